@@ -1,0 +1,24 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint
+
+demo: .venv/has-package
+	$(BIN)/python examples/quickstart.py
+
+test: .venv/has-test
+	$(BIN)/python -m pytest -q
+
+lint: .venv/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+.venv/has-package: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+.venv/has-test .venv/has-lint: .venv/has-%: .venv/has-package
+	$(BIN)/python -m pip install -q -e ".[$*]"
+	touch $@

@@ -1,0 +1,1 @@
+"""Maximum-likelihood classification and clustering under constraints."""
