@@ -1,0 +1,137 @@
+"""Passes over the rows of data, in cache-sized blocks on a thread per core.
+
+A kernel takes a slice of rows. NumPy releases the interpreter lock inside it, so plain threads
+share the work. BLAS is held to one thread meanwhile, as its own threads would compete with ours.
+"""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+# Blocks are summed in runs whose limits depend on the data's size alone, so the rounding is the
+# same for any number of threads, and at most this many partial sums are held at once.
+_MAX_RUNS = 64
+# With fewer blocks than this, starting threads costs about as much as it saves.
+_MIN_BLOCKS_FOR_THREADS = 4
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    """Find the native thread pools once: the search takes longer than a small fit."""
+    return ThreadpoolController()
+
+
+def _thread_limit() -> int:
+    """Return the tightest limit in force, which is how joblib shares cores among its workers."""
+    limits = [pool["num_threads"] for pool in _controller().info() if pool["num_threads"]]
+    return max(1, min([*limits, os.cpu_count() or 1]))
+
+
+class _BlasHold:
+    """The one process-wide hold on BLAS threads, shared by all the fits that are running."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders: set[object] = set()
+        self._limiter: Any = None
+        self._n_threads = 1
+
+    def acquire(self, holder: object) -> int:
+        with self._lock:
+            self._holders.add(holder)
+            if self._limiter is None:
+                self._n_threads = _thread_limit()
+                blas = _controller().select(user_api="blas")
+                # Record the old limits before changing any, so an interrupt cannot lose them.
+                self._limiter = blas.limit(limits=None)
+                blas.limit(limits=1)
+            return self._n_threads
+
+    def release(self, holder: object) -> None:
+        with self._lock:
+            self._holders.discard(holder)
+            if not self._holders and self._limiter is not None:
+                self._limiter.restore_original_limits()
+                self._limiter = None
+
+
+_BLAS_HOLD = _BlasHold()
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[int]:
+    """Hold BLAS to one thread, and yield the number of threads that were allowed before.
+
+    Holds may nest and may overlap across threads; the last to end restores the old limit.
+    Wrapping a whole fit saves switching at each pass, and keeps idle BLAS threads from spinning
+    on the cores that the passes need.
+    """
+    holder = object()
+    try:
+        yield _BLAS_HOLD.acquire(holder)
+    finally:
+        _BLAS_HOLD.release(holder)
+
+
+def sum_blocks(
+    kernel: Callable[[slice], Sequence[Any]], n_rows: int, block_rows: int
+) -> tuple[Any, ...]:
+    """Sum ``kernel(rows)``, a tuple of float64 arrays and floats, over all blocks of rows.
+
+    The result does not depend on the number of threads or on their timing. The kernel's arrays
+    are never written to. With no rows, the kernel is called once on an empty slice.
+    """
+
+    def sum_run(blocks: Sequence[slice]) -> tuple[Any, ...]:
+        return _add_up(kernel(rows) for rows in blocks)
+
+    return _add_up(iter(_map_runs(sum_run, n_rows, block_rows)))
+
+
+def for_blocks(kernel: Callable[[slice], object], n_rows: int, block_rows: int) -> None:
+    """Call ``kernel(rows)`` on every block of rows, for a kernel that writes its own output."""
+
+    def visit_run(blocks: Sequence[slice]) -> None:
+        for rows in blocks:
+            kernel(rows)
+
+    _map_runs(visit_run, n_rows, block_rows)
+
+
+def _add_up(terms: Iterator[Sequence[Any]]) -> tuple[Any, ...]:
+    totals = tuple(next(terms))
+    for term in terms:
+        totals = tuple(total + part for total, part in zip(totals, term, strict=True))
+    return totals
+
+
+def _map_runs(work: Callable[[Sequence[slice]], Any], n_rows: int, block_rows: int) -> list[Any]:
+    """Split the rows into runs of consecutive blocks and return ``work(run)`` for each in order."""
+    starts = range(0, max(n_rows, 1), block_rows)
+    blocks = [slice(start, min(start + block_rows, n_rows)) for start in starts]
+    run_length = -(-len(blocks) // _MAX_RUNS)
+    runs = [blocks[first : first + run_length] for first in range(0, len(blocks), run_length)]
+
+    with single_threaded_blas() as n_threads:
+        if n_threads == 1 or len(blocks) < _MIN_BLOCKS_FOR_THREADS:
+            return [work(run) for run in runs]
+
+        error_handling = np.geterr()
+
+        def work_as_caller(run: Sequence[slice]) -> Any:
+            with np.errstate(**error_handling):  # New threads do not inherit these settings.
+                return work(run)
+
+        # A pool per pass leaves no thread behind to be broken by a fork. When a kernel fails or
+        # the caller is interrupted, map cancels the runs that have not begun.
+        with ThreadPoolExecutor(min(n_threads, len(runs)), "mlproj-rows") as pool:
+            return list(pool.map(work_as_caller, runs))
