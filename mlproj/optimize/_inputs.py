@@ -1,0 +1,204 @@
+"""Turn SciPy's ways of stating a problem into the engine's one form."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from scipy.sparse.linalg import LinearOperator
+
+from mlproj.optimize._differences import differentiate
+from mlproj.optimize._problem import CurvedRows, FeasibleSet, Objective
+from mlproj.optimize._settings import Array
+
+
+class Origin(NamedTuple):
+    """Where a canonical row came from. The sign is -1 for a lower limit that was negated."""
+
+    owner: int | str
+    row: int
+    sign: float = 1.0
+
+
+def dense(matrix: Any) -> Array:
+    if isinstance(matrix, LinearOperator):
+        matrix = matrix @ np.eye(matrix.shape[1])
+    return np.array(matrix.toarray() if hasattr(matrix, "toarray") else matrix, dtype=float)
+
+
+def remember_last(fun: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """Evaluations can be passes over data, so never repeat one at the same point."""
+    last: list[Any] = [None, None]
+
+    def remembering(x: Array) -> Any:
+        key = x.tobytes()
+        if key != last[0]:
+            last[:] = key, fun(x.copy())
+        return last[1]
+
+    return remembering
+
+
+def _shaped(value: Any, shape: tuple[int, ...], name: str) -> Array:
+    array = dense(value)
+    if array.size != np.prod(shape) or (array.ndim == len(shape) and array.shape != shape):
+        raise ValueError(f"{name} must return shape {shape}, but returned {array.shape}.")
+    return array.reshape(shape)
+
+
+def _limits(lower: Any, upper: Any, count: int, name: str) -> tuple[Array, Array]:
+    try:
+        lower, upper = (np.broadcast_to(np.asarray(s, float), count) for s in (lower, upper))
+    except ValueError:
+        raise ValueError(f"Each limit of {name} must be one number or {count} numbers.") from None
+    if not (np.all(lower < np.inf) and np.all(upper > -np.inf)):
+        raise ValueError(
+            f"A limit of {name} is NaN, or infinite on the wrong side. "
+            "Write lower=-inf or upper=inf for no limit."
+        )
+    return lower, upper
+
+
+def read_bounds(bounds: Any, size: int) -> tuple[Array, Array]:
+    if bounds is None:
+        bounds = Bounds()
+    if isinstance(bounds, Bounds):
+        return _limits(bounds.lb, bounds.ub, size, "bounds")
+    lower = [-np.inf if low is None else low for low, _ in bounds]
+    upper = [np.inf if high is None else high for _, high in bounds]
+    return _limits(lower, upper, size, "bounds")
+
+
+def read_objective(
+    fun: Callable[..., Any],
+    args: tuple[Any, ...],
+    jac: Any,
+    hess: Any,
+    hessp: Any,
+    box: tuple[Array, Array],
+    counts: dict[str, int],
+) -> Objective:
+    """Wrap the user's functions, tallying their calls in `counts`."""
+    size = len(box[0])
+
+    @remember_last
+    def call(x: Array) -> Any:
+        counts["nfev"] += 1
+        return fun(x, *args)
+
+    def value(x: Array) -> float:
+        return float(_shaped(call(x)[0] if jac is True else call(x), (), "fun"))
+
+    def gradient(x: Array) -> Array:
+        counts["njev"] += 1
+        if jac is True or callable(jac):
+            return _shaped(call(x)[1] if jac is True else jac(x.copy(), *args), (size,), "jac")
+        return differentiate(value, x, *box)
+
+    def hessian(x: Array) -> Array:
+        if callable(hess):
+            return _shaped(hess(x.copy(), *args), (size, size), "hess")
+        return _shaped([hessp(x.copy(), v, *args) for v in np.eye(size)], (size, size), "hessp")
+
+    return Objective(value, gradient, hessian if callable(hess) or callable(hessp) else None)
+
+
+def _as_object(constraint: Any, index: int) -> LinearConstraint | NonlinearConstraint:
+    if isinstance(constraint, LinearConstraint | NonlinearConstraint):
+        return constraint
+    if not isinstance(constraint, dict) or constraint.get("type") not in ("eq", "ineq"):
+        raise ValueError(
+            f"Constraint {index} is {constraint!r}. Pass a LinearConstraint, a "
+            "NonlinearConstraint, or a dict with 'type': 'ineq' and 'fun'."
+        )
+    args, jac = constraint.get("args", ()), constraint.get("jac")
+    return NonlinearConstraint(
+        lambda x: constraint["fun"](x, *args),
+        0.0,
+        0.0 if constraint["type"] == "eq" else np.inf,
+        jac=(lambda x: jac(x, *args)) if callable(jac) else "3-point",
+    )
+
+
+class _Nonlinear:
+    """One NonlinearConstraint as rows with upper limits only."""
+
+    def __init__(self, given: NonlinearConstraint, index: int, x: Array, box: tuple[Array, Array]):
+        self.given, self.box, self.name = given, box, f"constraint {index}"
+        self.call = remember_last(lambda x: dense(given.fun(x)).ravel())
+        self.count = len(self.call(x))
+        lower, upper = _limits(given.lb, given.ub, self.count, self.name)
+        if np.any(lower == upper):
+            raise ValueError(
+                f"Constraint {index} is a nonlinear equality. Its solutions are not a convex set, "
+                "so no step can stay inside it. Relax it to an inequality or, if it is linear, "
+                "pass it as a LinearConstraint."
+            )
+        above, below = np.flatnonzero(upper < np.inf), np.flatnonzero(lower > -np.inf)
+        self.rows = np.concatenate([above, below])
+        self.signs = np.repeat([1.0, -1.0], [len(above), len(below)])
+        self.limits = np.concatenate([upper[above], -lower[below]])
+        self.origins = [
+            Origin(index, int(r), s) for r, s in zip(self.rows, self.signs, strict=True)
+        ]
+
+    def values(self, x: Array) -> Array:
+        return self.signs * self.call(x)[self.rows]
+
+    def jacobian(self, x: Array) -> Array:
+        if not callable(self.given.jac):
+            return differentiate(self.values, x, *self.box)
+        full = _shaped(self.given.jac(x.copy()), (self.count, len(x)), f"jac of {self.name}")
+        return self.signs[:, None] * full[self.rows]
+
+    def hessian(self, x: Array, weights: Array) -> Array:
+        signed = np.bincount(self.rows, self.signs * weights, self.count)
+        return _shaped(self.given.hess(x.copy(), signed), (len(x), len(x)), f"hess of {self.name}")
+
+
+def _stack(parts: list[_Nonlinear], size: int) -> CurvedRows:
+    def hessian(x: Array, weights: Array) -> Array:
+        total, start = np.zeros((size, size)), 0
+        for part in parts:
+            own = weights[start : start + len(part.rows)]
+            start += len(own)
+            if own.any():
+                total += part.hessian(x, own)
+        return total
+
+    return CurvedRows(
+        lambda x: np.concatenate([np.empty(0), *(part.values(x) for part in parts)]),
+        lambda x: np.concatenate([np.empty((0, size)), *(part.jacobian(x) for part in parts)]),
+        hessian if all(callable(part.given.hess) for part in parts) else None,
+        np.concatenate([np.empty(0), *(part.limits for part in parts)]),
+    )
+
+
+def read_constraints(
+    constraints: Any, box: tuple[Array, Array], x: Array
+) -> tuple[FeasibleSet, list[Origin], list[int]]:
+    """Return the feasible set, the origin of each of its rows, and each constraint's length."""
+    if isinstance(constraints, dict | LinearConstraint | NonlinearConstraint):
+        constraints = [constraints]
+    size = len(x)
+    matrices, limits, parts, lengths = [np.empty((0, size))], [box], [], []
+    origins = [Origin("bounds", row) for row in range(size)]
+    for index, given in enumerate(constraints or ()):
+        constraint = _as_object(given, index)
+        if isinstance(constraint, NonlinearConstraint):
+            parts.append(_Nonlinear(constraint, index, np.clip(x, *box), box))
+            lengths.append(parts[-1].count)
+            continue
+        matrix = np.atleast_2d(dense(constraint.A))
+        if matrix.shape[1] != size or not np.isfinite(matrix).all():
+            raise ValueError(
+                f"The matrix of constraint {index} must be finite, with one column for each of "
+                f"the {size} variables. Its shape is {matrix.shape}."
+            )
+        matrices.append(matrix)
+        limits.append(_limits(constraint.lb, constraint.ub, len(matrix), f"constraint {index}"))
+        origins += [Origin(index, row) for row in range(len(matrix))]
+        lengths.append(len(matrix))
+    origins += [origin for part in parts for origin in part.origins]
+    lower, upper = (np.concatenate(side) for side in zip(*limits, strict=True))
+    return FeasibleSet(np.vstack(matrices), lower, upper, _stack(parts, size)), origins, lengths

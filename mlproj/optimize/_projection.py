@@ -1,0 +1,155 @@
+"""Rosen's projection with the release rule run to its end."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import qr, qr_delete, qr_insert
+from scipy.linalg.lapack import dtrtri, dtrtrs
+
+from mlproj.optimize._settings import ROUNDING, Array
+
+# A unit row this close to the span of the held rows depends on them.
+DEPENDENT = 1e-11
+
+Face = dict[int, float]
+"""The rows held at a limit, each with +1 for its upper limit or -1 for its lower one."""
+
+
+class NoProjection(Exception):
+    """The limits have no common point. `rows` conflict, or are empty if rounding is to blame."""
+
+    def __init__(self, rows: list[int]):
+        self.rows = rows
+
+
+@dataclass
+class Projection:
+    """A projected step, the signed multiplier of every row, and the face it lies on."""
+
+    step: Array
+    multipliers: Array
+    face: Face
+
+
+class Projector:
+    """Minimise ``gradient @ d + |factor.T @ d|**2 / 2`` with ``lower <= (d, matrix @ d) <= upper``.
+
+    This is the dual active-set method of Goldfarb and Idnani (1983) in the coordinates that
+    make the metric Euclidean. It holds the most violated row and releases rows whose multipliers
+    reach zero. The held rows stay independent, so degenerate vertices need no special care.
+    The face carries over between calls, which makes projecting again with moved limits cheap.
+
+    `noise` is the rounding error already in each row's limits.
+    """
+
+    def __init__(self, factor: Array, gradient: Array, matrix: Array, noise: Array, face: Face):
+        self.matrix, self.noise, self.magnitudes = matrix, noise, np.abs(matrix)
+        self.size = len(gradient)
+        self.inverse = dtrtri(factor, lower=1)[0]
+        self.target = -self.inverse @ gradient
+        normals = np.vstack([self.inverse.T, matrix @ self.inverse.T])
+        lengths = np.linalg.norm(normals, axis=1)
+        self.lengths = np.where(lengths > 0, lengths, 1.0)
+        self.normals = normals / self.lengths[:, None]
+        self._restart(face)
+
+    def _restart(self, face: Face) -> None:
+        self.face = dict(face)
+        while self.face:
+            rows, signs = self._held()
+            self.q, self.r = qr(self.normals[rows].T * signs, check_finite=False)
+            dependent = np.abs(np.diag(self.r)) < DEPENDENT
+            if not dependent.any():
+                return
+            del self.face[rows[np.argmax(dependent)]]
+        self.q, self.r = np.eye(self.size, order="F"), np.empty((self.size, 0), order="F")
+
+    def _held(self) -> tuple[Array, Array]:
+        return np.fromiter(self.face, int), np.fromiter(self.face.values(), float)
+
+    def _solve(self, vector: Array, transposed: bool = False) -> Array:
+        if not len(vector):
+            return vector
+        return dtrtrs(self.r[: len(vector)], vector, trans=transposed)[0]
+
+    def _values(self, step: Array) -> Array:
+        return np.concatenate([step, self.matrix @ step])
+
+    def _release(self, position: int) -> None:
+        del self.face[list(self.face)[position]]
+        self.q, self.r = qr_delete(self.q, self.r, position, which="col", check_finite=False)
+
+    def _on_face(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Return the minimiser on the current face and the held unit rows' multipliers."""
+        rows, signs = self._held()
+        limits, scales = np.where(signs > 0, upper[rows], lower[rows]), signs / self.lengths[rows]
+        across, along = self.q[:, : len(rows)], self.q[:, len(rows) :]
+        offset = self._solve(limits * scales, transposed=True)
+        step = (across @ offset + along @ (self.target @ along)) @ self.inverse
+        # An ill-conditioned metric magnifies rounding, so refine in the original coordinates.
+        for _ in range(2 if len(rows) else 0):
+            miss = (limits - self._values(step)[rows]) * scales
+            step += (across @ self._solve(miss, transposed=True)) @ self.inverse
+        return step, self._solve(self.target @ across - offset)
+
+    def _hold(
+        self, row: int, sign: float, excess: float, weights: Array, noise: Array, equal: Array
+    ) -> bool:
+        """Add a violated row to the face. Return False if the face already implies it."""
+        normal, excess = sign * self.normals[row], excess / self.lengths[row]
+        released = False
+        while True:
+            rows = self._held()[0]
+            rotated = normal @ self.q
+            shares = self._solve(rotated[: len(rows)])
+            distance = np.linalg.norm(rotated[len(rows) :])
+            dependent = distance < DEPENDENT
+            if dependent and not released and excess <= noise[row] + np.abs(shares) @ noise[rows]:
+                return False
+            shares[np.abs(shares) < DEPENDENT] = 0.0
+            yielding = np.flatnonzero((shares > 0) & ~equal[rows])
+            ratios = np.maximum(weights[yielding], 0) / shares[yielding]
+            if not dependent and excess <= ratios.min(initial=np.inf) * distance**2:
+                self.q, self.r = qr_insert(
+                    self.q, self.r, normal, len(rows), which="col", check_finite=False
+                )
+                self.face[row] = sign
+                return True
+            if not len(yielding):
+                raise NoProjection([row, *rows[shares != 0].tolist()])
+            position = yielding[np.argmin(ratios)]
+            excess -= ratios.min() * distance**2
+            weights = np.delete(weights - ratios.min() * shares, position)
+            self._release(position)
+            released = True
+
+    def project(self, lower: Array, upper: Array) -> Projection:
+        """Solve for the given limits, or raise NoProjection."""
+        equal = lower == upper
+        implied: list[int] = []
+        warm = True
+        for _ in range(100 + 10 * len(lower)):
+            step, weights = self._on_face(lower, upper)
+            rows, signs = self._held()
+            wrong = np.where(equal[rows], 0.0, weights)
+            if warm and wrong.min(initial=0.0) < 0:
+                self._release(int(np.argmin(wrong)))
+                continue
+            warm = False
+            values, sizes = self._values(step), np.abs(step)
+            noise = self.noise + ROUNDING * np.concatenate([sizes, self.magnitudes @ sizes])
+            excess = np.maximum(values - upper, lower - values)
+            excess[rows] = excess[implied] = 0.0
+            distances = np.where(excess > noise, excess / self.lengths, 0.0)
+            row = int(np.argmax(distances))
+            if distances[row] <= 0:
+                multipliers = np.zeros(len(lower))
+                weights = np.where(equal[rows], weights, np.maximum(weights, 0))
+                multipliers[rows] = signs * weights / self.lengths[rows]
+                return Projection(step, multipliers, dict(self.face))
+            sign = 1.0 if values[row] > upper[row] else -1.0
+            # Rounding in the metric's coordinates reaches every row alike.
+            reach = noise / self.lengths + ROUNDING * np.max(sizes / self.lengths[: self.size])
+            held = self._hold(row, sign, excess[row], weights, reach, equal)
+            implied = [] if held else [*implied, row]
+        raise NoProjection([])

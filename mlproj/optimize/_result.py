@@ -1,0 +1,67 @@
+"""What a run of the engine returns."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import scipy.optimize
+
+
+class Status(IntEnum):
+    """Why a run ended. Only ``OPTIMAL`` is a success."""
+
+    OPTIMAL = 0
+    MAX_ITERATIONS = 1
+    STALLED = 2
+    INFEASIBLE = 3
+    UNBOUNDED = 4
+    STOPPED = 5
+
+
+MESSAGES = {
+    Status.OPTIMAL: "The point is feasible and meets the optimality conditions.",
+    Status.MAX_ITERATIONS: "The iteration limit came before the optimum. Raise the limit.",
+    Status.STALLED: "No step makes progress, yet the optimality conditions do not hold. "
+    "Check that the functions are smooth and convex and that their derivatives are right.",
+    Status.INFEASIBLE: "The constraints contradict each other. Relax one of those in `conflict`.",
+    Status.UNBOUNDED: "The objective falls without limit. Add a bound or a penalty.",
+    Status.STOPPED: "The callback stopped the run.",
+}
+
+
+class Iteration(NamedTuple):
+    """One iterate: its objective, the step size that led to it and its KKT residual."""
+
+    fun: float
+    step_size: float
+    kkt_residual: float
+
+
+class OptimizeResult(scipy.optimize.OptimizeResult):
+    """The outcome of :func:`minimize`.
+
+    Attributes
+    ----------
+    x, fun, jac
+        The last iterate, and the objective and its gradient there. If no feasible point was
+        found, `fun` and `jac` are NaN: the objective is never called outside the feasible set.
+    success : bool
+        Whether `x` is feasible and optimal.
+    status : Status
+        Why the run ended; `message` says it in words.
+    nit, nfev, njev : int
+        Steps from the first feasible point, and evaluations of the objective and its gradient.
+    multipliers : list of ndarray
+        One array per constraint, positive at an upper limit and negative at a lower one.
+    bound_multipliers : ndarray
+        The same for the bounds. At the optimum, `jac` plus each constraint's gradient times
+        its multiplier plus `bound_multipliers` is zero.
+    kkt_residual : float
+        The square root of the relative decrease that stationarity and complementarity
+        still leave possible at `x`.
+    violation : float
+        The most by which `x` breaks a limit, beyond the rounding of a linear row.
+    history : list of (fun, step_size, kkt_residual)
+        One named tuple per iterate.
+    conflict : list of (int or "bounds", int)
+        For an infeasible problem, the constraint and row of each limit in the contradiction.
+    """

@@ -1,0 +1,109 @@
+"""Find a feasible point, or the rows that rule one out."""
+
+import numpy as np
+
+from mlproj.optimize._problem import CurvedRows, FeasibleSet, Objective
+from mlproj.optimize._projection import NoProjection, Projector
+from mlproj.optimize._result import Status
+from mlproj.optimize._rosen import choose_metric, descend
+from mlproj.optimize._settings import DEFAULT_TOL, EPSILON, ROUNDING, Array
+from mlproj.optimize._step import evaluate, land
+
+# Far from the feasible set the rows' scales change fast, so the search rescales now and then.
+ROUNDS, STEPS_PER_ROUND = 12, 100
+
+
+class NoStart(Exception):
+    """The search ended at `x`. `rows` conflict, or are empty if nothing was proved."""
+
+    def __init__(self, x: Array, rows: list[int]):
+        self.x, self.rows = x, rows
+
+
+def find_start(region: FeasibleSet, x: Array) -> Array:
+    """Return `x` if it is feasible and otherwise a feasible point, or raise NoStart."""
+    x = _meet_linear_rows(region, x)
+    for _ in range(ROUNDS):
+        if region.violation(x) == 0:
+            return x
+        x = _reduce_violation(region, x)
+    if region.violation(x) == 0:
+        return x
+    raise NoStart(x, [])
+
+
+def _meet_linear_rows(region: FeasibleSet, x: Array) -> Array:
+    if len(crossed := np.flatnonzero(region.lower > region.upper)):
+        raise NoStart(x, [int(crossed[0])])
+    x = region.clip(x)
+    # A long move carries rounding of its own size, which projecting again removes.
+    for _ in range(4):
+        if not region.linear_violation(x):
+            return x
+        values = region.linear_values(x)
+        noise = ROUNDING * np.concatenate([np.abs(x), np.abs(region.matrix) @ np.abs(x)])
+        projector = Projector(np.eye(len(x)), np.zeros(len(x)), region.matrix, noise, {})
+        try:
+            nearest = projector.project(region.lower - values, region.upper - values)
+        except NoProjection as error:
+            raise NoStart(x, error.rows) from None
+        x = land(region, x + nearest.step, nearest.face)
+    raise NoStart(x, [])
+
+
+def _with_level(region: FeasibleSet, scales: Array, floor: float) -> FeasibleSet:
+    """Add a last variable, the level, that bounds each curved row's scaled violation."""
+    rows, size = region.curved, region.size
+
+    def hessian(lifted: Array, weights: Array) -> Array:
+        assert rows.hessian
+        return np.pad(rows.hessian(lifted[:-1], weights), (0, 1))
+
+    return FeasibleSet(
+        np.pad(region.matrix, ((0, 0), (0, 1))),
+        np.insert(region.lower, size, floor),
+        np.insert(region.upper, size, np.inf),
+        CurvedRows(
+            lambda lifted: rows.values(lifted[:-1]) - scales * lifted[-1],
+            lambda lifted: np.column_stack([rows.jacobian(lifted[:-1]), -scales]),
+            hessian if rows.hessian else None,
+            rows.limits,
+        ),
+    )
+
+
+def _reduce_violation(region: FeasibleSet, x: Array) -> Array:
+    """Minimise the largest scaled violation of a curved row, stopping once none is violated."""
+    rows, size = region.curved, region.size
+    excess, scales = rows.values(x) - rows.limits, np.linalg.norm(rows.jacobian(x), axis=1)
+    if not (np.isfinite(excess).all() and np.isfinite(scales).all()):
+        raise ValueError(
+            "A nonlinear constraint or its gradient is not finite at the start. "
+            "Pass an x0 where they are, or bounds that keep x within their domain."
+        )
+    # A row at its own minimum has no gradient to give it a scale.
+    extent = max(1.0, np.abs(x).max())
+    scales = np.maximum(scales, 1e-3 * np.abs(excess) / extent)
+    scales[scales == 0] = 1.0
+    level = max(np.max(excess / scales), np.sqrt(EPSILON) * (np.abs(x).max() or 1.0))
+    lifted = _with_level(region, scales, -level / 10)
+    slope = np.append(np.zeros(size), 1.0)
+    objective = Objective(lambda z: z[-1], lambda z: slope, lambda z: np.zeros((size + 1,) * 2))
+    start = evaluate(objective, lifted, np.append(x, 1.01 * level), np.inf)
+    if start is None:
+        raise NoStart(x, [])
+
+    def is_feasible(z: Array) -> bool:
+        return bool(np.all(rows.values(z[:-1]) < rows.limits))
+
+    known = objective if rows.hessian else Objective(objective.value, objective.gradient, None)
+    metric = choose_metric(known, lifted, start.x)
+    run = descend(objective, lifted, start, metric, DEFAULT_TOL, STEPS_PER_ROUND, is_feasible)
+    x = run.point.x[:-1]
+    # The verdict counts only if it was reached in scales that still hold at its end.
+    if run.status is Status.OPTIMAL and region.violation(x) > 0 and run.point.fun > level / 1e3:
+        multipliers = np.delete(run.multipliers, size)
+        lengths = np.concatenate([np.ones(size), np.linalg.norm(region.matrix, axis=1), scales])
+        forces = np.abs(multipliers) * lengths
+        raise NoStart(x, np.flatnonzero(forces > np.sqrt(EPSILON) * forces.max()).tolist())
+    return x

@@ -1,0 +1,148 @@
+"""One step of the extended Rosen method: project, tilt inward, bend, and search."""
+
+import numpy as np
+
+from mlproj.optimize._problem import FeasibleSet, Objective, Point
+from mlproj.optimize._projection import Face, NoProjection, Projection, Projector
+from mlproj.optimize._settings import EPSILON, ROUNDING, Array
+
+SUFFICIENT_DECREASE = 1e-4
+MAX_TILT = 0.1
+
+
+def land(region: FeasibleSet, x: Array, face: Face) -> Array:
+    """Put `x` exactly on the bounds of a face, and within all others."""
+    x = region.clip(x)
+    for row, sign in face.items():
+        if row < region.size:
+            x[row] = region.upper[row] if sign > 0 else region.lower[row]
+    return x
+
+
+def evaluate(objective: Objective, region: FeasibleSet, x: Array, ceiling: float) -> Point | None:
+    """Return the point if it satisfies the curved rows and is finite and below the ceiling."""
+    curved = region.curved.values(x)
+    if not (np.all(curved <= region.curved.limits) and np.isfinite(curved).all()):
+        return None
+    fun = objective.value(x)
+    if not -np.inf < fun <= ceiling:
+        return None
+    gradient, jacobian = objective.gradient(x), region.curved.jacobian(x)
+    finite = np.isfinite(gradient).all() and np.isfinite(jacobian).all()
+    return Point(x, fun, gradient, curved, jacobian) if finite else None
+
+
+class LocalModel:
+    """The quadratic model at a feasible point, and its minimiser over the linearised rows.
+
+    `progress` is how far the objective has fallen so far. It gives the objective a scale when
+    both the minimum and the minimiser are zero.
+    """
+
+    def __init__(
+        self, region: FeasibleSet, point: Point, factor: Array, face: Face, progress: float
+    ):
+        self.region, self.point, self.factor = region, point, factor
+        self.curved = slice(len(region.lower), None)
+        matrix, sizes = np.vstack([region.matrix, point.jacobian]), np.abs(point.x)
+        values = np.concatenate([region.linear_values(point.x), point.curved])
+        self.noise = ROUNDING * np.concatenate([sizes, np.abs(matrix) @ sizes])
+        self.noise[self.curved] += ROUNDING * np.abs(point.curved)
+        self.lower, self.upper = (limit - values for limit in region.row_limits)
+        self.projector = Projector(factor, point.gradient, matrix, self.noise, face)
+        try:
+            self.projection = self.projector.project(self.lower, self.upper)
+        except NoProjection:
+            # Rounding has left the point just outside rows that pinch: ask only for no worse.
+            self.lower, self.upper = np.minimum(self.lower, 0), np.maximum(self.upper, 0)
+            self.projection = self.projector.project(self.lower, self.upper)
+        self.scale = max(
+            abs(point.fun),
+            float(np.abs(point.gradient) @ sizes),
+            1e3 * EPSILON * float(np.sum((factor * sizes[:, None]) ** 2)),
+            EPSILON * progress,
+            np.finfo(float).tiny,
+        )
+        self.residual = self._kkt_residual()
+
+    def _length(self, step: Array) -> float:
+        return float(np.linalg.norm(step @ self.factor))
+
+    def _kkt_residual(self) -> float:
+        """Measure stationarity and complementarity from the multipliers and the gradients."""
+        multipliers, size = self.projection.multipliers, self.region.size
+        matrix, gradient = self.projector.matrix, self.point.gradient
+        imbalance = gradient + multipliers[:size] + multipliers[size:] @ matrix
+        terms = np.abs(gradient) + np.abs(multipliers[size:]) @ self.projector.magnitudes
+        imbalance[np.abs(imbalance) <= 8 * ROUNDING * terms] = 0.0
+        stationarity = np.sum((self.projector.inverse @ imbalance) ** 2)
+        held = np.flatnonzero(multipliers)
+        slack = np.where(multipliers > 0, self.upper, -self.lower)[held] - 8 * self.noise[held]
+        complementarity = np.abs(multipliers[held]) @ np.maximum(slack, 0)
+        return float(np.sqrt((stationarity + complementarity) / self.scale))
+
+    def _project_inward(self, margin: Array) -> Projection | None:
+        upper = self.upper.copy()
+        upper[self.curved] -= margin
+        try:
+            return self.projector.project(self.lower, upper)
+        except NoProjection:
+            return None
+
+    def _tilt(self) -> tuple[Projection, Array]:
+        """Move the curved rows' limits inward, by no more than leaves half of the descent."""
+        step, gradient = self.projection.step, self.point.gradient
+        length, floor = self._length(step), 2 * self.noise[self.curved]
+        # Both products bound a row's change; the first alone is huge where the metric is flat.
+        reach = np.minimum(
+            length * self.projector.lengths[self.curved],
+            np.linalg.norm(step) * np.linalg.norm(self.point.jacobian, axis=1),
+        )
+        angle = MAX_TILT * min(1.0, length**2 / self.scale) ** 0.25
+        allowance = self.projection.multipliers[self.curved] @ floor + ROUNDING * self.scale
+        for cut in 0.2 ** np.arange(12 if len(reach) else 0):
+            margin = cut * angle * reach + floor
+            tilted = self._project_inward(margin)
+            if tilted and gradient @ tilted.step <= gradient @ step / 2 + 2 * allowance:
+                return tilted, margin
+        return self.projection, floor
+
+    def _bend(self, tilted: Projection, margin: Array) -> Projection:
+        """Project again, allowing for the curvature that the rows show at the step's end."""
+        point, rows = self.point, self.region.curved
+        reached = rows.values(land(self.region, point.x + tilted.step, tilted.face))
+        if np.all(reached <= rows.limits) or not np.isfinite(reached).all():
+            return tilted
+        curvature = np.maximum(reached - point.curved - point.jacobian @ tilted.step, 0)
+        bent = self._project_inward(margin + curvature)
+        if bent and self._length(bent.step - tilted.step) <= self._length(tilted.step):
+            return bent
+        return tilted
+
+    def search(self, objective: Objective, least_gain: float = 0.0) -> tuple[Point, float] | None:
+        """Halve along the arc until a point is feasible and lower. Return it and its step size.
+
+        The arc stays in the triangle of the point and two projected steps, so linear rows hold
+        along all of it. The search gives up where the model promises less than `least_gain`.
+        """
+        point = self.point
+        tilted, margin = self._tilt()
+        bent = self._bend(tilted, margin)
+        slope, correction = min(point.gradient @ tilted.step, 0.0), bent.step - tilted.step
+        size = 1.0
+        while size > 0 and -slope * size >= least_gain:
+            x = point.x + size * tilted.step + size**2 * correction
+            x = land(self.region, x, bent.face if size == 1 else {})
+            if np.array_equal(x, point.x):
+                break
+            # Near the optimum a full step still improves x when rounding hides the gain.
+            hidden = ROUNDING * self.scale if size == 1 else 0.0
+            ceiling = point.fun + SUFFICIENT_DECREASE * size * slope + hidden
+            if not self.region.linear_violation(x) and (
+                reached := evaluate(objective, self.region, x, ceiling)
+            ):
+                return reached, size
+            if -slope * size < EPSILON * self.scale / 64:
+                break
+            size /= 2
+        return None
