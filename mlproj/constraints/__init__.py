@@ -1,0 +1,1 @@
+"""Limits that users declare on a model."""
