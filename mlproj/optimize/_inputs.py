@@ -4,12 +4,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from scipy.sparse.linalg import LinearOperator
 
 from mlproj.optimize._differences import differentiate
+from mlproj.optimize._faces import stack_rows
+from mlproj.optimize._operators import Hessian, add_hessians, as_operator
 from mlproj.optimize._problem import CurvedRows, FeasibleSet, Objective
-from mlproj.optimize._settings import Array
+from mlproj.optimize._settings import FEW_VARIABLES, Array, dense
 
 
 class Origin(NamedTuple):
@@ -20,10 +23,30 @@ class Origin(NamedTuple):
     sign: float = 1.0
 
 
-def dense(matrix: Any) -> Array:
-    if isinstance(matrix, LinearOperator):
-        matrix = matrix @ np.eye(matrix.shape[1])
-    return np.array(matrix.toarray() if hasattr(matrix, "toarray") else matrix, dtype=float)
+class Layout(NamedTuple):
+    """The origin of each canonical row, and how many rows each owner has."""
+
+    origins: list[Origin]
+    lengths: dict[int | str, int]
+
+    def describe(self, multipliers: Array, conflict: list[int]) -> dict[str, Any]:
+        """Return the result's fields that speak of rows, in the user's numbering."""
+        owned = {owner: np.zeros(length) for owner, length in self.lengths.items()}
+        for index in np.flatnonzero(multipliers):
+            owner, row, sign = self.origins[index]
+            owned[owner][row] += sign * multipliers[index]
+        return {
+            "bound_multipliers": owned.pop("bounds"),
+            "multipliers": list(owned.values()),
+            "conflict": [self.origins[row][:2] for row in sorted(set(conflict))],
+        }
+
+
+def read_vector(values: Any, name: str) -> Array:
+    vector = np.array(values, dtype=float, ndmin=1)
+    if vector.ndim != 1 or not vector.size or not np.isfinite(vector).all():
+        raise ValueError(f"{name} must be a one-dimensional array of one or more finite numbers.")
+    return vector
 
 
 def remember_last(fun: Callable[[Array], Any]) -> Callable[[Array], Any]:
@@ -44,6 +67,13 @@ def _shaped(value: Any, shape: tuple[int, ...], name: str) -> Array:
     if array.size != np.prod(shape) or (array.ndim == len(shape) and array.shape != shape):
         raise ValueError(f"{name} must return shape {shape}, but returned {array.shape}.")
     return array.reshape(shape)
+
+
+def _hessian(value: Any, size: int, name: str) -> Hessian:
+    implicit = sparse.issparse(value) or isinstance(value, LinearOperator)
+    if implicit and size > FEW_VARIABLES and value.shape == (size, size):
+        return as_operator(value)
+    return _shaped(value, (size, size), name)
 
 
 def _limits(lower: Any, upper: Any, count: int, name: str) -> tuple[Array, Array]:
@@ -95,10 +125,12 @@ def read_objective(
             return _shaped(call(x)[1] if jac is True else jac(x.copy(), *args), (size,), "jac")
         return differentiate(value, x, *box)
 
-    def hessian(x: Array) -> Array:
+    def hessian(x: Array) -> Hessian:
+        x = x.copy()
         if callable(hess):
-            return _shaped(hess(x.copy(), *args), (size, size), "hess")
-        return _shaped([hessp(x.copy(), v, *args) for v in np.eye(size)], (size, size), "hessp")
+            return _hessian(hess(x, *args), size, "hess")
+        products = LinearOperator((size, size), lambda v: hessp(x, v.ravel(), *args), dtype=float)
+        return _hessian(products, size, "hessp")
 
     return Objective(value, gradient, hessian if callable(hess) or callable(hessp) else None)
 
@@ -151,20 +183,20 @@ class _Nonlinear:
         full = _shaped(self.given.jac(x.copy()), (self.count, len(x)), f"jac of {self.name}")
         return self.signs[:, None] * full[self.rows]
 
-    def hessian(self, x: Array, weights: Array) -> Array:
+    def hessian(self, x: Array, weights: Array) -> Hessian:
         signed = np.bincount(self.rows, self.signs * weights, self.count)
-        return _shaped(self.given.hess(x.copy(), signed), (len(x), len(x)), f"hess of {self.name}")
+        return _hessian(self.given.hess(x.copy(), signed), len(x), f"hess of {self.name}")
 
 
 def _stack(parts: list[_Nonlinear], size: int) -> CurvedRows:
-    def hessian(x: Array, weights: Array) -> Array:
-        total, start = np.zeros((size, size)), 0
+    def hessian(x: Array, weights: Array) -> Hessian:
+        terms, start = [], 0
         for part in parts:
             own = weights[start : start + len(part.rows)]
             start += len(own)
             if own.any():
-                total += part.hessian(x, own)
-        return total
+                terms.append(part.hessian(x, own))
+        return add_hessians(terms, size)
 
     return CurvedRows(
         lambda x: np.concatenate([np.empty(0), *(part.values(x) for part in parts)]),
@@ -176,29 +208,31 @@ def _stack(parts: list[_Nonlinear], size: int) -> CurvedRows:
 
 def read_constraints(
     constraints: Any, box: tuple[Array, Array], x: Array
-) -> tuple[FeasibleSet, list[Origin], list[int]]:
-    """Return the feasible set, the origin of each of its rows, and each constraint's length."""
+) -> tuple[FeasibleSet, Layout]:
     if isinstance(constraints, dict | LinearConstraint | NonlinearConstraint):
         constraints = [constraints]
     size = len(x)
-    matrices, limits, parts, lengths = [np.empty((0, size))], [box], [], []
+    matrices, limits, parts = [np.empty((0, size))], [box], []
     origins = [Origin("bounds", row) for row in range(size)]
+    lengths: dict[int | str, int] = {"bounds": size}
     for index, given in enumerate(constraints or ()):
         constraint = _as_object(given, index)
         if isinstance(constraint, NonlinearConstraint):
             parts.append(_Nonlinear(constraint, index, np.clip(x, *box), box))
-            lengths.append(parts[-1].count)
+            lengths[index] = parts[-1].count
             continue
-        matrix = np.atleast_2d(dense(constraint.A))
-        if matrix.shape[1] != size or not np.isfinite(matrix).all():
+        matrix = constraint.A
+        matrix = matrix if sparse.issparse(matrix) and size > FEW_VARIABLES else dense(matrix)
+        if matrix.shape[1] != size or not np.isfinite(matrix.sum()):
             raise ValueError(
                 f"The matrix of constraint {index} must be finite, with one column for each of "
                 f"the {size} variables. Its shape is {matrix.shape}."
             )
+        lengths[index] = count = matrix.shape[0]
         matrices.append(matrix)
-        limits.append(_limits(constraint.lb, constraint.ub, len(matrix), f"constraint {index}"))
-        origins += [Origin(index, row) for row in range(len(matrix))]
-        lengths.append(len(matrix))
+        limits.append(_limits(constraint.lb, constraint.ub, count, f"constraint {index}"))
+        origins += [Origin(index, row) for row in range(count)]
     origins += [origin for part in parts for origin in part.origins]
     lower, upper = (np.concatenate(side) for side in zip(*limits, strict=True))
-    return FeasibleSet(np.vstack(matrices), lower, upper, _stack(parts, size)), origins, lengths
+    region = FeasibleSet(stack_rows(matrices), lower, upper, _stack(parts, size))
+    return region, Layout(origins, lengths)

@@ -1,23 +1,27 @@
 """The metric in which steps are projected: the Lagrangian's Hessian, or an estimate of it."""
 
+from collections import deque
 from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
+from mlproj.optimize._operators import Hessian, Operator, as_operator
 from mlproj.optimize._problem import Point
-from mlproj.optimize._settings import Array
+from mlproj.optimize._settings import MANY_VARIABLES, Array
 
 # The least curvature kept in any direction, relative to the Hessian's diagonal.
 LEAST_DAMPING = 1e-13
+# The steps that limited-memory BFGS remembers.
+MEMORY = 15
 
 
 class Metric(Protocol):
     """Supplies the metric at each iterate and learns from each step."""
 
-    def factor(self, point: Point) -> Array:
-        """Return the lower Cholesky factor of the metric."""
+    def factor(self, point: Point) -> Array | Operator:
+        """Return the metric's lower Cholesky factor or, for a wide problem, its products."""
 
     def update(self, old: Point, new: Point, weights: Array, step_size: float) -> None:
         """Take in a step, with the curved rows' multipliers in `weights`."""
@@ -44,20 +48,29 @@ def _damped_cholesky(matrix: Array, diagonal: Array, damping: float) -> Array:
 
 
 class Newton:
-    """The exact Hessian, damped where it is singular or its steps prove too long."""
+    """The exact Hessian, damped where it is singular or its steps prove too long.
 
-    def __init__(self, hessian: Callable[[Array, Array], Array], n_curved: int):
+    `suspect` is the last Hessian if it was not positive definite.
+    """
+
+    def __init__(self, hessian: Callable[[Array, Array], Hessian], n_curved: int):
         self.hessian, self.weights = hessian, np.zeros(n_curved)
         self.damping, self.overshot = 1e-3, False
+        self.suspect: Array | None = None
 
-    def factor(self, point: Point) -> Array:
-        matrix = self.hessian(point.x, self.weights)
-        diagonal, neutral = np.abs(np.diag(matrix)), neutral_curvature(point)
-        if self.overshot:
-            return _damped_cholesky(matrix, np.maximum(diagonal, neutral), self.damping)
-        diagonal = np.where(diagonal > 0, diagonal, neutral)
+    def factor(self, point: Point) -> Array | Operator:
+        matrix, neutral = self.hessian(point.x, self.weights), neutral_curvature(point)
+        product, own = as_operator(matrix)
+        diagonal = np.abs(own)
+        diagonal = np.where(diagonal > (neutral if self.overshot else 0), diagonal, neutral)
+        if isinstance(matrix, Operator) or len(matrix) > MANY_VARIABLES:
+            added = self.damping * diagonal
+            return Operator(lambda vector: product(vector) + added * vector, np.abs(own) + added)
         exact = _cholesky(matrix, diagonal, 0.0)
-        return _damped_cholesky(matrix, diagonal, self.damping) if exact is None else exact
+        self.suspect = matrix if exact is None else None
+        if exact is None or self.overshot:
+            return _damped_cholesky(matrix, diagonal, self.damping)
+        return exact
 
     def update(self, old: Point, new: Point, weights: Array, step_size: float) -> None:
         self.weights, self.overshot = weights, step_size < 1e-3
@@ -85,19 +98,67 @@ class Secant:
 
     def update(self, old: Point, new: Point, weights: Array, step_size: float) -> None:
         assert self.matrix is not None
-        step = new.x - old.x
-        change = new.gradient - old.gradient + weights @ (new.jacobian - old.jacobian)
+        step, change = _secant_pair(old, new, weights)
         image = self.matrix @ step
-        measured, expected = step @ change, step @ image
-        if not expected > 0:
+        if not step @ image > 0:
             return
-        if self.unscaled and measured > 0:
-            ratio = max(measured / expected, 0.01)
-            self.matrix, image, expected = ratio * self.matrix, ratio * image, ratio * expected
+        if self.unscaled and step @ change > 0:
+            ratio = max(step @ change / (step @ image), 0.01)
+            self.matrix, image = ratio * self.matrix, ratio * image
         self.unscaled = False
-        if measured < 0.2 * expected:
-            share = 0.8 * expected / (expected - measured)
-            change, measured = share * change + (1 - share) * image, 0.2 * expected
-        updated = self.matrix + np.outer(change, change / measured)
-        updated -= np.outer(image, image / expected)
+        gained, lost = _bfgs_terms(step, _damp(step, change, image), image)
+        updated = self.matrix + np.outer(gained, gained) - np.outer(lost, lost)
         self.matrix = updated if np.isfinite(updated).all() else None
+
+
+class LimitedSecant:
+    """Damped BFGS from the last few steps, for problems too wide for an n x n array."""
+
+    def __init__(self) -> None:
+        self.pairs: deque[tuple[Array, Array]] = deque(maxlen=MEMORY)
+
+    def factor(self, point: Point) -> Operator:
+        base = neutral_curvature(point)
+        if self.pairs:
+            step, change = self.pairs[-1]
+            base = change @ change / (step @ change)
+        terms, signs = np.zeros((2 * MEMORY, len(point.x))), np.tile([1.0, -1.0], MEMORY)
+
+        def product(vector: Array) -> Array:
+            return base * vector + (signs * (terms @ vector)) @ terms
+
+        for index, (step, change) in enumerate(self.pairs):
+            if step @ (image := product(step)) > 0:
+                terms[2 * index : 2 * index + 2] = _bfgs_terms(step, change, image)
+        # Scaling by the true diagonal would spread the many equal eigenvalues apart.
+        self.current = Operator(product, np.full(len(point.x), base))
+        return self.current
+
+    def update(self, old: Point, new: Point, weights: Array, step_size: float) -> None:
+        step, change = _secant_pair(old, new, weights)
+        if step @ (image := self.current.product(step)) > 0:
+            self.pairs.append((step, _damp(step, change, image)))
+
+
+def guess_metric(size: int) -> Metric:
+    """A metric that starts from no knowledge of the curvature."""
+    return Secant() if size <= MANY_VARIABLES else LimitedSecant()
+
+
+def _secant_pair(old: Point, new: Point, weights: Array) -> tuple[Array, Array]:
+    """Return a step and the change in the Lagrangian's gradient along it."""
+    return new.x - old.x, new.gradient - old.gradient + weights @ (new.jacobian - old.jacobian)
+
+
+def _damp(step: Array, change: Array, image: Array) -> Array:
+    """Blend in the expected change, so that one step cuts the curvature at most fivefold."""
+    measured, expected = step @ change, step @ image
+    if measured >= 0.2 * expected:
+        return change
+    share = 0.8 * expected / (expected - measured)
+    return share * change + (1 - share) * image
+
+
+def _bfgs_terms(step: Array, change: Array, image: Array) -> tuple[Array, Array]:
+    """The vectors whose outer products the update adds and takes away."""
+    return change / np.sqrt(step @ change), image / np.sqrt(step @ image)

@@ -1,18 +1,38 @@
 """The engine's public entry point."""
 
+import inspect
 from collections.abc import Callable
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlproj.optimize._inputs import Origin, dense, read_bounds, read_constraints, read_objective
+from mlproj.optimize._classic import ClassicRosen
+from mlproj.optimize._descent import Run, choose_metric, descend
+from mlproj.optimize._inputs import read_bounds, read_constraints, read_objective, read_vector
 from mlproj.optimize._problem import Point
-from mlproj.optimize._result import MESSAGES, OptimizeResult, Status
-from mlproj.optimize._rosen import Run, choose_metric, descend
-from mlproj.optimize._settings import DEFAULT_MAXITER, DEFAULT_TOL, Array
+from mlproj.optimize._result import OptimizeResult, Status, outcome
+from mlproj.optimize._settings import DEFAULT_TOL, Array, dense
 from mlproj.optimize._start import NoStart, find_start
 from mlproj.optimize._step import evaluate
+from mlproj.optimize._zabotin import Zabotin
+
+
+class Method(NamedTuple):
+    """What takes a method's steps, its own options, and its defaults."""
+
+    stepper: Callable[..., Any] | None
+    options: tuple[str, ...]
+    tol: float
+    maxiter: int
+
+
+# The two published methods converge linearly, so their defaults ask for less and allow more.
+METHODS = {
+    "rosen": Method(None, (), DEFAULT_TOL, 1000),
+    "rosen-classic": Method(ClassicRosen, ("epsilon",), 1e-4, 10_000),
+    "zabotin": Method(Zabotin, ("epsilon", "feasible_set", "step_rule", "lipschitz"), 1e-5, 10_000),
+}
 
 
 def minimize(
@@ -51,54 +71,51 @@ def minimize(
     constraints : LinearConstraint, NonlinearConstraint, dict, or a sequence of these
         SciPy's constraints. A nonlinear function must be convex where it has an upper limit
         and concave where it has a lower one. Equalities must be LinearConstraints.
-    method : {"rosen"}
-        The extended Rosen gradient projection in the metric of the Lagrangian's Hessian.
-    tol : float, default=1e-8
+    method : {"rosen", "rosen-classic", "zabotin"}
+        The extended Rosen gradient projection in the metric of the Lagrangian's Hessian, the
+        same method as published, or Zabotin's second-order method in a subspace.
+    tol : float, optional
         The KKT residual to reach. Its square estimates the relative gap in the objective.
+        The three methods default to 1e-8, 1e-4 and 1e-5.
     callback : callable, optional
-        Called as ``callback(xk)`` with each iterate from the first feasible one on.
+        Called as ``callback(xk)`` with each iterate from the first feasible one on, or with a
+        result holding `x` and `fun` if its one parameter is named ``intermediate_result``.
         It can raise StopIteration to end the run.
     options : dict, optional
-        ``maxiter`` (default 1000) limits the steps from the first feasible point.
-        ``initial_hessian`` is an (n, n) matrix for BFGS to start from.
+        ``maxiter`` limits the steps from the first feasible point (1,000 for "rosen", otherwise
+        10,000). ``disp`` prints the outcome. ``initial_hessian`` is an (n, n) matrix for BFGS to
+        start from. "rosen-classic" and "zabotin" take ``epsilon`` (0.1), the width of the
+        ε-active band. "zabotin" takes ``feasible_set`` ("all" or "active") and ``step_rule``
+        ("backtracking", "exact", or "lipschitz" with the gradient's constant as ``lipschitz``).
 
     Returns
     -------
     OptimizeResult
     """
-    if method != "rosen":
-        raise ValueError(f"Unknown method {method!r}. Use method='rosen'.")
-    x = np.array(x0, dtype=float, ndmin=1)
-    if x.ndim != 1 or not x.size or not np.isfinite(x).all():
-        raise ValueError("x0 must be a one-dimensional array of one or more finite numbers.")
-    tol = DEFAULT_TOL if tol is None else tol
+    if method not in METHODS:
+        raise ValueError(f"Unknown method {method!r}. Use one of {list(METHODS)}.")
+    chosen, x = METHODS[method], read_vector(x0, "x0")
+    tol = chosen.tol if tol is None else tol
     if not tol >= 0:
         raise ValueError(f"tol must be zero or more, not {tol!r}.")
-    maxiter, initial_hessian = _read_options(options or {}, len(x))
+    options = _read_options(options or {}, chosen, len(x))
     box, counts = read_bounds(bounds, len(x)), {"nfev": 0, "njev": 0}
     args = args if isinstance(args, tuple) else (args,)
     objective = read_objective(fun, args, jac, hess, hessp, box, counts)
 
-    def should_stop(x: Array) -> bool:
-        try:
-            if callback:
-                callback(x.copy())
-        except StopIteration:
-            return True
-        return False
-
     conflict: list[int] = []
     # Overflow at a trial point is expected: the search then takes a shorter step.
     with np.errstate(all="ignore"):
-        region, origins, lengths = read_constraints(constraints, box, x)
+        region, layout = read_constraints(constraints, box, x)
+        own = {name: options[name] for name in chosen.options if name in options}
+        advance = chosen.stepper(objective, region, **own) if chosen.stepper else None
         try:
             x = find_start(region, x)
         except NoStart as error:
-            conflict, nothing = sorted(error.rows), np.empty(0)
+            conflict, nothing = error.rows, np.empty(0)
             point = Point(error.x, np.nan, np.full(len(x), np.nan), nothing, nothing)
-            run = Run(point, np.zeros(len(origins)))
-            run.status = Status.INFEASIBLE if conflict else Status.STALLED
-            violation = region.violation(error.x)
+            status = Status.INFEASIBLE if conflict else Status.STALLED
+            run = Run(point, np.zeros(len(layout.origins)), status)
         else:
             start = evaluate(objective, region, x, np.inf)
             if start is None:
@@ -106,50 +123,87 @@ def minimize(
                     "The objective or a gradient is not finite at the first feasible point, "
                     f"{x}. Pass a feasible x0 where they are, or tighten the bounds."
                 )
-            metric = choose_metric(objective, region, x, initial_hessian)
-            run = descend(objective, region, start, metric, tol, maxiter, should_stop)
-            violation = region.violation(run.point.x)
+            metric = choose_metric(objective, region, x, options.get("initial_hessian"))
+            maxiter, watch = options["maxiter"], _watcher(callback)
+            run = descend(objective, region, start, metric, tol, maxiter, watch, advance)
+        # Iterates were checked as they were made, and checking again could cost a pass over data.
+        violation = 0.0 if run.history else region.violation(run.point.x)
 
-    multipliers = _by_owner(
-        run.multipliers, origins, {"bounds": len(x), **dict(enumerate(lengths))}
-    )
-    return OptimizeResult(
+    result = OptimizeResult(
         x=run.point.x,
         fun=run.point.fun,
         jac=run.point.gradient,
-        success=run.status is Status.OPTIMAL,
-        status=run.status,
-        message=MESSAGES[run.status],
         nit=max(len(run.history) - 1, 0),
-        bound_multipliers=multipliers.pop("bounds"),
-        multipliers=list(multipliers.values()),
         kkt_residual=run.history[-1].kkt_residual if run.history else np.inf,
         violation=violation,
         history=run.history,
-        conflict=[origins[row][:2] for row in conflict],
+        ray=run.ray,
+        **outcome(run.status),
+        **layout.describe(run.multipliers, conflict),
         **counts,
     )
+    if options.get("disp"):
+        print(
+            f"{result.message}\nObjective {result.fun:.10g}, KKT residual "
+            f"{result.kkt_residual:.1e}, {result.nit} iterations, {result.nfev} evaluations."
+        )
+    return result
 
 
-def _read_options(options: dict[str, Any], size: int) -> tuple[int, Array | None]:
-    if unknown := sorted(set(options) - {"maxiter", "initial_hessian"}):
-        raise ValueError(f"Unknown options {unknown}. Use 'maxiter' or 'initial_hessian'.")
-    maxiter, initial = options.get("maxiter", DEFAULT_MAXITER), options.get("initial_hessian")
-    if not isinstance(maxiter, Integral) or maxiter < 0:
+def rosen(fun: Callable[..., Any], x0: Any, **settings: Any) -> OptimizeResult:
+    """The default method in the form that ``scipy.optimize.minimize(..., method=rosen)`` takes.
+
+    Parameters
+    ----------
+    fun, x0
+        As for :func:`minimize`.
+    **settings
+        The other arguments of :func:`minimize` and its options, side by side as SciPy passes them.
+
+    Returns
+    -------
+    OptimizeResult
+    """
+    names = ("args", "jac", "hess", "hessp", "bounds", "constraints", "tol", "callback")
+    arguments = {name: settings.pop(name) for name in names if name in settings}
+    return minimize(fun, x0, **arguments, options=settings)
+
+
+def _watcher(callback: Callable[..., Any] | None) -> Callable[[Point], bool]:
+    """Turn a callback in either of SciPy's forms into a test of whether to stop."""
+    if callback is None:
+        return lambda point: False
+    try:
+        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except ValueError:  # some built-ins have no signature
+        wants_result = False
+
+    def should_stop(point: Point) -> bool:
+        try:
+            if wants_result:
+                callback(intermediate_result=OptimizeResult(x=point.x.copy(), fun=point.fun))
+            else:
+                callback(point.x.copy())
+        except StopIteration:
+            return True
+        return False
+
+    return should_stop
+
+
+def _read_options(given: dict[str, Any], method: Method, size: int) -> dict[str, Any]:
+    known = ["maxiter", "disp", "initial_hessian", *method.options]
+    if unknown := sorted(set(given) - set(known)):
+        raise ValueError(f"Unknown options {unknown}. This method takes {known}.")
+    options: dict[str, Any] = {"maxiter": method.maxiter}
+    options |= {name: value for name, value in given.items() if value is not None}
+    if not isinstance(maxiter := options["maxiter"], Integral) or maxiter < 0:
         raise ValueError(f"maxiter must be a whole number of zero or more, not {maxiter!r}.")
-    if initial is not None:
-        initial = dense(initial)
+    for name in ("epsilon", "lipschitz"):
+        if not 0 < options.get(name, 1.0) < np.inf:
+            raise ValueError(f"{name} must be positive and finite, not {options[name]!r}.")
+    if "initial_hessian" in options:
+        initial = options["initial_hessian"] = dense(options["initial_hessian"])
         if initial.shape != (size, size) or not np.isfinite(initial).all():
             raise ValueError(f"initial_hessian must be a finite matrix of shape {(size, size)}.")
-    return int(maxiter), initial
-
-
-def _by_owner(
-    multipliers: Array, origins: list[Origin], lengths: dict[Any, int]
-) -> dict[Any, Array]:
-    """Give each canonical row's multiplier back to the constraint that the row came from."""
-    owned = {owner: np.zeros(length) for owner, length in lengths.items()}
-    for index in np.flatnonzero(multipliers):
-        owner, row, sign = origins[index]
-        owned[owner][row] += sign * multipliers[index]
-    return owned
+    return options

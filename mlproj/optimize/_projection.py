@@ -44,7 +44,8 @@ class Projector:
 
     def __init__(self, factor: Array, gradient: Array, matrix: Array, noise: Array, face: Face):
         self.matrix, self.noise, self.magnitudes = matrix, noise, np.abs(matrix)
-        self.size = len(gradient)
+        self.size, self.factor = len(gradient), factor
+        self.diagonal = np.einsum("ij,ij->i", factor, factor)
         self.inverse = dtrtri(factor, lower=1)[0]
         self.target = -self.inverse @ gradient
         normals = np.vstack([self.inverse.T, matrix @ self.inverse.T])
@@ -52,6 +53,13 @@ class Projector:
         self.lengths = np.where(lengths > 0, lengths, 1.0)
         self.normals = normals / self.lengths[:, None]
         self._restart(face)
+
+    def length(self, step: Array) -> float:
+        return float(np.linalg.norm(step @ self.factor))
+
+    def stationarity(self, imbalance: Array, step: Array) -> float:
+        """The squared length of the Lagrangian's gradient in the inverse metric."""
+        return float(np.sum((self.inverse @ imbalance) ** 2))
 
     def _restart(self, face: Face) -> None:
         self.face = dict(face)

@@ -1,7 +1,7 @@
 """What a run of the engine returns."""
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import scipy.optimize
 
@@ -15,6 +15,7 @@ class Status(IntEnum):
     INFEASIBLE = 3
     UNBOUNDED = 4
     STOPPED = 5
+    NOT_CONVEX = 6
 
 
 MESSAGES = {
@@ -25,7 +26,14 @@ MESSAGES = {
     Status.INFEASIBLE: "The constraints contradict each other. Relax one of those in `conflict`.",
     Status.UNBOUNDED: "The objective falls without limit. Add a bound or a penalty.",
     Status.STOPPED: "The callback stopped the run.",
+    Status.NOT_CONVEX: "The problem is not convex, or a derivative is wrong, so the point "
+    "may be only a local minimum or a saddle.",
 }
+
+
+def outcome(status: Status) -> dict[str, Any]:
+    """The result's fields that follow from its status, so that they cannot disagree."""
+    return {"success": status is Status.OPTIMAL, "status": status, "message": MESSAGES[status]}
 
 
 class Iteration(NamedTuple):
@@ -37,7 +45,7 @@ class Iteration(NamedTuple):
 
 
 class OptimizeResult(scipy.optimize.OptimizeResult):
-    """The outcome of :func:`minimize`.
+    """The outcome of :func:`minimize`. The other solvers fill the fields that apply to them.
 
     Attributes
     ----------
@@ -64,4 +72,6 @@ class OptimizeResult(scipy.optimize.OptimizeResult):
         One named tuple per iterate.
     conflict : list of (int or "bounds", int)
         For an infeasible problem, the constraint and row of each limit in the contradiction.
+    ray : ndarray or None
+        For an unbounded problem, a unit direction along which the objective keeps falling.
     """

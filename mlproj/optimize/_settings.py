@@ -1,9 +1,10 @@
-"""The array type and the tolerances that the engine's parts share."""
+"""The array type, tolerances and size limits that the engine's parts share."""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse.linalg import LinearOperator
 
 Array = NDArray[Any]
 
@@ -11,6 +12,16 @@ EPSILON = float(np.finfo(float).eps)
 # The error of a computed sum, relative to the sum of its terms' sizes.
 ROUNDING = 8 * EPSILON
 DEFAULT_TOL = 1e-8
-DEFAULT_MAXITER = 1000
 # When rounding stops all progress, this residual (a relative gap near 1e-12) counts as optimal.
 STALL_TOL = 1e-6
+# Up to this many variables, sparse and matrix-free input is faster as a dense array.
+FEW_VARIABLES = 200
+# Beyond this many, the engine makes no n x n array of its own.
+MANY_VARIABLES = 1500
+
+
+def dense(matrix: Any) -> Array:
+    """Copy an array, a sparse matrix or a LinearOperator into an array of floats."""
+    if isinstance(matrix, LinearOperator):
+        matrix = matrix @ np.eye(matrix.shape[1])
+    return np.array(matrix.toarray() if hasattr(matrix, "toarray") else matrix, dtype=float)

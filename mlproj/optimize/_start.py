@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from mlproj.optimize._problem import CurvedRows, FeasibleSet, Objective
-from mlproj.optimize._projection import NoProjection, Projector
+from mlproj.optimize._descent import choose_metric, descend
+from mlproj.optimize._faces import stack_rows
+from mlproj.optimize._operators import Hessian, Operator, add_hessians, append_variable
+from mlproj.optimize._problem import CurvedRows, FeasibleSet, Objective, Point
+from mlproj.optimize._projection import NoProjection
 from mlproj.optimize._result import Status
-from mlproj.optimize._rosen import choose_metric, descend
-from mlproj.optimize._settings import DEFAULT_TOL, EPSILON, ROUNDING, Array
-from mlproj.optimize._step import evaluate, land
+from mlproj.optimize._settings import DEFAULT_TOL, EPSILON, MANY_VARIABLES, ROUNDING, Array
+from mlproj.optimize._step import evaluate, land, make_projector
 
 # Far from the feasible set the rows' scales change fast, so the search rescales now and then.
 ROUNDS, STEPS_PER_ROUND = 12, 100
@@ -38,11 +40,12 @@ def _meet_linear_rows(region: FeasibleSet, x: Array) -> Array:
     x = region.clip(x)
     # A long move carries rounding of its own size, which projecting again removes.
     for _ in range(4):
-        if not region.linear_violation(x):
+        if not region.excess(x).any():
             return x
-        values = region.linear_values(x)
-        noise = ROUNDING * np.concatenate([np.abs(x), np.abs(region.matrix) @ np.abs(x)])
-        projector = Projector(np.eye(len(x)), np.zeros(len(x)), region.matrix, noise, {})
+        values, size = region.values(x), len(x)
+        noise = ROUNDING * np.concatenate([np.abs(x), region.magnitudes @ np.abs(x)])
+        metric = np.eye(size) if size <= MANY_VARIABLES else Operator(np.copy, np.ones(size))
+        projector = make_projector(metric, np.zeros(size), region.matrix, noise, {})
         try:
             nearest = projector.project(region.lower - values, region.upper - values)
         except NoProjection as error:
@@ -55,12 +58,12 @@ def _with_level(region: FeasibleSet, scales: Array, floor: float) -> FeasibleSet
     """Add a last variable, the level, that bounds each curved row's scaled violation."""
     rows, size = region.curved, region.size
 
-    def hessian(lifted: Array, weights: Array) -> Array:
+    def hessian(lifted: Array, weights: Array) -> Hessian:
         assert rows.hessian
-        return np.pad(rows.hessian(lifted[:-1], weights), (0, 1))
+        return append_variable(rows.hessian(lifted[:-1], weights))
 
     return FeasibleSet(
-        np.pad(region.matrix, ((0, 0), (0, 1))),
+        stack_rows([region.matrix.T, np.zeros((1, region.matrix.shape[0]))]).T,
         np.insert(region.lower, size, floor),
         np.insert(region.upper, size, np.inf),
         CurvedRows(
@@ -88,22 +91,22 @@ def _reduce_violation(region: FeasibleSet, x: Array) -> Array:
     level = max(np.max(excess / scales), np.sqrt(EPSILON) * (np.abs(x).max() or 1.0))
     lifted = _with_level(region, scales, -level / 10)
     slope = np.append(np.zeros(size), 1.0)
-    objective = Objective(lambda z: z[-1], lambda z: slope, lambda z: np.zeros((size + 1,) * 2))
+    flat = (lambda z: add_hessians([], size + 1)) if rows.hessian else None
+    objective = Objective(lambda z: z[-1], lambda z: slope, flat)
     start = evaluate(objective, lifted, np.append(x, 1.01 * level), np.inf)
     if start is None:
         raise NoStart(x, [])
 
-    def is_feasible(z: Array) -> bool:
-        return bool(np.all(rows.values(z[:-1]) < rows.limits))
+    def is_feasible(point: Point) -> bool:
+        return bool(np.all(rows.values(point.x[:-1]) < rows.limits))
 
-    known = objective if rows.hessian else Objective(objective.value, objective.gradient, None)
-    metric = choose_metric(known, lifted, start.x)
+    metric = choose_metric(objective, lifted, start.x)
     run = descend(objective, lifted, start, metric, DEFAULT_TOL, STEPS_PER_ROUND, is_feasible)
     x = run.point.x[:-1]
     # The verdict counts only if it was reached in scales that still hold at its end.
     if run.status is Status.OPTIMAL and region.violation(x) > 0 and run.point.fun > level / 1e3:
         multipliers = np.delete(run.multipliers, size)
-        lengths = np.concatenate([np.ones(size), np.linalg.norm(region.matrix, axis=1), scales])
+        lengths = np.concatenate([np.ones(size), region.magnitudes @ np.ones(size), scales])
         forces = np.abs(multipliers) * lengths
         raise NoStart(x, np.flatnonzero(forces > np.sqrt(EPSILON) * forces.max()).tolist())
     return x

@@ -1,13 +1,33 @@
 """One step of the extended Rosen method: project, tilt inward, bend, and search."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
+from mlproj.optimize._faces import stack_rows
+from mlproj.optimize._operators import Operator
 from mlproj.optimize._problem import FeasibleSet, Objective, Point
 from mlproj.optimize._projection import Face, NoProjection, Projection, Projector
-from mlproj.optimize._settings import EPSILON, ROUNDING, Array
+from mlproj.optimize._settings import EPSILON, ROUNDING, Array, dense
+from mlproj.optimize._wide import WideProjector
 
 SUFFICIENT_DECREASE = 1e-4
 MAX_TILT = 0.1
+
+
+class Step(NamedTuple):
+    """The next iterate, and the share of the full step that reached it."""
+
+    point: Point
+    size: float
+
+
+def make_projector(
+    factor: Array | Operator, gradient: Array, matrix: Any, noise: Array, face: Face
+) -> Projector | WideProjector:
+    if isinstance(factor, Operator):
+        return WideProjector(factor, gradient, matrix)
+    return Projector(factor, gradient, dense(matrix), noise, face)
 
 
 def land(region: FeasibleSet, x: Array, face: Face) -> Array:
@@ -40,42 +60,46 @@ class LocalModel:
     """
 
     def __init__(
-        self, region: FeasibleSet, point: Point, factor: Array, face: Face, progress: float
+        self,
+        region: FeasibleSet,
+        point: Point,
+        factor: Array | Operator,
+        face: Face,
+        progress: float,
     ):
-        self.region, self.point, self.factor = region, point, factor
+        self.region, self.point = region, point
         self.curved = slice(len(region.lower), None)
-        matrix, sizes = np.vstack([region.matrix, point.jacobian]), np.abs(point.x)
-        values = np.concatenate([region.linear_values(point.x), point.curved])
-        self.noise = ROUNDING * np.concatenate([sizes, np.abs(matrix) @ sizes])
+        matrix, sizes = stack_rows([region.matrix, point.jacobian]), np.abs(point.x)
+        values = np.concatenate([region.values(point.x), point.curved])
+        self.magnitudes = abs(matrix)
+        self.noise = ROUNDING * np.concatenate([sizes, self.magnitudes @ sizes])
         self.noise[self.curved] += ROUNDING * np.abs(point.curved)
         self.lower, self.upper = (limit - values for limit in region.row_limits)
-        self.projector = Projector(factor, point.gradient, matrix, self.noise, face)
+        self.projector = make_projector(factor, point.gradient, matrix, self.noise, face)
         try:
             self.projection = self.projector.project(self.lower, self.upper)
         except NoProjection:
             # Rounding has left the point just outside rows that pinch: ask only for no worse.
             self.lower, self.upper = np.minimum(self.lower, 0), np.maximum(self.upper, 0)
             self.projection = self.projector.project(self.lower, self.upper)
+        self.stiffness = float(self.projector.diagonal @ sizes**2)
         self.scale = max(
             abs(point.fun),
             float(np.abs(point.gradient) @ sizes),
-            1e3 * EPSILON * float(np.sum((factor * sizes[:, None]) ** 2)),
+            1e3 * EPSILON * self.stiffness,
             EPSILON * progress,
             np.finfo(float).tiny,
         )
         self.residual = self._kkt_residual()
-
-    def _length(self, step: Array) -> float:
-        return float(np.linalg.norm(step @ self.factor))
 
     def _kkt_residual(self) -> float:
         """Measure stationarity and complementarity from the multipliers and the gradients."""
         multipliers, size = self.projection.multipliers, self.region.size
         matrix, gradient = self.projector.matrix, self.point.gradient
         imbalance = gradient + multipliers[:size] + multipliers[size:] @ matrix
-        terms = np.abs(gradient) + np.abs(multipliers[size:]) @ self.projector.magnitudes
+        terms = np.abs(gradient) + np.abs(multipliers[size:]) @ self.magnitudes
         imbalance[np.abs(imbalance) <= 8 * ROUNDING * terms] = 0.0
-        stationarity = np.sum((self.projector.inverse @ imbalance) ** 2)
+        stationarity = self.projector.stationarity(imbalance, self.projection.step)
         held = np.flatnonzero(multipliers)
         slack = np.where(multipliers > 0, self.upper, -self.lower)[held] - 8 * self.noise[held]
         complementarity = np.abs(multipliers[held]) @ np.maximum(slack, 0)
@@ -92,7 +116,7 @@ class LocalModel:
     def _tilt(self) -> tuple[Projection, Array]:
         """Move the curved rows' limits inward, by no more than leaves half of the descent."""
         step, gradient = self.projection.step, self.point.gradient
-        length, floor = self._length(step), 2 * self.noise[self.curved]
+        length, floor = self.projector.length(step), 2 * self.noise[self.curved]
         # Both products bound a row's change; the first alone is huge where the metric is flat.
         reach = np.minimum(
             length * self.projector.lengths[self.curved],
@@ -115,12 +139,14 @@ class LocalModel:
             return tilted
         curvature = np.maximum(reached - point.curved - point.jacobian @ tilted.step, 0)
         bent = self._project_inward(margin + curvature)
-        if bent and self._length(bent.step - tilted.step) <= self._length(tilted.step):
+        if bent and self.projector.length(bent.step - tilted.step) <= self.projector.length(
+            tilted.step
+        ):
             return bent
         return tilted
 
-    def search(self, objective: Objective, least_gain: float = 0.0) -> tuple[Point, float] | None:
-        """Halve along the arc until a point is feasible and lower. Return it and its step size.
+    def search(self, objective: Objective, least_gain: float = 0.0) -> Step | None:
+        """Halve along the arc until a point is feasible and lower.
 
         The arc stays in the triangle of the point and two projected steps, so linear rows hold
         along all of it. The search gives up where the model promises less than `least_gain`.
@@ -128,7 +154,7 @@ class LocalModel:
         point = self.point
         tilted, margin = self._tilt()
         bent = self._bend(tilted, margin)
-        slope, correction = min(point.gradient @ tilted.step, 0.0), bent.step - tilted.step
+        slope, correction = min(float(point.gradient @ tilted.step), 0.0), bent.step - tilted.step
         size = 1.0
         while size > 0 and -slope * size >= least_gain:
             x = point.x + size * tilted.step + size**2 * correction
@@ -138,10 +164,10 @@ class LocalModel:
             # Near the optimum a full step still improves x when rounding hides the gain.
             hidden = ROUNDING * self.scale if size == 1 else 0.0
             ceiling = point.fun + SUFFICIENT_DECREASE * size * slope + hidden
-            if not self.region.linear_violation(x) and (
+            if not self.region.excess(x).any() and (
                 reached := evaluate(objective, self.region, x, ceiling)
             ):
-                return reached, size
+                return Step(reached, size)
             if -slope * size < EPSILON * self.scale / 64:
                 break
             size /= 2

@@ -1,16 +1,18 @@
-"""The main loop of the extended Rosen method in the Hessian metric."""
+"""The main loop: measure optimality, step, and learn the metric."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from mlproj.optimize._metric import Metric, Newton, Secant
+from mlproj.optimize._convexity import bends_down, is_indefinite
+from mlproj.optimize._metric import Metric, Newton, Secant, guess_metric
+from mlproj.optimize._operators import Hessian, Operator, add_hessians
 from mlproj.optimize._problem import FeasibleSet, Objective, Point
 from mlproj.optimize._projection import Face, NoProjection
 from mlproj.optimize._result import Iteration, Status
 from mlproj.optimize._settings import EPSILON, ROUNDING, STALL_TOL, Array
-from mlproj.optimize._step import LocalModel
+from mlproj.optimize._step import LocalModel, Step
 
 # Steps in a row that lower neither the objective nor the residual before a run has stalled.
 PATIENCE = 4
@@ -24,6 +26,7 @@ class Run:
     multipliers: Array
     status: Status = Status.STALLED
     history: list[Iteration] = field(default_factory=list)
+    ray: Array | None = None
 
     def ended(self, status: Status) -> "Run":
         self.status = status
@@ -36,8 +39,13 @@ def choose_metric(
     """Use exact Hessians when all are known, and otherwise start BFGS from what is."""
     own, rows = objective.hessian, region.curved.hessian
     if own and rows:
-        return Newton(lambda x, weights: own(x) + rows(x, weights), len(region.curved.limits))
-    return Secant(own(x) if own and initial is None else initial)
+
+        def lagrangian(x: Array, weights: Array) -> Hessian:
+            return add_hessians([own(x), rows(x, weights)], len(x)) if weights.any() else own(x)
+
+        return Newton(lagrangian, len(region.curved.limits))
+    known = own(x) if own and initial is None else initial
+    return guess_metric(len(x)) if known is None or isinstance(known, Operator) else Secant(known)
 
 
 def _is_stuck(history: list[Iteration], scale: float) -> bool:
@@ -47,6 +55,12 @@ def _is_stuck(history: list[Iteration], scale: float) -> bool:
     return min(record.kkt_residual for record in recent) > before[-1].kkt_residual / 2
 
 
+def _can_still_gain(objective: Objective, model: LocalModel, tol: float) -> bool:
+    least_gain = max(tol**2, 16 * ROUNDING) * model.scale
+    step = model.search(objective, least_gain)
+    return step is not None and model.point.fun - step.point.fun >= least_gain
+
+
 def descend(
     objective: Objective,
     region: FeasibleSet,
@@ -54,15 +68,21 @@ def descend(
     metric: Metric,
     tol: float,
     maxiter: int,
-    should_stop: Callable[[Array], bool],
+    should_stop: Callable[[Point], bool] = lambda point: False,
+    advance: Callable[[LocalModel], Step | None] | None = None,
 ) -> Run:
-    """Minimise from a feasible start through feasible points."""
+    """Minimise from a feasible start through feasible points.
+
+    `advance` takes the steps, by default those of the extended Rosen method in `metric`.
+    Whichever method takes them, optimality is measured in the same way.
+    """
+    advance = advance or (lambda model: model.search(objective))
     run = Run(start, np.zeros(len(region.row_limits[0])))
     horizon = max(1.0, np.abs(start.x).max()) / EPSILON
     # A metric learnt from nothing can overrate curvature, which makes any point look optimal.
-    guessed = isinstance(metric, Secant) and metric.unscaled
+    guessed = not isinstance(metric, Newton) and getattr(metric, "unscaled", True)
     face: Face = {}
-    step_size = 0.0
+    step_size, convex, previous = 0.0, True, start
 
     def linearise(metric: Metric) -> LocalModel | None:
         try:
@@ -77,32 +97,35 @@ def descend(
         run.history.append(Iteration(point.fun, step_size, residual))
         if model:
             run.multipliers, face = model.projection.multipliers, model.projection.face
-        if should_stop(point.x):
+        if should_stop(point):
             return run.ended(Status.STOPPED)
         if np.abs(point.x).max() > horizon:
+            run.ray = (point.x - previous.x) / np.linalg.norm(point.x - previous.x)
             return run.ended(Status.UNBOUNDED)
         out_of_steps = len(run.history) > maxiter
         if residual > tol and out_of_steps:
             return run.ended(Status.MAX_ITERATIONS)
 
-        step = None
-        if model and residual > tol and not _is_stuck(run.history, model.scale):
-            step = model.search(objective)
+        searching = model and residual > tol and not _is_stuck(run.history, model.scale)
+        step = advance(model) if model and searching else None
         optimal = residual <= max(tol, STALL_TOL)
         if step is None and (guessed or not optimal):
-            # Before ending, see whether plain projected descent still gains anything.
-            fresh = Secant()
-            if model := linearise(fresh):
-                least_gain = max(tol**2, 16 * ROUNDING) * model.scale
-                step = model.search(objective, least_gain)
-                if step and point.fun - step[0].fun < least_gain:
-                    step = None
-                optimal = optimal or model.residual <= STALL_TOL
-            if step and isinstance(metric, Secant):
-                metric, guessed = fresh, True
+            # Before ending, see whether descent in a neutral metric still gains anything.
+            fresh = guess_metric(region.size)
+            if (model := linearise(fresh)) and _can_still_gain(objective, model, tol):
+                optimal, step = False, advance(model)
+                if not isinstance(metric, Newton):
+                    metric, guessed = fresh, True
         if model is None or step is None:
-            return run.ended(Status.OPTIMAL if optimal else Status.STALLED)
+            break
         if out_of_steps:
             return run.ended(Status.MAX_ITERATIONS)
-        run.point, step_size = step
+        previous, (run.point, step_size) = point, step
+        convex = convex and not bends_down(point, run.point, model.scale + model.stiffness)
         metric.update(point, run.point, model.projection.multipliers[model.curved], step_size)
+
+    if isinstance(metric, Newton) and metric.suspect is not None:
+        convex = convex and not is_indefinite(metric.suspect, region)
+    if not optimal:
+        return run.ended(Status.STALLED)
+    return run.ended(Status.OPTIMAL if convex else Status.NOT_CONVEX)

@@ -1,0 +1,245 @@
+"""Conjugate gradients with active sets for convex quadratic programs.
+
+The method is Pshenichny's, in the account of Malozemov and Chernautsanu, with scaling,
+re-projection, a projected search that changes many bounds at once, and a rule against cycling.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
+
+from mlproj.optimize._faces import FaceBasis, Polyhedron
+from mlproj.optimize._projection import DEPENDENT, NoProjection
+from mlproj.optimize._result import Status
+from mlproj.optimize._settings import EPSILON, ROUNDING, Array
+
+# The projected gradient that counts as zero, relative to the gradient's terms.
+GRADIENT_TOL = 1e-11
+# With this many variables per row, changing one bound at a time is too slow.
+MOSTLY_BOUNDS = 20
+
+
+@dataclass
+class QuadraticRun:
+    """Where the method ended. `ray` is set when the objective is unbounded."""
+
+    x: Array
+    multipliers: Array
+    status: Status
+    nit: int
+    residual: float
+    ray: Array | None
+
+
+def _find_start(region: Polyhedron, x: Array) -> Array:
+    """Return a feasible point, near `x` if that is easy, or raise NoProjection."""
+    size, matrix = region.size, sparse.csr_array(region.matrix)
+    if len(crossed := np.flatnonzero(region.lower > region.upper)):
+        raise NoProjection([int(crossed[0])])
+    lower, upper = region.lower[size:], region.upper[size:]
+    trial: Array | None = region.clip(x)
+    targets = np.full(len(lower), np.nan)
+    for _ in range(4):
+        if trial is None:
+            break
+        broken = region.excess(trial)[size:] > 0
+        if not broken.any():
+            return trial
+        targets[broken] = np.clip(matrix @ trial, lower, upper)[broken]
+        rows = np.flatnonzero(~np.isnan(targets))
+        trial = region.project_onto(x, rows, targets[rows])
+
+    # Minimise the largest violation. If it is positive, the multipliers name the conflict.
+    # The LP's tolerances are absolute, so it works in units of the violation at hand.
+    x = region.clip(x)
+    above, below = np.flatnonzero(upper < np.inf), np.flatnonzero(lower > -np.inf)
+    sided = sparse.vstack([matrix[above], -matrix[below]])
+    for _ in range(4):
+        unit = region.excess(x).max()
+        if not unit:
+            return x
+        low, high = ((side - region.values(x)) / unit for side in (region.lower, region.upper))
+        solution = linprog(
+            np.append(np.zeros(size), 1.0),
+            A_ub=sparse.hstack([sided, -np.ones((sided.shape[0], 1))]),
+            b_ub=np.concatenate([high[size + above], -low[size + below]]),
+            bounds=np.column_stack([np.append(low[:size], 0), np.append(high[:size], np.inf)]),
+        )
+        if not solution.success:
+            break
+        x = region.clip(x + unit * solution.x[:-1])
+        if solution.fun > 1e-6 and region.excess(x).any():
+            bounds = np.abs(solution.lower.marginals + solution.upper.marginals)[:-1] > DEPENDENT
+            rows = np.concatenate([above, below])[np.abs(solution.ineqlin.marginals) > DEPENDENT]
+            raise NoProjection([*np.flatnonzero(bounds).tolist(), *(size + rows).tolist()])
+    raise NoProjection([])
+
+
+class _ActiveSet:
+    """The method's state on a scaled problem: a feasible point and the rows that it holds."""
+
+    def __init__(
+        self, product: Callable[[Array], Array], linear: Array, region: Polyhedron, x: Array
+    ):
+        self.product, self.linear, self.region, self.x = product, linear, region, x
+        self.equal = region.lower == region.upper
+        self.sides = np.where(self.equal, 1.0, 0.0)
+        self.sides[: region.size] = region.bound_sides(x)
+        self.in_bulk = region.size >= MOSTLY_BOUNDS * region.matrix.shape[0]
+        self.ray: Array | None = None
+        self.convex = True
+        # A seeded generator makes the choices against cycling the same in every run.
+        self.random = np.random.default_rng(0)
+        probe = self.random.normal(size=region.size)
+        self.stiffness = float(np.linalg.norm(product(probe)) / np.linalg.norm(probe))
+
+    def _blocking_row(self, direction: Array) -> tuple[float, int, float]:
+        """Return the longest feasible step, the row that ends it, and that row's side."""
+        region = self.region
+        rates, values = region.values(direction), region.values(self.x)
+        speeds = np.abs(rates)
+        rows = np.flatnonzero((self.sides == 0) & (speeds > DEPENDENT / 10 * speeds.max()))
+        gaps = np.where(rates > 0, region.upper - values, values - region.lower)[rows]
+        gaps, speeds = np.maximum(gaps, 0), speeds[rows]
+        # Among rows that tie within rounding, the steepest keeps the face well conditioned.
+        reach = np.min((gaps + EPSILON * np.abs(self.x).max()) / speeds, initial=np.inf)
+        if reach == np.inf:
+            return np.inf, -1, 0.0
+        best = np.argmax(np.where(gaps / speeds <= reach, speeds, 0))
+        return gaps[best] / speeds[best], rows[best], np.sign(rates[rows[best]])
+
+    def _jump(self, face: FaceBasis, gradient: Array, step: Array, gain: float) -> bool:
+        """Try to gain more by bending `step` around the bounds than by stopping at the first."""
+        for size in 0.25 ** np.arange(8):
+            trial = self.region.project_onto(self.x + size * step, face.rows, face.limits)
+            if trial is None or self.region.excess(trial).any():
+                continue
+            move = trial - self.x
+            if -move @ (gradient + self.product(move) / 2) > gain:
+                self.x = trial
+                self.sides[: len(trial)] = self.region.bound_sides(trial)
+                return True
+        return False
+
+    def descend_face(self, face: FaceBasis, gradient: Array, enough: float) -> None:
+        """Run conjugate gradients until the projected gradient is small or a row blocks."""
+        residual = face.project(gradient)
+        direction = -residual
+        for _ in range(20 + 3 * int(face.free.sum())):
+            image, squared = self.product(direction), float(residual @ residual)
+            curvature, length = float(direction @ image), float(direction @ direction)
+            self.stiffness = max(self.stiffness, curvature / length)
+            if curvature < -np.sqrt(EPSILON) * self.stiffness * length:
+                self.convex = False
+                return
+            flat = curvature <= EPSILON * self.stiffness * length
+            best = np.inf if flat else squared / curvature
+            limit, row, side = self._blocking_row(direction)
+            if flat and limit == np.inf:
+                self.ray = direction
+                return
+            if limit <= best:
+                gain = limit * (squared - limit * curvature / 2)
+                far = (1 + np.abs(self.x).max()) / np.abs(direction).max() if flat else best
+                if self.in_bulk and self._jump(face, gradient, far * direction, gain):
+                    return
+                self.x, self.sides[row] = self.region.clip(self.x + limit * direction), side
+                if row < len(self.x):
+                    self.x[row] = (self.region.upper if side > 0 else self.region.lower)[row]
+                return
+            self.x, gradient = self.region.clip(self.x + best * direction), gradient + best * image
+            residual = face.project(gradient)
+            if np.abs(residual).max() <= enough:
+                return
+            direction = face.project(residual @ residual / squared * direction) - residual
+
+    def release(self, wrong: Array, enough: float, stuck: int) -> None:
+        """Release the row whose multiplier is most wrong, or all such bounds together."""
+        candidates = np.flatnonzero(wrong > enough)
+        if stuck > 10:
+            # At a degenerate vertex any fixed rule can cycle; a random one cannot.
+            self.sides[self.random.choice(candidates)] = 0.0
+            return
+        self.sides[np.argmax(wrong)] = 0.0
+        if self.in_bulk and not stuck:
+            self.sides[candidates[candidates < self.region.size]] = 0.0
+
+    def run(self, forcing: float) -> QuadraticRun:
+        status, stuck, lowest, first = Status.MAX_ITERATIONS, 0, np.inf, None
+        for nit in range(1000 + 50 * len(self.sides)):  # noqa: B007
+            face = FaceBasis(self.region, self.sides)
+            self.x = face.restore(self.x)
+            image = self.product(self.x)
+            gradient = image + self.linear
+            multipliers = face.multipliers(gradient)
+            wrong = np.where(self.equal, 0.0, -self.sides * multipliers)
+            along, across = np.abs(face.project(gradient)).max(), wrong.max()
+            terms = max(np.abs(image).max(), np.abs(self.linear).max())
+            noise = ROUNDING * self.stiffness * np.abs(self.x).max()
+            first = max(along, across) if first is None else first
+            enough = max(GRADIENT_TOL * terms, noise, forcing * first)
+            if not self.convex or self.ray is not None:
+                status = Status.UNBOUNDED if self.convex else Status.NOT_CONVEX
+                break
+            if max(along, across) <= enough:
+                status = Status.OPTIMAL
+                break
+            # Solving a face exactly is wasted work while a row is clearly due for release.
+            if across > enough and along <= max(enough, across / (2 if self.in_bulk else 1e3)):
+                value = float(self.x @ (image / 2 + self.linear))
+                stuck = 0 if value < lowest - ROUNDING * abs(value) else stuck + 1
+                lowest = min(value, lowest)
+                if stuck > 100 + 2 * len(self.sides):
+                    status = Status.STALLED
+                    break
+                self.release(wrong, enough, stuck)
+                face = FaceBasis(self.region, self.sides)
+                along = np.abs(face.project(gradient)).max()
+            if along > 0:
+                self.descend_face(face, gradient, max(enough / 2, along / 100 * self.in_bulk))
+        multipliers[wrong > 0] = 0.0
+        residual = float(max(along, across) / terms) if terms else 0.0
+        return QuadraticRun(self.x, multipliers, status, nit, residual, self.ray)
+
+
+def _power_of_two(sizes: Array) -> Array:
+    """Scaling by powers of two is exact, so a point on a scaled bound is on the true one."""
+    return np.exp2(np.round(np.log2(np.where(sizes > 0, sizes, 1.0))))
+
+
+def minimize_quadratic(
+    product: Callable[[Array], Array],
+    diagonal: Array,
+    linear: Array,
+    region: Polyhedron,
+    x: Array,
+    forcing: float = 0.0,
+) -> QuadraticRun:
+    """Minimise ``x @ product(x) / 2 + linear @ x`` over `region`, or raise NoProjection.
+
+    `diagonal` is the matrix's diagonal or an estimate: scaling by it is the preconditioner.
+    A positive `forcing` ends the run once the optimality error has fallen by that factor.
+    """
+    squares, positive = sparse.csr_array(region.matrix).power(2), diagonal[diagonal > 0]
+    own = diagonal / np.exp(np.log(positive).mean()) if len(positive) else diagonal
+    columns = np.ones(region.size)
+    for _ in range(3):
+        rows = 1 / _power_of_two(np.sqrt(squares @ columns**2))
+        columns = 1 / _power_of_two(np.sqrt(np.maximum(own, squares.T @ rows**2)))
+    rows = 1 / _power_of_two(np.sqrt(squares @ columns**2))
+    if sparse.issparse(region.matrix):
+        matrix = sparse.csr_array(region.matrix.multiply(rows[:, None]).multiply(columns))
+    else:
+        matrix = rows[:, None] * region.matrix * columns
+    scales = np.concatenate([1 / columns, rows])
+    scaled = Polyhedron(matrix, region.lower * scales, region.upper * scales)
+    start = _find_start(scaled, x / columns)
+    state = _ActiveSet(lambda v: columns * product(columns * v), columns * linear, scaled, start)
+    run = state.run(forcing)
+    run.x, run.multipliers = columns * run.x, scales * run.multipliers
+    if run.ray is not None:
+        run.ray = columns * run.ray / np.linalg.norm(columns * run.ray)
+    return run

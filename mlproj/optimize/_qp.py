@@ -1,0 +1,82 @@
+"""The public entry point for quadratic programs."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from mlproj.optimize._conjugate import QuadraticRun, minimize_quadratic
+from mlproj.optimize._inputs import read_bounds, read_constraints, read_vector
+from mlproj.optimize._operators import as_operator
+from mlproj.optimize._projection import NoProjection
+from mlproj.optimize._result import OptimizeResult, Status, outcome
+from mlproj.optimize._settings import EPSILON, dense
+
+
+def solve_qp(
+    P: Any, q: Any, *, bounds: Any = None, constraints: Any = (), x0: Any = None
+) -> OptimizeResult:
+    """Minimise ``x @ P @ x / 2 + q @ x`` by conjugate gradients with active sets.
+
+    Parameters
+    ----------
+    P : array-like, sparse matrix or LinearOperator of shape (n, n)
+        Positive semidefinite. Of a matrix only the symmetric part counts; an operator must be
+        symmetric. A sparse `P` or an operator is used through products alone.
+    q : array-like of shape (n,)
+    bounds : scipy.optimize.Bounds or sequence of (lower, upper), optional
+    constraints : LinearConstraint or a sequence of them
+        Dense or sparse. Rows may depend on each other.
+    x0 : array-like of shape (n,), optional
+        A guess, which need not be feasible.
+
+    Returns
+    -------
+    OptimizeResult
+        Here `kkt_residual` is the largest error in the optimality conditions, relative to the
+        gradient's terms, and `nit` counts the faces visited.
+    """
+    q = read_vector(q, "q")
+    x = np.zeros(len(q)) if x0 is None else read_vector(x0, "x0")
+    if not isinstance(P, LinearOperator):
+        P = sparse.csr_array(P, dtype=float) if sparse.issparse(P) else np.atleast_2d(dense(P))
+    if P.shape != (len(q), len(q)) or len(x) != len(q):
+        raise ValueError(
+            f"q has {len(q)} entries, so P must be {len(q)} x {len(q)} and x0 as long."
+        )
+    if not np.isfinite(P @ np.ones(len(q))).all():
+        raise ValueError("P must be finite. Replace its NaN or infinite entries.")
+    if not isinstance(P, LinearOperator):
+        P = (P + P.T) / 2
+    product, diagonal = as_operator(P)
+    region, layout = read_constraints(constraints, read_bounds(bounds, len(q)), x)
+    if len(region.curved.limits):
+        raise ValueError("solve_qp takes LinearConstraints only. Use minimize for the others.")
+    conflict: list[int] = []
+    try:
+        run = minimize_quadratic(product, diagonal, q, region, x)
+    except NoProjection as error:
+        conflict = error.rows
+        status = Status.INFEASIBLE if conflict else Status.STALLED
+        run = QuadraticRun(x, np.zeros(len(region.lower)), status, 0, np.inf, None)
+    violation = float(region.excess(run.x).max())
+    if run.status is Status.OPTIMAL:
+        # Conjugate gradients meet only the curvature on their path, so look at the rest.
+        spectrum = np.linalg.eigvalsh(P) if isinstance(P, np.ndarray) else diagonal
+        if spectrum.min() < -np.sqrt(EPSILON) * spectrum.max():
+            run.status = Status.NOT_CONVEX
+        elif violation:
+            run.status = Status.STALLED
+    image = product(run.x)
+    return OptimizeResult(
+        x=run.x,
+        fun=float(run.x @ (image / 2 + q)),
+        jac=image + q,
+        nit=run.nit,
+        kkt_residual=run.residual,
+        violation=violation,
+        ray=run.ray,
+        **outcome(run.status),
+        **layout.describe(run.multipliers, conflict),
+    )
