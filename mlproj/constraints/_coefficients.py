@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from mlproj.constraints._base import as_numbers, check_limits, check_number
-from mlproj.constraints._limits import (
+from mlproj.constraints._classifier import (
     BoxLimits,
     ClassifierConstraint,
     ConvexLimit,

@@ -7,7 +7,7 @@ import numpy as np
 
 from mlproj._rows import sum_blocks
 from mlproj.constraints._base import check_limits, check_number
-from mlproj.constraints._limits import (
+from mlproj.constraints._classifier import (
     ClassifierConstraint,
     Floats,
     Limits,

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlproj._rows import sum_blocks
-from mlproj.constraints._limits import Floats
+from mlproj.constraints._classifier import Floats
 
 # A block of this many values stays in cache between the products that read it.
-_BLOCK_VALUES = 2**17
+_BLOCK_VALUES = 2**19
 # Means within this many scales of zero can be taken out of sums afterwards, without a copy of
 # each block, at the cost of two digits.
 _NEAR = 100.0
@@ -20,7 +20,7 @@ _SMALLEST, _LARGEST = 1e-100, 1e100
 
 def block_rows(width: int) -> int:
     """Return how many rows of ``width`` values to take at a time."""
-    return int(np.clip(_BLOCK_VALUES // width, 256, 16384))
+    return int(np.clip(_BLOCK_VALUES // width, 512, 16384))
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from mlproj.constraints._base import (
     name_constraints,
     report_frame,
 )
-from mlproj.constraints._limits import ClassifierConstraint, Floats, Limits, TrainingData
+from mlproj.constraints._classifier import ClassifierConstraint, Floats, Limits, TrainingData
 from mlproj.logistic._coordinates import block_rows
 from mlproj.logistic._fitting import fit_problem, separating_columns
 from mlproj.logistic._targets import encode_labels, objective_weights
@@ -45,7 +45,7 @@ class ConstrainedLogisticRegression(ConstraintParamsMixin, ClassifierMixin, Base
         Whether to fit an intercept. It is not penalised.
     class_weight : dict, "balanced" or None, default=None
         Weights of the classes in the objective. They do not enter the constraints.
-    tol : float, default=1e-6
+    tol : float, default=1e-5
         The KKT residual to reach. Its square estimates the relative gap in the objective.
     max_iter : int, default=200
         The most steps to take from the first feasible point. A fit that runs out of steps warns,
@@ -88,7 +88,7 @@ class ConstrainedLogisticRegression(ConstraintParamsMixin, ClassifierMixin, Base
         C: float = 1.0,
         fit_intercept: bool = True,
         class_weight: Any = None,
-        tol: float = 1e-6,
+        tol: float = 1e-5,
         max_iter: int = 200,
     ) -> None:
         self.constraints = constraints

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlproj.constraints._base import InfeasibleConstraintsError, smallest_conflict
-from mlproj.constraints._limits import Floats, Limits, TrainingData
+from mlproj.constraints._classifier import Floats, Limits, TrainingData
 from mlproj.logistic._coordinates import Coordinates
 from mlproj.logistic._loss import MeanLosses, Rows
 from mlproj.logistic._problem import Problem, loss_members

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlproj._rows import sum_blocks
-from mlproj.constraints._limits import Floats
+from mlproj.constraints._classifier import Floats
 from mlproj.logistic._coordinates import Coordinates, block_rows
 
 

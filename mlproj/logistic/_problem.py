@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from mlproj.constraints._limits import (
+from mlproj.constraints._classifier import (
     BoxLimits,
     ConvexLimit,
     Floats,

@@ -10,7 +10,7 @@ from sklearn.utils import assert_all_finite, column_or_1d
 from sklearn.utils.multiclass import type_of_target
 
 from mlproj.constraints._base import check_number
-from mlproj.constraints._limits import Floats, TrainingData
+from mlproj.constraints._classifier import Floats, TrainingData
 
 
 def encode_labels(y: Any, n_rows: int) -> tuple[NDArray[Any], NDArray[np.bool_]]:
