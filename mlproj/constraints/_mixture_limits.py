@@ -1,0 +1,120 @@
+"""The rows that constraints on a mixture turn themselves into.
+
+The M-step has three blocks of variables: the weights, the means, and the logs of the covariances'
+eigenvalues. Each row limits one block. Its ``lower`` and ``upper`` are always in the user's units.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+
+
+class BlockName(StrEnum):
+    WEIGHTS = "weights"
+    MEANS = "means"
+    VARIANCES = "variances"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a model's variables are numbered within their blocks."""
+
+    # Entry (j, i) is component j's variable along axis i. Shared eigenvalues repeat a number.
+    eigenvalues: np.ndarray
+    axes_are_features: bool
+    feature_names: np.ndarray | None
+
+    @property
+    def n_components(self) -> int:
+        return self.eigenvalues.shape[0]
+
+    @property
+    def n_features(self) -> int:
+        return self.eigenvalues.shape[1]
+
+    @property
+    def means(self) -> np.ndarray:
+        return np.arange(self.eigenvalues.size).reshape(self.eigenvalues.shape)
+
+    def describe_feature(self, feature: int) -> str:
+        return f"x{feature}" if self.feature_names is None else str(self.feature_names[feature])
+
+    def describe_eigenvalue(self, component: int, axis: int) -> str:
+        sharing = self.eigenvalues == self.eigenvalues[component, axis]
+        owner = f"component {component}" if sharing[:, axis].sum() == 1 else "all components"
+        if sharing[component].all():
+            return owner
+        if self.axes_are_features:
+            return f"{owner}, {self.describe_feature(axis)}"
+        return f"{owner}, eigenvalue {axis}"
+
+
+@dataclass(frozen=True)
+class Limit(ABC):
+    """One row of the constraint report, on some variables of a block."""
+
+    label: str
+    variables: np.ndarray
+    lower: float
+    upper: float
+
+    @abstractmethod
+    def measure(self, values: np.ndarray) -> float:
+        """Return the limited quantity, given the values of ``variables``.
+
+        In the block of logs, it is the log of the quantity.
+        """
+
+
+@dataclass(frozen=True)
+class Bound(Limit):
+    """Limits on a single variable."""
+
+    def measure(self, values: np.ndarray) -> float:
+        return float(values[0])
+
+
+@dataclass(frozen=True)
+class LinearLimit(Limit):
+    """Limits on a weighted sum of variables."""
+
+    coefficients: np.ndarray
+
+    def measure(self, values: np.ndarray) -> float:
+        return float(self.coefficients @ values)
+
+
+@dataclass(frozen=True)
+class Spread(Limit):
+    """An upper limit on the largest variable less the smallest."""
+
+    def measure(self, values: np.ndarray) -> float:
+        return float(np.ptp(values))
+
+
+@dataclass(frozen=True)
+class CurvedLimit(Limit):
+    """An upper limit written as ``excess(values - centre) <= 0``, with a smooth convex excess.
+
+    Taking offsets keeps the excess accurate for data far from the origin.
+    """
+
+    centre: np.ndarray
+
+    @abstractmethod
+    def excess(self, offsets: np.ndarray) -> float: ...
+
+    @abstractmethod
+    def gradient(self, offsets: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def hessian(self, offsets: np.ndarray) -> np.ndarray: ...
+
+    @property
+    def slope(self) -> float:
+        """The change in excess per unit of `measure`, at the limit."""
+        return 1.0

@@ -1,0 +1,155 @@
+"""Covariance structures, and the linear algebra of the two ways covariances are stored.
+
+Inside a fit every component has its own covariance, whatever the structure: a (k, d, d) stack of
+matrices, or a (k, d) array of diagonals. scikit-learn's shapes appear only at the estimator.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+# Past this ratio of eigenvalues, `eigh` leaves the small ones fewer than about ten digits.
+_MAX_PLAIN_CONDITION = 1e6
+
+
+@dataclass(frozen=True)
+class Structure:
+    """Which parts of the covariances are free, and which are shared."""
+
+    diagonal: bool = False
+    shared_by_components: bool = False
+    shared_by_axes: bool = False
+
+    def pool(self, scatters: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """Return the likeliest covariances of this structure, given each component's scatter."""
+        pooled = scatters
+        if self.shared_by_components:
+            pooled = np.tensordot(shares / shares.sum(), pooled, axes=1)[None]
+        if self.shared_by_axes:
+            pooled = pooled.mean(axis=1, keepdims=True)
+        return np.broadcast_to(pooled, scatters.shape).copy()
+
+    def eigenvalue_variables(self, n_components: int, n_features: int) -> np.ndarray:
+        """Number the distinct eigenvalues: entry (j, i) is component j's variable along axis i."""
+        rows = 1 if self.shared_by_components else n_components
+        columns = 1 if self.shared_by_axes else n_features
+        distinct = np.arange(rows * columns).reshape(rows, columns)
+        return np.broadcast_to(distinct, (n_components, n_features))
+
+    def count_angles(self, spherical: np.ndarray, n_features: int) -> int:
+        """Count the parameters that orient the axes. A component held spherical has none."""
+        if self.diagonal:
+            return 0
+        oriented = ~spherical[:1] if self.shared_by_components else ~spherical
+        return int(oriented.sum()) * n_features * (n_features - 1) // 2
+
+    def compress(self, stack: np.ndarray) -> np.ndarray:
+        """Drop what is repeated, which gives scikit-learn's shape."""
+        if self.shared_by_axes:
+            stack = stack[:, 0]
+        return (stack[0] if self.shared_by_components else stack).copy()
+
+    def expand(self, compressed: np.ndarray, n_components: int, n_features: int) -> np.ndarray:
+        """Undo `compress`."""
+        stack = compressed[..., None] if self.shared_by_axes else compressed
+        return np.broadcast_to(stack, self.stack_shape(n_components, n_features)).copy()
+
+    def stack_shape(self, n_components: int, n_features: int) -> tuple[int, ...]:
+        return (n_components, *(n_features,) * (1 if self.diagonal else 2))
+
+
+STRUCTURES = {
+    "full": Structure(),
+    "tied": Structure(shared_by_components=True),
+    "diag": Structure(diagonal=True),
+    "spherical": Structure(diagonal=True, shared_by_axes=True),
+}
+
+
+class SingularCovarianceError(ValueError):
+    """A covariance has no inverse, so the likelihood is not defined."""
+
+    def __init__(self, *_: object) -> None:
+        super().__init__(
+            "A component's covariance is singular: it has collapsed onto too few distinct rows, or "
+            "the columns are collinear. Use reg_covar='auto' or a larger number, fewer components, "
+            "or a VarianceBounds(lower=...) or EigenvalueRatio constraint."
+        )
+
+
+def is_diagonal(stack: np.ndarray) -> bool:
+    return stack.ndim == 2
+
+
+def diagonals(stack: np.ndarray) -> np.ndarray:
+    return stack if is_diagonal(stack) else np.einsum("kii->ki", stack)
+
+
+def as_matrices(stack: np.ndarray) -> np.ndarray:
+    return stack[:, :, None] * np.eye(stack.shape[1]) if is_diagonal(stack) else stack
+
+
+def add_to_diagonals(stack: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+    total = stack.copy()
+    diagonals(total)[...] += amounts
+    return total
+
+
+def outer_products(vectors: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """Return each row's product with itself, stored in the same way as ``like``."""
+    return vectors**2 if is_diagonal(like) else vectors[:, :, None] * vectors[:, None, :]
+
+
+def relative_eigenvalues(stack: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """Return the eigenvalues after dividing each feature by its unit."""
+    scaled = stack / outer_products(np.atleast_2d(units), stack)
+    return scaled if is_diagonal(stack) else np.linalg.eigvalsh(scaled)
+
+
+def precision_factors(covariances: np.ndarray) -> np.ndarray:
+    """Return upper triangular factors U such that U U' is each covariance's inverse."""
+    if not np.all(diagonals(covariances) > 0):
+        raise SingularCovarianceError
+    if is_diagonal(covariances):
+        return 1 / np.sqrt(covariances)
+    try:
+        roots = np.linalg.cholesky(covariances)
+    except np.linalg.LinAlgError:
+        raise SingularCovarianceError from None
+    return np.array([lapack.dtrtri(root, lower=True)[0].T for root in roots])
+
+
+def squares(factors: np.ndarray) -> np.ndarray:
+    """Return U U' for each factor U."""
+    return factors**2 if is_diagonal(factors) else factors @ factors.transpose(0, 2, 1)
+
+
+def decompose(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the eigenvalues and the axes. Diagonals are their own eigenvalues, with no axes."""
+    if is_diagonal(stack):
+        return stack, None
+    values, axes = np.linalg.eigh(stack)
+    for component in np.flatnonzero(values[:, 0] < values[:, -1] / _MAX_PLAIN_CONDITION):
+        values[component], axes[component] = _decompose_graded(stack[component])
+    return values, axes
+
+
+def compose(values: np.ndarray, axes: np.ndarray | None) -> np.ndarray:
+    """Undo `decompose`."""
+    return values if axes is None else squares(axes * np.sqrt(values)[:, None, :])
+
+
+def _decompose_graded(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Find even the small eigenvalues accurately when features have very different units.
+
+    The Jacobi SVD of a square root is not harmed by the scaling of that root's columns.
+    """
+    units = np.sqrt(np.maximum(np.diag(matrix), 0))
+    units[units == 0] = 1
+    values, axes = np.linalg.eigh(matrix / np.outer(units, units))
+    root = np.sqrt(np.maximum(values, 0))[:, None] * axes.T * units
+    singular, _, axes, work, _, _ = lapack.dgejsv(root, joba=0, jobu=0, jobv=0)
+    return (singular[::-1] * (work[0] / work[1])) ** 2, axes[:, ::-1]

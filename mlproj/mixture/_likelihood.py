@@ -1,0 +1,290 @@
+"""The mixture's likelihood and E-step, each as one blocked pass over the rows.
+
+Blocks are laid out features by rows, so that every elementwise step runs along a long axis.
+There are two kernels. The quadratic one is faster; the centred one is accurate everywhere.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mlproj._rows import for_blocks, sum_blocks
+from mlproj.mixture import _covariance as covariance
+
+# Lower log-responsibilities are raised to this, since subnormal numbers are very slow.
+_MIN_LOG_RESPONSIBILITY = -300.0
+# The quadratic kernel may magnify rounding errors this much, which leaves about ten digits.
+_MAX_CANCELLATION = 1e6
+# Building d²/2 features pays only when enough components share them.
+_MAX_FEATURES_PER_COMPONENT = 6
+_MAX_QUADRATIC_FEATURES = 64
+_BLOCK_VALUES = 2**17
+_MIN_BLOCK_ROWS = 512
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """A mixture. Covariances are a (k, d, d) stack, or (k, d) diagonals."""
+
+    weights: np.ndarray
+    means: np.ndarray
+    covariances: np.ndarray
+
+    @cached_property
+    def factors(self) -> np.ndarray:
+        return covariance.precision_factors(self.covariances)
+
+    @cached_property
+    def log_peaks(self) -> np.ndarray:
+        """Each component's weighted log density at its own mean."""
+        half_log_determinants = np.log(covariance.diagonals(self.factors)).sum(axis=1)
+        constant = self.means.shape[1] / 2 * np.log(2 * np.pi)
+        with np.errstate(divide="ignore"):
+            log_weights = np.log(self.weights)
+        return np.maximum(log_weights, np.finfo(float).min) + half_log_determinants - constant
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Each component's share of the rows, their mean, and their covariance about that mean."""
+
+    shares: np.ndarray
+    means: np.ndarray
+    scatters: np.ndarray
+
+
+def _centred_block(X: np.ndarray, centre: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    return np.subtract(X.T, centre[:, None], out=out, order="C")
+
+
+class QuadraticKernel:
+    """Expand each row to [1, x, upper(x x')], about the centre of the mixture.
+
+    Log densities and moments are linear in these terms, so each is one matrix product.
+    """
+
+    def __init__(self, parameters: Parameters) -> None:
+        n_components, n_features = parameters.means.shape
+        self.centre = parameters.weights @ parameters.means
+        self.origins = np.broadcast_to(self.centre, parameters.means.shape)
+        self._diagonal = covariance.is_diagonal(parameters.covariances)
+        self._pairs = np.triu_indices(0 if self._diagonal else n_features)
+        offsets = parameters.means - self.centre
+        precisions = covariance.squares(parameters.factors)
+        if self._diagonal:
+            linear, quadratic = precisions * offsets, -precisions / 2
+        else:
+            first, second = self._pairs
+            linear = np.einsum("kij,kj->ki", precisions, offsets)
+            quadratic = precisions[:, first, second] * np.where(first == second, -0.5, -1.0)
+        constant = parameters.log_peaks - (linear * offsets).sum(axis=1) / 2
+        self._coefficients = np.column_stack([constant, linear, quadratic])
+        self.values_per_row = self._coefficients.shape[1] + n_components
+
+    def prepare(self, X: np.ndarray) -> np.ndarray:
+        n_rows, n_features = X.shape
+        terms = np.empty((self._coefficients.shape[1], n_rows))
+        terms[0] = 1
+        start = 1 + n_features
+        centred = _centred_block(X, self.centre, out=terms[1:start])
+        if self._diagonal:
+            np.square(centred, out=terms[start:])
+            return terms
+        for feature in range(n_features):
+            stop = start + n_features - feature
+            np.multiply(centred[feature:], centred[feature], out=terms[start:stop])
+            start = stop
+        return terms
+
+    def log_joint(self, terms: np.ndarray) -> np.ndarray:
+        return self._coefficients @ terms
+
+    def moments(self, terms: np.ndarray, responsibilities: np.ndarray) -> tuple[np.ndarray, ...]:
+        sums = responsibilities @ terms.T
+        start = 1 + len(self.centre)
+        return sums[:, 0], sums[:, 1:start], sums[:, start:]
+
+    def unpack(self, products: np.ndarray) -> np.ndarray:
+        if self._diagonal:
+            return products
+        first, second = self._pairs
+        matrices = np.empty((len(products), len(self.centre), len(self.centre)))
+        matrices[:, first, second] = matrices[:, second, first] = products
+        return matrices
+
+    def resolves(self, means: np.ndarray, covariances: np.ndarray) -> bool:
+        """Tell whether no component is so tight, or so far out, that the terms cancel."""
+        second_moments = np.abs(covariance.diagonals(covariances)) + (means - self.centre) ** 2
+        if not np.all(second_moments > 0):
+            return False
+        spreads = covariance.relative_eigenvalues(covariances, np.sqrt(second_moments))
+        return bool(spreads.min() * _MAX_CANCELLATION > 1)
+
+
+class CentredKernel:
+    """Subtract each component's mean from the rows before multiplying anything."""
+
+    def __init__(self, parameters: Parameters) -> None:
+        self.origins = parameters.means
+        self._parameters = parameters
+        self._diagonal = covariance.is_diagonal(parameters.covariances)
+        n_components, n_features = parameters.means.shape
+        self.values_per_row = 3 * n_features + n_components
+
+    def prepare(self, X: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(X.T, dtype=np.float64)
+
+    def log_joint(self, block: np.ndarray) -> np.ndarray:
+        distances = np.empty((len(self.origins), block.shape[1]))
+        for mean, factor, out in zip(
+            self.origins, self._parameters.factors, distances, strict=True
+        ):
+            centred = block - mean[:, None]
+            whitened = factor[:, None] * centred if self._diagonal else factor.T @ centred
+            np.einsum("in,in->n", whitened, whitened, out=out)
+        return self._parameters.log_peaks[:, None] - distances / 2
+
+    def moments(self, block: np.ndarray, responsibilities: np.ndarray) -> tuple[np.ndarray, ...]:
+        sums = np.empty_like(self.origins)
+        products = np.empty_like(self._parameters.covariances)
+        for component, root in enumerate(np.sqrt(responsibilities)):
+            weighted = block - self.origins[component, :, None]
+            weighted *= root
+            sums[component] = weighted @ root
+            products[component] = (
+                np.einsum("in,in->i", weighted, weighted)
+                if self._diagonal
+                else weighted @ weighted.T
+            )
+        return responsibilities.sum(axis=1), sums, products
+
+    def unpack(self, products: np.ndarray) -> np.ndarray:
+        return products
+
+    def resolves(self, means: np.ndarray, covariances: np.ndarray) -> bool:
+        return True
+
+
+Kernel = QuadraticKernel | CentredKernel
+
+
+def choose_kernel(parameters: Parameters) -> Kernel:
+    n_components, n_features = parameters.means.shape
+    narrow = n_features <= min(_MAX_FEATURES_PER_COMPONENT * n_components, _MAX_QUADRATIC_FEATURES)
+    if narrow or covariance.is_diagonal(parameters.covariances):
+        kernel = QuadraticKernel(parameters)
+        if kernel.resolves(parameters.means, parameters.covariances):
+            return kernel
+    return CentredKernel(parameters)
+
+
+def block_rows(values_per_row: int) -> int:
+    return max(_BLOCK_VALUES // values_per_row, _MIN_BLOCK_ROWS)
+
+
+def _exponentiate(log_joint: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Overwrite ``log_joint`` with densities relative to each row's largest.
+
+    Returns their sum and the mixture's log density, for each row.
+    """
+    largest = log_joint.max(axis=0)
+    log_joint -= largest
+    np.maximum(log_joint, _MIN_LOG_RESPONSIBILITY, out=log_joint)
+    totals = np.exp(log_joint, out=log_joint).sum(axis=0)
+    largest += np.log(totals)
+    return totals, largest
+
+
+def expectation(
+    X: np.ndarray, sample_weight: np.ndarray | None, parameters: Parameters, ridge: np.ndarray
+) -> tuple[float, Statistics]:
+    """Return the mean log-likelihood, and the statistics that the M-step needs.
+
+    ``ridge`` is what the M-step will add to each variance: finer detail need not be resolved.
+    """
+    kernel = choose_kernel(parameters)
+    log_likelihood, statistics = _expectation(X, sample_weight, kernel)
+    # Components can turn out much tighter than the parameters had suggested.
+    if kernel.resolves(statistics.means, covariance.add_to_diagonals(statistics.scatters, ridge)):
+        return log_likelihood, statistics
+    return _expectation(X, sample_weight, CentredKernel(parameters))
+
+
+def _expectation(
+    X: np.ndarray, sample_weight: np.ndarray | None, kernel: Kernel
+) -> tuple[float, Statistics]:
+    def visit(rows: slice) -> tuple[np.ndarray | float, ...]:
+        block = kernel.prepare(X[rows])
+        responsibilities = kernel.log_joint(block)
+        totals, log_density = _exponentiate(responsibilities)
+        if sample_weight is None:
+            responsibilities *= np.reciprocal(totals, out=totals)
+            return log_density.sum(), *kernel.moments(block, responsibilities)
+        responsibilities *= sample_weight[rows] / totals
+        return log_density @ sample_weight[rows], *kernel.moments(block, responsibilities)
+
+    total, counts, sums, products = sum_blocks(visit, len(X), block_rows(kernel.values_per_row))
+    shifts = sums / counts[:, None]
+    scatters = kernel.unpack((products.T / counts).T)
+    scatters -= covariance.outer_products(shifts, scatters)
+    statistics = Statistics(counts / counts.sum(), kernel.origins + shifts, scatters)
+    return float(total / counts.sum()), statistics
+
+
+def _map_log_joint(
+    X: np.ndarray,
+    parameters: Parameters,
+    finish: Callable[[np.ndarray], np.ndarray],
+    out: np.ndarray,
+) -> np.ndarray:
+    kernel = choose_kernel(parameters)
+
+    def visit(rows: slice) -> None:
+        out[rows] = finish(kernel.log_joint(kernel.prepare(X[rows])))
+
+    for_blocks(visit, len(X), block_rows(kernel.values_per_row))
+    return out
+
+
+def log_densities(X: np.ndarray, parameters: Parameters) -> np.ndarray:
+    return _map_log_joint(X, parameters, lambda joint: _exponentiate(joint)[1], np.empty(len(X)))
+
+
+def mean_log_likelihood(
+    X: np.ndarray, sample_weight: np.ndarray | None, parameters: Parameters
+) -> float:
+    return float(np.average(log_densities(X, parameters), weights=sample_weight))
+
+
+def likeliest_components(X: np.ndarray, parameters: Parameters) -> np.ndarray:
+    labels = np.empty(len(X), dtype=np.intp)
+    return _map_log_joint(X, parameters, lambda joint: joint.argmax(axis=0), labels)
+
+
+def posterior_probabilities(X: np.ndarray, parameters: Parameters) -> np.ndarray:
+    def normalise(log_joint: np.ndarray) -> np.ndarray:
+        # Not clipped, unlike the E-step: callers may take logs of the smallest probabilities.
+        relative = np.exp(log_joint - log_joint.max(axis=0))
+        return (relative / relative.sum(axis=0)).T
+
+    return _map_log_joint(X, parameters, normalise, np.empty((len(X), len(parameters.weights))))
+
+
+def column_moments(
+    X: np.ndarray, sample_weight: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each column's mean and variance. A constant column's variance is exactly zero."""
+    origin = X[0 if sample_weight is None else sample_weight.argmax()].astype(np.float64)
+
+    def visit(rows: slice) -> tuple[np.ndarray | float, ...]:
+        centred = _centred_block(X[rows], origin)
+        weights = np.ones(centred.shape[1]) if sample_weight is None else sample_weight[rows]
+        return weights.sum(), centred @ weights, np.square(centred) @ weights
+
+    total, sums, squares = sum_blocks(visit, len(X), block_rows(2 * X.shape[1]))
+    shift = sums / total
+    return origin + shift, np.maximum(squares / total - shift**2, 0)
