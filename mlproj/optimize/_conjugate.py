@@ -114,7 +114,9 @@ class _ActiveSet:
     def _jump(self, face: FaceBasis, gradient: Array, step: Array, gain: float) -> bool:
         """Try to gain more by bending `step` around the bounds than by stopping at the first."""
         for size in 0.25 ** np.arange(8):
-            trial = self.region.project_onto(self.x + size * step, face.rows, face.limits)
+            trial = self.region.project_onto(
+                self.x + size * step, face.rows, face.limits, face.free
+            )
             if trial is None or self.region.excess(trial).any():
                 continue
             move = trial - self.x
@@ -124,8 +126,8 @@ class _ActiveSet:
                 return True
         return False
 
-    def descend_face(self, face: FaceBasis, gradient: Array, enough: float) -> None:
-        """Run conjugate gradients until the projected gradient is small or a row blocks."""
+    def descend_face(self, face: FaceBasis, gradient: Array, enough: float) -> bool:
+        """Run conjugate gradients until the projected gradient is small. Say if it got there."""
         residual = face.project(gradient)
         direction = -residual
         for _ in range(20 + 3 * int(face.free.sum())):
@@ -134,27 +136,28 @@ class _ActiveSet:
             self.stiffness = max(self.stiffness, curvature / length)
             if curvature < -np.sqrt(EPSILON) * self.stiffness * length:
                 self.convex = False
-                return
+                return False
             flat = curvature <= EPSILON * self.stiffness * length
             best = np.inf if flat else squared / curvature
             limit, row, side = self._blocking_row(direction)
             if flat and limit == np.inf:
                 self.ray = direction
-                return
+                return False
             if limit <= best:
                 gain = limit * (squared - limit * curvature / 2)
                 far = (1 + np.abs(self.x).max()) / np.abs(direction).max() if flat else best
                 if self.in_bulk and self._jump(face, gradient, far * direction, gain):
-                    return
+                    return False
                 self.x, self.sides[row] = self.region.clip(self.x + limit * direction), side
                 if row < len(self.x):
                     self.x[row] = (self.region.upper if side > 0 else self.region.lower)[row]
-                return
+                return False
             self.x, gradient = self.region.clip(self.x + best * direction), gradient + best * image
             residual = face.project(gradient)
             if np.abs(residual).max() <= enough:
-                return
+                return True
             direction = face.project(residual @ residual / squared * direction) - residual
+        return False
 
     def release(self, wrong: Array, enough: float, stuck: int) -> None:
         """Release the row whose multiplier is most wrong, or all such bounds together."""
@@ -168,7 +171,7 @@ class _ActiveSet:
             self.sides[candidates[candidates < self.region.size]] = 0.0
 
     def run(self, forcing: float) -> QuadraticRun:
-        status, stuck, lowest, first = Status.MAX_ITERATIONS, 0, np.inf, None
+        status, stuck, lowest, settled = Status.MAX_ITERATIONS, 0, np.inf, True
         for nit in range(1000 + 50 * len(self.sides)):  # noqa: B007
             face = FaceBasis(self.region, self.sides)
             self.x = face.restore(self.x)
@@ -179,16 +182,17 @@ class _ActiveSet:
             along, across = np.abs(face.project(gradient)).max(), wrong.max()
             terms = max(np.abs(image).max(), np.abs(self.linear).max())
             noise = ROUNDING * self.stiffness * np.abs(self.x).max()
-            first = max(along, across) if first is None else first
-            enough = max(GRADIENT_TOL * terms, noise, forcing * first)
+            enough = max(GRADIENT_TOL * terms, noise, forcing * np.abs(image).max())
             if not self.convex or self.ray is not None:
                 status = Status.UNBOUNDED if self.convex else Status.NOT_CONVEX
                 break
             if max(along, across) <= enough:
                 status = Status.OPTIMAL
                 break
-            # Solving a face exactly is wasted work while a row is clearly due for release.
-            if across > enough and along <= max(enough, across / (2 if self.in_bulk else 1e3)):
+            # Solving a face exactly is wasted work while a row is clearly due for release,
+            # but releasing straight after a blocked step would zigzag.
+            tolerated = across / (2 if settled else 1e3)
+            if across > enough and along <= max(enough, tolerated):
                 value = float(self.x @ (image / 2 + self.linear))
                 stuck = 0 if value < lowest - ROUNDING * abs(value) else stuck + 1
                 lowest = min(value, lowest)
@@ -198,8 +202,8 @@ class _ActiveSet:
                 self.release(wrong, enough, stuck)
                 face = FaceBasis(self.region, self.sides)
                 along = np.abs(face.project(gradient)).max()
-            if along > 0:
-                self.descend_face(face, gradient, max(enough / 2, along / 100 * self.in_bulk))
+            goal = max(enough / 2, along / 100 * self.in_bulk)
+            settled = not along or self.descend_face(face, gradient, goal)
         multipliers[wrong > 0] = 0.0
         residual = float(max(along, across) / terms) if terms else 0.0
         return QuadraticRun(self.x, multipliers, status, nit, residual, self.ray)
@@ -221,7 +225,7 @@ def minimize_quadratic(
     """Minimise ``x @ product(x) / 2 + linear @ x`` over `region`, or raise NoProjection.
 
     `diagonal` is the matrix's diagonal or an estimate: scaling by it is the preconditioner.
-    A positive `forcing` ends the run once the optimality error has fallen by that factor.
+    A positive `forcing` accepts an optimality error of that share of ``product(x)``.
     """
     squares, positive = sparse.csr_array(region.matrix).power(2), diagonal[diagonal > 0]
     own = diagonal / np.exp(np.log(positive).mean()) if len(positive) else diagonal

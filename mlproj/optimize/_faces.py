@@ -54,11 +54,14 @@ class Polyhedron:
         """Return +1 where `x` is on an upper bound, -1 on a lower bound and 0 elsewhere."""
         return np.where(x >= self.upper[: self.size], 1.0, -1.0 * (x <= self.lower[: self.size]))
 
-    def project_onto(self, x: Array, rows: Array, limits: Array) -> Array | None:
+    def project_onto(
+        self, x: Array, rows: Array, limits: Array, free: Array | bool = True
+    ) -> Array | None:
         """Return the point nearest `x` that is within the bounds and has `rows` at `limits`.
 
         It is ``clip(x - multipliers @ rows)``, so Newton's method on the few multipliers
-        settles any number of bounds at once. None means that it did not converge.
+        settles any number of bounds at once. Only the `free` variables move. None means that
+        it did not converge.
         """
         normals = dense(self.matrix[rows])
         for _ in range(20):
@@ -66,8 +69,8 @@ class Polyhedron:
             miss = normals @ clipped - limits
             if np.all(np.abs(miss) <= ROUNDING * (np.abs(normals) @ np.abs(clipped))):
                 return clipped
-            moving = normals * (clipped == x)
-            x = x - np.linalg.lstsq(moving @ moving.T, miss, rcond=None)[0] @ normals
+            moving = normals * (free & (clipped == x))
+            x = x - np.linalg.lstsq(moving @ moving.T, miss, rcond=None)[0] @ normals * free
         return None
 
 

@@ -14,6 +14,9 @@ from mlproj.optimize._operators import Hessian, add_hessians, as_operator
 from mlproj.optimize._problem import CurvedRows, FeasibleSet, Objective
 from mlproj.optimize._settings import FEW_VARIABLES, Array, dense
 
+# How closely, relative to its terms, a function must follow a linear form to count as linear.
+LINEAR_TOL = 1e-11
+
 
 class Origin(NamedTuple):
     """Where a canonical row came from. The sign is -1 for a lower limit that was negated."""
@@ -24,10 +27,11 @@ class Origin(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """The origin of each canonical row, and how many rows each owner has."""
+    """The origin of each canonical row, each owner's length, and the equalities taken as linear."""
 
     origins: list[Origin]
     lengths: dict[int | str, int]
+    equalities: list["_Equality"]
 
     def describe(self, multipliers: Array, conflict: list[int]) -> dict[str, Any]:
         """Return the result's fields that speak of rows, in the user's numbering."""
@@ -153,20 +157,18 @@ def _as_object(constraint: Any, index: int) -> LinearConstraint | NonlinearConst
 
 
 class _Nonlinear:
-    """One NonlinearConstraint as rows with upper limits only."""
+    """One NonlinearConstraint as rows with upper limits only, and its equalities apart."""
 
     def __init__(self, given: NonlinearConstraint, index: int, x: Array, box: tuple[Array, Array]):
         self.given, self.box, self.name = given, box, f"constraint {index}"
         self.call = remember_last(lambda x: dense(given.fun(x)).ravel())
         self.count = len(self.call(x))
         lower, upper = _limits(given.lb, given.ub, self.count, self.name)
-        if np.any(lower == upper):
-            raise ValueError(
-                f"Constraint {index} is a nonlinear equality. Its solutions are not a convex set, "
-                "so no step can stay inside it. Relax it to an inequality or, if it is linear, "
-                "pass it as a LinearConstraint."
-            )
-        above, below = np.flatnonzero(upper < np.inf), np.flatnonzero(lower > -np.inf)
+        equal = lower == upper
+        self.equality = (
+            _Equality(self, np.flatnonzero(equal), lower[equal], x) if equal.any() else None
+        )
+        above, below = (np.flatnonzero(np.isfinite(side) & ~equal) for side in (upper, lower))
         self.rows = np.concatenate([above, below])
         self.signs = np.repeat([1.0, -1.0], [len(above), len(below)])
         self.limits = np.concatenate([upper[above], -lower[below]])
@@ -186,6 +188,31 @@ class _Nonlinear:
     def hessian(self, x: Array, weights: Array) -> Hessian:
         signed = np.bincount(self.rows, self.signs * weights, self.count)
         return _hessian(self.given.hess(x.copy(), signed), len(x), f"hess of {self.name}")
+
+
+class _Equality:
+    """Equalities given as a function, as SciPy's dicts are. They must turn out to be linear."""
+
+    def __init__(self, source: _Nonlinear, rows: Array, limits: Array, x: Array):
+        self.source, self.rows, self.anchor = source, rows, x
+        self.values = source.call(x)[rows]
+        # A linear function's secants are exact, and long ones lose the least to rounding.
+        extent = max(1.0, np.abs(x).max())
+        ends = [source.call(x + extent * (np.arange(len(x)) == i))[rows] for i in range(len(x))]
+        self.matrix = (np.transpose(ends) - self.values[:, None]) / extent
+        self.limits = limits - self.values + self.matrix @ x
+        for move in np.random.default_rng(0).normal(size=(3, len(x))):
+            self.confirm(x + extent * move)
+
+    def confirm(self, x: Array) -> None:
+        """Raise unless the function agrees with its linear form at `x`."""
+        error = self.source.call(x)[self.rows] - self.values - self.matrix @ (x - self.anchor)
+        terms = np.abs(self.values) + np.abs(self.matrix) @ (1 + np.abs(x) + np.abs(self.anchor))
+        if not np.all(np.abs(error) <= LINEAR_TOL * (terms + np.abs(self.limits))):
+            raise ValueError(
+                f"There is a nonlinear equality in {self.source.name}. Its solutions are not a "
+                "convex set, so no straight step can stay inside it. Relax it to an inequality."
+            )
 
 
 def _stack(parts: list[_Nonlinear], size: int) -> CurvedRows:
@@ -220,6 +247,10 @@ def read_constraints(
         if isinstance(constraint, NonlinearConstraint):
             parts.append(_Nonlinear(constraint, index, np.clip(x, *box), box))
             lengths[index] = parts[-1].count
+            if equality := parts[-1].equality:
+                matrices.append(equality.matrix)
+                limits.append((equality.limits, equality.limits))
+                origins += [Origin(index, int(row)) for row in equality.rows]
             continue
         matrix = constraint.A
         matrix = matrix if sparse.issparse(matrix) and size > FEW_VARIABLES else dense(matrix)
@@ -235,4 +266,4 @@ def read_constraints(
     origins += [origin for part in parts for origin in part.origins]
     lower, upper = (np.concatenate(side) for side in zip(*limits, strict=True))
     region = FeasibleSet(stack_rows(matrices), lower, upper, _stack(parts, size))
-    return region, Layout(origins, lengths)
+    return region, Layout(origins, lengths, [part.equality for part in parts if part.equality])

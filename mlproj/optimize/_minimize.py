@@ -14,7 +14,6 @@ from mlproj.optimize._problem import Point
 from mlproj.optimize._result import OptimizeResult, Status, outcome
 from mlproj.optimize._settings import DEFAULT_TOL, Array, dense
 from mlproj.optimize._start import NoStart, find_start
-from mlproj.optimize._step import evaluate
 from mlproj.optimize._zabotin import Zabotin
 
 
@@ -70,7 +69,7 @@ def minimize(
         Limits on the variables. They hold exactly at every call.
     constraints : LinearConstraint, NonlinearConstraint, dict, or a sequence of these
         SciPy's constraints. A nonlinear function must be convex where it has an upper limit
-        and concave where it has a lower one. Equalities must be LinearConstraints.
+        and concave where it has a lower one. Equalities must be linear, in any of these forms.
     method : {"rosen", "rosen-classic", "zabotin"}
         The extended Rosen gradient projection in the metric of the Lagrangian's Hessian, the
         same method as published, or Zabotin's second-order method in a subspace.
@@ -110,22 +109,18 @@ def minimize(
         own = {name: options[name] for name in chosen.options if name in options}
         advance = chosen.stepper(objective, region, **own) if chosen.stepper else None
         try:
-            x = find_start(region, x)
+            start = find_start(objective, region, x)
         except NoStart as error:
             conflict, nothing = error.rows, np.empty(0)
             point = Point(error.x, np.nan, np.full(len(x), np.nan), nothing, nothing)
             status = Status.INFEASIBLE if conflict else Status.STALLED
             run = Run(point, np.zeros(len(layout.origins)), status)
         else:
-            start = evaluate(objective, region, x, np.inf)
-            if start is None:
-                raise ValueError(
-                    "The objective or a gradient is not finite at the first feasible point, "
-                    f"{x}. Pass a feasible x0 where they are, or tighten the bounds."
-                )
-            metric = choose_metric(objective, region, x, options.get("initial_hessian"))
+            metric = choose_metric(objective, region, start.x, options.get("initial_hessian"))
             maxiter, watch = options["maxiter"], _watcher(callback)
             run = descend(objective, region, start, metric, tol, maxiter, watch, advance)
+        for equality in layout.equalities:
+            equality.confirm(run.point.x)
         # Iterates were checked as they were made, and checking again could cost a pass over data.
         violation = 0.0 if run.history else region.violation(run.point.x)
 

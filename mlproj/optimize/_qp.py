@@ -51,7 +51,7 @@ def solve_qp(
         P = (P + P.T) / 2
     product, diagonal = as_operator(P)
     region, layout = read_constraints(constraints, read_bounds(bounds, len(q)), x)
-    if len(region.curved.limits):
+    if len(region.curved.limits) or layout.equalities:
         raise ValueError("solve_qp takes LinearConstraints only. Use minimize for the others.")
     conflict: list[int] = []
     try:

@@ -1,5 +1,8 @@
 """Find a feasible point, or the rows that rule one out."""
 
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 
 from mlproj.optimize._descent import choose_metric, descend
@@ -22,8 +25,25 @@ class NoStart(Exception):
         self.x, self.rows = x, rows
 
 
-def find_start(region: FeasibleSet, x: Array) -> Array:
-    """Return `x` if it is feasible and otherwise a feasible point, or raise NoStart."""
+def find_start(objective: Objective, region: FeasibleSet, x: Array) -> Point:
+    """Return the first iterate, which is `x` if that is feasible, or raise NoStart."""
+    x = _find_feasible(region, x)
+    if start := evaluate(objective, region, x, np.inf):
+        return start
+    # Logarithms and roots are singular on the very bounds that keep x in their domain.
+    widths = np.minimum(region.upper - region.lower, max(1.0, np.abs(x).max()))
+    for margin in (1e-2 * widths, 1e-5 * widths, 1e-9 * widths):
+        inner = replace(region, lower=region.lower + margin, upper=region.upper - margin)
+        with suppress(NoStart):
+            if start := evaluate(objective, region, _find_feasible(inner, x), np.inf):
+                return start
+    raise ValueError(
+        f"The objective or a gradient is not finite at the first feasible point, {x}. "
+        "Pass a feasible x0 where they are, or tighten the bounds."
+    )
+
+
+def _find_feasible(region: FeasibleSet, x: Array) -> Array:
     x = _meet_linear_rows(region, x)
     for _ in range(ROUNDS):
         if region.violation(x) == 0:

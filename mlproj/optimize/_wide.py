@@ -11,7 +11,7 @@ from mlproj.optimize._projection import NoProjection, Projection
 from mlproj.optimize._result import Status
 from mlproj.optimize._settings import Array
 
-# A Newton step is only as good as its model, so each solve need only cut the error this much.
+# A Newton step is only as good as its model, so a solve may leave this relative error.
 FORCING = 0.02
 
 
