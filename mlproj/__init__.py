@@ -1,1 +1,11 @@
 """Maximum-likelihood classification and clustering under constraints."""
+
+from mlproj.constraints._base import InfeasibleConstraintsError
+from mlproj.logistic import ConstrainedLogisticRegression
+from mlproj.mixture import ConstrainedGaussianMixture
+
+__all__ = [
+    "ConstrainedGaussianMixture",
+    "ConstrainedLogisticRegression",
+    "InfeasibleConstraintsError",
+]

@@ -9,17 +9,35 @@ from mlproj.constraints._coefficients import (
     NormBall,
     Ordered,
 )
+from mlproj.constraints._mixture import (
+    EigenvalueRatio,
+    FixedMeans,
+    MeanBall,
+    MeanBounds,
+    OrderedMeans,
+    TotalVariance,
+    VarianceBounds,
+    WeightBounds,
+)
 from mlproj.constraints._outcomes import ClassLoss, GroupLoss, ScoreParity
 
 __all__ = [
     "ClassLoss",
     "CoefBounds",
+    "EigenvalueRatio",
     "Fixed",
+    "FixedMeans",
     "GroupLoss",
     "Linear",
+    "MeanBall",
+    "MeanBounds",
     "NonNegative",
     "NonPositive",
     "NormBall",
     "Ordered",
+    "OrderedMeans",
     "ScoreParity",
+    "TotalVariance",
+    "VarianceBounds",
+    "WeightBounds",
 ]
