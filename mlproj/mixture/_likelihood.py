@@ -17,8 +17,8 @@ from mlproj.mixture import _covariance as covariance
 
 # Lower log-responsibilities are raised to this, since subnormal numbers are very slow.
 _MIN_LOG_RESPONSIBILITY = -300.0
-# The quadratic kernel may magnify rounding errors this much, which leaves about ten digits.
-_MAX_CANCELLATION = 1e6
+# The quadratic kernel may magnify rounding errors this much, which leaves about eight digits.
+_MAX_CANCELLATION = 1e8
 # Building d²/2 features pays only when enough components share them.
 _MAX_FEATURES_PER_COMPONENT = 6
 _MAX_QUADRATIC_FEATURES = 64

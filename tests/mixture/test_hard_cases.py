@@ -1,0 +1,147 @@
+"""Data and constraints on which mixtures commonly go wrong."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import minimize
+from scipy.special import logsumexp, softmax
+from scipy.stats import norm
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import adjusted_rand_score
+
+from mlproj import ConstrainedGaussianMixture as Mixture
+from mlproj import constraints as c
+from mlproj.mixture import _likelihood as likelihood
+from mlproj.mixture._covariance import decompose
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.mark.parametrize(
+    ("limits", "held"),
+    [
+        (None, {}),
+        (c.FixedMeans({0: 185, 1: 220}), {1: 185, 2: 220}),
+        ([c.FixedMeans({0: 188}), c.VarianceBounds(25, 25, 0)], {1: 188, 3: 25}),
+        (c.VarianceBounds([25, 81], [25, 81]), {3: 25, 4: 81}),
+        (c.VarianceBounds([81, 25], [81, 25]), {3: 81, 4: 25}),
+        (c.WeightBounds(0.5, 0.5), {0: 0.5}),
+        (c.FixedMeans({0: 215}), {1: 215}),
+    ],
+)
+def test_held_values_give_the_directly_maximised_likelihood(penguins, limits, held):
+    X = penguins[["flipper_length_mm"]]
+
+    def loss(values):
+        weight, *rest = (held.get(at, value) for at, value in enumerate(values))
+        parts = norm.logpdf(X.to_numpy(), rest[:2], np.sqrt(rest[2:]))
+        return -logsumexp(parts, b=[weight, 1 - weight], axis=1).sum()
+
+    box = [(0.01, 0.99), (150, 250), (150, 250), (1, 500), (1, 500)]
+    starts = [0.6, 190, 216, 40, 40], [0.4, 216, 190, 40, 40]
+    best = min(minimize(loss, start, bounds=box, tol=1e-13).fun for start in starts)
+    model = Mixture(2, constraints=limits, tol=1e-10, n_init=1, random_state=0).fit(X)
+    assert -model.score(X) * len(X) == pytest.approx(best, abs=1e-4)
+    fitted = [model.weights_[0], *model.means_.ravel(), *model.covariances_.ravel()]
+    for at, value in held.items():
+        assert fitted[at] == (value if at < 3 else pytest.approx(value, rel=1e-14))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_single_start_is_numbered_to_suit_the_constraints(seed):
+    rng = np.random.default_rng(seed)
+    X = (10 * rng.integers(6, size=300) + rng.normal(size=300))[:, None]
+    model = Mixture(6, constraints=c.OrderedMeans(0), n_init=1, random_state=seed).fit(X)
+    assert_allclose(model.means_.ravel(), 10 * np.arange(6), atol=0.5)
+    model.set_params(constraints=c.FixedMeans({0: 50, 3: 0})).fit(X)
+    assert_allclose(np.sort(model.means_.ravel()), 10 * np.arange(6), atol=0.5)
+
+
+def test_a_collapse_warns_unless_a_constraint_prevents_it():
+    X = np.append(np.random.default_rng(0).normal(size=100), [5.0] * 5)[:, None]
+    with pytest.warns(ConvergenceWarning, match="collapsed"):
+        Mixture(2, random_state=0).fit(X)
+    with pytest.raises(ValueError, match="singular.*VarianceBounds"):
+        Mixture(2, reg_covar=0, means_init=[[0], [5]], random_state=0).fit(X)
+    floored = Mixture(2, constraints=c.VarianceBounds(0.1), random_state=0).fit(X)
+    assert floored.covariances_.min() == pytest.approx(0.1)
+    ratio = Mixture(2, constraints=c.EigenvalueRatio(10), reg_covar=0, random_state=0).fit(X)
+    assert ratio.covariances_.max() / ratio.covariances_.min() == pytest.approx(10)
+
+
+@pytest.mark.parametrize("limits", [None, c.OrderedMeans(0, 2e6), c.EigenvalueRatio(100)])
+def test_collinear_and_constant_columns_give_a_finite_fit(covariance_type, limits):
+    x = 1e6 * np.random.default_rng(0).normal(size=200)
+    X = np.column_stack([x, x, 3 * x, np.full(200, 0.1)])
+    settings = dict(covariance_type=covariance_type, n_init=1, tol=1e-4, random_state=0)
+    assert np.isfinite(Mixture(2, constraints=limits, **settings).fit(X).score_samples(X)).all()
+
+
+def test_long_thin_parallel_clusters_are_found():
+    rng = np.random.default_rng(0)
+    labels = rng.integers(2, size=400)
+    X = np.column_stack([20 * rng.normal(size=400), labels + 0.1 * rng.normal(size=400)])
+    X = X @ [[0.8, 0.6], [-0.6, 0.8]]
+    assert adjusted_rand_score(labels, Mixture(2, random_state=0).fit_predict(X)) == 1
+
+
+@pytest.mark.parametrize(("unit", "origin"), [(1e-40, 0), (1e40, 0), (1, 1e9)])
+def test_units_and_origin_do_not_matter(blobs, unit, origin):
+    def fit(unit, origin):
+        limits = [
+            c.OrderedMeans(0, 4.5 * unit),
+            c.MeanBall(1, origin, unit),
+            c.TotalVariance(3 * unit**2),
+            c.EigenvalueRatio(4),
+        ]
+        model = Mixture(3, constraints=limits, n_init=1, tol=1e-4, random_state=0)
+        return model.fit(blobs * unit + origin)
+
+    plain, moved = fit(1, 0), fit(unit, origin)
+    assert_allclose((moved.means_ - origin) / unit, plain.means_, atol=1e-5)
+    assert_allclose(moved.covariances_ / unit**2, plain.covariances_, atol=1e-5)
+
+
+def test_small_eigenvalues_survive_columns_in_very_different_units():
+    units = np.array([1, 1e-9, 1e9])
+    correlations = np.full((3, 3), 0.5) + 0.5 * np.eye(3)
+    values, axes = decompose((correlations * np.outer(units, units))[None])
+    assert_allclose(values[0], [2 / 3 * 1e-18, 0.75, 1e18], rtol=1e-10)
+    assert_allclose(axes[0] * values[0] @ axes[0].T / np.outer(units, units), correlations)
+
+
+def test_large_data_is_started_on_a_sample_and_finished_on_all_rows():
+    rng = np.random.default_rng(0)
+    X = (rng.normal(size=(60_000, 2)) + 9 * rng.integers(2, size=(60_000, 1))).astype(np.float32)
+    model = Mixture(2, n_init=2, random_state=0).fit(X)
+    assert_allclose(model.weights_ @ model.means_, X.mean(axis=0, dtype=float), rtol=1e-12)
+    assert_array_equal(model.means_, Mixture(2, n_init=2, random_state=0).fit(X).means_)
+
+
+@pytest.mark.parametrize("diagonal", [False, True])
+@pytest.mark.parametrize(
+    ("n_features", "distance", "variance"), [(3, 1, 1), (3, 1e7, 1), (3, 1e5, 1e6), (20, 1, 1)]
+)
+def test_the_blocked_pass_equals_a_plain_one(diagonal, n_features, distance, variance):
+    rng = np.random.default_rng(0)
+    means = distance * rng.normal(size=(2, n_features))
+    X = means[rng.integers(2, size=40_000)] + rng.normal(size=(40_000, n_features))
+    weights = rng.random(len(X))
+    root = np.eye(n_features) + (0 if diagonal else 0.1) * np.tri(n_features)
+    matrices = variance * np.array([root @ root.T, 2 * root.T @ root])
+    stored = np.einsum("kii->ki", matrices) if diagonal else matrices
+    parameters = likelihood.Parameters(np.array([0.3, 0.7]), means, stored)
+
+    offsets = X - means[:, None]
+    distances = np.sum(offsets @ np.linalg.inv(matrices) * offsets, axis=2).T
+    joint = np.log([0.3, 0.7]) - (distances + np.linalg.slogdet(2 * np.pi * matrices)[1]) / 2
+    resp = softmax(joint, axis=1).T * weights
+    scatters = np.array([np.cov(X.T, aweights=each, bias=True) for each in resp])
+
+    value, statistics = likelihood.expectation(X, weights, parameters, np.zeros(n_features))
+    assert value == pytest.approx(np.average(logsumexp(joint, axis=1), weights=weights), rel=1e-11)
+    assert_allclose(statistics.shares, resp.sum(axis=1) / weights.sum())
+    assert_allclose(statistics.means, resp @ X / resp.sum(axis=1)[:, None])
+    expected = np.einsum("kii->ki", scatters) if diagonal else scatters
+    assert_allclose(statistics.scatters, expected, atol=1e-9)
+    assert_allclose(likelihood.log_densities(X, parameters), logsumexp(joint, axis=1))
