@@ -1,0 +1,42 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+
+@pytest.fixture
+def small():
+    """Three standard normal columns and their labels."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(300, 3))
+    return X, rng.random(300) < expit(X @ [1, -1, 0.5] - 1)
+
+
+@pytest.fixture
+def people():
+    """A frame with unequal scales, labels, three groups and sample weights."""
+    rng = np.random.default_rng(1)
+    group = rng.choice(["north", "south", "west"], size=400)
+    Z = rng.normal(size=(400, 4))
+    Z[:, 0] += group == "north"
+    y = (rng.random(400) < expit(Z @ [1.5, -1, 0.5, 0.8] - 1 - (group == "west"))).astype(int)
+    X = pd.DataFrame(Z * [1, 2, 0.5, 10] + [0, 3, 0, 40], columns=["pay", "debt", "tenure", "age"])
+    return X, y, group, rng.uniform(0.5, 2, size=400)
+
+
+@pytest.fixture
+def engine_runs(monkeypatch):
+    """Record the options, iterates and result of every call that a fit makes to the engine."""
+    from mlproj.logistic import _problem
+    from mlproj.optimize import minimize
+
+    runs = []
+
+    def recording(fun, x0, **arguments):
+        iterates = []
+        result = minimize(fun, x0, callback=iterates.append, **arguments)
+        runs.append((fun.__self__, arguments, iterates, result))
+        return result
+
+    monkeypatch.setattr(_problem, "minimize", recording)
+    return runs
