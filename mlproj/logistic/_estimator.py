@@ -26,6 +26,7 @@ from mlproj.logistic._coordinates import block_rows
 from mlproj.logistic._fitting import fit_problem, separating_columns
 from mlproj.logistic._targets import encode_labels, objective_weights
 from mlproj.optimize import OptimizeResult, Status
+from mlproj.optimize._minimize import METHODS
 
 
 class ConstrainedLogisticRegression(ConstraintParamsMixin, ClassifierMixin, BaseEstimator):
@@ -45,6 +46,8 @@ class ConstrainedLogisticRegression(ConstraintParamsMixin, ClassifierMixin, Base
         Whether to fit an intercept. It is not penalised.
     class_weight : dict, "balanced" or None, default=None
         Weights of the classes in the objective. They do not enter the constraints.
+    solver : {"rosen", "rosen-classic", "zabotin"}, default="rosen"
+        The engine's method. The last two converge linearly, and need a far higher `max_iter`.
     tol : float, default=1e-5
         The KKT residual to reach. Its square estimates the relative gap in the objective.
     max_iter : int, default=200
@@ -88,6 +91,7 @@ class ConstrainedLogisticRegression(ConstraintParamsMixin, ClassifierMixin, Base
         C: float = 1.0,
         fit_intercept: bool = True,
         class_weight: Any = None,
+        solver: str = "rosen",
         tol: float = 1e-5,
         max_iter: int = 200,
     ) -> None:
@@ -95,6 +99,7 @@ class ConstrainedLogisticRegression(ConstraintParamsMixin, ClassifierMixin, Base
         self.C = C
         self.fit_intercept = fit_intercept
         self.class_weight = class_weight
+        self.solver = solver
         self.tol = tol
         self.max_iter = max_iter
 
@@ -145,6 +150,7 @@ class ConstrainedLogisticRegression(ConstraintParamsMixin, ClassifierMixin, Base
                     self._limits(data),
                     C=float(self.C),
                     fit_intercept=bool(self.fit_intercept),
+                    solver=self.solver,
                     tol=float(self.tol),
                     max_iter=self.max_iter,
                 )
@@ -161,6 +167,8 @@ class ConstrainedLogisticRegression(ConstraintParamsMixin, ClassifierMixin, Base
     def _check_settings(self) -> None:
         if check_number(self.C, "C", finite=False) <= 0:
             raise ValueError(f"C must be positive, or np.inf for no penalty; got {self.C!r}.")
+        if self.solver not in list(METHODS):
+            raise ValueError(f"solver must be one of {list(METHODS)}; got {self.solver!r}.")
         check_number(self.tol, "tol", minimum=0)
         if not isinstance(self.max_iter, Integral) or self.max_iter < 1:
             raise ValueError(f"max_iter must be a positive integer; got {self.max_iter!r}.")

@@ -29,6 +29,7 @@ def fit_problem(
     *,
     C: float,
     fit_intercept: bool,
+    solver: str,
     tol: float,
     max_iter: int,
 ) -> tuple[Problem, OptimizeResult]:
@@ -38,7 +39,7 @@ def fit_problem(
     sample = _draw_sample(rows)
     typical = rows if sample is None else sample
     coordinates = Coordinates.of(typical.X, typical.weight, fit_intercept)
-    problem = Problem(MeanLosses(rows, coordinates), ridge, limits)
+    problem = Problem(MeanLosses(rows, coordinates), ridge, limits, solver)
     result = None
     if sample is not None:
         result = _solve_from_sample(problem, MeanLosses(sample, coordinates), tol, max_iter)
@@ -115,7 +116,7 @@ def separating_columns(problem: Problem, result: OptimizeResult) -> NDArray[np.i
     exponentially, so each step still moves the nearest rows' log-odds by about one and gains
     nothing. The engine takes that step, so limits that stop the growth are respected.
     """
-    probe = problem.solve(result.x, 0.0, 1)
+    probe = Problem(problem.losses, problem.ridge, problem.limits).solve(result.x, 0.0, 1)
     step = problem.coordinates.coef(probe.x - result.x)
     moves = np.abs(step) * problem.coordinates.scale
     if result.fun - probe.fun > 1e-8 or moves.max() < 1e-3:

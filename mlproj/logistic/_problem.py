@@ -36,9 +36,13 @@ class Problem:
     """
 
     def __init__(
-        self, losses: MeanLosses, ridge: Floats | float, limits: Mapping[str, Limits]
+        self,
+        losses: MeanLosses,
+        ridge: Floats | float,
+        limits: Mapping[str, Limits],
+        method: str = "rosen",
     ) -> None:
-        self.losses, self.limits = losses, limits
+        self.losses, self.limits, self.method = losses, limits, method
         self.coordinates = losses.coordinates
         self.ridge = np.broadcast_to(ridge, self.coordinates.scale.shape)
         self._n_losses = len(losses.rows.members)
@@ -124,7 +128,7 @@ class Problem:
             hess=self.hessian if metric is None else None,
             bounds=Bounds(self._lower, self._upper),
             constraints=self._constraints,
-            method="rosen",
+            method=self.method,
             tol=tol,
             options=options,
         )
