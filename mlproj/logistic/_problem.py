@@ -155,7 +155,9 @@ class Problem:
         if isinstance(limit, BoxLimits):
             values, pressure = coef[limit.columns], unclaimed[limit.columns]
             # A bound's price goes to the first box that sets it.
-            holds = values == np.where(pressure > 0, limit.upper, limit.lower)
+            own = np.where(pressure > 0, limit.upper, limit.lower)
+            binding = np.where(unclaimed > 0, self._upper, self._lower)[limit.columns]
+            holds = own * self.coordinates.scale[limit.columns] == binding
             unclaimed[limit.columns[holds]] = 0.0
             return values, np.abs(values), pressure * holds * self.coordinates.scale[limit.columns]
         if isinstance(limit, LossLimits):
