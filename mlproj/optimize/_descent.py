@@ -11,7 +11,7 @@ from mlproj.optimize._operators import Hessian, Operator, add_hessians
 from mlproj.optimize._problem import FeasibleSet, Objective, Point
 from mlproj.optimize._projection import Face, NoProjection
 from mlproj.optimize._result import Iteration, Status
-from mlproj.optimize._settings import EPSILON, ROUNDING, STALL_TOL, Array
+from mlproj.optimize._settings import EPSILON, ROUNDING, Array
 from mlproj.optimize._step import LocalModel, Step
 
 # Steps in a row that lower neither the objective nor the residual before a run has stalled.
@@ -56,7 +56,7 @@ def _is_stuck(history: list[Iteration], scale: float) -> bool:
 
 
 def _can_still_gain(objective: Objective, model: LocalModel, tol: float) -> bool:
-    least_gain = max(tol**2, 16 * ROUNDING) * model.scale
+    least_gain = max(tol**2 * model.yardstick, 16 * ROUNDING * model.scale)
     step = model.search(objective, least_gain)
     return step is not None and model.point.fun - step.point.fun >= least_gain
 
@@ -108,7 +108,7 @@ def descend(
 
         searching = model and residual > tol and not _is_stuck(run.history, model.scale)
         step = advance(model) if model and searching else None
-        optimal = residual <= max(tol, STALL_TOL)
+        optimal = model is not None and (residual <= tol or model.is_at_rounding_limit())
         if step is None and (guessed or not optimal):
             # Before ending, see whether descent in a neutral metric still gains anything.
             fresh = guess_metric(region.size)

@@ -12,8 +12,8 @@ EPSILON = float(np.finfo(float).eps)
 # The error of a computed sum, relative to the sum of its terms' sizes.
 ROUNDING = 8 * EPSILON
 DEFAULT_TOL = 1e-8
-# When rounding stops all progress, this residual (a relative gap near 1e-12) counts as optimal.
-STALL_TOL = 1e-6
+# When rounding stops all progress, this relative gap in the objective counts as optimal.
+STALL_GAP = 1e-12
 # Up to this many variables, sparse and matrix-free input is faster as a dense array.
 FEW_VARIABLES = 200
 # Beyond this many, the engine makes no n x n array of its own.

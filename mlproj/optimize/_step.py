@@ -8,7 +8,7 @@ from mlproj.optimize._faces import stack_rows
 from mlproj.optimize._operators import Operator
 from mlproj.optimize._problem import FeasibleSet, Objective, Point
 from mlproj.optimize._projection import Face, NoProjection, Projection, Projector
-from mlproj.optimize._settings import EPSILON, ROUNDING, Array, dense
+from mlproj.optimize._settings import EPSILON, ROUNDING, STALL_GAP, Array, dense
 from mlproj.optimize._wide import WideProjector
 
 SUFFICIENT_DECREASE = 1e-4
@@ -55,8 +55,10 @@ def evaluate(objective: Objective, region: FeasibleSet, x: Array, ceiling: float
 class LocalModel:
     """The quadratic model at a feasible point, and its minimiser over the linearised rows.
 
-    `progress` is how far the objective has fallen so far. It gives the objective a scale when
-    both the minimum and the minimiser are zero.
+    `scale` is the size to which the objective's rounding error is relative. `yardstick` is the size
+    to which the optimality gap is relative: it discounts a constant added to the objective, and
+    a distant origin. `progress` is how far the objective has fallen so far, which gives it a size
+    when both the minimum and the minimiser are zero.
     """
 
     def __init__(
@@ -83,13 +85,11 @@ class LocalModel:
             self.lower, self.upper = np.minimum(self.lower, 0), np.maximum(self.upper, 0)
             self.projection = self.projector.project(self.lower, self.upper)
         self.stiffness = float(self.projector.diagonal @ sizes**2)
-        self.scale = max(
-            abs(point.fun),
-            float(np.abs(point.gradient) @ sizes),
-            1e3 * EPSILON * self.stiffness,
-            EPSILON * progress,
-            np.finfo(float).tiny,
-        )
+        sensitivity = float(np.abs(point.gradient) @ sizes)
+        floor = max(1e3 * EPSILON * self.stiffness, EPSILON * progress, np.finfo(float).tiny)
+        self.scale = max(abs(point.fun), sensitivity, floor)
+        variation = min(abs(point.fun), max(progress, self.stiffness, sensitivity))
+        self.yardstick = max(variation, 1e-3 * sensitivity, np.sqrt(EPSILON) * self.scale, floor)
         self.residual = self._kkt_residual()
 
     def _kkt_residual(self) -> float:
@@ -103,7 +103,11 @@ class LocalModel:
         held = np.flatnonzero(multipliers)
         slack = np.where(multipliers > 0, self.upper, -self.lower)[held] - 8 * self.noise[held]
         complementarity = np.abs(multipliers[held]) @ np.maximum(slack, 0)
-        return float(np.sqrt((stationarity + complementarity) / self.scale))
+        return float(np.sqrt((stationarity + complementarity) / self.yardstick))
+
+    def is_at_rounding_limit(self) -> bool:
+        """Whether the remaining gain is too small for the objective's values to confirm."""
+        return self.residual**2 * self.yardstick <= STALL_GAP * self.scale
 
     def _project_inward(self, margin: Array) -> Projection | None:
         upper = self.upper.copy()

@@ -46,6 +46,24 @@ def test_scale_changes_nothing(scale, row_scale):
     np.testing.assert_allclose(result.x, np.array([1, 2]) / 5**0.5, atol=1e-7)
 
 
+@pytest.mark.parametrize("offset", [1e4, 1e8])
+def test_a_constant_in_the_objective_costs_no_accuracy(offset):
+    def fun(x):
+        return offset + np.sum(np.exp(x) - [2, 3] * x), np.exp(x) - [2, 3]
+
+    result = minimize(fun, [3, -2], jac=True)
+    assert result.success
+    np.testing.assert_allclose(result.x, np.log([2, 3]), atol=1e-7)
+
+
+def test_a_distant_origin_costs_no_accuracy():
+    def fun(x):
+        return np.cosh(x[0] - 1) + x[1] - 1e6, [np.sinh(x[0] - 1), 1]
+
+    result = minimize(fun, [4, 1e6], jac=True, bounds=Bounds([-9, 1e6]), tol=1e-5)
+    assert result.success and result.fun - 1 < 1e-7
+
+
 def test_objective_is_never_called_outside_its_domain():
     def fun(x):
         assert x @ x <= 0.99
