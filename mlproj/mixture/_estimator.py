@@ -33,6 +33,7 @@ from mlproj.mixture._likelihood import Parameters
 from mlproj.mixture._maximization import Maximizer
 from mlproj.mixture._starts import RECIPES, Sample, make_starts
 from mlproj.optimize import Status
+from mlproj.optimize._minimize import METHODS
 
 # Outside this range a column's variance, or its inverse, is near the end of floating point.
 _MIN_VARIANCE, _MAX_VARIANCE = 1e-280, 1e280
@@ -53,7 +54,7 @@ class ConstrainedGaussianMixture(ConstraintParamsMixin, DensityMixin, BaseEstima
         ``constraints__<name>__<argument>`` is a parameter that can be tuned.
     covariance_type : {"full", "tied", "diag", "spherical"}, default="full"
         As in :class:`sklearn.mixture.GaussianMixture`.
-    solver : {"rosen"}, default="rosen"
+    solver : {"rosen", "rosen-classic", "zabotin"}, default="rosen"
         The method of :func:`mlproj.optimize.minimize` that solves the constrained blocks.
     tol : float, default=1e-6
         EM stops when an iteration changes the mean log-likelihood by less than this.
@@ -352,7 +353,7 @@ class ConstrainedGaussianMixture(ConstraintParamsMixin, DensityMixin, BaseEstima
         for name, choices in (
             ("covariance_type", list(covariance.STRUCTURES)),
             ("init_params", list(RECIPES)),
-            ("solver", ["rosen"]),
+            ("solver", list(METHODS)),
         ):
             value = getattr(self, name)
             if not isinstance(value, str) or value not in choices:
@@ -375,7 +376,7 @@ class ConstrainedGaussianMixture(ConstraintParamsMixin, DensityMixin, BaseEstima
         )
         ridge = None if _is_auto(self.reg_covar) else float(self.reg_covar)
         named = name_constraints(self.constraints)
-        return Maximizer(named, structure, layout, centre, variances, ridge)
+        return Maximizer(named, structure, layout, centre, variances, ridge, self.solver)
 
     def _resume(self, em: EM) -> Run:
         if len(self.weights_) != self.n_components or self._structure != em.maximizer.structure:

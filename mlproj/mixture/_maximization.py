@@ -57,7 +57,9 @@ class Maximizer:
         centre: np.ndarray,
         variances: np.ndarray,
         reg_covar: float | None,
+        method: str = "rosen",
     ) -> None:
+        self.method = method
         self.structure, self.layout, self._names = structure, layout, list(constraints)
         # A constant column has no scale of its own.
         varying = variances[variances > 0]
@@ -195,7 +197,7 @@ class Maximizer:
         elif previous is None and (search := region.find_point(guess)).violation == 0:
             starts.append(search.x[: len(guess)])
         for start in sorted(starts, key=objective.value):
-            result = region.minimize(objective, start)
+            result = region.minimize(objective, start, self.method)
             if result.violation == 0:
                 values = free.copy()
                 values.flat[region.variables] = region.to_values(result.x[: len(guess)])

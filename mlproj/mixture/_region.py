@@ -197,7 +197,9 @@ class Region:
         """Search for any point of the region."""
         return self.minimize(_Flat(), near)
 
-    def minimize(self, objective: Objective, start: np.ndarray) -> OptimizeResult:
+    def minimize(
+        self, objective: Objective, start: np.ndarray, method: str = "rosen"
+    ) -> OptimizeResult:
         """Run the engine. The first ``len(variables)`` entries of its answer are the point."""
         size, padding = len(self.variables), (0, len(self.bands))
         constraints: list[LinearConstraint | NonlinearConstraint] = []
@@ -220,6 +222,7 @@ class Region:
                 np.pad(self.upper, padding, constant_values=np.inf),
             ),
             constraints=constraints,
+            method=method,
         )
 
     def held_directions(self) -> np.ndarray:
