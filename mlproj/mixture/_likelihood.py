@@ -21,9 +21,12 @@ _MIN_LOG_RESPONSIBILITY = -300.0
 _MAX_CANCELLATION = 1e8
 # Building d²/2 features pays only when enough components share them.
 _MAX_FEATURES_PER_COMPONENT = 6
-_MAX_QUADRATIC_FEATURES = 64
-_BLOCK_VALUES = 2**17
-_MIN_BLOCK_ROWS = 512
+_MAX_QUADRATIC_FEATURES = 32
+# A row this much less likely than a component's likeliest row is lost in the rounding of its sums.
+_NEGLIGIBLE_RESPONSIBILITY = 1e-32
+# Smaller blocks would fit the cache better, but leave threads waiting on the interpreter lock.
+_BLOCK_VALUES = 2**18
+_MIN_BLOCK_ROWS, _MAX_BLOCK_ROWS = 512, 12_000
 
 
 @dataclass(frozen=True)
@@ -140,19 +143,29 @@ class CentredKernel:
 
     def log_joint(self, block: np.ndarray) -> np.ndarray:
         distances = np.empty((len(self.origins), block.shape[1]))
-        for mean, factor, out in zip(
-            self.origins, self._parameters.factors, distances, strict=True
-        ):
-            centred = block - mean[:, None]
-            whitened = factor[:, None] * centred if self._diagonal else factor.T @ centred
-            np.einsum("in,in->n", whitened, whitened, out=out)
+        centred, whitened = np.empty_like(block), np.empty_like(block)
+        half = len(block) // 2
+        for component, factor in enumerate(self._parameters.factors):
+            np.subtract(block, self.origins[component, :, None], out=centred)
+            if self._diagonal:
+                np.multiply(factor[:, None], centred, out=whitened)
+            else:
+                # The factor is triangular, so two products skip a quarter of the work.
+                np.matmul(factor[:half, :half].T, centred[:half], out=whitened[:half])
+                np.matmul(factor[:, half:].T, centred, out=whitened[half:])
+            np.einsum("in,in->n", whitened, whitened, out=distances[component])
         return self._parameters.log_peaks[:, None] - distances / 2
 
     def moments(self, block: np.ndarray, responsibilities: np.ndarray) -> tuple[np.ndarray, ...]:
         sums = np.empty_like(self.origins)
         products = np.empty_like(self._parameters.covariances)
-        for component, root in enumerate(np.sqrt(responsibilities)):
-            weighted = block - self.origins[component, :, None]
+        # In many dimensions most rows matter to one component only, and the rest can skip them.
+        cutoffs = _NEGLIGIBLE_RESPONSIBILITY * responsibilities.max(axis=1, keepdims=True)
+        for component, matters in enumerate(responsibilities > cutoffs):
+            rows = np.flatnonzero(matters)
+            root = np.sqrt(responsibilities[component, rows])
+            weighted = block.take(rows, axis=1)
+            weighted -= self.origins[component, :, None]
             weighted *= root
             sums[component] = weighted @ root
             products[component] = (
@@ -183,7 +196,7 @@ def choose_kernel(parameters: Parameters) -> Kernel:
 
 
 def block_rows(values_per_row: int) -> int:
-    return max(_BLOCK_VALUES // values_per_row, _MIN_BLOCK_ROWS)
+    return min(max(_BLOCK_VALUES // values_per_row, _MIN_BLOCK_ROWS), _MAX_BLOCK_ROWS)
 
 
 def _exponentiate(log_joint: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
