@@ -86,8 +86,7 @@ def descend(
 
     def linearise(metric: Metric) -> LocalModel | None:
         try:
-            progress = start.fun - run.point.fun
-            return LocalModel(region, run.point, metric.factor(run.point), face, progress)
+            return LocalModel(region, run.point, metric.factor(run.point), face, start)
         except NoProjection:
             return None
 
@@ -116,6 +115,10 @@ def descend(
                 optimal, step = False, advance(model)
                 if not isinstance(metric, Newton):
                     metric, guessed = fresh, True
+            elif model and not optimal and model.is_at_rounding_limit():
+                # Rounding in an ill-conditioned metric hid that the conditions hold.
+                optimal, run.multipliers = True, model.projection.multipliers
+                run.history[-1] = Iteration(point.fun, step_size, model.residual)
         if model is None or step is None:
             break
         if out_of_steps:

@@ -41,12 +41,14 @@ class Polyhedron:
     def clip(self, x: Array) -> Array:
         return np.clip(x, self.lower[: self.size], self.upper[: self.size])
 
-    def excess(self, x: Array) -> Array:
+    def excess(self, x: Array, extent: float = 0.0) -> Array:
         """How far `x` is beyond each bound, and beyond each row more than rounding explains."""
         values = self.values(x)
         excess = np.maximum(np.maximum(self.lower - values, values - self.upper), 0)
         # Solving for a point on several rows spreads the rounding of its largest entry.
-        noise = 64 * ROUNDING * (self.magnitudes @ np.full(self.size, np.abs(x).max()))
+        noise = (
+            64 * ROUNDING * (self.magnitudes @ np.full(self.size, np.abs(x).max(initial=extent)))
+        )
         excess[self.size :][excess[self.size :] <= noise] = 0.0
         return excess
 

@@ -57,7 +57,7 @@ class LocalModel:
 
     `scale` is the size to which the objective's rounding error is relative. `yardstick` is the size
     to which the optimality gap is relative: it discounts a constant added to the objective, and
-    a distant origin. `progress` is how far the objective has fallen so far, which gives it a size
+    a distant origin. The way travelled from `start` gives the objective a size
     when both the minimum and the minimiser are zero.
     """
 
@@ -67,7 +67,7 @@ class LocalModel:
         point: Point,
         factor: Array | Operator,
         face: Face,
-        progress: float,
+        start: Point,
     ):
         self.region, self.point = region, point
         self.curved = slice(len(region.lower), None)
@@ -82,10 +82,14 @@ class LocalModel:
             self.projection = self.projector.project(self.lower, self.upper)
         except NoProjection:
             # Rounding has left the point just outside rows that pinch: ask only for no worse.
-            self.lower, self.upper = np.minimum(self.lower, 0), np.maximum(self.upper, 0)
+            loose = self.lower < self.upper
+            self.lower = np.where(loose, np.minimum(self.lower, 0), 0.0)
+            self.upper = np.where(loose, np.maximum(self.upper, 0), 0.0)
+            self.projector = make_projector(factor, point.gradient, matrix, self.noise, {})
             self.projection = self.projector.project(self.lower, self.upper)
         self.stiffness = float(self.projector.diagonal @ sizes**2)
-        sensitivity = float(np.abs(point.gradient) @ sizes)
+        progress, travel = start.fun - point.fun, np.abs(point.x - start.x)
+        sensitivity = float(np.abs(point.gradient) @ (sizes + 1e-3 * travel))
         floor = max(1e3 * EPSILON * self.stiffness, EPSILON * progress, np.finfo(float).tiny)
         self.scale = max(abs(point.fun), sensitivity, floor)
         variation = min(abs(point.fun), max(progress, self.stiffness, sensitivity))
@@ -168,7 +172,9 @@ class LocalModel:
             # Near the optimum a full step still improves x when rounding hides the gain.
             hidden = ROUNDING * self.scale if size == 1 else 0.0
             ceiling = point.fun + SUFFICIENT_DECREASE * size * slope + hidden
-            if not self.region.excess(x).any() and (
+            # A step that ends at the origin leaves rounding of the size of its beginning.
+            extent = min(1.0, np.abs(point.x).max())
+            if not self.region.excess(x, extent).any() and (
                 reached := evaluate(objective, self.region, x, ceiling)
             ):
                 return Step(reached, size)

@@ -105,6 +105,15 @@ def test_objective_that_is_singular_on_a_bound(start):
     np.testing.assert_allclose(result.x, 1 / 3, atol=1e-7)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_degenerate_minimum_of_zero_at_the_origin(seed):
+    slope, start = np.eye(21)[-1], 5 * np.random.default_rng(seed).normal(size=21)
+    rows = LinearConstraint(np.vstack([np.eye(20, 21), -np.eye(20, 21)]) - slope, ub=0)
+    result = minimize(lambda x: x[-1], start, jac=lambda x: slope, constraints=rows)
+    assert result.success and result.nit < 30
+    np.testing.assert_allclose(result.x, 0, atol=1e-12)
+
+
 def test_linear_conflict_is_named():
     rows = [LinearConstraint([0, 0, 1], 0, 5), LinearConstraint([1, 1, 0], 1, 1)]
     bounds = [(2, None), (0, None), (0, 1)]
