@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import qr, qr_delete, qr_insert
 from scipy.linalg.lapack import dtrtri, dtrtrs
 
-from mlproj.optimize._settings import ROUNDING, Array
+from mlproj.optimize._settings import ROUNDING, Array, row_rounding
 
 # A unit row this close to the span of the held rows depends on them.
 DEPENDENT = 1e-11
@@ -145,7 +145,7 @@ class Projector:
                 continue
             warm = False
             values, sizes = self._values(step), np.abs(step)
-            noise = self.noise + ROUNDING * np.concatenate([sizes, self.magnitudes @ sizes])
+            noise = self.noise + row_rounding(self.magnitudes, sizes)
             excess = np.maximum(values - upper, lower - values)
             excess[rows] = excess[implied] = 0.0
             distances = np.where(excess > noise, excess / self.lengths, 0.0)

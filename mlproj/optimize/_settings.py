@@ -20,6 +20,11 @@ FEW_VARIABLES = 200
 MANY_VARIABLES = 1500
 
 
+def row_rounding(magnitudes: Any, sizes: Array) -> Array:
+    """The rounding error of each entry of ``(x, matrix @ x)``, given ``|matrix|`` and ``|x|``."""
+    return ROUNDING * np.concatenate([sizes, magnitudes @ sizes])
+
+
 def dense(matrix: Any) -> Array:
     """Copy an array, a sparse matrix or a LinearOperator into an array of floats."""
     if isinstance(matrix, LinearOperator):

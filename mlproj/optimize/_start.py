@@ -11,7 +11,13 @@ from mlproj.optimize._operators import Hessian, Operator, add_hessians, append_v
 from mlproj.optimize._problem import CurvedRows, FeasibleSet, Objective, Point
 from mlproj.optimize._projection import NoProjection
 from mlproj.optimize._result import Status
-from mlproj.optimize._settings import DEFAULT_TOL, EPSILON, MANY_VARIABLES, ROUNDING, Array
+from mlproj.optimize._settings import (
+    DEFAULT_TOL,
+    EPSILON,
+    MANY_VARIABLES,
+    Array,
+    row_rounding,
+)
 from mlproj.optimize._step import evaluate, land, make_projector
 
 # Far from the feasible set the rows' scales change fast, so the search rescales now and then.
@@ -63,7 +69,7 @@ def _meet_linear_rows(region: FeasibleSet, x: Array) -> Array:
         if not region.excess(x).any():
             return x
         values, size = region.values(x), len(x)
-        noise = ROUNDING * np.concatenate([np.abs(x), region.magnitudes @ np.abs(x)])
+        noise = row_rounding(region.magnitudes, np.abs(x))
         metric = np.eye(size) if size <= MANY_VARIABLES else Operator(np.copy, np.ones(size))
         projector = make_projector(metric, np.zeros(size), region.matrix, noise, {})
         try:

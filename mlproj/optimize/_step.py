@@ -8,7 +8,7 @@ from mlproj.optimize._faces import stack_rows
 from mlproj.optimize._operators import Operator
 from mlproj.optimize._problem import FeasibleSet, Objective, Point
 from mlproj.optimize._projection import Face, NoProjection, Projection, Projector
-from mlproj.optimize._settings import EPSILON, ROUNDING, STALL_GAP, Array, dense
+from mlproj.optimize._settings import EPSILON, ROUNDING, STALL_GAP, Array, dense, row_rounding
 from mlproj.optimize._wide import WideProjector
 
 SUFFICIENT_DECREASE = 1e-4
@@ -74,7 +74,7 @@ class LocalModel:
         matrix, sizes = stack_rows([region.matrix, point.jacobian]), np.abs(point.x)
         values = np.concatenate([region.values(point.x), point.curved])
         self.magnitudes = abs(matrix)
-        self.noise = ROUNDING * np.concatenate([sizes, self.magnitudes @ sizes])
+        self.noise = row_rounding(self.magnitudes, sizes)
         self.noise[self.curved] += ROUNDING * np.abs(point.curved)
         self.lower, self.upper = (limit - values for limit in region.row_limits)
         self.projector = make_projector(factor, point.gradient, matrix, self.noise, face)
