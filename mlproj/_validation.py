@@ -1,45 +1,86 @@
 """Input checks shared by both estimators."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
 from sklearn.utils.validation import check_array, validate_data
 
 
-def check_X(estimator: Any, X: Any, *, reset: bool, min_samples: int = 1) -> NDArray[Any]:
-    """Return X as a finite float32 or float64 matrix, without a copy if it already is one.
+def check_X(
+    estimator: Any,
+    X: Any,
+    *,
+    reset: bool,
+    min_samples: int = 1,
+    allow_nan: bool = False,
+    allow_sparse: bool = False,
+) -> Any:
+    """Return X as a float32 or float64 matrix, dense or CSR, without a copy if it already is one.
 
     With ``reset`` the estimator records the number and names of the columns; without it they
     are compared with those seen in ``fit``.
     """
     if isinstance(X, pd.DataFrame):
-        _refuse_text(X)
+        X = _numeric_frame(X)
+    elif hasattr(X, "schema") and hasattr(X, "columns"):
+        _refuse_columns([name for name, kind in X.schema.items() if not _is_polars_number(kind)])
+    elif isinstance(X, np.ndarray) and X.dtype.kind in "OUS" and X.ndim == 2:
+        X = _numeric_array(X)
     matrix = validate_data(
         estimator,
         X,
         reset=reset,
+        accept_sparse="csr" if allow_sparse else False,
         dtype=[np.float64, np.float32],
         ensure_all_finite=False,
         ensure_min_samples=min_samples,
     )
-    _refuse_non_finite(matrix, getattr(estimator, "feature_names_in_", None))
-    return matrix
+    refuse_non_finite(matrix, getattr(estimator, "feature_names_in_", None), allow_nan)
+    return sparse.csr_array(matrix) if sparse.issparse(matrix) else matrix
 
 
-def _refuse_text(frame: pd.DataFrame) -> None:
-    unusable = []
-    for position, (name, dtype) in enumerate(frame.dtypes.items()):
-        if dtype.kind in "mM":
-            unusable.append(name)
-        elif not pd.api.types.is_numeric_dtype(dtype):
-            try:
-                frame.iloc[:, position].dropna().to_numpy(dtype=np.float64)
-            except (TypeError, ValueError):
-                unusable.append(name)
+def _is_polars_number(kind: Any) -> bool:
+    return bool(kind.is_numeric()) or str(kind) in ("Boolean", "Null")
+
+
+def _as_floats(column: pd.Series) -> NDArray[np.float64] | None:
+    """Convert a column of Python objects, or return None if it holds text or dates."""
+    if column.dtype.kind in "mM":
+        return None
+    try:
+        return column.astype(object).where(column.notna(), np.nan).to_numpy(dtype=np.float64)
+    except ValueError:
+        return None
+    except TypeError:
+        if any(isinstance(value, Mapping) for value in column):
+            raise  # scikit-learn's estimators let this one through, and its checks expect that.
+        return None
+
+
+def _numeric_frame(frame: pd.DataFrame) -> pd.DataFrame:
+    converted = {
+        position: _as_floats(frame.iloc[:, position])
+        for position, dtype in enumerate(frame.dtypes)
+        if not pd.api.types.is_numeric_dtype(dtype)
+    }
+    _refuse_columns([frame.columns[place] for place in converted if converted[place] is None])
+    if converted:
+        frame = frame.copy(deep=False)
+        for position, values in converted.items():
+            frame.isetitem(position, values)
+    return frame
+
+
+def _numeric_array(array: NDArray[Any]) -> NDArray[np.float64]:
+    return _numeric_frame(pd.DataFrame(array)).to_numpy(dtype=np.float64)
+
+
+def _refuse_columns(unusable: list[Any]) -> None:
     if unusable:
         raise ValueError(
             f"X has text or other non-numeric values in columns {unusable}. Encode them first, "
@@ -47,21 +88,26 @@ def _refuse_text(frame: pd.DataFrame) -> None:
         )
 
 
-def _refuse_non_finite(X: NDArray[Any], names: NDArray[Any] | None) -> None:
+def refuse_non_finite(X: Any, names: NDArray[Any] | None, allow_nan: bool = False) -> None:
+    """Raise an error that names the columns with infinite or, unless allowed, missing values."""
+    values = X.data if sparse.issparse(X) else X
     # One sum finds any NaN or infinity without a mask the size of X, and BLAS does it fastest.
     with np.errstate(over="ignore", invalid="ignore"):
-        if X.flags.forc:
-            flat = X.ravel(order="K")
+        if values.flags.forc:
+            flat = values.ravel(order="K")
             total = flat @ flat
         else:
-            total = X.sum()
+            total = values.sum()
     if np.isfinite(total):
         return
     for what, test, advice in (
         ("NaN", np.isnan, "Impute them, for example with SimpleImputer, or drop those rows."),
         ("infinity", np.isinf, "Replace those values or drop those rows."),
-    ):
-        columns = np.flatnonzero(test(X).any(axis=0))
+    )[allow_nan:]:
+        if sparse.issparse(X):
+            columns = np.unique(X.indices[test(values)])
+        else:
+            columns = np.flatnonzero(test(X).any(axis=0))
         if columns.size:
             shown = columns if names is None else names[columns]
             raise ValueError(f"X contains {what} in columns {shown.tolist()}. {advice}")
