@@ -25,8 +25,10 @@ def check_X(
     With ``reset`` the estimator records the number and names of the columns; without it they
     are compared with those seen in ``fit``.
     """
+    if reset:
+        vars(estimator).pop("_numbered_names", None)
     if isinstance(X, pd.DataFrame):
-        X = _numeric_frame(X)
+        X = _check_numbered_names(estimator, _numeric_frame(X), reset)
     elif hasattr(X, "schema") and hasattr(X, "columns"):
         _refuse_columns([name for name, kind in X.schema.items() if not _is_polars_number(kind)])
     elif isinstance(X, np.ndarray) and X.dtype.kind in "OUS" and X.ndim == 2:
@@ -40,8 +42,32 @@ def check_X(
         ensure_all_finite=False,
         ensure_min_samples=min_samples,
     )
-    refuse_non_finite(matrix, getattr(estimator, "feature_names_in_", None), allow_nan)
-    return sparse.csr_array(matrix) if sparse.issparse(matrix) else matrix
+    refuse_non_finite(matrix, column_names(estimator), allow_nan)
+    if not sparse.issparse(matrix):
+        return matrix
+    # Repeated entries would be squared one by one, and summing them in place is not ours to do.
+    matrix = sparse.csr_array(matrix, copy=not matrix.has_canonical_format)
+    matrix.sum_duplicates()
+    return matrix
+
+
+def column_names(estimator: Any) -> NDArray[Any] | None:
+    """Return the names of the columns seen in ``fit``, whether or not they are strings."""
+    return getattr(estimator, "feature_names_in_", getattr(estimator, "_numbered_names", None))
+
+
+def _check_numbered_names(estimator: Any, frame: pd.DataFrame, reset: bool) -> pd.DataFrame:
+    """Record or compare names that are not all strings, which scikit-learn ignores or refuses."""
+    names, positions = frame.columns.tolist(), list(range(frame.shape[1]))
+    if all(isinstance(name, str) for name in names):
+        return frame
+    if reset and names != positions:
+        estimator._numbered_names = frame.columns.to_numpy(dtype=object, copy=True)
+    seen = getattr(estimator, "_numbered_names", None)
+    expected = positions if seen is None else seen.tolist()
+    if names != expected and set(names) == set(expected):
+        raise ValueError(f"The columns of X must be in the order seen in fit, {expected}.")
+    return frame.set_axis(positions, axis="columns")
 
 
 def _is_polars_number(kind: Any) -> bool:

@@ -3,12 +3,13 @@
 from mlproj.constraints._coefficients import (
     CoefBounds,
     Fixed,
+    InterceptBounds,
     Linear,
     NonNegative,
     NonPositive,
-    NormBall,
     Ordered,
 )
+from mlproj.constraints._curved import Convex, NormBall
 from mlproj.constraints._mixture import (
     EigenvalueRatio,
     FixedMeans,
@@ -19,16 +20,25 @@ from mlproj.constraints._mixture import (
     VarianceBounds,
     WeightBounds,
 )
-from mlproj.constraints._outcomes import ClassLoss, GroupLoss, ScoreParity
+from mlproj.constraints._outcomes import (
+    ClassLoss,
+    GroupLoss,
+    MaxDrift,
+    ProbabilityBounds,
+    ScoreParity,
+)
 
 __all__ = [
     "ClassLoss",
     "CoefBounds",
+    "Convex",
     "EigenvalueRatio",
     "Fixed",
     "FixedMeans",
     "GroupLoss",
+    "InterceptBounds",
     "Linear",
+    "MaxDrift",
     "MeanBall",
     "MeanBounds",
     "NonNegative",
@@ -36,6 +46,7 @@ __all__ = [
     "NormBall",
     "Ordered",
     "OrderedMeans",
+    "ProbabilityBounds",
     "ScoreParity",
     "TotalVariance",
     "VarianceBounds",

@@ -1,4 +1,4 @@
-"""Constraints on a classifier's coefficients. None of them touches the intercept."""
+"""Linear constraints on a classifier's coefficients and intercepts."""
 
 from collections.abc import Mapping
 from itertools import pairwise
@@ -7,24 +7,54 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
 
 from mlproj.constraints._base import as_numbers, check_limits, check_number
 from mlproj.constraints._classifier import (
     BoxLimits,
     ClassifierConstraint,
-    ConvexLimit,
     Floats,
+    InterceptLimits,
     Limits,
     LinearLimits,
-    TrainingData,
 )
+from mlproj.constraints._training import TrainingData
+
+# Up to this many values, a dense matrix is quicker to build and to use than a sparse one.
+_DENSE_VALUES = 100_000
 
 
-def _box(
-    data: TrainingData, columns: NDArray[np.intp], lower: ArrayLike, upper: ArrayLike
+def box_limits(
+    data: TrainingData, classes: Any, columns: NDArray[np.intp], lower: ArrayLike, upper: ArrayLike
 ) -> BoxLimits:
-    lower, upper = check_limits(lower, upper, columns.size)
-    return BoxLimits(data.column_names(columns), lower, upper, columns)
+    rows = data.score_rows(classes)
+    shape = (rows.size, columns.size) if data.is_multinomial else columns.size
+    lower, upper = check_limits(lower, upper, shape)
+    labels = data.labels_by_class(rows, data.column_names(columns))
+    return BoxLimits(labels, lower.ravel(), upper.ravel(), data.entries(rows, columns))
+
+
+def _sums_by_class(
+    data: TrainingData,
+    classes: Any,
+    labels: list[str],
+    terms: tuple[NDArray[np.intp], NDArray[np.intp], Floats],
+    limits: tuple[Floats, Floats],
+) -> LinearLimits:
+    """Limit the same sums in each chosen class. ``terms`` holds their sums, columns and weights."""
+    rows, (sums, columns, weights) = data.score_rows(classes), terms
+    shape = (rows.size * len(labels), data.shape[0] * data.shape[1])
+    where = (
+        (np.arange(rows.size)[:, None] * len(labels) + sums).ravel(),
+        data.entries(rows, columns),
+    )
+    if shape[0] * shape[1] > _DENSE_VALUES:
+        matrix = sparse.csr_array((np.tile(weights, rows.size), where), shape)
+    else:
+        matrix = np.zeros(shape)
+        matrix[where] = np.tile(weights, rows.size)
+    lower, upper = (np.tile(limit, rows.size) for limit in limits)
+    return LinearLimits(data.labels_by_class(rows, labels), lower, upper, matrix)
 
 
 def _by_column(data: TrainingData, values: Any, argument: str) -> tuple[NDArray[np.intp], Floats]:
@@ -38,7 +68,7 @@ def _by_column(data: TrainingData, values: Any, argument: str) -> tuple[NDArray[
         number = check_number(value, f"{argument}[{feature!r}]")
         for column in data.columns(feature):
             if numbers.setdefault(column, number) != number:
-                name = data.column_names(np.array([column]))[0]
+                name = data.column_names([column])[0]
                 raise ValueError(f"{argument} gives column {name!r} two different numbers.")
     return np.array(list(numbers), dtype=np.intp), np.array(list(numbers.values()))
 
@@ -52,17 +82,25 @@ class CoefBounds(ClassifierConstraint):
         Column names, glob patterns or indices. None means every column.
     lower, upper : float or array-like, default=-inf and inf
         One limit for all the chosen columns, or one for each.
+    classes : label or list of labels, default=None
+        With three or more classes, those to limit. None means all but the reference class.
     """
 
     def __init__(
-        self, features: Any = None, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf
+        self,
+        features: Any = None,
+        lower: ArrayLike = -np.inf,
+        upper: ArrayLike = np.inf,
+        *,
+        classes: Any = None,
     ) -> None:
         self.features = features
         self.lower = lower
         self.upper = upper
+        self.classes = classes
 
     def _limits(self, data: TrainingData) -> Limits:
-        return _box(data, data.columns(self.features), self.lower, self.upper)
+        return box_limits(data, self.classes, data.columns(self.features), self.lower, self.upper)
 
 
 class NonNegative(ClassifierConstraint):
@@ -72,13 +110,16 @@ class NonNegative(ClassifierConstraint):
     ----------
     features : str, int, list of these, or None, default=None
         Column names, glob patterns or indices. None means every column.
+    classes : label or list of labels, default=None
+        With three or more classes, those to limit. None means all but the reference class.
     """
 
-    def __init__(self, features: Any = None) -> None:
+    def __init__(self, features: Any = None, *, classes: Any = None) -> None:
         self.features = features
+        self.classes = classes
 
     def _limits(self, data: TrainingData) -> Limits:
-        return _box(data, data.columns(self.features), 0.0, np.inf)
+        return box_limits(data, self.classes, data.columns(self.features), 0.0, np.inf)
 
 
 class NonPositive(ClassifierConstraint):
@@ -88,13 +129,44 @@ class NonPositive(ClassifierConstraint):
     ----------
     features : str, int, list of these, or None, default=None
         Column names, glob patterns or indices. None means every column.
+    classes : label or list of labels, default=None
+        With three or more classes, those to limit. None means all but the reference class.
     """
 
-    def __init__(self, features: Any = None) -> None:
+    def __init__(self, features: Any = None, *, classes: Any = None) -> None:
         self.features = features
+        self.classes = classes
 
     def _limits(self, data: TrainingData) -> Limits:
-        return _box(data, data.columns(self.features), -np.inf, 0.0)
+        return box_limits(data, self.classes, data.columns(self.features), -np.inf, 0.0)
+
+
+class InterceptBounds(ClassifierConstraint):
+    """Keep the intercept between limits. Equal limits hold it.
+
+    Parameters
+    ----------
+    lower, upper : float or array-like, default=-inf and inf
+        One limit, or one for each chosen class.
+    classes : label or list of labels, default=None
+        With three or more classes, those to limit. None means all but the reference class.
+    """
+
+    def __init__(
+        self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf, *, classes: Any = None
+    ) -> None:
+        self.lower = lower
+        self.upper = upper
+        self.classes = classes
+
+    def _limits(self, data: TrainingData) -> Limits:
+        if not data.has_intercept:
+            raise ValueError("The model has no intercept to limit. Set fit_intercept=True.")
+        rows = data.score_rows(self.classes)
+        entries = data.entries(rows, np.array([data.n_features]))
+        matrix = 1.0 * (entries[:, np.newaxis] == np.arange(np.prod(data.shape)))
+        limits = check_limits(self.lower, self.upper, rows.size)
+        return InterceptLimits(data.labels_by_class(rows, [""]), *limits, matrix, entries)
 
 
 class Fixed(ClassifierConstraint):
@@ -104,14 +176,17 @@ class Fixed(ClassifierConstraint):
     ----------
     values : dict
         Maps a column name, glob pattern or index to its coefficient.
+    classes : label or list of labels, default=None
+        With three or more classes, those to limit. None means all but the reference class.
     """
 
-    def __init__(self, values: Mapping[Any, float]) -> None:
+    def __init__(self, values: Mapping[Any, float], *, classes: Any = None) -> None:
         self.values = values
+        self.classes = classes
 
     def _limits(self, data: TrainingData) -> Limits:
         columns, values = _by_column(data, self.values, "values")
-        return _box(data, columns, values, values)
+        return box_limits(data, self.classes, columns, values, values)
 
 
 class Ordered(ClassifierConstraint):
@@ -125,12 +200,17 @@ class Ordered(ClassifierConstraint):
         Whether the coefficients fall instead of rise.
     margin : float, default=0
         The least step from one coefficient to the next.
+    classes : label or list of labels, default=None
+        With three or more classes, those to limit. None means all but the reference class.
     """
 
-    def __init__(self, features: Any, decreasing: bool = False, margin: float = 0) -> None:
+    def __init__(
+        self, features: Any, decreasing: bool = False, margin: float = 0, *, classes: Any = None
+    ) -> None:
         self.features = features
         self.decreasing = decreasing
         self.margin = margin
+        self.classes = classes
 
     def _limits(self, data: TrainingData) -> Limits:
         margin = check_number(self.margin, "margin", minimum=0)
@@ -140,11 +220,14 @@ class Ordered(ClassifierConstraint):
         if rising.size < 2:
             raise ValueError(f"An order needs at least two columns; got {self.features!r}.")
         steps = np.arange(rising.size - 1)
-        matrix = np.zeros((steps.size, data.n_features))
-        matrix[steps, rising[1:]] = 1.0
-        matrix[steps, rising[:-1]] = -1.0
+        terms = (
+            np.tile(steps, 2),
+            np.r_[rising[1:], rising[:-1]],
+            np.repeat([1.0, -1.0], steps.size),
+        )
         labels = [f"{high} - {low}" for low, high in pairwise(data.column_names(rising))]
-        return LinearLimits(labels, *check_limits(margin, np.inf, steps.size), matrix)
+        limits = check_limits(margin, np.inf, steps.size)
+        return _sums_by_class(data, self.classes, labels, terms, limits)
 
 
 class Linear(ClassifierConstraint):
@@ -154,21 +237,42 @@ class Linear(ClassifierConstraint):
     ----------
     weights : dict, DataFrame, or array-like of shape (n_features,) or (n_sums, n_features)
         A dict maps a column name, glob pattern or index to its weight in one sum. A matrix has
-        one sum in each row; a DataFrame's columns are matched to those of X by name.
+        one sum in each row; a DataFrame's columns are matched to those of X by name. Each sum is
+        limited in each chosen class. A matrix with a column for every entry of the flattened
+        ``coef_`` compares classes with each other instead.
     lower, upper : float or array-like of shape (n_sums,), default=-inf and inf
         Limits on the sums.
+    classes : label or list of labels, default=None
+        With three or more classes, those to limit. None means all but the reference class.
     """
 
-    def __init__(self, weights: Any, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> None:
+    def __init__(
+        self,
+        weights: Any,
+        lower: ArrayLike = -np.inf,
+        upper: ArrayLike = np.inf,
+        *,
+        classes: Any = None,
+    ) -> None:
         self.weights = weights
         self.lower = lower
         self.upper = upper
+        self.classes = classes
 
     def _limits(self, data: TrainingData) -> Limits:
         matrix = self._matrix(data)
         n_sums = len(matrix)
         labels = [f"row {row}" for row in range(n_sums)] if n_sums > 1 else [""]
-        return LinearLimits(labels, *check_limits(self.lower, self.upper, n_sums), matrix)
+        limits = check_limits(self.lower, self.upper, n_sums)
+        if matrix.shape[1] == data.n_features:
+            where = np.nonzero(matrix)
+            terms = (where[0], where[1], matrix[where])
+            return _sums_by_class(data, self.classes, labels, terms, limits)
+        if self.classes is not None:
+            raise ValueError("weights already spans all classes, so classes must be None.")
+        padded = np.zeros((n_sums, *data.shape))
+        padded[..., :-1] = matrix.reshape(n_sums, -1, data.n_features)
+        return LinearLimits(labels, *limits, padded.reshape(n_sums, -1))
 
     def _matrix(self, data: TrainingData) -> Floats:
         if isinstance(self.weights, Mapping | pd.Series | pd.DataFrame):
@@ -181,58 +285,10 @@ class Linear(ClassifierConstraint):
                 row[columns] = weights
         else:
             matrix = np.atleast_2d(as_numbers(self.weights, "weights"))
-        if matrix.shape[1:] != (data.n_features,) or not len(matrix):
+        widths = [(data.n_features,), (data.shape[0] * data.n_features,)]
+        if matrix.shape[1:] not in widths or not len(matrix):
             raise ValueError(
                 f"weights must have at least one row, and a column for each of the "
                 f"{data.n_features} features; got shape {matrix.shape}."
             )
         return matrix
-
-
-class NormBall(ClassifierConstraint):
-    """Keep coefficients within a Euclidean distance of a centre.
-
-    Parameters
-    ----------
-    radius : float
-        The largest distance.
-    features : str, int, list of these, or None, default=None
-        Column names, glob patterns or indices. None means every column.
-    center : float or array-like, default=None
-        One value for all the chosen columns, or one for each. None means zero.
-    """
-
-    def __init__(
-        self, radius: float, features: Any = None, *, center: ArrayLike | None = None
-    ) -> None:
-        self.radius = radius
-        self.features = features
-        self.center = center
-
-    def _limits(self, data: TrainingData) -> Limits:
-        radius = check_number(self.radius, "radius", minimum=0, finite=False)
-        columns = data.columns(self.features)
-        center = as_numbers(0.0 if self.center is None else self.center, "center")
-        if center.shape not in ((), columns.shape):
-            raise ValueError(
-                f"center must be one number or have shape {columns.shape}; got {center.shape}."
-            )
-        if radius == 0:  # A point has no interior to move in, but bounds hold it exactly.
-            return _box(data, columns, center, center)
-        chosen = np.zeros(data.n_features)
-        chosen[columns] = 1.0
-        origin = np.zeros(data.n_features)
-        origin[columns] = center
-
-        def distance(coef: Floats) -> float:
-            return float(np.linalg.norm(coef[columns] - center))
-
-        # The norm has a kink at the centre. This parabola touches it on the sphere.
-        return ConvexLimit(
-            [""],
-            *check_limits(-np.inf, radius, 1),
-            value=lambda coef: (np.square(distance(coef)) / radius + radius) / 2,
-            gradient=lambda coef: chosen * (coef - origin) / radius,
-            hessian=lambda coef: np.diag(chosen / radius),
-            reported=distance,
-        )

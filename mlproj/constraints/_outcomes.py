@@ -1,29 +1,41 @@
-"""Constraints on a classifier's scores and losses over the training rows."""
+"""Constraints on a classifier's predictions and losses."""
 
+from collections.abc import Mapping
 from itertools import combinations
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+from scipy.special import logit
 
-from mlproj._rows import sum_blocks
-from mlproj.constraints._base import check_limits, check_number
+from mlproj._rows import Partitions, sum_blocks
+from mlproj._rows._matrix import block_rows, far_shift, take_block, weighted_sums
+from mlproj.constraints._base import as_numbers, check_limits, check_number
 from mlproj.constraints._classifier import (
     ClassifierConstraint,
     Floats,
     Limits,
     LinearLimits,
+    LogOddsLimits,
     LossLimits,
-    TrainingData,
 )
+from mlproj.constraints._training import TrainingData, class_position
 
-_BLOCK_VALUES = 2**18
+# How far a row of probabilities may be from summing to one: they are often stored as float32.
+_SUM_TOL = 1e-5
 
 
-def _loss_limits(labels: list[str], members: np.ndarray, max_loss: float) -> LossLimits:
+def _loss_limits(labels: list[str], membership: Partitions, max_loss: float) -> LossLimits:
     limit = check_number(max_loss, "max_loss", finite=False)
     if limit <= 0:
         raise ValueError(f"max_loss must be positive, as every log loss is; got {max_loss!r}.")
-    return LossLimits(labels, *check_limits(-np.inf, limit, len(labels)), members)
+    return LossLimits(labels, *check_limits(-np.inf, limit, len(labels)), membership)
+
+
+def _within_class(labels: NDArray[Any], position: int, codes: Any = 0) -> NDArray[np.int8]:
+    return np.where(labels == position, np.int8(codes), np.int8(-1))
 
 
 class ClassLoss(ClassifierConstraint):
@@ -44,8 +56,8 @@ class ClassLoss(ClassifierConstraint):
         self.max_loss = max_loss
 
     def _limits(self, data: TrainingData) -> Limits:
-        members = data.class_members(self.label)[np.newaxis]
-        return _loss_limits([str(self.label)], members, self.max_loss)
+        membership = data.labels.map(_within_class, class_position(data.classes, self.label))
+        return _loss_limits([str(self.label)], membership, self.max_loss)
 
 
 class GroupLoss(ClassifierConstraint):
@@ -70,7 +82,7 @@ class ScoreParity(ClassifierConstraint):
     """Limit the gap in mean log-odds between every two groups in ``sensitive_features``.
 
     The means are over the training rows, weighted by ``sample_weight``. The limit bounds scores,
-    not rates of decisions.
+    not rates of decisions. It needs two classes.
 
     Parameters
     ----------
@@ -86,6 +98,7 @@ class ScoreParity(ClassifierConstraint):
 
     def _limits(self, data: TrainingData) -> Limits:
         gap = check_number(self.max_gap, "max_gap", minimum=0, finite=False)
+        data.require_two_classes("There is no single score to compare; use GroupLoss.")
         names = data.groups[0]
         if len(names) < 2:
             raise ValueError(f"Parity needs two groups, but sensitive_features has only {names}.")
@@ -98,22 +111,123 @@ class ScoreParity(ClassifierConstraint):
         )
 
     def _group_means(self, data: TrainingData) -> Floats:
-        """Return each group's mean row, less a shift that is common to all."""
-        names, members = data.groups
+        """Return each group's mean of ``[X, 1]``, less a shift that is common to all."""
+        names, codes = data.groups
         if self.given_class is not None:
-            members = members & data.class_members(self.given_class)
+            position = class_position(data.classes, self.given_class)
+            codes = data.labels.map(_within_class, position, codes)
         # Without the shift, a constant or far-off column would leave rounding noise as a gap.
-        shift = data.X[data.sample_weight.argmax()].astype(np.float64)
-
-        def kernel(rows: slice) -> tuple[Floats, Floats]:
-            weights = members[:, rows] * data.sample_weight[rows]
-            return weights @ (data.X[rows] - shift), weights.sum(axis=1)
-
-        block_rows = max(1, _BLOCK_VALUES // max(data.n_features, len(names)))
-        sums, totals = sum_blocks(kernel, len(data.X), block_rows)
-        if not totals.all():
+        shift = far_shift(*data.moments)
+        (sums,) = data.X.sum(_sum_groups, codes, data.sample_weight, len(names), shift)
+        if not sums[:, -1].all():
             raise ValueError(
-                f"Group {names[totals.argmin()]!r} has no rows of class {self.given_class!r}, "
-                "so its mean score is undefined. Merge it with another group."
+                f"Group {names[sums[:, -1].argmin()]!r} has no rows of class "
+                f"{self.given_class!r}, so its mean score is undefined. Merge it with another."
             )
-        return sums / totals[:, np.newaxis]
+        return sums / sums[:, -1:]
+
+
+def _sum_groups(
+    X: Any, codes: NDArray[Any], weight: Floats, n_groups: int, shift: Floats | None
+) -> tuple[Any, ...]:
+    def kernel(rows: slice) -> tuple[Floats]:
+        weights = (codes[rows] == np.arange(n_groups)[:, np.newaxis]) * weight[rows]
+        return (weighted_sums(weights, take_block(X, rows, shift)),)
+
+    return sum_blocks(kernel, len(codes), block_rows(X, n_groups))
+
+
+class ProbabilityBounds(ClassifierConstraint):
+    """Limit the predicted probability of the second of two classes at given rows.
+
+    Parameters
+    ----------
+    rows : DataFrame, dict, or array-like of shape (n_features,) or (n_rows, n_features)
+        The cases, in the units of the X given to `fit`. Named columns are matched by name.
+    lower, upper : float or array-like of shape (n_rows,), default=0 and 1
+        Limits on the probabilities.
+    """
+
+    def __init__(self, rows: Any, lower: ArrayLike = 0, upper: ArrayLike = 1) -> None:
+        self.rows = rows
+        self.lower = lower
+        self.upper = upper
+
+    def _limits(self, data: TrainingData) -> Limits:
+        data.require_two_classes("With more, a limit on a probability is not convex.")
+        rows = np.atleast_2d(as_numbers(self._in_column_order(data), "rows"))
+        if rows.shape[1:] != (data.n_features,) or not len(rows):
+            raise ValueError(
+                f"rows must have at least one row, and a column for each of the "
+                f"{data.n_features} features; got shape {rows.shape}."
+            )
+        lower, upper = check_limits(self.lower, self.upper, len(rows))
+        if not np.all((lower >= 0) & (lower < 1) & (upper > 0) & (upper <= 1)):
+            raise ValueError(
+                "A predicted probability lies strictly between 0 and 1, so lower must be in "
+                f"[0, 1) and upper in (0, 1]; got lower={self.lower!r}, upper={self.upper!r}."
+            )
+        labels = [f"row {row}" for row in range(len(rows))]
+        matrix = np.column_stack([rows, np.ones(len(rows))])
+        return LogOddsLimits(labels, logit(lower), logit(upper), matrix, (lower, upper))
+
+    def _in_column_order(self, data: TrainingData) -> Any:
+        rows = self.rows
+        if sparse.issparse(rows):
+            return rows.toarray()
+        if isinstance(rows, Mapping | pd.Series):
+            names = list(rows.keys())
+        elif hasattr(rows, "columns"):
+            names = list(rows.columns)
+        else:
+            return rows
+        wanted = names if data.feature_names is None else data.feature_names.tolist()
+        if missing := [name for name in wanted if name not in names]:
+            raise ValueError(f"rows lacks the columns {missing}. Give every column of X a value.")
+        return np.transpose(np.broadcast_arrays(*(np.asarray(rows[name]) for name in wanted)))
+
+
+class MaxDrift(ClassifierConstraint):
+    """Limit how far the predictions move from those of an earlier model.
+
+    Pass that model's ``predict_proba`` on the training rows to `fit` as ``reference_proba``. The
+    drift is the Kullback-Leibler divergence KL(reference || new), averaged over those rows with
+    ``sample_weight``.
+
+    Parameters
+    ----------
+    max_kl : float
+        The largest mean divergence, in nats.
+    """
+
+    def __init__(self, max_kl: float) -> None:
+        self.max_kl = max_kl
+
+    def _limits(self, data: TrainingData) -> Limits:
+        limit = check_number(self.max_kl, "max_kl", finite=False)
+        if limit <= 0:
+            raise ValueError(
+                f"max_kl must be positive; got {self.max_kl!r}. For no drift, keep the old model."
+            )
+        given = data.required("reference_proba", "an earlier model's predict_proba(X)")
+        reference = given.map(_check_probabilities, data.labels, len(data.classes))
+        everyone = data.labels.map(np.zeros_like)
+        return LossLimits([""], *check_limits(-np.inf, limit, 1), everyone, reference)
+
+
+def _check_probabilities(given: Any, labels: NDArray[Any], n_classes: int) -> Floats:
+    table = as_numbers(given, "reference_proba")
+    if n_classes == 2 and table.ndim == 1:
+        table = np.column_stack([1 - table, table])
+    if table.shape != (len(labels), n_classes):
+        raise ValueError(
+            f"reference_proba must have shape {(len(labels), n_classes)}, with a column for each "
+            f"class in sorted order; got {np.shape(given)}."
+        )
+    totals = table.sum(axis=1, keepdims=True)
+    if (table < 0).any() or (np.abs(totals - 1) > _SUM_TOL).any():
+        raise ValueError(
+            "reference_proba must hold probabilities that sum to one in each row. "
+            "Use the earlier model's predict_proba(X)."
+        )
+    return np.divide(table, totals, out=table)

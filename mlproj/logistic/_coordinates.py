@@ -1,89 +1,72 @@
-"""The centred and scaled variables in which the engine sees a linear model."""
+"""The centred and scaled coordinates in which a linear model is fitted."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mlproj._rows import sum_blocks
+from mlproj._rows._matrix import far_shift
 from mlproj.constraints._classifier import Floats
+from mlproj.constraints._training import TrainingData
 
-# A block of this many values stays in cache between the products that read it.
-_BLOCK_VALUES = 2**19
-# Means within this many scales of zero can be taken out of sums afterwards, without a copy of
-# each block, at the cost of two digits.
-_NEAR = 100.0
 # Squares of a column outside this range of sizes overflow or vanish.
 _SMALLEST, _LARGEST = 1e-100, 1e100
 
 
-def block_rows(width: int) -> int:
-    """Return how many rows of ``width`` values to take at a time."""
-    return int(np.clip(_BLOCK_VALUES // width, 512, 16384))
-
-
 @dataclass(frozen=True)
 class Coordinates:
-    """The variables are ``coef * scale`` and then, with an intercept, the score at ``center``.
+    """A *position* holds, for each score, ``coef * scale`` and then the score at ``center``.
 
+    It is flat, and laid out as the parameters are. Entries that are not ``free`` stay at zero.
     Each scale is a power of two, so a bound that holds exactly here holds exactly on ``coef``.
+
+    Where a method takes a ``shift``, its parameters are those of a model of ``X - shift``.
+    ``far`` is the least shift that keeps sums over the rows accurate.
     """
 
     center: Floats
     scale: Floats
-    has_intercept: bool
+    far: Floats | None
+    free: NDArray[np.bool_]
 
     @classmethod
-    def of(cls, X: NDArray[Any], weights: Floats, has_intercept: bool) -> Self:
-        """Take the centre and the scales from weighted rows."""
-        shift = X[weights.argmax()].astype(np.float64) * has_intercept
-
-        def kernel(rows: slice) -> tuple[Floats, Floats]:
-            block = X[rows] - shift
-            return weights[rows] @ block, weights[rows] @ np.square(block, out=block)
-
-        with np.errstate(over="ignore", invalid="ignore"):
-            sums, squares = sum_blocks(kernel, len(X), block_rows(X.shape[1]))
-            mean = sums / weights.sum() * has_intercept
-            spread = np.sqrt(np.maximum(squares / weights.sum() - mean**2, 0.0))
-        if (huge := np.flatnonzero(~(spread < _LARGEST))).size:
+    def of(cls, data: TrainingData, mean: Floats, deviation: Floats) -> Self:
+        """Fit the coordinates to columns with the given moments."""
+        free = np.ones(data.shape, dtype=bool)
+        free[:, -1] = data.has_intercept
+        if data.is_multinomial and data.reference is not None:
+            free[data.reference] = False
+        if not data.has_intercept:
+            mean, deviation = np.zeros_like(mean), np.hypot(mean, deviation)
+        if (huge := np.flatnonzero(~(deviation < _LARGEST))).size:
             raise ValueError(
-                f"The columns of X at {huge.tolist()} vary by more than {_LARGEST:g}. "
+                f"The columns {data.column_names(huge)} vary by more than {_LARGEST:g}. "
                 "Rescale them, for example with MaxAbsScaler."
             )
-        spread[spread < _SMALLEST] = 1.0
-        return cls(shift + mean, np.exp2(np.round(np.log2(spread))), has_intercept)
+        scale = np.exp2(np.round(np.log2(np.where(deviation < _SMALLEST, 1.0, deviation))))
+        return cls(mean, scale, far_shift(mean, deviation), free)
 
-    @property
-    def size(self) -> int:
-        return len(self.scale) + self.has_intercept
+    @cached_property
+    def scales(self) -> Floats:
+        """The scale of each entry, which is one for the scores."""
+        return np.tile(np.append(self.scale, 1.0), len(self.free))
 
-    @property
-    def is_far_from_origin(self) -> bool:
-        return bool(np.any(np.abs(self.center) > _NEAR * self.scale))
+    def parameters(self, position: Floats, shift: Floats | None = None) -> Floats:
+        parameters = (position / self.scales).reshape(self.free.shape)
+        parameters[:, -1] -= parameters[:, :-1] @ self._remaining(shift)
+        return parameters
 
-    def coef(self, x: Floats) -> Floats:
-        return x[: len(self.scale)] / self.scale
+    def position(self, parameters: Floats) -> Floats:
+        central = parameters[:, -1] + parameters[:, :-1] @ self.center
+        return np.column_stack([parameters[:, :-1], central]).ravel() * self.scales
 
-    def central_score(self, x: Floats) -> float:
-        return x[-1] if self.has_intercept else 0.0
+    def pull_back(self, derivatives: Floats, shift: Floats | None = None) -> Floats:
+        """Turn derivatives in the flat parameters, on the last axis, into ones in the position."""
+        rows = derivatives.reshape(-1, self.free.shape[1]).copy()
+        rows[:, :-1] -= rows[:, -1:] * self._remaining(shift)
+        return rows.reshape(derivatives.shape) / self.scales
 
-    def intercept(self, x: Floats) -> float:
-        return self.central_score(x) - float(self.center @ self.coef(x))
-
-    def gradient(self, in_coef: Floats, in_score: Floats | float = 0.0) -> Floats:
-        """Convert derivatives in the coefficients (the last axis) and in the central score."""
-        gradient = np.empty((*in_coef.shape[:-1], len(self.scale) + 1))
-        gradient[..., :-1], gradient[..., -1] = in_coef / self.scale, in_score
-        return gradient[..., : self.size]
-
-    def hessian(
-        self, in_coef: Floats, mixed: Floats | float = 0.0, in_score: float = 0.0
-    ) -> Floats:
-        """Convert second derivatives in the coefficients and in the central score."""
-        hessian = np.empty((len(self.scale) + 1,) * 2)
-        hessian[:-1, :-1] = in_coef / self.scale / self.scale[:, np.newaxis]
-        hessian[-1, :-1] = hessian[:-1, -1] = mixed / self.scale
-        hessian[-1, -1] = in_score
-        return hessian[: self.size, : self.size]
+    def _remaining(self, shift: Floats | None) -> Floats:
+        return self.center if shift is None else self.center - shift

@@ -1,39 +1,48 @@
 """The scikit-learn estimator."""
 
+import itertools
 import warnings
+from collections.abc import Callable
+from functools import partial
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import expit, log_expit
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from mlproj._rows import for_blocks, single_threaded_blas
-from mlproj._validation import atomic_fit, check_sample_weight, check_X
+from mlproj._progress import Progress
+from mlproj._rows import Partitions, single_threaded_blas
+from mlproj._validation import atomic_fit, check_sample_weight, check_X, column_names
 from mlproj.constraints._base import (
     ConstraintParamsMixin,
     check_number,
     name_constraints,
     report_frame,
 )
-from mlproj.constraints._classifier import ClassifierConstraint, Floats, Limits, TrainingData
-from mlproj.logistic._coordinates import block_rows
-from mlproj.logistic._fitting import fit_problem, separating_columns
-from mlproj.logistic._targets import encode_labels, objective_weights
+from mlproj.constraints._classifier import ClassifierConstraint, Floats, Limits
+from mlproj.constraints._training import TrainingData
+from mlproj.logistic._fitting import Fit, Search
+from mlproj.logistic._inputs import encode_labels, objective_weights, reference_position
+from mlproj.logistic._links import link_for, predict_rows
+from mlproj.logistic._problem import Penalty
+from mlproj.logistic._report import report_rows
+from mlproj.logistic._separation import Separation
+from mlproj.logistic._shifts import void_constraints
+from mlproj.logistic._summary import summarize
 from mlproj.optimize import OptimizeResult, Status
 from mlproj.optimize._minimize import METHODS
 
 
 class ConstrainedLogisticRegression(ConstraintParamsMixin, ClassifierMixin, BaseEstimator):
-    """Two-class logistic regression under convex constraints.
+    """Binary and multinomial logistic regression under convex constraints.
 
-    The objective is scikit-learn's: the weighted mean log loss, plus half the squared norm of
-    the coefficients over ``C`` times the total weight.
+    The objective is scikit-learn's: the weighted mean log loss, plus the penalty over ``C`` times
+    the total weight. The penalty is ``l1_ratio * |coef|_1 + (1 - l1_ratio) * |coef|_2**2 / 2``.
 
     Parameters
     ----------
@@ -41,11 +50,19 @@ class ConstrainedLogisticRegression(ConstraintParamsMixin, ClassifierMixin, Base
         Objects from :mod:`mlproj.constraints`, in the units of the X given to `fit`. With a
         dict, ``constraints__<name>__<argument>`` is a parameter that can be set and tuned.
     C : float, default=1.0
-        The inverse strength of the L2 penalty. ``np.inf`` means no penalty.
+        The inverse strength of the penalty. ``np.inf`` means no penalty.
+    l1_ratio : float, default=0.0
+        The share of the penalty that is L1, from 0 to 1. It sets coefficients to exactly zero.
     fit_intercept : bool, default=True
         Whether to fit an intercept. It is not penalised.
+    standardize : bool, default=False
+        Whether to penalise as if each column had unit variance. The constraints and `coef_` stay
+        in the units of X.
     class_weight : dict, "balanced" or None, default=None
         Weights of the classes in the objective. They do not enter the constraints.
+    reference_class : label, default=None
+        With three or more classes, one whose coefficients and intercept are held at zero. Those
+        of the others are then log-odds against it, which gives limits on them a meaning.
     solver : {"rosen", "rosen-classic", "zabotin"}, default="rosen"
         The engine's method. The last two converge linearly, and need a far higher `max_iter`.
     tol : float, default=1e-5
@@ -53,15 +70,19 @@ class ConstrainedLogisticRegression(ConstraintParamsMixin, ClassifierMixin, Base
     max_iter : int, default=200
         The most steps to take from the first feasible point. A fit that runs out of steps warns,
         and still satisfies the constraints.
+    warm_start : bool, default=False
+        Whether to start from the last fit, if it had the same classes and number of columns.
+    verbose : int, default=0
+        1 prints the progress about once a second, and 2 at every step.
 
     Attributes
     ----------
-    classes_ : ndarray of shape (2,)
-        The labels. Scores are the log-odds of the second.
-    coef_ : ndarray of shape (1, n_features)
+    classes_ : ndarray of shape (n_classes,)
+        The labels. With two, the one score is the log-odds of the second.
+    coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
         The coefficients.
-    intercept_ : ndarray of shape (1,)
-        The intercept.
+    intercept_ : ndarray of shape (1,) or (n_classes,)
+        The intercepts.
     n_iter_ : ndarray of shape (1,)
         The steps taken on all rows.
     result_ : mlproj.optimize.OptimizeResult
@@ -81,31 +102,41 @@ class ConstrainedLogisticRegression(ConstraintParamsMixin, ClassifierMixin, Base
     [False, True]
     """
 
-    # Fairness constraints cannot work without it, so routing passes it on unasked.
-    __metadata_request__fit = {"sensitive_features": True}
+    # Some constraints cannot work without these, so routing passes them on unasked.
+    __metadata_request__fit = {"sensitive_features": True, "reference_proba": True}
 
     def __init__(
         self,
         constraints: Any = None,
         *,
         C: float = 1.0,
+        l1_ratio: float = 0.0,
         fit_intercept: bool = True,
+        standardize: bool = False,
         class_weight: Any = None,
+        reference_class: Any = None,
         solver: str = "rosen",
         tol: float = 1e-5,
         max_iter: int = 200,
+        warm_start: bool = False,
+        verbose: int = 0,
     ) -> None:
         self.constraints = constraints
         self.C = C
+        self.l1_ratio = l1_ratio
         self.fit_intercept = fit_intercept
+        self.standardize = standardize
         self.class_weight = class_weight
+        self.reference_class = reference_class
         self.solver = solver
         self.tol = tol
         self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.verbose = verbose
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
+        tags.input_tags.sparse = True
         return tags
 
     def fit(
@@ -114,20 +145,23 @@ class ConstrainedLogisticRegression(ConstraintParamsMixin, ClassifierMixin, Base
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
         sensitive_features: ArrayLike | None = None,
+        reference_proba: ArrayLike | None = None,
     ) -> Self:
         """Find the best model that satisfies the constraints.
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, n_features)
-            Dense, finite training data. Pass a DataFrame to refer to columns by name.
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            Finite training data. Pass a DataFrame to refer to columns by name.
         y : array-like of shape (n_samples,)
-            Labels of two classes.
+            The labels.
         sample_weight : array-like of shape (n_samples,), default=None
             Weights of the rows, in the objective and in the constraints' means.
         sensitive_features : array-like of shape (n_samples,) or (n_samples, k), default=None
             Each row's group, matched by position. With several columns, each combination is a
             group. Ignored unless a constraint needs it.
+        reference_proba : array-like of shape (n_samples, n_classes), default=None
+            An earlier model's probabilities on these rows. Only `MaxDrift` uses them.
 
         Returns
         -------
@@ -140,55 +174,85 @@ class ConstrainedLogisticRegression(ConstraintParamsMixin, ClassifierMixin, Base
             If the constraints contradict each other. After any error an earlier fit is intact.
         """
         self._check_settings()
-        with atomic_fit(self):
-            data = self._training_data(X, y, sample_weight, sensitive_features)
-            weight = objective_weights(data, self.class_weight)
-            with single_threaded_blas():
-                problem, result = fit_problem(
-                    data,
-                    weight,
-                    self._limits(data),
-                    C=float(self.C),
-                    fit_intercept=bool(self.fit_intercept),
-                    solver=self.solver,
-                    tol=float(self.tol),
-                    max_iter=self.max_iter,
-                )
-                self._report_rows = list(problem.report(result))
-                runaway = separating_columns(problem, result) if np.isinf(self.C) else np.empty(0)
+        progress, steps = Progress(self.verbose), itertools.count()
+        search = Search(
+            self.solver,
+            float(self.tol),
+            self.max_iter,
+            lambda objective: progress.tick(f"Iterate {next(steps)}: objective {objective:.10g}"),
+        )
+        with atomic_fit(self), single_threaded_blas():
+            data = self._read(X, y, sample_weight, sensitive_features, reference_proba, reset=True)
+            fit = self._state(data)
+            _warn_if_void(data, fit.problem.limits)
+            result, separation = fit.solve(search, self._earlier_parameters(data))
+            parameters = fit.problem.parameters(result.x)
+            self._report_rows = list(report_rows(fit.problem, result))
             self.classes_ = data.classes
-            self.coef_ = problem.coordinates.coef(result.x)[np.newaxis]
-            self.intercept_ = np.array([problem.coordinates.intercept(result.x)])
+            self.coef_, self.intercept_ = parameters[:, :-1].copy(), parameters[:, -1].copy()
             self.n_iter_ = np.array([result.nit])
             self.result_ = result
-            _warn_unless_optimal(result, data.column_names(runaway.astype(np.intp)))
+            progress.say(f"{result.nit} steps, objective {result.fun:.10g}. {result.message}")
+            _warn_unless_optimal(data, result, separation)
         return self
 
     def _check_settings(self) -> None:
         if check_number(self.C, "C", finite=False) <= 0:
             raise ValueError(f"C must be positive, or np.inf for no penalty; got {self.C!r}.")
+        if not 0 <= check_number(self.l1_ratio, "l1_ratio") <= 1:
+            raise ValueError(f"l1_ratio must be from 0 (L2) to 1 (L1); got {self.l1_ratio!r}.")
         if self.solver not in list(METHODS):
             raise ValueError(f"solver must be one of {list(METHODS)}; got {self.solver!r}.")
         check_number(self.tol, "tol", minimum=0)
+        check_number(self.verbose, "verbose", minimum=0)
         if not isinstance(self.max_iter, Integral) or self.max_iter < 1:
             raise ValueError(f"max_iter must be a positive integer; got {self.max_iter!r}.")
-        if not isinstance(self.fit_intercept, bool | np.bool_):
-            raise ValueError(f"fit_intercept must be True or False; got {self.fit_intercept!r}.")
+        for name in ("fit_intercept", "standardize", "warm_start"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise ValueError(f"{name} must be True or False; got {value!r}.")
 
-    def _training_data(
-        self, X: Any, y: Any, sample_weight: ArrayLike | None, sensitive_features: Any
+    def _read(
+        self, X: Any, y: Any, sample_weight: Any, groups: Any, reference_proba: Any, *, reset: bool
     ) -> TrainingData:
-        X = check_X(self, X, reset=True)
-        classes, positive = encode_labels(y, len(X))
-        weight = check_sample_weight(sample_weight, len(X))
+        X = check_X(self, X, reset=reset, allow_sparse=True)
+        parts = Partitions([X])
+        classes, labels = encode_labels(parts, y)
+        weight = check_sample_weight(sample_weight, X.shape[0])
         return TrainingData(
-            X,
-            positive,
+            parts,
+            labels,
+            Partitions([np.ones(X.shape[0]) if weight is None else weight]),
+            {"sensitive_features": groups, "reference_proba": reference_proba},
             classes,
-            np.ones(len(X)) if weight is None else weight,
-            getattr(self, "feature_names_in_", None),
-            sensitive_features,
+            reference_position(classes, self.reference_class),
+            bool(self.fit_intercept),
+            self.n_features_in_,
+            column_names(self),
         )
+
+    def _state(self, data: TrainingData) -> Fit:
+        weight = objective_weights(data, self.class_weight)
+        return Fit(data, weight, self._limits(data), partial(self._penalty, data))
+
+    def _penalty(self, data: TrainingData, total_weight: float) -> Penalty:
+        units = np.ones(data.n_features)
+        if self.standardize:
+            units = np.where(data.moments[1] > 0, data.moments[1], 1.0)
+        strength, share = 1.0 / (float(self.C) * total_weight), float(self.l1_ratio)
+        return Penalty(strength * (1 - share) * units**2, strength * share * units)
+
+    def _parameters(self) -> Floats:
+        return np.column_stack([self.coef_, self.intercept_])
+
+    def _earlier_parameters(self, data: TrainingData) -> Floats | None:
+        if not (self.warm_start and hasattr(self, "coef_")):
+            return None
+        earlier = self._parameters()
+        if earlier.shape != data.shape or self.classes_.tolist() != data.classes.tolist():
+            return None
+        if data.is_multinomial and data.reference is not None:
+            return earlier - earlier[data.reference]
+        return earlier
 
     def _limits(self, data: TrainingData) -> dict[str, Limits]:
         limits = {}
@@ -214,80 +278,142 @@ class ConstrainedLogisticRegression(ConstraintParamsMixin, ClassifierMixin, Base
         check_is_fitted(self)
         return report_frame(self._report_rows)
 
-    def decision_function(self, X: ArrayLike) -> Floats:
-        """Return the log-odds of ``classes_[1]``.
+    def summary(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        sensitive_features: ArrayLike | None = None,
+        reference_proba: ArrayLike | None = None,
+        *,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Tabulate the coefficients with Wald intervals, given the limits that are active.
+
+        The active limits and the L1 penalty's zeros are taken as known in advance. Weights count
+        as repeated rows. Only with ``C=np.inf`` are the figures the classical ones.
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, n_features)
+        X, y, sample_weight, sensitive_features, reference_proba
+            The arguments given to `fit`. The model keeps no rows, so it needs them again.
+        alpha : float, default=0.05
+            One less the intervals' level.
+
+        Returns
+        -------
+        DataFrame
+            A row for each coefficient and intercept. The columns are ``coef``, ``std_error``,
+            ``lower``, ``upper``, ``p_value``, ``odds_ratio``, ``odds_lower``, ``odds_upper``,
+            ``held`` and ``limited_by``. The last names the active limits on that coefficient,
+            which then has no p-value. If they leave it no freedom it is ``held``, and has no
+            standard error either.
+        """
+        check_is_fitted(self)
+        self._check_settings()
+        if not 0 < check_number(alpha, "alpha") < 1:
+            raise ValueError(f"alpha must be between 0 and 1, such as 0.05; got {alpha!r}.")
+        with single_threaded_blas():
+            data = self._read(X, y, sample_weight, sensitive_features, reference_proba, reset=False)
+            problem, parameters = self._state(data).problem, self._parameters()
+            active = self.constraint_report()["active"].to_numpy()
+            n_limits = sum(len(limit.labels) for limit in problem.limits.values())
+            if (parameters.shape, len(active)) != (data.shape, n_limits) or abs(
+                problem.value(parameters) - self.result_.fun
+            ) > 1e-7:
+                raise ValueError(
+                    "summary needs the data and the settings of the last fit, but these give "
+                    "another objective. Pass the same arguments as to fit, or fit again."
+                )
+            return summarize(problem, data, parameters, active, float(alpha))
+
+    def _predict(self, X: Any, finish: Callable[[Floats], NDArray[Any]]) -> Any:
+        matrix = check_X(self, X, reset=False, allow_sparse=True)
+        return predict_rows(matrix, self._parameters(), finish)
+
+    def decision_function(self, X: ArrayLike) -> Floats:
+        """Return the log-odds of ``classes_[1]`` or, with more classes, the score of each.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
             The rows to score.
 
         Returns
         -------
-        ndarray of shape (n_samples,)
+        ndarray of shape (n_samples,) or (n_samples, n_classes)
         """
         check_is_fitted(self)
-        matrix = check_X(self, X, reset=False)
-        if matrix.dtype == np.float64:
-            return matrix @ self.coef_[0] + self.intercept_[0]
-        # One product would first convert the whole of a float32 matrix.
-        scores = np.empty(len(matrix))
-        for_blocks(
-            lambda rows: np.matmul(matrix[rows], self.coef_[0], out=scores[rows]),
-            len(matrix),
-            block_rows(matrix.shape[1]),
-        )
-        return scores + self.intercept_[0]
+        return self._predict(X, lambda scores: scores[0] if len(scores) == 1 else scores)
 
     def predict(self, X: ArrayLike) -> NDArray[Any]:
-        """Return the likelier class of each row.
+        """Return the likeliest class of each row.
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, n_features)
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
             The rows to classify.
 
         Returns
         -------
         ndarray of shape (n_samples,)
         """
-        is_positive = self.decision_function(X) > 0
-        return self.classes_[is_positive.astype(np.intp)]
+        check_is_fitted(self)
+        classes, link = self.classes_, link_for(len(self.coef_))
+        return self._predict(X, lambda scores: classes[link.choices(scores)])
 
     def predict_proba(self, X: ArrayLike) -> Floats:
         """Return the probability of each class, in the order of `classes_`.
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, n_features)
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
             The rows to score.
 
         Returns
         -------
-        ndarray of shape (n_samples, 2)
+        ndarray of shape (n_samples, n_classes)
         """
-        return expit(np.outer(self.decision_function(X), [-1.0, 1.0]))
+        check_is_fitted(self)
+        return self._predict(X, link_for(len(self.coef_)).probabilities)
 
     def predict_log_proba(self, X: ArrayLike) -> Floats:
         """Return the log probability of each class, in the order of `classes_`.
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, n_features)
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
             The rows to score.
 
         Returns
         -------
-        ndarray of shape (n_samples, 2)
+        ndarray of shape (n_samples, n_classes)
         """
-        return log_expit(np.outer(self.decision_function(X), [-1.0, 1.0]))
+        check_is_fitted(self)
+        return self._predict(X, link_for(len(self.coef_)).log_probabilities)
 
 
-def _warn_unless_optimal(result: OptimizeResult, separating: list[str]) -> None:
-    if separating:
+def _warn_if_void(data: TrainingData, limits: Any) -> None:
+    if data.reference is None and (void := void_constraints(limits, data.shape)):
+        warnings.warn(
+            f"Limits of {', '.join(void)} restrict no prediction: adding one number to a column's "
+            "coefficient in every class meets them and changes no probability. Set "
+            "reference_class, so that the coefficients are log-odds against that class.",
+            UserWarning,
+            stacklevel=3,
+        )
+
+
+def _warn_unless_optimal(
+    data: TrainingData, result: OptimizeResult, separation: Separation | None
+) -> None:
+    if separation:
+        names = data.column_names(separation.columns)
+        shown = f"{names[:20]}" + (f" and {len(names) - 20} more" if len(names) > 20 else "")
+        extent = "The classes are" if separation.is_complete else "On some rows, the classes are"
         message = (
-            f"The classes are separated by the features {separating}, so their coefficients have "
-            "no finite optimum. Use a finite C, or limit those coefficients."
+            f"{extent} separated by the features {shown}, so their coefficients have no finite "
+            "optimum. Use a finite C, or limit those coefficients."
         )
     elif not result.success:
         ran_out = result.status is Status.MAX_ITERATIONS

@@ -1,128 +1,136 @@
 """Choose how the engine is run on a logistic problem, and diagnose the outcome."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from operator import attrgetter
 
-import numpy as np
-from numpy.typing import NDArray
-
+from mlproj._rows import Partitions
+from mlproj._rows._matrix import column_moments
 from mlproj.constraints._base import InfeasibleConstraintsError, smallest_conflict
-from mlproj.constraints._classifier import Floats, Limits, TrainingData
+from mlproj.constraints._classifier import Floats, Limits
+from mlproj.constraints._training import TrainingData
 from mlproj.logistic._coordinates import Coordinates
-from mlproj.logistic._loss import MeanLosses, Rows
-from mlproj.logistic._problem import Problem, loss_members
+from mlproj.logistic._loss import MeanLosses, labelled_rows
+from mlproj.logistic._problem import Penalty, Problem
+from mlproj.logistic._sample import draw_sample
+from mlproj.logistic._separation import Separation, find_separation
 from mlproj.optimize import OptimizeResult, Status
 
-# Below this many values in X, exact Hessians cost less than a second run of the engine.
-_LARGE = 1_000_000
-# A sample's share of the rows, and the rows it needs per variable for a Hessian worth keeping.
-_SAMPLE_SHARE, _ROWS_PER_VARIABLE = 1 / 24, 40
 # The sample's optimum is only a start, and is further than this from the true one anyway.
 _SAMPLE_TOL, _SAMPLE_STEPS = 1e-2, 30
 # BFGS from a good Hessian needs about ten steps. After this many, exact Hessians take over.
 _SECANT_STEPS = 25
+# Without a penalty, a loss this small is worth a look for separation before going on.
+_PERFECT = 1e-10
 
 
-def fit_problem(
-    data: TrainingData,
-    weight: Floats,
-    limits: Mapping[str, Limits],
-    *,
-    C: float,
-    fit_intercept: bool,
-    solver: str,
-    tol: float,
-    max_iter: int,
-) -> tuple[Problem, OptimizeResult]:
-    """Return the problem and a feasible result, or raise if the limits leave no model."""
-    ridge = 1.0 / (C * weight.sum())
-    rows = _rows(data, weight, limits)
-    sample = _draw_sample(rows)
-    typical = rows if sample is None else sample
-    coordinates = Coordinates.of(typical.X, typical.weight, fit_intercept)
-    problem = Problem(MeanLosses(rows, coordinates), ridge, limits, solver)
-    result = None
-    if sample is not None:
-        result = _solve_from_sample(problem, MeanLosses(sample, coordinates), tol, max_iter)
-    if result is None:
-        result = problem.solve(problem.null_model(), tol, max_iter)
+@dataclass(frozen=True)
+class Search:
+    """How the engine is run. ``watch`` is told the objective at each iterate on all rows."""
 
-    def is_feasible(names: list[str]) -> bool:
-        kept = {name: limits[name] for name in names}
-        relaxed = Problem(MeanLosses(_rows(data, weight, kept), coordinates), ridge, kept)
-        return relaxed.solve(relaxed.null_model(), tol, 0).status is not Status.INFEASIBLE
+    method: str
+    tol: float
+    max_iter: int
+    watch: Callable[[float], None]
 
-    if result.status is Status.INFEASIBLE:
-        raise InfeasibleConstraintsError(smallest_conflict(limits, is_feasible))
-    if not result.history:
-        raise ValueError(
-            f"No model was found that satisfies {', '.join(limits)}, though none was ruled out: "
-            "the limits leave little or no room. Relax one of them."
+
+class Fit:
+    """A problem on all rows and, if they are many, the losses of a sample of them."""
+
+    def __init__(
+        self,
+        data: TrainingData,
+        weight: Partitions,
+        limits: Mapping[str, Limits],
+        penalty: Callable[[float], Penalty],
+    ) -> None:
+        self._data, self._weight = data, weight
+        rows = labelled_rows(data, weight, limits.values())
+        sample = draw_sample(rows, data.shape)
+        if sample is None:
+            moments = data.moments
+        else:
+            moments = column_moments(*(sample.map(attrgetter(name)) for name in ("X", "weight")))
+        coordinates = Coordinates.of(data, *moments)
+        losses = MeanLosses(rows, coordinates)
+        self.problem = Problem(losses, penalty(losses.totals[0]), limits)
+        usable = sample is not None and not self.problem.is_wide
+        self._sample = MeanLosses(sample, coordinates) if sample and usable else None
+
+    def solve(
+        self, search: Search, earlier: Floats | None
+    ) -> tuple[OptimizeResult, Separation | None]:
+        """Return a feasible result and any separation, or raise if the limits leave no model."""
+        problem = self.problem
+        unpenalised = not (problem.ridge.any() or problem.lasso.any())
+        floor = _PERFECT if unpenalised else 0.0
+        start, metric = self._start(earlier)
+        result = None
+        if metric is not None:
+            result = self._run(search, start, min(search.max_iter, _SECANT_STEPS), floor, metric)
+        if result is None or not result.history:
+            result = self._run(search, start, search.max_iter, floor)
+        elif result.status not in (Status.OPTIMAL, Status.STOPPED):
+            result = self._resume(search, result, floor)
+        self._require_feasible(result, search.tol)
+        separation = find_separation(problem, result, self._sample) if unpenalised else None
+        if separation is None and result.status is Status.STOPPED:
+            result = self._resume(search, result, 0.0)
+        return result, separation
+
+    def _start(self, earlier: Floats | None) -> tuple[Floats, Floats | None]:
+        """Return the first variables and, if a sample gives one, a metric for BFGS."""
+        problem, sample = self.problem, self._sample
+        start = problem.null_model()
+        if earlier is not None:
+            position = problem.coordinates.position(earlier).reshape(problem.shape)
+            position -= problem.gauged * position.mean(axis=0)
+            start = problem.pieces.variables(position.ravel())
+        if sample is None:
+            return start, None
+        # A rare column can separate the sample's classes. A weak prior keeps the start finite.
+        ridge, lasso = problem.penalty
+        prior = Penalty(ridge + problem.coordinates.scale**2 / sample.n_rows, lasso)
+        rough = Problem(sample, prior, problem.limits).solve(start, _SAMPLE_TOL, _SAMPLE_STEPS)
+        if not rough.success:
+            return start, None
+        start = rough.x if earlier is None else start
+        likewise = Problem(sample, problem.penalty, problem.limits)
+        return start, likewise.lagrangian_hessian(start, rough.multipliers)
+
+    def _run(
+        self, search: Search, start: Floats, steps: int, floor: float, metric: Floats | None = None
+    ) -> OptimizeResult:
+        def callback(intermediate_result: OptimizeResult) -> None:
+            search.watch(intermediate_result.fun)
+            if intermediate_result.fun < floor:
+                raise StopIteration
+
+        return self.problem.solve(
+            start, search.tol, steps, method=search.method, metric=metric, callback=callback
         )
-    return problem, result
 
+    def _resume(self, search: Search, first: OptimizeResult, floor: float) -> OptimizeResult:
+        """Go on with exact Hessians, and count both runs as one."""
+        result = self._run(search, first.x, search.max_iter - first.nit, floor)
+        result.history = first.history + result.history[1:]
+        for count in ("nit", "nfev", "njev"):
+            result[count] += first[count]
+        return result
 
-def _rows(data: TrainingData, weight: Floats, limits: Mapping[str, Limits]) -> Rows:
-    members = loss_members(limits, len(data.X))
-    return Rows(data.X, data.positive, weight, members, data.sample_weight)
+    def _require_feasible(self, result: OptimizeResult, tol: float) -> None:
+        problem = self.problem
 
+        def is_feasible(names: list[str]) -> bool:
+            kept = {name: problem.limits[name] for name in names}
+            rows = labelled_rows(self._data, self._weight, kept.values())
+            relaxed = Problem(MeanLosses(rows, problem.coordinates), problem.penalty, kept)
+            return relaxed.solve(relaxed.null_model(), tol, 0).status is not Status.INFEASIBLE
 
-def _draw_sample(rows: Rows) -> Rows | None:
-    """Draw as many rows from one class as from the other, or None if sampling would not pay."""
-    n_rows, n_features = rows.X.shape
-    size = int(max(n_rows * _SAMPLE_SHARE, _ROWS_PER_VARIABLE * (n_features + 1)))
-    if rows.X.size < _LARGE or 3 * size > n_rows:
-        return None
-    # A fixed seed keeps fits repeatable; a fixed stride could fall in step with periodic data.
-    generator = np.random.default_rng(0)
-    counted = rows.weight > 0
-    chosen, stands_for = [], []
-    for members in (rows.positive, ~rows.positive):
-        pool = np.flatnonzero(members & counted)
-        if not pool.size:
-            return None
-        edges = np.linspace(0, pool.size, min(size // 2, pool.size) + 1).astype(np.intp)
-        chosen.append(pool[generator.integers(edges[:-1], edges[1:])])
-        stands_for.append(np.diff(edges))
-    return rows.sample(np.concatenate(chosen), np.concatenate(stands_for))
-
-
-def _solve_from_sample(
-    problem: Problem, sample: MeanLosses, tol: float, max_iter: int
-) -> OptimizeResult | None:
-    """Take a start and a metric from the sample, and finish on all rows. None if it gave none."""
-    # A rare column can separate the sample's classes. A weak prior keeps the start finite.
-    prior = problem.coordinates.scale**2 / len(sample.rows.X)
-    rough = Problem(sample, problem.ridge + prior, problem.limits)
-    start = rough.solve(rough.null_model(), _SAMPLE_TOL, _SAMPLE_STEPS)
-    if not start.success:
-        return None
-    metric = Problem(sample, problem.ridge, problem.limits).lagrangian_hessian(start)
-    first = problem.solve(start.x, tol, min(max_iter, _SECANT_STEPS), metric)
-    if not first.history:
-        return None
-    if first.success or first.nit == max_iter:
-        return first
-    result = problem.solve(first.x, tol, max_iter - first.nit)
-    result.history = first.history + result.history[1:]
-    for count in ("nit", "nfev", "njev"):
-        result[count] += first[count]
-    return result
-
-
-def separating_columns(problem: Problem, result: OptimizeResult) -> NDArray[np.intp]:
-    """Return the columns whose coefficients have no finite optimum, for an unpenalised problem.
-
-    Near a finite optimum Newton's steps vanish. Where classes are separated the loss decays
-    exponentially, so each step still moves the nearest rows' log-odds by about one and gains
-    nothing. The engine takes that step, so limits that stop the growth are respected.
-    """
-    probe = Problem(problem.losses, problem.ridge, problem.limits).solve(result.x, 0.0, 1)
-    step = problem.coordinates.coef(probe.x - result.x)
-    moves = np.abs(step) * problem.coordinates.scale
-    if result.fun - probe.fun > 1e-8 or moves.max() < 1e-3:
-        return np.empty(0, dtype=np.intp)
-    shift = problem.coordinates.intercept(probe.x - result.x)
-    X = problem.losses.rows.X
-    if np.abs(X @ step.astype(X.dtype) + shift).max() < 0.5:
-        return np.empty(0, dtype=np.intp)
-    return np.flatnonzero(moves > 0.01 * moves.max())
+        if result.status is Status.INFEASIBLE:
+            raise InfeasibleConstraintsError(smallest_conflict(problem.limits, is_feasible))
+        if not result.history:
+            raise ValueError(
+                f"No model was found that satisfies {', '.join(problem.limits)}, though none was "
+                "ruled out: the limits leave little or no room. Relax one of them."
+            )

@@ -1,104 +1,209 @@
 """Weighted mean log losses and their derivatives, each in one blocked pass over the rows."""
 
-from dataclasses import dataclass
-from typing import Any, Self
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
-from mlproj._rows import sum_blocks
-from mlproj.constraints._classifier import Floats
-from mlproj.logistic._coordinates import Coordinates, block_rows
+from mlproj._rows import Partitions, for_blocks, sum_blocks
+from mlproj._rows._matrix import block_rows, squared, take_block, weighted_sums
+from mlproj.constraints._classifier import Floats, Limits, LossLimits
+from mlproj.constraints._training import TrainingData
+from mlproj.logistic._coordinates import Coordinates
+from mlproj.logistic._links import divergence, linear_scores, link_for
+from mlproj.optimize._operators import Operator
 
 
-@dataclass(frozen=True)
-class Rows:
-    """Labelled rows, and the weights of several means over them.
+class Subsets(NamedTuple):
+    """One part of a LossLimits: the rows that each of its ``size`` means is over."""
 
-    The first mean, the objective's, weighs the rows by ``weight``. Each further one weighs the
-    rows marked in its row of ``members`` by ``member_weight``.
+    size: int
+    membership: NDArray[Any]
+    reference: Floats | None
+
+
+class Rows(NamedTuple):
+    """One part of the labelled rows.
+
+    The first mean, the objective's, weighs them by ``weight``. Those of ``subsets`` follow, and
+    weigh their members by ``sample_weight``.
     """
 
-    X: NDArray[Any]
-    positive: NDArray[np.bool_]
+    X: Any
+    labels: NDArray[Any]
     weight: Floats
-    members: NDArray[np.bool_]
-    member_weight: Floats
+    sample_weight: Floats
+    subsets: tuple[Subsets, ...] = ()
 
-    def sample(self, chosen: NDArray[np.intp], stands_for: Floats) -> Self:
-        """Return the chosen rows, each weighted up by the number of rows it stands for."""
-        return type(self)(
-            self.X[chosen],
-            self.positive[chosen],
-            self.weight[chosen] * stands_for,
-            self.members[:, chosen],
-            self.member_weight[chosen] * stands_for,
-        )
+    @property
+    def n_means(self) -> int:
+        return 1 + sum(subsets.size for subsets in self.subsets)
+
+    def member_weights(self, subsets: Subsets, span: slice) -> Floats:
+        members = subsets.membership[span] == np.arange(subsets.size)[:, np.newaxis]
+        return members * self.sample_weight[span]
+
+    def blended_weights(self, shares: Floats, span: slice) -> Floats:
+        """Return the rows' weights in the sum of ``shares`` times the sums behind the means."""
+        weights, first = shares[0] * self.weight[span], 1
+        for subsets in self.subsets:
+            own = np.append(shares[first : first + subsets.size], 0.0)  # Non-members are -1.
+            weights += own[subsets.membership[span]] * self.sample_weight[span]
+            first += subsets.size
+        return weights
+
+
+def labelled_rows(data: TrainingData, weight: Partitions, limits: Iterable[Limits]) -> Partitions:
+    """Return Rows with a mean for each row of the loss limits, in order."""
+    subsets = [
+        limit.membership.map(_subsets, len(limit.labels), limit.reference)
+        for limit in limits
+        if isinstance(limit, LossLimits)
+    ]
+    return data.X.map(_rows, data.labels, weight, data.sample_weight, *subsets)
+
+
+def _subsets(membership: NDArray[Any], size: int, reference: Floats | None) -> Subsets:
+    return Subsets(size, membership, reference)
+
+
+def _rows(X: Any, labels: Any, weight: Floats, sample_weight: Floats, *subsets: Subsets) -> Rows:
+    return Rows(X, labels, weight, sample_weight, subsets)
 
 
 class MeanLosses:
-    """The means that ``rows`` defines, as functions of the variables of ``coordinates``."""
+    """The means that ``rows`` defines, as functions of a position in ``coordinates``."""
 
-    def __init__(self, rows: Rows, coordinates: Coordinates) -> None:
+    def __init__(self, rows: Partitions, coordinates: Coordinates) -> None:
         self.rows, self.coordinates = rows, coordinates
-        totals = np.array([rows.weight.sum(), *(row @ rows.member_weight for row in rows.members)])
+        self.class_weights, totals, self.n_rows, n_sparse = rows.sum(
+            _sum_weights, max(2, len(coordinates.free))
+        )
+        self.is_sparse = bool(n_sparse)
         # A sample can miss a small group, whose mean then counts as zero.
-        self._totals = np.where(totals > 0, totals, 1.0)
-        self._centers_blocks = coordinates.is_far_from_origin
-        self._block_rows = block_rows(max(rows.X.shape[1], len(totals)))
+        self.totals = np.where(totals > 0, totals, 1.0)
         self._last: tuple[bytes, Floats, Floats] | None = None
 
-    def evaluate(self, x: Floats) -> tuple[Floats, Floats]:
+    def evaluate(self, position: Floats) -> tuple[Floats, Floats]:
         """Return each mean and its gradient. The objective and the constraints share this pass."""
-        if self._last is None or self._last[0] != x.tobytes():
-            self._last = (x.tobytes(), *self._values_and_gradients(x))
+        key, far = position.tobytes(), self.coordinates.far
+        if self._last is None or self._last[0] != key:
+            parameters = self.coordinates.parameters(position, far)
+            values, sums = self.rows.sum(_sum_losses, parameters, far)
+            gradients = self.coordinates.pull_back(sums.reshape(len(values), -1), far)
+            self._last = key, values / self.totals, gradients / self.totals[:, np.newaxis]
         return self._last[1:]
 
-    def _weights(self, rows: slice) -> Floats:
-        data = self.rows
-        if not len(data.members):
-            return data.weight[np.newaxis, rows]
-        return np.vstack([data.weight[rows], data.members[:, rows] * data.member_weight[rows]])
-
-    def _values_and_gradients(self, x: Floats) -> tuple[Floats, Floats]:
-        X, center = self.rows.X, self.coordinates.center
-        coef = self.coordinates.coef(x)
-        left_in = np.zeros_like(center) if self._centers_blocks else center
-        offset = self.coordinates.central_score(x) - left_in @ coef
-
-        def kernel(rows: slice) -> tuple[Floats, Floats, Floats]:
-            block = X[rows] - center if self._centers_blocks else np.asarray(X[rows], np.float64)
-            sign = 1.0 - 2.0 * self.rows.positive[rows]
-            # The log-odds of the wrong class. Built from it, the loss and its slope keep their
-            # relative accuracy however sure the prediction is.
-            wrong = (block @ coef + offset) * sign
-            loss = np.maximum(wrong, 0.0) + np.log1p(np.exp(-np.abs(wrong)))
-            weights = self._weights(rows)
-            slopes = weights * (np.exp(wrong - loss) * sign)
-            # Over a few rows of slopes, a matrix product spends its time repacking the block.
-            few = len(slopes) <= 3
-            in_coef = np.array([row @ block for row in slopes]) if few else slopes @ block
-            return weights @ loss, in_coef, slopes.sum(axis=1)
-
-        values, in_coef, in_score = sum_blocks(kernel, len(X), self._block_rows)
-        gradients = self.coordinates.gradient(in_coef - np.outer(in_score, left_in), in_score)
-        return values / self._totals, gradients / self._totals[:, np.newaxis]
-
-    def hessian(self, x: Floats, multipliers: Floats) -> Floats:
+    def hessian(self, position: Floats, multipliers: Floats) -> Floats:
         """Return the Hessian of ``multipliers @ means``, for multipliers of zero or more."""
-        if not multipliers.any():
-            return np.zeros((len(x), len(x)))
-        coef, offset = self.coordinates.coef(x), self.coordinates.central_score(x)
-        shares = np.maximum(multipliers, 0.0) / self._totals
+        coordinates = self.coordinates
+        # A dense block is copied to be weighted, so it is centred at no further cost.
+        shift = coordinates.far if self.is_sparse else coordinates.center
+        parameters = coordinates.parameters(position, shift)
+        (sums,) = self.rows.sum(_sum_hessians, parameters, shift, self._shares(multipliers))
+        return coordinates.pull_back(coordinates.pull_back(sums, shift).T, shift)
 
-        def kernel(rows: slice) -> tuple[Floats, Floats, float]:
-            block = self.rows.X[rows] - self.coordinates.center
-            odds = np.exp(-np.abs(block @ coef + offset))
-            root = np.sqrt(shares @ self._weights(rows) * odds) / (1.0 + odds)
-            block *= root[:, np.newaxis]
-            # NumPy sees that this product is symmetric and does half the work.
-            return block.T @ block, root @ block, float(root @ root)
+    def hessian_products(self, position: Floats, multipliers: Floats) -> Operator:
+        """Return the same Hessian as its products and its diagonal."""
+        coordinates, far = self.coordinates, self.coordinates.far
+        parameters = coordinates.parameters(position, far)
+        curvature = self.rows.map(_curvatures, parameters, far, self._shares(multipliers))
 
-        # Each block yields a square matrix, so it needs many rows to pay for adding that up.
-        n_rows = max(self._block_rows, min(4 * len(x), 4096))
-        return self.coordinates.hessian(*sum_blocks(kernel, len(self.rows.X), n_rows))
+        def product(move: Floats) -> Floats:
+            moved = coordinates.parameters(move, far)
+            (sums,) = self.rows.sum(_sum_products, curvature, moved, far)
+            return coordinates.pull_back(sums.ravel(), far)
+
+        sums, squares = self.rows.sum(_sum_diagonals, curvature, far, len(parameters))
+        center = coordinates.center - (0.0 if far is None else far)
+        squares[:, :-1] += center * (center * sums[:, -1:] - 2 * sums[:, :-1])
+        return Operator(product, np.maximum(squares.ravel(), 0.0) / coordinates.scales**2)
+
+    def _shares(self, multipliers: Floats) -> Floats:
+        return np.maximum(multipliers, 0.0) / self.totals
+
+
+def _sum_weights(rows: Rows, n_classes: int) -> tuple[Any, ...]:
+    by_class = np.bincount(rows.labels, rows.weight, n_classes)
+    totals = [
+        np.bincount(subsets.membership + 1, rows.sample_weight, subsets.size + 1)[1:]
+        for subsets in rows.subsets
+    ]
+    every = np.concatenate([[by_class.sum()], *totals])
+    return by_class, every, len(rows.labels), int(sparse.issparse(rows.X))
+
+
+def _sum_losses(rows: Rows, parameters: Floats, shift: Floats | None) -> tuple[Any, ...]:
+    link = link_for(len(parameters))
+
+    def kernel(span: slice) -> tuple[Floats, Floats]:
+        block = take_block(rows.X, span, shift)
+        scores = linear_scores(block, parameters)
+        loss, slopes = link.loss(scores, rows.labels[span])
+        values, pulls = [rows.weight[np.newaxis, span] @ loss], [slopes * rows.weight[span]]
+        for subsets in rows.subsets:
+            weights, own, own_slopes = rows.member_weights(subsets, span), loss, slopes
+            if subsets.reference is not None:
+                own, own_slopes = divergence(scores, subsets.reference[span].T)
+            values.append(weights @ own)
+            pulls.extend(row * own_slopes for row in weights)
+        return np.concatenate(values), weighted_sums(np.concatenate(pulls), block)
+
+    return sum_blocks(kernel, len(rows.labels), block_rows(rows.X, rows.n_means * len(parameters)))
+
+
+def _sum_hessians(rows: Rows, parameters: Floats, shift: Any, shares: Floats) -> tuple[Any, ...]:
+    link = link_for(len(parameters))
+
+    def kernel(span: slice) -> tuple[Floats]:
+        design = np.ones((span.stop - span.start, 1))
+        if sparse.issparse(rows.X):
+            design = sparse.hstack([take_block(rows.X, span, shift), design], "csr")
+        else:
+            design = np.empty((len(design), parameters.shape[1]))
+            np.subtract(rows.X[span], shift, out=design[:, :-1])
+            design[:, -1] = 1.0
+        scores = np.ascontiguousarray((design @ parameters.T).T)
+        return (link.hessian(link.curvature(scores, rows.blended_weights(shares, span)), design),)
+
+    # Each block yields a square matrix, so it needs many rows to pay for adding that up.
+    n_rows = max(block_rows(rows.X, parameters.size), min(4 * parameters.size, 4096))
+    return sum_blocks(kernel, len(rows.labels), n_rows)
+
+
+def _curvatures(rows: Rows, parameters: Floats, shift: Floats | None, shares: Floats) -> Floats:
+    link, n_scores = link_for(len(parameters)), len(parameters)
+    curvature = np.empty((n_scores + (n_scores > 1), len(rows.labels)))
+
+    def kernel(span: slice) -> None:
+        scores = linear_scores(take_block(rows.X, span, shift), parameters)
+        curvature[:, span] = link.curvature(scores, rows.blended_weights(shares, span))
+
+    for_blocks(kernel, len(rows.labels), block_rows(rows.X, n_scores))
+    return curvature
+
+
+def _sum_products(
+    rows: Rows, curvature: Floats, moved: Floats, shift: Floats | None
+) -> tuple[Any, ...]:
+    link = link_for(len(moved))
+
+    def kernel(span: slice) -> tuple[Floats]:
+        block = take_block(rows.X, span, shift)
+        return (weighted_sums(link.bend(curvature[:, span], linear_scores(block, moved)), block),)
+
+    return sum_blocks(kernel, len(rows.labels), block_rows(rows.X, len(moved)))
+
+
+def _sum_diagonals(
+    rows: Rows, curvature: Floats, shift: Floats | None, n_scores: int
+) -> tuple[Any, ...]:
+    link = link_for(n_scores)
+
+    def kernel(span: slice) -> tuple[Floats, Floats]:
+        block, weights = take_block(rows.X, span, shift), link.diagonal(curvature[:, span])
+        return weighted_sums(weights, block), weighted_sums(weights, squared(block))
+
+    return sum_blocks(kernel, len(rows.labels), block_rows(rows.X, n_scores))

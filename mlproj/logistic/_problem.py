@@ -1,174 +1,248 @@
 """State a penalised, constrained logistic fit as a problem for the engine."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from mlproj.constraints._classifier import (
+    AbsoluteLimit,
     BoxLimits,
-    ConvexLimit,
+    ConvexLimits,
     Floats,
+    InterceptLimits,
     Limits,
     LinearLimits,
     LossLimits,
 )
 from mlproj.logistic._loss import MeanLosses
+from mlproj.logistic._pieces import Pieces
+from mlproj.logistic._shifts import unlimited_columns
 from mlproj.optimize import OptimizeResult, minimize
+from mlproj.optimize._operators import Hessian, Operator
+from mlproj.optimize._settings import MANY_VARIABLES, dense
 
-# A limit without a price still counts as active when its value is this close, relatively.
-_TOUCHING = 1e-9
+# Beyond this many parameters, a matrix does not pay on data that is sparse or has fewer rows.
+_FEW_PARAMETERS = 300
+# The curvature given to a shift of all classes, which is like that of the loss.
+_GAUGE = 0.1
 
 
-def loss_members(limits: Mapping[str, Limits], n_rows: int) -> NDArray[np.bool_]:
-    """Stack the rows of members of all loss limits, in the order that Problem expects."""
-    stacks = [limit.members for limit in limits.values() if isinstance(limit, LossLimits)]
-    return np.vstack([np.empty((0, n_rows), dtype=bool), *stacks])
+class Penalty(NamedTuple):
+    """``ridge @ coef**2 / 2 + lasso @ abs(coef)`` for each row of coefficients."""
+
+    ridge: Floats
+    lasso: Floats
 
 
 class Problem:
-    """Minimise the first of ``losses`` plus ``sum(ridge * coef**2) / 2`` within ``limits``.
+    """Minimise the first of ``losses`` plus ``penalty`` within ``limits``.
 
     The engine gets all boxes as one set of bounds, each linear or convex limit as a constraint of
-    its own, and all loss limits as one last constraint, so that they share their passes.
+    its own, and all loss limits as one last constraint, so that they share their passes. ``slots``
+    says which constraint holds each limit that is no box, and in which of its rows.
+
+    Where all classes can shift together at no cost, a term in the square of the shift picks the
+    solution that sums to zero. ``gauged`` marks those columns.
     """
 
-    def __init__(
-        self,
-        losses: MeanLosses,
-        ridge: Floats | float,
-        limits: Mapping[str, Limits],
-        method: str = "rosen",
-    ) -> None:
-        self.losses, self.limits, self.method = losses, limits, method
-        self.coordinates = losses.coordinates
-        self.ridge = np.broadcast_to(ridge, self.coordinates.scale.shape)
-        self._n_losses = len(losses.rows.members)
-        self._lower = np.full(self.coordinates.size, -np.inf)
-        self._upper = np.full(self.coordinates.size, np.inf)
-        self._constraints: list[Any] = []
-        self._positions: dict[str, int] = {}
-        self._loss_rows: dict[str, slice] = {}
-        loss_caps: list[float] = []
-        for name, limit in limits.items():
-            if isinstance(limit, BoxLimits):
-                scale = self.coordinates.scale[limit.columns]
-                np.maximum.at(self._lower, limit.columns, limit.lower * scale)
-                np.minimum.at(self._upper, limit.columns, limit.upper * scale)
-            elif isinstance(limit, LossLimits):
-                self._loss_rows[name] = slice(len(loss_caps), len(loss_caps) + len(limit.upper))
-                loss_caps.extend(limit.upper)
-            elif np.isfinite([limit.lower, limit.upper]).any():
-                self._positions[name] = len(self._constraints)
-                self._constraints.append(self._coefficient_constraint(limit))
-        if loss_caps:
-            self._constraints.append(self._loss_constraint(np.array(loss_caps)))
+    def __init__(self, losses: MeanLosses, penalty: Penalty, limits: Mapping[str, Limits]) -> None:
+        self.losses, self.penalty, self.limits = losses, penalty, limits
+        self.coordinates = coordinates = losses.coordinates
+        self.shape, scales = coordinates.free.shape, coordinates.scales
+        self.ridge = np.tile(np.append(penalty.ridge, 0.0), self.shape[0]) / scales**2
+        self.lasso = np.tile(np.append(penalty.lasso, 0.0), self.shape[0]) / scales
+        self.gauged = np.zeros(self.shape[1], dtype=bool)
+        if self.shape[0] > 1:
+            self.gauged = unlimited_columns(limits, self.shape) & coordinates.free.all(axis=0)
+            self.gauged[:-1] &= penalty.lasso == 0
+        thin = losses.is_sparse or losses.n_rows < len(scales)
+        self.is_wide = len(scales) > (_FEW_PARAMETERS if thin else MANY_VARIABLES)
 
-    def _coefficient_constraint(self, limit: Limits) -> Any:
-        coordinates = self.coordinates
+        self.lower, self.upper = np.full(len(scales), -np.inf), np.full(len(scales), np.inf)
+        kinks = [np.where(self.lasso > 0, 0.0, np.nan)]
+        for limit in limits.values():
+            if isinstance(limit, BoxLimits):
+                np.maximum.at(self.lower, limit.entries, limit.lower * scales[limit.entries])
+                np.minimum.at(self.upper, limit.entries, limit.upper * scales[limit.entries])
+            elif isinstance(limit, AbsoluteLimit) and np.isfinite(limit.upper[0]):
+                weights, center = self.absolute_terms(limit)
+                kinks.append(np.where(weights > 0, center, np.nan))
+        self.pieces = Pieces(coordinates.free.ravel(), self.lower, self.upper, np.array(kinks))
+        self._lasso = self.pieces.absolute_value(self.lasso, np.zeros(len(scales)))
+        self._state_constraints()
+
+    def _state_constraints(self) -> None:
+        self.constraints: list[Any] = []
+        self.slots: dict[str, tuple[int, slice]] = {}
+        caps: list[float] = []
+        for name, limit in self.limits.items():
+            if isinstance(limit, LossLimits):
+                self.slots[name] = -1, slice(len(caps), len(caps) + len(limit.upper))
+                caps.extend(limit.upper)
+            elif not isinstance(limit, BoxLimits) and np.isfinite([limit.lower, limit.upper]).any():
+                self.slots[name] = len(self.constraints), slice(None)
+                self.constraints.append(self._constraint(limit))
+        if caps:
+            self.constraints.append(self._loss_constraint(np.array(caps)))
+
+    def absolute_terms(self, limit: AbsoluteLimit) -> tuple[Floats, Floats]:
+        """Return the weights and the centre that state the limit on the position."""
+        weights, center = np.zeros((2, len(self.ridge)))
+        scales = self.coordinates.scales[limit.entries]
+        weights[limit.entries], center[limit.entries] = 1 / scales, limit.center * scales
+        return weights, center
+
+    def normals(self, limit: LinearLimits | ConvexLimits, position: Floats) -> Any:
+        """Return the gradients of a limit's rows in the position."""
+        scales = self.coordinates.scales
+        if isinstance(limit, ConvexLimits):
+            rows = np.zeros((len(limit.labels), len(scales)))
+            rows[:, limit.entries] = limit.jacobian((position / scales)[limit.entries])
+            return rows / scales
+        if sparse.issparse(limit.matrix):
+            return sparse.csr_array(limit.matrix.multiply(1 / scales))
+        return self.coordinates.pull_back(limit.matrix)
+
+    def _constraint(self, limit: Limits) -> Any:
+        pieces, scales = self.pieces, self.coordinates.scales
+        if isinstance(limit, AbsoluteLimit):
+            slopes, constant = pieces.absolute_value(*self.absolute_terms(limit))
+            return LinearConstraint(slopes, -np.inf, limit.upper - constant)
         if isinstance(limit, LinearLimits):
-            return LinearConstraint(coordinates.gradient(limit.matrix), limit.lower, limit.upper)
-        assert isinstance(limit, ConvexLimit)
+            matrix = self.normals(limit, pieces.anchor)
+            fixed = matrix @ pieces.anchor
+            return LinearConstraint(
+                pieces.pull_back(matrix), limit.lower - fixed, limit.upper - fixed
+            )
+        assert isinstance(limit, ConvexLimits)
+
+        def coefficients(x: Floats) -> Floats:
+            return (pieces.position(x) / scales)[limit.entries]
+
+        def hessian(x: Floats, multipliers: Floats) -> Any:
+            assert limit.hessian
+            own = limit.hessian(coefficients(x), multipliers)
+            return pieces.hessian(self._embedded(own, limit.entries))
+
         return NonlinearConstraint(
-            lambda x: np.array([limit.value(coordinates.coef(x))]),
+            lambda x: limit.values(coefficients(x)),
             -np.inf,
             limit.upper,
-            jac=lambda x: coordinates.gradient(limit.gradient(coordinates.coef(x)))[np.newaxis],
-            hess=lambda x, v: v[0] * coordinates.hessian(limit.hessian(coordinates.coef(x))),
+            jac=lambda x: pieces.pull_back(self.normals(limit, pieces.position(x))),
+            hess=hessian if limit.hessian else None,
+        )
+
+    def _embedded(self, hessian: Any, entries: Any) -> Hessian:
+        """Turn a Hessian in some coefficients, or its diagonal, into one in the position."""
+        size, scales = len(self.ridge), self.coordinates.scales[entries]
+        if not self.is_wide:
+            own = np.diag(hessian) if hessian.ndim == 1 else dense(hessian)
+            whole = np.zeros((size, size))
+            whole[np.ix_(entries, entries)] = own / scales / scales[:, np.newaxis]
+            return whole
+        matrix = sparse.diags(hessian) if hessian.ndim == 1 else hessian
+        return Operator(
+            lambda move: np.bincount(entries, matrix @ (move[entries] / scales) / scales, size),
+            np.bincount(entries, matrix.diagonal() / scales**2, size),
         )
 
     def _loss_constraint(self, caps: Floats) -> NonlinearConstraint:
-        losses = self.losses
+        losses, pieces = self.losses, self.pieces
         return NonlinearConstraint(
-            lambda x: losses.evaluate(x)[0][1:],
+            lambda x: losses.evaluate(pieces.position(x))[0][1:],
             -np.inf,
             caps,
-            jac=lambda x: losses.evaluate(x)[1][1:],
-            hess=lambda x, v: losses.hessian(x, np.append(0.0, v)),
+            jac=lambda x: pieces.pull_back(losses.evaluate(pieces.position(x))[1][1:]),
+            hess=lambda x, v: pieces.hessian(self._loss_hessian(x, np.append(0.0, v))),
         )
 
+    def _loss_hessian(self, x: Floats, multipliers: Floats) -> Hessian:
+        hessian = self.losses.hessian_products if self.is_wide else self.losses.hessian
+        return hessian(self.pieces.position(x), multipliers)
+
+    def _pull(self, position: Floats) -> Floats:
+        """Return the gradient of the quadratic terms: the ridge and the gauge."""
+        if self.shape[0] == 1:
+            return self.ridge * position
+        shifts = _GAUGE * self.gauged * position.reshape(self.shape).sum(axis=0)
+        return self.ridge * position + np.tile(shifts, self.shape[0])
+
     def objective(self, x: Floats) -> tuple[float, Floats]:
-        values, gradients = self.losses.evaluate(x)
-        coef = self.coordinates.coef(x)
-        pull = self.ridge * coef
-        return values[0] + pull @ coef / 2, gradients[0] + self.coordinates.gradient(pull)
+        position = self.pieces.position(x)
+        values, gradients = self.losses.evaluate(position)
+        pull, (slopes, constant) = self._pull(position), self._lasso
+        value = values[0] + pull @ position / 2 + slopes @ x + constant
+        return value, self.pieces.pull_back(gradients[0] + pull) + slopes
 
-    def hessian(self, x: Floats) -> Floats:
-        loss = self.losses.hessian(x, np.append(1.0, np.zeros(self._n_losses)))
-        return loss + self.coordinates.hessian(np.diag(self.ridge))
+    def value(self, parameters: Floats) -> float:
+        """Return the objective at coefficients and intercepts in the units of X."""
+        position = self.coordinates.position(parameters)
+        penalty = self.ridge @ position**2 / 2 + self.lasso @ np.abs(position)
+        return float(self.losses.evaluate(position)[0][0] + penalty)
 
-    def lagrangian_hessian(self, result: OptimizeResult) -> Floats:
-        return self.hessian(result.x) + sum(
-            constraint.hess(result.x, multipliers)
-            for constraint, multipliers in zip(self._constraints, result.multipliers, strict=True)
-            if isinstance(constraint, NonlinearConstraint)
+    def hessian(self, x: Floats) -> Any:
+        loss = self._loss_hessian(x, np.eye(1, len(self.losses.totals))[0])
+        if isinstance(loss, Operator):
+            diagonal = loss.diagonal + self.ridge + np.tile(_GAUGE * self.gauged, self.shape[0])
+            whole = Operator(lambda move: loss.product(move) + self._pull(move), diagonal)
+            return self.pieces.hessian(whole, x)
+        loss += np.diag(self.ridge)
+        if self.gauged.any():
+            loss += np.tile(np.diag(_GAUGE * self.gauged), (self.shape[0], self.shape[0]))
+        return self.pieces.hessian(loss, x)
+
+    def lagrangian_hessian(self, x: Floats, multipliers: list[Floats]) -> Floats:
+        """Return the Lagrangian's Hessian, as far as the constraints know theirs."""
+        return self.hessian(x) + sum(
+            constraint.hess(x, own)
+            for constraint, own in zip(self.constraints, multipliers, strict=True)
+            if callable(getattr(constraint, "hess", None)) and own.any()
         )
 
     def null_model(self) -> Floats:
-        """Return the best variables with all coefficients at zero."""
-        rows, x = self.losses.rows, np.zeros(self.coordinates.size)
-        negative, positive = np.bincount(rows.positive, weights=rows.weight, minlength=2)
-        if self.coordinates.has_intercept and negative and positive:
-            x[-1] = np.log(positive) - np.log(negative)
-        return x
+        """Return the best variables with all coefficients at zero, moved within the bounds."""
+        position, weights = np.zeros(self.shape), self.losses.class_weights
+        if weights.all():
+            logs, held = np.log(weights), ~self.coordinates.free[:, 0]
+            base = logs[0] if self.shape[0] == 1 else logs[held][0] if held.any() else logs.mean()
+            position[:, -1] = logs[-self.shape[0] :] - base
+        return self.pieces.variables(position.ravel())
+
+    def parameters(self, x: Floats) -> Floats:
+        """Return ``coef_`` and the intercepts, with any rounding past a bound taken back."""
+        position = np.clip(self.pieces.position(x), self.lower, self.upper)
+        parameters = self.coordinates.parameters(position)
+        if self.gauged[-1]:
+            parameters[:, -1] -= parameters[:, -1].mean()
+        for limit in self.limits.values():
+            if isinstance(limit, InterceptLimits):
+                clipped = np.clip(parameters.flat[limit.entries], limit.lower, limit.upper)
+                parameters.flat[limit.entries] = clipped
+        return parameters + 0.0  # No coefficient should print as -0.
 
     def solve(
-        self, start: Floats, tol: float, max_iter: int, metric: Floats | None = None
+        self,
+        start: Floats,
+        tol: float,
+        max_iter: int,
+        *,
+        method: str = "rosen",
+        metric: Floats | None = None,
+        callback: Callable[..., None] | None = None,
     ) -> OptimizeResult:
         """Run the engine with exact Hessians or, given a first ``metric``, with BFGS updates."""
-        options: dict[str, Any] = {"maxiter": max_iter}
-        if metric is not None:
-            options["initial_hessian"] = metric
         return minimize(
             self.objective,
             start,
             jac=True,
             hess=self.hessian if metric is None else None,
-            bounds=Bounds(self._lower, self._upper),
-            constraints=self._constraints,
-            method=self.method,
+            bounds=Bounds(self.pieces.lower, self.pieces.upper),
+            constraints=self.constraints,
+            method=method,
             tol=tol,
-            options=options,
+            callback=callback,
+            options={"maxiter": max_iter, "initial_hessian": metric},
         )
-
-    def report(
-        self, result: OptimizeResult
-    ) -> Iterator[tuple[str, float, float, float, bool, float]]:
-        """Yield (constraint, value, lower, upper, active, shadow price) in the user's units."""
-        unclaimed = result.bound_multipliers.copy()
-        for name, limit in self.limits.items():
-            values, sizes, multipliers = self._measure(name, result, unclaimed)
-            slack = np.minimum(values - limit.lower, limit.upper - values)
-            active = (multipliers != 0) | (slack <= _TOUCHING * sizes)
-            labels = [f"{name}[{label}]" if label else name for label in limit.labels]
-            yield from zip(
-                labels, values, limit.lower, limit.upper, active, np.abs(multipliers), strict=True
-            )
-
-    def _measure(
-        self, name: str, result: OptimizeResult, unclaimed: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        """Return a limit's values, the sizes of the terms in them, and its multipliers."""
-        limit, coef = self.limits[name], self.coordinates.coef(result.x)
-        if isinstance(limit, BoxLimits):
-            values, pressure = coef[limit.columns], unclaimed[limit.columns]
-            # A bound's price goes to the first box that sets it.
-            own = np.where(pressure > 0, limit.upper, limit.lower)
-            binding = np.where(unclaimed > 0, self._upper, self._lower)[limit.columns]
-            holds = own * self.coordinates.scale[limit.columns] == binding
-            unclaimed[limit.columns[holds]] = 0.0
-            return values, np.abs(values), pressure * holds * self.coordinates.scale[limit.columns]
-        if isinstance(limit, LossLimits):
-            rows = self._loss_rows[name]
-            values = self.losses.evaluate(result.x)[0][1:][rows]
-            return values, values, result.multipliers[-1][rows]
-        multipliers = np.zeros(len(limit.labels))
-        if name in self._positions:
-            multipliers = result.multipliers[self._positions[name]]
-        if isinstance(limit, LinearLimits):
-            return limit.matrix @ coef, np.abs(limit.matrix) @ np.abs(coef), multipliers
-        assert isinstance(limit, ConvexLimit)
-        values = np.array([limit.reported(coef)])
-        return values, np.abs(values), multipliers

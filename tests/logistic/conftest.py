@@ -34,7 +34,13 @@ def engine_runs(monkeypatch):
 
     def recording(fun, x0, **arguments):
         iterates = []
-        result = minimize(fun, x0, callback=iterates.append, **arguments)
+
+        def watch(intermediate_result):
+            iterates.append(intermediate_result.x)
+            if arguments["callback"]:
+                arguments["callback"](intermediate_result)
+
+        result = minimize(fun, x0, **arguments | {"callback": watch})
         runs.append((fun.__self__, arguments, iterates, result))
         return result
 

@@ -24,7 +24,7 @@ from mlproj.logistic import ConstrainedLogisticRegression
     [
         ConstrainedLogisticRegression(),
         ConstrainedLogisticRegression([c.CoefBounds(lower=-2, upper=2), c.NormBall(2.5)]),
-        ConstrainedLogisticRegression({"ball": c.NormBall(2.0)}),
+        ConstrainedLogisticRegression({"ball": c.NormBall(6.0, ord=1)}, l1_ratio=0.5),
     ]
 )
 def test_scikit_learn_checks(estimator, check):
@@ -123,6 +123,20 @@ def test_contradictions_name_a_smallest_set(small, limits, conflict):
     [
         ({"C": 0}, "C must be positive"),
         ({"C": np.nan}, "C must not be NaN"),
+        ({"l1_ratio": 2}, r"l1_ratio must be from 0 \(L2\) to 1"),
+        ({"standardize": "yes"}, "standardize must be True or False"),
+        ({"reference_class": 7}, "reference_class: 7 is not a class"),
+        ({"reference_class": 1}, "cannot be the reference_class"),
+        ({"constraints": c.NonNegative(classes=0)}, "the reference class"),
+        ({"constraints": c.NormBall(1, ord=3)}, "ord must be 1 or 2"),
+        ({"constraints": c.InterceptBounds(0), "fit_intercept": False}, "no intercept"),
+        ({"constraints": c.ProbabilityBounds({"pay": 1}, 0.5)}, "lacks the columns.*debt"),
+        ({"constraints": c.ProbabilityBounds([1, 2], 0.5)}, "each of the 4 features"),
+        ({"constraints": c.ProbabilityBounds([1, 2, 3, 4], upper=80)}, "between 0 and 1"),
+        ({"constraints": c.MaxDrift(0.1)}, r"fit\(X, y, reference_proba=...\)"),
+        ({"constraints": c.MaxDrift(0)}, "max_kl must be positive"),
+        ({"constraints": c.Convex(np.sum, None)}, "jac must be a function"),
+        ({"constraints": c.Convex(np.sum, np.sum)}, "jac must return 4 number"),
         ({"tol": -1}, "tol must be at least 0"),
         ({"max_iter": 0.5}, "max_iter must be a positive integer"),
         ({"fit_intercept": "no"}, "fit_intercept must be True or False"),
@@ -161,7 +175,7 @@ def test_bad_settings_raise_and_leave_the_earlier_fit(small, people, settings, m
         ("X", lambda X: X.assign(age=np.nan), r"NaN in columns \['age'\]"),
         ("X", lambda X: X.assign(home="rent"), r"non-numeric values in columns \['home'\]"),
         ("X", lambda X: X * 1e200, "Rescale"),
-        ("y", lambda y: np.arange(len(y)) % 3, "Only binary classification"),
+        ("y", lambda y: np.arange(len(y)) % 3, "ScoreParity: It needs two classes"),
         ("y", lambda y: y * 0, "only one class"),
         ("y", lambda y: y[1:], "inconsistent numbers"),
         ("y", lambda y: np.where(y, "bad", None), "missing labels"),

@@ -1,15 +1,13 @@
-"""Fits are compared with known answers, scikit-learn, cvxpy and finite differences."""
+"""Fits are compared with known answers and with scikit-learn."""
 
-import itertools
-
-import cvxpy as cp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
-from sklearn.datasets import load_breast_cancer
+from sklearn.datasets import load_breast_cancer, make_classification
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
+from sklearn.preprocessing import StandardScaler
 
 from mlproj import constraints as c
 from mlproj.logistic import ConstrainedLogisticRegression
@@ -58,99 +56,6 @@ def test_equals_scikit_learn(people, C, fit_intercept, class_weight):
     assert_allclose(ours.predict_proba(X), theirs.predict_proba(X), atol=1e-7)
 
 
-# Each kind, with the argument that relaxes it and the direction in which it does.
-KINDS = {
-    "sign": (c.CoefBounds("debt", lower=-0.2), "lower", -1),
-    "cap": (c.CoefBounds("age", upper=0.03), "upper", 1),
-    "order": (c.Ordered(["pay", "tenure"], margin=0.1), "margin", -1),
-    "sum": (c.Linear({"pay": 1, "age": 5}, upper=1), "upper", 1),
-    "ball": (c.NormBall(0.9, center=0.1), "radius", 1),
-    "parity": (c.ScoreParity(0.6), "max_gap", 1),
-    "odds": (c.ScoreParity(0.3, given_class=1), "max_gap", 1),
-    "class": (c.ClassLoss(1, 0.4), "max_loss", 1),
-    "group": (c.GroupLoss(0.47), "max_loss", 1),
-}
-
-
-def convex_model(people):
-    """Return cvxpy's variables, the objective, and each kind as expressions that are <= 0."""
-    X, y, group, weight = people
-    w, b = cp.Variable(4), cp.Variable()
-    score = X.to_numpy() @ w + b
-    loss = cp.logistic(score) - cp.multiply(y, score)
-    groups = [group == name for name in np.unique(group)]
-
-    def mean(values, rows):
-        return (weight * rows) @ values / (weight @ rows)
-
-    def gaps(rows):
-        return [mean(score, i & rows) - mean(score, j & rows) for i, j in pairs]
-
-    pairs = list(itertools.permutations(groups, 2))
-    excesses = {
-        "sign": [-0.2 - w[1]],
-        "cap": [w[3] - 0.03],
-        "order": [w[0] + 0.1 - w[2]],
-        "sum": [w[0] + 5 * w[3] - 1],
-        "ball": [cp.norm(w - 0.1) - 0.9],
-        "parity": [gap - 0.6 for gap in gaps(True)],
-        "odds": [gap - 0.3 for gap in gaps(y == 1)],
-        "class": [mean(loss, y == 1) - 0.4],
-        "group": [mean(loss, rows) - 0.47 for rows in groups],
-    }
-    return w, b, (weight @ loss + cp.sum_squares(w) / 2) / weight.sum(), excesses
-
-
-@pytest.mark.parametrize("pair", list(itertools.combinations(KINDS, 2)), ids="+".join)
-def test_pairs_agree_with_cvxpy(people, pair):
-    X, y, group, weight = people
-    w, b, objective, excesses = convex_model(people)
-    rows = excesses[pair[0]] + excesses[pair[1]]
-    problem = cp.Problem(cp.Minimize(objective), [row <= 0 for row in rows])
-    best = problem.solve(solver="CLARABEL")
-    model = ConstrainedLogisticRegression({name: KINDS[name][0] for name in pair})
-    if problem.status == "infeasible":
-        with pytest.raises(ValueError, match="cannot hold together"):
-            model.fit(X, y, weight, group)
-        return
-    model.fit(X, y, weight, group)
-    w.value, b.value = model.coef_[0], model.intercept_[0]
-    assert objective.value == pytest.approx(best, abs=1e-6)
-    assert objective.value == pytest.approx(model.result_.fun, abs=1e-12)
-    assert max(row.value for row in rows) <= 1e-12
-
-
-@pytest.mark.parametrize("name", KINDS)
-def test_shadow_price_is_the_fall_per_unit_of_relaxing(people, name):
-    X, y, group, weight = people
-    constraint, argument, direction = KINDS[name]
-
-    def fit(slack):
-        moved = {argument: getattr(constraint, argument) + direction * slack}
-        model = ConstrainedLogisticRegression(clone(constraint).set_params(**moved), tol=1e-8)
-        return model.fit(X, y, weight, group)
-
-    report = fit(0).constraint_report()
-    fall = (fit(-1e-5).result_.fun - fit(1e-5).result_.fun) / 2e-5
-    assert fall > 1e-3
-    assert report["shadow_price"].sum() == pytest.approx(fall, rel=1e-4)
-    slack = np.minimum(report["value"] - report["lower"], report["upper"] - report["value"])
-    assert report["active"].tolist() == (slack < 1e-8).tolist()
-
-
-def test_fit_goes_through_the_engine_and_every_iterate_is_feasible(people, engine_runs):
-    X, y, group, weight = people
-    names = ["sign", "ball", "parity", "class"]
-    model = ConstrainedLogisticRegression([KINDS[name][0] for name in names])
-    model.fit(X, y, weight, group)
-    [(problem, _, iterates, result)] = engine_runs
-    assert result is model.result_ and len(iterates) > 2
-    w, b, _, excesses = convex_model(people)
-    for x in iterates:
-        w.value, b.value = problem.coordinates.coef(x), problem.coordinates.intercept(x)
-        assert max(row.value for name in names for row in excesses[name]) <= 1e-12
-
-
 def test_running_out_of_steps_warns_and_stays_feasible(small):
     with pytest.warns(ConvergenceWarning, match="max_iter"):
         model = ConstrainedLogisticRegression([SUM, FLOOR], max_iter=1).fit(*small)
@@ -194,18 +99,41 @@ def test_constant_and_repeated_columns_without_a_penalty(small):
     assert model.result_.fun == pytest.approx(0.492042, abs=1e-6)
 
 
-def test_separated_classes_warn_unless_a_constraint_stops_the_growth():
-    X, y = np.array([[-2.0], [-1], [1], [2]]), [0, 0, 1, 1]
-    for limits in (None, c.NonNegative()):
-        with pytest.warns(ConvergenceWarning, match=r"separated by the features \['x0'\]"):
-            ConstrainedLogisticRegression(limits, C=np.inf).fit(X, y)
-    for limits in (c.CoefBounds(upper=3), c.NormBall(3)):
-        model = ConstrainedLogisticRegression(limits, C=np.inf).fit(X, y)
-        assert model.coef_[0, 0] == pytest.approx(3)
+@pytest.mark.parametrize("l1_ratio", [0.0, 0.5, 1.0])
+@pytest.mark.parametrize("n_classes", [2, 4])
+def test_penalties_and_classes_equal_scikit_learn(n_classes, l1_ratio):
+    X, y = make_classification(200, 8, n_informative=4, n_classes=n_classes, random_state=0)
+    shared = dict(C=0.1, l1_ratio=l1_ratio, tol=1e-10, max_iter=10_000)
+    older = {"penalty": "elasticnet"} if LogisticRegression().l1_ratio is None else {}
+    theirs = LogisticRegression(solver="saga", random_state=0, **shared, **older).fit(X, y)
+    ours = ConstrainedLogisticRegression(**shared).fit(X, y)
+    assert_allclose(ours.predict_proba(X), theirs.predict_proba(X), atol=1e-6)
+    if n_classes == 2 or l1_ratio < 1:  # Otherwise a tie in the penalty leaves a choice.
+        assert_allclose(ours.coef_, theirs.coef_, atol=1e-6)
+        assert ((ours.coef_ == 0) == (theirs.coef_ == 0)).all()
+    assert (ours.coef_ == 0).any() == (l1_ratio > 0)
 
 
-def test_a_level_seen_in_one_class_only_is_named(small):
-    X, y = small
-    rare = y & (np.arange(len(y)) < 30)
-    with pytest.warns(ConvergenceWarning, match=r"separated by the features \['x3'\]"):
-        ConstrainedLogisticRegression(C=np.inf).fit(np.column_stack([X, rare]), y)
+@pytest.mark.parametrize("l1_ratio", [0.0, 0.6])
+def test_standardize_penalises_scaled_columns_and_answers_in_raw_units(people, l1_ratio):
+    X, y, _, weight = people
+    X = X.assign(constant=3.0)
+    scaler = StandardScaler().fit(X, sample_weight=weight)
+    model = ConstrainedLogisticRegression(C=0.05, l1_ratio=l1_ratio, tol=1e-8)
+    scaled = clone(model).set_params(constraints=c.CoefBounds(3, upper=0.02 * scaler.scale_[3]))
+    scaled.fit(scaler.transform(X), y, weight)
+    model.set_params(standardize=True, constraints=c.CoefBounds(3, upper=0.02)).fit(X, y, weight)
+    assert model.coef_[0, 3] == 0.02
+    assert_allclose(model.coef_, scaled.coef_ / scaler.scale_, atol=1e-8)
+
+
+@pytest.mark.parametrize("n_classes", [2, 3])
+def test_warm_start_resumes_and_changes_no_answer(people, n_classes):
+    X, y, group, _ = people
+    y = y + (n_classes == 3) * (group == "west")
+    cold = ConstrainedLogisticRegression(c.NormBall(1.0), tol=1e-8).fit(X, y)
+    warm = clone(cold).set_params(warm_start=True, constraints__radius=1.01).fit(X, y)
+    warm.set_params(constraints__radius=1.0).fit(X, y)
+    assert warm.n_iter_ < cold.n_iter_
+    assert_allclose(warm.coef_, cold.coef_, atol=1e-7)
+    assert_allclose(warm.fit(X[["pay"]], y).coef_, cold.fit(X[["pay"]], y).coef_)

@@ -3,41 +3,67 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.special import expit
+from scipy import sparse
+from scipy.special import expit, log_softmax
 from threadpoolctl import threadpool_limits
 
 from mlproj import constraints as c
-from mlproj.logistic import ConstrainedLogisticRegression, _fitting
+from mlproj._rows import Partitions
+from mlproj._rows._matrix import column_moments, far_shift
+from mlproj.logistic import ConstrainedLogisticRegression, _sample
 from mlproj.logistic._coordinates import Coordinates
-from mlproj.logistic._loss import MeanLosses, Rows
+from mlproj.logistic._loss import MeanLosses, Rows, Subsets
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 
 
 @pytest.mark.parametrize("has_intercept", [True, False])
-@pytest.mark.parametrize("n_groups", [0, 1, 4])
+@pytest.mark.parametrize(("n_classes", "n_groups"), [(2, 0), (2, 1), (2, 4), (3, 0), (3, 2)])
 @pytest.mark.parametrize(
-    ("dtype", "order", "offset"), [("f8", "C", 0), ("f8", "F", 1e6), ("f4", "C", 3)]
+    ("form", "offset"),
+    [
+        (np.asarray, 0),
+        (np.asfortranarray, 1e6),
+        (np.float32, 3),
+        (sparse.csr_array, 0),
+        (sparse.csr_array, [0, 1e6, 0]),
+    ],
 )
-def test_blocked_passes_equal_plain_formulas(has_intercept, n_groups, dtype, order, offset):
-    rng, n = np.random.default_rng(0), 70_000
-    X = np.array(rng.normal(size=(n, 3)) * [1, 50, 0.1] + offset, dtype=dtype, order=order)
-    y, weight, member_weight = rng.random(n) < 0.3, rng.random(n), rng.random(n)
-    members = rng.random((n_groups, n)) < 0.4
-    coordinates = Coordinates.of(X, weight, has_intercept)
-    losses = MeanLosses(Rows(X, y, weight, members, member_weight), coordinates)
-    x, multipliers = rng.normal(size=coordinates.size), rng.random(n_groups + 1)
+def test_blocked_passes_equal_plain_formulas(has_intercept, n_classes, n_groups, form, offset):
+    rng, n, n_scores = np.random.default_rng(0), 70_000, 1 if n_classes == 2 else n_classes
+    X = form(rng.normal(size=(n, 3)) * [1, 50, 0.1] * (rng.random((n, 3)) < 0.6) + offset)
+    y, weight, member_weight = rng.integers(n_classes, size=n), rng.random(n), rng.random(n)
+    membership = rng.integers(-1, n_groups, size=n) if n_groups else np.full(n, -1)
+    mean, deviation = column_moments(Partitions([X]), Partitions([weight]))
+    center = mean * has_intercept
+    scale = np.hypot(deviation, mean - center)
+    free = np.ones((n_scores, 4), dtype=bool)
+    coordinates = Coordinates(center, scale, far_shift(center, scale), free)
+    rows = Rows(X, y, weight, member_weight, (Subsets(n_groups, membership, None),))
+    losses = MeanLosses(Partitions([rows]), coordinates)
+    x, multipliers = rng.normal(size=4 * n_scores), rng.random(n_groups + 1)
 
-    design = np.column_stack([(X - coordinates.center) / coordinates.scale, np.ones(n)])
-    design = design[:, : len(x)]
-    score = design @ x
-    shares = np.vstack([weight, members * member_weight])
+    X = X.toarray() if sparse.issparse(X) else X
+    assert_allclose(deviation**2, np.diag(np.cov(X.T, aweights=weight, bias=True)), rtol=1e-10)
+    design = np.column_stack([(X - center) / scale, np.ones(n)])
+    scores = np.pad(design @ x.reshape(-1, 4).T, [(0, 0), (n_classes - n_scores, 0)])
+    logs = log_softmax(scores, axis=1)
+    p, observed = np.exp(logs)[:, -n_scores:], np.eye(n_classes)[y][:, -n_scores:]
+    shares = np.vstack([weight, (membership == np.arange(n_groups)[:, None]) * member_weight])
     shares /= shares.sum(axis=1, keepdims=True)
-    curvature = multipliers @ shares * expit(score) * expit(-score)
+    curvature = (
+        p[:, :, None] * (np.eye(n_scores) - p[:, None]) * (multipliers @ shares)[:, None, None]
+    )
+    outer = design[:, :, None] * design[:, None]
+    hessian = np.tensordot(curvature, outer, (0, 0)).transpose(0, 2, 1, 3).reshape(len(x), -1)
+    slopes = ((p - observed)[:, :, None] * design[:, None]).reshape(n, -1)
     values, gradients = losses.evaluate(x)
-    assert_allclose(values, shares @ (np.logaddexp(0, score) - y * score), rtol=1e-12)
-    assert_allclose(gradients, shares * (expit(score) - y) @ design, atol=1e-12)
-    assert_allclose(losses.hessian(x, multipliers), design.T * curvature @ design, atol=1e-12)
+    assert_allclose(values, -shares @ logs[np.arange(n), y], rtol=1e-12)
+    assert_allclose(gradients, shares @ slopes, atol=1e-12)
+    assert_allclose(losses.hessian(x, multipliers), hessian, atol=1e-12)
+    product, diagonal = losses.hessian_products(x, multipliers)
+    assert_allclose(product(x), hessian @ x, atol=1e-12)
+    assert_allclose(diagonal, np.diag(hessian), atol=1e-12)
 
 
 @pytest.fixture(scope="module")
@@ -52,7 +78,7 @@ def large():
 def fit_both_ways(monkeypatch, model, *data):
     """Return the objective with a start from a sample, and with exact Hessians throughout."""
     sampled = model.fit(*data).result_.fun
-    monkeypatch.setattr(_fitting, "_LARGE", np.inf)
+    monkeypatch.setattr(_sample, "_LARGE", np.inf)
     return sampled, model.fit(*data).result_.fun
 
 
@@ -71,8 +97,20 @@ def test_start_from_a_sample_reaches_the_same_optimum(large, limits, engine_runs
     sampled, exact = fit_both_ways(monkeypatch, model, X, y, None, group)
     assert sampled == pytest.approx(exact, abs=1e-9)
     (on_sample, *_), (on_all, arguments, _, result), _ = engine_runs
-    assert len(on_sample.losses.rows.X) < len(X) / 10 and on_all.losses.rows.X is X
+    assert on_sample.losses.n_rows < len(X) / 10 and on_all.losses.rows.parts[0].X is X
     assert arguments["hess"] is None and result.nfev <= 12
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("l1_ratio", [0, 1])
+def test_start_from_a_sample_with_three_classes(large, monkeypatch, form, l1_ratio):
+    X, y, group = large
+    labels = np.where(y, 2, group > 0)
+    limits = [c.NonNegative([8, 9]), c.NormBall(4, ord=1), c.MaxDrift(0.5)]
+    model = ConstrainedLogisticRegression(limits, C=1e-3, l1_ratio=l1_ratio, reference_class=0)
+    even = np.full((len(y), 3), 1 / 3)
+    sampled, exact = fit_both_ways(monkeypatch, model, form(X), labels, None, None, even)
+    assert sampled == pytest.approx(exact, abs=1e-9)
 
 
 @pytest.mark.parametrize("size", [1e-6, 1.0, 1e6])

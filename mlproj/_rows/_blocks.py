@@ -92,9 +92,9 @@ def sum_blocks(
     """
 
     def sum_run(blocks: Sequence[slice]) -> tuple[Any, ...]:
-        return _add_up(kernel(rows) for rows in blocks)
+        return add_up(kernel(rows) for rows in blocks)
 
-    return _add_up(iter(_map_runs(sum_run, n_rows, block_rows)))
+    return add_up(iter(_map_runs(sum_run, n_rows, block_rows)))
 
 
 def for_blocks(kernel: Callable[[slice], object], n_rows: int, block_rows: int) -> None:
@@ -107,7 +107,17 @@ def for_blocks(kernel: Callable[[slice], object], n_rows: int, block_rows: int) 
     _map_runs(visit_run, n_rows, block_rows)
 
 
-def _add_up(terms: Iterator[Sequence[Any]]) -> tuple[Any, ...]:
+def map_blocks(kernel: Callable[[slice], Any], n_rows: int, block_rows: int) -> Any:
+    """Stack ``kernel(rows)``, an array with an entry for each of the rows, over all blocks."""
+    if n_rows <= block_rows:
+        return np.ascontiguousarray(kernel(slice(0, n_rows)))
+    example = kernel(slice(0, 1))
+    stacked = np.empty((n_rows, *example.shape[1:]), example.dtype)
+    for_blocks(lambda rows: stacked.__setitem__(rows, kernel(rows)), n_rows, block_rows)
+    return stacked
+
+
+def add_up(terms: Iterator[Sequence[Any]]) -> tuple[Any, ...]:
     totals = tuple(next(terms))
     for term in terms:
         totals = tuple(total + part for total, part in zip(totals, term, strict=True))

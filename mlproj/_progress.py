@@ -1,0 +1,25 @@
+"""Progress lines for ``verbose``, which read the same in a terminal, a notebook and a log."""
+
+import time
+
+# The least time between lines that only say that the work goes on, in seconds.
+_PAUSE = 1.0
+
+
+class Progress:
+    """Prints nothing at level 0, a line a second at level 1, and every line at higher levels."""
+
+    def __init__(self, level: int) -> None:
+        self._level, self._began = level, time.perf_counter()
+        self._printed = -float("inf")
+
+    def say(self, message: str) -> None:
+        """Print a line that marks a stage of the work."""
+        if self._level:
+            self._printed = time.perf_counter()
+            print(f"[{self._printed - self._began:7.1f} s] {message}", flush=True)
+
+    def tick(self, message: str) -> None:
+        """Print a line about one of many steps, unless the last line was too recent."""
+        if self._level > 1 or time.perf_counter() - self._printed >= _PAUSE:
+            self.say(message)

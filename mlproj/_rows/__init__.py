@@ -1,0 +1,6 @@
+"""Passes over the rows of data. This package alone knows where the rows live."""
+
+from mlproj._rows._blocks import for_blocks, map_blocks, single_threaded_blas, sum_blocks
+from mlproj._rows._partitions import Partitions
+
+__all__ = ["Partitions", "for_blocks", "map_blocks", "single_threaded_blas", "sum_blocks"]

@@ -1,0 +1,100 @@
+"""Blocks of a dense or CSR matrix, and their products."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from mlproj._rows._blocks import sum_blocks
+from mlproj._rows._partitions import Partitions
+
+Floats = NDArray[np.float64]
+
+# A block of this many values stays in cache between the products that read it.
+_BLOCK_VALUES = 2**19
+# A mean within this many deviations of zero can be taken out of sums afterwards, without a copy
+# of each block, at the cost of two digits.
+_NEAR = 100.0
+
+
+def block_rows(X: Any, width: int = 1) -> int:
+    """Return how many rows to take at a time, for a kernel that makes ``width`` values a row."""
+    n_rows, n_columns = X.shape
+    if sparse.issparse(X):
+        # Each block yields dense sums over all columns, so it needs many entries to pay for them.
+        wanted = max(_BLOCK_VALUES, 12 * n_columns * width)
+        return max(16, int(wanted / max(X.nnz / max(n_rows, 1), 8 * width)))
+    return min(max(_BLOCK_VALUES // max(n_columns, width), 32), 16384)
+
+
+def take_block(X: Any, rows: slice, shift: Floats | None = None) -> Any:
+    """Return ``X[rows] - shift`` in float64. It may be a view, so it must not be written to.
+
+    A sparse block stays sparse, and fills only the columns that are shifted.
+    """
+    if not sparse.issparse(X):
+        return np.asarray(X[rows], np.float64) if shift is None else X[rows] - shift
+    # Slicing and the usual constructor would both copy the entries.
+    first, last = X.indptr[rows.start], X.indptr[rows.stop]
+    block = sparse.csr_array((rows.stop - rows.start, X.shape[1]))
+    block.data = np.asarray(X.data[first:last], np.float64)
+    block.indices, block.indptr = (
+        X.indices[first:last],
+        X.indptr[rows.start : rows.stop + 1] - first,
+    )
+    if shift is None:
+        return block
+    return block - sparse.csr_array(np.ones((block.shape[0], 1))) @ sparse.csr_array(shift[None])
+
+
+def squared(block: Any) -> Any:
+    if not sparse.issparse(block):
+        return np.square(block)
+    return sparse.csr_array((np.square(block.data), block.indices, block.indptr), block.shape)
+
+
+def weighted_sums(weights: Floats, block: Any) -> Floats:
+    """Return ``weights @ [block, 1]``: for each row of weights, column sums and then its total."""
+    sums = np.empty((len(weights), block.shape[1] + 1))
+    sums[:, -1] = weights.sum(axis=1)
+    if sparse.issparse(block):
+        sums[:, :-1] = (block.T @ weights.T).T
+    elif len(weights) > 3:
+        sums[:, :-1] = weights @ block
+    else:  # Over so few rows of weights, a matrix product spends its time repacking the block.
+        for row, out in zip(weights, sums, strict=True):
+            out[:-1] = row @ block
+    return sums
+
+
+def far_shift(mean: Floats, deviation: Floats) -> Floats | None:
+    """Return the means that must be taken out of each block before summing, or None if none."""
+    far = np.abs(mean) > _NEAR * deviation
+    return np.where(far, mean, 0.0) if far.any() else None
+
+
+def column_moments(X: Partitions, weight: Partitions) -> tuple[Floats, Floats]:
+    """Return the columns' weighted means and standard deviations, which are zero if constant."""
+    mean, deviation = _moments(X, weight, None)
+    if (shift := far_shift(mean, deviation)) is not None:
+        mean, deviation = _moments(X, weight, shift)
+        mean += shift
+    deviation[deviation <= np.finfo(float).eps * np.abs(mean)] = 0.0
+    return mean, deviation
+
+
+def _moments(X: Partitions, weight: Partitions, shift: Floats | None) -> tuple[Floats, Floats]:
+    sums, squares = X.sum(_sum_powers, weight, shift)
+    with np.errstate(over="ignore", invalid="ignore"):
+        mean = sums[0, :-1] / sums[0, -1]
+        return mean, np.sqrt(np.maximum(squares[0, :-1] / sums[0, -1] - mean**2, 0.0))
+
+
+def _sum_powers(X: Any, weight: Floats, shift: Floats | None) -> tuple[Any, ...]:
+    def kernel(rows: slice) -> tuple[Floats, Floats]:
+        block, weights = take_block(X, rows, shift), weight[np.newaxis, rows]
+        return weighted_sums(weights, block), weighted_sums(weights, squared(block))
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        return sum_blocks(kernel, X.shape[0], block_rows(X))

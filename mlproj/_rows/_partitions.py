@@ -1,0 +1,41 @@
+"""Data split by rows into parts, and functions applied to each part."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+from mlproj._rows._blocks import add_up
+
+
+class Partitions:
+    """One value for each part of the rows. Data in memory is a single part.
+
+    The methods call ``function(part, *arguments)``. An argument that is itself partitioned gives
+    its matching part. Functions must be pure and picklable, as they may run elsewhere, and again.
+    """
+
+    def __init__(self, parts: list[Any]) -> None:
+        self.parts = parts
+
+    def _matched(self, arguments: tuple[Any, ...]) -> Iterator[list[Any]]:
+        for index, part in enumerate(self.parts):
+            yield [part, *(a.parts[index] if isinstance(a, Partitions) else a for a in arguments)]
+
+    def map(self, function: Callable[..., Any], *arguments: Any) -> Self:
+        """Return the results, which stay where their parts are."""
+        return type(self)([function(*matched) for matched in self._matched(arguments)])
+
+    def collect(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """Bring back the results, which must be small."""
+        return self.map(function, *arguments).parts
+
+    def sum(self, function: Callable[..., Any], *arguments: Any) -> tuple[Any, ...]:
+        """Add up results that are tuples of arrays and numbers."""
+        return add_up(iter(self.collect(function, *arguments)))
+
+    def merge(self, join: Callable[[list[Any]], Any]) -> Self:
+        """Join small parts into one, which is computed once and kept."""
+        return type(self)([join(self.parts)])
+
+    def align(self, values: Any, name: str) -> Self:
+        """Split another argument with an entry per row in the same way. ``name`` is for errors."""
+        return type(self)([values])

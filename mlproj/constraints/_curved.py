@@ -1,0 +1,150 @@
+"""Nonlinear convex constraints on a classifier's coefficients."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from mlproj.constraints._base import as_numbers, check_limits, check_number
+from mlproj.constraints._classifier import (
+    AbsoluteLimit,
+    ClassifierConstraint,
+    ConvexLimits,
+    Floats,
+    Limits,
+)
+from mlproj.constraints._coefficients import box_limits
+from mlproj.constraints._training import TrainingData
+
+
+class NormBall(ClassifierConstraint):
+    """Keep coefficients within a distance of a centre.
+
+    Parameters
+    ----------
+    radius : float
+        The largest distance.
+    features : str, int, list of these, or None, default=None
+        Column names, glob patterns or indices. None means every column.
+    ord : {1, 2}, default=2
+        The norm. The 1-norm leaves some coefficients exactly at the centre.
+    center : float or array-like, default=None
+        One value for all the chosen coefficients, or one for each. None means zero.
+    classes : label or list of labels, default=None
+        With three or more classes, those to limit. None means all but the reference class.
+        They share one budget.
+    """
+
+    def __init__(
+        self,
+        radius: float,
+        features: Any = None,
+        ord: int = 2,
+        center: ArrayLike | None = None,
+        *,
+        classes: Any = None,
+    ) -> None:
+        self.radius = radius
+        self.features = features
+        self.ord = ord
+        self.center = center
+        self.classes = classes
+
+    def _limits(self, data: TrainingData) -> Limits:
+        radius = check_number(self.radius, "radius", minimum=0, finite=False)
+        if np.ndim(self.ord) or self.ord not in (1, 2):
+            raise ValueError(
+                f"ord must be 1 or 2; got {self.ord!r}. CoefBounds limits the largest coefficient."
+            )
+        rows, columns = data.score_rows(self.classes), data.columns(self.features)
+        given = as_numbers(0.0 if self.center is None else self.center, "center")
+        shape = (rows.size, columns.size)
+        if given.shape not in ((), shape[1:], shape):
+            raise ValueError(
+                f"center must be one number or have shape {shape[1:]} or {shape}; "
+                f"got {given.shape}."
+            )
+        if radius == 0:  # A point has no interior to move in, but bounds hold it exactly.
+            point = given if data.is_multinomial else given.ravel()
+            return box_limits(data, self.classes, columns, point, point)
+        center, entries = np.broadcast_to(given, shape).ravel(), data.entries(rows, columns)
+        limits = check_limits(-np.inf, radius, 1)
+        if self.ord == 1:
+            return AbsoluteLimit([""], *limits, entries, center)
+
+        def distance(coef: Floats) -> Floats:
+            return np.linalg.norm(coef - center, axis=0, keepdims=True)
+
+        # The norm has a kink at the centre. This parabola touches it on the sphere.
+        return ConvexLimits(
+            [""],
+            *limits,
+            entries,
+            values=lambda coef: (np.square(distance(coef)) / radius + radius) / 2,
+            jacobian=lambda coef: (coef - center)[np.newaxis] / radius,
+            hessian=lambda coef, multipliers: np.full(len(coef), multipliers[0] / radius),
+            reported=distance,
+            is_ball=True,
+        )
+
+
+class Convex(ClassifierConstraint):
+    """Keep your own smooth convex function of the coefficients at or below zero.
+
+    The functions take ``coef_`` flattened, in the units of X. They may be called where the
+    constraint does not hold, but never outside the coefficients' bounds.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(coef)`` returns one number.
+    jac : callable
+        ``jac(coef)`` returns its gradient, of the same length as `coef`.
+    hess : callable, default=None
+        ``hess(coef)`` returns its Hessian, dense or sparse. Without it the fit takes more steps.
+    """
+
+    def __init__(
+        self,
+        fun: Callable[[Floats], float],
+        jac: Callable[[Floats], ArrayLike],
+        hess: Callable[[Floats], Any] | None = None,
+    ) -> None:
+        self.fun = fun
+        self.jac = jac
+        self.hess = hess
+
+    def _limits(self, data: TrainingData) -> Limits:
+        for name in ("fun", "jac", "hess")[: 2 if self.hess is None else 3]:
+            if not callable(given := getattr(self, name)):
+                raise ValueError(f"{name} must be a function of the coefficients; got {given!r}.")
+
+        def values(coef: Floats) -> Floats:
+            return self._call("fun", coef, (1,))
+
+        def hessian(coef: Floats, multipliers: Floats) -> Any:
+            return multipliers[0] * self._call("hess", coef, (len(coef), len(coef)))
+
+        return ConvexLimits(
+            [""],
+            *check_limits(-np.inf, 0.0, 1),
+            data.entries(np.arange(data.shape[0]), np.arange(data.n_features)),
+            values=values,
+            jacobian=lambda coef: self._call("jac", coef, (1, len(coef))),
+            hessian=None if self.hess is None else hessian,
+            reported=values,
+        )
+
+    def _call(self, name: str, coef: Floats, shape: tuple[int, ...]) -> Any:
+        result = getattr(self, name)(coef.copy())
+        if sparse.issparse(result) and result.shape == shape and name == "hess":
+            return sparse.csr_array(result)
+        result = np.asarray(result, dtype=np.float64)
+        if result.size != np.prod(shape):
+            raise ValueError(
+                f"Convex: for {len(coef)} coefficients, {name} must return {np.prod(shape)} "
+                f"number(s), but returned shape {result.shape}. Use one Convex for each limit."
+            )
+        return result.reshape(shape)

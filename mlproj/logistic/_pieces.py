@@ -1,0 +1,126 @@
+"""The engine's variables: pieces of coefficients on which every absolute value is linear."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from mlproj.constraints._classifier import Floats
+from mlproj.optimize._operators import Hessian, Operator
+
+# The curvature lent to a spare piece, relative to its entry's: on a bound, and between bounds.
+_RESTING, _LEAVING = 1e-3, 1e-9
+
+
+class _Products(LinearOperator):
+    """An Operator in the form that the engine's public entry takes."""
+
+    def __init__(self, operator: Operator) -> None:
+        super().__init__(np.float64, (len(operator.diagonal),) * 2)
+        self.operator = operator
+
+    def _matvec(self, vector: Floats) -> Floats:
+        return self.operator.product(vector.ravel())
+
+    def diagonal(self) -> Floats:
+        return self.operator.diagonal
+
+
+class Pieces:
+    """Cut the range of each free entry of a position at its kinks.
+
+    An entry without kinks is one variable. Any other starts from its first kink, its ``anchor``,
+    and has a bounded variable for each stretch between kinks, which leads away from the anchor.
+    An absolute value is then linear in the variables, and as it is convex, an optimum fills the
+    near stretches first. An entry that stays at a kink has its variables exactly on their bounds.
+
+    ``kinks`` has a row for each absolute value, with NaN at the entries that it leaves out.
+    """
+
+    def __init__(self, free: NDArray[np.bool_], lower: Floats, upper: Floats, kinks: Floats):
+        self.size = len(free)
+        cut = free & ~np.isnan(kinks).all(axis=0) & (lower < upper)
+        whole = np.flatnonzero(free & ~cut)
+        self.anchor = np.zeros(self.size)
+        self.entry, self.sign, self.origin = whole, np.ones(len(whole)), np.zeros(len(whole))
+        self.lower, self.upper = lower[whole], upper[whole]
+        self.is_cut = bool(cut.any())
+        self._is_plain = len(whole) == self.size
+        # Where each piece's stretch begins, read from left to right.
+        self._left = self.lower
+        if self.is_cut:
+            self._add_stretches(np.flatnonzero(cut), lower[cut], upper[cut], kinks[:, cut])
+
+    def _add_stretches(
+        self, entries: NDArray[np.intp], lower: Floats, upper: Floats, kinks: Floats
+    ) -> None:
+        kinks, absent = np.clip(kinks, lower, upper), np.isnan(kinks)
+        anchor = self.anchor[entries] = kinks[absent.argmin(axis=0), np.arange(len(entries))]
+        ends = np.sort(np.vstack([lower, np.where(absent, anchor, kinks), upper]), axis=0)
+        stretch, owner = np.nonzero(ends[1:] > ends[:-1])
+        left, right = ends[stretch, owner], ends[stretch + 1, owner]
+        rising = left >= anchor[owner]
+        self.entry = np.append(self.entry, entries[owner])
+        self.sign = np.append(self.sign, np.where(rising, 1.0, -1.0))
+        self.origin = np.append(self.origin, np.where(rising, left, right))
+        self.lower = np.append(self.lower, np.zeros(len(owner)))
+        self.upper = np.append(self.upper, right - left)
+        self._left = np.append(self._left, left)
+
+    def _spread(self, move: Floats) -> NDArray[Any]:
+        return move if self._is_plain else np.bincount(self.entry, self.sign * move, self.size)
+
+    def position(self, variables: Floats) -> Floats:
+        return self.anchor + self._spread(variables)
+
+    def variables(self, position: Floats) -> Floats:
+        """Return the variables within their bounds that come nearest to a position."""
+        wanted = self.sign * (position[self.entry] - self.origin)
+        return np.minimum(np.maximum(wanted, self.lower), self.upper)
+
+    def absolute_value(self, weights: Floats, center: Floats) -> tuple[Floats, float]:
+        """Return ``weights @ abs(position - center)`` as slopes and a constant."""
+        side = np.where(self._left >= center[self.entry], 1.0, -1.0)
+        slopes = weights[self.entry] * side * self.sign
+        start = self.variables(self.anchor)  # An entry held at one value has not been cut.
+        return slopes, float(weights @ np.abs(self.position(start) - center) - slopes @ start)
+
+    def pull_back(self, derivatives: Any) -> Any:
+        """Turn derivatives in the position, on the last axis, into ones in the variables."""
+        if self._is_plain:
+            return derivatives
+        if sparse.issparse(derivatives):
+            return sparse.csr_array(derivatives[:, self.entry].multiply(self.sign))
+        return derivatives[..., self.entry] * self.sign
+
+    def hessian(self, hessian: Hessian, variables: Floats | None = None) -> Any:
+        """Pull back a Hessian. Given the variables, also lend curvature to the spare pieces."""
+        is_operator = isinstance(hessian, Operator)
+        own = hessian.diagonal if isinstance(hessian, Operator) else np.diag(hessian)
+        own = own[self.entry]
+        lends = variables is not None and self.is_cut
+        lent = own * self._spare(variables) if variables is not None and lends else 0.0 * own
+        if not is_operator:
+            pulled = self.pull_back(self.pull_back(hessian).T)
+            return pulled + np.diag(lent) if lends else pulled
+        assert isinstance(hessian, Operator)
+
+        def product(move: Floats) -> Floats:
+            return self.pull_back(hessian.product(self._spread(move))) + lent * move
+
+        return _Products(Operator(product, own + lent))
+
+    def _spare(self, variables: Floats) -> Floats:
+        """Say how much curvature to lend to each piece that is not its entry's roomiest.
+
+        Two pieces of one entry can move against each other and change nothing, which would make
+        the metric singular. At an optimum the spare ones rest on bounds, so Newton's step is exact.
+        """
+        room = np.minimum(variables - self.lower, self.upper - variables)
+        order = np.lexsort((-room, self.entry))
+        leading = order[np.diff(self.entry[order], prepend=-1) > 0]
+        shares = np.where(room > 0, _LEAVING, _RESTING)
+        shares[leading] = 0.0
+        return shares
