@@ -1,27 +1,29 @@
 """Choose how the engine is run on a logistic problem, and diagnose the outcome."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import attrgetter
+
+import numpy as np
 
 from mlproj._rows import Partitions
 from mlproj._rows._matrix import column_moments
 from mlproj.constraints._base import InfeasibleConstraintsError, smallest_conflict
-from mlproj.constraints._classifier import Floats, Limits
+from mlproj.constraints._classifier import Floats, Limits, LossLimits
 from mlproj.constraints._training import TrainingData
 from mlproj.logistic._coordinates import Coordinates
 from mlproj.logistic._loss import MeanLosses, labelled_rows
 from mlproj.logistic._problem import Penalty, Problem
 from mlproj.logistic._sample import draw_sample
-from mlproj.logistic._separation import Separation, find_separation
+from mlproj.logistic._separation import PERFECT, Separation, find_separation, may_be_separated
 from mlproj.optimize import OptimizeResult, Status
 
 # The sample's optimum is only a start, and is further than this from the true one anyway.
 _SAMPLE_TOL, _SAMPLE_STEPS = 1e-2, 30
 # BFGS from a good Hessian needs about ten steps. After this many, exact Hessians take over.
 _SECANT_STEPS = 25
-# Without a penalty, a loss this small is worth a look for separation before going on.
-_PERFECT = 1e-10
+# A low guess at the curvature along a column of unit scale. BFGS soon corrects it.
+_UNSEEN_CURVATURE = 0.01
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,10 @@ class Search:
     tol: float
     max_iter: int
     watch: Callable[[float], None]
+
+
+def _moments(rows: Partitions) -> tuple[Floats, Floats]:
+    return column_moments(rows.map(attrgetter("X")), rows.map(attrgetter("weight")))
 
 
 class Fit:
@@ -47,11 +53,12 @@ class Fit:
         self._data, self._weight = data, weight
         rows = labelled_rows(data, weight, limits.values())
         sample = draw_sample(rows, data.shape)
-        if sample is None:
-            moments = data.moments
-        else:
-            moments = column_moments(*(sample.map(attrgetter(name)) for name in ("X", "weight")))
-        coordinates = Coordinates.of(data, *moments)
+        mean, deviation = data.moments if sample is None else _moments(sample)
+        # The sample says nothing of a column that is constant in it, such as a rare level.
+        self._unseen = np.append(deviation == 0, False)
+        if self._unseen.any():
+            mean, deviation = data.moments
+        coordinates = Coordinates.of(data, mean, deviation)
         losses = MeanLosses(rows, coordinates)
         self.problem = Problem(losses, penalty(losses.totals[0]), limits)
         usable = sample is not None and not self.problem.is_wide
@@ -63,7 +70,7 @@ class Fit:
         """Return a feasible result and any separation, or raise if the limits leave no model."""
         problem = self.problem
         unpenalised = not (problem.ridge.any() or problem.lasso.any())
-        floor = _PERFECT if unpenalised else 0.0
+        floor = PERFECT if unpenalised else 0.0
         start, metric = self._start(earlier)
         result = None
         if metric is not None:
@@ -73,7 +80,9 @@ class Fit:
         elif result.status not in (Status.OPTIMAL, Status.STOPPED):
             result = self._resume(search, result, floor)
         self._require_feasible(result, search.tol)
-        separation = find_separation(problem, result, self._sample) if unpenalised else None
+        separation = None
+        if unpenalised and may_be_separated(problem, result, self._sample or problem.losses):
+            separation = find_separation(problem)
         if separation is None and result.status is Status.STOPPED:
             result = self._resume(search, result, 0.0)
         return result, separation
@@ -91,12 +100,22 @@ class Fit:
         # A rare column can separate the sample's classes. A weak prior keeps the start finite.
         ridge, lasso = problem.penalty
         prior = Penalty(ridge + problem.coordinates.scale**2 / sample.n_rows, lasso)
-        rough = Problem(sample, prior, problem.limits).solve(start, _SAMPLE_TOL, _SAMPLE_STEPS)
-        if not rough.success:
-            return start, None
-        start = rough.x if earlier is None else start
-        likewise = Problem(sample, problem.penalty, problem.limits)
-        return start, likewise.lagrangian_hessian(start, rough.multipliers)
+        # A limit on losses that is tight on all rows can be out of reach on the sample.
+        uncapped = {
+            name: replace(limit, upper=limit.upper + np.inf)
+            if isinstance(limit, LossLimits)
+            else limit
+            for name, limit in problem.limits.items()
+        }
+        for limits in (problem.limits, uncapped):
+            rough = Problem(sample, prior, limits).solve(start, _SAMPLE_TOL, _SAMPLE_STEPS)
+            if rough.success:
+                start = rough.x if earlier is None else start
+                likewise = Problem(sample, problem.penalty, limits)
+                unseen = np.tile(self._unseen, problem.shape[0])[problem.pieces.entry]
+                metric = likewise.lagrangian_hessian(start, rough.multipliers)
+                return start, metric + np.diag(_UNSEEN_CURVATURE * unseen)
+        return start, None
 
     def _run(
         self, search: Search, start: Floats, steps: int, floor: float, metric: Floats | None = None

@@ -27,6 +27,10 @@ from mlproj.logistic._problem import Problem
 from mlproj.optimize import OptimizeResult, nearest_point
 from mlproj.optimize._settings import dense
 
+# Without a penalty, a loss this small is worth a look for separation before going on.
+PERFECT = 1e-10
+# Far along an endless move the loss is too flat to show the way. These stop short of that.
+_SETTLED_TOL, _SETTLED_STEPS = 1e-5, 100
 # Enough Newton steps for the engine to shed the damping that collinear columns start it with.
 _PROBE_STEPS = 8
 # A move of this share of the largest one is rounding, or the last of ordinary convergence.
@@ -40,29 +44,40 @@ class Separation(NamedTuple):
     is_complete: bool
 
 
-def find_separation(
-    problem: Problem, result: OptimizeResult, sample: MeanLosses | None
-) -> Separation | None:
-    """Diagnose a result of a problem without a penalty.
+def find_separation(problem: Problem) -> Separation | None:
+    """Diagnose a problem without a penalty.
 
     Near a finite optimum Newton's steps vanish. Where classes are separated the loss decays
     exponentially, so each step still moves the nearest rows' log-odds by about one.
     """
-    position = problem.pieces.position(result.x)
-    if _is_held_by_drift(problem) or _is_pinned_down(problem, result, sample or problem.losses):
-        return None
-    parameters = problem.parameters(result.x).ravel()
+    path = [problem.null_model()]
+
+    def record(intermediate_result: OptimizeResult) -> None:
+        path.append(intermediate_result.x)
+        if intermediate_result.fun < PERFECT:
+            raise StopIteration
+
+    problem.solve(path[0], _SETTLED_TOL, _SETTLED_STEPS, callback=record)
+    position, parameters = problem.pieces.position(path[-1]), problem.parameters(path[-1]).ravel()
     cone = {name: _endless(limit, parameters) for name, limit in problem.limits.items()}
-    probing = Problem(problem.losses, problem.penalty, cone)
-    probe = probing.solve(probing.pieces.variables(position), 0.0, _PROBE_STEPS)
-    step = probing.pieces.position(probe.x) - position
+    endless = Problem(problem.losses, problem.penalty, cone)
+    # The last steps are the best guide, unless they head for a limit that would end them.
+    for earlier in path[-2:-5:-1]:
+        step = position - problem.pieces.position(earlier)
+        if _is_allowed(endless, step) and (found := _separation_along(endless, step)):
+            return found
+    probe = endless.solve(endless.pieces.variables(position), 0.0, _PROBE_STEPS)
+    return _separation_along(endless, endless.pieces.position(probe.x) - position)
+
+
+def _separation_along(problem: Problem, step: Floats) -> Separation | None:
     moves = np.abs(step).reshape(problem.shape)[:, :-1].max(axis=0)
     columns = np.flatnonzero(moves > _STILL * moves.max())
     least, most, _ = _margins(problem.losses, step, columns[:0])
     if most < 0.5:
         return None
     if len(columns) <= _MOST_COLUMNS:
-        hull = _Hull(probing, step, columns)
+        hull = _Hull(problem, step, columns)
         if hull.separates(columns):
             for column in columns[np.argsort(moves[columns])]:
                 if len(columns) > 1 and hull.separates(columns[columns != column]):
@@ -71,33 +86,33 @@ def find_separation(
     return Separation(columns, least > _STILL * most) if least > -_STILL * most else None
 
 
-def _is_held_by_drift(problem: Problem) -> bool:
-    """Whether a limit on drift, which grows along every endless move, rules separation out."""
-    return any(
-        isinstance(limit, LossLimits) and limit.reference and np.isfinite(limit.upper[0])
-        for limit in problem.limits.values()
-    )
-
-
-def _is_pinned_down(problem: Problem, result: OptimizeResult, losses: MeanLosses) -> bool:
-    """Rule separation out cheaply, as is possible for most data.
+def may_be_separated(problem: Problem, result: OptimizeResult, typical: MeanLosses) -> bool:
+    """Rule separation out cheaply, as is possible for most data. ``typical`` may be a sample.
 
     A separated row has no more loss than the optimality gap, so an endless move must leave the
-    scores of the other rows alone. If those span all directions, there is no such move.
+    margins of the other rows alone. If every such move leaves all margins alone, there is none.
     """
+    for limit in problem.limits.values():
+        if isinstance(limit, LossLimits) and limit.reference and np.isfinite(limit.upper[0]):
+            return False  # Drift grows along every endless move.
     if not result.success:
-        return False
+        return True
     gap = max(result.kkt_residual**2, 1e-14) * result.fun * problem.losses.totals[0]
     coordinates = problem.coordinates
     parameters = coordinates.parameters(problem.pieces.position(result.x), coordinates.far)
-    rows = losses.rows.map(_without_sure_rows, parameters, coordinates.far, 100 * gap)
+    rows = typical.rows.map(_without_sure_rows, parameters, coordinates.far, 1e3 * gap)
     unsure = MeanLosses(rows, coordinates)
-    if losses is problem.losses and unsure.totals[0] == losses.totals[0]:
-        return True
-    if problem.is_wide:
+    if typical is problem.losses and unsure.totals[0] == typical.totals[0]:
         return False
+    if problem.is_wide:
+        return True
     spanning = Problem(unsure, problem.penalty, {})
-    return bool(np.linalg.eigvalsh(spanning.hessian(spanning.null_model()))[0] > 1e-9)
+    curvatures, axes = np.linalg.eigh(spanning.hessian(spanning.null_model()))
+    if not (flat := axes[:, curvatures < 1e-9]).size:
+        return False
+    move = spanning.pieces.position(flat @ np.random.default_rng(0).normal(size=flat.shape[1]))
+    least, most, _ = _margins(problem.losses, move, np.arange(0))
+    return max(-least, most) > 1e-6
 
 
 def _row_margins(rows: Rows, parameters: Floats, shift: Floats | None) -> Floats:
@@ -152,10 +167,24 @@ def _worst_rows(
 ) -> tuple[Any, ...]:
     margins = _row_margins(rows, parameters, shift).ravel()
     counted = np.flatnonzero(margins < np.inf)
-    worst = counted[np.argsort(margins[counted])[:_ROWS_PER_ROUND]]
+    worst = counted[np.argsort(margins[counted])[:_ROWS_PER_ROUND] if len(columns) else slice(0)]
     rivals, chosen = np.divmod(worst, max(len(rows.labels), 1))
     extremes = margins[counted].min(initial=np.inf), margins[counted].max(initial=-np.inf)
     return *extremes, dense(rows.X[chosen][:, columns]), rows.labels[chosen], rivals
+
+
+def _is_allowed(problem: Problem, move: Floats) -> bool:
+    """Whether the limits let a move go on for ever."""
+    sides = [(move, problem.lower, problem.upper)]
+    for limit in problem.limits.values():
+        if isinstance(limit, ConvexLimits) and np.isfinite(limit.upper[0]):
+            return False  # Which ways the user's own function leaves open is not known.
+        if isinstance(limit, LinearLimits):
+            sides.append((problem.normals(limit, move) @ move, limit.lower, limit.upper))
+    return not any(
+        np.any((rates < 0) & (lower > -np.inf) | (rates > 0) & (upper < np.inf))
+        for rates, lower, upper in sides
+    )
 
 
 class _Hull:
@@ -192,21 +221,8 @@ class _Hull:
             rows, places = np.nonzero(used)
             move = np.zeros(problem.shape)
             move[rows, own[places]] = nearest.x
-            if nearest.fun < 1e-9 or not self._is_allowed(move.ravel()):
+            if nearest.fun < 1e-9 or not _is_allowed(problem, move.ravel()):
                 return False
             if self._take_in(move.ravel()) > 0:
                 return True
         return False
-
-    def _is_allowed(self, move: Floats) -> bool:
-        problem = self.problem
-        sides = [(move, problem.lower, problem.upper)]
-        for limit in problem.limits.values():
-            if isinstance(limit, ConvexLimits) and np.isfinite(limit.upper[0]):
-                return False  # Which ways the user's own function leaves open is not known.
-            if isinstance(limit, LinearLimits):
-                sides.append((problem.normals(limit, move) @ move, limit.lower, limit.upper))
-        return not any(
-            np.any((rates < 0) & (lower > -np.inf) | (rates > 0) & (upper < np.inf))
-            for rates, lower, upper in sides
-        )

@@ -91,6 +91,8 @@ class _ActiveSet:
         self.in_bulk = region.size >= MOSTLY_BOUNDS * region.matrix.shape[0]
         self.ray: Array | None = None
         self.convex = True
+        # The product with x, kept up to date by the steps, for runs that can bear its rounding.
+        self.image = product(x) if x.any() else np.zeros(len(x))
         # A seeded generator makes the choices against cycling the same in every run.
         self.random = np.random.default_rng(0)
         probe = self.random.normal(size=region.size)
@@ -120,8 +122,9 @@ class _ActiveSet:
             if trial is None or self.region.excess(trial).any():
                 continue
             move = trial - self.x
-            if -move @ (gradient + self.product(move) / 2) > gain:
-                self.x = trial
+            image = self.product(move)
+            if -move @ (gradient + image / 2) > gain:
+                self.x, self.image = trial, self.image + image
                 self.sides[: len(trial)] = self.region.bound_sides(trial)
                 return True
         return False
@@ -149,11 +152,12 @@ class _ActiveSet:
                 if self.in_bulk and self._jump(face, gradient, far * direction, gain):
                     return False
                 self.x, self.sides[row] = self.region.clip(self.x + limit * direction), side
+                self.image = self.image + limit * image
                 if row < len(self.x):
                     self.x[row] = (self.region.upper if side > 0 else self.region.lower)[row]
                 return False
             self.x, gradient = self.region.clip(self.x + best * direction), gradient + best * image
-            residual = face.project(gradient)
+            self.image, residual = self.image + best * image, face.project(gradient)
             if np.abs(residual).max() <= enough:
                 return True
             direction = face.project(residual @ residual / squared * direction) - residual
@@ -175,7 +179,7 @@ class _ActiveSet:
         for nit in range(1000 + 50 * len(self.sides)):  # noqa: B007
             face = FaceBasis(self.region, self.sides)
             self.x = face.restore(self.x)
-            image = self.product(self.x)
+            image = self.image = self.image if forcing else self.product(self.x)
             gradient = image + self.linear
             multipliers = face.multipliers(gradient)
             wrong = np.where(self.equal, 0.0, -self.sides * multipliers)
@@ -202,7 +206,7 @@ class _ActiveSet:
                 self.release(wrong, enough, stuck)
                 face = FaceBasis(self.region, self.sides)
                 along = np.abs(face.project(gradient)).max()
-            goal = max(enough / 2, along / 100 * self.in_bulk)
+            goal = max(enough / 2, along * max(0.01, forcing / 2) * self.in_bulk)
             settled = not along or self.descend_face(face, gradient, goal)
         multipliers[wrong > 0] = 0.0
         residual = float(max(along, across) / terms) if terms else 0.0

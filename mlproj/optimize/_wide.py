@@ -12,7 +12,7 @@ from mlproj.optimize._result import Status
 from mlproj.optimize._settings import Array
 
 # A Newton step is only as good as its model, so a solve may leave this relative error.
-FORCING = 0.02
+FORCING = 0.1
 
 
 class WideProjector:

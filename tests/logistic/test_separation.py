@@ -87,11 +87,12 @@ def test_wide_data_is_always_separated():
 def test_data_that_is_not_separated_needs_no_further_run(engine_runs, n_rows):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(n_rows, 8))
-    assert warning(X, rng.random(n_rows) < expit(3 * X.sum(axis=1))) == ""
+    y = rng.random(n_rows) < expit(3 * X.sum(axis=1))
+    assert warning(X, y) == warning(np.column_stack([X, X[:, 0] > 0, X[:, 0] <= 0]), y) == ""
     assert all(arguments["tol"] > 0 for _, arguments, _, _ in engine_runs)
 
 
-@pytest.mark.parametrize("seed", range(120))
+@pytest.mark.parametrize("seed", [*range(120), 435, 960, 1221, 1305])
 def test_agrees_with_a_linear_program(seed):
     rng = np.random.default_rng(seed)
     n, d, k = rng.integers(12, 40), rng.integers(2, 6), 2 + (seed % 3 == 0)
@@ -119,6 +120,7 @@ def test_agrees_with_a_linear_program(seed):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         limits = c.NonNegative(0) if signed else None
-        ConstrainedLogisticRegression(limits, C=np.inf, reference_class=0).fit(X, y)
+        tol = [1e-5, 1e-10, 1e-3][seed % 7 % 3]
+        ConstrainedLogisticRegression(limits, C=np.inf, reference_class=0, tol=tol).fit(X, y)
     expected = ["The classes"] if complete else ["On some row"] * bool(separated)
     assert [str(record.message)[:11] for record in caught] == expected

@@ -96,7 +96,7 @@ def test_start_from_a_sample_reaches_the_same_optimum(large, limits, engine_runs
     model = ConstrainedLogisticRegression(limits)
     sampled, exact = fit_both_ways(monkeypatch, model, X, y, None, group)
     assert sampled == pytest.approx(exact, abs=1e-9)
-    (on_sample, *_), (on_all, arguments, _, result), _ = engine_runs
+    *_, (on_sample, *_), (on_all, arguments, _, result), _ = engine_runs
     assert on_sample.losses.n_rows < len(X) / 10 and on_all.losses.rows.parts[0].X is X
     assert arguments["hess"] is None and result.nfev <= 12
 
