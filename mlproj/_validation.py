@@ -33,10 +33,12 @@ def check_X(
         _refuse_columns([name for name, kind in X.schema.items() if not _is_polars_number(kind)])
     elif isinstance(X, np.ndarray) and X.dtype.kind in "OUS" and X.ndim == 2:
         X = _numeric_array(X)
+    is_ready = type(X) is np.ndarray and X.ndim == 2 and X.dtype in (np.float64, np.float32)
     matrix = validate_data(
         estimator,
         X,
         reset=reset,
+        skip_check_array=is_ready and X.size > 0 and len(X) >= min_samples,
         accept_sparse="csr" if allow_sparse else False,
         dtype=[np.float64, np.float32],
         ensure_all_finite=False,

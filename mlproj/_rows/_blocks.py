@@ -91,6 +91,9 @@ def sum_blocks(
     are never written to. With no rows, the kernel is called once on an empty slice.
     """
 
+    if n_rows <= block_rows:
+        return tuple(kernel(slice(0, n_rows)))
+
     def sum_run(blocks: Sequence[slice]) -> tuple[Any, ...]:
         return add_up(kernel(rows) for rows in blocks)
 

@@ -25,7 +25,7 @@ def _gram(design: Any, factors: Floats) -> Floats:
     if len(factors) == 1:
         scaled = np.multiply(design, factors.T, out=design)
     else:
-        scaled = factors.T[:, :, np.newaxis] * design[:, np.newaxis]
+        scaled = np.multiply(factors.T[:, :, np.newaxis], design[:, np.newaxis], order="C")
         scaled = scaled.reshape(len(design), len(factors) * design.shape[1])
     return scaled.T @ scaled  # NumPy sees that this is symmetric and does half the work.
 

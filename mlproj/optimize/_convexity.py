@@ -1,5 +1,7 @@
 """Evidence, met along a run, that a problem is not convex."""
 
+from typing import Any
+
 import numpy as np
 
 from mlproj.optimize._problem import FeasibleSet, Point
@@ -13,12 +15,24 @@ SIGNIFICANT = 1e-7
 def bends_down(old: Point, new: Point, scale: float) -> bool:
     """Whether the objective or a curved row lies clearly below a tangent between two points."""
     step = new.x - old.x
-    before, after = np.append(old.fun, old.curved), np.append(new.fun, new.curved)
-    first, last = (np.append(end.gradient @ step, end.jacobian @ step) for end in (old, new))
-    sizes = np.append(scale, np.abs(old.jacobian) @ np.abs(old.x))
-    sizes += np.abs(before) + np.abs(after) + np.abs(first) + np.abs(last)
+    if _leaves_tangents(old.fun, new.fun, old.gradient @ step, new.gradient @ step, scale):
+        return True
+    return len(old.curved) > 0 and bool(
+        _leaves_tangents(
+            old.curved,
+            new.curved,
+            old.jacobian @ step,
+            new.jacobian @ step,
+            np.abs(old.jacobian) @ np.abs(old.x),
+        ).any()
+    )
+
+
+def _leaves_tangents(before: Any, after: Any, first: Any, last: Any, scale: Any) -> Any:
+    """Compare the rise between two values with the slopes `first` and `last` at its ends."""
+    slack = SIGNIFICANT * (scale + abs(before) + abs(after) + abs(first) + abs(last))
     rise = after - before
-    return bool(np.any(np.maximum(first - rise, rise - last) > SIGNIFICANT * sizes))
+    return (first - rise > slack) | (rise - last > slack)
 
 
 def is_indefinite(hessian: Array, region: FeasibleSet) -> bool:

@@ -15,7 +15,7 @@ from mlproj.optimize._settings import ROUNDING, Array, dense
 def stack_rows(matrices: list[Any]) -> Any:
     """Stack matrices, sparsely if any of them is sparse."""
     if not any(sparse.issparse(matrix) for matrix in matrices):
-        return np.vstack(matrices)
+        return np.concatenate(matrices)
     return sparse.csr_array(sparse.vstack([sparse.csr_array(m, dtype=float) for m in matrices]))
 
 
@@ -39,12 +39,14 @@ class Polyhedron:
         return np.concatenate([x, self.matrix @ x])
 
     def clip(self, x: Array) -> Array:
-        return np.clip(x, self.lower[: self.size], self.upper[: self.size])
+        return np.minimum(np.maximum(x, self.lower[: len(x)]), self.upper[: len(x)])
 
     def excess(self, x: Array, extent: float = 0.0) -> Array:
         """How far `x` is beyond each bound, and beyond each row more than rounding explains."""
         values = self.values(x)
         excess = np.maximum(np.maximum(self.lower - values, values - self.upper), 0)
+        if len(values) == len(x):
+            return excess
         # Solving for a point on several rows spreads the rounding of its largest entry.
         noise = (
             64 * ROUNDING * (self.magnitudes @ np.full(self.size, np.abs(x).max(initial=extent)))

@@ -1,5 +1,6 @@
 """Turn SciPy's ways of stating a problem into the engine's one form."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -68,7 +69,7 @@ def remember_last(fun: Callable[[Array], Any]) -> Callable[[Array], Any]:
 
 def _shaped(value: Any, shape: tuple[int, ...], name: str) -> Array:
     array = dense(value)
-    if array.size != np.prod(shape) or (array.ndim == len(shape) and array.shape != shape):
+    if array.size != math.prod(shape) or (array.ndim == len(shape) and array.shape != shape):
         raise ValueError(f"{name} must return shape {shape}, but returned {array.shape}.")
     return array.reshape(shape)
 
@@ -225,11 +226,14 @@ def _stack(parts: list[_Nonlinear], size: int) -> CurvedRows:
                 terms.append(part.hessian(x, own))
         return add_hessians(terms, size)
 
+    if not parts:
+        no_values, no_rows = np.empty(0), np.empty((0, size))
+        return CurvedRows(lambda x: no_values, lambda x: no_rows, hessian, no_values)
     return CurvedRows(
-        lambda x: np.concatenate([np.empty(0), *(part.values(x) for part in parts)]),
-        lambda x: np.concatenate([np.empty((0, size)), *(part.jacobian(x) for part in parts)]),
+        lambda x: np.concatenate([part.values(x) for part in parts]),
+        lambda x: np.concatenate([part.jacobian(x) for part in parts]),
         hessian if all(callable(part.given.hess) for part in parts) else None,
-        np.concatenate([np.empty(0), *(part.limits for part in parts)]),
+        np.concatenate([part.limits for part in parts]),
     )
 
 

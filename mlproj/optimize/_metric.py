@@ -34,8 +34,9 @@ def neutral_curvature(point: Point) -> float:
 
 def _cholesky(matrix: Array, diagonal: Array, damping: float) -> Array | None:
     """Factor ``matrix + damping * diag(diagonal)``, unless it is singular to working precision."""
-    factor, failed = dpotrf(matrix + np.diag(damping * diagonal), lower=1, clean=1)
-    sound = not failed and np.all(np.diag(factor) ** 2 > LEAST_DAMPING / 2 * diagonal)
+    damped = matrix + np.diag(damping * diagonal) if damping else matrix
+    factor, failed = dpotrf(damped, lower=1, clean=1)
+    sound = not failed and (factor.diagonal() ** 2 > LEAST_DAMPING / 2 * diagonal).all()
     return factor if sound else None
 
 

@@ -6,10 +6,13 @@ import numpy as np
 from scipy.linalg import qr, qr_delete, qr_insert
 from scipy.linalg.lapack import dtrtri, dtrtrs
 
+from mlproj.optimize._pivoting import guess_sides
 from mlproj.optimize._settings import ROUNDING, Array, row_rounding
 
 # A unit row this close to the span of the held rows depends on them.
 DEPENDENT = 1e-11
+# From this many variables on, finding the face one row at a time costs more than guessing it.
+WORTH_A_GUESS = 80
 
 Face = dict[int, float]
 """The rows held at a limit, each with +1 for its upper limit or -1 for its lower one."""
@@ -52,7 +55,7 @@ class Projector:
         lengths = np.linalg.norm(normals, axis=1)
         self.lengths = np.where(lengths > 0, lengths, 1.0)
         self.normals = normals / self.lengths[:, None]
-        self._restart(face)
+        self.gradient, self.face, self._is_factored = gradient, face, False
 
     def length(self, step: Array) -> float:
         return float(np.linalg.norm(step @ self.factor))
@@ -61,15 +64,24 @@ class Projector:
         """The squared length of the Lagrangian's gradient in the inverse metric."""
         return float(np.sum((self.inverse @ imbalance) ** 2))
 
+    def _guess_face(self, lower: Array, upper: Array) -> Face:
+        sides = np.zeros(len(lower))
+        sides[list(self.face)] = list(self.face.values())
+        metric = self.factor @ self.factor.T
+        sides = guess_sides(metric, self.gradient, self.matrix, lower, upper, sides)
+        return {int(row): float(sides[row]) for row in np.flatnonzero(sides)}
+
     def _restart(self, face: Face) -> None:
-        self.face = dict(face)
+        self.face, self._is_factored = dict(face), True
         while self.face:
             rows, signs = self._held()
             self.q, self.r = qr(self.normals[rows].T * signs, check_finite=False)
-            dependent = np.abs(np.diag(self.r)) < DEPENDENT
+            dependent = np.ones(len(rows), dtype=bool)
+            dependent[: self.size] = np.abs(self.r.diagonal()) < DEPENDENT
             if not dependent.any():
                 return
-            del self.face[rows[np.argmax(dependent)]]
+            for row in rows[dependent]:
+                del self.face[row]
         self.q, self.r = np.eye(self.size, order="F"), np.empty((self.size, 0), order="F")
 
     def _held(self) -> tuple[Array, Array]:
@@ -133,6 +145,10 @@ class Projector:
 
     def project(self, lower: Array, upper: Array) -> Projection:
         """Solve for the given limits, or raise NoProjection."""
+        if not self._is_factored:
+            limited = np.count_nonzero(np.isfinite(lower) | np.isfinite(upper))
+            guesses = self.size >= WORTH_A_GUESS and limited >= WORTH_A_GUESS / 4
+            self._restart(self._guess_face(lower, upper) if guesses else self.face)
         equal = lower == upper
         implied: list[int] = []
         warm = True

@@ -132,7 +132,7 @@ class LocalModel:
         )
         angle = MAX_TILT * min(1.0, length**2 / self.scale) ** 0.25
         allowance = self.projection.multipliers[self.curved] @ floor + ROUNDING * self.scale
-        for cut in 0.2 ** np.arange(12 if len(reach) else 0):
+        for cut in 0.2 ** np.arange(12):
             margin = cut * angle * reach + floor
             tilted = self._project_inward(margin)
             if tilted and gradient @ tilted.step <= gradient @ step / 2 + 2 * allowance:
@@ -160,8 +160,10 @@ class LocalModel:
         along all of it. The search gives up where the model promises less than `least_gain`.
         """
         point = self.point
-        tilted, margin = self._tilt()
-        bent = self._bend(tilted, margin)
+        tilted = bent = self.projection
+        if len(point.curved):
+            tilted, margin = self._tilt()
+            bent = self._bend(tilted, margin)
         slope, correction = min(float(point.gradient @ tilted.step), 0.0), bent.step - tilted.step
         size = 1.0
         while size > 0 and -slope * size >= least_gain:

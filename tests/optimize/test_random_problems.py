@@ -103,3 +103,13 @@ def test_wide_problem_needs_no_square_array(curvature):
     assert result.success and peak < size**2
     np.testing.assert_allclose(result.x, shrunk(multiplier), atol=1e-6)
     np.testing.assert_allclose(result.multipliers[0], multiplier, rtol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_guessing_the_face_changes_no_answer(seed, monkeypatch):
+    arguments, _ = random_problem(seed)
+    plain = minimize(**arguments)
+    monkeypatch.setattr("mlproj.optimize._projection.WORTH_A_GUESS", 0)
+    guessed = minimize(**arguments)
+    assert guessed.status is plain.status
+    assert guessed.fun == pytest.approx(plain.fun, abs=1e-10, nan_ok=True)
