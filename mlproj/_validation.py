@@ -27,24 +27,43 @@ def check_X(
     """
     if reset:
         vars(estimator).pop("_numbered_names", None)
+    matrix = as_matrix(X, allow_sparse)
+    for count, least, what in zip(
+        matrix.shape, (min_samples, 1), ("sample", "feature"), strict=True
+    ):
+        if count < least:
+            raise ValueError(
+                f"Found array with {count} {what}(s) (shape={matrix.shape}) while a minimum of "
+                f"{least} is required."
+            )
     if isinstance(X, pd.DataFrame):
-        X = _check_numbered_names(estimator, _numeric_frame(X), reset)
+        X = _check_numbered_names(estimator, X, reset)
+    validate_data(
+        estimator, X if hasattr(X, "columns") else matrix, reset=reset, skip_check_array=True
+    )
+    refuse_non_finite(matrix, column_names(estimator), allow_nan)
+    return matrix
+
+
+def as_matrix(X: Any, allow_sparse: bool) -> Any:
+    """Convert X, which may have no rows, without looking for missing values."""
+    if type(X) is np.ndarray and X.ndim == 2 and X.dtype in (np.float64, np.float32):
+        return X
+    if isinstance(X, pd.DataFrame):
+        X = _numeric_frame(X)
     elif hasattr(X, "schema") and hasattr(X, "columns"):
         _refuse_columns([name for name, kind in X.schema.items() if not _is_polars_number(kind)])
     elif isinstance(X, np.ndarray) and X.dtype.kind in "OUS" and X.ndim == 2:
-        X = _numeric_array(X)
-    is_ready = type(X) is np.ndarray and X.ndim == 2 and X.dtype in (np.float64, np.float32)
-    matrix = validate_data(
-        estimator,
+        X = _numeric_frame(pd.DataFrame(X))
+    matrix = check_array(
         X,
-        reset=reset,
-        skip_check_array=is_ready and X.size > 0 and len(X) >= min_samples,
         accept_sparse="csr" if allow_sparse else False,
         dtype=[np.float64, np.float32],
         ensure_all_finite=False,
-        ensure_min_samples=min_samples,
+        ensure_min_samples=0,
+        ensure_min_features=0,
+        input_name="X",
     )
-    refuse_non_finite(matrix, column_names(estimator), allow_nan)
     if not sparse.issparse(matrix):
         return matrix
     # Repeated entries would be squared one by one, and summing them in place is not ours to do.
@@ -104,10 +123,6 @@ def _numeric_frame(frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def _numeric_array(array: NDArray[Any]) -> NDArray[np.float64]:
-    return _numeric_frame(pd.DataFrame(array)).to_numpy(dtype=np.float64)
-
-
 def _refuse_columns(unusable: list[Any]) -> None:
     if unusable:
         raise ValueError(
@@ -139,6 +154,23 @@ def refuse_non_finite(X: Any, names: NDArray[Any] | None, allow_nan: bool = Fals
         if columns.size:
             shown = columns if names is None else names[columns]
             raise ValueError(f"X contains {what} in columns {shown.tolist()}. {advice}")
+
+
+def check_weights(sample_weight: Any, n_rows: int) -> NDArray[np.float64]:
+    """Return a finite, non-negative weight for each row."""
+    weights = check_array(
+        sample_weight,
+        ensure_2d=False,
+        ensure_min_samples=0,
+        dtype=np.float64,
+        order="C",
+        input_name="sample_weight",
+    )
+    if weights.shape != (n_rows,):
+        raise ValueError(f"sample_weight has shape {weights.shape}; expected ({n_rows},).")
+    if weights.min(initial=0.0) < 0:
+        raise ValueError("sample_weight must not be negative.")
+    return weights
 
 
 def check_sample_weight(sample_weight: ArrayLike | None, n: int) -> NDArray[np.float64] | None:

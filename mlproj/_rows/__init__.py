@@ -1,6 +1,13 @@
 """Passes over the rows of data. This package alone knows where the rows live."""
 
 from mlproj._rows._blocks import for_blocks, map_blocks, single_threaded_blas, sum_blocks
-from mlproj._rows._partitions import Partitions
+from mlproj._rows._partitions import Partitions, is_dask
 
-__all__ = ["Partitions", "for_blocks", "map_blocks", "single_threaded_blas", "sum_blocks"]
+__all__ = [
+    "Partitions",
+    "for_blocks",
+    "is_dask",
+    "map_blocks",
+    "single_threaded_blas",
+    "sum_blocks",
+]

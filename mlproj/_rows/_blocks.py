@@ -11,6 +11,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -82,6 +83,20 @@ def single_threaded_blas() -> Iterator[int]:
         _BLAS_HOLD.release(holder)
 
 
+_THREADS_ALLOWED = ContextVar("threads_allowed", default=True)
+
+
+@contextmanager
+def without_threads() -> Iterator[None]:
+    """Run passes in the calling thread alone, for a caller that is one of many workers."""
+    token = _THREADS_ALLOWED.set(False)
+    try:
+        with single_threaded_blas():
+            yield
+    finally:
+        _THREADS_ALLOWED.reset(token)
+
+
 def sum_blocks(
     kernel: Callable[[slice], Sequence[Any]], n_rows: int, block_rows: int
 ) -> tuple[Any, ...]:
@@ -135,7 +150,7 @@ def _map_runs(work: Callable[[Sequence[slice]], Any], n_rows: int, block_rows: i
     runs = [blocks[first : first + run_length] for first in range(0, len(blocks), run_length)]
 
     with single_threaded_blas() as n_threads:
-        if n_threads == 1 or len(blocks) < _MIN_BLOCKS_FOR_THREADS:
+        if n_threads == 1 or len(blocks) < _MIN_BLOCKS_FOR_THREADS or not _THREADS_ALLOWED.get():
             return [work(run) for run in runs]
 
         error_handling = np.geterr()

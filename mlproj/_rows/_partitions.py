@@ -6,6 +6,10 @@ from typing import Any, Self
 from mlproj._rows._blocks import add_up
 
 
+def is_dask(data: Any) -> bool:
+    return hasattr(data, "__dask_graph__")
+
+
 class Partitions:
     """One value for each part of the rows. Data in memory is a single part.
 
@@ -35,6 +39,10 @@ class Partitions:
     def merge(self, join: Callable[[list[Any]], Any]) -> Self:
         """Join small parts into one, which is computed once and kept."""
         return type(self)([join(self.parts)])
+
+    def row_counts(self) -> Self:
+        """Return the number of rows in each part, without reading any."""
+        return type(self)([part.shape[0] for part in self.parts])
 
     def align(self, values: Any, name: str) -> Self:
         """Split another argument with an entry per row in the same way. ``name`` is for errors."""

@@ -16,8 +16,9 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from mlproj._progress import Progress
-from mlproj._rows import Partitions, single_threaded_blas
-from mlproj._validation import atomic_fit, check_sample_weight, check_X, column_names
+from mlproj._reading import predict_rows, read_rows, read_weights
+from mlproj._rows import is_dask, single_threaded_blas
+from mlproj._validation import atomic_fit, column_names
 from mlproj.constraints._base import (
     ConstraintParamsMixin,
     check_number,
@@ -27,8 +28,8 @@ from mlproj.constraints._base import (
 from mlproj.constraints._classifier import ClassifierConstraint, Floats, Limits
 from mlproj.constraints._training import TrainingData
 from mlproj.logistic._fitting import Fit, Search
-from mlproj.logistic._inputs import encode_labels, objective_weights, reference_position
-from mlproj.logistic._links import link_for, predict_rows
+from mlproj.logistic._inputs import accuracy, encode_labels, objective_weights, reference_position
+from mlproj.logistic._links import link_for, predict_matrix
 from mlproj.logistic._problem import Penalty
 from mlproj.logistic._report import report_rows
 from mlproj.logistic._separation import Separation
@@ -214,14 +215,12 @@ class ConstrainedLogisticRegression(ConstraintParamsMixin, ClassifierMixin, Base
     def _read(
         self, X: Any, y: Any, sample_weight: Any, groups: Any, reference_proba: Any, *, reset: bool
     ) -> TrainingData:
-        X = check_X(self, X, reset=reset, allow_sparse=True)
-        parts = Partitions([X])
+        parts = read_rows(self, X, reset=reset, allow_sparse=True)
         classes, labels = encode_labels(parts, y)
-        weight = check_sample_weight(sample_weight, X.shape[0])
         return TrainingData(
             parts,
             labels,
-            Partitions([np.ones(X.shape[0]) if weight is None else weight]),
+            read_weights(parts, sample_weight),
             {"sensitive_features": groups, "reference_proba": reference_proba},
             classes,
             reference_position(classes, self.reference_class),
@@ -328,8 +327,35 @@ class ConstrainedLogisticRegression(ConstraintParamsMixin, ClassifierMixin, Base
             return summarize(problem, data, parameters, active, float(alpha))
 
     def _predict(self, X: Any, finish: Callable[[Floats], NDArray[Any]]) -> Any:
-        matrix = check_X(self, X, reset=False, allow_sparse=True)
-        return predict_rows(matrix, self._parameters(), finish)
+        predict = partial(predict_matrix, self._parameters(), finish)
+        return predict_rows(self, X, predict, allow_sparse=True)
+
+    def _choose(self) -> Callable[[Floats], NDArray[Any]]:
+        classes, link = self.classes_, link_for(len(self.coef_))
+        return lambda scores: classes[link.choices(scores)]
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return the accuracy of `predict`.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The rows to classify.
+        y : array-like of shape (n_samples,)
+            Their true labels.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Their weights.
+
+        Returns
+        -------
+        float
+        """
+        if not is_dask(X):
+            return super().score(X, y, sample_weight)
+        check_is_fitted(self)
+        parts = read_rows(self, X, reset=False, allow_sparse=True)
+        predict = partial(predict_matrix, self._parameters(), self._choose())
+        return accuracy(parts, y, read_weights(parts, sample_weight), predict)
 
     def decision_function(self, X: ArrayLike) -> Floats:
         """Return the log-odds of ``classes_[1]`` or, with more classes, the score of each.
@@ -359,8 +385,7 @@ class ConstrainedLogisticRegression(ConstraintParamsMixin, ClassifierMixin, Base
         ndarray of shape (n_samples,)
         """
         check_is_fitted(self)
-        classes, link = self.classes_, link_for(len(self.coef_))
-        return self._predict(X, lambda scores: classes[link.choices(scores)])
+        return self._predict(X, self._choose())
 
     def predict_proba(self, X: ArrayLike) -> Floats:
         """Return the probability of each class, in the order of `classes_`.

@@ -1,6 +1,6 @@
 """Check the labels and the weights, and gather what the constraints are told."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ def encode_labels(X: Partitions, y: Any) -> tuple[NDArray[Any], Partitions]:
     """Return the classes in order, and each row's position among them."""
     if y is None:
         raise ValueError("This classifier requires y to be passed, but the target y is None.")
-    y = X.align(y, "y").map(_as_labels, X)
+    y = X.align(y, "y").map(_as_labels, X.row_counts())
     found = [labels for labels in y.collect(_distinct) if len(labels)]
     labels = found[0] if len(found) == 1 else _distinct(np.concatenate(found))
     # The checks that would be slow on all rows run on the few distinct labels.
@@ -44,17 +44,26 @@ def encode_labels(X: Partitions, y: Any) -> tuple[NDArray[Any], Partitions]:
     return classes, y.map(_positions, classes)
 
 
-def _as_labels(y: Any, X: Any) -> NDArray[Any]:
+def _as_labels(y: Any, n_rows: int) -> NDArray[Any]:
     if isinstance(y, pd.Series):
         # Nullable and object columns of booleans or integers keep their kind of label.
         y = np.asarray(y.astype(object).infer_objects() if y.dtype.kind == "O" else y)
     if not isinstance(y, np.ndarray) or y.ndim != 1 or y.dtype.kind == "c":
         y = column_or_1d(y, warn=True)
-    if len(y) != X.shape[0]:
-        raise ValueError(
-            f"X and y have inconsistent numbers of samples: {X.shape[0]} and {len(y)}."
-        )
+    if len(y) != n_rows:
+        raise ValueError(f"X and y have inconsistent numbers of samples: {n_rows} and {len(y)}.")
     return y
+
+
+def accuracy(X: Partitions, y: Any, weight: Partitions, predict: Callable[..., Any]) -> float:
+    """Return the weighted share of rows whose label is the predicted one."""
+    labels = X.align(y, "y").map(_as_labels, X.row_counts())
+    right, total = X.map(predict).sum(_count_matches, labels, weight)
+    return float(right / total)
+
+
+def _count_matches(predicted: NDArray[Any], y: NDArray[Any], weight: Floats) -> tuple[Any, Any]:
+    return weight @ (predicted == y), weight.sum()
 
 
 def _distinct(y: NDArray[Any]) -> NDArray[Any]:

@@ -135,7 +135,7 @@ def linear_scores(block: Any, parameters: Floats) -> Floats:
     return np.add((block @ parameters[:, :-1].T).T, parameters[:, -1:], order="C")
 
 
-def predict_rows(X: Any, parameters: Floats, finish: Callable[[Floats], NDArray[Any]]) -> Any:
+def predict_matrix(parameters: Floats, finish: Callable[[Floats], NDArray[Any]], X: Any) -> Any:
     """Return ``finish(scores)`` for all rows of X, with the rows along the first axis."""
     return map_blocks(
         lambda span: finish(linear_scores(take_block(X, span), parameters)).T,

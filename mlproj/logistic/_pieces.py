@@ -11,7 +11,7 @@ from mlproj.constraints._classifier import Floats
 from mlproj.optimize._operators import Hessian, Operator
 
 # The curvature lent to a spare piece, relative to its entry's: on a bound, and between bounds.
-_RESTING, _LEAVING = 1e-3, 1e-9
+_RESTING, _LEAVING = 1e-3, 1e-6
 
 
 class _Products(LinearOperator):
