@@ -1,24 +1,27 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint bench
 
 demo: .venv/has-package
 	$(BIN)/python examples/quickstart.py
 
 test: .venv/has-test
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+bench: .venv/has-bench
+	$(BIN)/python benchmarks/fits.py
+
 .venv/has-package: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
-.venv/has-test .venv/has-lint: .venv/has-%: .venv/has-package
+.venv/has-test .venv/has-lint .venv/has-bench: .venv/has-%: .venv/has-package
 	$(BIN)/python -m pip install -q -e ".[$*]"
 	touch $@

@@ -1,77 +1,70 @@
-"""Time whole unconstrained fits beside scikit-learn's, and show that the answers agree.
+"""Time whole fits beside the peers at equal accuracy, and write the manual's tables and chart.
 
 Usage: python benchmarks/fits.py
 """
 
 import warnings
-from pathlib import Path
 
+import classifiers
+import matplotlib.pyplot as plt
+import mixtures
 import numpy as np
-import pandas as pd
-from sklearn.datasets import make_blobs
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import log_loss
-from sklearn.mixture import GaussianMixture
-from timing import timed
+from timing import ROOT, publish
 
-from mlproj import ConstrainedGaussianMixture, ConstrainedLogisticRegression
-
-DATA = Path(__file__).resolve().parents[1] / "datasets"
+FREE = "scikit-learn"
 
 
-def correlated(n_rows, n_features):
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=(n_rows, n_features)) + rng.normal(size=(n_rows, 1))
-    return X, X @ rng.normal(size=n_features) / n_features**0.5 > rng.logistic(size=n_rows)
+def speed_up(times, peers):
+    reached = [times[peer] for peer in peers if times.get(peer)]
+    return min(reached) / times["mlproj"] if reached else np.nan
 
 
-def flights():
-    table = pd.read_csv(DATA / "flights.csv").dropna()
-    late = table.pop("arr_delay") > 15
-    return pd.get_dummies(table, dtype=float).to_numpy(), late.to_numpy()
+def cell(times, tool):
+    if tool not in times:
+        return ""
+    return "missed" if times[tool] is None else f"{float(f'{1e3 * times[tool]:.3g}'):,g}"
 
 
-def classify(X, y, solvers=("lbfgs", "newton-cholesky")):
-    def objective(model):
-        return log_loss(y, model.predict_proba(X)) + np.sum(model.coef_**2) / (2 * len(y))
+def run(name, workloads, tools):
+    """Publish a table, and return each workload's speed-up over the fastest peer."""
+    rows, ratios = [], {}
+    for label, workload in workloads.items():
+        times = workload()
+        print(label, times, flush=True)
+        if times["mlproj"] is None:
+            raise SystemExit(f"mlproj missed the accuracy on {label}.")
+        ratios[label] = ratio = speed_up(times, [tool for tool in tools if tool != FREE] or [FREE])
+        cells = [cell(times, tool) for tool in ["mlproj", *tools]]
+        rows.append([label, *cells, "" if np.isnan(ratio) else f"**{ratio:.1f}**"])
+    publish("benchmarks.md", name, ["Fit (ms)", "mlproj", *tools, "Speed-up"], rows)
+    return {label: ratio for label, ratio in ratios.items() if not np.isnan(ratio)}
 
-    ours, model = timed(lambda: ConstrainedLogisticRegression().fit(X, y))
-    peers = [LogisticRegression(solver=solver, tol=1e-6, max_iter=1000) for solver in solvers]
-    runs = [timed(lambda peer=peer: peer.fit(X, y)) for peer in peers]
-    theirs, peer = min(runs, key=lambda run: run[0])
-    return ours, theirs, objective(model) - objective(peer)
 
-
-def cluster(n_rows, n_features, k):
-    X, _, centers = make_blobs(
-        n_rows, n_features, centers=k, center_box=(-3, 3), random_state=0, return_centers=True
+def chart(panels):
+    heights = [len(ratios) for ratios in panels.values()]
+    figure, axes = plt.subplots(
+        2, figsize=(8, 6), sharex=True, height_ratios=heights, layout="constrained"
     )
-    start = {
-        "weights_init": np.full(k, 1 / k),
-        "means_init": centers,
-        "precisions_init": np.tile(np.eye(n_features) / 2, (k, 1, 1)),
-    }
-    settings = {"max_iter": 10, "tol": 0, "n_init": 1, "reg_covar": 1e-6, **start}
-    ours, model = timed(lambda: ConstrainedGaussianMixture(k, **settings).fit(X))
-    peer = GaussianMixture(k, init_params="random_from_data", **settings)
-    theirs, _ = timed(lambda: peer.fit(X))
-    return ours, theirs, peer.score(X) - model.score(X)
+    for ax, (title, ratios) in zip(axes, panels.items(), strict=True):
+        values = np.array(list(ratios.values()))
+        colors = np.where(values >= 1, "tab:blue", "tab:red")
+        bars = ax.barh(list(ratios), values - 1, left=1, color=colors)
+        ax.bar_label(bars, [f"{value:.1f}" for value in values], padding=3)
+        ax.axvline(1, color="k", linewidth=0.8)
+        ax.set(title=title, xscale="log", xlim=(0.08, 40), ylim=(len(values) - 0.4, -0.6))
+    axes[-1].set_xticks([0.1, 0.3, 1, 3, 10, 30], ["0.1", "0.3", "1", "3", "10", "30"])
+    axes[-1].set_xlabel("Speed-up of mlproj (below 1 is a loss)")
+    figure.savefig(ROOT / "docs/speed.png", dpi=100, metadata={"Software": None})
 
-
-WORKLOADS = {
-    "Logistic, 500,000 x 50": lambda: classify(*correlated(500_000, 50)),
-    "Logistic, 500 x 10": lambda: classify(*correlated(500, 10)),
-    # On these raw columns lbfgs does not converge.
-    "Logistic, flights": lambda: classify(*flights(), solvers=["newton-cholesky"]),
-    "Mixture, 200,000 x 10, k=8": lambda: cluster(200_000, 10, 8),
-    "Mixture, 500 x 4, k=3": lambda: cluster(500, 4, 3),
-}
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", ConvergenceWarning)
-    print("| Fit | mlproj (ms) | scikit-learn (ms) | Speed-up | Excess loss |\n" + "|---" * 5 + "|")
-    for name, run in WORKLOADS.items():
-        ours, theirs, excess = run()
-        times = f"{1e3 * ours:.1f} | {1e3 * theirs:.1f}"
-        print(f"| {name} | {times} | {theirs / ours:.1f} | {excess:.0e} |", flush=True)
+    warnings.simplefilter("ignore")  # Peers warn at settings that then fail the accuracy test.
+    peers = [*classifiers.BOXED, "cvxpy", FREE]
+    chart(
+        {
+            "Classifier, against the fastest peer with the same limits": run(
+                "classifier", classifiers.WORKLOADS, peers
+            ),
+            "Mixture, against scikit-learn": run("mixture", mixtures.WORKLOADS, [FREE]),
+        }
+    )

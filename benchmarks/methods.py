@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, NonlinearConstraint
 from scipy.special import expit
 from sklearn.datasets import load_breast_cancer
-from timing import timed
+from timing import publish, timed
 
 from mlproj.optimize import minimize, nearest_point, solve_qp
 
@@ -37,7 +37,6 @@ def compare_methods():
         "signs": {"bounds": signs},
         "signs and ball": {"bounds": signs, "constraints": ball},
     }
-    print("| Columns | Limits | Method | Steps | Time (ms) | Gap | Status |\n" + "|---" * 7 + "|")
     for columns, data in {"standardised": (X - X.mean(0)) / X.std(0), "raw": X}.items():
         for name, limit in limits.items():
             problem = ridge_logistic(data, y) | limit | {"options": {"maxiter": 300}}
@@ -47,23 +46,23 @@ def compare_methods():
             }
             best = min(result.fun for _, result in runs.values())
             for method, (seconds, result) in runs.items():
-                print(
-                    f"| {columns} | {name} | `{method}` | {result.nit} | {1e3 * seconds:.0f} "
-                    f"| {result.fun - best:.0e} | {result.status.name} |"
-                )
+                figures = result.nit, f"{1e3 * seconds:.0f}", f"{result.fun - best:.0e}"
+                yield columns, name, f"`{method}`", *figures, result.status.name
 
 
 def time_special_solvers():
     rng, n = np.random.default_rng(0), 20_000
     P, q = sparse.diags([-1, 2.001, -1], [-1, 0, 1], shape=(n, n)), rng.normal(size=n) / 20
     seconds, result = timed(lambda: solve_qp(P, q, bounds=Bounds(0, 1)))
-    print(f"solve_qp, 20,000 bounded variables: {seconds:.2f} s, {result.status.name}")
+    yield "`solve_qp`, 20,000 bounded variables", f"{seconds:.2f}", result.status.name
     points = rng.normal(size=(100_000, 50))
     for name, target in {"outside": np.ones(50), "inside": np.zeros(50)}.items():
         seconds, result = timed(lambda target=target: nearest_point(points, target))
-        print(f"nearest_point, 100,000 x 50, target {name}: {seconds:.2f} s, {result.status.name}")
+        yield f"`nearest_point`, 100,000 x 50, target {name}", f"{seconds:.2f}", result.status.name
 
 
 if __name__ == "__main__":
-    compare_methods()
-    time_special_solvers()
+    header = ["Columns", "Limits", "Method", "Steps", "Time (ms)", "Gap", "Status"]
+    publish("benchmarks.md", "methods", header, list(compare_methods()))
+    header = ["Problem", "Time (s)", "Status"]
+    publish("benchmarks.md", "special", header, list(time_special_solvers()))

@@ -1,10 +1,17 @@
-"""The quickstart and every Python block of the manual run as written."""
+"""The quickstart, the notebooks, the docstrings and every Python block of the manual run as written."""
 
+import doctest
 import re
 import runpy
 from pathlib import Path
 
+import nbformat
 import pytest
+from matplotlib import pyplot
+from nbclient import NotebookClient
+
+import mlproj
+from mlproj import constraints, inspection, mixture, optimize
 
 ROOT = Path(__file__).resolve().parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -27,6 +34,36 @@ def test_quickstart_shows_an_active_nonlinear_constraint_in_each_model(capsys):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_manual_runs(page, monkeypatch):
     monkeypatch.chdir(ROOT)
+    pyplot.switch_backend("Agg")
     namespace = {}
     for block in BLOCK.findall(page.read_text("utf-8")):
         exec(compile(block, page.name, "exec"), namespace)
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.ipynb")), ids=lambda path: path.name)
+def test_notebook_runs_without_warnings_and_draws(path):
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(notebook, resources={"metadata": {"path": path.parent}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert not [output.text for output in outputs if "Warning" in output.get("text", "")]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+PUBLIC = {
+    name: getattr(module, name)
+    for module in (mlproj, constraints, inspection, mixture, optimize)
+    for name in module.__all__
+}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_public_names_have_docstrings_whose_examples_run(name):
+    assert PUBLIC[name].__doc__
+    for example in doctest.DocTestFinder().find(PUBLIC[name], name):
+        assert doctest.DocTestRunner().run(example).failed == 0
+
+
+def test_the_table_lists_every_constraint():
+    table = (ROOT / "docs/constraints.md").read_text("utf-8")
+    assert [name for name in constraints.__all__ if f"`{name}(" not in table] == []

@@ -1,6 +1,7 @@
 """What the constraints of both estimators share: naming, tuning, checking and reporting."""
 
 import copy
+import html
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
@@ -47,12 +48,24 @@ class InfeasibleConstraintsError(ValueError):
         )
 
 
+class NoRoomError(ValueError):
+    """No model was found that satisfies the constraints, though none was ruled out."""
+
+
 class Constraint(BaseEstimator):
     """A declared limit on a model.
 
     As with an estimator, ``__init__`` only stores its arguments, and they are checked in ``fit``.
     That gives every constraint cloning, pickling, printing and tuning.
     """
+
+    def _repr_html_(self) -> str:
+        """Show the declaration and its meaning. An estimator's diagram would say "not fitted"."""
+        meaning = (self.__doc__ or "").strip().partition("\n")[0]
+        return f"<p><code>{html.escape(repr(self))}</code><br>{html.escape(meaning)}</p>"
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        return {"text/plain": repr(self), "text/html": self._repr_html_()}
 
 
 def name_constraints(constraints: Any) -> dict[str, Constraint]:

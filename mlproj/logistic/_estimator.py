@@ -18,6 +18,7 @@ from sklearn.utils.validation import check_is_fitted
 from mlproj._progress import Progress
 from mlproj._reading import predict_rows, read_rows, read_weights
 from mlproj._rows import is_dask, single_threaded_blas
+from mlproj._storage import VersionedMixin
 from mlproj._validation import atomic_fit, column_names
 from mlproj.constraints._base import (
     ConstraintParamsMixin,
@@ -39,7 +40,9 @@ from mlproj.optimize import OptimizeResult, Status
 from mlproj.optimize._minimize import METHODS
 
 
-class ConstrainedLogisticRegression(ConstraintParamsMixin, ClassifierMixin, BaseEstimator):
+class ConstrainedLogisticRegression(
+    VersionedMixin, ConstraintParamsMixin, ClassifierMixin, BaseEstimator
+):
     """Binary and multinomial logistic regression under convex constraints.
 
     The objective is scikit-learn's: the weighted mean log loss, plus the penalty over ``C`` times
@@ -189,6 +192,7 @@ class ConstrainedLogisticRegression(ConstraintParamsMixin, ClassifierMixin, Base
             result, separation = fit.solve(search, self._earlier_parameters(data))
             parameters = fit.problem.parameters(result.x)
             self._report_rows = list(report_rows(fit.problem, result))
+            self._coef_bounds = fit.problem.coef_bounds()
             self.classes_ = data.classes
             self.coef_, self.intercept_ = parameters[:, :-1].copy(), parameters[:, -1].copy()
             self.n_iter_ = np.array([result.nit])

@@ -8,7 +8,7 @@ import numpy as np
 
 from mlproj._rows import Partitions
 from mlproj._rows._matrix import column_moments
-from mlproj.constraints._base import InfeasibleConstraintsError, smallest_conflict
+from mlproj.constraints._base import InfeasibleConstraintsError, NoRoomError, smallest_conflict
 from mlproj.constraints._classifier import Floats, Limits, LossLimits
 from mlproj.constraints._training import TrainingData
 from mlproj.logistic._coordinates import Coordinates
@@ -149,7 +149,7 @@ class Fit:
         if result.status is Status.INFEASIBLE:
             raise InfeasibleConstraintsError(smallest_conflict(problem.limits, is_feasible))
         if not result.history:
-            raise ValueError(
+            raise NoRoomError(
                 f"No model was found that satisfies {', '.join(problem.limits)}, though none was "
                 "ruled out: the limits leave little or no room. Relax one of them."
             )

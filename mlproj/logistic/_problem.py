@@ -223,6 +223,11 @@ class Problem:
                 parameters.flat[limit.entries] = clipped
         return parameters + 0.0  # No coefficient should print as -0.
 
+    def coef_bounds(self) -> Floats:
+        """Return the tightest lower and upper bounds, each in the shape and units of ``coef_``."""
+        bounds = np.array([self.lower, self.upper]) / self.coordinates.scales
+        return bounds.reshape(2, *self.shape)[..., :-1]
+
     def solve(
         self,
         start: Floats,

@@ -19,7 +19,7 @@ def guess_sides(
     result is the face that had the fewest such rows. It is only a start for an exact method.
     """
     size, equal = len(gradient), lower == upper
-    best, fewest = sides, np.inf
+    best, fewest = sides, len(sides) + 1
     for _ in range(ROUNDS):
         free, rows = sides[:size] == 0, np.flatnonzero(sides[size:])
         limits, normals = np.where(sides > 0, upper, lower), matrix[rows]
@@ -39,7 +39,7 @@ def guess_sides(
         values = np.concatenate([step, matrix @ step])
         kept = sides * (equal | (sides * multipliers >= 0))
         wanted = np.where(sides == 0, 1.0 * (values > upper) - (values < lower), kept)
-        if (changes := np.count_nonzero(wanted != sides)) < fewest:
+        if (changes := int(np.sum(wanted != sides))) < fewest:
             best, fewest = sides, changes
         if not changes:
             break

@@ -1,0 +1,22 @@
+"""The format version that a pickled estimator carries."""
+
+from typing import Any
+
+# Raise this when what an estimator stores changes, and migrate older states in __setstate__.
+FORMAT_VERSION = 1
+
+
+class VersionedMixin:
+    """Stamp pickles with the format version. List it before BaseEstimator."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_format_version": FORMAT_VERSION}  # type: ignore[dict-item]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if (version := state.pop("_format_version", None)) != FORMAT_VERSION:
+            raise ValueError(
+                f"This {type(self).__name__} was saved in format {version}, and this mlproj reads "
+                f"format {FORMAT_VERSION}. Load it with the release that saved it or a later one."
+            )
+        super().__setstate__(state)  # type: ignore[misc]

@@ -1,0 +1,17 @@
+"""See what a constraint costs, and draw fitted models. The displays need ``mlproj[plot]``."""
+
+from mlproj.inspection._coefficients import CoefficientDisplay
+from mlproj.inspection._convergence import ConvergenceDisplay
+from mlproj.inspection._ellipses import MixtureDisplay
+from mlproj.inspection._path import constraint_path
+from mlproj.inspection._selection import SelectionDisplay
+from mlproj.inspection._trade_off import TradeOffDisplay
+
+__all__ = [
+    "CoefficientDisplay",
+    "ConvergenceDisplay",
+    "MixtureDisplay",
+    "SelectionDisplay",
+    "TradeOffDisplay",
+    "constraint_path",
+]

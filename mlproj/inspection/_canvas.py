@@ -1,0 +1,16 @@
+"""What the displays share. Matplotlib is imported only when something is drawn."""
+
+from typing import Any
+
+
+def axes(ax: Any, **subplots: Any) -> Any:
+    """Return the given axes, or new ones made with the arguments of ``pyplot.subplots``."""
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            'Plots need matplotlib. Install it with: pip install "mlproj[plot]"'
+        ) from error
+    return pyplot.subplots(layout="constrained", **subplots)[1]

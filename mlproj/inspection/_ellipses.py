@@ -1,0 +1,128 @@
+"""A mixture's rows and components, in two of its columns."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from mlproj._rows import is_dask
+from mlproj._validation import check_X, column_names
+from mlproj.constraints._features import select_features
+from mlproj.inspection._canvas import axes
+from mlproj.inspection._models import feature_labels, final_model, model_input
+from mlproj.mixture import ConstrainedGaussianMixture
+from mlproj.mixture._covariance import as_matrices
+
+# The Mahalanobis radii that hold 50% and 95% of a two-dimensional Gaussian.
+_RADII = np.sqrt(-2 * np.log([0.5, 0.05]))
+
+
+class MixtureDisplay:
+    """Rows coloured by cluster, with ellipses that hold 50% and 95% of each component.
+
+    Parameters
+    ----------
+    points : array-like of shape (n_samples, 2)
+        The rows. Those with a missing cell are not drawn.
+    labels : array-like of shape (n_samples,)
+        Each row's component, or -1 if it was trimmed.
+    means : array-like of shape (n_components, 2)
+        The components' means.
+    covariances : array-like of shape (n_components, 2, 2)
+        Their covariances.
+    feature_names : pair of str, default=("x0", "x1")
+        The labels of the axes.
+
+    Attributes
+    ----------
+    ax_, figure_
+        The axes and their figure.
+    """
+
+    def __init__(
+        self,
+        points: ArrayLike,
+        labels: ArrayLike,
+        means: ArrayLike,
+        covariances: ArrayLike,
+        feature_names: Sequence[str] = ("x0", "x1"),
+    ) -> None:
+        self.points = np.asarray(points)
+        self.labels = np.asarray(labels)
+        self.means = np.asarray(means)
+        self.covariances = np.asarray(covariances)
+        self.feature_names = feature_names
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        features: Any = None,
+        *,
+        labels: ArrayLike | None = None,
+        ax: Any = None,
+    ) -> Self:
+        """Draw a fitted mixture over some rows.
+
+        Parameters
+        ----------
+        estimator : estimator
+            A fitted ConstrainedGaussianMixture, or a Pipeline that ends in one.
+        X : array-like of shape (n_samples, n_features)
+            The rows. With `trim`, the same share of them is marked as least likely.
+        features : pair of str or int, default=None
+            The two columns to draw, as they reach the mixture. None means the first two.
+        labels : array-like of shape (n_samples,), default=None
+            The rows' clusters, such as the model's ``labels_``. None means their likeliest.
+        ax : matplotlib axes, default=None
+            Where to draw. None makes a new figure.
+
+        Returns
+        -------
+        MixtureDisplay
+        """
+        model = final_model(estimator, (ConstrainedGaussianMixture,))
+        check_is_fitted(model)
+        if is_dask(X):
+            raise ValueError("A plot needs its rows in memory. Pass a computed sample of X.")
+        X = model_input(estimator, X)
+        pair = select_features(features, column_names(model), model.n_features_in_)
+        if len(pair := pair[:2] if features is None else pair) != 2:
+            raise ValueError(f"The plot needs two different columns, but has {len(pair)}.")
+        matrix = check_X(model, X, reset=False, allow_nan=True)
+        labels = model._trimmed_labels(X) if labels is None else labels
+        if np.shape(labels) != (len(matrix),):
+            raise ValueError(f"labels must have an entry for each of the {len(matrix)} rows of X.")
+        covariances = as_matrices(model._parameters().covariances)[:, pair][:, :, pair]
+        names = [feature_labels(model)[column] for column in pair]
+        return cls(matrix[:, pair], labels, model.means_[:, pair], covariances, names).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw the rows and the ellipses.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, default=None
+            Where to draw. None makes a new figure.
+
+        Returns
+        -------
+        self
+        """
+        ax, angles = axes(ax), np.linspace(0, 2 * np.pi, 121)
+        self.ax_, self.figure_ = ax, ax.figure
+        for number, (mean, covariance) in enumerate(zip(self.means, self.covariances, strict=True)):
+            color, own = f"C{number}", self.points[self.labels == number]
+            ax.scatter(*own.T, s=12, color=color, alpha=0.6, lw=0, label=f"component {number}")
+            variances, directions = np.linalg.eigh(covariance)
+            ring = directions * np.sqrt(np.maximum(variances, 0)) @ [np.cos(angles), np.sin(angles)]
+            for radius, style in zip(_RADII, ("-", "--"), strict=True):
+                ax.plot(*(mean[:, np.newaxis] + radius * ring), style, color=color, linewidth=1.2)
+        if (trimmed := self.labels < 0).any():
+            ax.scatter(*self.points[trimmed].T, s=28, color="k", marker="x", lw=1, label="trimmed")
+        ax.set(xlabel=self.feature_names[0], ylabel=self.feature_names[1])
+        ax.legend()
+        return self

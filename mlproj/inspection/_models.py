@@ -1,0 +1,35 @@
+"""Find the mlproj estimator in what the user passed, which may be a Pipeline."""
+
+from typing import Any
+
+from sklearn.pipeline import Pipeline
+
+from mlproj._validation import column_names
+from mlproj.logistic import ConstrainedLogisticRegression
+from mlproj.mixture import ConstrainedGaussianMixture
+
+BOTH = (ConstrainedLogisticRegression, ConstrainedGaussianMixture)
+
+
+def final_model(estimator: Any, kinds: tuple[type, ...] = BOTH) -> Any:
+    while isinstance(estimator, Pipeline):
+        estimator = estimator[-1]
+    if not isinstance(estimator, kinds):
+        raise TypeError(
+            f"Expected a {' or '.join(kind.__name__ for kind in kinds)}, or a Pipeline that ends "
+            f"in one; got {type(estimator).__name__}. From a search, pass its best_estimator_."
+        )
+    return estimator
+
+
+def model_input(estimator: Any, X: Any) -> Any:
+    """Return X as it reaches the final step of a fitted Pipeline."""
+    while isinstance(estimator, Pipeline):
+        X = estimator[:-1].transform(X) if len(estimator) > 1 else X
+        estimator = estimator[-1]
+    return X
+
+
+def feature_labels(model: Any) -> list[str]:
+    names = column_names(model)
+    return [f"x{j}" if names is None else str(names[j]) for j in range(model.n_features_in_)]

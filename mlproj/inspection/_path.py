@@ -1,0 +1,166 @@
+"""Refit a model along a range of values of one limit."""
+
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone, is_classifier
+from sklearn.metrics import check_scoring
+from sklearn.model_selection import check_cv
+from sklearn.utils import _safe_indexing
+
+from mlproj._rows import is_dask
+from mlproj.constraints._base import InfeasibleConstraintsError, NoRoomError, name_constraints
+from mlproj.inspection._models import feature_labels, final_model
+
+_COLUMNS = ["value", "feasible", "objective", "shadow_price", "n_iter", "message"]
+
+
+def constraint_path(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    param: str,
+    values: Iterable[Any],
+    *,
+    cv: Any = None,
+    scoring: Any = None,
+    **fit_params: Any,
+) -> pd.DataFrame:
+    """Fit at each value of one limit, starting each fit from the one before.
+
+    Parameters
+    ----------
+    estimator : estimator
+        One of mlproj's estimators, or a Pipeline that ends in one. It is not changed.
+    X, y
+        The training data. For a mixture, `y` is None.
+    param : str
+        The limit, as ``set_params`` names it, such as ``"constraints__fair__max_gap"``.
+    values : iterable
+        Its values, in the order in which to fit them. A mixture follows one local maximum.
+    cv : int, splitter or iterable of splits, default=None
+        If given, the sweep is repeated on each training fold and scored on its test fold.
+    scoring : str or callable, default=None
+        The scorer for `cv`, which is not weighted. None means the estimator's ``score``.
+    **fit_params
+        Further arguments of ``fit``, such as ``sensitive_features``. Folds get their own rows.
+
+    Returns
+    -------
+    DataFrame
+        A row for each value, with the columns ``value``, ``feasible``, ``objective``,
+        ``shadow_price``, ``n_iter`` and ``message``; with `cv`, ``mean_test_score`` and
+        ``std_test_score``; and one for each coefficient, or each weight and mean. Where no model
+        is feasible, ``message`` names the conflict and the numbers are NaN. The scores are NaN
+        if any fold is infeasible. A mixture's objective is its negative mean log-likelihood.
+    """
+    values = list(values)
+    final_model(estimator)
+    if param not in (known := estimator.get_params()):
+        limits = [name for name in known if re.search(r"constraints__.+", name)]
+        advice = f"The limits are {limits}." if limits else "Pass the constraints as a dict."
+        raise ValueError(f"{param!r} is not a parameter of the estimator. {advice}")
+    if not values:
+        raise ValueError("values is empty; give at least one value of the limit.")
+    if scoring is not None and cv is None:
+        raise ValueError("scoring is used only with cv. Pass cv too, such as cv=5.")
+    if cv is not None and is_dask(X):
+        raise ValueError("cv needs X in memory. With Dask data, leave cv out.")
+    rows = [
+        {"value": value, **_describe(outcome, param)}
+        for value, outcome in zip(
+            values, _sweep(estimator, X, y, param, values, fit_params), strict=True
+        )
+    ]
+    path = pd.DataFrame(rows)
+    path = path.reindex(columns=list(dict.fromkeys([*_COLUMNS, *path])))
+    if cv is not None:
+        scores = np.array(list(_scores(estimator, X, y, param, values, fit_params, cv, scoring)))
+        path.insert(len(_COLUMNS), "mean_test_score", scores.mean(axis=0))
+        path.insert(len(_COLUMNS) + 1, "std_test_score", scores.std(axis=0))
+    path.attrs["param"] = param
+    return path
+
+
+def _sweep(
+    estimator: Any, X: Any, y: Any, param: str, values: list[Any], fit_params: dict[str, Any]
+) -> Iterator[Any]:
+    """Yield one estimator, refitted at each value, or the error that says it cannot be."""
+    estimator = clone(estimator)
+    final_model(estimator).set_params(warm_start=True)
+    for value in values:
+        try:
+            yield estimator.set_params(**{param: value}).fit(X, y, **fit_params)
+        except (InfeasibleConstraintsError, NoRoomError) as error:
+            yield error
+
+
+def _scores(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    param: str,
+    values: list[Any],
+    fit_params: dict[str, Any],
+    cv: Any,
+    scoring: Any,
+) -> Iterator[list[float]]:
+    scorer = check_scoring(estimator, scoring)
+    X = X.tocsr() if hasattr(X, "tocsr") else X
+
+    def take(data: Any, rows: Any) -> Any:
+        return _safe_indexing(data, rows) if np.shape(data)[:1] == np.shape(X)[:1] else data
+
+    for train, test in check_cv(cv, y, classifier=is_classifier(estimator)).split(X, y):
+        own = {name: take(value, train) for name, value in fit_params.items()}
+        yield [
+            np.nan if isinstance(fit, Exception) else scorer(fit, take(X, test), take(y, test))
+            for fit in _sweep(estimator, take(X, train), take(y, train), param, values, own)
+        ]
+
+
+def _describe(outcome: Any, param: str) -> dict[str, Any]:
+    if isinstance(outcome, Exception):
+        return {"feasible": False, "message": str(outcome)}
+    model = final_model(outcome)
+    converged = model.result_.success if is_classifier(model) else model.converged_
+    return {
+        "feasible": True,
+        "objective": model.result_.fun if is_classifier(model) else -model.lower_bound_,
+        "shadow_price": _price(model, param),
+        "n_iter": int(np.max(model.n_iter_)),
+        "message": "" if converged else "The fit did not converge.",
+        **_parameters(model),
+    }
+
+
+def _price(model: Any, param: str) -> float:
+    """Add up the prices of the rows that the parameter limits, or give NaN if it is no limit."""
+    *owner, argument = param.partition("constraints__")[2].split("__")
+    if not argument or (not owner and isinstance(model.constraints, dict)):
+        return np.nan
+    name = owner[0] if owner else next(iter(name_constraints(model.constraints)))
+    report = model.constraint_report()
+    rows = report["constraint"].str.fullmatch(re.escape(name) + r"(\[.*\])?")
+    if argument in ("lower", "upper"):
+        nearest = (report[["lower", "upper"]].sub(report["value"], axis=0)).abs()
+        rows &= nearest[argument] <= nearest.min(axis=1)
+    return float(report.loc[rows, "shadow_price"].sum())
+
+
+def _parameters(model: Any) -> dict[str, float]:
+    if is_classifier(model):
+        names, matrix, vector = ("coef", "intercept"), model.coef_, model.intercept_
+        owners = [""] if len(matrix) == 1 else [str(label) for label in model.classes_]
+    else:
+        names, matrix, vector = ("mean", "weight"), model.means_, model.weights_
+        owners = [str(component) for component in range(len(matrix))]
+    parameters = {}
+    for owner, row, number in zip(owners, matrix, vector, strict=True):
+        for feature, value in zip(feature_labels(model), row, strict=True):
+            parameters[f"{names[0]}[{owner}: {feature}]" if owner else f"coef[{feature}]"] = value
+        parameters[f"{names[1]}[{owner}]" if owner else names[1]] = number
+    return parameters

@@ -1,0 +1,87 @@
+"""The objective and the test score against the value of one limit."""
+
+from collections.abc import Iterable
+from typing import Any, Self
+
+import pandas as pd
+
+from mlproj.inspection._canvas import axes
+from mlproj.inspection._path import constraint_path
+
+
+class TradeOffDisplay:
+    """What one limit costs, over a range of its values.
+
+    Parameters
+    ----------
+    path : DataFrame
+        The result of :func:`constraint_path`.
+
+    Attributes
+    ----------
+    ax_, figure_
+        The axes of the objective, and their figure.
+    score_ax_
+        The twin axes of the cross-validated score, or None.
+    """
+
+    def __init__(self, path: pd.DataFrame) -> None:
+        self.path = path
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any,
+        param: str,
+        values: Iterable[float],
+        *,
+        ax: Any = None,
+        **arguments: Any,
+    ) -> Self:
+        """Sweep a limit and draw the result.
+
+        Parameters
+        ----------
+        estimator, X, y, param, values, **arguments
+            As for :func:`constraint_path`.
+        ax : matplotlib axes, default=None
+            Where to draw. None makes a new figure.
+
+        Returns
+        -------
+        TradeOffDisplay
+        """
+        return cls(constraint_path(estimator, X, y, param, values, **arguments)).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw the curve, with a cross on the axis at each infeasible value.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, default=None
+            Where to draw. None makes a new figure.
+
+        Returns
+        -------
+        self
+        """
+        ax, path = axes(ax), self.path.sort_values("value")
+        self.ax_, self.figure_, self.score_ax_ = ax, ax.figure, None
+        lines = ax.plot(path["value"], path["objective"], "o-", color="C0", label="objective")
+        if len(infeasible := path.loc[~path["feasible"], "value"]):
+            foot = dict(transform=ax.get_xaxis_transform(), clip_on=False, color="C3")
+            lines += ax.plot(infeasible, [0] * len(infeasible), "X", label="infeasible", **foot)
+        if "mean_test_score" in path:
+            twin = self.score_ax_ = ax.twinx()
+            mean, spread = path["mean_test_score"], path["std_test_score"]
+            lines += twin.plot(path["value"], mean, "s--", color="C1", label="test score ± 1 SD")
+            twin.fill_between(path["value"], mean - spread, mean + spread, color="C1", alpha=0.12)
+            twin.set_ylabel("Cross-validated score (higher is better)")
+        limit = self.path.attrs.get("param", "limit").rpartition("constraints__")[2]
+        ax.set(xlabel=limit.replace("__", ": "), ylabel="Training objective (lower is better)")
+        ax.legend(
+            handles=lines, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False
+        )
+        return self

@@ -1,0 +1,111 @@
+"""Each display draws the model's own numbers."""
+
+import sys
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import chi2
+from sklearn.exceptions import NotFittedError
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from mlproj import ConstrainedGaussianMixture, ConstrainedLogisticRegression
+from mlproj import constraints as c
+from mlproj.inspection import (
+    CoefficientDisplay,
+    ConvergenceDisplay,
+    MixtureDisplay,
+    SelectionDisplay,
+    TradeOffDisplay,
+)
+from mlproj.mixture import select_mixture
+
+
+def drawn(display):
+    """Render the figure, and return its lines and points by their labels."""
+    display.figure_.canvas.draw()
+    lines = {line.get_label(): line.get_xydata() for line in display.ax_.lines}
+    return lines | {dots.get_label(): dots.get_offsets() for dots in display.ax_.collections}
+
+
+def test_trade_off(loans):
+    model = ConstrainedLogisticRegression({"ball": c.NormBall(1), "big": c.CoefBounds("c", 1.5)})
+    ax, sweep = pyplot.subplots()[1], ("constraints__ball__radius", [3, 1, 2])
+    display = TradeOffDisplay.from_estimator(model, *loans[:2], *sweep, cv=2, ax=ax)
+    path = display.path.iloc[[1, 2, 0]]
+    assert_array_equal(drawn(display)["objective"], path[["value", "objective"]])
+    assert drawn(display)["infeasible"][:, 0].tolist() == [1]
+    assert_array_equal(display.score_ax_.lines[0].get_ydata(), path["mean_test_score"])
+    assert display.ax_ is ax and ax.get_xlabel() == "ball: radius"
+
+
+def test_coefficients(loans):
+    X, y, _ = loans
+    model = ConstrainedLogisticRegression([c.NonNegative("b"), c.CoefBounds("a", upper=0.5)])
+    with pytest.raises(NotFittedError):
+        CoefficientDisplay.from_estimator(model, X, y)
+    display = CoefficientDisplay.from_estimator(model.fit(X, y), X, y, max_features=2)
+    assert drawn(display)["constrained"][:, 0].tolist() == [0.5, 0]
+    assert_allclose(
+        drawn(display)["free"][:, 0], ConstrainedLogisticRegression().fit(X, y).coef_[0, :2]
+    )
+    shaded = [bar.get_bbox() for bar in display.ax_.patches if bar.get_width() > 0]
+    assert_allclose([shaded[0].x1, shaded[1].x0], [0, 0.5], atol=1e-12)
+    assert [label.get_text() for label in display.ax_.get_yticklabels()] == ["a", "b"]
+
+
+def test_coefficients_of_three_classes(loans):
+    X, labels = loans[0], loans[1] + loans[2]
+    display = CoefficientDisplay.from_estimator(
+        ConstrainedLogisticRegression().fit(X, labels), X, labels
+    )
+    assert display.table.index[3] == "1: a" and len(drawn(display)["free"]) == 9
+
+
+@pytest.mark.parametrize("kind", ["full", "tied", "diag", "spherical", "VEV"])
+def test_ellipses_and_trimmed_rows(blobs, kind):
+    model = ConstrainedGaussianMixture(2, covariance_type=kind, trim=0.015, random_state=0)
+    display = MixtureDisplay.from_estimator(model.fit(blobs), blobs, ["c", "a"])
+    assert_array_equal(drawn(display)["trimmed"], blobs[["c", "a"]][:3])
+    assert_array_equal(drawn(display)["component 1"], blobs[["c", "a"]][model.labels_ == 1])
+    rows, components = model.sample(100_000)
+    rows = rows[components == 0][:, [2, 0]]
+    ring = display.ax_.lines[1].get_xydata() - rows.mean(axis=0)
+    distances = np.sum(ring @ np.linalg.inv(np.cov(rows.T)) * ring, axis=1)
+    assert_allclose(chi2(2).cdf(distances), 0.95, atol=0.01)
+
+
+def test_ellipses_in_a_pipeline_and_of_one_column(blobs):
+    pipeline = make_pipeline(StandardScaler(), ConstrainedGaussianMixture()).fit(blobs)
+    assert_allclose(drawn(MixtureDisplay.from_estimator(pipeline, blobs))["component 0"].std(0), 1)
+    with pytest.raises(ValueError, match="two different columns"):
+        MixtureDisplay.from_estimator(pipeline, blobs, 0)
+
+
+def test_selection(blobs):
+    _, table = select_mixture(
+        ConstrainedGaussianMixture(n_init=2, random_state=0), blobs[3:], [1, 2], ["EII", "EEE"]
+    )
+    lines = drawn(SelectionDisplay(table, "icl").plot())
+    assert list(lines)[:2] == ["EEE", "EII"]
+    own = table[table["covariance_type"] == "EII"].sort_values("n_components")
+    assert_array_equal(lines["EII"], own[["n_components", "icl"]])
+
+
+def test_convergence(loans):
+    model = ConstrainedLogisticRegression().fit(*loans[:2])
+    objective, _, residual = np.transpose(model.result_.history)
+    excess, kkt = drawn(ConvergenceDisplay.from_estimator(model)).values()
+    assert_array_equal(excess[:-1, 1], objective[:-1] - objective[-1])
+    assert_array_equal(kkt[:, 1], residual)
+    mixture = ConstrainedGaussianMixture(2, random_state=0).fit(loans[0])
+    [excess] = drawn(ConvergenceDisplay.from_estimator(mixture)).values()
+    assert excess[0, 1] == mixture.lower_bound_ - mixture.lower_bounds_[0]
+
+
+def test_without_matplotlib_the_error_gives_the_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match=r'pip install "mlproj\[plot\]"'):
+        ConvergenceDisplay([2.0, 1.0]).plot()
