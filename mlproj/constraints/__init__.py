@@ -10,6 +10,7 @@ from mlproj.constraints._coefficients import (
     Ordered,
 )
 from mlproj.constraints._mixture import (
+    ClusterSize,
     EigenvalueRatio,
     FixedMeans,
     MeanBall,
@@ -17,12 +18,14 @@ from mlproj.constraints._mixture import (
     OrderedMeans,
     TotalVariance,
     VarianceBounds,
+    VolumeRatio,
     WeightBounds,
 )
 from mlproj.constraints._outcomes import ClassLoss, GroupLoss, ScoreParity
 
 __all__ = [
     "ClassLoss",
+    "ClusterSize",
     "CoefBounds",
     "EigenvalueRatio",
     "Fixed",
@@ -39,5 +42,6 @@ __all__ = [
     "ScoreParity",
     "TotalVariance",
     "VarianceBounds",
+    "VolumeRatio",
     "WeightBounds",
 ]

@@ -1,4 +1,4 @@
-"""Constraints on the weights, means and covariances of a Gaussian mixture."""
+"""Constraints on the weights, means, covariances and cluster sizes of a Gaussian mixture."""
 
 from __future__ import annotations
 
@@ -55,10 +55,7 @@ class WeightBounds(MixtureConstraint):
         lower, upper = check_limits(self.lower, self.upper, layout.n_components)
         if (upper <= 0).any():
             raise ValueError("upper must be positive; use fewer components to leave one out.")
-        for component in range(layout.n_components):
-            yield Bound(
-                f"component {component}", np.array([component]), lower[component], upper[component]
-            )
+        return _component_bounds(lower, upper)
 
 
 class MeanBounds(MixtureConstraint):
@@ -245,7 +242,28 @@ class EigenvalueRatio(MixtureConstraint):
 
     def _limits(self, layout: Layout) -> Iterator[Limit]:
         max_ratio = check_number(self.max_ratio, "max_ratio", minimum=1, finite=False)
-        yield Spread("", np.unique(layout.eigenvalues), -np.inf, max_ratio)
+        yield Spread("", np.unique(layout.eigenvalues)[:, None], -np.inf, max_ratio)
+
+
+class VolumeRatio(MixtureConstraint):
+    """Limit the largest covariance determinant over the smallest.
+
+    Unlike `EigenvalueRatio`, this does not depend on the columns' units and leaves shapes free.
+
+    Parameters
+    ----------
+    max_ratio : float
+        The greatest ratio, at least 1. At 1, all components have the same volume.
+    """
+
+    _block = BlockName.VARIANCES
+
+    def __init__(self, max_ratio: float) -> None:
+        self.max_ratio = max_ratio
+
+    def _limits(self, layout: Layout) -> Iterator[Limit]:
+        max_ratio = check_number(self.max_ratio, "max_ratio", minimum=1, finite=False)
+        yield Spread("", np.unique(layout.eigenvalues, axis=0), -np.inf, max_ratio)
 
 
 class TotalVariance(MixtureConstraint):
@@ -276,6 +294,50 @@ class TotalVariance(MixtureConstraint):
             labels[row] = "all components" if row in labels else f"component {component}"
         for (variables, high), label in labels.items():
             yield _Trace(label, np.array(variables), -np.inf, high, np.log([high]))
+
+
+class ClusterSize(MixtureConstraint):
+    """Limit the number of training rows in each cluster.
+
+    The limits hold in expectation throughout the fit, and exactly in `labels_`. They do not apply
+    to `predict`. Each row counts once whatever its weight, unless it is trimmed or weighs nothing.
+
+    Parameters
+    ----------
+    lower, upper : int or array-like of shape (n_components,), default=0 and inf
+        Numbers of rows, for all the clusters or for each one. Equal limits fix a size.
+    """
+
+    _block = BlockName.SIZES
+
+    def __init__(self, lower: ArrayLike = 0, upper: ArrayLike = np.inf) -> None:
+        self.lower = lower
+        self.upper = upper
+
+    def _limits(self, layout: Layout) -> Iterator[Limit]:
+        lower, upper = check_limits(self.lower, self.upper, layout.n_components)
+        if (lower < 0).any() or (upper < 1).any() or ((lower > 0) & (lower < 1)).any():
+            raise ValueError(
+                "lower and upper are numbers of rows: lower is 0 or at least 1, and upper is at "
+                "least 1. WeightBounds limits shares."
+            )
+        return _component_bounds(np.ceil(lower), np.floor(upper))
+
+
+def limits_by_block(
+    constraints: Mapping[str, Constraint], layout: Layout
+) -> dict[BlockName, dict[str, list[Limit]]]:
+    """Check the constraints, and return each one's rows under its block and its name."""
+    limits: dict[BlockName, dict[str, list[Limit]]] = {block: {} for block in BlockName}
+    for name, constraint in constraints.items():
+        if not isinstance(constraint, MixtureConstraint):
+            raise TypeError(f"{type(constraint).__name__} does not apply to a Gaussian mixture.")
+        try:
+            limits[constraint._block][name] = list(constraint._limits(layout))
+        except (TypeError, ValueError) as error:
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(f"Constraint {name}: {error}") from error
+    return limits
 
 
 class _Distance(CurvedLimit):
@@ -313,6 +375,11 @@ class _Trace(CurvedLimit):
     def hessian(self, offsets: np.ndarray) -> np.ndarray:
         parts = softmax(offsets)
         return np.diag(parts) - np.outer(parts, parts)
+
+
+def _component_bounds(lower: np.ndarray, upper: np.ndarray) -> Iterator[Limit]:
+    for component, (low, high) in enumerate(zip(lower, upper, strict=True)):
+        yield Bound(f"component {component}", np.array([component]), low, high)
 
 
 def _mean_bound(layout: Layout, component: int, feature: int, lower: float, upper: float) -> Bound:

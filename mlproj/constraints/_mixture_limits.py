@@ -1,7 +1,8 @@
 """The rows that constraints on a mixture turn themselves into.
 
 The M-step has three blocks of variables: the weights, the means, and the logs of the covariances'
-eigenvalues. Each row limits one block. Its ``lower`` and ``upper`` are always in the user's units.
+eigenvalues. The E-step has one: the clusters' sizes. Each row limits one block. Its ``lower`` and
+``upper`` are always in the user's units.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ class BlockName(StrEnum):
     WEIGHTS = "weights"
     MEANS = "means"
     VARIANCES = "variances"
+    SIZES = "sizes"
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,12 @@ class Layout:
     def means(self) -> np.ndarray:
         return np.arange(self.eigenvalues.size).reshape(self.eigenvalues.shape)
 
+    def to_variables(self, per_axis: np.ndarray) -> np.ndarray:
+        """Return the variance block's variables, given each component's value along each axis."""
+        variables = np.empty(self.eigenvalues[-1, -1] + 1)
+        variables[self.eigenvalues] = per_axis
+        return variables
+
     def describe_feature(self, feature: int) -> str:
         return f"x{feature}" if self.feature_names is None else str(self.feature_names[feature])
 
@@ -61,6 +69,9 @@ class Limit(ABC):
     variables: np.ndarray
     lower: float
     upper: float
+
+    def describe(self, constraint: str) -> str:
+        return f"{constraint}[{self.label}]" if self.label else constraint
 
     @abstractmethod
     def measure(self, values: np.ndarray) -> float:
@@ -90,10 +101,10 @@ class LinearLimit(Limit):
 
 @dataclass(frozen=True)
 class Spread(Limit):
-    """An upper limit on the largest variable less the smallest."""
+    """An upper limit on the largest sum less the smallest. Each row of ``variables`` is a sum."""
 
     def measure(self, values: np.ndarray) -> float:
-        return float(np.ptp(values))
+        return float(np.ptp(values.sum(axis=1)))
 
 
 @dataclass(frozen=True)

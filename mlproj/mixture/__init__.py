@@ -1,5 +1,6 @@
 """Gaussian mixtures fitted under constraints."""
 
 from mlproj.mixture._estimator import ConstrainedGaussianMixture
+from mlproj.mixture._selection import select_mixture
 
-__all__ = ["ConstrainedGaussianMixture"]
+__all__ = ["ConstrainedGaussianMixture", "select_mixture"]

@@ -1,4 +1,4 @@
-"""Covariance structures, and the linear algebra of the two ways covariances are stored.
+"""The linear algebra of the two ways covariances are stored.
 
 Inside a fit every component has its own covariance, whatever the structure: a (k, d, d) stack of
 matrices, or a (k, d) array of diagonals. scikit-learn's shapes appear only at the estimator.
@@ -6,67 +6,11 @@ matrices, or a (k, d) array of diagonals. scikit-learn's shapes appear only at t
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.linalg import lapack
 
 # Past this ratio of eigenvalues, `eigh` leaves the small ones fewer than about ten digits.
 _MAX_PLAIN_CONDITION = 1e6
-
-
-@dataclass(frozen=True)
-class Structure:
-    """Which parts of the covariances are free, and which are shared."""
-
-    diagonal: bool = False
-    shared_by_components: bool = False
-    shared_by_axes: bool = False
-
-    def pool(self, scatters: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        """Return the likeliest covariances of this structure, given each component's scatter."""
-        pooled = scatters
-        if self.shared_by_components:
-            pooled = np.tensordot(shares / shares.sum(), pooled, axes=1)[None]
-        if self.shared_by_axes:
-            pooled = pooled.mean(axis=1, keepdims=True)
-        return np.broadcast_to(pooled, scatters.shape).copy()
-
-    def eigenvalue_variables(self, n_components: int, n_features: int) -> np.ndarray:
-        """Number the distinct eigenvalues: entry (j, i) is component j's variable along axis i."""
-        rows = 1 if self.shared_by_components else n_components
-        columns = 1 if self.shared_by_axes else n_features
-        distinct = np.arange(rows * columns).reshape(rows, columns)
-        return np.broadcast_to(distinct, (n_components, n_features))
-
-    def count_angles(self, spherical: np.ndarray, n_features: int) -> int:
-        """Count the parameters that orient the axes. A component held spherical has none."""
-        if self.diagonal:
-            return 0
-        oriented = ~spherical[:1] if self.shared_by_components else ~spherical
-        return int(oriented.sum()) * n_features * (n_features - 1) // 2
-
-    def compress(self, stack: np.ndarray) -> np.ndarray:
-        """Drop what is repeated, which gives scikit-learn's shape."""
-        if self.shared_by_axes:
-            stack = stack[:, 0]
-        return (stack[0] if self.shared_by_components else stack).copy()
-
-    def expand(self, compressed: np.ndarray, n_components: int, n_features: int) -> np.ndarray:
-        """Undo `compress`."""
-        stack = compressed[..., None] if self.shared_by_axes else compressed
-        return np.broadcast_to(stack, self.stack_shape(n_components, n_features)).copy()
-
-    def stack_shape(self, n_components: int, n_features: int) -> tuple[int, ...]:
-        return (n_components, *(n_features,) * (1 if self.diagonal else 2))
-
-
-STRUCTURES = {
-    "full": Structure(),
-    "tied": Structure(shared_by_components=True),
-    "diag": Structure(diagonal=True),
-    "spherical": Structure(diagonal=True, shared_by_axes=True),
-}
 
 
 class SingularCovarianceError(ValueError):
@@ -92,7 +36,11 @@ def as_matrices(stack: np.ndarray) -> np.ndarray:
     return stack[:, :, None] * np.eye(stack.shape[1]) if is_diagonal(stack) else stack
 
 
-def add_to_diagonals(stack: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+def average(stack: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return (weights / weights.sum() @ stack.reshape(len(stack), -1)).reshape(stack.shape[1:])
+
+
+def add_to_diagonals(stack: np.ndarray, amounts: np.ndarray | float) -> np.ndarray:
     total = stack.copy()
     diagonals(total)[...] += amounts
     return total
@@ -127,6 +75,10 @@ def squares(factors: np.ndarray) -> np.ndarray:
     return factors**2 if is_diagonal(factors) else factors @ factors.transpose(0, 2, 1)
 
 
+def invert(stack: np.ndarray) -> np.ndarray:
+    return squares(precision_factors(stack))
+
+
 def decompose(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     """Return the eigenvalues and the axes. Diagonals are their own eigenvalues, with no axes."""
     if is_diagonal(stack):
@@ -138,7 +90,7 @@ def decompose(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
 
 
 def compose(values: np.ndarray, axes: np.ndarray | None) -> np.ndarray:
-    """Undo `decompose`."""
+    """Undo `decompose`. One matrix of axes may serve all the components."""
     return values if axes is None else squares(axes * np.sqrt(values)[:, None, :])
 
 

@@ -1,4 +1,4 @@
-"""The mixture's likelihood and E-step, each as one blocked pass over the rows.
+"""Kernels that give a block of rows its log densities and its moments.
 
 Blocks are laid out features by rows, so that every elementwise step runs along a long axis.
 There are two kernels. The quadratic one is faster; the centred one is accurate everywhere.
@@ -6,13 +6,12 @@ There are two kernels. The quadratic one is faster; the centred one is accurate 
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import Any, Protocol
 
 import numpy as np
 
-from mlproj._rows import for_blocks, sum_blocks
 from mlproj.mixture import _covariance as covariance
 
 # Lower log-responsibilities are raised to this, since subnormal numbers are very slow.
@@ -24,9 +23,6 @@ _MAX_FEATURES_PER_COMPONENT = 6
 _MAX_QUADRATIC_FEATURES = 32
 # A row this much less likely than a component's likeliest row is lost in the rounding of its sums.
 _NEGLIGIBLE_RESPONSIBILITY = 1e-32
-# Smaller blocks would fit the cache better, but leave threads waiting on the interpreter lock.
-_BLOCK_VALUES = 2**18
-_MIN_BLOCK_ROWS, _MAX_BLOCK_ROWS = 512, 12_000
 
 
 @dataclass(frozen=True)
@@ -60,8 +56,36 @@ class Statistics:
     scatters: np.ndarray
 
 
-def _centred_block(X: np.ndarray, centre: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+class Kernel(Protocol):
+    """The arithmetic for one set of parameters. It holds no rows, and can be pickled."""
+
+    # The points that each component's moments are taken about.
+    origins: np.ndarray
+    values_per_row: int
+
+    def prepare(self, X: np.ndarray) -> Any:
+        """Return a block of rows in the form that the next two methods take."""
+
+    def log_joint(self, block: Any, /) -> np.ndarray:
+        """Return the log of each component's weight times its density, components by rows."""
+
+    def moments(self, block: Any, responsibilities: np.ndarray, /) -> tuple[np.ndarray, ...]:
+        """Return each component's weighted count, sum and sum of products."""
+
+    def unpack(self, products: np.ndarray) -> np.ndarray:
+        """Store the sums of products in the way that the covariances are."""
+
+    def resolves(self, means: np.ndarray, covariances: np.ndarray) -> bool:
+        """Tell whether the kernel is accurate for components like these."""
+
+
+def centred_block(X: np.ndarray, centre: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
     return np.subtract(X.T, centre[:, None], out=out, order="C")
+
+
+@lru_cache(maxsize=8)
+def _upper_pairs(n_features: int) -> tuple[np.ndarray, ...]:
+    return np.triu_indices(n_features)
 
 
 class QuadraticKernel:
@@ -75,7 +99,7 @@ class QuadraticKernel:
         self.centre = parameters.weights @ parameters.means
         self.origins = np.broadcast_to(self.centre, parameters.means.shape)
         self._diagonal = covariance.is_diagonal(parameters.covariances)
-        self._pairs = np.triu_indices(0 if self._diagonal else n_features)
+        self._pairs = _upper_pairs(0 if self._diagonal else n_features)
         offsets = parameters.means - self.centre
         precisions = covariance.squares(parameters.factors)
         if self._diagonal:
@@ -93,7 +117,7 @@ class QuadraticKernel:
         terms = np.empty((self._coefficients.shape[1], n_rows))
         terms[0] = 1
         start = 1 + n_features
-        centred = _centred_block(X, self.centre, out=terms[1:start])
+        centred = centred_block(X, self.centre, out=terms[1:start])
         if self._diagonal:
             np.square(centred, out=terms[start:])
             return terms
@@ -182,9 +206,6 @@ class CentredKernel:
         return True
 
 
-Kernel = QuadraticKernel | CentredKernel
-
-
 def choose_kernel(parameters: Parameters) -> Kernel:
     n_components, n_features = parameters.means.shape
     narrow = n_features <= min(_MAX_FEATURES_PER_COMPONENT * n_components, _MAX_QUADRATIC_FEATURES)
@@ -195,11 +216,7 @@ def choose_kernel(parameters: Parameters) -> Kernel:
     return CentredKernel(parameters)
 
 
-def block_rows(values_per_row: int) -> int:
-    return min(max(_BLOCK_VALUES // values_per_row, _MIN_BLOCK_ROWS), _MAX_BLOCK_ROWS)
-
-
-def _exponentiate(log_joint: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def exponentiate(log_joint: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Overwrite ``log_joint`` with densities relative to each row's largest.
 
     Returns their sum and the mixture's log density, for each row.
@@ -210,94 +227,3 @@ def _exponentiate(log_joint: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     totals = np.exp(log_joint, out=log_joint).sum(axis=0)
     largest += np.log(totals)
     return totals, largest
-
-
-def expectation(
-    X: np.ndarray, sample_weight: np.ndarray | None, parameters: Parameters, ridge: np.ndarray
-) -> tuple[float, Statistics]:
-    """Return the mean log-likelihood, and the statistics that the M-step needs.
-
-    ``ridge`` is what the M-step will add to each variance: finer detail need not be resolved.
-    """
-    kernel = choose_kernel(parameters)
-    log_likelihood, statistics = _expectation(X, sample_weight, kernel)
-    # Components can turn out much tighter than the parameters had suggested.
-    if kernel.resolves(statistics.means, covariance.add_to_diagonals(statistics.scatters, ridge)):
-        return log_likelihood, statistics
-    return _expectation(X, sample_weight, CentredKernel(parameters))
-
-
-def _expectation(
-    X: np.ndarray, sample_weight: np.ndarray | None, kernel: Kernel
-) -> tuple[float, Statistics]:
-    def visit(rows: slice) -> tuple[np.ndarray | float, ...]:
-        block = kernel.prepare(X[rows])
-        responsibilities = kernel.log_joint(block)
-        totals, log_density = _exponentiate(responsibilities)
-        if sample_weight is None:
-            responsibilities *= np.reciprocal(totals, out=totals)
-            return log_density.sum(), *kernel.moments(block, responsibilities)
-        responsibilities *= sample_weight[rows] / totals
-        return log_density @ sample_weight[rows], *kernel.moments(block, responsibilities)
-
-    total, counts, sums, products = sum_blocks(visit, len(X), block_rows(kernel.values_per_row))
-    shifts = sums / counts[:, None]
-    scatters = kernel.unpack((products.T / counts).T)
-    scatters -= covariance.outer_products(shifts, scatters)
-    statistics = Statistics(counts / counts.sum(), kernel.origins + shifts, scatters)
-    return float(total / counts.sum()), statistics
-
-
-def _map_log_joint(
-    X: np.ndarray,
-    parameters: Parameters,
-    finish: Callable[[np.ndarray], np.ndarray],
-    out: np.ndarray,
-) -> np.ndarray:
-    kernel = choose_kernel(parameters)
-
-    def visit(rows: slice) -> None:
-        out[rows] = finish(kernel.log_joint(kernel.prepare(X[rows])))
-
-    for_blocks(visit, len(X), block_rows(kernel.values_per_row))
-    return out
-
-
-def log_densities(X: np.ndarray, parameters: Parameters) -> np.ndarray:
-    return _map_log_joint(X, parameters, lambda joint: _exponentiate(joint)[1], np.empty(len(X)))
-
-
-def mean_log_likelihood(
-    X: np.ndarray, sample_weight: np.ndarray | None, parameters: Parameters
-) -> float:
-    return float(np.average(log_densities(X, parameters), weights=sample_weight))
-
-
-def likeliest_components(X: np.ndarray, parameters: Parameters) -> np.ndarray:
-    labels = np.empty(len(X), dtype=np.intp)
-    return _map_log_joint(X, parameters, lambda joint: joint.argmax(axis=0), labels)
-
-
-def posterior_probabilities(X: np.ndarray, parameters: Parameters) -> np.ndarray:
-    def normalise(log_joint: np.ndarray) -> np.ndarray:
-        # Not clipped, unlike the E-step: callers may take logs of the smallest probabilities.
-        relative = np.exp(log_joint - log_joint.max(axis=0))
-        return (relative / relative.sum(axis=0)).T
-
-    return _map_log_joint(X, parameters, normalise, np.empty((len(X), len(parameters.weights))))
-
-
-def column_moments(
-    X: np.ndarray, sample_weight: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return each column's mean and variance. A constant column's variance is exactly zero."""
-    origin = X[0 if sample_weight is None else sample_weight.argmax()].astype(np.float64)
-
-    def visit(rows: slice) -> tuple[np.ndarray | float, ...]:
-        centred = _centred_block(X[rows], origin)
-        weights = np.ones(centred.shape[1]) if sample_weight is None else sample_weight[rows]
-        return weights.sum(), centred @ weights, np.square(centred) @ weights
-
-    total, sums, squares = sum_blocks(visit, len(X), block_rows(2 * X.shape[1]))
-    shift = sums / total
-    return origin + shift, np.maximum(squares / total - shift**2, 0)

@@ -1,4 +1,4 @@
-"""The M-step: three convex problems, each handed to the engine unless its free optimum is feasible.
+"""The M-step: three convex problems, each handed to the engine unless a closed form solves it.
 
 The means are solved given the old covariances and the covariances given the new means. Each solve
 can only raise the expected log-likelihood, so the likelihood itself never falls.
@@ -7,79 +7,76 @@ can only raise the expected log-likelihood, so the likelihood itself never falls
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag, null_space
 from scipy.optimize import OptimizeResult
 
-from mlproj.constraints._base import Constraint, InfeasibleConstraintsError, smallest_conflict
-from mlproj.constraints._mixture import MixtureConstraint
+from mlproj.constraints._base import InfeasibleConstraintsError, smallest_conflict
 from mlproj.constraints._mixture_limits import BlockName, Layout, Limit
 from mlproj.mixture import _covariance as covariance
+from mlproj.mixture._columns import Columns
 from mlproj.mixture._likelihood import Parameters, Statistics
 from mlproj.mixture._objectives import MeanObjective, VarianceObjective, WeightObjective
 from mlproj.mixture._region import Coordinates, Region, ReportRow
+from mlproj.mixture._structure import Structure
 from mlproj.optimize import Status
 
-# As a share of a column's variance: reg_covar="auto", and the spread of a flat direction.
-AUTO_RIDGE = 1e-12
 # A component that has lost all its rows still needs curvature for its limits to be solved.
 _MIN_SHARE = 1e-12
 # A scatter of zero has no logarithm. This share of the smallest column variance stands in for it.
 _MIN_SCATTER = 1e-30
 
+BlockObjective = WeightObjective | MeanObjective | VarianceObjective
+
 
 @dataclass(frozen=True)
 class Solution:
-    """One block's variables, and the engine's result unless the free optimum was feasible."""
+    """One block's variables. The objective is absent if its free optimum was feasible."""
 
     values: np.ndarray
+    objective: BlockObjective | None = None
     result: OptimizeResult | None = None
 
 
 @dataclass(frozen=True)
 class Step:
-    """Feasible parameters, and the solutions of the blocks that they came from."""
+    """Feasible parameters, with the solutions of the blocks and the axes that they came from."""
 
     parameters: Parameters
     solutions: dict[BlockName, Solution]
+    axes: np.ndarray | None
 
 
 class Maximizer:
-    """The M-step for one set of constraints, on data with these column means and variances."""
+    """The M-step for one model and one set of limits, on data with these columns."""
 
     def __init__(
         self,
-        constraints: Mapping[str, Constraint],
-        structure: covariance.Structure,
+        limits: Mapping[BlockName, Mapping[str, list[Limit]]],
+        structure: Structure,
         layout: Layout,
-        centre: np.ndarray,
-        variances: np.ndarray,
+        columns: Columns,
         reg_covar: float | None,
-        method: str = "rosen",
+        method: str,
     ) -> None:
-        self.method = method
-        self.structure, self.layout, self._names = structure, layout, list(constraints)
-        # A constant column has no scale of its own.
-        varying = variances[variances > 0]
-        variances = np.where(variances > 0, variances, varying.min() if varying.size else 1.0)
-        self.units = np.sqrt(variances)
-        self.ridge_is_automatic = reg_covar is None
-        self.ridge = (
-            AUTO_RIDGE * variances if reg_covar is None else np.full(len(centre), reg_covar)
-        )
-
-        k, n_eigenvalues = layout.n_components, layout.eigenvalues.max() + 1
+        self.structure, self.layout, self.columns, self.method = structure, layout, columns, method
+        self.reg_covar, self.units = reg_covar, columns.units
+        self._least_scatter = max(_MIN_SCATTER * columns.scales.min() ** 2, np.finfo(float).tiny)
+        k, d = layout.eigenvalues.shape
+        n_eigenvalues = layout.eigenvalues.max() + 1
         coordinates = {
             BlockName.WEIGHTS: Coordinates(np.zeros(k), np.ones(k), on_simplex=True),
-            BlockName.MEANS: Coordinates(np.tile(centre, k), np.tile(self.units, k)),
+            BlockName.MEANS: Coordinates(np.tile(columns.centre, k), np.tile(self.units, k)),
             BlockName.VARIANCES: Coordinates(
-                np.zeros(n_eigenvalues), np.ones(n_eigenvalues), logarithmic=True
+                np.zeros(n_eigenvalues),
+                np.ones(n_eigenvalues),
+                logarithmic=True,
+                equalities=structure.equalities(k, d) if limits[BlockName.VARIANCES] else None,
             ),
         }
-        limits = _limits_by_block(constraints, layout)
-        self.regions = {block: Region(limits[block], coordinates[block]) for block in BlockName}
+        self.regions = {block: Region(limits[block], each) for block, each in coordinates.items()}
         self._feasible_points = {
             block: _find_feasible_point(region, limits[block], coordinates[block])
             for block, region in self.regions.items()
@@ -87,49 +84,64 @@ class Maximizer:
 
     def step(self, statistics: Statistics, previous: Step | None) -> Step:
         """Return the feasible parameters that best explain the statistics."""
+        shares, scatters = statistics.shares, statistics.scatters
         if previous is None:
-            metric = self.free_covariances(statistics.scatters, statistics.shares)
-            metric = covariance.add_to_diagonals(metric, AUTO_RIDGE * self.units**2)
+            metric = self.regularise(scatters, shares)
+            metric = covariance.add_to_diagonals(metric, self.columns.ridge(scatters))
         else:
             metric = previous.parameters.covariances
-        means = self._solve_means(statistics.means, metric, statistics.shares, previous)
-        misses = covariance.outer_products(means.values - statistics.means, statistics.scatters)
-        free = self.free_covariances(statistics.scatters + misses, statistics.shares)
-        return self._complete(statistics.shares, means, free, previous)
+        means = self._solve_means(statistics.means, metric, shares, previous)
+        if means.objective is not None:
+            scatters = scatters + covariance.outer_products(
+                means.values - statistics.means, scatters
+            )
+        return self._complete(shares, means, self.regularise(scatters, shares), previous)
 
     def project(self, parameters: Parameters) -> Step:
         """Return the feasible parameters nearest to these, which are kept if they are feasible."""
-        means = self._solve_means(
-            parameters.means, parameters.covariances, parameters.weights, None
-        )
-        return self._complete(parameters.weights, means, parameters.covariances, None)
+        weights = parameters.weights
+        pooled = self.structure.pool(parameters.covariances, weights)
+        means = self._solve_means(parameters.means, pooled, weights, None)
+        return self._complete(weights, means, pooled, None)
 
-    def free_covariances(self, scatters: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        ridge = self.ridge
-        if self.ridge_is_automatic:
-            # A component much wider than the data has rounding errors that outweigh the ridge.
-            rounding = 16 * len(ridge) * np.finfo(float).eps * covariance.diagonals(scatters)
-            ridge = np.maximum(ridge, rounding)
-        return self.structure.pool(covariance.add_to_diagonals(scatters, ridge), shares)
+    def certify(self, step: Step) -> Step:
+        """Have the engine check each closed-form solution, which also prices its limits."""
+        solutions = dict(step.solutions)
+        for block, solution in step.solutions.items():
+            if solution.objective is not None and solution.result is None:
+                region = self.regions[block]
+                point = region.to_point(solution.values)
+                result = region.minimize(solution.objective, point, self.method)
+                solutions[block] = replace(solution, result=result)
+        return replace(step, solutions=solutions)
 
-    def log_eigenvalues(self, eigenvalues: np.ndarray) -> np.ndarray:
-        """Return the variables of the variance block for each component's eigenvalues."""
-        logs = np.empty(self.layout.eigenvalues.max() + 1)
-        least = max(_MIN_SCATTER * self.units.min() ** 2, np.finfo(float).tiny)
-        logs[self.layout.eigenvalues] = np.log(np.maximum(eigenvalues, least))
-        return logs
+    def ridge(self, scatters: np.ndarray) -> np.ndarray | float:
+        """Return what is added to the diagonals of these scatters."""
+        return self.columns.ridge(scatters) if self.reg_covar is None else self.reg_covar
+
+    def regularise(self, scatters: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """Add the ridge, and average whatever the model shares outright."""
+        ridged = covariance.add_to_diagonals(scatters, self.ridge(scatters))
+        return self.structure.pool(ridged, shares)
+
+    def logs(self, variances: np.ndarray) -> np.ndarray:
+        return np.log(np.maximum(variances, self._least_scatter))
 
     def _complete(
-        self, shares: np.ndarray, means: Solution, free: np.ndarray, previous: Step | None
+        self, shares: np.ndarray, means: Solution, scatters: np.ndarray, previous: Step | None
     ) -> Step:
         weights = self._solve_weights(shares, previous)
-        variances, covariances = self._solve_covariances(free, shares, previous)
-        solutions = dict(zip(BlockName, (weights, means, variances), strict=True))
-        return Step(Parameters(weights.values, means.values, covariances), solutions)
+        variances, covariances, axes = self._solve_covariances(scatters, shares, previous)
+        solutions = {
+            BlockName.WEIGHTS: weights,
+            BlockName.MEANS: means,
+            BlockName.VARIANCES: variances,
+        }
+        return Step(Parameters(weights.values, means.values, covariances), solutions, axes)
 
     def _solve_weights(self, shares: np.ndarray, previous: Step | None) -> Solution:
         region = self.regions[BlockName.WEIGHTS]
-        if region.contains(region.to_point(shares)):
+        if region.admits(shares):
             return Solution(shares)
         objective = WeightObjective(np.maximum(shares, _MIN_SHARE))
         return self._solve(BlockName.WEIGHTS, objective, shares, previous)
@@ -143,12 +155,12 @@ class Maximizer:
     ) -> Solution:
         """Solve for the limited coordinates only; the others follow by regression on them."""
         region = self.regions[BlockName.MEANS]
-        if region.contains(region.to_point(centroids)):
+        if region.admits(centroids):
             return Solution(centroids)
         limited = np.isin(self.layout.means, region.variables)
         matrices = covariance.as_matrices(covariances) / np.outer(self.units, self.units)
         precisions = {
-            component: _invert(matrices[component][np.ix_(chosen, chosen)])
+            component: covariance.invert(matrices[np.ix_([component], chosen, chosen)])[0]
             for component, chosen in enumerate(limited)
             if chosen.any()
         }
@@ -163,87 +175,85 @@ class Maximizer:
         return solution
 
     def _solve_covariances(
-        self, free: np.ndarray, shares: np.ndarray, previous: Step | None
-    ) -> tuple[Solution, np.ndarray]:
-        """Keep the free covariances' axes, which are optimal, and solve for the eigenvalues."""
-        region, variables = self.regions[BlockName.VARIANCES], self.layout.eigenvalues
-        if not region.has_limits:
-            return Solution(np.empty(0)), free
-        eigenvalues, axes = covariance.decompose(free)
-        logs = self.log_eigenvalues(eigenvalues)
-        if region.contains(region.to_point(logs)):
-            return Solution(logs), free
-        floored = np.repeat(np.maximum(shares, _MIN_SHARE), self.layout.n_features)
-        pooled = np.bincount(variables.ravel(), floored)
-        objective = VarianceObjective(region.to_point(logs), pooled[region.variables])
-        solution = self._solve(BlockName.VARIANCES, objective, logs, previous)
-        return solution, covariance.compose(np.exp(solution.values)[variables], axes)
+        self, scatters: np.ndarray, shares: np.ndarray, previous: Step | None
+    ) -> tuple[Solution, np.ndarray, np.ndarray | None]:
+        """Choose the axes, and then the eigenvalues along them."""
+        region, structure = self.regions[BlockName.VARIANCES], self.structure
+        if structure.is_linear and not region.has_limits:
+            return Solution(np.empty(0)), scatters, None
+        variables, shares = self.layout.eigenvalues, np.maximum(shares, _MIN_SHARE)
+        axes, earlier = None, None
+        if previous is not None:
+            axes, earlier = previous.axes, previous.solutions[BlockName.VARIANCES].values[variables]
+        variances, axes = structure.align(scatters, shares, axes, earlier)
+        logs = self.logs(variances)
+        solution = Solution(self.layout.to_variables(structure.fit_logs(logs, shares, earlier)))
+        if not region.admits(solution.values):
+            pooled = np.bincount(variables.ravel(), np.repeat(shares, self.layout.n_features))
+            targets = region.to_point(self.layout.to_variables(logs))
+            objective = VarianceObjective(targets, pooled[region.variables])
+            solution = self._solve(BlockName.VARIANCES, objective, solution.values, previous)
+        elif structure.is_linear:
+            return solution, scatters, axes
+        return solution, covariance.compose(np.exp(solution.values)[variables], axes), axes
 
     def _solve(
-        self,
-        block: BlockName,
-        objective: WeightObjective | MeanObjective | VarianceObjective,
-        free: np.ndarray,
-        previous: Step | None,
+        self, block: BlockName, objective: BlockObjective, free: np.ndarray, previous: Step | None
     ) -> Solution:
-        """Run the engine from the best feasible point known, which the answer cannot be above."""
-        region = self.regions[block]
-        guess = objective.guess(region)
-        starts = [self._feasible_points[block]]
+        region, values = self.regions[block], free.copy()
+        point = region.to_point(free) if region.has_model_rows else objective.relax(region)
+        result = None
+        if not region.contains(point):
+            result = self._run_engine(block, objective, point, previous)
+            point = result.x[: len(point)]
+        values.flat[region.variables] = region.to_values(point)
+        return Solution(values, objective, result)
+
+    def _run_engine(
+        self, block: BlockName, objective: BlockObjective, near: np.ndarray, previous: Step | None
+    ) -> OptimizeResult:
+        """Start from the best feasible point known, which the answer cannot then be above."""
+        region, starts = self.regions[block], [self._feasible_points[block]]
+        clipped = np.clip(near, region.lower, region.upper)
         if previous is not None:
             starts.append(region.to_point(previous.solutions[block].values))
-        if region.contains(guess):
-            starts.append(guess)
-        elif previous is None and (search := region.find_point(guess)).violation == 0:
-            starts.append(search.x[: len(guess)])
-        for start in sorted(starts, key=objective.value):
+        if not region.has_model_rows and region.contains(clipped):
+            starts.append(clipped)
+        elif previous is None and (search := region.find_point(clipped)).violation == 0:
+            starts.append(search.x[: len(near)])
+        # A start far below the scatters has an infinite value, and is simply the last choice.
+        with np.errstate(over="ignore"):
+            starts.sort(key=objective.value)
+        for start in starts:
             result = region.minimize(objective, start, self.method)
             if result.violation == 0:
-                values = free.copy()
-                values.flat[region.variables] = region.to_values(result.x[: len(guess)])
-                return Solution(values, result)
+                return result
         raise RuntimeError(f"Could not keep the {block} within their limits. {result.message}")
 
-    def report(self, step: Step) -> list[ReportRow]:
-        """Return the report's rows, in the order in which the constraints were given."""
-        rows = [
+    def report(self, step: Step) -> list[tuple[str, ReportRow]]:
+        """Return each limit's constraint name and report row, for a certified step."""
+        return [
             named_row
             for block, solution in step.solutions.items()
             for named_row in self.regions[block].report(solution.values, solution.result)
         ]
-        return [row for _, row in sorted(rows, key=lambda pair: self._names.index(pair[0]))]
 
-    def count_free_parameters(self) -> int:
+    def count_free_parameters(self, held_weights: list[int]) -> int:
         """Count the parameters that no equality holds. Inequalities remove none."""
+        k, d = self.layout.eigenvalues.shape
         held = {block: region.held_directions() for block, region in self.regions.items()}
+        held[BlockName.WEIGHTS] = np.vstack([held[BlockName.WEIGHTS], np.eye(k)[held_weights]])
         count = sum(
             rows.shape[1] - (np.linalg.matrix_rank(rows) if len(rows) else 0)
             for rows in held.values()
         )
-        spherical = np.zeros(self.layout.n_components, dtype=bool)
+        spherical = np.zeros(k, dtype=bool)
         if len(held[BlockName.VARIANCES]):
             freedom = null_space(held[BlockName.VARIANCES])[self.layout.eigenvalues]
             spherical = np.all(np.isclose(freedom, freedom[:, :1]), axis=(1, 2))
-        return int(count) + self.structure.count_angles(spherical, self.layout.n_features)
-
-
-def _invert(matrix: np.ndarray) -> np.ndarray:
-    return covariance.squares(covariance.precision_factors(matrix[None]))[0]
-
-
-def _limits_by_block(
-    constraints: Mapping[str, Constraint], layout: Layout
-) -> dict[BlockName, dict[str, list[Limit]]]:
-    limits: dict[BlockName, dict[str, list[Limit]]] = {block: {} for block in BlockName}
-    for name, constraint in constraints.items():
-        if not isinstance(constraint, MixtureConstraint):
-            raise TypeError(f"{type(constraint).__name__} does not apply to a Gaussian mixture.")
-        try:
-            limits[constraint._block][name] = list(constraint._limits(layout))
-        except (TypeError, ValueError) as error:
-            kind = TypeError if isinstance(error, TypeError) else ValueError
-            raise kind(f"Constraint {name}: {error}") from error
-    return limits
+        else:
+            count -= self.structure.count_equalities(k, d)
+        return int(count) + self.structure.count_angles(spherical, d)
 
 
 def _find_feasible_point(

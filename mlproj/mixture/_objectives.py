@@ -1,6 +1,8 @@
 """The three convex objectives of the M-step.
 
 Each is a part of the expected negative log-likelihood per row, less its value at the free optimum.
+Its `relax` gives the optimum under only some of the limits, in closed form. Where that happens to
+meet them all, it is the answer.
 """
 
 from __future__ import annotations
@@ -29,7 +31,7 @@ class WeightObjective:
     def hessian(self, point: np.ndarray) -> np.ndarray:
         return np.diag(self.shares / point**2)
 
-    def guess(self, region: Region) -> np.ndarray:
+    def relax(self, region: Region) -> np.ndarray:
         """Return the optimum under the bounds alone: the shares, rescaled and clipped."""
 
         def clipped(log_factor: float) -> np.ndarray:
@@ -55,8 +57,15 @@ class MeanObjective:
     def hessian(self, point: np.ndarray) -> np.ndarray:
         return self.metric
 
-    def guess(self, region: Region) -> np.ndarray:
-        return np.clip(self.centroids, region.lower, region.upper)
+    def relax(self, region: Region) -> np.ndarray:
+        """Return the optimum under the bounds if the metric is diagonal, else the held values."""
+        point = np.clip(self.centroids, region.lower, region.upper)
+        if np.count_nonzero(self.metric) > len(point):
+            free = region.lower < region.upper
+            point[free] = self.centroids[free]
+            pulls = self.gradient(point)[free]
+            point[free] -= np.linalg.solve(self.metric[np.ix_(free, free)], pulls)
+        return point
 
 
 @dataclass(frozen=True)
@@ -80,22 +89,33 @@ class VarianceObjective:
     def hessian(self, point: np.ndarray) -> np.ndarray:
         return np.diag(self.shares * np.exp(self.log_scatters - point) / 2)
 
-    def guess(self, region: Region) -> np.ndarray:
-        """Return the optimum under the bounds and one band over all the variables.
+    def relax(self, region: Region) -> np.ndarray:
+        """Return the optimum under the bounds and the eigenvalue ratio, else the volume ratio."""
+        width = min((width for at, width in region.bands if at.shape[1] == 1), default=np.inf)
+        point = self._clip(region.lower, region.upper, width)
+        for at, width in region.bands:
+            if at.shape[1] > 1 and np.ptp(point[at].sum(axis=1)) > width:
+                # A limit on volumes alone rescales each component and leaves its shape.
+                volumes = VarianceObjective(
+                    self.log_scatters[at].mean(axis=1), self.shares[at[:, 0]]
+                )
+                unbounded = np.full(len(at), np.inf)
+                clipped = volumes._clip(-unbounded, unbounded, width / at.shape[1])
+                point[at] = self.log_scatters[at] + (clipped - volumes.log_scatters)[:, None]
+        return point
 
-        The scatters are clipped to the band, which is placed where the pulls on its ends balance.
-        """
-        bounded = np.clip(self.log_scatters, region.lower, region.upper)
-        width = min((width for _, width in region.bands), default=np.inf)
+    def _clip(self, lower: np.ndarray, upper: np.ndarray, width: float) -> np.ndarray:
+        """Clip the scatters to their bounds, and to a band where the pulls on its ends balance."""
+        bounded = np.clip(self.log_scatters, lower, upper)
         if np.ptp(bounded) <= width:
             return bounded
 
         def pull(floor: float) -> float:
-            point = np.clip(bounded, floor, floor + width)
-            return self.gradient(point)[point != bounded].sum()
+            point = np.minimum(np.maximum(bounded, floor), floor + width)
+            return self.gradient(point) @ (point != bounded)
 
-        lowest = max(bounded.min(), region.lower.max() - width)
-        highest = min(bounded.max() - width, region.upper.min())
+        lowest = max(bounded.min(), lower.max() - width)
+        highest = min(bounded.max() - width, upper.min())
         floor = _root_of_increasing(pull, lowest, highest)
         return np.clip(bounded, floor, floor + width)
 

@@ -45,12 +45,17 @@ class _Flat:
 
 @dataclass(frozen=True)
 class Coordinates:
-    """A block's values are ``origin + unit * point``; the engine sees only the points."""
+    """A block's values are ``origin + unit * point``; the engine sees only the points.
+
+    ``equalities`` are rows that the model itself holds at zero. They bind only the engine: every
+    other source of points meets them by construction.
+    """
 
     origin: np.ndarray
     unit: np.ndarray
     logarithmic: bool = False
     on_simplex: bool = False
+    equalities: np.ndarray | None = None
 
     def span(self, limit: Limit) -> tuple[float, float]:
         """Return a limit's ends in the units of the block's values."""
@@ -63,7 +68,7 @@ class Region:
     """The limits on one block.
 
     A point has a coordinate for each variable in `variables`, which are those under some limit.
-    The engine gets one more for each `Spread`: a floor, with all its variables in a band above.
+    The engine gets one more for each `Spread`: a floor, with all its sums in a band above.
     """
 
     def __init__(self, limits: Mapping[str, Sequence[Limit]], coordinates: Coordinates) -> None:
@@ -75,7 +80,9 @@ class Region:
             for row, (_, limit) in enumerate(self._named)
             if np.isfinite(coordinates.span(limit)).any()
         ]
-        limited = np.full(len(coordinates.origin), coordinates.on_simplex and bool(binding))
+        self.has_model_rows = coordinates.equalities is not None and len(coordinates.equalities) > 0
+        coupled = coordinates.on_simplex or self.has_model_rows
+        limited = np.full(len(coordinates.origin), coupled and bool(binding))
         for _, limit in binding:
             limited[limit.variables] = True
         self.variables = np.flatnonzero(limited)
@@ -85,7 +92,7 @@ class Region:
 
         self._bounds = {row: x for row, x in binding if isinstance(x, Bound)}
         self._curved = {row: x for row, x in binding if isinstance(x, CurvedLimit)}
-        # Each spread as the positions of its variables and the width of its band.
+        # Each spread as the positions of its variables, a sum to a row, and the width of its band.
         self.bands: list[tuple[np.ndarray, float]] = []
         self._size = len(self.variables) + sum(isinstance(x, Spread) for _, x in binding)
         self._intersect_bounds()
@@ -124,11 +131,16 @@ class Region:
                 floor = len(self.variables) + len(self.bands)
                 self.bands.append((positions, upper))
                 for at in positions:
-                    weights, shift = np.array([self.unit[at], -1]), self._origin[at]
-                    add(np.array([at, floor]), weights, -shift, upper - shift, owner)
+                    weights, shift = np.append(self.unit[at], -1), self._origin[at].sum()
+                    add(np.append(at, floor), weights, -shift, upper - shift, owner)
         if self._coordinates.on_simplex and limits:
             total = 1 - self._origin.sum()
             add(np.arange(len(self.variables)), self.unit, total, total, -1)
+        self._n_own_rows = len(rows)
+        if self._coordinates.equalities is not None and limits:
+            for row in self._coordinates.equalities:
+                level = -row @ self._origin
+                add(np.arange(len(row)), row * self.unit, level, level, -1)
 
         matrix = np.reshape([row[0] for row in rows], (len(rows), self._size))
         self._divisors = np.abs(matrix).max(axis=1, initial=0)
@@ -144,14 +156,14 @@ class Region:
     def to_values(self, point: np.ndarray) -> np.ndarray:
         """Return the values of `variables`, exactly at any bound that the point is at."""
         values = np.clip(self._origin + self.unit * point, self._least, self._most)
-        return np.select(
-            [point <= self.lower, point >= self.upper], [self._least, self._most], values
-        )
+        values = np.where(point >= self.upper, self._most, values)
+        return np.where(point <= self.lower, self._least, values)
 
     def _lift(self, point: np.ndarray) -> np.ndarray:
-        """Append the floors that centre each spread's variables in their band."""
+        """Append the floors that centre each spread's sums in their band."""
         values = self._origin + self.unit * point
-        floors = [(values[at].min() + values[at].max() - width) / 2 for at, width in self.bands]
+        bands = [(values[at].sum(axis=1), width) for at, width in self.bands]
+        floors = [(sums.min() + sums.max() - width) / 2 for sums, width in bands]
         return np.concatenate([point, floors])
 
     def _offsets(self, limit: CurvedLimit, point: np.ndarray) -> np.ndarray:
@@ -183,7 +195,9 @@ class Region:
         noise = _ROUNDING * (np.abs(self._matrix) @ np.abs(lifted))
         parts = [
             np.maximum(self.lower - point, point - self.upper),
-            np.maximum(self._row_lower - sums, sums - self._row_upper) - noise,
+            (np.maximum(self._row_lower - sums, sums - self._row_upper) - noise)[
+                : self._n_own_rows
+            ],
         ]
         if self._curved:
             lengths = np.linalg.norm(self._jacobian(point), axis=1)
@@ -191,7 +205,11 @@ class Region:
         return np.maximum(np.concatenate(parts), 0)
 
     def contains(self, point: np.ndarray) -> bool:
-        return not self.variables.size or not self.violations(point).any()
+        return not self.violations(point).any()
+
+    def admits(self, values: np.ndarray) -> bool:
+        """Tell whether the values of all the block's variables meet the limits."""
+        return not self.variables.size or self.contains(self.to_point(values))
 
     def find_point(self, near: np.ndarray) -> OptimizeResult:
         """Search for any point of the region."""
@@ -201,7 +219,13 @@ class Region:
         self, objective: Objective, start: np.ndarray, method: str = "rosen"
     ) -> OptimizeResult:
         """Run the engine. The first ``len(variables)`` entries of its answer are the point."""
-        size, padding = len(self.variables), (0, len(self.bands))
+        size, floors = len(self.variables), np.zeros(len(self.bands))
+
+        def hessian(lifted: np.ndarray) -> np.ndarray:
+            padded = np.zeros((self._size, self._size))
+            padded[:size, :size] = objective.hessian(lifted[:size])
+            return padded
+
         constraints: list[LinearConstraint | NonlinearConstraint] = []
         if len(self._matrix):
             constraints.append(LinearConstraint(self._matrix, self._row_lower, self._row_upper))
@@ -215,11 +239,10 @@ class Region:
             # The engine's tolerance is relative, and the likelihood's natural scale is one nat.
             lambda lifted: 1 + objective.value(lifted[:size]),
             self._lift(start),
-            jac=lambda lifted: np.pad(objective.gradient(lifted[:size]), padding),
-            hess=lambda lifted: np.pad(objective.hessian(lifted[:size]), padding),
+            jac=lambda lifted: np.append(objective.gradient(lifted[:size]), floors),
+            hess=hessian,
             bounds=Bounds(
-                np.pad(self.lower, padding, constant_values=-np.inf),
-                np.pad(self.upper, padding, constant_values=np.inf),
+                np.append(self.lower, floors - np.inf), np.append(self.upper, floors + np.inf)
             ),
             constraints=constraints,
             method=method,
@@ -260,8 +283,8 @@ class Region:
             if coordinates.logarithmic:
                 value = np.exp(value)
                 price /= value
-            label = f"{name}[{limit.label}]" if limit.label else name
-            yield name, (label, value, limit.lower, limit.upper, active or price > 0, price)
+            active = bool(active or price > 0)
+            yield name, (limit.describe(name), value, limit.lower, limit.upper, active, price)
 
     def _prices(self, result: OptimizeResult) -> np.ndarray:
         """Return the fall in the objective per unit of relaxing each limit's measure."""

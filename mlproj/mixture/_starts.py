@@ -1,170 +1,85 @@
-"""Starting points for EM: varied partitions of the rows, matched to the constraints."""
+"""Starting points for EM: partitions of a sample, numbered to suit the labels and constraints."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import combinations
 from math import isclose
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
-from sklearn.cluster import KMeans, kmeans_plusplus
 
 from mlproj.constraints._mixture_limits import BlockName
 from mlproj.mixture import _covariance as covariance
-from mlproj.mixture._likelihood import Statistics, mean_log_likelihood
-from mlproj.mixture._maximization import AUTO_RIDGE, Maximizer, Step
+from mlproj.mixture._em import EM
+from mlproj.mixture._likelihood import Statistics
+from mlproj.mixture._maximization import Step
+from mlproj.mixture._partitions import Recipe, Sample, around_labels
 
-# Larger data is represented by a sample of about this many rows while starts are compared.
-_SAMPLE_ROWS = 20_000
-_SAMPLE_ROWS_PER_MEAN = 20
-# One k-means run on whitened data often splits along a direction that holds only noise.
-_WHITENED_RUNS = 4
 # When no numbering of the clusters meets the constraints: how many are scored, and how many run.
 _NUMBERINGS_SCORED, _NUMBERINGS_RUN = 6, 2
-
-
-@dataclass(frozen=True)
-class Sample:
-    """Distinct rows in sorted order, with weights that average one.
-
-    This form makes a start the same whether rows are shuffled, repeated or weighted.
-    """
-
-    rows: np.ndarray
-    weights: np.ndarray
-    is_complete: bool
-
-    @classmethod
-    def draw(
-        cls,
-        X: np.ndarray,
-        weights: np.ndarray | None,
-        n_components: int,
-        rng: np.random.RandomState,
-    ) -> Sample:
-        size = max(_SAMPLE_ROWS, _SAMPLE_ROWS_PER_MEAN * n_components * X.shape[1])
-        is_complete = len(X) <= size
-        if not is_complete:
-            chances = None if weights is None else weights / weights.sum()
-            X, weights = X[np.sort(rng.choice(len(X), size, p=chances))], None
-        rows, copies = np.unique(X, axis=0, return_inverse=True)
-        totals = np.bincount(copies.ravel(), weights)
-        kept = totals > 0
-        return cls(rows[kept].astype(np.float64), totals[kept] / totals[kept].mean(), is_complete)
-
-    def centred(self) -> np.ndarray:
-        return self.rows - np.average(self.rows, axis=0, weights=self.weights)
-
-
-def _raw(sample: Sample, units: np.ndarray) -> np.ndarray:
-    return sample.centred() / units.max()
-
-
-def _scaled(sample: Sample, units: np.ndarray) -> np.ndarray:
-    return sample.centred() / units
-
-
-def _whitened(sample: Sample, units: np.ndarray) -> np.ndarray:
-    scaled = _scaled(sample, units)
-    variances, axes = np.linalg.eigh((scaled.T * sample.weights) @ scaled / len(scaled))
-    # Flat directions hold only rounding errors, which must not be magnified.
-    return scaled @ axes / np.sqrt(np.maximum(variances, np.sqrt(AUTO_RIDGE)))
-
-
-def _memberships(labels: np.ndarray, n_components: int) -> np.ndarray:
-    """Turn labels into responsibilities. With too few clusters, components share them."""
-    _, labels = np.unique(labels, return_inverse=True)
-    members = np.arange(n_components)[:, None] % (labels.max() + 1) == labels
-    return members / members.sum(axis=0)
-
-
-def _kmeans(
-    points: np.ndarray, weights: np.ndarray, k: int, rng: np.random.RandomState, runs: int = 1
-) -> np.ndarray:
-    model = KMeans(min(k, len(points)), n_init=runs, random_state=rng)
-    return _memberships(model.fit(points, sample_weight=weights).labels_, k)
-
-
-def _best_kmeans(
-    points: np.ndarray, weights: np.ndarray, k: int, rng: np.random.RandomState
-) -> np.ndarray:
-    return _kmeans(points, weights, k, rng, _WHITENED_RUNS)
-
-
-def _spread_rows(
-    points: np.ndarray, weights: np.ndarray, k: int, rng: np.random.RandomState
-) -> np.ndarray:
-    seeds, _ = kmeans_plusplus(points, min(k, len(points)), sample_weight=weights, random_state=rng)
-    return _memberships(cdist(points, seeds).argmin(axis=1), k)
-
-
-def _random_rows(
-    points: np.ndarray, weights: np.ndarray, k: int, rng: np.random.RandomState
-) -> np.ndarray:
-    chosen = rng.choice(len(points), min(k, len(points)), replace=False, p=weights / weights.sum())
-    return _memberships(cdist(points, points[chosen]).argmin(axis=1), k)
-
-
-def _random_shares(
-    points: np.ndarray, weights: np.ndarray, k: int, rng: np.random.RandomState
-) -> np.ndarray:
-    shares = rng.uniform(size=(k, len(points)))
-    return shares / shares.sum(axis=0)
-
-
-View = Callable[[Sample, np.ndarray], np.ndarray]
-Partition = Callable[[np.ndarray, np.ndarray, int, np.random.RandomState], np.ndarray]
-
-# The starts that each value of `init_params` cycles through.
-RECIPES: dict[str, list[tuple[View, Partition]]] = {
-    "auto": [
-        (_raw, _kmeans),
-        (_scaled, _kmeans),
-        (_whitened, _best_kmeans),
-        (_scaled, _random_rows),
-        (_whitened, _spread_rows),
-    ],
-    "kmeans": [(_raw, _kmeans)],
-    "k-means++": [(_raw, _spread_rows)],
-    "random": [(_raw, _random_shares)],
-    "random_from_data": [(_raw, _random_rows)],
-}
+# Roughly the likelihood lost to a unit of squared violation, and to a mislabelled share of rows.
+_COSTS = {BlockName.WEIGHTS: 4.0, BlockName.MEANS: 4.0, BlockName.VARIANCES: 0.25}
+_LABEL_COST = 4.0
 
 
 def make_starts(
-    sample: Sample,
-    recipe: tuple[View, Partition],
+    em: EM,
+    recipes: list[Recipe],
+    n_starts: int,
     given: dict[str, np.ndarray],
-    maximizer: Maximizer,
     rng: np.random.RandomState,
-) -> list[Step]:
-    """Return a feasible start from one partition, or two if its numbering is in doubt.
+) -> Iterator[Step]:
+    """Yield a feasible start from each new partition, or two if its numbering is in doubt.
 
-    ``given`` holds the fields of `Parameters` that the user chose.
+    The rows of ``em`` must be few enough to sort. ``given`` holds the fields of `Parameters` that
+    the user chose.
     """
-    view, partition = recipe
-    points, k = view(sample, maximizer.units), maximizer.layout.n_components
-    responsibilities = partition(points, sample.weights, k, rng) * sample.weights
-    clusters = _summarise(sample.rows, responsibilities, maximizer.structure.diagonal)
+    sample = Sample.merge(em.expectation.rows, em.maximizer.columns, em.expectation.trim)
+    k, seen = em.maximizer.layout.n_components, set()
+    for number in range(n_starts):
+        view, partition = recipes[number % len(recipes)]
+        # Labels make the first start and every third one; the rest guard against misleading ones.
+        if number % 3 == 0 and sample.labels.max() >= 0:
+            members = around_labels(sample.scaled, sample.labels, k, rng)
+        else:
+            members = partition(getattr(sample, view), k, rng)
+        clusters = frozenset(hash(each.tobytes()) for each in members)
+        if clusters not in seen:
+            seen.add(clusters)
+            yield from _starts_from(members, sample, given, em)
+
+
+def _starts_from(
+    members: np.ndarray, sample: Sample, given: dict[str, np.ndarray], em: EM
+) -> list[Step]:
+    maximizer, diagonal = em.maximizer, em.maximizer.structure.diagonal
+    clusters = _summarise(sample, members, diagonal)
+    known = sample.labels == np.arange(len(members))[:, None]
     if "means" in given:
         distances = cdist(given["means"] / maximizer.units, clusters.means / maximizer.units)
         orders = [linear_sum_assignment(distances**2)[1]]
     else:
-        orders = _match_to_constraints(clusters, maximizer)
+        # Entry (j, c): the share of the labelled weight that has label j but is not in cluster c.
+        labelled = known * sample.weights
+        disagreement = labelled @ (members == 0).T / (labelled.sum() or 1)
+        orders = _number_clusters(clusters, disagreement, em)
 
     def start_from(order: np.ndarray) -> Step:
         matched = Statistics(
             clusters.shares[order], clusters.means[order], clusters.scatters[order]
         )
+        if known.any():
+            relabelled = np.where(known.any(axis=0), known * members.any(axis=0), members[order])
+            matched = _summarise(sample, relabelled, diagonal)
         step = maximizer.step(matched, None)
         return maximizer.project(replace(step.parameters, **given)) if given else step
 
     def loss(step: Step) -> float:
         try:
-            return -mean_log_likelihood(sample.rows, sample.weights, step.parameters)
+            return -em.expectation.score(step.parameters).objective
         except covariance.SingularCovarianceError:
             return np.inf
 
@@ -172,48 +87,63 @@ def make_starts(
     return starts if len(starts) <= _NUMBERINGS_RUN else sorted(starts, key=loss)[:_NUMBERINGS_RUN]
 
 
-def _summarise(rows: np.ndarray, responsibilities: np.ndarray, diagonal: bool) -> Statistics:
+def _summarise(sample: Sample, members: np.ndarray, diagonal: bool) -> Statistics:
+    """Return the clusters' moments, each column's over its observed cells."""
+    columns, observed = sample.columns, ~np.isnan(sample.rows)
+    # A cluster with no rows starts as the whole sample, with the weight of one row.
+    members = np.where(members.any(axis=1, keepdims=True), members, 1 / len(sample.rows))
+    responsibilities = members * sample.weights
     counts = responsibilities.sum(axis=1)
-    fractions = responsibilities / counts[:, None]
-    means = rows[0] + fractions @ (rows - rows[0])
-    scatters = []
-    for mean, fraction in zip(means, fractions, strict=True):
-        weighted = (rows - mean) * np.sqrt(fraction)[:, None]
-        scatters.append(np.square(weighted).sum(axis=0) if diagonal else weighted.T @ weighted)
-    return Statistics(counts / counts.sum(), means, np.array(scatters))
+    means, scatters = [], []
+    for fractions in responsibilities / counts[:, None]:
+        rows = np.flatnonzero(fractions)
+        present, fractions = observed[rows], fractions[rows]
+        origin = np.where(present[0], sample.rows[rows[0]], columns.centre)
+        offsets, coverage = np.where(present, sample.rows[rows] - origin, 0), fractions @ present
+        unseen = coverage == 0
+        coverage[unseen] = 1
+        shift = fractions @ offsets / coverage
+        weighted = (offsets - shift) * present * np.sqrt(fractions[:, None] / coverage)
+        scatter = np.square(weighted).sum(axis=0) if diagonal else weighted.T @ weighted
+        means.append(origin + shift)
+        scatters.append(covariance.add_to_diagonals(scatter[None], unseen * columns.units**2)[0])
+    return Statistics(counts / counts.sum(), np.array(means), np.array(scatters))
 
 
-def _match_to_constraints(clusters: Statistics, maximizer: Maximizer) -> list[np.ndarray]:
-    """Return the numberings of the clusters that break the constraints least.
+def _number_clusters(clusters: Statistics, disagreement: np.ndarray, em: EM) -> list[np.ndarray]:
+    """Return the numberings of the clusters that break the labels and constraints least.
 
     EM cannot swap two components, so a start with the wrong numbering would stay wrong.
     """
-    order = np.arange(len(clusters.shares))
-    regions = {
-        block: region for block, region in maximizer.regions.items() if region.variables.size
-    }
-    if not regions:
-        return [order]
-    free = maximizer.free_covariances(clusters.scatters, clusters.shares)
-    logs = maximizer.log_eigenvalues(covariance.decompose(free)[0])[maximizer.layout.eigenvalues]
+    maximizer, sizes, layout = em.maximizer, em.expectation.sizes, em.maximizer.layout
+    components, by_labels = linear_sum_assignment(disagreement)
+    regions = {block: each for block, each in maximizer.regions.items() if each.variables.size}
+    if not regions and sizes is None:
+        return [by_labels]
+    free = maximizer.regularise(clusters.scatters, clusters.shares)
+    logs = maximizer.logs(covariance.decompose(free)[0])
 
     def cost(order: np.ndarray) -> float:
-        variances = np.empty(maximizer.layout.eigenvalues.max() + 1)
-        variances[maximizer.layout.eigenvalues] = logs[order]
-        # The factors make a unit of violation cost roughly as much likelihood in each block.
-        blocks = {
-            BlockName.WEIGHTS: (clusters.shares[order], 4.0),
-            BlockName.MEANS: (clusters.means[order], 4.0),
-            BlockName.VARIANCES: (variances, 0.25),
+        shares = clusters.shares[order]
+        values = {
+            BlockName.WEIGHTS: shares,
+            BlockName.MEANS: clusters.means[order],
+            BlockName.VARIANCES: layout.to_variables(logs[order]),
         }
-        return sum(
-            factor * np.sum(regions[block].violations(regions[block].to_point(values)) ** 2)
-            for block, (values, factor) in blocks.items()
-            if block in regions
-        )
+        total = _LABEL_COST * disagreement[components, order].sum()
+        for block, region in regions.items():
+            total += _COSTS[block] * np.sum(region.violations(region.to_point(values[block])) ** 2)
+        if sizes is not None:
+            allowed = np.clip(shares, sizes.lower / sizes.total, sizes.upper / sizes.total)
+            total += _COSTS[BlockName.WEIGHTS] * np.sum((shares - allowed) ** 2)
+        return total
 
     # Swaps alone can stall short of a sorted order, so the sorted orders are tried first.
-    order = min([order, *np.argsort(clusters.means, axis=0).T], key=cost)
+    return _swap_downhill(min([by_labels, *np.argsort(clusters.means, axis=0).T], key=cost), cost)
+
+
+def _swap_downhill(order: np.ndarray, cost: Callable[[np.ndarray], float]) -> list[np.ndarray]:
+    """Return an order that no swap improves, and unless it costs nothing, its best neighbours."""
     least = cost(order)
     while least > 0:
         nearby = sorted(((cost(each), each) for each in _swaps(order)), key=lambda pair: pair[0])

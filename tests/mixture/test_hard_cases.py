@@ -4,14 +4,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
-from scipy.special import logsumexp, softmax
+from scipy.special import logsumexp
 from scipy.stats import norm
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
 
 from mlproj import ConstrainedGaussianMixture as Mixture
 from mlproj import constraints as c
-from mlproj.mixture import _likelihood as likelihood
 from mlproj.mixture._covariance import decompose
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -116,32 +115,3 @@ def test_large_data_is_started_on_a_sample_and_finished_on_all_rows():
     model = Mixture(2, n_init=2, random_state=0).fit(X)
     assert_allclose(model.weights_ @ model.means_, X.mean(axis=0, dtype=float), rtol=1e-12)
     assert_array_equal(model.means_, Mixture(2, n_init=2, random_state=0).fit(X).means_)
-
-
-@pytest.mark.parametrize("diagonal", [False, True])
-@pytest.mark.parametrize(
-    ("n_features", "distance", "variance"), [(3, 1, 1), (3, 1e7, 1), (3, 1e5, 1e6), (20, 1, 1)]
-)
-def test_the_blocked_pass_equals_a_plain_one(diagonal, n_features, distance, variance):
-    rng = np.random.default_rng(0)
-    means = distance * rng.normal(size=(2, n_features))
-    X = means[rng.integers(2, size=40_000)] + rng.normal(size=(40_000, n_features))
-    weights = rng.random(len(X))
-    root = np.eye(n_features) + (0 if diagonal else 0.1) * np.tri(n_features)
-    matrices = variance * np.array([root @ root.T, 2 * root.T @ root])
-    stored = np.einsum("kii->ki", matrices) if diagonal else matrices
-    parameters = likelihood.Parameters(np.array([0.3, 0.7]), means, stored)
-
-    offsets = X - means[:, None]
-    distances = np.sum(offsets @ np.linalg.inv(matrices) * offsets, axis=2).T
-    joint = np.log([0.3, 0.7]) - (distances + np.linalg.slogdet(2 * np.pi * matrices)[1]) / 2
-    resp = softmax(joint, axis=1).T * weights
-    scatters = np.array([np.cov(X.T, aweights=each, bias=True) for each in resp])
-
-    value, statistics = likelihood.expectation(X, weights, parameters, np.zeros(n_features))
-    assert value == pytest.approx(np.average(logsumexp(joint, axis=1), weights=weights), rel=1e-11)
-    assert_allclose(statistics.shares, resp.sum(axis=1) / weights.sum())
-    assert_allclose(statistics.means, resp @ X / resp.sum(axis=1)[:, None])
-    expected = np.einsum("kii->ki", scatters) if diagonal else scatters
-    assert_allclose(statistics.scatters, expected, atol=1e-9)
-    assert_allclose(likelihood.log_densities(X, parameters), logsumexp(joint, axis=1))

@@ -1,0 +1,118 @@
+"""Checks of the mixture's settings, starting values, weights and labels."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mlproj._validation import check_sample_weight
+from mlproj.constraints._base import as_numbers, check_number
+from mlproj.mixture import _covariance as covariance
+from mlproj.mixture._partitions import RECIPES
+from mlproj.mixture._passes import Rows
+from mlproj.mixture._structure import STRUCTURES
+from mlproj.optimize._minimize import METHODS
+
+
+def is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def check_integer(value: Any, name: str, minimum: int) -> None:
+    if not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}; got {value!r}.")
+
+
+def check_choice(value: Any, name: str, choices: list[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {choices}; got {value!r}.")
+
+
+def check_settings(mixture: Any) -> None:
+    check_integer(mixture.n_components, "n_components", 1)
+    check_integer(mixture.max_iter, "max_iter", 0)
+    check_integer(mixture.verbose, "verbose", 0)
+    check_number(mixture.tol, "tol", minimum=0)
+    if check_number(mixture.trim, "trim", minimum=0) >= 1:
+        raise ValueError(f"trim is a share of the rows and must be below 1; got {mixture.trim!r}.")
+    if not is_auto(mixture.n_init):
+        check_integer(mixture.n_init, "n_init, unless 'auto',", 1)
+    if not is_auto(mixture.reg_covar):
+        check_number(mixture.reg_covar, "reg_covar, unless 'auto',", minimum=0)
+    if not isinstance(mixture.warm_start, bool | np.bool_):
+        raise ValueError(f"warm_start must be True or False; got {mixture.warm_start!r}.")
+    check_choice(mixture.covariance_type, "covariance_type", list(STRUCTURES))
+    check_choice(mixture.init_params, "init_params", list(RECIPES))
+    check_choice(mixture.solver, "solver", list(METHODS))
+
+
+def check_rows(
+    X: np.ndarray, sample_weight: ArrayLike | None, labels: ArrayLike | None, n_components: int
+) -> Rows:
+    """Join checked data to its weights and labels."""
+    weights = check_sample_weight(sample_weight, len(X))
+    return Rows(X, weights, _check_labels(labels, len(X), n_components))
+
+
+def _check_labels(labels: ArrayLike | None, n_rows: int, n_components: int) -> np.ndarray | None:
+    """Return a component number or -1 for each row."""
+    if labels is None:
+        return None
+    rule = f"labels must be component numbers from 0 to {n_components - 1}, or -1 where unknown"
+    given = np.asarray(labels)
+    if given.shape != (n_rows,):
+        raise ValueError(f"labels has shape {given.shape}; expected ({n_rows},).")
+    if given.dtype.kind not in "iu":
+        try:
+            given = as_numbers(given, "labels")
+        except ValueError:
+            raise ValueError(
+                f"{rule}; got text or missing values. pandas.factorize gives such numbers."
+            ) from None
+    wrong = (given < -1) | (given >= n_components) | (given % 1 != 0)
+    if wrong.any():
+        raise ValueError(f"{rule}; got {given[wrong][0]}.")
+    return given.astype(np.int32, copy=False)
+
+
+def given_start(mixture: Any, n_features: int) -> dict[str, np.ndarray]:
+    """Return the fields of `Parameters` that the ``*_init`` arguments set."""
+    k, structure, given = mixture.n_components, STRUCTURES[mixture.covariance_type], {}
+    if mixture.weights_init is not None:
+        weights = _check_array(mixture.weights_init, "weights_init", (k,))
+        if weights.min() < 0 or abs(weights.sum() - 1) > 1e-6:
+            raise ValueError(f"weights_init must be non-negative and sum to 1; got {weights}.")
+        given["weights"] = weights / weights.sum()
+    if mixture.means_init is not None:
+        given["means"] = _check_array(mixture.means_init, "means_init", (k, n_features))
+    if mixture.precisions_init is not None:
+        shape = structure.publish(np.zeros(structure.stack_shape(k, n_features))).shape
+        precisions = _check_array(mixture.precisions_init, "precisions_init", shape)
+        if not structure.compact:
+            given["covariances"] = structure.expand(_invert(precisions), k, n_features)
+        else:
+            given["covariances"] = _invert(structure.expand(precisions, k, n_features))
+    return given
+
+
+def _check_array(value: ArrayLike, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    array = as_numbers(value, name)
+    if array.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}; got {array.shape}.")
+    return array
+
+
+def _invert(precisions: np.ndarray) -> np.ndarray:
+    problem = "precisions_init must be symmetric and positive definite."
+    try:
+        covariances = covariance.invert(precisions)
+    except covariance.SingularCovarianceError:
+        raise ValueError(problem) from None
+    if not covariance.is_diagonal(precisions):
+        sizes = covariance.outer_products(np.sqrt(covariance.diagonals(precisions)), precisions)
+        if np.any(np.abs(precisions - precisions.transpose(0, 2, 1)) > 1e-5 * sizes):
+            raise ValueError(problem)
+    return covariances

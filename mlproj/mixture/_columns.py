@@ -1,0 +1,80 @@
+"""The columns' centres and scales, which make a fit independent of their units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlproj.mixture import _covariance as covariance
+from mlproj.mixture._passes import Rows
+
+# reg_covar="auto", as a share of the square of a column's scale.
+AUTO_RIDGE = 1e-12
+# Outside this range a column's variance, or its inverse, is near the end of floating point.
+_MIN_VARIANCE, _MAX_VARIANCE = 1e-280, 1e280
+_PROBE_ROWS = 4000
+# A column's scale is its standard deviation, but at most this many times its tightest spread.
+_MAX_SCALE_OVER_SPREAD = 30
+_MIN_WINDOW = 4
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Each column's mean and standard deviation, and two measures that ignore far-off rows.
+
+    Outliers, or the gaps between distant clusters, can make the standard deviation far larger
+    than any cluster. ``scales`` follows the clusters then, and ``log_densities`` is the log
+    density of a typical cell.
+    """
+
+    centre: np.ndarray
+    units: np.ndarray
+    scales: np.ndarray
+    log_densities: np.ndarray
+
+    @classmethod
+    def measure(
+        cls, rows: Rows, unit_weight: float, n_components: int, names: np.ndarray | None
+    ) -> Columns:
+        probe = np.sort(rows.spaced(_PROBE_ROWS).T)
+        # Sums about a value that occurs give a constant column a variance of exactly zero.
+        middles = np.count_nonzero(probe == probe, axis=1) // 2
+        origin = np.nan_to_num(probe[np.arange(len(probe)), middles])
+        with np.errstate(all="ignore"):
+            totals, sums, squares = rows.column_sums(origin, unit_weight)
+            shifts = sums / totals
+            variances = np.maximum(squares / totals - shifts**2, 0)
+        _refuse(totals == 0, names, "have no observed values. Drop them.")
+        constant = (variances == 0) & ~(np.fmax.reduce(probe, axis=1) > probe[:, 0])
+        usable = constant | ((variances > _MIN_VARIANCE) & (variances < _MAX_VARIANCE))
+        _refuse(~usable, names, "have a variance beyond floating point. Rescale them.")
+
+        # A constant column has no scale of its own.
+        variances[constant] = 1.0 if constant.all() else variances[~constant].min()
+        units = np.sqrt(variances)
+        tightest, typical = np.transpose([_spreads(each, n_components) for each in probe])
+        scales = np.fmin(units, np.maximum(_MAX_SCALE_OVER_SPREAD * tightest, _MIN_VARIANCE**0.5))
+        typical = np.where(np.isnan(typical), np.sqrt(2 * np.pi * np.e) * units, typical)
+        return cls(origin + shifts, units, scales, -np.log(typical))
+
+    def ridge(self, scatters: np.ndarray) -> np.ndarray:
+        """Return the automatic ridge, raised for a component whose rounding would outweigh it."""
+        rounding = 16 * len(self.scales) * np.finfo(float).eps * covariance.diagonals(scatters)
+        return np.maximum(AUTO_RIDGE * self.scales**2, rounding)
+
+
+def _spreads(ordered: np.ndarray, n_components: int) -> tuple[float, float]:
+    """Return the least and the median of one over the density, in windows of sorted values."""
+    distinct = ordered[np.append(True, ordered[1:] > ordered[:-1])]
+    window = max(len(distinct) // (4 * n_components), _MIN_WINDOW)
+    if len(distinct) <= window:
+        return np.nan, np.nan
+    widths = np.sort(distinct[window:] - distinct[:-window]) * (len(distinct) / window)
+    return widths[0], widths[len(widths) // 2]
+
+
+def _refuse(faulty: np.ndarray, names: np.ndarray | None, problem: str) -> None:
+    if faulty.any():
+        columns = np.flatnonzero(faulty) if names is None else names[faulty]
+        raise ValueError(f"Columns {columns.tolist()} {problem}")

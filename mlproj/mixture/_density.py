@@ -1,0 +1,215 @@
+"""What a fitted mixture does with rows: label, score and draw them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, DensityMixin
+from sklearn.utils import Tags, check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from mlproj._validation import check_X
+from mlproj.mixture import _covariance as covariance
+from mlproj.mixture._arguments import check_integer, check_rows
+from mlproj.mixture._expectation import Expectation
+from mlproj.mixture._likelihood import Parameters, exponentiate
+from mlproj.mixture._structure import STRUCTURES
+
+
+class MixtureDensity(DensityMixin, BaseEstimator):
+    """The methods that need only fitted parameters. All of them accept missing cells."""
+
+    random_state: int | np.random.RandomState | None
+    weights_: np.ndarray
+    means_: np.ndarray
+    covariances_: np.ndarray
+    n_parameters_: int
+    # The settings of the last fit, which `set_params` must not change.
+    _fitted_type: str
+    _fitted_trim: float
+    _credits: np.ndarray | float
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """Return each row's likeliest component.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The rows to label.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            Component numbers.
+        """
+        return self._per_row(X, lambda joint: joint.argmax(axis=0), np.intp)
+
+    def predict_proba(self, X: ArrayLike) -> np.ndarray:
+        """Return the probability that each row came from each component.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The rows to assign.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_components)
+            Probabilities that sum to one in each row.
+        """
+        check_is_fitted(self)
+        return self._per_row(X, _normalise, (np.float64, self.weights_.shape))
+
+    def score_samples(self, X: ArrayLike) -> np.ndarray:
+        """Return the log density of each row's observed cells.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The rows to score.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            Log densities.
+        """
+        return self._per_row(X, lambda joint: exponentiate(joint)[1])
+
+    def score(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> float:
+        """Return the mean log-likelihood, with no row trimmed. Arguments are as in :meth:`fit`.
+
+        Returns
+        -------
+        float
+            The weighted mean of the log densities; higher is better.
+        """
+        return self._read(X, sample_weight).score(self._parameters()).objective
+
+    def bic(
+        self, X: ArrayLike, sample_weight: ArrayLike | None = None, labels: ArrayLike | None = None
+    ) -> float:
+        """Return the Bayesian information criterion. Held values do not count as parameters.
+
+        With `trim`, the likelihood and the number of rows are those of the rows kept.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The data.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How many times each row occurs.
+        labels : array-like of shape (n_samples,), default=None
+            Each row's known component, or -1.
+
+        Returns
+        -------
+        float
+            The criterion; lower is better.
+        """
+        return self._criteria(X, sample_weight, labels)["bic"]
+
+    def aic(
+        self, X: ArrayLike, sample_weight: ArrayLike | None = None, labels: ArrayLike | None = None
+    ) -> float:
+        """Return Akaike's information criterion. The arguments are those of :meth:`bic`.
+
+        Returns
+        -------
+        float
+            The criterion; lower is better.
+        """
+        return self._criteria(X, sample_weight, labels)["aic"]
+
+    def icl(
+        self, X: ArrayLike, sample_weight: ArrayLike | None = None, labels: ArrayLike | None = None
+    ) -> float:
+        """Return the integrated completed likelihood. The arguments are those of :meth:`bic`.
+
+        It is BIC less twice the log probability of each row's likeliest component, so it favours
+        clusters that do not overlap.
+
+        Returns
+        -------
+        float
+            The criterion; lower is better.
+        """
+        return self._criteria(X, sample_weight, labels)["icl"]
+
+    def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Draw rows from the mixture, grouped by component.
+
+        Parameters
+        ----------
+        n_samples : int, default=1
+            The number of rows.
+
+        Returns
+        -------
+        X : ndarray of shape (n_samples, n_features)
+            The rows.
+        y : ndarray of shape (n_samples,)
+            The component that each came from.
+        """
+        check_is_fitted(self)
+        check_integer(n_samples, "n_samples", 1)
+        rng, parameters = check_random_state(self.random_state), self._parameters()
+        counts = rng.multinomial(n_samples, parameters.weights)
+        parts = []
+        for mean, spread, count in zip(
+            parameters.means, parameters.covariances, counts, strict=True
+        ):
+            noise = rng.standard_normal((count, len(mean)))
+            if covariance.is_diagonal(parameters.covariances):
+                parts.append(mean + noise * np.sqrt(spread))
+            else:
+                parts.append(mean + noise @ np.linalg.cholesky(spread).T)
+        return np.vstack(parts), np.repeat(np.arange(len(counts)), counts)
+
+    def _parameters(self) -> Parameters:
+        covariances = STRUCTURES[self._fitted_type].expand(self.covariances_, *self.means_.shape)
+        return Parameters(self.weights_, self.means_, covariances)
+
+    def _read(
+        self, X: ArrayLike, sample_weight: ArrayLike | None = None, labels: ArrayLike | None = None
+    ) -> Expectation:
+        check_is_fitted(self)
+        matrix, k = check_X(self, X, reset=False, allow_nan=True), len(self.weights_)
+        rows = check_rows(matrix, sample_weight, labels, k)
+        return Expectation(rows, rows.census(k))
+
+    def _per_row(
+        self, X: ArrayLike, finish: Callable[[np.ndarray], np.ndarray], dtype: Any = np.float64
+    ) -> np.ndarray:
+        expectation = self._read(X)
+        kernel = expectation.kernel(self._parameters())
+        return expectation.rows.collect(kernel, finish, np.empty(len(expectation.rows), dtype))
+
+    def _criteria(
+        self, X: ArrayLike, sample_weight: ArrayLike | None, labels: ArrayLike | None
+    ) -> dict[str, float]:
+        expectation = self._read(X, sample_weight, labels)
+        expectation = replace(expectation, trim=self._fitted_trim, credits=self._credits)
+        log_likelihood, classified = expectation.log_likelihoods(self._parameters())
+        penalty = self.n_parameters_ * float(np.log(expectation.kept_weight))
+        return {
+            "bic": penalty - 2 * log_likelihood,
+            "aic": 2 * self.n_parameters_ - 2 * log_likelihood,
+            "icl": penalty - 2 * classified,
+            "log_likelihood": log_likelihood,
+            "n_parameters": self.n_parameters_,
+        }
+
+
+def _normalise(log_joint: np.ndarray) -> np.ndarray:
+    # Not clipped, unlike the E-step: callers may take logs of the smallest probabilities.
+    relative = np.exp(log_joint - log_joint.max(axis=0))
+    return (relative / relative.sum(axis=0)).T

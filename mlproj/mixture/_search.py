@@ -1,0 +1,95 @@
+"""The search for the best maximum: many starts, of which only the promising run to the end."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from mlproj.mixture._covariance import SingularCovarianceError
+from mlproj.mixture._diagnosis import collapsed_components, empty_components
+from mlproj.mixture._em import EM, Run
+from mlproj.mixture._maximization import Step
+from mlproj.mixture._partitions import Recipe
+from mlproj.mixture._starts import make_starts
+
+# Larger data is represented by a sample of about this many rows while starts are compared.
+_SAMPLE_ROWS, _SAMPLE_ROWS_PER_MEAN = 20_000, 20
+# After each of these numbers of iterations, the worse half of the unfinished runs is dropped.
+_ROUNDS = (10, 20, 40)
+_MIN_SURVIVORS = 2
+# Runs closer than this in mean log-likelihood found the same maximum, and the first is kept.
+_TIE = 1e-10
+
+
+def search(
+    em: EM,
+    recipes: list[Recipe],
+    n_starts: int,
+    given: dict[str, np.ndarray],
+    rng: np.random.RandomState,
+) -> Run:
+    """Return the best run from this many partitions. The arguments are those of `make_starts`."""
+    size = max(_SAMPLE_ROWS, _SAMPLE_ROWS_PER_MEAN * em.maximizer.layout.eigenvalues.size)
+    if len(em.expectation.rows) <= size:
+        return best_run(em, make_starts(em, recipes, n_starts, given, rng))
+    small = replace(em, expectation=em.expectation.on_sample(size, rng))
+    starts = list(make_starts(small, recipes, n_starts, given, rng))
+    if len(starts) > 1:
+        starts = [best_run(small, starts).step]
+        em.progress.say(f"Continuing from the best start on all {len(em.expectation.rows)} rows")
+    return best_run(em, starts)
+
+
+def best_run(em: EM, starts: Iterable[Step]) -> Run:
+    """Return the likeliest run, preferring any with no collapsed or empty component.
+
+    A collapsed component's likelihood is as high as the ridge lets it be, and means nothing.
+    """
+    runs: dict[int, Run] = {}
+    for number, start in enumerate(starts):
+        with suppress(SingularCovarianceError):
+            run = Run(em, start)
+            run.advance(_ROUNDS[0])
+            runs[number] = run
+            _announce(f"Start {number}", run)
+
+    running = [number for number, run in runs.items() if not run.converged]
+    for n_iter in (*_ROUNDS[1:], em.max_iter):
+        if len(running) > _MIN_SURVIVORS:
+            running.sort(key=lambda number: _rank(runs[number]), reverse=True)
+            del running[max(-(-len(running) // 2), _MIN_SURVIVORS) :]
+        for number in running:
+            try:
+                runs[number].advance(n_iter)
+            except SingularCovarianceError:
+                del runs[number]
+        running = [number for number in running if number in runs and not runs[number].converged]
+
+    while runs:
+        ranks = {number: _rank(run) for number, run in runs.items()} if len(runs) > 1 else {}
+        sound, highest = max(ranks.values(), default=(True, 0.0))
+        number = next(n for n in runs if not ranks or ranks[n] >= (sound, highest - _TIE))
+        best = runs[number]
+        if best.converged or best.n_iter == em.max_iter:
+            _announce(f"Best, start {number}", best)
+            return best
+        # A run that was dropped leads only if those that went on have degenerated.
+        try:
+            best.advance(em.max_iter)
+        except SingularCovarianceError:
+            del runs[number]
+    raise SingularCovarianceError
+
+
+def _rank(run: Run) -> tuple[bool, float]:
+    return not (collapsed_components(run) or empty_components(run)), run.history[-1]
+
+
+def _announce(name: str, run: Run) -> None:
+    state = ", converged" if run.converged else ""
+    run.em.progress.say(
+        f"{name}: mean log-likelihood {run.history[-1]:.10g} after {run.n_iter} iterations{state}"
+    )

@@ -1,0 +1,132 @@
+"""The choice of a mixture's size and covariance model by an information criterion."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.parallel import Parallel, delayed
+
+from mlproj.mixture._arguments import check_choice, check_settings
+from mlproj.mixture._diagnosis import complaints
+from mlproj.mixture._estimator import ConstrainedGaussianMixture
+from mlproj.mixture._structure import MCLUST_MODELS
+
+_CRITERIA = ["bic", "aic", "icl"]
+_FIGURES = [*_CRITERIA, "log_likelihood", "n_parameters"]
+
+
+def select_mixture(
+    estimator: ConstrainedGaussianMixture,
+    X: ArrayLike,
+    n_components: int | Iterable[int] = range(1, 10),
+    covariance_type: str | Iterable[str] | None = None,
+    criterion: str = "bic",
+    n_jobs: int | None = None,
+    *,
+    sample_weight: ArrayLike | None = None,
+    labels: ArrayLike | None = None,
+) -> tuple[ConstrainedGaussianMixture, pd.DataFrame]:
+    """Fit a mixture for each size and covariance model, and return the best with the whole table.
+
+    Parameters
+    ----------
+    estimator : ConstrainedGaussianMixture
+        The template, which gives every other setting. It is not changed.
+    X : array-like of shape (n_samples, n_features)
+        The data.
+    n_components : int or iterable of int, default=range(1, 10)
+        The numbers of components to try.
+    covariance_type : str or iterable of str, default=None
+        The covariance models to try. None is the template's own, and "all" is mclust's 14.
+    criterion : {"bic", "aic", "icl"}, default="bic"
+        What to minimise.
+    n_jobs : int, default=None
+        The number of fits to run at once, as in scikit-learn.
+    sample_weight, labels : array-like of shape (n_samples,), default=None
+        Passed to each fit and to the criteria.
+
+    Returns
+    -------
+    best : ConstrainedGaussianMixture
+        The fitted model in the table's first row.
+    table : DataFrame
+        One row per candidate, best first, with the columns `n_components`, `covariance_type`,
+        `bic`, `aic`, `icl`, `log_likelihood`, `n_parameters`, `converged` and `note`. A candidate
+        that could not be fitted, or has a collapsed or empty component, has NaN for its figures
+        and the reason in `note`.
+
+    Raises
+    ------
+    ValueError
+        If no candidate gives a sound fit.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mlproj.mixture import ConstrainedGaussianMixture, select_mixture
+    >>> X = np.random.default_rng(0).normal(size=(200, 2)) + np.repeat([[0], [8]], 100, axis=0)
+    >>> template = ConstrainedGaussianMixture(random_state=0)
+    >>> best, table = select_mixture(template, X, [1, 2, 3], ["EII", "VVV"])
+    >>> best.n_components, best.covariance_type
+    (2, 'EII')
+    """
+    if not isinstance(estimator, ConstrainedGaussianMixture):
+        raise TypeError(f"estimator must be a ConstrainedGaussianMixture; got {estimator!r}.")
+    check_choice(criterion, "criterion", _CRITERIA)
+    kinds = _listed(estimator.covariance_type if covariance_type is None else covariance_type)
+    candidates = [
+        clone(estimator).set_params(n_components=size, covariance_type=kind)
+        for size in _listed(n_components)
+        for kind in (MCLUST_MODELS if kinds == ["all"] else kinds)
+    ]
+    if not candidates:
+        raise ValueError("n_components and covariance_type must each hold at least one value.")
+    for candidate in candidates:
+        check_settings(candidate)
+
+    # The filter is not for threads to set, and scikit-learn hands it on to other processes.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        jobs = (delayed(_try)(candidate, X, sample_weight, labels) for candidate in candidates)
+        outcomes, records = zip(*Parallel(n_jobs=n_jobs)(jobs), strict=True)
+    table = pd.DataFrame(records).sort_values(criterion, kind="stable")
+    best, first = outcomes[table.index[0]], table.iloc[0]
+    if np.isnan(first[criterion]):
+        if all(isinstance(outcome, ValueError) for outcome in outcomes):
+            raise best
+        raise ValueError(f"No candidate gave a sound fit. The first: {first['note']}")
+    if not best.converged_:
+        warnings.warn(f"In the best model: {first['note']}", ConvergenceWarning, stacklevel=2)
+    return best, table.reset_index(drop=True)
+
+
+def _listed(values: Any) -> list[Any]:
+    return (
+        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    )
+
+
+def _try(
+    model: ConstrainedGaussianMixture,
+    X: ArrayLike,
+    sample_weight: ArrayLike | None,
+    labels: ArrayLike | None,
+) -> tuple[Any, dict[str, Any]]:
+    """Return the fitted model or the error that prevented it, and its row of the table."""
+    record = {"n_components": model.n_components, "covariance_type": model.covariance_type}
+    figures = dict.fromkeys(_FIGURES, np.nan)
+    try:
+        model.fit(X, sample_weight=sample_weight, labels=labels)
+    except ValueError as error:
+        return error, record | figures | {"converged": False, "note": str(error)}
+    if not (model.result_.collapsed or model.result_.empty):
+        figures |= model._criteria(X, sample_weight, labels)
+    note = " ".join(complaints(model.result_))
+    return model, record | figures | {"converged": model.converged_, "note": note}

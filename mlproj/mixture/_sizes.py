@@ -1,0 +1,129 @@
+"""Limits on the clusters' sizes, and the prices that make the E-step obey them.
+
+The best responsibilities with limited sums are those of a mixture in which a row earns a price for
+joining each cluster. The prices minimise a convex dual, whose least value is EM's objective.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, OptimizeResult
+
+from mlproj.constraints._base import InfeasibleConstraintsError, smallest_conflict
+from mlproj.constraints._mixture_limits import Limit
+from mlproj.mixture._passes import Census
+from mlproj.mixture._region import ReportRow
+from mlproj.optimize import minimize
+
+# Between well-separated clusters the dual is flat, and Newton's step needs a limit, in nats.
+_REACH = 10.0
+_MIN_CURVATURE = 1e-12
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """The least and most rows in each cluster, out of ``total`` that are kept."""
+
+    limits: Mapping[str, list[Limit]]
+    lower: np.ndarray
+    upper: np.ndarray
+    total: float
+
+    @classmethod
+    def from_limits(cls, limits: Mapping[str, list[Limit]], census: Census, total: float) -> Sizes:
+        """Intersect the limits, or raise with a smallest set that these rows cannot meet."""
+
+        def intersect(names: list[str]) -> Sizes:
+            lower = np.max([[limit.lower for limit in limits[name]] for name in names], axis=0)
+            upper = np.min([[limit.upper for limit in limits[name]] for name in names], axis=0)
+            return cls(limits, lower, upper, total)
+
+        sizes = intersect(list(limits))
+        if not sizes.suit(census):
+            conflict = smallest_conflict(limits, lambda names: intersect(names).suit(census))
+            error = InfeasibleConstraintsError(conflict)
+            known = f", and {census.n_labelled} are labelled" if census.n_labelled.any() else ""
+            error.add_note(f"The clusters must share {total:.0f} rows{known}.")
+            raise error
+        return sizes
+
+    def suit(self, census: Census) -> bool:
+        """Tell whether the rows can be shared out. A labelled row can only be trimmed or stay."""
+        labelled = census.n_labelled
+        free = census.n_rows - labelled.sum()
+        most = min(self.upper.sum(), np.minimum(labelled, self.upper).sum() + free)
+        return bool(
+            np.all(self.lower <= self.upper)
+            and np.maximum(self.lower - labelled, 0).sum() <= free
+            and self.lower.sum() <= self.total <= most
+        )
+
+    def scaled(self, total: float) -> Sizes:
+        """Return the same shares of another total, rounded outward."""
+        factor = total / self.total
+        return Sizes({}, np.floor(self.lower * factor), np.ceil(self.upper * factor), total)
+
+    def held(self) -> list[int]:
+        """List the clusters whose size has no freedom."""
+        tight = self.total in (self.lower.sum(), self.upper.sum())
+        return np.flatnonzero((self.lower == self.upper) | tight).tolist()
+
+    def with_total_held(self) -> Sizes:
+        """Add the number of rows kept as one more limit, whose price is minus the cut's level."""
+        lower, upper = np.append(self.lower, self.total), np.append(self.upper, self.total)
+        return replace(self, lower=lower, upper=upper)
+
+    def report(self, prices: np.ndarray, counts: np.ndarray) -> Iterator[tuple[str, ReportRow]]:
+        """Yield each limit's constraint name and report row."""
+        pulls = prices / self.total
+        for name, bounds in self.limits.items():
+            for j, bound in enumerate(bounds):
+                price, ends = 0.0, (bound.lower, bound.upper)
+                # Of several limits on one cluster, the first of the tightest takes the price.
+                if bound.lower == self.lower[j] if pulls[j] > 0 else bound.upper == self.upper[j]:
+                    price, pulls[j] = abs(pulls[j]), 0
+                active = bool(price > 0 or counts[j] in ends)
+                yield name, (bound.describe(name), float(counts[j]), *ends, active, price)
+
+
+def solve_prices(
+    sizes: Sizes, sums: Callable[[np.ndarray], tuple[Any, ...]], start: np.ndarray
+) -> tuple[np.ndarray, float, OptimizeResult]:
+    """Return the prices, the objective per row kept, and the engine's result.
+
+    ``sums(prices)`` is `Rows.size_sums`. A lower limit has a price of at least zero, an upper
+    limit one of at most zero, and a held size one of either sign.
+    """
+    held = sizes.lower == sizes.upper
+    floors = np.flatnonzero((sizes.lower > 0) | held)
+    ceilings = np.flatnonzero((sizes.upper < sizes.total) & ~held)
+    signs = np.hstack([np.eye(len(held))[:, floors], -np.eye(len(held))[:, ceilings]])
+    limits = np.append(sizes.lower[floors], -sizes.upper[ceilings])
+    least = np.append(np.where(held[floors], -np.inf, 0), np.zeros(len(ceilings)))
+    seen: dict[bytes, tuple[float, np.ndarray, np.ndarray]] = {}
+
+    def dual(point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        if (key := point.tobytes()) not in seen:
+            value, counts, curvature = sums(signs @ point)
+            gradient = (counts @ signs - limits) / sizes.total
+            slope = np.abs(gradient[(point > least) | (gradient < 0)]).max(initial=0)
+            damping = (slope + _MIN_CURVATURE) / (_REACH + np.abs(point - first).max())
+            hessian = signs.T @ curvature @ signs / sizes.total + damping * np.eye(len(point))
+            seen[key] = (value - limits @ point) / sizes.total, gradient, hessian
+        return seen[key]
+
+    first = np.maximum(start @ signs, least)
+    # The engine's tolerance is relative, and the likelihood's natural scale is one nat.
+    offset = 1 - dual(first)[0]
+    result = minimize(
+        lambda point: dual(point)[0] + offset,
+        first,
+        jac=lambda point: dual(point)[1],
+        hess=lambda point: dual(point)[2],
+        bounds=Bounds(least, np.inf),
+    )
+    return signs @ result.x, dual(result.x)[0], result
