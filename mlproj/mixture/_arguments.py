@@ -16,6 +16,9 @@ from mlproj.mixture._passes import Rows
 from mlproj.mixture._structure import STRUCTURES
 from mlproj.optimize._minimize import METHODS
 
+# Sums of larger weights, and the information criteria, could overflow.
+_MAX_WEIGHT = 1e250
+
 
 def is_auto(value: Any) -> bool:
     return isinstance(value, str) and value == "auto"
@@ -54,6 +57,8 @@ def check_rows(
 ) -> Rows:
     """Join checked data to its weights and labels."""
     weights = check_sample_weight(sample_weight, len(X))
+    if weights is not None and weights.max() > _MAX_WEIGHT:
+        raise ValueError(f"sample_weight must not exceed {_MAX_WEIGHT:g}. Rescale the weights.")
     return Rows(X, weights, _check_labels(labels, len(X), n_components))
 
 

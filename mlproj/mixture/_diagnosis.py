@@ -15,6 +15,8 @@ from mlproj.optimize import Status
 _FLAT_RIDGES = 100
 # A component that accounts for less than this much of one row is empty.
 _EMPTY_ROWS = 0.1
+_HEAP_ROWS = 3.5
+_AGAINST_COLLAPSE = "Add VarianceBounds(lower=...) or EigenvalueRatio, or use fewer components."
 
 
 def empty_components(run: Run) -> list[int]:
@@ -50,6 +52,22 @@ def collapsed_components(run: Run) -> list[int]:
     return np.flatnonzero(flat > count_flat(whole[None])).tolist()
 
 
+def invites_collapse(passed_over: list[Run], n_runs: int) -> bool:
+    """Tell whether collapses are a feature of the data, rather than the bad luck of a few starts.
+
+    They are if half of the runs have one, or if one is onto a heap of equal rows.
+    """
+    collapses = [(run, found) for run in passed_over if (found := collapsed_components(run))]
+    for run, found in collapses:
+        assert run.statistics is not None
+        scatters, shares = run.statistics.scatters[found], run.statistics.shares[found]
+        ridge = run.em.maximizer.columns.ridge(scatters)
+        points = np.all(covariance.diagonals(scatters) < _FLAT_RIDGES * ridge, axis=1)
+        if np.any(points & (shares * run.em.expectation.n_kept > _HEAP_ROWS)):
+            return True
+    return 2 * len(collapses) >= n_runs
+
+
 def summarise(run: Run, certified: Step) -> OptimizeResult:
     """Return `result_`."""
     results = {block: solution.result for block, solution in certified.solutions.items()}
@@ -73,6 +91,7 @@ def summarise(run: Run, certified: Step) -> OptimizeResult:
         blocks=blocks,
         collapsed=collapsed_components(run),
         empty=empty_components(run),
+        avoided_collapse=run.avoided_collapse,
     )
 
 
@@ -82,8 +101,13 @@ def complaints(result: OptimizeResult) -> list[str]:
     if result.collapsed:
         messages.append(
             f"Components {result.collapsed} collapsed onto too few distinct rows, so their "
-            "variance and the likelihood are set by reg_covar. Add VarianceBounds(lower=...) "
-            "or EigenvalueRatio, or use fewer components."
+            f"variance and the likelihood are set by reg_covar. {_AGAINST_COLLAPSE}"
+        )
+    elif result.avoided_collapse:
+        messages.append(
+            "In other starts a component collapsed onto too few distinct rows, where the "
+            "likelihood has no maximum. This fit is the best of those that did not, and may be a "
+            f"poor one. {_AGAINST_COLLAPSE}"
         )
     if result.empty:
         messages.append(

@@ -47,16 +47,22 @@ class Run:
         self.history = [self.evaluation.objective]
         self.statistics: Statistics | None = None
         self.converged = self._settled = False
+        # Whether the search chose this run over collapses that the user should hear of.
+        self.avoided_collapse = False
         self._accelerator = Accelerator()
 
     @property
     def n_iter(self) -> int:
         return len(self.history) - 1
 
+    @property
+    def finished(self) -> bool:
+        return self.converged or self.n_iter == self.em.max_iter
+
     def advance(self, n_iter: int) -> None:
         """Go on to this many iterations. Like scikit-learn, take one more after meeting tol."""
         em = self.em
-        while not self.converged and self.n_iter < min(n_iter, em.max_iter):
+        while not self.finished and self.n_iter < n_iter:
             statistics = self.evaluation.statistics
             assert statistics is not None
             last = self._settled or self.n_iter + 1 == em.max_iter

@@ -114,9 +114,10 @@ class ConstrainedGaussianMixture(ConstraintParamsMixin, MixtureDensity):
         The same after each iteration.
     result_ : OptimizeResult
         `fun` is ``-lower_bound_``; `success`, `status`, `message` and `nit` describe the EM run.
-        `collapsed` and `empty` list the degenerate components. `blocks` maps "weights", "means",
-        "variances" and "sizes" to the engine's result in the last iteration, in scaled variables.
-        A block of the M-step whose free optimum was feasible is left out.
+        `collapsed` and `empty` list the degenerate components, and `avoided_collapse` says if
+        other starts were prone to collapse. `blocks` maps "weights", "means", "variances" and
+        "sizes" to the engine's result in the last iteration, in scaled variables. A block of the
+        M-step whose free optimum was feasible is left out.
     n_features_in_ : int
         The number of columns seen in :meth:`fit`.
     feature_names_in_ : ndarray of shape (n_features_in_,)

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from mlproj.mixture._covariance import SingularCovarianceError
-from mlproj.mixture._diagnosis import collapsed_components, empty_components
+from mlproj.mixture._diagnosis import collapsed_components, empty_components, invites_collapse
 from mlproj.mixture._em import EM, Run
 from mlproj.mixture._maximization import Step
 from mlproj.mixture._partitions import Recipe
@@ -37,10 +37,13 @@ def search(
         return best_run(em, make_starts(em, recipes, n_starts, given, rng))
     small = replace(em, expectation=em.expectation.on_sample(size, rng))
     starts = list(make_starts(small, recipes, n_starts, given, rng))
-    if len(starts) > 1:
-        starts = [best_run(small, starts).step]
-        em.progress.say(f"Continuing from the best start on all {len(em.expectation.rows)} rows")
-    return best_run(em, starts)
+    if len(starts) == 1:
+        return best_run(em, starts)
+    trial = best_run(small, starts)
+    em.progress.say(f"Continuing from the best start on all {len(em.expectation.rows)} rows")
+    run = best_run(em, [trial.step])
+    run.avoided_collapse = trial.avoided_collapse
+    return run
 
 
 def best_run(em: EM, starts: Iterable[Step]) -> Run:
@@ -56,31 +59,33 @@ def best_run(em: EM, starts: Iterable[Step]) -> Run:
             runs[number] = run
             _announce(f"Start {number}", run)
 
-    running = [number for number, run in runs.items() if not run.converged]
+    def advance(number: int, n_iter: int) -> None:
+        try:
+            runs[number].advance(n_iter)
+        except SingularCovarianceError:
+            del runs[number]
+
+    running = list(runs)
     for n_iter in (*_ROUNDS[1:], em.max_iter):
+        running = [number for number in running if number in runs and not runs[number].finished]
         if len(running) > _MIN_SURVIVORS:
             running.sort(key=lambda number: _rank(runs[number]), reverse=True)
             del running[max(-(-len(running) // 2), _MIN_SURVIVORS) :]
         for number in running:
-            try:
-                runs[number].advance(n_iter)
-            except SingularCovarianceError:
-                del runs[number]
-        running = [number for number in running if number in runs and not runs[number].converged]
+            advance(number, n_iter)
 
     while runs:
-        ranks = {number: _rank(run) for number, run in runs.items()} if len(runs) > 1 else {}
-        sound, highest = max(ranks.values(), default=(True, 0.0))
-        number = next(n for n in runs if not ranks or ranks[n] >= (sound, highest - _TIE))
+        ranks = {number: _rank(run) for number, run in runs.items()}
+        sound, highest = max(ranks.values())
+        number = next(number for number in runs if ranks[number] >= (sound, highest - _TIE))
         best = runs[number]
-        if best.converged or best.n_iter == em.max_iter:
+        if best.finished:
+            likelier = [runs[each] for each in runs if ranks[each][1] > highest + _TIE]
+            best.avoided_collapse = invites_collapse(likelier, len(runs))
             _announce(f"Best, start {number}", best)
             return best
         # A run that was dropped leads only if those that went on have degenerated.
-        try:
-            best.advance(em.max_iter)
-        except SingularCovarianceError:
-            del runs[number]
+        advance(number, em.max_iter)
     raise SingularCovarianceError
 
 

@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 
 @pytest.fixture(scope="session")
@@ -36,8 +37,31 @@ def matrices():
     def expand(model):
         k, d = model.means_.shape
         stored = model.covariances_
-        if model.covariance_type in ("full", "tied"):
-            return np.broadcast_to(stored, (k, d, d))
-        return stored.reshape(k, -1, 1) * np.eye(d)
+        if model.covariance_type in ("diag", "spherical"):
+            return stored.reshape(k, -1, 1) * np.eye(d)
+        return np.broadcast_to(stored, (k, d, d))
 
     return expand
+
+
+@pytest.fixture
+def assert_structure(matrices):
+    """Return a function that checks a fitted model's covariances against its mclust code."""
+
+    def check(model):
+        codes = {"full": "VVV", "tied": "EEE", "diag": "VVI", "spherical": "VII"}
+        volume, shape, orientation = codes.get(model.covariance_type, model.covariance_type)
+        stack = matrices(model)
+        volumes = np.linalg.det(stack) ** (1 / stack.shape[1])
+        shapes, identity = stack / volumes[:, None, None], np.eye(stack.shape[1])
+        if volume == "E":
+            assert_allclose(volumes, volumes[0], rtol=1e-10)
+        if orientation == "I":
+            assert_allclose(shapes, shapes * identity, rtol=0)
+        if orientation == "E":  # Matrices share their axes just when they commute.
+            assert_allclose(shapes[:, None] @ shapes, shapes @ shapes[:, None], atol=1e-10)
+        if shape != "V":
+            alike = np.linalg.eigvalsh(shapes) if orientation == "V" else shapes
+            assert np.abs(alike - (identity if shape == "I" else alike[0])).max() < 1e-10
+
+    return check

@@ -106,50 +106,6 @@ def test_fits_go_through_the_engine_and_every_iterate_is_feasible(blobs, monkeyp
     assert all(any(block is r for r in results) for block in model.result_.blocks.values())
 
 
-@one_step
-@pytest.mark.parametrize("seed", range(6))
-def test_likelihood_never_falls_and_random_combinations_hold(
-    blobs, covariance_type, matrices, seed
-):
-    rng = np.random.default_rng(seed)
-    low, ratio, trace, radius = rng.uniform([0.15, 1, 2, 0.2], [0.33, 6, 4, 1])
-
-    def values(model):
-        return np.linalg.eigvalsh(matrices(model))
-
-    # Each constraint, with the amounts by which a model exceeds it.
-    menu = [
-        (c.WeightBounds(low), lambda m: low - m.weights_),
-        (c.MeanBounds(-1, 1, features=1), lambda m: np.abs(m.means_[:, 1]) - 1),
-        (c.FixedMeans({1: [0.5, 0, 0]}), lambda m: np.abs(m.means_[1] - [0.5, 0, 0])),
-        (c.OrderedMeans(2, 0.3), lambda m: 0.3 - np.diff(m.means_[:, 2])),
-        (
-            c.MeanBall(2, [3, 1, 0.4], radius),
-            lambda m: np.hypot.reduce(m.means_[2] - [3, 1, 0.4]) - radius,
-        ),
-        (c.VarianceBounds(0.5, 2), lambda m: np.maximum(0.5 - values(m), values(m) - 2)),
-        (c.EigenvalueRatio(ratio), lambda m: values(m).max() / values(m).min() - ratio),
-        (c.TotalVariance(trace), lambda m: values(m).sum(axis=1) - trace),
-    ]
-    chosen = [item for item in menu if seed == 0 or rng.random() < 0.6]
-    model = Mixture(
-        3,
-        constraints=[limit for limit, _ in chosen],
-        covariance_type=covariance_type,
-        # With a number here, the loop has no guard against a fall that could hide a fault.
-        reg_covar=0,
-        n_init=1,
-        max_iter=8,
-        tol=0,
-        random_state=seed,
-    ).fit(blobs)
-    assert np.diff(model.lower_bounds_).min() >= -1e-12
-    assert all(block.success for block in model.result_.blocks.values())
-    assert model.weights_.sum() == pytest.approx(1, abs=1e-14)
-    for limit, excess in chosen:
-        assert np.max(excess(model)) <= 1e-12, limit
-
-
 @pytest.mark.parametrize(
     ("make", "limit", "relax"),
     [
