@@ -72,7 +72,8 @@ class Run:
             step = em.maximizer.step(statistics, self.step)
             evaluation = em.evaluate(step, self.evaluation, last)
             change = evaluation.objective - self.history[-1]
-            if change < 0 and self.n_iter and em.maximizer.reg_covar is None:
+            must_rise = em.maximizer.reg_covar is None and self.evaluation.is_exact
+            if change < 0 and self.n_iter and must_rise:
                 # Only rounding or the tiny ridge can do this, so there is nothing more to gain.
                 self.converged = True
                 return
@@ -87,7 +88,7 @@ class Run:
         try:
             step = self.em.maximizer.step(proposal, self.step)
             evaluation = self.em.evaluate(step, self.evaluation, last=False)
-            accepted = evaluation.objective > self.history[-1]
+            accepted = evaluation.is_exact and evaluation.objective > self.history[-1]
         except SingularCovarianceError:
             accepted = False
         self._accelerator.record(accepted)

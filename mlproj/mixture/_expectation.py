@@ -42,6 +42,11 @@ class Evaluation:
     prices: np.ndarray | None
     result: OptimizeResult | None
 
+    @property
+    def is_exact(self) -> bool:
+        """False if the prices were not found, so that the objective is only an upper bound."""
+        return self.result is None or self.result.success
+
 
 @dataclass(frozen=True)
 class Expectation:
@@ -165,17 +170,22 @@ class Expectation:
         start = np.zeros(k) if previous is None or previous.prices is None else previous.prices
         cut = self._find_cut(kernel) if previous is None else previous.cut
         if cut is not None:
-            sizes, start = sizes.with_total_held(), np.append(start, -cut.level)
+            start = np.append(start, -cut.level)
         elif not np.any((sizes.lower > 0) | (sizes.upper < sizes.total)):
             return Evaluation(np.nan, None, None, start, None)
 
         def split(point: np.ndarray) -> tuple[Cut | None, np.ndarray]:
             return None if cut is None else Cut(-point[k], softness=_SOFTNESS), point[:k]
 
-        def sums(point: np.ndarray) -> tuple[Any, ...]:
-            return self.rows.size_sums(kernel, self.unit_weight, *split(point))
+        def sums(point: np.ndarray, temperature: float) -> tuple[Any, ...]:
+            return self.rows.size_sums(kernel, self.unit_weight, *split(point), temperature)
 
-        point, objective, result = solve_prices(sizes, sums, start)
+        limits = sizes if cut is None else sizes.with_total_held()
+        point, objective, result = solve_prices(limits, sums, start)
+        # Prices that drift together change nothing, but would cost the later steps their digits.
+        excess = sizes.excess_price(point[:k])
+        point[:k] -= excess
+        point[k:] += excess
         return Evaluation(float(objective), None, *split(point), result)
 
     def _label_exactly(self, kernel: Kernel, sizes: Sizes, evaluation: Evaluation) -> np.ndarray:

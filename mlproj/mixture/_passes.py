@@ -149,17 +149,23 @@ class Rows:
         return self._sum(visit, kernel.values_per_row)
 
     def size_sums(
-        self, kernel: Kernel, unit_weight: float, cut: Cut | None, prices: np.ndarray
+        self,
+        kernel: Kernel,
+        unit_weight: float,
+        cut: Cut | None,
+        prices: np.ndarray,
+        temperature: float,
     ) -> tuple[Any, ...]:
         """Return the log-likelihood when each row earns a price for joining each cluster.
 
         Also returns its gradient in the prices, which is the expected sizes, and its Hessian.
         With a soft cut, rows count for what they have above its level, and minus that level is
-        one more variable.
+        one more variable. The log densities are first divided by the temperature.
         """
 
         def visit(rows: slice) -> tuple[Any, ...]:
-            shares = self._log_joint(kernel, rows, prices, unit_weight)[1]
+            shares = self._log_joint(kernel, rows, temperature * prices, unit_weight)[1]
+            shares /= temperature
             totals, values = exponentiate(shares)
             shares /= totals
             weights = self._weights(rows, unit_weight)

@@ -90,7 +90,8 @@ def best_run(em: EM, starts: Iterable[Step]) -> Run:
 
 
 def _rank(run: Run) -> tuple[bool, float]:
-    return not (collapsed_components(run) or empty_components(run)), run.history[-1]
+    degenerate = collapsed_components(run) or empty_components(run)
+    return run.evaluation.is_exact and not degenerate, run.history[-1]
 
 
 def _announce(name: str, run: Run) -> None:

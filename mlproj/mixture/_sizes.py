@@ -17,11 +17,18 @@ from mlproj.constraints._base import InfeasibleConstraintsError, smallest_confli
 from mlproj.constraints._mixture_limits import Limit
 from mlproj.mixture._passes import Census
 from mlproj.mixture._region import ReportRow
-from mlproj.optimize import minimize
+from mlproj.optimize import Status, minimize
 
 # Between well-separated clusters the dual is flat, and Newton's step needs a limit, in nats.
 _REACH = 10.0
 _MIN_CURVATURE = 1e-12
+# A dual that takes more steps than this is nearly piecewise linear. It is then started from the
+# answer to a smoother one, in which the log densities are divided by a higher temperature.
+_PATIENCE = 15
+_HEATING, _MAX_TEMPERATURE = 30.0, 1e20
+
+# Given prices and a temperature, the result of `Rows.size_sums`.
+Sums = Callable[[np.ndarray, float], tuple[Any, ...]]
 
 
 @dataclass(frozen=True)
@@ -72,6 +79,12 @@ class Sizes:
         tight = self.total in (self.lower.sum(), self.upper.sum())
         return np.flatnonzero((self.lower == self.upper) | tight).tolist()
 
+    def excess_price(self, prices: np.ndarray) -> float:
+        """Return what can be taken from every price, where the limits alone fix the total."""
+        if self.lower.sum() == self.total:
+            return prices.min()
+        return prices.max() if self.upper.sum() == self.total else 0.0
+
     def with_total_held(self) -> Sizes:
         """Add the number of rows kept as one more limit, whose price is minus the cut's level."""
         lower, upper = np.append(self.lower, self.total), np.append(self.upper, self.total)
@@ -91,13 +104,21 @@ class Sizes:
 
 
 def solve_prices(
-    sizes: Sizes, sums: Callable[[np.ndarray], tuple[Any, ...]], start: np.ndarray
+    sizes: Sizes, sums: Sums, start: np.ndarray, temperature: float = 1.0
 ) -> tuple[np.ndarray, float, OptimizeResult]:
-    """Return the prices, the objective per row kept, and the engine's result.
+    """Return the prices, the objective per row kept, and the engine's result."""
+    prices, objective, result = _descend(sizes, sums, start, temperature, _PATIENCE)
+    if result.success or temperature > _MAX_TEMPERATURE:
+        return prices, objective, result
+    if result.status == Status.MAX_ITERATIONS:
+        prices = _HEATING * solve_prices(sizes, sums, prices / _HEATING, temperature * _HEATING)[0]
+    return _descend(sizes, sums, prices, temperature, None)
 
-    ``sums(prices)`` is `Rows.size_sums`. A lower limit has a price of at least zero, an upper
-    limit one of at most zero, and a held size one of either sign.
-    """
+
+def _descend(
+    sizes: Sizes, sums: Sums, start: np.ndarray, temperature: float, max_steps: int | None
+) -> tuple[np.ndarray, float, OptimizeResult]:
+    """Minimise the dual, in which a floor's price is at least zero and a ceiling's at most zero."""
     held = sizes.lower == sizes.upper
     floors = np.flatnonzero((sizes.lower > 0) | held)
     ceilings = np.flatnonzero((sizes.upper < sizes.total) & ~held)
@@ -108,7 +129,7 @@ def solve_prices(
 
     def dual(point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         if (key := point.tobytes()) not in seen:
-            value, counts, curvature = sums(signs @ point)
+            value, counts, curvature = sums(signs @ point, temperature)
             gradient = (counts @ signs - limits) / sizes.total
             slope = np.abs(gradient[(point > least) | (gradient < 0)]).max(initial=0)
             damping = (slope + _MIN_CURVATURE) / (_REACH + np.abs(point - first).max())
@@ -125,5 +146,6 @@ def solve_prices(
         jac=lambda point: dual(point)[1],
         hess=lambda point: dual(point)[2],
         bounds=Bounds(least, np.inf),
+        options={"maxiter": max_steps},
     )
     return signs @ result.x, dual(result.x)[0], result

@@ -103,7 +103,7 @@ def test_sums_add_up_over_partitions():
         "expectation": [kernel, 0.5, cut, prices, True],
         "log_likelihoods": [kernel, cut],
         "histogram": [kernel, np.array([-5.0, -4])],
-        "size_sums": [kernel, 0.5, cut, prices],
+        "size_sums": [kernel, 0.5, cut, prices, 2.0],
     }.items():
         whole, *pieces = (getattr(rows, name)(*arguments) for rows in [Rows(*columns), *parts])
         for total, *terms in zip(whole, *pieces, strict=True):
