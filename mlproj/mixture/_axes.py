@@ -8,6 +8,9 @@ import numpy as np
 
 from mlproj.mixture import _covariance as covariance
 
+# Costs this close, in proportion, are held equal by a limit.
+_TIE = 1e-12
+
 
 def principal(scatters: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return the eigenvectors of a weighted average of the scatters, as columns."""
@@ -26,8 +29,15 @@ def rotate(axes: np.ndarray, scatters: np.ndarray, costs: np.ndarray) -> np.ndar
         turned = axes.T @ scatters @ axes
         contrasts = costs[:, second] - costs[:, first]
         gaps = turned[:, first, first] - turned[:, second, second]
-        sines = (contrasts * turned[:, first, second]).sum(axis=0)
-        angles = np.arctan2(2 * sines, (contrasts * gaps).sum(axis=0) + 0.0) / 2
+        products = 2 * turned[:, first, second]
+        tied = np.all(np.abs(contrasts) <= _TIE * costs[:, first], axis=0)
+        if tied.any():
+            # Any angle costs the same, so take the one that could do most to break the tie: the
+            # axes of the component that is least round in this plane.
+            leaders = (costs[:, first] * np.hypot(gaps, products)).argmax(axis=0)
+            contrasts[:, tied] = np.eye(len(costs))[:, leaders[tied]]
+        sines, cosines = (contrasts * products).sum(axis=0), (contrasts * gaps).sum(axis=0)
+        angles = np.arctan2(sines, cosines + 0.0) / 2
         rotation = np.eye(len(axes))
         rotation[first, first] = rotation[second, second] = np.cos(angles)
         rotation[second, first] = np.sin(angles)

@@ -59,6 +59,16 @@ def test_mean_block_matches_cvxpy(blobs, covariance_type, matrices):
 
 
 @one_step
+def test_held_coordinates_move_the_others_as_in_cvxpy(blobs, matrices):
+    limits = [c.FixedMeans({0: {0: -3.0}}), c.MeanBounds(-9, 9)]
+    start, model, resp = first_step(blobs, limits, "full", matrices)
+    m = cp.Variable(3)
+    distance = cp.matrix_frac(m - np.average(blobs, 0, resp[0]), start.covariances_[0])
+    cp.Problem(cp.Minimize(distance), [m[0] == -3]).solve(cp.CLARABEL)
+    assert_allclose(model.means_[0], m.value, atol=1e-5)
+
+
+@one_step
 def test_covariance_block_matches_cvxpy_over_whole_matrices(blobs, covariance_type, matrices):
     limits = [c.EigenvalueRatio(2.5), c.VarianceBounds(0.8, components=0), c.TotalVariance(2.8, 2)]
     _, model, resp = first_step(blobs, limits, covariance_type, matrices)
@@ -116,12 +126,14 @@ def test_fits_go_through_the_engine_and_every_iterate_is_feasible(blobs, monkeyp
         (lambda x: c.VarianceBounds(lower=x), 1.5, -1),
         (lambda x: c.VarianceBounds(upper=x), 0.8, 1),
         (c.EigenvalueRatio, 2.0, 1),
+        (c.VolumeRatio, 1.05, 1),
         (c.TotalVariance, 2.0, 1),
     ],
 )
-def test_shadow_prices_match_finite_differences(blobs, make, limit, relax):
+@pytest.mark.parametrize("code", ["full", "VEE"])
+def test_shadow_prices_match_finite_differences(blobs, code, make, limit, relax):
     def fit(value):
-        settings = dict(means_init=MEANS, tol=1e-12, random_state=0)
+        settings = dict(covariance_type=code, means_init=MEANS, tol=1e-12, random_state=0)
         return Mixture(3, constraints=make(value), **settings).fit(blobs)
 
     report = fit(limit).constraint_report()

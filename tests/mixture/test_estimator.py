@@ -22,6 +22,7 @@ from mlproj import constraints as c
     [
         Mixture(),
         Mixture(2, covariance_type="diag", n_init=2),
+        Mixture(2, covariance_type="VVE", n_init=2),
         Mixture(
             2,
             n_init=1,
@@ -106,6 +107,15 @@ def test_warm_start_continues_and_obeys_new_constraints(blobs):
         twice.set_params(n_components=2).fit(blobs)
 
 
+def test_verbose_prints_each_start_or_each_iteration(blobs, capsys):
+    model = Mixture(3, init_params="random", n_init=3, random_state=0).fit(blobs)
+    assert not capsys.readouterr().out
+    model.set_params(verbose=1).fit(blobs)
+    assert capsys.readouterr().out.count("Start ") == 3
+    model.set_params(verbose=2, n_init=1).fit(blobs)
+    assert capsys.readouterr().out.count("Iteration ") == model.n_iter_
+
+
 def test_grid_search_tunes_a_constraint_by_name(penguins):
     limits = {"ratio": c.EigenvalueRatio(2), "order": c.OrderedMeans("body_mass_g")}
     mixture = Mixture(2, constraints=limits, n_init=1, tol=1e-3, random_state=0)
@@ -120,7 +130,7 @@ def test_a_pickle_holds_the_model_but_no_rows(blobs):
     X = np.tile(blobs, (20, 1))
     model = Mixture(3, constraints=c.TotalVariance(2), n_init=1, tol=1e-3, random_state=0).fit(X)
     stored = pickle.dumps(model)
-    assert len(stored) < X.nbytes / 10
+    assert len(stored) < X.nbytes / 10 and stored.count(b"mlproj.mixture") == 1
     assert_array_equal(pickle.loads(stored).predict_proba(blobs), model.predict_proba(blobs))
     assert pickle.loads(stored).constraint_report().equals(model.constraint_report())
 
@@ -135,6 +145,9 @@ def test_a_pickle_holds_the_model_but_no_rows(blobs):
         ({"reg_covar": -1}, "reg_covar"),
         ({"tol": np.nan}, "tol"),
         ({"n_init": 0}, "n_init"),
+        ({"trim": 1}, "below 1"),
+        ({"trim": 0.996}, "trimmed"),
+        ({"constraints": c.VolumeRatio(0.5)}, "at least 1"),
         ({"weights_init": [0.5, 0.6]}, "sum to 1"),
         ({"means_init": [[0, 0]]}, "shape"),
         ({"precisions_init": -np.tile(np.eye(4), (2, 1, 1))}, "positive definite"),

@@ -115,3 +115,57 @@ def test_large_data_is_started_on_a_sample_and_finished_on_all_rows():
     model = Mixture(2, n_init=2, random_state=0).fit(X)
     assert_allclose(model.weights_ @ model.means_, X.mean(axis=0, dtype=float), rtol=1e-12)
     assert_array_equal(model.means_, Mixture(2, n_init=2, random_state=0).fit(X).means_)
+
+
+@pytest.mark.parametrize("code", ["VVV", "VEI", "EVE", "VEV"])
+@pytest.mark.parametrize("missing", [0, 0.05])
+def test_tight_distant_clusters_are_fitted_as_if_they_were_near(blobs, code, missing):
+    directions = np.repeat([[0, 0, 0], [1, 2, 3], [-3, 1, -2]], [50, 100, 150], axis=0)
+    X = np.where(np.random.default_rng(0).random(blobs.shape) < missing, np.nan, blobs)
+    near, far = (
+        Mixture(3, covariance_type=code, tol=1e-9, random_state=0).fit(X + distance * directions)
+        for distance in (100, 1e9)
+    )
+    assert far.lower_bound_ == pytest.approx(near.lower_bound_, abs=1e-6)
+
+
+@pytest.mark.parametrize("trim", [0, 0.1])
+def test_float32_gives_the_float64_answer(blobs, trim):
+    X = (blobs + 1e4).astype(np.float32)
+    single, double = (Mixture(3, trim=trim, random_state=0).fit(x) for x in (X, X.astype(float)))
+    assert_allclose(single.covariances_, double.covariances_, rtol=1e-10)
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_units_beyond_floating_point_are_refused(blobs, unit):
+    with pytest.raises(ValueError, match=r"Columns \[1\].*Rescale"):
+        Mixture(2).fit(blobs * [1, unit, 1])
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_heap_of_equal_rows_is_reported_whichever_start_wins(seed):
+    X = np.append(np.random.default_rng(seed).normal(size=100), [5.0] * 5)[:, None]
+    with pytest.warns(ConvergenceWarning, match="collapsed"):
+        Mixture(2, random_state=seed).fit(X)
+
+
+def test_a_warm_start_reports_components_that_empty_or_collapse(blobs):
+    model = Mixture(3, covariance_type="tied", warm_start=True, random_state=0)
+    model.fit(blobs + np.repeat([[1e3], [0]], [50, 250], axis=0))
+    far = int(model.means_[:, 0].argmax())
+    with pytest.warns(ConvergenceWarning, match=rf"\[{far}\] are empty"):
+        model.fit(blobs[50:])
+    model = Mixture(2, warm_start=True, random_state=0).fit(blobs[50:])
+    with pytest.warns(ConvergenceWarning, match="collapsed"):
+        model.fit(np.vstack([blobs[150:], blobs[[60] * 9]]))
+    assert len(model.result_.collapsed) == 1
+
+
+def test_extrapolation_reaches_the_same_maximum_in_fewer_iterations():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2000, 1)) + 1.8 * rng.integers(2, size=(2000, 1))
+    settings = dict(constraints=c.EigenvalueRatio(2), n_init=1, tol=1e-11, max_iter=10_000)
+    fast = Mixture(2, random_state=0, **settings).fit(X)
+    plain = Mixture(2, random_state=0, reg_covar=1e-12, **settings).fit(X)
+    assert fast.lower_bound_ == pytest.approx(plain.lower_bound_, abs=1e-8)
+    assert fast.n_iter_ < plain.n_iter_ / 5
