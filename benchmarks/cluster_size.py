@@ -3,7 +3,7 @@
 Usage: pip install k-means-constrained && python benchmarks/cluster_size.py
 
 Both make ten starts. "EII" is the mixture that is most like k-means. Inertia, the mean squared
-distance to the cluster's centroid, is what k-means minimises; ARI is agreement with the true groups.
+distance to the cluster's centroid, is what k-means minimises; ARI is agreement with the truth.
 """
 
 from functools import partial

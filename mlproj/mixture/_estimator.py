@@ -67,8 +67,8 @@ class ConstrainedGaussianMixture(ConstraintParamsMixin, MixtureDensity):
         The most EM iterations for each start.
     n_init : "auto" or int, default="auto"
         The number of starts. "auto" is one of each kind in `init_params`, or a single start when
-        `means_init` or every label is given. Starts are compared by short runs, on a sample if
-        there are more than 20,000 rows, and the best run to the end.
+        `means_init` is given or the rows can be split in only one way. Starts are compared by short
+        runs, on a sample if there are more than 20,000 rows, and the best run to the end.
     init_params : {"auto", "kmeans", "k-means++", "random", "random_from_data"}, default="auto"
         How starts are made. "auto" cycles through ten kinds: k-means and random choices of rows,
         on the raw, scaled and whitened data.
@@ -287,9 +287,10 @@ class ConstrainedGaussianMixture(ConstraintParamsMixin, MixtureDensity):
         if given.keys() == {"weights", "means", "covariances"}:
             return best_run(em, [em.maximizer.project(Parameters(**given))])
         recipes = RECIPES[self.init_params]
+        one_partition = self.n_components == 1 or census.n_labelled.sum() == census.n_rows
         if not is_auto(self.n_init):
             n_starts = int(self.n_init)
-        elif "means" in given or census.n_labelled.sum() == census.n_rows:
+        elif "means" in given or (one_partition and not self.trim):
             n_starts = 1
         else:
             n_starts = len(recipes)

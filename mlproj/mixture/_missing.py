@@ -68,7 +68,8 @@ class MissingKernel:
         absent = block.missing.T[rows]
         features = np.nonzero(absent)[1].reshape(len(rows), -1)
         bits = np.packbits(absent, axis=1)
-        _, first, patterns = np.unique(bits.view(f"V{bits.shape[1]}").ravel(), True, True)
+        keys = bits.view(f"V{bits.shape[1]}").ravel()
+        _, first, patterns = np.unique(keys, return_index=True, return_inverse=True)
         distinct = features[first]
         precisions = self._precisions[:, distinct[:, :, None], distinct[:, None, :]]
         signs, log_determinants = np.linalg.slogdet(precisions)

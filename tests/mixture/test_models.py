@@ -48,7 +48,7 @@ def test_iris_reaches_the_best_known_likelihood(code, assert_structure):
 
 
 def scatters_by_label(X):
-    return np.array([np.cov(X[LABELS == j].T, bias=True) for j in range(3)])
+    return np.array([np.cov(X[j == LABELS].T, bias=True) for j in range(3)])
 
 
 @pytest.mark.parametrize("code", MCLUST_MODELS)
