@@ -11,6 +11,7 @@ from mlproj.constraints._coefficients import (
 )
 from mlproj.constraints._curved import Convex, NormBall
 from mlproj.constraints._mixture import (
+    ClusterSize,
     EigenvalueRatio,
     FixedMeans,
     MeanBall,
@@ -18,6 +19,7 @@ from mlproj.constraints._mixture import (
     OrderedMeans,
     TotalVariance,
     VarianceBounds,
+    VolumeRatio,
     WeightBounds,
 )
 from mlproj.constraints._outcomes import (
@@ -30,6 +32,7 @@ from mlproj.constraints._outcomes import (
 
 __all__ = [
     "ClassLoss",
+    "ClusterSize",
     "CoefBounds",
     "Convex",
     "EigenvalueRatio",
@@ -50,5 +53,6 @@ __all__ = [
     "ScoreParity",
     "TotalVariance",
     "VarianceBounds",
+    "VolumeRatio",
     "WeightBounds",
 ]
