@@ -11,7 +11,7 @@ class Progress:
 
     def __init__(self, level: int) -> None:
         self._level, self._began = level, time.perf_counter()
-        self._printed = -float("inf")
+        self._printed = self._began
 
     def say(self, message: str) -> None:
         """Print a line that marks a stage of the work."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from scipy import sparse
 from sklearn.utils.validation import check_array, validate_data
 
@@ -16,7 +16,6 @@ def check_X(
     X: Any,
     *,
     reset: bool,
-    min_samples: int = 1,
     allow_nan: bool = False,
     allow_sparse: bool = False,
 ) -> Any:
@@ -28,14 +27,11 @@ def check_X(
     if reset:
         vars(estimator).pop("_numbered_names", None)
     matrix = as_matrix(X, allow_sparse)
-    for count, least, what in zip(
-        matrix.shape, (min_samples, 1), ("sample", "feature"), strict=True
-    ):
-        if count < least:
-            raise ValueError(
-                f"Found array with {count} {what}(s) (shape={matrix.shape}) while a minimum of "
-                f"{least} is required."
-            )
+    if 0 in matrix.shape:
+        what = "feature" if matrix.shape[0] else "sample"
+        raise ValueError(
+            f"Found array with 0 {what}(s) (shape={matrix.shape}) while a minimum of 1 is required."
+        )
     if isinstance(X, pd.DataFrame):
         X = _check_numbered_names(estimator, X, reset)
     validate_data(
@@ -170,27 +166,6 @@ def check_weights(sample_weight: Any, n_rows: int) -> NDArray[np.float64]:
         raise ValueError(f"sample_weight has shape {weights.shape}; expected ({n_rows},).")
     if weights.min(initial=0.0) < 0:
         raise ValueError("sample_weight must not be negative.")
-    return weights
-
-
-def check_sample_weight(sample_weight: ArrayLike | None, n: int) -> NDArray[np.float64] | None:
-    """Return ``n`` finite, non-negative weights that are not all zero, or None if none are given.
-
-    The result may be the caller's own array, so it must not be written to.
-    """
-    if sample_weight is None:
-        return None
-    if np.isscalar(sample_weight):
-        sample_weight = np.full(n, sample_weight)
-    weights = check_array(
-        sample_weight, ensure_2d=False, dtype=np.float64, order="C", input_name="sample_weight"
-    )
-    if weights.shape != (n,):
-        raise ValueError(f"sample_weight has shape {weights.shape}; expected ({n},).")
-    if weights.min() < 0:
-        raise ValueError("sample_weight must not be negative.")
-    if not weights.any():
-        raise ValueError("sample_weight must contain at least one non-zero weight.")
     return weights
 
 

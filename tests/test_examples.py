@@ -1,4 +1,4 @@
-"""The quickstart, the notebooks, the docstrings and every Python block of the manual run as written."""
+"""The quickstart, notebooks, docstrings and every Python block of the manual run as written."""
 
 import doctest
 import re

@@ -19,7 +19,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 # Blocks are summed in runs whose limits depend on the data's size alone, so the rounding is the
-# same for any number of threads, and at most this many partial sums are held at once.
+# same for any number of threads.
 _MAX_RUNS = 64
 # With fewer blocks than this, starting threads costs about as much as it saves.
 _MIN_BLOCKS_FOR_THREADS = 4
@@ -112,7 +112,7 @@ def sum_blocks(
     def sum_run(blocks: Sequence[slice]) -> tuple[Any, ...]:
         return add_up(kernel(rows) for rows in blocks)
 
-    return add_up(iter(_map_runs(sum_run, n_rows, block_rows)))
+    return _map_runs(sum_run, add_up, n_rows, block_rows)
 
 
 def for_blocks(kernel: Callable[[slice], object], n_rows: int, block_rows: int) -> None:
@@ -122,7 +122,7 @@ def for_blocks(kernel: Callable[[slice], object], n_rows: int, block_rows: int) 
         for rows in blocks:
             kernel(rows)
 
-    _map_runs(visit_run, n_rows, block_rows)
+    _map_runs(visit_run, list, n_rows, block_rows)
 
 
 def map_blocks(kernel: Callable[[slice], Any], n_rows: int, block_rows: int) -> Any:
@@ -142,8 +142,13 @@ def add_up(terms: Iterator[Sequence[Any]]) -> tuple[Any, ...]:
     return totals
 
 
-def _map_runs(work: Callable[[Sequence[slice]], Any], n_rows: int, block_rows: int) -> list[Any]:
-    """Split the rows into runs of consecutive blocks and return ``work(run)`` for each in order."""
+def _map_runs(
+    work: Callable[[Sequence[slice]], Any],
+    combine: Callable[[Iterator[Any]], Any],
+    n_rows: int,
+    block_rows: int,
+) -> Any:
+    """Split the rows into runs of consecutive blocks, and combine each ``work(run)`` in order."""
     starts = range(0, max(n_rows, 1), block_rows)
     blocks = [slice(start, min(start + block_rows, n_rows)) for start in starts]
     run_length = -(-len(blocks) // _MAX_RUNS)
@@ -151,7 +156,7 @@ def _map_runs(work: Callable[[Sequence[slice]], Any], n_rows: int, block_rows: i
 
     with single_threaded_blas() as n_threads:
         if n_threads == 1 or len(blocks) < _MIN_BLOCKS_FOR_THREADS or not _THREADS_ALLOWED.get():
-            return [work(run) for run in runs]
+            return combine(map(work, runs))
 
         error_handling = np.geterr()
 
@@ -160,6 +165,9 @@ def _map_runs(work: Callable[[Sequence[slice]], Any], n_rows: int, block_rows: i
                 return work(run)
 
         # A pool per pass leaves no thread behind to be broken by a fork. When a kernel fails or
-        # the caller is interrupted, map cancels the runs that have not begun.
-        with ThreadPoolExecutor(min(n_threads, len(runs)), "mlproj-rows") as pool:
-            return list(pool.map(work_as_caller, runs))
+        # the caller is interrupted, the runs that have not begun are cancelled.
+        pool = ThreadPoolExecutor(min(n_threads, len(runs)), "mlproj-rows")
+        try:
+            return combine(pool.map(work_as_caller, runs))
+        finally:
+            pool.shutdown(cancel_futures=True)

@@ -162,7 +162,6 @@ class DaskPartitions(Partitions):
         return self._like([rows(*ends) for ends in zip(wanted[:-1], wanted[1:], strict=True)])
 
     def stack(self, example: Any) -> da.Array:
-        """Return parts that are arrays like ``example`` as one lazy array."""
         blocks = [
             da.from_delayed(_task(part), (length, *example.shape[1:]), meta=example[:0])
             for part, length in zip(self.parts, self.lengths, strict=True)

@@ -40,6 +40,10 @@ class Partitions:
         """Join small parts into one, which is computed once and kept."""
         return type(self)([join(self.parts)])
 
+    def stack(self, example: Any) -> Any:
+        """Return parts that are arrays like ``example`` as one array, lazy if they are."""
+        return self.parts[0]
+
     def row_counts(self) -> Self:
         """Return the number of rows in each part, without reading any."""
         return type(self)([part.shape[0] for part in self.parts])

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 from scipy.special import logit
 
+from mlproj._memory import require_memory
 from mlproj._rows import Partitions, sum_blocks
 from mlproj._rows._matrix import block_rows, far_shift, take_block, weighted_sums
 from mlproj.constraints._base import as_numbers, check_limits, check_number
@@ -102,8 +103,13 @@ class ScoreParity(ClassifierConstraint):
         names = data.groups[0]
         if len(names) < 2:
             raise ValueError(f"Parity needs two groups, but sensitive_features has only {names}.")
-        means = self._group_means(data)
         pairs = list(combinations(range(len(names)), 2))
+        require_memory(
+            8 * 6 * len(pairs) * data.n_features,
+            f"Parity between {len(names)} groups on {data.n_features:,} columns",
+            "Merge some groups.",
+        )
+        means = self._group_means(data)
         return LinearLimits(
             [f"{names[first]} - {names[second]}" for first, second in pairs],
             *check_limits(0.0 - gap, gap, len(pairs)),

@@ -6,6 +6,7 @@ from operator import attrgetter
 
 import numpy as np
 
+from mlproj._memory import require_memory
 from mlproj._rows import Partitions
 from mlproj._rows._matrix import column_moments
 from mlproj.constraints._base import InfeasibleConstraintsError, NoRoomError, smallest_conflict
@@ -17,6 +18,7 @@ from mlproj.logistic._problem import Penalty, Problem
 from mlproj.logistic._sample import draw_sample
 from mlproj.logistic._separation import PERFECT, Separation, find_separation, may_be_separated
 from mlproj.optimize import OptimizeResult, Status
+from mlproj.optimize._settings import MANY_VARIABLES
 
 # The sample's optimum is only a start, and is further than this from the true one anyway.
 _SAMPLE_TOL, _SAMPLE_STEPS = 1e-2, 30
@@ -40,6 +42,20 @@ def _moments(rows: Partitions) -> tuple[Floats, Floats]:
     return column_moments(rows.map(attrgetter("X")), rows.map(attrgetter("weight")))
 
 
+def _require_memory(data: TrainingData, limits: Mapping[str, Limits]) -> None:
+    """Count the vectors of parameters, and for each score a value per row of the largest part."""
+    n_scores, width = data.shape
+    n_vectors = 60 + 8 * sum(
+        len(own.labels) for own in limits.values() if isinstance(own, LossLimits)
+    )
+    n_rows = max(data.X.row_counts().parts) if n_scores * width > MANY_VARIABLES else 0
+    require_memory(
+        8 * n_scores * (n_vectors * width + n_rows),
+        f"A model of {len(data.classes):,} classes and {data.n_features:,} columns",
+        "Check that y holds classes, and use fewer columns or groups.",
+    )
+
+
 class Fit:
     """A problem on all rows and, if they are many, the losses of a sample of them."""
 
@@ -51,6 +67,7 @@ class Fit:
         penalty: Callable[[float], Penalty],
     ) -> None:
         self._data, self._weight = data, weight
+        _require_memory(data, limits)
         rows = labelled_rows(data, weight, limits.values())
         sample = draw_sample(rows, data.shape)
         mean, deviation = data.moments if sample is None else _moments(sample)

@@ -1,4 +1,4 @@
-"""Checks of the mixture's settings, starting values, weights and labels."""
+"""Checks of the mixture's settings and starting values."""
 
 from __future__ import annotations
 
@@ -8,16 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mlproj._validation import check_sample_weight
 from mlproj.constraints._base import as_numbers, check_number
 from mlproj.mixture import _covariance as covariance
-from mlproj.mixture._partitions import RECIPES
-from mlproj.mixture._passes import Rows
+from mlproj.mixture._splits import RECIPES
 from mlproj.mixture._structure import STRUCTURES
 from mlproj.optimize._minimize import METHODS
-
-# Sums of larger weights, and the information criteria, could overflow.
-_MAX_WEIGHT = 1e250
 
 
 def is_auto(value: Any) -> bool:
@@ -50,37 +45,6 @@ def check_settings(mixture: Any) -> None:
     check_choice(mixture.covariance_type, "covariance_type", list(STRUCTURES))
     check_choice(mixture.init_params, "init_params", list(RECIPES))
     check_choice(mixture.solver, "solver", list(METHODS))
-
-
-def check_rows(
-    X: np.ndarray, sample_weight: ArrayLike | None, labels: ArrayLike | None, n_components: int
-) -> Rows:
-    """Join checked data to its weights and labels."""
-    weights = check_sample_weight(sample_weight, len(X))
-    if weights is not None and weights.max() > _MAX_WEIGHT:
-        raise ValueError(f"sample_weight must not exceed {_MAX_WEIGHT:g}. Rescale the weights.")
-    return Rows(X, weights, _check_labels(labels, len(X), n_components))
-
-
-def _check_labels(labels: ArrayLike | None, n_rows: int, n_components: int) -> np.ndarray | None:
-    """Return a component number or -1 for each row."""
-    if labels is None:
-        return None
-    rule = f"labels must be component numbers from 0 to {n_components - 1}, or -1 where unknown"
-    given = np.asarray(labels)
-    if given.shape != (n_rows,):
-        raise ValueError(f"labels has shape {given.shape}; expected ({n_rows},).")
-    if given.dtype.kind not in "iu":
-        try:
-            given = as_numbers(given, "labels")
-        except ValueError:
-            raise ValueError(
-                f"{rule}; got text or missing values. pandas.factorize gives such numbers."
-            ) from None
-    wrong = (given < -1) | (given >= n_components) | (given % 1 != 0)
-    if wrong.any():
-        raise ValueError(f"{rule}; got {given[wrong][0]}.")
-    return given.astype(np.int32, copy=False)
 
 
 def given_start(mixture: Any, n_features: int) -> dict[str, np.ndarray]:

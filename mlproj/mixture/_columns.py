@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlproj.mixture import _covariance as covariance
+from mlproj.mixture._data import Data
 from mlproj.mixture._passes import Rows
 
 # reg_covar="auto", as a share of the square of a column's scale.
@@ -35,14 +36,14 @@ class Columns:
 
     @classmethod
     def measure(
-        cls, rows: Rows, unit_weight: float, n_components: int, names: np.ndarray | None
+        cls, data: Data, unit_weight: float, n_components: int, names: np.ndarray | None
     ) -> Columns:
-        probe = np.sort(rows.spaced(_PROBE_ROWS).T)
+        probe = np.sort(data.spaced(_PROBE_ROWS).T)
         # Sums about a value that occurs give a constant column a variance of exactly zero.
         middles = np.count_nonzero(probe == probe, axis=1) // 2
         origin = np.nan_to_num(probe[np.arange(len(probe)), middles])
         with np.errstate(all="ignore"):
-            totals, sums, squares = rows.column_sums(origin, unit_weight)
+            totals, sums, squares = data.sum(Rows.column_sums, origin, unit_weight)
             shifts = sums / totals
             variances = np.maximum(squares / totals - shifts**2, 0)
         _refuse(totals == 0, names, "have no observed values. Drop them.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,14 @@ from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from mlproj._validation import check_X
+from mlproj._reading import predict_rows
 from mlproj.mixture import _covariance as covariance
-from mlproj.mixture._arguments import check_integer, check_rows
+from mlproj.mixture._arguments import check_integer
+from mlproj.mixture._data import Data
 from mlproj.mixture._expectation import Expectation
-from mlproj.mixture._likelihood import Parameters, exponentiate
+from mlproj.mixture._likelihood import Parameters, choose_kernel, exponentiate
+from mlproj.mixture._missing import MissingKernel
+from mlproj.mixture._passes import Rows
 from mlproj.mixture._structure import STRUCTURES
 
 
@@ -51,7 +55,7 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         ndarray of shape (n_samples,)
             Component numbers.
         """
-        return self._per_row(X, lambda joint: joint.argmax(axis=0), np.intp)
+        return self._per_row(X, lambda joint: joint.argmax(axis=0))
 
     def predict_proba(self, X: ArrayLike) -> np.ndarray:
         """Return the probability that each row came from each component.
@@ -66,8 +70,7 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         ndarray of shape (n_samples, n_components)
             Probabilities that sum to one in each row.
         """
-        check_is_fitted(self)
-        return self._per_row(X, _normalise, (np.float64, self.weights_.shape))
+        return self._per_row(X, _normalise)
 
     def score_samples(self, X: ArrayLike) -> np.ndarray:
         """Return the log density of each row's observed cells.
@@ -182,22 +185,24 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         self, X: ArrayLike, sample_weight: ArrayLike | None = None, labels: ArrayLike | None = None
     ) -> Expectation:
         check_is_fitted(self)
-        matrix, k = check_X(self, X, reset=False, allow_nan=True), len(self.weights_)
-        rows = check_rows(matrix, sample_weight, labels, k)
-        return Expectation(rows, rows.census(k))
+        data = Data.read(self, X, sample_weight, labels, len(self.weights_), reset=False)
+        return Expectation(data, data.census(len(self.weights_)))
 
-    def _per_row(
-        self, X: ArrayLike, finish: Callable[[np.ndarray], np.ndarray], dtype: Any = np.float64
-    ) -> np.ndarray:
-        expectation = self._read(X)
-        kernel = expectation.kernel(self._parameters())
-        return expectation.rows.collect(kernel, finish, np.empty(len(expectation.rows), dtype))
+    def _read_trimmed(self, X: ArrayLike, sample_weight: Any, labels: Any) -> Expectation:
+        expectation = self._read(X, sample_weight, labels)
+        return replace(expectation, trim=self._fitted_trim, credits=self._credits)
+
+    def _per_row(self, X: ArrayLike, finish: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        check_is_fitted(self)
+        return predict_rows(self, X, partial(_collect, self._parameters(), finish), allow_nan=True)
+
+    def _trimmed_labels(self, X: ArrayLike, sample_weight: Any = None, labels: Any = None) -> Any:
+        return self._read_trimmed(X, sample_weight, labels).label(self._parameters())
 
     def _criteria(
         self, X: ArrayLike, sample_weight: ArrayLike | None, labels: ArrayLike | None
     ) -> dict[str, float]:
-        expectation = self._read(X, sample_weight, labels)
-        expectation = replace(expectation, trim=self._fitted_trim, credits=self._credits)
+        expectation = self._read_trimmed(X, sample_weight, labels)
         log_likelihood, classified = expectation.log_likelihoods(self._parameters())
         penalty = self.n_parameters_ * float(np.log(expectation.kept_weight))
         return {
@@ -207,6 +212,14 @@ class MixtureDensity(DensityMixin, BaseEstimator):
             "log_likelihood": log_likelihood,
             "n_parameters": self.n_parameters_,
         }
+
+
+def _collect(
+    parameters: Parameters, finish: Callable[[np.ndarray], np.ndarray], X: np.ndarray
+) -> np.ndarray:
+    has_gaps = np.isnan(X.min(initial=0))
+    kernel = MissingKernel(parameters, 0.0) if has_gaps else choose_kernel(parameters)
+    return Rows(X).collect(kernel, finish)
 
 
 def _normalise(log_joint: np.ndarray) -> np.ndarray:

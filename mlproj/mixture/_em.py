@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mlproj._progress import Progress
 from mlproj.mixture._acceleration import Accelerator
 from mlproj.mixture._columns import AUTO_RIDGE
 from mlproj.mixture._covariance import SingularCovarianceError
 from mlproj.mixture._expectation import Evaluation, Expectation
 from mlproj.mixture._likelihood import Statistics
 from mlproj.mixture._maximization import Maximizer, Step
-from mlproj.mixture._progress import Progress
 
 
 @dataclass(frozen=True)
@@ -99,4 +99,6 @@ class Run:
     def _move(self, statistics: Statistics, step: Step, evaluation: Evaluation) -> None:
         self.statistics, self.step, self.evaluation = statistics, step, evaluation
         self.history.append(evaluation.objective)
-        self.em.progress.iteration(self.n_iter, evaluation.objective)
+        self.em.progress.tick(
+            f"  Iteration {self.n_iter}: mean log-likelihood {evaluation.objective:.10g}"
+        )

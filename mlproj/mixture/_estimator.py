@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from dataclasses import replace
 from typing import Any, Self
@@ -13,28 +14,33 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from mlproj._rows import single_threaded_blas
-from mlproj._validation import atomic_fit, check_X
+from mlproj._memory import require_memory
+from mlproj._progress import Progress
+from mlproj._rows import is_dask, single_threaded_blas
+from mlproj._storage import VersionedMixin
+from mlproj._validation import atomic_fit, column_names
 from mlproj.constraints._base import ConstraintParamsMixin, name_constraints, report_frame
 from mlproj.constraints._mixture import limits_by_block
 from mlproj.constraints._mixture_limits import BlockName, Layout
 from mlproj.mixture import _covariance as covariance
-from mlproj.mixture._arguments import check_rows, check_settings, given_start, is_auto
+from mlproj.mixture._arguments import check_settings, given_start, is_auto
 from mlproj.mixture._columns import Columns
+from mlproj.mixture._data import Data
 from mlproj.mixture._density import MixtureDensity
 from mlproj.mixture._diagnosis import complaints, summarise
 from mlproj.mixture._em import EM, Run
 from mlproj.mixture._expectation import Expectation
 from mlproj.mixture._likelihood import Parameters
 from mlproj.mixture._maximization import Maximizer
-from mlproj.mixture._partitions import RECIPES
-from mlproj.mixture._passes import Rows
-from mlproj.mixture._progress import Progress
 from mlproj.mixture._search import best_run, search
+from mlproj.mixture._splits import RECIPES
 from mlproj.mixture._structure import STRUCTURES
 
+# About how many stacks of covariances one run holds, with its statistics and their sums.
+_STACKS_HELD = 12
 
-class ConstrainedGaussianMixture(ConstraintParamsMixin, MixtureDensity):
+
+class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureDensity):
     """A Gaussian mixture whose weights, means and covariances obey constraints.
 
     The fit is EM with a constrained M-step, so every iterate is feasible. The likelihood is not
@@ -98,7 +104,8 @@ class ConstrainedGaussianMixture(ConstraintParamsMixin, MixtureDensity):
         The inverse covariances and their upper triangular factors, in the same shape.
     labels_ : ndarray of shape (n_samples,)
         Each training row's component, or -1 if it was trimmed. Set only where it can differ from
-        :meth:`predict`: with `trim`, `labels` or `ClusterSize`.
+        :meth:`predict`: with `trim`, `labels` or `ClusterSize`. For Dask data it is not set, and
+        :meth:`fit_predict` gives the same lazily.
     outliers_ : ndarray of shape (n_samples,)
         Whether each training row was trimmed.
     n_parameters_ : int
@@ -204,9 +211,9 @@ class ConstrainedGaussianMixture(ConstraintParamsMixin, MixtureDensity):
         with atomic_fit(self), single_threaded_blas():
             check_settings(self)
             warm = self.warm_start and hasattr(self, "converged_")
-            matrix = check_X(self, X, reset=not warm, min_samples=2, allow_nan=True)
-            em = self._set_up(check_rows(matrix, sample_weight, labels, self.n_components))
-            self._store(self._resume(em) if warm else self._search(em))
+            data = Data.read(self, X, sample_weight, labels, self.n_components, reset=not warm)
+            em = self._set_up(data)
+            self._store(self._resume(em) if warm else self._search(em), data.is_lazy)
             # As in scikit-learn, max_iter=0 asks for the start alone.
             for message in complaints(self.result_) if self.max_iter else []:
                 warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -228,12 +235,19 @@ class ConstrainedGaussianMixture(ConstraintParamsMixin, MixtureDensity):
             -1 if it was trimmed.
         """
         self.fit(X, y, sample_weight, labels)
+        if is_dask(X) and (self.trim or labels is not None):
+            return self._trimmed_labels(X, sample_weight, labels).astype(np.intp)
         return self.labels_.astype(np.intp) if hasattr(self, "labels_") else self.predict(X)
 
     @property
     def outliers_(self) -> np.ndarray:
         """Whether each training row was trimmed."""
         check_is_fitted(self)
+        if self._fitted_trim and not hasattr(self, "labels_"):
+            raise AttributeError(
+                "A fit on Dask data keeps nothing for each row. For the trimmed rows, use "
+                "fit_predict(X) == -1, which is lazy."
+            )
         return self.labels_ < 0 if hasattr(self, "labels_") else np.zeros(self._n_rows, dtype=bool)
 
     def constraint_report(self) -> pd.DataFrame:
@@ -249,20 +263,25 @@ class ConstrainedGaussianMixture(ConstraintParamsMixin, MixtureDensity):
         check_is_fitted(self)
         return report_frame(self._report_rows)
 
-    def _set_up(self, rows: Rows) -> EM:
-        k, names = self.n_components, getattr(self, "feature_names_in_", None)
-        expectation = Expectation(rows, rows.census(k), float(self.trim))
+    def _set_up(self, data: Data) -> EM:
+        k, names = self.n_components, column_names(self)
+        expectation = Expectation(data, data.census(k), float(self.trim))
         n_rows = int(expectation.census.n_rows * (1 - self.trim) + 1e-9)
-        if n_rows < k:
+        if n_rows < k or data.n_rows < 2:
             raise ValueError(
-                f"Expected n_samples >= n_components, but got n_components={k} and "
+                f"Expected n_samples >= n_components and at least 2, but got n_components={k} and "
                 f"n_samples={n_rows}, not counting rows that are trimmed or weigh nothing."
             )
         structure = STRUCTURES[self.covariance_type]
+        require_memory(
+            8 * _STACKS_HELD * math.prod(structure.stack_shape(k, self.n_features_in_)),
+            f"Fitting {k:,} {self.covariance_type!r} covariances of {self.n_features_in_:,} columns",
+            'Use covariance_type="diag", fewer components, or fewer columns, as from PCA.',
+        )
         variables = structure.eigenvalue_variables(k, self.n_features_in_)
         layout = Layout(variables, structure.diagonal, names)
         limits = limits_by_block(name_constraints(self.constraints), layout)
-        columns = Columns.measure(rows, expectation.unit_weight, k, names)
+        columns = Columns.measure(data, expectation.unit_weight, k, names)
         if self.trim:
             expectation = replace(expectation, credits=columns.log_densities)
         ridge = None if is_auto(self.reg_covar) else float(self.reg_covar)
@@ -296,12 +315,12 @@ class ConstrainedGaussianMixture(ConstraintParamsMixin, MixtureDensity):
             n_starts = len(recipes)
         return search(em, recipes, n_starts, given, check_random_state(self.random_state))
 
-    def _store(self, run: Run) -> None:
+    def _store(self, run: Run, is_lazy: bool) -> None:
         expectation, maximizer = run.em.expectation, run.em.maximizer
         step = maximizer.certify(run.step)
         parameters, publish, sizes = step.parameters, maximizer.structure.publish, expectation.sizes
         self._fitted_type, self._fitted_trim = str(self.covariance_type), expectation.trim
-        self._credits, self._n_rows = expectation.credits, len(expectation.rows)
+        self._credits, self._n_rows = expectation.credits, expectation.data.n_rows
         self.weights_ = parameters.weights
         self.means_ = parameters.means
         self.covariances_ = publish(parameters.covariances)
@@ -316,7 +335,7 @@ class ConstrainedGaussianMixture(ConstraintParamsMixin, MixtureDensity):
 
         self.__dict__.pop("labels_", None)
         report = maximizer.report(step)
-        if self.trim or sizes is not None or expectation.rows.labels is not None:
+        if not is_lazy and (self.trim or sizes is not None or expectation.data.has_labels):
             self.labels_ = expectation.label(parameters, run.evaluation)
             report += expectation.report(self.labels_, run.evaluation)
         names = list(name_constraints(self.constraints))

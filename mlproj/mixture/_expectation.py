@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from mlproj._memory import require_memory
 from mlproj.constraints._mixture_limits import Limit
 from mlproj.mixture import _covariance as covariance
 from mlproj.mixture._assignment import assign
+from mlproj.mixture._data import Data
 from mlproj.mixture._likelihood import (
     CentredKernel,
     Kernel,
@@ -56,7 +58,7 @@ class Expectation:
     columns' units would decide whether incomplete rows are trimmed first or never.
     """
 
-    rows: Rows
+    data: Data
     census: Census
     trim: float = 0.0
     credits: np.ndarray | float = 0.0
@@ -83,19 +85,29 @@ class Expectation:
         """Return this E-step under limits on the clusters' sizes."""
         if not limits:
             return self
-        if self.trim and self.rows.weights is not None:
+        if self.data.is_lazy:
+            raise ValueError(
+                "ClusterSize gives exact counts, which needs all rows in memory at once, so it "
+                "cannot take Dask data. WeightBounds limits the clusters' shares, and can."
+            )
+        if self.trim and self.data.has_weights:
             raise ValueError(
                 "ClusterSize counts rows and trim counts weight, so they cannot be used together "
                 "with sample_weight. Repeat the rows instead of weighting them."
             )
+        k = len(self.census.n_labelled)
+        require_memory(
+            8 * 4 * k * self.data.n_rows,
+            f"Exact counts of {self.data.n_rows:,} rows in {k:,} clusters",
+            "Use WeightBounds in place of ClusterSize.",
+        )
         return replace(self, sizes=Sizes.from_limits(limits, self.census, round(self.n_kept)))
 
     def on_sample(self, size: int, rng: np.random.RandomState) -> Expectation:
         """Return the like E-step on a random sample of the rows."""
-        rows = self.rows.draw(size, _LABELLED_ROWS_IN_SAMPLE, rng)
-        small = replace(
-            self, rows=rows, census=rows.census(len(self.census.n_labelled)), sizes=None
-        )
+        k = len(self.census.n_labelled)
+        data = self.data.draw(size, k, _LABELLED_ROWS_IN_SAMPLE, rng)
+        small = replace(self, data=data, census=data.census(k), sizes=None)
         if self.sizes is not None and (sizes := self.sizes.scaled(small.n_kept)).suit(small.census):
             return replace(small, sizes=sizes)
         return small
@@ -127,39 +139,36 @@ class Expectation:
     def log_likelihoods(self, parameters: Parameters) -> tuple[float, float]:
         """Return the totals of `Rows.log_likelihoods`, after trimming."""
         kernel = self.kernel(parameters)
-        mixed, classified = self.rows.log_likelihoods(kernel, self._find_cut(kernel))
+        mixed, classified = self.data.sum(Rows.log_likelihoods, kernel, self._find_cut(kernel))
         return float(mixed), float(classified)
 
-    def label(self, parameters: Parameters, evaluation: Evaluation) -> np.ndarray:
-        """Return each row's component, or -1 if it is trimmed."""
-        rows, kernel = self.rows, self.kernel(parameters)
-        if self.sizes is not None:
+    def label(self, parameters: Parameters, evaluation: Evaluation | None = None) -> Any:
+        """Return each row's component, or -1 if it is trimmed. Sizes need the last evaluation."""
+        kernel = self.kernel(parameters)
+        if self.sizes is not None and evaluation is not None:
             return self._label_exactly(kernel, self.sizes, evaluation)
-        labels = rows.collect(kernel, lambda joint: joint.argmax(axis=0), np.empty(len(rows), "i4"))
-        if cut := self._find_cut(kernel):
-            values = rows.collect(kernel, lambda joint: exponentiate(joint)[1], np.empty(len(rows)))
-            labels[mark_outliers(values, rows.weights, cut)] = -1
-        return labels
+        return self.data.parts.map(_label, kernel, self._find_cut(kernel)).stack(np.zeros(1, "i4"))
 
     def report(self, labels: np.ndarray, evaluation: Evaluation) -> list[tuple[str, ReportRow]]:
         """Return the report's rows for the limits on sizes, given the result of `label`."""
         if self.sizes is None or evaluation.prices is None:
             return []
-        counted = labels >= 0 if self.rows.weights is None else self.rows.weights > 0
+        weights = self.data.whole().weights
+        counted = labels >= 0 if weights is None else weights > 0
         counts = np.bincount(labels[counted], minlength=len(evaluation.prices))
         return list(self.sizes.report(evaluation.prices, counts))
 
     def _find_cut(self, kernel: Kernel) -> Cut | None:
         trimmed = trimmed_weight(self.census, self.trim)
-        return find_cut(self.rows, kernel, trimmed) if trimmed else None
+        return find_cut(self.data, kernel, trimmed) if trimmed else None
 
     def _evaluate(self, kernel: Kernel, previous: Evaluation | None, moments: bool) -> Evaluation:
         if self.sizes is None:
             found = Evaluation(np.nan, None, self._find_cut(kernel), None, None)
         else:
             found = self._price(kernel, self.sizes, previous)
-        total, weight, *sums = self.rows.expectation(
-            kernel, self.unit_weight, found.cut, found.prices, moments
+        total, weight, *sums = self.data.sum(
+            Rows.expectation, kernel, self.unit_weight, found.cut, found.prices, moments
         )
         objective = found.objective if found.result else float(total / weight)
         statistics = _to_statistics(kernel, *sums) if moments else None
@@ -178,7 +187,9 @@ class Expectation:
             return None if cut is None else Cut(-point[k], softness=_SOFTNESS), point[:k]
 
         def sums(point: np.ndarray, temperature: float) -> tuple[Any, ...]:
-            return self.rows.size_sums(kernel, self.unit_weight, *split(point), temperature)
+            return self.data.sum(
+                Rows.size_sums, kernel, self.unit_weight, *split(point), temperature
+            )
 
         limits = sizes if cut is None else sizes.with_total_held()
         point, objective, result = solve_prices(limits, sums, start)
@@ -189,14 +200,14 @@ class Expectation:
         return Evaluation(float(objective), None, *split(point), result)
 
     def _label_exactly(self, kernel: Kernel, sizes: Sizes, evaluation: Evaluation) -> np.ndarray:
-        rows, k = self.rows, len(sizes.lower)
+        rows, k = self.data.whole(), len(sizes.lower)
         lower, upper, prices = sizes.lower, sizes.upper, evaluation.prices
         assert prices is not None
-        scores = np.empty((k + (evaluation.cut is not None), len(rows)))
-        rows.collect(kernel, np.transpose, scores[:k].T)
+        scores = rows.collect(kernel, np.transpose).T
         if evaluation.cut is not None:
             # The trimmed rows are one more cluster, in which every row scores the same.
-            scores[k], trimmed = evaluation.cut.level, len(rows) - sizes.total
+            scores = np.vstack([scores, np.full(len(rows), evaluation.cut.level)])
+            trimmed = len(rows) - sizes.total
             lower, upper = np.append(lower, trimmed), np.append(upper, trimmed)
             prices = np.append(prices, 0)
         if rows.weights is None:
@@ -206,6 +217,14 @@ class Expectation:
             scores = scores[:, counted] * (rows.weights[counted] / self.unit_weight)
             labels[counted] = assign(scores, lower, upper, prices)
         return np.where(labels < k, labels, -1).astype(np.int32)
+
+
+def _label(rows: Rows, kernel: Kernel, cut: Cut | None) -> np.ndarray:
+    labels = rows.collect(kernel, lambda joint: joint.argmax(axis=0).astype(np.int32))
+    if cut is not None:
+        values = rows.collect(kernel, lambda joint: exponentiate(joint)[1])
+        labels[mark_outliers(values, rows.weights, cut)] = -1
+    return labels
 
 
 def _to_statistics(

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import block_diag, null_space
 from scipy.optimize import OptimizeResult
 
-from mlproj.constraints._base import InfeasibleConstraintsError, smallest_conflict
+from mlproj.constraints._base import InfeasibleConstraintsError, NoRoomError, smallest_conflict
 from mlproj.constraints._mixture_limits import BlockName, Layout, Limit
 from mlproj.mixture import _covariance as covariance
 from mlproj.mixture._columns import Columns
@@ -274,7 +274,7 @@ def _find_feasible_point(
     if result.status == Status.INFEASIBLE:
         raise InfeasibleConstraintsError(smallest_conflict(limits, is_feasible))
     if result.violation > 0:
-        raise ValueError(
+        raise NoRoomError(
             f"Found no model that satisfies {', '.join(limits)}: they leave little or no room. "
             "Relax one of them."
         )

@@ -1,4 +1,4 @@
-"""Every pass that a fit makes over its rows. Nothing else in a fit touches them."""
+"""The passes that a fit makes over one partition of its rows."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from mlproj._rows import for_blocks, sum_blocks
+from mlproj._rows import map_blocks, sum_blocks
 from mlproj.mixture._likelihood import Kernel, centred_block, exponentiate
 
 # Smaller blocks would fit the cache better, but leave threads waiting on the interpreter lock.
@@ -48,9 +48,8 @@ class Census(NamedTuple):
 class Rows:
     """Data, with each row's weight and known component (or -1) if there are any.
 
-    The methods down to `size_sums` return tuples of sums, or of lists, that add up over any
-    partition of the rows, and they take only small picklable arguments. `spaced` and `draw`
-    return a bounded sample. `collect` alone returns a value for every row.
+    This is one partition. The methods down to `size_sums` return tuples of sums, or of lists, that
+    add up over partitions, and they take only small picklable arguments.
     """
 
     X: np.ndarray
@@ -182,37 +181,13 @@ class Rows:
 
         return self._sum(visit, kernel.values_per_row)
 
-    def spaced(self, size: int) -> np.ndarray:
-        """Return at most ``size`` evenly spaced rows of positive weight."""
-        step = -(-len(self) // size)
-        if self.weights is None:
-            return self.X[::step].astype(np.float64)
-        counted = np.flatnonzero(self.weights)
-        return self.X[counted[:: -(-len(counted) // size)]].astype(np.float64)
+    def collect(self, kernel: Kernel, finish: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Stack ``finish`` of each block's log joint densities, which are components by rows."""
 
-    def draw(self, size: int, n_labelled: int, rng: np.random.RandomState) -> Rows:
-        """Return ``size`` rows drawn by weight, and up to ``n_labelled`` more for each label."""
-        if self.weights is None:
-            chosen = rng.randint(len(self), size=size)
-        else:
-            chosen = rng.choice(len(self), size, p=self.weights / self.weights.sum())
-        if self.labels is not None:
-            for label in range(self.labels.max() + 1):
-                known = np.flatnonzero((self.labels == label) & (self._weights(slice(None)) > 0))
-                chosen = np.append(chosen, rng.permutation(known)[:n_labelled])
-        chosen.sort()
-        return Rows(self.X[chosen], None, None if self.labels is None else self.labels[chosen])
+        def visit(rows: slice) -> np.ndarray:
+            return finish(self._log_joint(kernel, rows)[1])
 
-    def collect(
-        self, kernel: Kernel, finish: Callable[[np.ndarray], np.ndarray], out: np.ndarray
-    ) -> np.ndarray:
-        """Fill ``out`` with ``finish`` of each block's log joint densities, components by rows."""
-
-        def visit(rows: slice) -> None:
-            out[rows] = finish(self._log_joint(kernel, rows)[1])
-
-        for_blocks(visit, len(self), _block_rows(kernel.values_per_row))
-        return out
+        return map_blocks(visit, len(self), _block_rows(kernel.values_per_row))
 
     def _log_joint(
         self,
@@ -237,8 +212,7 @@ class Rows:
         return self.weights[rows] / unit_weight
 
     def _sum(self, visit: Callable[[slice], tuple[Any, ...]], values_per_row: int) -> Any:
-        size = _block_rows(values_per_row)
-        return visit(slice(None)) if len(self) <= size else sum_blocks(visit, len(self), size)
+        return sum_blocks(visit, len(self), _block_rows(values_per_row))
 
 
 def _block_rows(values_per_row: int) -> int:

@@ -9,10 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from mlproj.mixture._covariance import SingularCovarianceError
+from mlproj.mixture._data import Data
 from mlproj.mixture._diagnosis import collapsed_components, empty_components, invites_collapse
 from mlproj.mixture._em import EM, Run
 from mlproj.mixture._maximization import Step
-from mlproj.mixture._partitions import Recipe
+from mlproj.mixture._splits import Recipe
 from mlproj.mixture._starts import make_starts
 
 # Larger data is represented by a sample of about this many rows while starts are compared.
@@ -33,14 +34,18 @@ def search(
 ) -> Run:
     """Return the best run from this many partitions. The arguments are those of `make_starts`."""
     size = max(_SAMPLE_ROWS, _SAMPLE_ROWS_PER_MEAN * em.maximizer.layout.eigenvalues.size)
-    if len(em.expectation.rows) <= size:
+    if em.expectation.data.n_rows <= size:
+        # So few rows are their own sample, and the starts are compared in memory.
+        em = replace(
+            em, expectation=replace(em.expectation, data=Data.of(em.expectation.data.whole()))
+        )
         return best_run(em, make_starts(em, recipes, n_starts, given, rng))
     small = replace(em, expectation=em.expectation.on_sample(size, rng))
     starts = list(make_starts(small, recipes, n_starts, given, rng))
     if len(starts) == 1:
         return best_run(em, starts)
     trial = best_run(small, starts)
-    em.progress.say(f"Continuing from the best start on all {len(em.expectation.rows)} rows")
+    em.progress.say(f"Continuing from the best start on all {em.expectation.data.n_rows:,} rows")
     run = best_run(em, [trial.step])
     run.avoided_collapse = trial.avoided_collapse
     return run

@@ -16,7 +16,7 @@ from mlproj.mixture import _covariance as covariance
 from mlproj.mixture._em import EM
 from mlproj.mixture._likelihood import Statistics
 from mlproj.mixture._maximization import Step
-from mlproj.mixture._partitions import Recipe, Sample, around_labels
+from mlproj.mixture._splits import Recipe, Sample, around_labels
 
 # When no numbering of the clusters meets the constraints: how many are scored, and how many run.
 _NUMBERINGS_SCORED, _NUMBERINGS_RUN = 6, 2
@@ -37,7 +37,7 @@ def make_starts(
     The rows of ``em`` must be few enough to sort. ``given`` holds the fields of `Parameters` that
     the user chose.
     """
-    sample = Sample.merge(em.expectation.rows, em.maximizer.columns, em.expectation.trim)
+    sample = Sample.merge(em.expectation.data.whole(), em.maximizer.columns, em.expectation.trim)
     k, seen = em.maximizer.layout.n_components, set()
     for number in range(n_starts):
         view, partition = recipes[number % len(recipes)]

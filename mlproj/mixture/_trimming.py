@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from mlproj.mixture._data import Data
 from mlproj.mixture._likelihood import Kernel
 from mlproj.mixture._passes import Census, Cut, Rows
 
@@ -20,17 +21,17 @@ def trimmed_weight(census: Census, trim: float) -> float:
     return census.weight - np.floor(census.weight * (1 - trim) * (1 + _ROUNDING))
 
 
-def find_cut(rows: Rows, kernel: Kernel, trimmed: float) -> Cut:
+def find_cut(data: Data, kernel: Kernel, trimmed: float) -> Cut:
     """Return the cut that leaves out exactly this much weight."""
     low, high, below = -np.inf, np.inf, 0.0
     slack = _ROUNDING * trimmed
-    if len(rows) > _MAX_SORTED_ROWS:
-        edges = _sorted_densities(Rows(rows.spaced(_BINS)), kernel, low, high)[0]
-        totals = np.append(0, np.cumsum(rows.histogram(kernel, edges)[0]))
+    if data.n_rows > _MAX_SORTED_ROWS:
+        edges = _sorted_densities(Data.of(Rows(data.spaced(_BINS))), kernel, low, high)[0]
+        totals = np.append(0, np.cumsum(data.sum(Rows.histogram, kernel, edges)[0]))
         chosen = np.searchsorted(totals[1:-1], trimmed + slack)
         low, high = np.r_[-np.inf, edges, np.inf][chosen : chosen + 2]
         below = totals[chosen]
-    values, weights = _sorted_densities(rows, kernel, low, high)
+    values, weights = _sorted_densities(data, kernel, low, high)
     totals = below + np.cumsum(weights)
     first_kept = np.searchsorted(totals[:-1], trimmed + slack)
     share = (totals[first_kept] - trimmed) / weights[first_kept]
@@ -48,9 +49,9 @@ def mark_outliers(log_densities: np.ndarray, weights: np.ndarray | None, cut: Cu
 
 
 def _sorted_densities(
-    rows: Rows, kernel: Kernel, low: float, high: float
+    data: Data, kernel: Kernel, low: float, high: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    values, weights = rows.densities_between(kernel, low, high)
+    values, weights = data.sum(Rows.densities_between, kernel, low, high)
     if len(values) == 1:
         return values[0], weights[0]
     distinct, copies = np.unique(np.concatenate(values), return_inverse=True)

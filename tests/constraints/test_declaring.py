@@ -105,3 +105,11 @@ def test_smallest_conflict_keeps_only_what_is_needed():
 def test_the_error_survives_a_trip_from_a_worker():
     error = pickle.loads(pickle.dumps(InfeasibleConstraintsError(["a", "b"])))
     assert error.conflict == ["a", "b"] and "a, b" in str(error)
+
+
+def test_notebooks_show_the_declaration_and_its_meaning():
+    shown = c.NonNegative("a<b")._repr_mimebundle_()["text/html"]
+    assert "NonNegative(features=&#x27;a&lt;b&#x27;)" in shown and "at or above zero" in shown
+    assert (
+        "NormBall(radius=2)" in ConstrainedLogisticRegression({"size": c.NormBall(2)})._repr_html_()
+    )

@@ -11,6 +11,7 @@ from scipy.stats import multivariate_normal
 
 from mlproj import ConstrainedGaussianMixture as Mixture
 from mlproj.mixture import _trimming
+from mlproj.mixture._data import Data
 from mlproj.mixture._expectation import Expectation
 from mlproj.mixture._likelihood import Parameters, choose_kernel
 from mlproj.mixture._passes import Cut, Rows
@@ -24,7 +25,7 @@ def two_components(means, variance=1, diagonal=False):
 
 
 def step(rows, parameters, trim=0.0):
-    return Expectation(rows, rows.census(2), trim).step(parameters, 0.0)
+    return Expectation(Data.of(rows), rows.census(2), trim).step(parameters, 0.0)
 
 
 @pytest.mark.parametrize("diagonal", [False, True])

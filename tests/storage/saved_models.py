@@ -1,0 +1,65 @@
+"""Fitted models that use every constraint, and a script that saves them in today's format.
+
+Run ``python tests/storage/saved_models.py`` once after raising FORMAT_VERSION. The files of
+earlier formats stay as they are, so that the tests go on proving that they open.
+"""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mlproj import ConstrainedGaussianMixture, ConstrainedLogisticRegression
+from mlproj import constraints as c
+from mlproj._storage import FORMAT_VERSION
+
+ROWS = np.arange(120)
+X = pd.DataFrame({"a": np.sin(ROWS) + 3 * (ROWS % 2), "b": np.cos(ROWS**2)})
+Y = np.where(X["a"] + X["b"] + 3 * np.sin(5 * ROWS) > 1, "yes", "no")
+ARGUMENTS = {"sensitive_features": ROWS % 3, "reference_proba": np.full(120, 0.5)}
+
+
+def fitted():
+    classifier = [
+        c.CoefBounds(upper=5),
+        c.NonNegative("a"),
+        c.NonPositive("b"),
+        c.Fixed({"b": -0.2}),
+        c.InterceptBounds(-5),
+        c.Ordered(["b", "a"]),
+        c.Linear([1, 1], upper=5),
+        c.NormBall(0.3, ord=1),
+        c.Convex(np.sum, np.ones_like),
+        c.ProbabilityBounds([0, 0], upper=0.9),
+        c.ScoreParity(1),
+        c.GroupLoss(1),
+        c.ClassLoss("no", 1),
+        c.MaxDrift(1),
+    ]
+    mixture = [
+        c.WeightBounds(0.1),
+        c.MeanBounds(-5, 5),
+        c.FixedMeans({0: {"a": 0}}),
+        c.OrderedMeans("a"),
+        c.MeanBall(1, [3, 0], 1),
+        c.VarianceBounds(0.01),
+        c.EigenvalueRatio(1.05),
+        c.VolumeRatio(2),
+        c.TotalVariance(5),
+        c.ClusterSize(20),
+    ]
+    settings = dict(covariance_type="VEV", trim=0.05, n_init=1, random_state=0)
+    return [
+        ConstrainedLogisticRegression(classifier).fit(X, Y, **ARGUMENTS),
+        ConstrainedGaussianMixture(2, constraints=mixture, **settings).fit(X),
+    ]
+
+
+def answers(model):
+    return model.predict_proba(X).tolist(), model.constraint_report().to_dict("list")
+
+
+if __name__ == "__main__":
+    with Path(__file__).with_name(f"format-{FORMAT_VERSION}.pickle").open("xb") as file:
+        pickle.dump([(model, answers(model)) for model in fitted()], file, protocol=4)

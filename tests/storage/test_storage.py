@@ -1,0 +1,54 @@
+"""Fitted estimators survive storage, in this format and in every earlier one."""
+
+import pickle
+import runpy
+from pathlib import Path
+from types import SimpleNamespace
+
+import joblib
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.base import clone, is_classifier
+
+from mlproj import _storage
+
+HERE = Path(__file__).parent
+saved = SimpleNamespace(**runpy.run_path(str(HERE / "saved_models.py")))
+
+
+@pytest.fixture(scope="module")
+def models():
+    return saved.fitted()
+
+
+def test_pickle_and_joblib_keep_everything_but_no_row(models, tmp_path):
+    for model in models:
+        stored = pickle.dumps(model)
+        joblib.dump(model, tmp_path / "model")
+        for twin in (pickle.loads(stored), joblib.load(tmp_path / "model")):
+            assert saved.answers(twin) == saved.answers(model)
+            assert vars(twin).keys() == vars(model).keys()
+        assert not any(value.tobytes() in stored for value in saved.X.to_numpy()[2:].ravel())
+
+
+@pytest.mark.parametrize("version", range(1, _storage.FORMAT_VERSION + 1))
+def test_every_format_opens_and_still_works(version):
+    for model, (probabilities, report) in pickle.loads(
+        (HERE / f"format-{version}.pickle").read_bytes()
+    ):
+        assert_allclose(model.predict_proba(saved.X), probabilities, atol=1e-12)
+        assert saved.answers(model)[1] == report and model.result_.success
+        arguments = saved.ARGUMENTS if is_classifier(model) else {}
+        for again in (clone(model), model.set_params(warm_start=True)):
+            again.fit(saved.X, saved.Y, **arguments)
+            assert np.abs(again.predict_proba(saved.X) - probabilities).max() < 1e-3
+
+
+def test_a_later_format_is_refused(models, monkeypatch):
+    for model in models:
+        with monkeypatch.context() as later:
+            later.setattr(_storage, "FORMAT_VERSION", 99)
+            stored = pickle.dumps(model)
+        with pytest.raises(ValueError, match="saved in format 99.*or a later one"):
+            pickle.loads(stored)
