@@ -56,7 +56,9 @@ if __name__ == "__main__":
             4, constraints=EigenvalueRatio(2), random_state=0
         ),
     }
-    settings = dict(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    settings = dict(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    )
     with (
         tempfile.TemporaryDirectory() as folder,
         LocalCluster(memory_limit=WORKER_MEMORY, **settings) as cluster,

@@ -1,4 +1,5 @@
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -76,3 +77,15 @@ def test_overlapping_holds_restore_when_the_last_ends():
     assert blas_threads() <= {1}
     second.__exit__(None, None, None)
     assert blas_threads() == before
+
+
+def test_a_hold_that_outlasts_the_first_threads_is_restored_too():
+    before = blas_threads()
+    first, second = single_threaded_blas(), single_threaded_blas()
+    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+        one.submit(first.__enter__).result()
+        other.submit(second.__enter__).result()
+        one.submit(first.__exit__, None, None, None).result()
+        [seen] = other.submit(sum_blocks, lambda rows: ([blas_threads()],), 2, 1).result()
+        other.submit(second.__exit__, None, None, None).result()
+        assert seen == [{1}, {1}] and blas_threads() == before

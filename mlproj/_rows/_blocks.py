@@ -10,7 +10,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
 from typing import Any
@@ -38,31 +38,37 @@ def _thread_limit() -> int:
 
 
 class _BlasHold:
-    """The one process-wide hold on BLAS threads, shared by all the fits that are running."""
+    """The one process-wide hold on BLAS threads, shared by all the fits that are running.
+
+    threadpoolctl may ignore every thread but the one that set a limit. So that thread, the owner,
+    restores it when its own holds end, and the next pass of any other fit sets it again.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._holders: set[object] = set()
-        self._limiter: Any = None
+        self._threads_by_holder: dict[object, int] = {}
+        self._owner: int | None = None
+        self._limits = ExitStack()
         self._n_threads = 1
 
     def acquire(self, holder: object) -> int:
         with self._lock:
-            self._holders.add(holder)
-            if self._limiter is None:
+            if not self._threads_by_holder:
                 self._n_threads = _thread_limit()
-                blas = _controller().select(user_api="blas")
+            self._threads_by_holder[holder] = threading.get_ident()
+            if self._owner is None:
+                self._owner, blas = threading.get_ident(), _controller().select(user_api="blas")
                 # Record the old limits before changing any, so an interrupt cannot lose them.
-                self._limiter = blas.limit(limits=None)
-                blas.limit(limits=1)
+                self._limits.enter_context(blas.limit(limits=None))
+                self._limits.enter_context(blas.limit(limits=1))
             return self._n_threads
 
     def release(self, holder: object) -> None:
         with self._lock:
-            self._holders.discard(holder)
-            if not self._holders and self._limiter is not None:
-                self._limiter.restore_original_limits()
-                self._limiter = None
+            self._threads_by_holder.pop(holder, None)
+            if self._owner is not None and self._owner not in self._threads_by_holder.values():
+                self._limits.close()
+                self._owner = None
 
 
 _BLAS_HOLD = _BlasHold()
@@ -72,7 +78,7 @@ _BLAS_HOLD = _BlasHold()
 def single_threaded_blas() -> Iterator[int]:
     """Hold BLAS to one thread, and yield the number of threads that were allowed before.
 
-    Holds may nest and may overlap across threads; the last to end restores the old limit.
+    Holds may nest and may overlap across threads; the old limit is back when all have ended.
     Wrapping a whole fit saves switching at each pass, and keeps idle BLAS threads from spinning
     on the cores that the passes need.
     """

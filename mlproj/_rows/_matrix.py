@@ -48,6 +48,22 @@ def take_block(X: Any, rows: slice, shift: Floats | None = None) -> Any:
     return block - sparse.csr_array(np.ones((block.shape[0], 1))) @ sparse.csr_array(shift[None])
 
 
+def with_ones(X: Any, rows: slice, shift: Floats | None) -> Any:
+    """Return ``[X[rows] - shift, 1]`` as a new matrix."""
+    n_rows, width = rows.stop - rows.start, X.shape[1]
+    if sparse.issparse(X):
+        block = take_block(X, rows, shift)
+        ends = block.indptr[1:]
+        entries = np.insert(block.data, ends, 1.0), np.insert(block.indices, ends, width)
+        return sparse.csr_array(
+            (*entries, block.indptr + np.arange(n_rows + 1)), (n_rows, width + 1)
+        )
+    design = np.empty((n_rows, width + 1))
+    np.subtract(X[rows], 0.0 if shift is None else shift, out=design[:, :-1])
+    design[:, -1] = 1.0
+    return design
+
+
 def squared(block: Any) -> Any:
     if not sparse.issparse(block):
         return np.square(block)

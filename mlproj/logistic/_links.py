@@ -20,7 +20,12 @@ from mlproj.constraints._classifier import Floats
 def _gram(design: Any, factors: Floats) -> Floats:
     """Return ``Z.T @ Z``, where Z is the design scaled by each row of factors, side by side."""
     if sparse.issparse(design):
-        scaled = sparse.hstack([design.multiply(row[:, np.newaxis]) for row in factors], "csr")
+        counts, pattern = np.diff(design.indptr), (design.indices, design.indptr)
+        copies = [
+            sparse.csr_array((design.data * np.repeat(row, counts), *pattern), design.shape)
+            for row in factors
+        ]
+        scaled = copies[0] if len(copies) == 1 else sparse.hstack(copies, "csr")
         return (scaled.T @ scaled).toarray()
     if len(factors) == 1:
         scaled = np.multiply(design, factors.T, out=design)

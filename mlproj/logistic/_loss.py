@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from mlproj._rows import Partitions, for_blocks, sum_blocks
-from mlproj._rows._matrix import block_rows, squared, take_block, weighted_sums
+from mlproj._rows._matrix import block_rows, squared, take_block, weighted_sums, with_ones
 from mlproj.constraints._classifier import Floats, Limits, LossLimits
 from mlproj.constraints._training import TrainingData
 from mlproj.logistic._coordinates import Coordinates
@@ -154,17 +154,13 @@ def _sum_losses(rows: Rows, parameters: Floats, shift: Floats | None) -> tuple[A
     return sum_blocks(kernel, len(rows.labels), block_rows(rows.X, rows.n_means * len(parameters)))
 
 
-def _sum_hessians(rows: Rows, parameters: Floats, shift: Any, shares: Floats) -> tuple[Any, ...]:
+def _sum_hessians(
+    rows: Rows, parameters: Floats, shift: Floats | None, shares: Floats
+) -> tuple[Any, ...]:
     link = link_for(len(parameters))
 
     def kernel(span: slice) -> tuple[Floats]:
-        design = np.ones((span.stop - span.start, 1))
-        if sparse.issparse(rows.X):
-            design = sparse.hstack([take_block(rows.X, span, shift), design], "csr")
-        else:
-            design = np.empty((len(design), parameters.shape[1]))
-            np.subtract(rows.X[span], shift, out=design[:, :-1])
-            design[:, -1] = 1.0
+        design = with_ones(rows.X, span, shift)
         scores = np.ascontiguousarray((design @ parameters.T).T)
         return (link.hessian(link.curvature(scores, rows.blended_weights(shares, span)), design),)
 

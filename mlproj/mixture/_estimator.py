@@ -275,7 +275,7 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         structure = STRUCTURES[self.covariance_type]
         require_memory(
             8 * _STACKS_HELD * math.prod(structure.stack_shape(k, self.n_features_in_)),
-            f"Fitting {k:,} {self.covariance_type!r} covariances of {self.n_features_in_:,} columns",
+            f"Fitting {k:,} covariances of {self.n_features_in_:,} columns",
             'Use covariance_type="diag", fewer components, or fewer columns, as from PCA.',
         )
         variables = structure.eigenvalue_variables(k, self.n_features_in_)

@@ -29,7 +29,7 @@ def split():
 
 @pytest.fixture(scope="package")
 def cluster():
-    settings = dict(host="127.0.0.1", dashboard_address=None, silence_logs=50)
+    settings = dict(host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=50)
     with LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **settings) as cluster:
         yield cluster
 
