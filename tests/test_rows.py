@@ -1,11 +1,12 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from mlproj._rows import for_blocks, single_threaded_blas, sum_blocks
+from mlproj._rows import _blocks, for_blocks, single_threaded_blas, sum_blocks
 
 
 def blas_threads():
@@ -89,3 +90,14 @@ def test_a_hold_that_outlasts_the_first_threads_is_restored_too():
         [seen] = other.submit(sum_blocks, lambda rows: ([blas_threads()],), 2, 1).result()
         other.submit(second.__exit__, None, None, None).result()
         assert seen == [{1}, {1}] and blas_threads() == before
+
+
+@pytest.mark.parametrize(
+    ("blas", "openmp", "expected"), [([1, 4], 6, 4), ([4, 4], 2, 2), ([1], 6, 1)]
+)
+def test_one_serial_library_is_not_a_limit(monkeypatch, blas, openmp, expected):
+    pools = [{"user_api": "blas", "num_threads": count} for count in blas]
+    pools.append({"user_api": "openmp", "num_threads": openmp})
+    monkeypatch.setattr(_blocks, "_controller", lambda: SimpleNamespace(info=lambda: pools))
+    monkeypatch.setattr("os.cpu_count", lambda: 8)
+    assert _blocks._thread_limit() == expected

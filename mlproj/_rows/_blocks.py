@@ -32,9 +32,15 @@ def _controller() -> ThreadpoolController:
 
 
 def _thread_limit() -> int:
-    """Return the tightest limit in force, which is how joblib shares cores among its workers."""
-    limits = [pool["num_threads"] for pool in _controller().info() if pool["num_threads"]]
-    return max(1, min([*limits, os.cpu_count() or 1]))
+    """Return the limit in force, which is how joblib shares cores among its workers.
+
+    A limit applies to all libraries of a kind. One alone, such as the serial BLAS that some
+    packages bring along, is not a limit.
+    """
+    most: dict[str, int] = {}
+    for pool in _controller().info():
+        most[pool["user_api"]] = max(most.get(pool["user_api"], 1), pool["num_threads"] or 1)
+    return min([*most.values(), os.cpu_count() or 1])
 
 
 class _BlasHold:

@@ -1,4 +1,6 @@
-"""Guess the face of a projection by changing many rows at once."""
+"""Look for the face of a projection by changing many rows at once."""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dposv
@@ -9,39 +11,50 @@ from mlproj.optimize._settings import Array
 ROUNDS = 12
 
 
-def guess_sides(
+class Guess(NamedTuple):
+    """For each row +1, -1 or 0: held at its upper or lower limit, or free. Then what that gives."""
+
+    sides: Array
+    step: Array
+    multipliers: Array
+    n_wrong: int
+
+
+def pivot(
     metric: Array, gradient: Array, matrix: Array, lower: Array, upper: Array, sides: Array
-) -> Array:
-    """Return +1, -1 or 0 for each row that seems held at its upper or lower limit, or free.
+) -> Guess:
+    """Return the face, of those tried, with the fewest rows that are violated or wrongly held.
 
     The problem is that of Projector. Each round solves on the current face, then holds every
-    violated row and releases every row whose multiplier is wrong (Júdice and Pires, 1994). The
-    result is the face that had the fewest such rows. It is only a start for an exact method.
+    violated row and releases every row whose multiplier is wrong (Júdice and Pires, 1994).
     """
     size, equal = len(gradient), lower == upper
-    best, fewest = sides, len(sides) + 1
+    best = Guess(sides, gradient, sides, len(sides) + 1)
     for _ in range(ROUNDS):
-        free, rows = sides[:size] == 0, np.flatnonzero(sides[size:])
-        limits, normals = np.where(sides > 0, upper, lower), matrix[rows]
-        step, multipliers = np.where(free, 0.0, limits[:size]), np.zeros(len(sides))
-        if free.any():
-            right = np.column_stack([-(gradient + metric @ step), normals.T])[free]
-            _, solved, failed = dposv(metric[np.ix_(free, free)], right)
+        free, rows = (sides[:size] == 0).nonzero()[0], sides[size:].nonzero()[0]
+        limits, multipliers = np.where(sides > 0, upper, lower), np.zeros(len(sides))
+        step = limits[:size].copy()
+        step[free] = 0.0
+        if len(free):
+            right = (-gradient - metric @ step)[:, np.newaxis]
+            right = np.hstack([right, matrix[rows].T]) if len(rows) else right
+            _, solved, failed = dposv(metric.take(free, 0).take(free, 1), right[free])
             if failed:
                 break
             step[free] = solved[:, 0]
             if len(rows):
-                miss = normals @ step - limits[size + rows]
-                held = np.linalg.lstsq(normals[:, free] @ solved[:, 1:], miss, rcond=None)[0]
-                multipliers[size + rows] = held
+                miss = matrix[rows] @ step - limits[size + rows]
+                coupling = matrix[rows][:, free] @ solved[:, 1:]
+                held = multipliers[size + rows] = np.linalg.lstsq(coupling, miss, rcond=None)[0]
                 step[free] -= solved[:, 1:] @ held
         multipliers[:size] = -(gradient + metric @ step + multipliers[size:] @ matrix)
+        multipliers[free] = 0.0
         values = np.concatenate([step, matrix @ step])
         kept = sides * (equal | (sides * multipliers >= 0))
-        wanted = np.where(sides == 0, 1.0 * (values > upper) - (values < lower), kept)
-        if (changes := int(np.sum(wanted != sides))) < fewest:
-            best, fewest = sides, changes
-        if not changes:
+        wanted = np.where(sides, kept, 1.0 * (values > upper) - (values < lower))
+        if (n_wrong := np.count_nonzero(wanted != sides)) < best.n_wrong:
+            best = Guess(sides, step, multipliers, int(n_wrong))
+        if not n_wrong:
             break
         sides = wanted
     return best

@@ -1,17 +1,18 @@
 """Rosen's projection with the release rule run to its end."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import qr, qr_delete, qr_insert
 from scipy.linalg.lapack import dtrtri, dtrtrs
 
-from mlproj.optimize._pivoting import guess_sides
+from mlproj.optimize._pivoting import pivot
 from mlproj.optimize._settings import ROUNDING, Array, row_rounding
 
 # A unit row this close to the span of the held rows depends on them.
 DEPENDENT = 1e-11
-# From this many variables on, finding the face one row at a time costs more than guessing it.
+# With general rows, from this many variables on, a guess at the face saves more than it costs.
 WORTH_A_GUESS = 80
 
 Face = dict[int, float]
@@ -49,33 +50,59 @@ class Projector:
         self.matrix, self.noise, self.magnitudes = matrix, noise, np.abs(matrix)
         self.size, self.factor = len(gradient), factor
         self.diagonal = np.einsum("ij,ij->i", factor, factor)
-        self.inverse = dtrtri(factor, lower=1)[0]
-        self.target = -self.inverse @ gradient
-        normals = np.vstack([self.inverse.T, matrix @ self.inverse.T])
-        lengths = np.linalg.norm(normals, axis=1)
-        self.lengths = np.where(lengths > 0, lengths, 1.0)
-        self.normals = normals / self.lengths[:, None]
         self.gradient, self.face, self._is_factored = gradient, face, False
+
+    @cached_property
+    def inverse(self) -> Array:
+        return dtrtri(self.factor, lower=1)[0]
+
+    @cached_property
+    def target(self) -> Array:
+        return -self.inverse @ self.gradient
+
+    @cached_property
+    def normals(self) -> Array:
+        return np.vstack([self.inverse.T, self.matrix @ self.inverse.T])
+
+    @cached_property
+    def lengths(self) -> Array:
+        lengths = np.linalg.norm(self.normals, axis=1)
+        return np.where(lengths > 0, lengths, 1.0)
 
     def length(self, step: Array) -> float:
         return float(np.linalg.norm(step @ self.factor))
 
     def stationarity(self, imbalance: Array, step: Array) -> float:
         """The squared length of the Lagrangian's gradient in the inverse metric."""
-        return float(np.sum((self.inverse @ imbalance) ** 2))
+        whitened = dtrtrs(self.factor, imbalance, lower=1)[0]
+        return float(whitened @ whitened)
 
-    def _guess_face(self, lower: Array, upper: Array) -> Face:
+    def _pivot(self, lower: Array, upper: Array) -> Projection | None:
+        """Guess the face where that pays, and return the projection if that settles it.
+
+        Bounds cannot depend on each other, so with no other rows a consistent guess is exact.
+        """
+        only_bounds = not len(self.matrix)
+        if not only_bounds and (
+            self.size < WORTH_A_GUESS or np.isfinite([lower, upper]).sum() < WORTH_A_GUESS / 4
+        ):
+            return None
         sides = np.zeros(len(lower))
         sides[list(self.face)] = list(self.face.values())
-        metric = self.factor @ self.factor.T
-        sides = guess_sides(metric, self.gradient, self.matrix, lower, upper, sides)
-        return {int(row): float(sides[row]) for row in np.flatnonzero(sides)}
+        guess = pivot(self.factor @ self.factor.T, self.gradient, self.matrix, lower, upper, sides)
+        held = guess.sides.nonzero()[0]
+        self.face = dict(zip(held.tolist(), guess.sides[held].tolist(), strict=True))
+        if only_bounds and not guess.n_wrong:
+            return Projection(guess.step, guess.multipliers, dict(self.face))
+        return None
 
     def _restart(self, face: Face) -> None:
         self.face, self._is_factored = dict(face), True
         while self.face:
             rows, signs = self._held()
-            self.q, self.r = qr(self.normals[rows].T * signs, check_finite=False)
+            self.q, self.r = qr(
+                self.normals[rows].T / self.lengths[rows] * signs, check_finite=False
+            )
             dependent = np.ones(len(rows), dtype=bool)
             dependent[: self.size] = np.abs(self.r.diagonal()) < DEPENDENT
             if not dependent.any():
@@ -116,7 +143,7 @@ class Projector:
         self, row: int, sign: float, excess: float, weights: Array, noise: Array, equal: Array
     ) -> bool:
         """Add a violated row to the face. Return False if the face already implies it."""
-        normal, excess = sign * self.normals[row], excess / self.lengths[row]
+        normal, excess = sign * self.normals[row] / self.lengths[row], excess / self.lengths[row]
         released = False
         while True:
             rows = self._held()[0]
@@ -146,9 +173,9 @@ class Projector:
     def project(self, lower: Array, upper: Array) -> Projection:
         """Solve for the given limits, or raise NoProjection."""
         if not self._is_factored:
-            limited = np.count_nonzero(np.isfinite(lower) | np.isfinite(upper))
-            guesses = self.size >= WORTH_A_GUESS and limited >= WORTH_A_GUESS / 4
-            self._restart(self._guess_face(lower, upper) if guesses else self.face)
+            if settled := self._pivot(lower, upper):
+                return settled
+            self._restart(self.face)
         equal = lower == upper
         implied: list[int] = []
         warm = True

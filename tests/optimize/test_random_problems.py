@@ -106,9 +106,12 @@ def test_wide_problem_needs_no_square_array(curvature):
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_guessing_the_face_changes_no_answer(seed, monkeypatch):
-    arguments, _ = random_problem(seed)
-    plain = minimize(**arguments)
+@pytest.mark.parametrize("changes", [{}, {"constraints": ()}], ids=["rows", "bounds"])
+def test_guessing_the_face_changes_no_answer(seed, changes, monkeypatch):
+    arguments = random_problem(seed)[0] | changes
+    with monkeypatch.context() as never:
+        never.setattr("mlproj.optimize._pivoting.ROUNDS", 0)
+        plain = minimize(**arguments)
     monkeypatch.setattr("mlproj.optimize._projection.WORTH_A_GUESS", 0)
     guessed = minimize(**arguments)
     assert guessed.status is plain.status
