@@ -1,28 +1,22 @@
 """Compare ClusterSize with k-means-constrained, on the same rows and the same limits.
 
 Usage: pip install k-means-constrained && python benchmarks/cluster_size.py
-
-Both make ten starts. "EII" is the mixture that is most like k-means. Inertia, the mean squared
-distance to the cluster's centroid, is what k-means minimises; ARI is agreement with the truth.
 """
 
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from k_means_constrained import KMeansConstrained
 from sklearn.metrics import adjusted_rand_score
-from timing import timed
+from timing import ROOT, publish, timed
 
 from mlproj import ConstrainedGaussianMixture
 from mlproj.constraints import ClusterSize
 
-DATA = Path(__file__).resolve().parents[1] / "datasets"
-
 
 def penguins():
-    table = pd.read_csv(DATA / "penguins.csv").dropna(subset="body_mass_g")
+    table = pd.read_csv(ROOT / "datasets/penguins.csv").dropna(subset="body_mass_g")
     X = table.filter(regex="_mm$|_g$").to_numpy(float)
     return (X - X.mean(axis=0)) / X.std(axis=0), pd.factorize(table["species"])[0]
 
@@ -56,16 +50,16 @@ def inertia(X, labels):
     return sum(X[labels == j].var(axis=0).sum() * np.mean(labels == j) for j in np.unique(labels))
 
 
-if __name__ == "__main__":
-    print("| Data | Limits | Model | Sizes | Inertia | ARI | Time (s) |\n" + "|---" * 7 + "|")
+def rows():
     for name, (load, lower, upper) in WORKLOADS.items():
         X, groups = load()
         for label, model in models(groups.max() + 1, lower, upper):
             seconds, labels = timed(partial(model.fit_predict, X))
-            sizes = np.bincount(labels)
-            print(
-                f"| {name} | {lower} to {upper} | {label} | {sizes.min()} to {sizes.max()} | "
-                f"{inertia(X, labels):.4f} | {adjusted_rand_score(groups, labels):.3f} | "
-                f"{seconds:.2f} |",
-                flush=True,
-            )
+            sizes, agreement = np.bincount(labels), adjusted_rand_score(groups, labels)
+            figures = f"{inertia(X, labels):.3f}", f"{agreement:.3f}", f"{seconds:.2f}"
+            yield name, f"{lower} to {upper}", label, f"{sizes.min()} to {sizes.max()}", *figures
+
+
+if __name__ == "__main__":
+    header = ["Data", "Limits", "Model", "Sizes", "Inertia", "ARI", "Time (s)"]
+    publish("benchmarks.md", "sizes", header, list(rows()))

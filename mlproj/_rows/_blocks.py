@@ -2,6 +2,7 @@
 
 A kernel takes a slice of rows. NumPy releases the interpreter lock inside it, so plain threads
 share the work. BLAS is held to one thread meanwhile, as its own threads would compete with ours.
+The operator ``@`` keeps the lock when its result is small, so long sums use ``np.dot``.
 """
 
 from __future__ import annotations

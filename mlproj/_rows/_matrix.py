@@ -76,11 +76,14 @@ def weighted_sums(weights: Floats, block: Any) -> Floats:
     sums[:, -1] = weights.sum(axis=1)
     if sparse.issparse(block):
         sums[:, :-1] = (block.T @ weights.T).T
-    elif len(weights) > 3:
-        sums[:, :-1] = weights @ block
+        return sums
+    # np.dot would copy a slice of rows from a matrix that is stored by columns.
+    product: Any = np.dot if block.flags.forc else np.matmul
+    if len(weights) > 3:
+        sums[:, :-1] = product(weights, block)
     else:  # Over so few rows of weights, a matrix product spends its time repacking the block.
         for row, out in zip(weights, sums, strict=True):
-            out[:-1] = row @ block
+            out[:-1] = product(row, block)
     return sums
 
 

@@ -32,7 +32,7 @@ def _gram(design: Any, factors: Floats) -> Floats:
     else:
         scaled = np.multiply(factors.T[:, :, np.newaxis], design[:, np.newaxis], order="C")
         scaled = scaled.reshape(len(design), len(factors) * design.shape[1])
-    return scaled.T @ scaled  # NumPy sees that this is symmetric and does half the work.
+    return np.dot(scaled.T, scaled)  # NumPy sees that this is symmetric and does half the work.
 
 
 class Binary:

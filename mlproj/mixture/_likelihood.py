@@ -131,7 +131,7 @@ class QuadraticKernel:
         return self._coefficients @ terms
 
     def moments(self, terms: np.ndarray, responsibilities: np.ndarray) -> tuple[np.ndarray, ...]:
-        sums = responsibilities @ terms.T
+        sums = np.dot(responsibilities, terms.T)
         start = 1 + len(self.centre)
         return sums[:, 0], sums[:, 1:start], sums[:, start:]
 
@@ -195,7 +195,7 @@ class CentredKernel:
             products[component] = (
                 np.einsum("in,in->i", weighted, weighted)
                 if self._diagonal
-                else weighted @ weighted.T
+                else np.dot(weighted, weighted.T)
             )
         return responsibilities.sum(axis=1), sums, products
 
