@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, minimize
 from scipy.special import expit, log_softmax
 from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, KFold
 from timing import ROOT, time_to_reach, timed
 
 from mlproj import ConstrainedLogisticRegression
@@ -176,7 +176,9 @@ def grid_search():
         return -mean_loss(X, y, parameters(model))[0]
 
     def search(model, **grid):
-        return GridSearchCV(model, grid, scoring=score, refit=False).fit(X, y).best_score_
+        return (
+            GridSearchCV(model, grid, scoring=score, cv=KFold(5), refit=False).fit(X, y).best_score_
+        )
 
     ours, best = timed(
         lambda: search(ConstrainedLogisticRegression(NonNegative(range(5))), C=strengths)
