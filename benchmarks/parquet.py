@@ -11,7 +11,7 @@ from pathlib import Path
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_worker
 from timing import publish
 
 from mlproj import ConstrainedGaussianMixture, ConstrainedLogisticRegression
@@ -36,7 +36,7 @@ def measure(label, model, table, client):
 
     def counted(part, partition_info):
         if partition_info["number"] == 0:
-            Client.current(allow_global=True).log_event("reads", 1)
+            get_worker().log_event("reads", 1)
         return part
 
     X = table[COLUMNS].map_partitions(counted, meta=dict.fromkeys(COLUMNS, float))

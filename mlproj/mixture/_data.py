@@ -22,14 +22,16 @@ class Data:
     """Partitions that are each a `Rows`. Samples do not depend on how the rows are partitioned."""
 
     parts: Partitions
-    n_rows: int
+    lengths: list[int]
     has_weights: bool
     has_labels: bool
     is_lazy: bool = False
 
     @classmethod
     def of(cls, rows: Rows) -> Data:
-        return cls(Partitions([rows]), len(rows), rows.weights is not None, rows.labels is not None)
+        return cls(
+            Partitions([rows]), [len(rows)], rows.weights is not None, rows.labels is not None
+        )
 
     @classmethod
     def read(
@@ -43,9 +45,11 @@ class Data:
         if labels is not None:
             labels = matrices.align(labels, "labels").map(_check_labels, counts, k)
         parts = matrices.map(Rows, sample_weight, labels)
-        return cls(
-            parts, sum(counts.parts), sample_weight is not None, labels is not None, is_dask(X)
-        )
+        return cls(parts, counts.parts, sample_weight is not None, labels is not None, is_dask(X))
+
+    @property
+    def n_rows(self) -> int:
+        return sum(self.lengths)
 
     def sum(self, one_pass: Callable[..., Any], *arguments: Any) -> tuple[Any, ...]:
         """Add up one of the passes of `Rows` over all partitions."""
@@ -81,7 +85,10 @@ class Data:
         self, choose: Callable[[np.ndarray], list[np.ndarray]], by_weight: bool, n_labels: int
     ) -> Rows:
         """Lay the rows end to end by each of `_measures`, and take those at the chosen places."""
-        ends = np.cumsum(self.parts.collect(_totals, by_weight, n_labels), axis=0)
+        totals = [[length] for length in self.lengths]
+        if self.has_weights or n_labels:
+            totals = self.parts.collect(_totals, by_weight, n_labels)
+        ends = np.cumsum(totals, axis=0)
         starts, places = np.vstack([np.zeros(n_labels + 1), ends[:-1]]), choose(ends[-1])
         local = [
             [

@@ -27,6 +27,7 @@ class Run:
     status: Status = Status.STALLED
     history: list[Iteration] = field(default_factory=list)
     ray: Array | None = None
+    face: Face = field(default_factory=dict)
 
     def ended(self, status: Status) -> "Run":
         self.status = status
@@ -55,10 +56,26 @@ def _is_stuck(history: list[Iteration], scale: float) -> bool:
     return min(record.kkt_residual for record in recent) > before[-1].kkt_residual / 2
 
 
-def _can_still_gain(objective: Objective, model: LocalModel, tol: float) -> bool:
+def _linearise(region: FeasibleSet, run: Run, metric: Metric, start: Point) -> LocalModel | None:
+    try:
+        return LocalModel(region, run.point, metric.factor(run.point), run.face, start)
+    except NoProjection:
+        return None
+
+
+def _gainful_step(objective: Objective, model: LocalModel, tol: float) -> Step | None:
+    """Return a step that gains more than the tolerance and rounding allow for, if there is one."""
     least_gain = max(tol**2 * model.yardstick, 16 * ROUNDING * model.scale)
     step = model.search(objective, least_gain)
-    return step is not None and model.point.fun - step.point.fun >= least_gain
+    return step if step and model.point.fun - step.point.fun >= least_gain else None
+
+
+def _verdict(optimal: bool, convex: bool, metric: Metric, region: FeasibleSet) -> Status:
+    if not optimal:
+        return Status.STALLED
+    if isinstance(metric, Newton) and metric.suspect is not None:
+        convex = convex and not is_indefinite(metric.suspect, region)
+    return Status.OPTIMAL if convex else Status.NOT_CONVEX
 
 
 def descend(
@@ -76,26 +93,18 @@ def descend(
     `advance` takes the steps, by default those of the extended Rosen method in `metric`.
     Whichever method takes them, optimality is measured in the same way.
     """
-    advance = advance or (lambda model: model.search(objective))
     run = Run(start, np.zeros(len(region.row_limits[0])))
     horizon = max(1.0, np.abs(start.x).max()) / EPSILON
     # A metric learnt from nothing can overrate curvature, which makes any point look optimal.
     guessed = not isinstance(metric, Newton) and getattr(metric, "unscaled", True)
-    face: Face = {}
     step_size, convex, previous = 0.0, True, start
 
-    def linearise(metric: Metric) -> LocalModel | None:
-        try:
-            return LocalModel(region, run.point, metric.factor(run.point), face, start)
-        except NoProjection:
-            return None
-
     while True:
-        point, model = run.point, linearise(metric)
+        point, model = run.point, _linearise(region, run, metric, start)
         residual = model.residual if model else np.inf
         run.history.append(Iteration(point.fun, step_size, residual))
         if model:
-            run.multipliers, face = model.projection.multipliers, model.projection.face
+            run.multipliers, run.face = model.projection.multipliers, model.projection.face
         if should_stop(point):
             return run.ended(Status.STOPPED)
         if np.abs(point.x).max() > horizon:
@@ -105,14 +114,16 @@ def descend(
         if residual > tol and out_of_steps:
             return run.ended(Status.MAX_ITERATIONS)
 
-        searching = model and residual > tol and not _is_stuck(run.history, model.scale)
-        step = advance(model) if model and searching else None
+        step = None
+        if model and residual > tol and not _is_stuck(run.history, model.scale):
+            step = advance(model) if advance else model.search(objective)
         optimal = model is not None and (residual <= tol or model.is_at_rounding_limit())
         if step is None and (guessed or not optimal):
             # Before ending, see whether descent in a neutral metric still gains anything.
             fresh = guess_metric(region.size)
-            if (model := linearise(fresh)) and _can_still_gain(objective, model, tol):
-                optimal, step = False, advance(model)
+            model = _linearise(region, run, fresh, start)
+            if model and (step := _gainful_step(objective, model, tol)):
+                optimal, step = False, advance(model) if advance else step
                 if not isinstance(metric, Newton):
                     metric, guessed = fresh, True
             elif model and not optimal and model.is_at_rounding_limit():
@@ -120,15 +131,9 @@ def descend(
                 optimal, run.multipliers = True, model.projection.multipliers
                 run.history[-1] = Iteration(point.fun, step_size, model.residual)
         if model is None or step is None:
-            break
+            return run.ended(_verdict(optimal, convex, metric, region))
         if out_of_steps:
             return run.ended(Status.MAX_ITERATIONS)
         previous, (run.point, step_size) = point, step
         convex = convex and not bends_down(point, run.point, model.scale + model.stiffness)
         metric.update(point, run.point, model.projection.multipliers[model.curved], step_size)
-
-    if isinstance(metric, Newton) and metric.suspect is not None:
-        convex = convex and not is_indefinite(metric.suspect, region)
-    if not optimal:
-        return run.ended(Status.STALLED)
-    return run.ended(Status.OPTIMAL if convex else Status.NOT_CONVEX)
