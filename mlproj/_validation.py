@@ -32,11 +32,11 @@ def check_X(
         raise ValueError(
             f"Found array with 0 {what}(s) (shape={matrix.shape}) while a minimum of 1 is required."
         )
-    if isinstance(X, pd.DataFrame):
-        X = _check_numbered_names(estimator, X, reset)
-    validate_data(
-        estimator, X if hasattr(X, "columns") else matrix, reset=reset, skip_check_array=True
-    )
+    named = matrix
+    if hasattr(X, "columns"):
+        # Older scikit-learn finds no names in newer polars, but all read those of pandas.
+        named = _check_numbered_names(estimator, pd.DataFrame(columns=X.columns), reset)
+    validate_data(estimator, named, reset=reset, skip_check_array=True)
     refuse_non_finite(matrix, column_names(estimator), allow_nan)
     return matrix
 

@@ -47,7 +47,8 @@ def encode_labels(X: Partitions, y: Any) -> tuple[NDArray[Any], Partitions]:
 def _as_labels(y: Any, n_rows: int) -> NDArray[Any]:
     if isinstance(y, pd.Series):
         # Nullable and object columns of booleans or integers keep their kind of label.
-        y = np.asarray(y.astype(object).infer_objects() if y.dtype.kind == "O" else y)
+        y = np.asarray(y)
+        y = np.asarray(pd.Series(y).infer_objects()) if y.dtype == object else y
     if not isinstance(y, np.ndarray) or y.ndim != 1 or y.dtype.kind == "c":
         y = column_or_1d(y, warn=True)
     if len(y) != n_rows:

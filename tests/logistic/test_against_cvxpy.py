@@ -165,7 +165,10 @@ def test_pairs_agree_with_cvxpy(people, monkeypatch, engine_runs, setting, pair)
     problem = cp.Problem(cp.Minimize(objective), [row <= 0 for row in rows])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        best = problem.solve(solver="CLARABEL", max_step_fraction=0.9)
+        try:
+            best = problem.solve(solver="CLARABEL", max_step_fraction=0.9)
+        except cp.SolverError:
+            best = problem.solve(solver="SCS", eps=1e-9)
     limits = {name: case.constraint(name) for name in pair}
     if "infeasible" in problem.status:
         with pytest.raises(InfeasibleConstraintsError):
