@@ -1,6 +1,7 @@
 """Read X and its weights as partitions, whether they are in memory or in Dask."""
 
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -63,7 +64,7 @@ def read_weights(X: Partitions, sample_weight: Any) -> Partitions:
     counts = X.row_counts()
     if sample_weight is None:
         return counts.map(np.ones)
-    if np.isscalar(sample_weight):
+    if isinstance(sample_weight, Real):
         given = counts.map(np.full, sample_weight)
     else:
         given = X.align(sample_weight, "sample_weight")

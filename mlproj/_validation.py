@@ -154,16 +154,17 @@ def refuse_non_finite(X: Any, names: NDArray[Any] | None, allow_nan: bool = Fals
 
 def check_weights(sample_weight: Any, n_rows: int) -> NDArray[np.float64]:
     """Return a finite, non-negative weight for each row."""
-    weights = check_array(
-        sample_weight,
-        ensure_2d=False,
-        ensure_min_samples=0,
-        dtype=np.float64,
-        order="C",
-        input_name="sample_weight",
-    )
+    try:
+        weights = np.asarray(sample_weight, dtype=np.float64, order="C")
+    except (TypeError, ValueError):
+        raise ValueError(
+            "sample_weight must hold numbers. It is the third argument of fit, so pass any other "
+            "by name, such as sensitive_features=... or labels=...; or drop the missing weights."
+        ) from None
     if weights.shape != (n_rows,):
         raise ValueError(f"sample_weight has shape {weights.shape}; expected ({n_rows},).")
+    if not np.isfinite(weights).all():
+        raise ValueError("sample_weight contains NaN or infinity. Replace or drop those weights.")
     if weights.min(initial=0.0) < 0:
         raise ValueError("sample_weight must not be negative.")
     return weights

@@ -131,7 +131,7 @@ class DaskPartitions(Partitions):
     def row_counts(self) -> Self:
         return self._like(self.lengths)
 
-    def align(self, values: Any, name: str) -> Self:
+    def _split(self, values: Any, name: str) -> Self:
         if is_dask(values):
             source = self.of(values)
             parts, lengths = source.parts, source.lengths

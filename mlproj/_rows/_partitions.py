@@ -50,4 +50,12 @@ class Partitions:
 
     def align(self, values: Any, name: str) -> Self:
         """Split another argument with an entry per row in the same way. ``name`` is for errors."""
+        if isinstance(values, str):
+            raise ValueError(
+                f"{name} must hold a value for each row, not the name of a column. "
+                f"Pass the column itself, as in table[{values!r}]."
+            )
+        return self._split(values, name)
+
+    def _split(self, values: Any, name: str) -> Self:
         return type(self)([values])

@@ -2,14 +2,18 @@
 
 import copy
 import html
+import inspect
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator
+
+Stated = TypeVar("Stated")
 
 REPORT_TYPES = {
     "constraint": str,
@@ -102,6 +106,38 @@ def name_constraints(constraints: Any) -> dict[str, Constraint]:
                 f"them; got {constraint!r}."
             )
     return named
+
+
+def state_limits(
+    constraints: Any, kind: type[Constraint], owner: str, state: Callable[[Any], Stated]
+) -> dict[str, Stated]:
+    """Return ``state(constraint)`` by name, and say which constraint any complaint is about."""
+    stated = {}
+    for name, constraint in name_constraints(constraints).items():
+        if not isinstance(constraint, kind):
+            fitting = ", ".join(sorted(each.__name__ for each in kind.__subclasses__()))
+            raise TypeError(
+                f"{type(constraint).__name__} does not apply to {owner}. These do: {fitting}."
+            )
+        try:
+            stated[name] = state(constraint)
+        except (TypeError, ValueError) as error:
+            own = TypeError if isinstance(error, TypeError) else ValueError
+            raise own(f"Constraint {name}: {error}") from error
+        if _has_default_limits(constraint):
+            warnings.warn(
+                f"Constraint {name} limits nothing. Give it a lower or an upper limit.",
+                stacklevel=4,
+            )
+    return stated
+
+
+def _has_default_limits(constraint: Constraint) -> bool:
+    sides = [side for side in ("lower", "upper") if hasattr(constraint, side)]
+    arguments = inspect.signature(type(constraint)).parameters if len(sides) == 2 else {}
+    return bool(arguments) and all(
+        np.array_equal(getattr(constraint, side), arguments[side].default) for side in sides
+    )
 
 
 class ConstraintParamsMixin:

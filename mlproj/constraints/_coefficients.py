@@ -216,6 +216,8 @@ class Ordered(ClassifierConstraint):
         margin = check_number(self.margin, "margin", minimum=0)
         if not isinstance(self.decreasing, bool | np.bool_):
             raise ValueError(f"decreasing must be True or False; got {self.decreasing!r}.")
+        if isinstance(self.features, set | frozenset):
+            raise ValueError("A set has no order. Pass the features as a list.")
         rising = data.columns(self.features)[:: -1 if self.decreasing else 1]
         if rising.size < 2:
             raise ValueError(f"An order needs at least two columns; got {self.features!r}.")

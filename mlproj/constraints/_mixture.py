@@ -13,7 +13,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import softmax
 
-from mlproj.constraints._base import Constraint, as_numbers, check_limits, check_number
+from mlproj.constraints._base import (
+    Constraint,
+    as_numbers,
+    check_limits,
+    check_number,
+    state_limits,
+)
 from mlproj.constraints._features import select_features
 from mlproj.constraints._mixture_limits import (
     BlockName,
@@ -52,6 +58,10 @@ class WeightBounds(MixtureConstraint):
         self.upper = upper
 
     def _limits(self, layout: Layout) -> Iterator[Limit]:
+        for side in ("lower", "upper"):
+            given = as_numbers(getattr(self, side), side, finite=False)
+            if np.any((given > 1) & np.isfinite(given)):
+                raise ValueError(f"Weights are shares from 0 to 1, as in 0.3; got {side}={given}.")
         lower, upper = check_limits(self.lower, self.upper, layout.n_components)
         if (upper <= 0).any():
             raise ValueError("upper must be positive; use fewer components to leave one out.")
@@ -324,19 +334,17 @@ class ClusterSize(MixtureConstraint):
         return _component_bounds(np.ceil(lower), np.floor(upper))
 
 
-def limits_by_block(
-    constraints: Mapping[str, Constraint], layout: Layout
-) -> dict[BlockName, dict[str, list[Limit]]]:
+def limits_by_block(constraints: Any, layout: Layout) -> dict[BlockName, dict[str, list[Limit]]]:
     """Check the constraints, and return each one's rows under its block and its name."""
     limits: dict[BlockName, dict[str, list[Limit]]] = {block: {} for block in BlockName}
-    for name, constraint in constraints.items():
-        if not isinstance(constraint, MixtureConstraint):
-            raise TypeError(f"{type(constraint).__name__} does not apply to a Gaussian mixture.")
-        try:
-            limits[constraint._block][name] = list(constraint._limits(layout))
-        except (TypeError, ValueError) as error:
-            kind = TypeError if isinstance(error, TypeError) else ValueError
-            raise kind(f"Constraint {name}: {error}") from error
+    stated = state_limits(
+        constraints,
+        MixtureConstraint,
+        "a Gaussian mixture",
+        lambda constraint: (constraint._block, list(constraint._limits(layout))),
+    )
+    for name, (block, rows) in stated.items():
+        limits[block][name] = rows
     return limits
 
 

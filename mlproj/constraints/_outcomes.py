@@ -223,6 +223,8 @@ class MaxDrift(ClassifierConstraint):
 
 def _check_probabilities(given: Any, labels: NDArray[Any], n_classes: int) -> Floats:
     table = as_numbers(given, "reference_proba")
+    if table.ndim == 1 and np.asarray(given).dtype.kind in "biu":
+        raise ValueError("reference_proba holds labels. Use predict_proba(X), not predict(X).")
     if n_classes == 2 and table.ndim == 1:
         table = np.column_stack([1 - table, table])
     if table.shape != (len(labels), n_classes):

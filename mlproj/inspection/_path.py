@@ -57,6 +57,8 @@ def constraint_path(
         is feasible, ``message`` names the conflict and the numbers are NaN. The scores are NaN
         if any fold is infeasible. A mixture's objective is its negative mean log-likelihood.
     """
+    if not np.iterable(values):
+        raise ValueError(f"values must be a list of values of the limit; got {values!r}.")
     values = list(values)
     final_model(estimator)
     if param not in (known := estimator.get_params()):

@@ -23,10 +23,10 @@ from mlproj._validation import atomic_fit, column_names
 from mlproj.constraints._base import (
     ConstraintParamsMixin,
     check_number,
-    name_constraints,
     report_frame,
+    state_limits,
 )
-from mlproj.constraints._classifier import ClassifierConstraint, Floats, Limits
+from mlproj.constraints._classifier import ClassifierConstraint, Floats
 from mlproj.constraints._training import TrainingData
 from mlproj.logistic._fitting import Fit, Search
 from mlproj.logistic._inputs import accuracy, encode_labels, objective_weights, reference_position
@@ -235,7 +235,10 @@ class ConstrainedLogisticRegression(
 
     def _state(self, data: TrainingData) -> Fit:
         weight = objective_weights(data, self.class_weight)
-        return Fit(data, weight, self._limits(data), partial(self._penalty, data))
+        limits = state_limits(
+            self.constraints, ClassifierConstraint, "a classifier", lambda each: each._limits(data)
+        )
+        return Fit(data, weight, limits, partial(self._penalty, data))
 
     def _penalty(self, data: TrainingData, total_weight: float) -> Penalty:
         units = np.ones(data.n_features)
@@ -256,17 +259,6 @@ class ConstrainedLogisticRegression(
         if data.is_multinomial and data.reference is not None:
             return earlier - earlier[data.reference]
         return earlier
-
-    def _limits(self, data: TrainingData) -> dict[str, Limits]:
-        limits = {}
-        for name, constraint in name_constraints(self.constraints).items():
-            if not isinstance(constraint, ClassifierConstraint):
-                raise TypeError(f"{type(constraint).__name__} does not apply to a classifier.")
-            try:
-                limits[name] = constraint._limits(data)
-            except ValueError as error:
-                raise ValueError(f"Constraint {name}: {error}") from error
-        return limits
 
     def constraint_report(self) -> pd.DataFrame:
         """Tabulate each limit at the fitted model, on the training rows.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mlproj.constraints._base import as_numbers, check_number
+from mlproj.constraints._base import Constraint, as_numbers, check_number
 from mlproj.mixture import _covariance as covariance
 from mlproj.mixture._splits import RECIPES
 from mlproj.mixture._structure import STRUCTURES
@@ -30,6 +30,10 @@ def check_choice(value: Any, name: str, choices: list[str]) -> None:
 
 
 def check_settings(mixture: Any) -> None:
+    if isinstance(mixture.n_components, Constraint | list | dict):
+        raise ValueError(
+            "The first argument is n_components. Pass limits by name, constraints=[...]."
+        )
     check_integer(mixture.n_components, "n_components", 1)
     check_integer(mixture.max_iter, "max_iter", 0)
     check_integer(mixture.verbose, "verbose", 0)

@@ -280,7 +280,7 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         )
         variables = structure.eigenvalue_variables(k, self.n_features_in_)
         layout = Layout(variables, structure.diagonal, names)
-        limits = limits_by_block(name_constraints(self.constraints), layout)
+        limits = limits_by_block(self.constraints, layout)
         columns = Columns.measure(data, expectation.unit_weight, k, names)
         if self.trim:
             expectation = replace(expectation, credits=columns.log_densities)
