@@ -1,4 +1,4 @@
-"""Input checks shared by both estimators."""
+"""Input checks shared by both estimators, and the undoing of a fit that fails."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -76,15 +76,14 @@ def column_names(estimator: Any) -> NDArray[Any] | None:
 def _check_numbered_names(estimator: Any, frame: pd.DataFrame, reset: bool) -> pd.DataFrame:
     """Record or compare names that are not all strings, which scikit-learn ignores or refuses."""
     names, positions = frame.columns.tolist(), list(range(frame.shape[1]))
-    if all(isinstance(name, str) for name in names):
-        return frame
-    if reset and names != positions:
+    are_text = all(isinstance(name, str) for name in names)
+    if reset and not are_text and names != positions:
         estimator._numbered_names = frame.columns.to_numpy(dtype=object, copy=True)
     seen = getattr(estimator, "_numbered_names", None)
     expected = positions if seen is None else seen.tolist()
-    if names != expected and set(names) == set(expected):
-        raise ValueError(f"The columns of X must be in the order seen in fit, {expected}.")
-    return frame.set_axis(positions, axis="columns")
+    if names != expected and (seen is not None or set(names) == set(positions)):
+        raise ValueError(f"X must have the columns seen in fit, in the same order: {expected}.")
+    return frame if are_text else frame.set_axis(positions, axis="columns")
 
 
 def _is_polars_number(kind: Any) -> bool:

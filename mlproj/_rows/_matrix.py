@@ -28,6 +28,11 @@ def block_rows(X: Any, width: int = 1) -> int:
     return min(max(_BLOCK_VALUES // max(n_columns, width), 32), 16384)
 
 
+def in_fastest_order(X: Any) -> Any:
+    """Store a matrix of one block by columns, so that elementwise steps run along its long axis."""
+    return X if sparse.issparse(X) or X.size > _BLOCK_VALUES else np.asfortranarray(X)
+
+
 def take_block(X: Any, rows: slice, shift: Floats | None = None) -> Any:
     """Return ``X[rows] - shift`` in float64. It may be a view, so it must not be written to.
 
@@ -58,7 +63,7 @@ def with_ones(X: Any, rows: slice, shift: Floats | None) -> Any:
         return sparse.csr_array(
             (*entries, block.indptr + np.arange(n_rows + 1)), (n_rows, width + 1)
         )
-    design = np.empty((n_rows, width + 1))
+    design = np.empty((n_rows, width + 1), order="F" if X.flags.f_contiguous else "C")
     np.subtract(X[rows], 0.0 if shift is None else shift, out=design[:, :-1])
     design[:, -1] = 1.0
     return design

@@ -27,6 +27,11 @@ class Limits:
     lower: Floats
     upper: Floats
 
+    @property
+    def declared_labels(self) -> list[str]:
+        """The labels of the rows that the report shows."""
+        return self.labels
+
     def as_declared(self, values: Floats, prices: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """Return the values, both limits and the prices in the units that the user chose."""
         return values, self.lower, self.upper, prices
@@ -37,6 +42,21 @@ class BoxLimits(Limits):
     """The values are the coefficients at ``entries``."""
 
     entries: NDArray[np.intp]
+
+
+@dataclass(frozen=True)
+class PointLimits(BoxLimits):
+    """A ball of radius zero. It has no interior to move in, but bounds hold it exactly."""
+
+    dual_order: float
+
+    @property
+    def declared_labels(self) -> list[str]:
+        return [""]
+
+    def as_declared(self, values: Floats, prices: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        price = np.linalg.norm(prices, self.dual_order)
+        return np.zeros(1), np.full(1, -np.inf), np.zeros(1), np.full(1, price)
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ from mlproj.constraints._training import TrainingData
 _DENSE_VALUES = 100_000
 
 
-def box_limits(
+def _box(
     data: TrainingData, classes: Any, columns: NDArray[np.intp], lower: ArrayLike, upper: ArrayLike
 ) -> BoxLimits:
     rows = data.score_rows(classes)
@@ -100,7 +100,7 @@ class CoefBounds(ClassifierConstraint):
         self.classes = classes
 
     def _limits(self, data: TrainingData) -> Limits:
-        return box_limits(data, self.classes, data.columns(self.features), self.lower, self.upper)
+        return _box(data, self.classes, data.columns(self.features), self.lower, self.upper)
 
 
 class NonNegative(ClassifierConstraint):
@@ -119,7 +119,7 @@ class NonNegative(ClassifierConstraint):
         self.classes = classes
 
     def _limits(self, data: TrainingData) -> Limits:
-        return box_limits(data, self.classes, data.columns(self.features), 0.0, np.inf)
+        return _box(data, self.classes, data.columns(self.features), 0.0, np.inf)
 
 
 class NonPositive(ClassifierConstraint):
@@ -138,7 +138,7 @@ class NonPositive(ClassifierConstraint):
         self.classes = classes
 
     def _limits(self, data: TrainingData) -> Limits:
-        return box_limits(data, self.classes, data.columns(self.features), -np.inf, 0.0)
+        return _box(data, self.classes, data.columns(self.features), -np.inf, 0.0)
 
 
 class InterceptBounds(ClassifierConstraint):
@@ -186,7 +186,7 @@ class Fixed(ClassifierConstraint):
 
     def _limits(self, data: TrainingData) -> Limits:
         columns, values = _by_column(data, self.values, "values")
-        return box_limits(data, self.classes, columns, values, values)
+        return _box(data, self.classes, columns, values, values)
 
 
 class Ordered(ClassifierConstraint):
@@ -286,7 +286,9 @@ class Linear(ClassifierConstraint):
                 columns, weights = _by_column(data, terms, "weights")
                 row[columns] = weights
         else:
-            matrix = np.atleast_2d(as_numbers(self.weights, "weights"))
+            given: Any = self.weights
+            given = given.toarray() if sparse.issparse(given) else given
+            matrix = np.atleast_2d(as_numbers(given, "weights"))
         widths = [(data.n_features,), (data.shape[0] * data.n_features,)]
         if matrix.shape[1:] not in widths or not len(matrix):
             raise ValueError(

@@ -14,8 +14,8 @@ from mlproj.constraints._classifier import (
     ConvexLimits,
     Floats,
     Limits,
+    PointLimits,
 )
-from mlproj.constraints._coefficients import box_limits
 from mlproj.constraints._training import TrainingData
 
 
@@ -66,10 +66,10 @@ class NormBall(ClassifierConstraint):
                 f"center must be one number or have shape {shape[1:]} or {shape}; "
                 f"got {given.shape}."
             )
-        if radius == 0:  # A point has no interior to move in, but bounds hold it exactly.
-            point = given if data.is_multinomial else given.ravel()
-            return box_limits(data, self.classes, columns, point, point)
         center, entries = np.broadcast_to(given, shape).ravel(), data.entries(rows, columns)
+        if radius == 0:
+            dual_order = np.inf if self.ord == 1 else 2
+            return PointLimits([""] * len(center), center, center, entries, dual_order)
         limits = check_limits(-np.inf, radius, 1)
         if self.ord == 1:
             return AbsoluteLimit([""], *limits, entries, center)

@@ -32,7 +32,7 @@ from mlproj.logistic._fitting import Fit, Search
 from mlproj.logistic._inputs import accuracy, encode_labels, objective_weights, reference_position
 from mlproj.logistic._links import link_for, predict_matrix
 from mlproj.logistic._problem import Penalty
-from mlproj.logistic._report import report_rows
+from mlproj.logistic._report import is_same_fit, report_rows
 from mlproj.logistic._separation import Separation
 from mlproj.logistic._shifts import void_constraints
 from mlproj.logistic._summary import summarize
@@ -268,7 +268,8 @@ class ConstrainedLogisticRegression(
         DataFrame
             One row per limit, with the columns ``constraint``, ``value``, ``lower``, ``upper``,
             ``active`` and ``shadow_price``. The shadow price is the fall in the objective per
-            unit of relaxing the limit, in the limit's own units.
+            unit of relaxing the limit, in the limit's own units. Where limits repeat each other,
+            only the sum of their prices has meaning.
         """
         check_is_fitted(self)
         return report_frame(self._report_rows)
@@ -311,16 +312,13 @@ class ConstrainedLogisticRegression(
         with single_threaded_blas():
             data = self._read(X, y, sample_weight, sensitive_features, reference_proba, reset=False)
             problem, parameters = self._state(data).problem, self._parameters()
-            active = self.constraint_report()["active"].to_numpy()
-            n_limits = sum(len(limit.labels) for limit in problem.limits.values())
-            if (parameters.shape, len(active)) != (data.shape, n_limits) or abs(
-                problem.value(parameters) - self.result_.fun
-            ) > 1e-7:
+            report = self.constraint_report()
+            if not is_same_fit(problem, parameters, self.result_.fun, report):
                 raise ValueError(
                     "summary needs the data and the settings of the last fit, but these give "
-                    "another objective. Pass the same arguments as to fit, or fit again."
+                    "another objective or report. Pass the same arguments as to fit, or fit again."
                 )
-            return summarize(problem, data, parameters, active, float(alpha))
+            return summarize(problem, data, parameters, report, float(alpha))
 
     def _predict(self, X: Any, finish: Callable[[Floats], NDArray[Any]]) -> Any:
         predict = partial(predict_matrix, self._parameters(), finish)

@@ -8,7 +8,14 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from mlproj._rows import Partitions, for_blocks, sum_blocks
-from mlproj._rows._matrix import block_rows, squared, take_block, weighted_sums, with_ones
+from mlproj._rows._matrix import (
+    block_rows,
+    in_fastest_order,
+    squared,
+    take_block,
+    weighted_sums,
+    with_ones,
+)
 from mlproj.constraints._classifier import Floats, Limits, LossLimits
 from mlproj.constraints._training import TrainingData
 from mlproj.logistic._coordinates import Coordinates
@@ -70,7 +77,7 @@ def _subsets(membership: NDArray[Any], size: int, reference: Floats | None) -> S
 
 
 def _rows(X: Any, labels: Any, weight: Floats, sample_weight: Floats, *subsets: Subsets) -> Rows:
-    return Rows(X, labels, weight, sample_weight, subsets)
+    return Rows(in_fastest_order(X), labels, weight, sample_weight, subsets)
 
 
 class MeanLosses:

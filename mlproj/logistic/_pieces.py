@@ -97,20 +97,17 @@ class Pieces:
 
     def hessian(self, hessian: Hessian, variables: Floats | None = None) -> Any:
         """Pull back a Hessian. Given the variables, also lend curvature to the spare pieces."""
-        is_operator = isinstance(hessian, Operator)
-        own = hessian.diagonal if isinstance(hessian, Operator) else np.diag(hessian)
-        own = own[self.entry]
-        lends = variables is not None and self.is_cut
-        lent = own * self._spare(variables) if variables is not None and lends else 0.0 * own
-        if not is_operator:
+        spare = self._spare(variables) if variables is not None and self.is_cut else 0.0
+        if not isinstance(hessian, Operator):
             pulled = self.pull_back(self.pull_back(hessian).T)
-            return pulled + np.diag(lent) if lends else pulled
-        assert isinstance(hessian, Operator)
-
-        def product(move: Floats) -> Floats:
-            return self.pull_back(hessian.product(self._spread(move))) + lent * move
-
-        return _Products(Operator(product, own + lent))
+            return pulled + np.diag(spare * pulled.diagonal()) if self.is_cut else pulled
+        product, own = hessian.product, hessian.diagonal[self.entry]
+        lent = spare * own
+        return _Products(
+            Operator(
+                lambda move: self.pull_back(product(self._spread(move))) + lent * move, own + lent
+            )
+        )
 
     def _spare(self, variables: Floats) -> Floats:
         """Say how much curvature to lend to each piece that is not its entry's roomiest.

@@ -125,7 +125,8 @@ class Problem:
         def hessian(x: Floats, multipliers: Floats) -> Any:
             assert limit.hessian
             own = limit.hessian(coefficients(x), multipliers)
-            return pieces.hessian(self._embedded(own, limit.entries))
+            embed = self._embedded_products if self.is_wide else self.embedded_matrix
+            return pieces.hessian(embed(own, limit.entries))
 
         return NonlinearConstraint(
             lambda x: limit.values(coefficients(x)),
@@ -135,14 +136,15 @@ class Problem:
             hess=hessian if limit.hessian else None,
         )
 
-    def _embedded(self, hessian: Any, entries: Any) -> Hessian:
+    def embedded_matrix(self, hessian: Any, entries: Any) -> Floats:
         """Turn a Hessian in some coefficients, or its diagonal, into one in the position."""
+        whole, scales = np.zeros((len(self.ridge),) * 2), self.coordinates.scales[entries]
+        own = np.diag(hessian) if hessian.ndim == 1 else dense(hessian)
+        whole[np.ix_(entries, entries)] = own / scales / scales[:, np.newaxis]
+        return whole
+
+    def _embedded_products(self, hessian: Any, entries: Any) -> Operator:
         size, scales = len(self.ridge), self.coordinates.scales[entries]
-        if not self.is_wide:
-            own = np.diag(hessian) if hessian.ndim == 1 else dense(hessian)
-            whole = np.zeros((size, size))
-            whole[np.ix_(entries, entries)] = own / scales / scales[:, np.newaxis]
-            return whole
         matrix = sparse.diags(hessian) if hessian.ndim == 1 else hessian
         return Operator(
             lambda move: np.bincount(entries, matrix @ (move[entries] / scales) / scales, size),

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from mlproj.constraints._classifier import (
     AbsoluteLimit,
@@ -16,19 +17,21 @@ from mlproj.optimize import OptimizeResult
 
 # A limit without a price still counts as active when its value is this close, relatively.
 _TOUCHING = 1e-9
+# The same rows give values this close, even in another order or far from the origin.
+_AGREEING = 1e-7
 
 
 def report_rows(
     problem: Problem, result: OptimizeResult
 ) -> Iterator[tuple[str, float, float, float, bool, float]]:
     """Yield (constraint, value, lower, upper, active, shadow price) in the user's units."""
-    parameters = problem.parameters(result.x).ravel()
+    parameters, position = problem.parameters(result.x).ravel(), problem.pieces.position(result.x)
     floors, ceilings = _bound_prices(problem, result)
     for name, limit in problem.limits.items():
+        values, sizes = _measure(problem, name, parameters, position)
         prices = np.abs(_multipliers(problem, result, name))
         if isinstance(limit, BoxLimits):
             entries, scales = limit.entries, problem.coordinates.scales[limit.entries]
-            values = sizes = parameters[entries]
             for unclaimed, own, binding in (
                 (floors, limit.lower, problem.lower),
                 (ceilings, limit.upper, problem.upper),
@@ -37,22 +40,46 @@ def report_rows(
                 holds = own * scales == binding[entries]
                 prices += unclaimed[entries] * holds * scales
                 unclaimed[entries[holds]] = 0.0
-        elif isinstance(limit, LinearLimits):
-            values, sizes = limit.matrix @ parameters, abs(limit.matrix) @ np.abs(parameters)
-        elif isinstance(limit, AbsoluteLimit):
-            values = sizes = np.abs(parameters[limit.entries] - limit.center).sum(keepdims=True)
-        elif isinstance(limit, ConvexLimits):
-            coef = parameters[limit.entries]
-            values, sizes = limit.reported(coef), np.abs(limit.jacobian(coef)) @ np.abs(coef)
-        else:
-            means = problem.losses.evaluate(problem.pieces.position(result.x))[0]
-            values = sizes = means[1:][problem.slots[name][1]]
         slack = np.minimum(values - limit.lower, limit.upper - values)
-        active = (prices > 0) | (slack <= _TOUCHING * np.abs(sizes))
-        labels = [f"{name}[{label}]" if label else name for label in limit.labels]
+        labels = [f"{name}[{label}]" if label else name for label in limit.declared_labels]
+        active = ((prices > 0) | (slack <= _TOUCHING * np.abs(sizes)))[: len(labels)]
         *declared, prices = limit.as_declared(values, prices)
         columns = (column.tolist() for column in (*declared, active, prices))
         yield from zip(labels, *columns, strict=True)
+
+
+def is_same_fit(
+    problem: Problem, parameters: Floats, objective: float, report: pd.DataFrame
+) -> bool:
+    """Whether a problem gives these parameters the objective and the report that they had."""
+    if parameters.shape != problem.shape or abs(problem.value(parameters) - objective) > _AGREEING:
+        return False
+    flat, position = parameters.ravel(), problem.coordinates.position(parameters)
+    tables = [np.empty((3, 0))]
+    for name, limit in problem.limits.items():
+        values = _measure(problem, name, flat, position)[0]
+        tables.append(np.array(limit.as_declared(values, 0 * values)[:3]))
+    found, stored = np.hstack(tables).T, report[["value", "lower", "upper"]].to_numpy()
+    return found.shape == stored.shape and np.allclose(found, stored, _AGREEING, _AGREEING)
+
+
+def _measure(
+    problem: Problem, name: str, parameters: Floats, position: Floats
+) -> tuple[Floats, Floats]:
+    """Return a limit's values, and the sizes of the terms in them."""
+    limit = problem.limits[name]
+    if isinstance(limit, LinearLimits):
+        return limit.matrix @ parameters, abs(limit.matrix) @ np.abs(parameters)
+    if isinstance(limit, ConvexLimits):
+        coef = parameters[limit.entries]
+        return limit.reported(coef), np.abs(limit.jacobian(coef)) @ np.abs(coef)
+    if isinstance(limit, BoxLimits):
+        values = parameters[limit.entries]
+    elif isinstance(limit, AbsoluteLimit):
+        values = np.abs(parameters[limit.entries] - limit.center).sum(keepdims=True)
+    else:
+        values = problem.losses.evaluate(position)[0][1:][problem.slots[name][1]]
+    return values, values
 
 
 def _multipliers(problem: Problem, result: OptimizeResult, name: str) -> Floats:

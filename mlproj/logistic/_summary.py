@@ -15,6 +15,7 @@ from mlproj.constraints._classifier import (
     ConvexLimits,
     Floats,
     LinearLimits,
+    LossLimits,
 )
 from mlproj.constraints._training import TrainingData
 from mlproj.logistic._problem import Problem
@@ -28,15 +29,20 @@ def summarize(
     problem: Problem,
     data: TrainingData,
     parameters: Floats,
-    active: NDArray[np.bool_],
+    report: pd.DataFrame,
     alpha: float,
 ) -> pd.DataFrame:
-    """Tabulate the parameters. ``active`` marks the rows of all limits, in order."""
+    """Tabulate the parameters. ``report`` is the fit's constraint report."""
     size, coordinates = parameters.size, problem.coordinates
     require_memory(8 * 8 * size**2, f"A summary of {size:,} parameters", "Use fewer columns.")
     position = coordinates.position(parameters)
     # Row i of this matrix is the gradient of parameter i in the position.
     gradients = coordinates.pull_back(np.eye(size))
+    ends = np.cumsum([len(limit.declared_labels) for limit in problem.limits.values()], dtype=int)
+    active, prices = (
+        dict(zip(problem.limits, np.split(report[column].to_numpy(), ends), strict=False))
+        for column in ("active", "shadow_price")
+    )
     holds = list(_holds(problem, parameters.ravel(), active))
     shifts = np.tile(np.eye(problem.shape[1])[problem.gauged], problem.shape[0])
     rows = coordinates.pull_back(np.vstack([shifts, *(rows for _, rows in holds)]))
@@ -44,8 +50,7 @@ def summarize(
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
     moves = null_space(rows, _NEGLIGIBLE) if len(rows) else np.eye(size)
 
-    only_objective = np.eye(1, len(problem.losses.totals))[0]
-    hessian = problem.losses.hessian(position, only_objective) + np.diag(problem.ridge)
+    hessian = _lagrangian_hessian(problem, position, prices)
     curvatures, axes = np.linalg.eigh(moves.T @ hessian @ moves)
     flat = curvatures <= _NEGLIGIBLE * min(curvatures.max(initial=0.0), 1.0)
     loadings = gradients @ moves @ axes
@@ -79,16 +84,27 @@ def summarize(
     return pd.DataFrame(table, index=index)[shown.ravel()]
 
 
+def _lagrangian_hessian(problem: Problem, position: Floats, prices: dict[str, Floats]) -> Floats:
+    """A curved limit that binds steadies the fit as a penalty does, in proportion to its price."""
+    hessian, weights, scales = np.diag(problem.ridge), [np.ones(1)], problem.coordinates.scales
+    for name, limit in problem.limits.items():
+        if isinstance(limit, LossLimits):
+            weights.append(prices[name])
+        elif isinstance(limit, ConvexLimits) and limit.hessian and prices[name].any():
+            own = limit.hessian((position / scales)[limit.entries], prices[name])
+            hessian += problem.embedded_matrix(own, limit.entries)
+    return hessian + problem.losses.hessian(position, np.concatenate(weights))
+
+
 def _holds(
-    problem: Problem, parameters: Floats, active: NDArray[np.bool_]
+    problem: Problem, parameters: Floats, active: dict[str, NDArray[np.bool_]]
 ) -> Iterator[tuple[str, Floats]]:
     """Yield what holds the model, each with its gradients in the parameters."""
     units = np.eye(len(parameters))
     yield "reference_class", units[~problem.coordinates.free.ravel()]
     yield "L1 penalty", units[(problem.lasso > 0) & (parameters == 0)]
-    first = 0
     for name, limit in problem.limits.items():
-        own, first = active[first : first + len(limit.labels)], first + len(limit.labels)
+        own = np.broadcast_to(active[name], len(limit.labels))
         if not own.any():
             continue
         if isinstance(limit, BoxLimits):

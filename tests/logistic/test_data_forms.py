@@ -126,8 +126,9 @@ def test_numbers_as_names_are_not_confused_with_positions(counts):
     frame = pd.DataFrame(X, columns=[1, 2, 3])
     with pytest.raises(ValueError, match="No column is named 0"):
         fit(frame, y, groups, 0)
-    with pytest.raises(ValueError, match="in the order seen in fit"):
-        fit(frame, y, groups).predict(frame[[3, 2, 1]])
+    for names in ([3, 2, 1], [2, 1, 99], ["1", "2", "3"]):
+        with pytest.raises(ValueError, match=r"columns seen in fit, in the same order: \[1, 2, 3"):
+            fit(frame, y, groups).predict(frame.set_axis(names, axis="columns"))
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 from sklearn.base import clone
 from sklearn.compose import ColumnTransformer
 from sklearn.exceptions import NotFittedError
@@ -212,7 +213,12 @@ def test_fit_changes_neither_data_nor_constraints(people):
 
 def test_linear_takes_a_dict_a_matrix_or_a_frame(people):
     X, y, *_ = people
-    forms = [{"pay": 1, "age": 2}, [1, 0, 0, 2], pd.DataFrame({"age": [2], "pay": [1]})]
+    forms = [
+        {"pay": 1, "age": 2},
+        [1, 0, 0, 2],
+        sparse.csr_array([[1, 0, 0, 2]]),
+        pd.DataFrame({"age": [2], "pay": [1]}),
+    ]
     fits = [ConstrainedLogisticRegression(c.Linear(form, 1, 1)).fit(X, y) for form in forms]
     assert fits[0].coef_[0] @ forms[1] == pytest.approx(1, abs=1e-14)
     for fit in fits[1:]:

@@ -137,3 +137,11 @@ def test_warm_start_resumes_and_changes_no_answer(people, n_classes):
     assert warm.n_iter_ < cold.n_iter_
     assert_allclose(warm.coef_, cold.coef_, atol=1e-7)
     assert_allclose(warm.fit(X[["pay"]], y).coef_, cold.fit(X[["pay"]], y).coef_)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_ball_of_radius_zero_has_the_price_of_its_radius(small, order):
+    balls = c.NormBall(0, ord=order), c.NormBall(1e-6, ord=order)
+    point, ball = (ConstrainedLogisticRegression(each, tol=1e-9).fit(*small) for each in balls)
+    [price] = point.constraint_report()["shadow_price"]
+    assert price == pytest.approx((point.result_.fun - ball.result_.fun) / 1e-6, rel=1e-4)

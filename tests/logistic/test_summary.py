@@ -64,18 +64,22 @@ def test_tied_coefficients_share_the_error_of_their_summed_column(small):
 @pytest.mark.parametrize(
     "limit", [c.NormBall(1), c.NormBall(1, ord=1), c.ClassLoss(1, 0.4)], ids=repr
 )
-def test_a_curved_limit_acts_as_its_tangent(people, limit):
+def test_a_curved_limit_acts_as_its_tangent_and_adds_its_curvature(people, limit):
     X, y, *_ = people
     table = summary(limit, X, y)
     theta, design = table["coef"].to_numpy(), np.column_stack([X, np.ones(len(y))])
     p = 1 / (1 + np.exp(-design @ theta))
+    price = ConstrainedLogisticRegression(limit, C=np.inf, tol=1e-9).fit(X, y).constraint_report()
+    price, information = len(y) * price["shadow_price"][0], design.T * (p * (1 - p)) @ design
     if isinstance(limit, c.ClassLoss):
+        information += price * design.T * (y * p * (1 - p)) @ design / y.sum()
         normals = [(y * (p - 1)) @ design]
     elif limit.ord == 2:
+        information += price * np.diag([1, 1, 1, 1, 0])
         normals = [np.append(theta[:-1], 0)]
     else:
         normals = [np.append(np.sign(theta[:-1]), 0), *np.eye(5)[theta == 0]]
-    free, A = np.linalg.inv(design.T * (p * (1 - p)) @ design), np.array(normals)
+    free, A = np.linalg.inv(information), np.array(normals)
     variances = np.diag(free - free @ A.T @ np.linalg.solve(A @ free @ A.T, A @ free))
     assert_allclose(table["std_error"].fillna(0) ** 2, variances, rtol=1e-7, atol=1e-14)
     assert table["p_value"][:-1].isna().all()
@@ -108,3 +112,11 @@ def test_other_data_or_settings_are_refused(small):
         model.summary(X, y, alpha=95)
     with pytest.raises(ValueError, match="same arguments as to fit"):
         model.set_params(constraints=c.NonNegative()).summary(X, y)
+
+
+def test_other_groups_are_refused(people):
+    X, y, group, _ = people
+    model = ConstrainedLogisticRegression([c.ScoreParity(0.1), c.NormBall(0, "age")])
+    assert model.fit(X, y, None, group).summary(X, y, None, group).loc["age", "held"]
+    with pytest.raises(ValueError, match="same arguments as to fit"):
+        model.summary(X, y, None, group[::-1])
