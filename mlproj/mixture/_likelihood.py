@@ -16,6 +16,8 @@ from mlproj.mixture import _covariance as covariance
 
 # Lower log-responsibilities are raised to this, since subnormal numbers are very slow.
 _MIN_LOG_RESPONSIBILITY = -300.0
+# exp takes a special path at zero, which the processor would mispredict once in every row.
+_ALMOST_ZERO = -(2.0**-53)
 # The quadratic kernel may magnify rounding errors this much, which leaves about eight digits.
 _MAX_CANCELLATION = 1e8
 # Building d²/2 features pays only when enough components share them.
@@ -223,7 +225,7 @@ def exponentiate(log_joint: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """
     largest = log_joint.max(axis=0)
     log_joint -= largest
-    np.maximum(log_joint, _MIN_LOG_RESPONSIBILITY, out=log_joint)
+    log_joint.clip(_MIN_LOG_RESPONSIBILITY, _ALMOST_ZERO, out=log_joint)
     totals = np.exp(log_joint, out=log_joint).sum(axis=0)
     largest += np.log(totals)
     return totals, largest
