@@ -51,8 +51,8 @@ def chart(panels):
         bars = ax.barh(list(ratios), values - 1, left=1, color=colors)
         ax.bar_label(bars, [f"{value:.1f}" for value in values], padding=3)
         ax.axvline(1, color="k", linewidth=0.8)
-        ax.set(title=title, xscale="log", xlim=(0.08, 40), ylim=(len(values) - 0.4, -0.6))
-    axes[-1].set_xticks([0.1, 0.3, 1, 3, 10, 30], ["0.1", "0.3", "1", "3", "10", "30"])
+        ax.set(title=title, xscale="log", xlim=(0.2, 70), ylim=(len(values) - 0.4, -0.6))
+    axes[-1].set_xticks([0.3, 1, 3, 10, 30], ["0.3", "1", "3", "10", "30"])
     axes[-1].set_xlabel("Speed-up of mlproj (below 1 is a loss)")
     figure.savefig(ROOT / "docs/speed.png", dpi=100, metadata={"Software": None})
 
