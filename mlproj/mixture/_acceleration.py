@@ -13,10 +13,12 @@ from mlproj.mixture._likelihood import Statistics
 # A shorter jump gains less than the pass that is lost when one fails.
 _MIN_LENGTH = 2.0
 _GROWTH = 4.0
+# A jump stirs up the fast parts of EM, which hide the slow one until a few steps have calmed them.
+_TRAIL = 6
 
 
 class Accelerator:
-    """Proposes a jump from each three statistics that plain EM steps connect."""
+    """Proposes a jump from the last three of several statistics that plain EM steps connect."""
 
     def __init__(self) -> None:
         self._trail: list[Statistics] = []
@@ -24,11 +26,11 @@ class Accelerator:
 
     def propose(self, statistics: Statistics) -> Statistics | None:
         """Note the newest statistics, and return better ones if the trail points to any."""
-        self._trail = [*self._trail[-2:], statistics]
-        if len(self._trail) < 3:
+        self._trail = [*self._trail[1 - _TRAIL :], statistics]
+        if len(self._trail) < _TRAIL:
             return None
         fields = zip(
-            *((each.shares, each.means, each.scatters) for each in self._trail), strict=True
+            *((each.shares, each.means, each.scatters) for each in self._trail[-3:]), strict=True
         )
         paths = [(old, middle - old, new - 2 * middle + old) for old, middle, new in fields]
         units = np.sqrt(np.abs(covariance.diagonals(statistics.scatters)))

@@ -59,8 +59,10 @@ def test_the_objective_and_the_labels_are_the_best_for_the_parameters(blobs, wei
     sizes = cp.sum(shares, axis=1)
     gain = cp.sum(cp.multiply(shares, joint) + cp.entr(shares), axis=0) @ weights / weights.sum()
     rows = [cp.sum(shares, axis=0) == 1, sizes >= lower, sizes[1:] <= upper[1:]]
-    best = cp.Problem(cp.Maximize(gain), rows).solve(cp.CLARABEL)
-    assert model.lower_bound_ == pytest.approx(best, abs=1e-6)
+    cp.Problem(cp.Maximize(gain), rows).solve(cp.CLARABEL)
+    # The solver can leave a share just below zero, where the entropy is minus infinity.
+    shares.value = np.maximum(shares.value, 0)
+    assert model.lower_bound_ == pytest.approx(gain.value, abs=1e-6)
     assert model.lower_bound_ < model.score(blobs, sample_weight=weights)
     total = joint[labels, range(300)] @ weights
     assert total == pytest.approx(best_total(joint * weights, lower, upper))
