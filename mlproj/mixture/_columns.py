@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,7 +57,7 @@ class Columns:
         units = np.sqrt(variances)
         tightest, typical = np.transpose([_spreads(each, n_components) for each in probe])
         scales = np.fmin(units, np.maximum(_MAX_SCALE_OVER_SPREAD * tightest, _MIN_VARIANCE**0.5))
-        typical = np.where(np.isnan(typical), np.sqrt(2 * np.pi * np.e) * units, typical)
+        typical = np.where(np.isnan(typical), math.sqrt(2 * math.pi * math.e) * units, typical)
         return cls(origin + shifts, units, scales, -np.log(typical))
 
     def ridge(self, scatters: np.ndarray) -> np.ndarray:
