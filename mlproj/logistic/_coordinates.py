@@ -53,6 +53,21 @@ class Coordinates:
         """The scale of each entry, which is one for the scores."""
         return np.tile(np.append(self.scale, 1.0), len(self.free))
 
+    @cached_property
+    def sizes(self) -> Floats:
+        """The size of each entry's column over its scale."""
+        return np.tile(np.append(1 + np.abs(self.center) / self.scale, 1.0), len(self.free))
+
+    def entries(self, columns: NDArray[np.intp] | None) -> NDArray[np.intp]:
+        """Return the entries of these columns, or of all, in one score after another."""
+        every = np.arange(self.free.size).reshape(self.free.shape)
+        return (every if columns is None else every[:, columns]).ravel()
+
+    def restricted(self, columns: NDArray[np.intp]) -> Self:
+        """Return the coordinates of a model with these columns alone, the intercept's last."""
+        own = columns[:-1]
+        return type(self)(self.center[own], self.scale[own], None, self.free[:, columns])
+
     def parameters(self, position: Floats, shift: Floats | None = None) -> Floats:
         parameters = (position / self.scales).reshape(self.free.shape)
         parameters[:, -1] -= parameters[:, :-1] @ self._remaining(shift)

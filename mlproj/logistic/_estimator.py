@@ -12,6 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -31,7 +32,7 @@ from mlproj.constraints._training import TrainingData
 from mlproj.logistic._fitting import Fit, Search
 from mlproj.logistic._inputs import accuracy, encode_labels, objective_weights, reference_position
 from mlproj.logistic._links import link_for, predict_matrix
-from mlproj.logistic._problem import Penalty
+from mlproj.logistic._problem import Penalty, Problem
 from mlproj.logistic._report import is_same_fit, report_rows
 from mlproj.logistic._separation import Separation
 from mlproj.logistic._shifts import void_constraints
@@ -62,7 +63,7 @@ class ConstrainedLogisticRegression(
     standardize : bool, default=False
         Whether to penalise as if each column had unit variance. The constraints and `coef_` stay
         in the units of X.
-    class_weight : dict, "balanced" or None, default=None
+    class_weight : dict, Series, "balanced" or None, default=None
         Weights of the classes in the objective. They do not enter the constraints.
     reference_class : label, default=None
         With three or more classes, one whose coefficients and intercept are held at zero. Those
@@ -188,7 +189,7 @@ class ConstrainedLogisticRegression(
         with atomic_fit(self), single_threaded_blas():
             data = self._read(X, y, sample_weight, sensitive_features, reference_proba, reset=True)
             fit = self._state(data)
-            _warn_if_void(data, fit.problem.limits)
+            _warn_if_void(data, fit.problem)
             result, separation = fit.solve(search, self._earlier_parameters(data))
             parameters = fit.problem.parameters(result.x)
             self._report_rows = list(report_rows(fit.problem, result))
@@ -198,7 +199,7 @@ class ConstrainedLogisticRegression(
             self.n_iter_ = np.array([result.nit])
             self.result_ = result
             progress.say(f"{result.nit} steps, objective {result.fun:.10g}. {result.message}")
-            _warn_unless_optimal(data, result, separation)
+            _warn_unless_optimal(data, result, separation, fit.spoilt_columns)
         return self
 
     def _check_settings(self) -> None:
@@ -210,8 +211,8 @@ class ConstrainedLogisticRegression(
             raise ValueError(f"solver must be one of {list(METHODS)}; got {self.solver!r}.")
         check_number(self.tol, "tol", minimum=0)
         check_number(self.verbose, "verbose", minimum=0)
-        if not isinstance(self.max_iter, Integral) or self.max_iter < 1:
-            raise ValueError(f"max_iter must be a positive integer; got {self.max_iter!r}.")
+        if not isinstance(self.max_iter, Integral) or self.max_iter < 0:
+            raise ValueError(f"max_iter must be an integer, 0 or more; got {self.max_iter!r}.")
         for name in ("fit_intercept", "standardize", "warm_start"):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise ValueError(f"{name} must be True or False; got {value!r}.")
@@ -311,7 +312,9 @@ class ConstrainedLogisticRegression(
             raise ValueError(f"alpha must be between 0 and 1, such as 0.05; got {alpha!r}.")
         with single_threaded_blas():
             data = self._read(X, y, sample_weight, sensitive_features, reference_proba, reset=False)
-            problem, parameters = self._state(data).problem, self._parameters()
+            fit = self._state(data)
+            fit.rescale()
+            problem, parameters = fit.problem, self._parameters()
             report = self.constraint_report()
             if not is_same_fit(problem, parameters, self.result_.fun, report):
                 raise ValueError(
@@ -344,11 +347,17 @@ class ConstrainedLogisticRegression(
         -------
         float
         """
-        if not is_dask(X):
-            return super().score(X, y, sample_weight)
         check_is_fitted(self)
         parts = read_rows(self, X, reset=False, allow_sparse=True)
         predict = partial(predict_matrix, self._parameters(), self._choose())
+        if not is_dask(X):
+            # scikit-learn's version refuses labels of another type than the classes.
+            truth = parts.align(y, "y").parts[0]
+            if sample_weight is not None:
+                sample_weight = parts.align(sample_weight, "sample_weight").parts[0]
+            return float(
+                accuracy_score(truth, predict(parts.parts[0]), sample_weight=sample_weight)
+            )
         return accuracy(parts, y, read_weights(parts, sample_weight), predict)
 
     def decision_function(self, X: ArrayLike) -> Floats:
@@ -412,8 +421,14 @@ class ConstrainedLogisticRegression(
         return self._predict(X, link_for(len(self.coef_)).log_probabilities)
 
 
-def _warn_if_void(data: TrainingData, limits: Any) -> None:
-    if data.reference is None and (void := void_constraints(limits, data.shape)):
+def _warn_if_void(data: TrainingData, problem: Problem) -> None:
+    for name in problem.limits_on_no_rows():
+        warnings.warn(
+            f"Constraint {name} limits nothing, as sample_weight is zero on all of its rows.",
+            UserWarning,
+            stacklevel=3,
+        )
+    if data.reference is None and (void := void_constraints(problem.limits, data.shape)):
         warnings.warn(
             f"Limits of {', '.join(void)} restrict no prediction: adding one number to a column's "
             "coefficient in every class meets them and changes no probability. Set "
@@ -424,7 +439,7 @@ def _warn_if_void(data: TrainingData, limits: Any) -> None:
 
 
 def _warn_unless_optimal(
-    data: TrainingData, result: OptimizeResult, separation: Separation | None
+    data: TrainingData, result: OptimizeResult, separation: Separation | None, spoilt: Any
 ) -> None:
     if separation:
         names = data.column_names(separation.columns)
@@ -441,6 +456,11 @@ def _warn_unless_optimal(
             f"{result.kkt_residual:.1e} after {result.nit} steps. "
             + ("Raise max_iter." if ran_out else result.message)
         )
+        if len(spoilt):
+            message += (
+                f" The columns {data.column_names(spoilt[:20])} have extreme cells, which slow the "
+                "fit. If those are codes for missing values, impute them."
+            )
     else:
         return
     warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -1,29 +1,40 @@
 """Choose how the engine is run on a logistic problem, and diagnose the outcome."""
 
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from operator import attrgetter
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mlproj._memory import require_memory
 from mlproj._rows import Partitions
+from mlproj._rows._bulk import column_bulk
 from mlproj._rows._matrix import column_moments
 from mlproj.constraints._base import InfeasibleConstraintsError, NoRoomError, smallest_conflict
 from mlproj.constraints._classifier import Floats, Limits, LossLimits
 from mlproj.constraints._training import TrainingData
 from mlproj.logistic._coordinates import Coordinates
 from mlproj.logistic._loss import MeanLosses, labelled_rows
+from mlproj.logistic._optimality import Examination
 from mlproj.logistic._problem import Penalty, Problem
 from mlproj.logistic._sample import draw_sample
 from mlproj.logistic._separation import PERFECT, Separation, find_separation, may_be_separated
 from mlproj.optimize import OptimizeResult, Status
+from mlproj.optimize._result import outcome
 from mlproj.optimize._settings import MANY_VARIABLES
 
 # The sample's optimum is only a start, and is further than this from the true one anyway.
 _SAMPLE_TOL, _SAMPLE_STEPS = 1e-2, 30
-# BFGS from a good Hessian needs about ten steps. After this many, exact Hessians take over.
-_SECANT_STEPS = 25
+# Ordinary fits take about ten steps. After this many, the columns get a closer look.
+_FIRST_STEPS = 25
+# Steps between two looks at fleeing rows, and the runs in a row that may gain nothing.
+_CHASING_STEPS, _PATIENCE = 8, 3
+# A column is spoilt if its standard deviation is this many times the spread of its bulk.
+_SPOILT = 100.0
+# A run that lowers the objective by less than this share has gained nothing.
+_NO_GAIN = 1e-12
 # A low guess at the curvature along a column of unit scale. BFGS soon corrects it.
 _UNSEEN_CURVATURE = 0.01
 
@@ -42,6 +53,12 @@ def _moments(rows: Partitions) -> tuple[Floats, Floats]:
     return column_moments(rows.map(attrgetter("X")), rows.map(attrgetter("weight")))
 
 
+def _bulk(rows: Partitions, deviation: Floats) -> tuple[NDArray[np.bool_], Floats, Floats]:
+    """Mark the columns that a few extreme cells spoil, and return all centres and spreads."""
+    center, spread = column_bulk(rows.map(attrgetter("X")), rows.map(attrgetter("sample_weight")))
+    return (deviation > _SPOILT * spread) & (spread > 0), center, spread
+
+
 def _require_memory(data: TrainingData, limits: Mapping[str, Limits]) -> None:
     """Count the vectors of parameters, and for each score a value per row of the largest part."""
     n_scores, width = data.shape
@@ -54,6 +71,27 @@ def _require_memory(data: TrainingData, limits: Mapping[str, Limits]) -> None:
         f"A model of {len(data.classes):,} classes and {data.n_features:,} columns",
         "Check that y holds classes, and use fewer columns or groups.",
     )
+
+
+def _watcher(search: Search, floor: float, skip: int = 0) -> Callable[..., None]:
+    """Return a callback that reports all but the first ``skip`` iterates, and stops at a floor."""
+    count = itertools.count()
+
+    def callback(intermediate_result: OptimizeResult) -> None:
+        if next(count) >= skip:
+            search.watch(intermediate_result.fun)
+        if intermediate_result.fun < floor:
+            raise StopIteration
+
+    return callback
+
+
+def _joined(first: OptimizeResult, second: OptimizeResult) -> OptimizeResult:
+    """Count a run that went on from another as one with it."""
+    second.history = first.history + second.history[1:]
+    for count in ("nit", "nfev", "njev"):
+        second[count] += first[count]
+    return second
 
 
 class Fit:
@@ -76,6 +114,7 @@ class Fit:
         if self._unseen.any():
             mean, deviation = data.moments
         coordinates = Coordinates.of(data, mean, deviation)
+        self._is_rescaled, self.spoilt_columns = False, np.arange(0)
         losses = MeanLosses(rows, coordinates)
         self.problem = Problem(losses, penalty(losses.totals[0]), limits)
         usable = sample is not None and not self.problem.is_wide
@@ -85,33 +124,119 @@ class Fit:
         self, search: Search, earlier: Floats | None
     ) -> tuple[OptimizeResult, Separation | None]:
         """Return a feasible result and any separation, or raise if the limits leave no model."""
-        problem = self.problem
-        unpenalised = not (problem.ridge.any() or problem.lasso.any())
-        floor = PERFECT if unpenalised else 0.0
+        unpenalised = not (self.problem.ridge.any() or self.problem.lasso.any())
+        # If one class has all the weight, the loss falls to zero as the intercept grows.
+        has_rivals = self.problem.losses.rivals.sum() > 1
+        floor = PERFECT if unpenalised or not has_rivals else 0.0
         start, metric = self._start(earlier)
-        result = None
-        if metric is not None:
-            result = self._run(search, start, min(search.max_iter, _SECANT_STEPS), floor, metric)
-        if result is None or not result.history:
-            result = self._run(search, start, search.max_iter, floor)
-        elif result.status not in (Status.OPTIMAL, Status.STOPPED):
-            result = self._resume(search, result, floor)
+        steps = min(search.max_iter, _FIRST_STEPS)
+        result = self._run(search, start, steps, floor, metric)
+        if metric is not None and not result.history:
+            result = self._run(search, start, steps, floor)
         self._require_feasible(result, search.tol)
+        if not (is_proved := self._passes_at_a_glance(result, search.tol)):
+            result = self._finish(search, result, floor, chase=False)
+
         separation = None
-        if unpenalised and may_be_separated(problem, result, self._sample or problem.losses):
-            separation = find_separation(problem)
-        if separation is None and result.status is Status.STOPPED:
-            result = self._resume(search, result, 0.0)
+        if unpenalised and has_rivals and self._may_be_separated(result):
+            result = self._rescale_result(search, result, floor)
+            separation = find_separation(self.problem)
+        if result.status is Status.STOPPED and not has_rivals:
+            result.update(outcome(Status.OPTIMAL))
+        elif not (separation or (is_proved and result.success)):
+            result = self._finish(search, result, 0.0, chase=True)
+        elif separation and len(self.spoilt_columns):
+            result = self._finish(search, result, floor, chase=True)
         return result, separation
+
+    def _may_be_separated(self, result: OptimizeResult) -> bool:
+        # Behind a fleeing row, other rows have not yet had the chance to separate.
+        typical = self._sample or self.problem.losses
+        return len(self.spoilt_columns) > 0 or may_be_separated(self.problem, result, typical)
+
+    def rescale(self) -> None:
+        """Centre and scale by its bulk each column that a few extreme cells spoil."""
+        data, problem = self._data, self.problem
+        self._is_rescaled = True
+        mean, deviation = data.moments
+        spoilt, center, spread = _bulk(problem.losses.rows, deviation)
+        if spoilt.any():
+            mean, deviation = np.where(spoilt, center, mean), np.where(spoilt, spread, deviation)
+            losses = MeanLosses(problem.losses.rows, Coordinates.of(data, mean, deviation))
+            self.problem = Problem(losses, problem.penalty, problem.limits)
+            self._sample, self.spoilt_columns = None, np.flatnonzero(spoilt)
+
+    def _rescale_result(
+        self, search: Search, result: OptimizeResult, floor: float
+    ) -> OptimizeResult:
+        """Rescale the problem unless that is done, and return a result in its variables."""
+        before = self.problem
+        if not self._is_rescaled:
+            self.rescale()
+        if self.problem is before:
+            return result
+        start = self.problem.variables(before.parameters(result.x))
+        again = self._run(search, start, 0, floor)
+        self._require_feasible(again, search.tol)
+        return _joined(result, again)
+
+    def _passes_at_a_glance(self, result: OptimizeResult, tol: float) -> bool:
+        """Confirm a success without another pass over all rows, as is possible for most data."""
+        if not result.success:
+            return False
+        typical = self._sample or self.problem.losses
+        found = Examination(self.problem, typical, result, tol)
+        if not found.is_within or found.may_slide or (self._sample and not found.is_level):
+            return False
+        # One row with extreme cells in two columns makes them look dependent.
+        if found.has_dependence and _bulk(typical.rows, typical.coordinates.scale)[0].any():
+            return False
+        return not found.has_fleeing_rows(lengths_known=False)
+
+    def _finish(
+        self, search: Search, result: OptimizeResult, floor: float, chase: bool
+    ) -> OptimizeResult:
+        """Go on with exact Hessians until the examination agrees with the engine.
+
+        With ``chase`` no row may be left fleeing, which separated rows would never allow.
+        """
+        result, fruitless = self._rescale_result(search, result, floor), 0
+        while result.fun >= floor:
+            problem = self.problem
+            found = Examination(problem, problem.losses, result, search.tol)
+            fleeing = chase and found.has_fleeing_rows(lengths_known=True)
+            is_close = result.success or result.kkt_residual <= search.tol
+            if is_close and found.is_within and not fleeing and (fruitless or not found.may_slide):
+                if result.status is not Status.NOT_CONVEX:
+                    result.update(outcome(Status.OPTIMAL))
+                break
+            left = search.max_iter - result.nit
+            if not left or fruitless == _PATIENCE:
+                result.update(outcome(Status.STALLED if left else Status.MAX_ITERATIONS))
+                result.kkt_residual = max(result.kkt_residual, found.residual)
+                break
+            # The engine sees no gain where rows flee, so it is told to go on regardless.
+            blind = is_close and (fleeing or fruitless > 0)
+            steps = min(left, _CHASING_STEPS if blind else max(_FIRST_STEPS, result.nit))
+            more = found.residuals.solve(
+                problem,
+                result.x,
+                0.0 if blind else search.tol,
+                steps,
+                method=search.method,
+                callback=_watcher(search, floor, skip=1),
+            )
+            gained = more.fun < result.fun * (1 - _NO_GAIN) or (fleeing and more.nit == steps)
+            fruitless = 0 if gained else fruitless + 1
+            # Rounding can put the start outside a mixed bound, and its repair may cost more.
+            if more.fun <= result.fun * (1 + search.tol**2 + _NO_GAIN):
+                result = _joined(result, more)
+        return result
 
     def _start(self, earlier: Floats | None) -> tuple[Floats, Floats | None]:
         """Return the first variables and, if a sample gives one, a metric for BFGS."""
         problem, sample = self.problem, self._sample
-        start = problem.null_model()
-        if earlier is not None:
-            position = problem.coordinates.position(earlier).reshape(problem.shape)
-            position -= problem.gauged * position.mean(axis=0)
-            start = problem.pieces.variables(position.ravel())
+        start = problem.null_model() if earlier is None else problem.variables(earlier)
         if sample is None:
             return start, None
         # A rare column can separate the sample's classes. A weak prior keeps the start finite.
@@ -125,34 +250,23 @@ class Fit:
             for name, limit in problem.limits.items()
         }
         for limits in (problem.limits, uncapped):
-            rough = Problem(sample, prior, limits).solve(start, _SAMPLE_TOL, _SAMPLE_STEPS)
+            small = Problem(sample, prior, limits)
+            rough = small.solve(start, _SAMPLE_TOL, _SAMPLE_STEPS)
             if rough.success:
                 start = rough.x if earlier is None else start
-                likewise = Problem(sample, problem.penalty, limits)
-                unseen = np.tile(self._unseen, problem.shape[0])[problem.pieces.entry]
-                metric = likewise.lagrangian_hessian(start, rough.multipliers)
-                return start, metric + np.diag(_UNSEEN_CURVATURE * unseen)
+                position, prices = problem.pieces.position(start), small.prices(rough.multipliers)
+                metric = problem.lagrangian_matrix(sample, position, prices)
+                metric += np.diag(_UNSEEN_CURVATURE * np.tile(self._unseen, problem.shape[0]))
+                return start, problem.pieces.hessian(metric, start)
         return start, None
 
     def _run(
         self, search: Search, start: Floats, steps: int, floor: float, metric: Floats | None = None
     ) -> OptimizeResult:
-        def callback(intermediate_result: OptimizeResult) -> None:
-            search.watch(intermediate_result.fun)
-            if intermediate_result.fun < floor:
-                raise StopIteration
-
+        callback = _watcher(search, floor)
         return self.problem.solve(
             start, search.tol, steps, method=search.method, metric=metric, callback=callback
         )
-
-    def _resume(self, search: Search, first: OptimizeResult, floor: float) -> OptimizeResult:
-        """Go on with exact Hessians, and count both runs as one."""
-        result = self._run(search, first.x, search.max_iter - first.nit, floor)
-        result.history = first.history + result.history[1:]
-        for count in ("nit", "nfev", "njev"):
-            result[count] += first[count]
-        return result
 
     def _require_feasible(self, result: OptimizeResult, tol: float) -> None:
         problem = self.problem

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from sklearn.utils import assert_all_finite, column_or_1d
 from sklearn.utils.multiclass import type_of_target
 
+from mlproj._labels import Axis, align
 from mlproj._rows import Partitions
 from mlproj.constraints._base import check_number
 from mlproj.constraints._classifier import Floats
@@ -96,14 +97,13 @@ def reference_position(classes: NDArray[Any], reference_class: Any) -> int | Non
 def objective_weights(data: TrainingData, class_weight: Any) -> Partitions:
     """Return each row's sample weight times the weight of its class."""
     classes = data.classes.tolist()
-    (totals,) = data.labels.sum(_class_totals, data.sample_weight, len(classes))
-    if not totals.all():
-        raise ValueError(
-            f"sample_weight is zero on every row of class {classes[totals.argmin()]!r}. "
-            "Drop that class, or give it weight."
-        )
     if class_weight is None:
         return data.sample_weight
+    (totals,) = data.labels.sum(_class_totals, data.sample_weight, len(classes))
+    if isinstance(class_weight, pd.Series):
+        axis = Axis("classes", data.classes)
+        aligned = align(class_weight, "class_weight", axis, fill=1.0, extra=True)
+        class_weight = dict(zip(classes, np.broadcast_to(aligned, len(classes)), strict=True))
     if isinstance(class_weight, Mapping):
         unknown = [label for label in class_weight if label not in classes]
         if unknown and not all(label in class_weight for label in classes):
@@ -111,10 +111,13 @@ def objective_weights(data: TrainingData, class_weight: Any) -> Partitions:
         factors = np.array(
             [check_number(class_weight.get(label, 1.0), "class_weight") for label in classes]
         )
-        if factors.min() <= 0:
-            raise ValueError(f"Every class_weight must be positive; got {class_weight!r}.")
+        if factors.min() < 0 or not factors @ totals:
+            raise ValueError(
+                "A class_weight must be positive or zero, and some rows must keep their weight; "
+                f"got {class_weight!r}."
+            )
     elif isinstance(class_weight, str) and class_weight == "balanced":
-        factors = totals.mean() / totals
+        factors = totals[totals > 0].mean() / np.where(totals > 0, totals, 1.0)
     else:
         raise ValueError(f"class_weight must be None, 'balanced' or a dict; got {class_weight!r}.")
     return data.labels.map(_times_class_weight, data.sample_weight, factors)

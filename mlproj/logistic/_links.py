@@ -113,10 +113,15 @@ class Multinomial:
         return np.vstack([self.probabilities(scores), weights])
 
     def diagonal(self, curvature: Floats) -> Floats:
-        return curvature[-1] * curvature[:-1] * (1.0 - curvature[:-1])
+        shares = curvature[:-1]
+        # One less a share near one has no digits left, so the other shares are summed instead.
+        rest = np.sum(shares, axis=0, where=shares <= 0.75)
+        return curvature[-1] * shares * np.where(shares <= 0.75, 1.0 - shares, rest)
 
     def bend(self, curvature: Floats, moves: Floats) -> Floats:
         shares = curvature[:-1]
+        # Taken from the likeliest class's, the moves do not cancel in a row that is nearly sure.
+        moves = moves - moves[shares.argmax(axis=0), np.arange(shares.shape[1])]
         return curvature[-1] * shares * (moves - np.einsum("ij,ij->j", shares, moves))
 
     def hessian(self, curvature: Floats, design: Any) -> Floats:

@@ -35,7 +35,8 @@ class Rows(NamedTuple):
     """One part of the labelled rows.
 
     The first mean, the objective's, weighs them by ``weight``. Those of ``subsets`` follow, and
-    weigh their members by ``sample_weight``.
+    weigh their members by ``sample_weight``. Each row's scores are multiplied by its ``shrink``,
+    if there is one.
     """
 
     X: Any
@@ -43,10 +44,14 @@ class Rows(NamedTuple):
     weight: Floats
     sample_weight: Floats
     subsets: tuple[Subsets, ...] = ()
+    shrink: Floats | None = None
 
     @property
     def n_means(self) -> int:
         return 1 + sum(subsets.size for subsets in self.subsets)
+
+    def shrunk(self, values: Floats, span: slice) -> Floats:
+        return values if self.shrink is None else values * self.shrink[span]
 
     def member_weights(self, subsets: Subsets, span: slice) -> Floats:
         members = subsets.membership[span] == np.arange(subsets.size)[:, np.newaxis]
@@ -60,6 +65,11 @@ class Rows(NamedTuple):
             weights += own[subsets.membership[span]] * self.sample_weight[span]
             first += subsets.size
         return weights
+
+    def curvature(self, scores: Floats, shares: Floats, span: slice) -> Floats:
+        """Return the link's curvature in that sum, given the scores before they are shrunk."""
+        weights = self.shrunk(self.shrunk(self.blended_weights(shares, span), span), span)
+        return link_for(len(scores)).curvature(self.shrunk(scores, span), weights)
 
 
 def labelled_rows(data: TrainingData, weight: Partitions, limits: Iterable[Limits]) -> Partitions:
@@ -90,8 +100,15 @@ class MeanLosses:
         )
         self.is_sparse = bool(n_sparse)
         # A sample can miss a small group, whose mean then counts as zero.
-        self.totals = np.where(totals > 0, totals, 1.0)
+        self.is_empty = totals == 0
+        self.totals = np.where(self.is_empty, 1.0, totals)
         self._last: tuple[bytes, Floats, Floats] | None = None
+        self._last_hessian: tuple[bytes, Floats] | None = None
+
+    @property
+    def rivals(self) -> NDArray[np.bool_]:
+        """Mark the classes that have weight. Every row is sure not to be of any other."""
+        return self.class_weights > 0
 
     def evaluate(self, position: Floats) -> tuple[Floats, Floats]:
         """Return each mean and its gradient. The objective and the constraints share this pass."""
@@ -103,14 +120,27 @@ class MeanLosses:
             self._last = key, values / self.totals, gradients / self.totals[:, np.newaxis]
         return self._last[1:]
 
-    def hessian(self, position: Floats, multipliers: Floats) -> Floats:
-        """Return the Hessian of ``multipliers @ means``, for multipliers of zero or more."""
-        coordinates = self.coordinates
-        # A dense block is copied to be weighted, so it is centred at no further cost.
-        shift = coordinates.far if self.is_sparse else coordinates.center
-        parameters = coordinates.parameters(position, shift)
-        (sums,) = self.rows.sum(_sum_hessians, parameters, shift, self._shares(multipliers))
-        return coordinates.pull_back(coordinates.pull_back(sums, shift).T, shift)
+    def hessian(
+        self, position: Floats, multipliers: Floats, columns: NDArray[np.intp] | None = None
+    ) -> Floats:
+        """Return the Hessian of ``multipliers @ means``, for multipliers of zero or more.
+
+        It is that in the entries of ``columns`` alone, if given. The intercept's must be the last.
+        The result must not be written to.
+        """
+        key = b"".join(a.tobytes() for a in (position, multipliers, columns) if a is not None)
+        if self._last_hessian is None or self._last_hessian[0] != key:
+            coordinates, shares = self.coordinates, self._shares(multipliers)
+            # A dense block is copied to be weighted, so it is centred at no further cost.
+            shift = coordinates.far if self.is_sparse else coordinates.center
+            parameters = coordinates.parameters(position, shift)
+            (sums,) = self.rows.sum(_sum_hessians, parameters, shift, shares, columns)
+            if columns is not None:
+                coordinates = coordinates.restricted(columns)
+                shift = None if shift is None else shift[columns[:-1]]
+            half = coordinates.pull_back(sums, shift)
+            self._last_hessian = key, coordinates.pull_back(half.T, shift)
+        return self._last_hessian[1]
 
     def hessian_products(self, position: Floats, multipliers: Floats) -> Operator:
         """Return the same Hessian as its products and its diagonal."""
@@ -147,7 +177,7 @@ def _sum_losses(rows: Rows, parameters: Floats, shift: Floats | None) -> tuple[A
 
     def kernel(span: slice) -> tuple[Floats, Floats]:
         block = take_block(rows.X, span, shift)
-        scores = linear_scores(block, parameters)
+        scores = rows.shrunk(linear_scores(block, parameters), span)
         loss, slopes = link.loss(scores, rows.labels[span])
         values, pulls = [rows.weight[np.newaxis, span] @ loss], [slopes * rows.weight[span]]
         for subsets in rows.subsets:
@@ -156,33 +186,37 @@ def _sum_losses(rows: Rows, parameters: Floats, shift: Floats | None) -> tuple[A
                 own, own_slopes = divergence(scores, subsets.reference[span].T)
             values.append(weights @ own)
             pulls.extend(row * own_slopes for row in weights)
-        return np.concatenate(values), weighted_sums(np.concatenate(pulls), block)
+        return np.concatenate(values), weighted_sums(
+            rows.shrunk(np.concatenate(pulls), span), block
+        )
 
     return sum_blocks(kernel, len(rows.labels), block_rows(rows.X, rows.n_means * len(parameters)))
 
 
 def _sum_hessians(
-    rows: Rows, parameters: Floats, shift: Floats | None, shares: Floats
+    rows: Rows, parameters: Floats, shift: Floats | None, shares: Floats, columns: Any
 ) -> tuple[Any, ...]:
     link = link_for(len(parameters))
 
     def kernel(span: slice) -> tuple[Floats]:
         design = with_ones(rows.X, span, shift)
         scores = np.ascontiguousarray((design @ parameters.T).T)
-        return (link.hessian(link.curvature(scores, rows.blended_weights(shares, span)), design),)
+        chosen = design if columns is None else design[:, columns]
+        return (link.hessian(rows.curvature(scores, shares, span), chosen),)
 
     # Each block yields a square matrix, so it needs many rows to pay for adding that up.
-    n_rows = max(block_rows(rows.X, parameters.size), min(4 * parameters.size, 4096))
+    size = parameters.size if columns is None else len(parameters) * len(columns)
+    n_rows = max(block_rows(rows.X, size), min(4 * size, 4096))
     return sum_blocks(kernel, len(rows.labels), n_rows)
 
 
 def _curvatures(rows: Rows, parameters: Floats, shift: Floats | None, shares: Floats) -> Floats:
-    link, n_scores = link_for(len(parameters)), len(parameters)
+    n_scores = len(parameters)
     curvature = np.empty((n_scores + (n_scores > 1), len(rows.labels)))
 
     def kernel(span: slice) -> None:
         scores = linear_scores(take_block(rows.X, span, shift), parameters)
-        curvature[:, span] = link.curvature(scores, rows.blended_weights(shares, span))
+        curvature[:, span] = rows.curvature(scores, shares, span)
 
     for_blocks(kernel, len(rows.labels), block_rows(rows.X, n_scores))
     return curvature

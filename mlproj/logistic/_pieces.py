@@ -14,7 +14,7 @@ from mlproj.optimize._operators import Hessian, Operator
 _RESTING, _LEAVING = 1e-3, 1e-6
 
 
-class _Products(LinearOperator):
+class Products(LinearOperator):
     """An Operator in the form that the engine's public entry takes."""
 
     def __init__(self, operator: Operator) -> None:
@@ -97,27 +97,51 @@ class Pieces:
 
     def hessian(self, hessian: Hessian, variables: Floats | None = None) -> Any:
         """Pull back a Hessian. Given the variables, also lend curvature to the spare pieces."""
-        spare = self._spare(variables) if variables is not None and self.is_cut else 0.0
+        spare = self.spare(variables) if variables is not None and self.is_cut else 0.0
         if not isinstance(hessian, Operator):
             pulled = self.pull_back(self.pull_back(hessian).T)
             return pulled + np.diag(spare * pulled.diagonal()) if self.is_cut else pulled
         product, own = hessian.product, hessian.diagonal[self.entry]
         lent = spare * own
-        return _Products(
+        return Products(
             Operator(
                 lambda move: self.pull_back(product(self._spread(move))) + lent * move, own + lent
             )
         )
 
-    def _spare(self, variables: Floats) -> Floats:
-        """Say how much curvature to lend to each piece that is not its entry's roomiest.
+    def spare(self, variables: Floats) -> Floats:
+        """Say how much curvature to lend to each piece but the leading ones.
 
         Two pieces of one entry can move against each other and change nothing, which would make
         the metric singular. At an optimum the spare ones rest on bounds, so Newton's step is exact.
         """
-        room = np.minimum(variables - self.lower, self.upper - variables)
-        order = np.lexsort((-room, self.entry))
-        leading = order[np.diff(self.entry[order], prepend=-1) > 0]
-        shares = np.where(room > 0, _LEAVING, _RESTING)
-        shares[leading] = 0.0
+        shares = np.where(self._room(variables) > 0, _LEAVING, _RESTING)
+        shares[self.leading(variables)[self.entry]] = 0.0
         return shares
+
+    def leading(self, variables: Floats) -> NDArray[np.intp]:
+        """Return for each free entry the piece that is furthest from its bounds."""
+        order = np.lexsort((-self._room(variables), self.entry))
+        firsts = order[np.diff(self.entry[order], prepend=-1) > 0]
+        leading = np.zeros(self.size, dtype=np.intp)
+        leading[self.entry[firsts]] = firsts
+        return leading
+
+    def imbalance(
+        self, variables: Floats, gradient: Floats, multipliers: Floats
+    ) -> tuple[Floats, float]:
+        """Return what the bounds' multipliers leave of each entry's slope, and a further gap.
+
+        A spare piece that would gain by growing adds to the first, and by shrinking to the second.
+        """
+        leading = self.leading(variables)
+        left = ((gradient + multipliers) * self.sign)[leading]
+        if not self.is_cut:
+            return left, 0.0
+        costs = gradient - self.sign * left[self.entry]
+        costs[leading[self.entry]] = 0.0
+        spent = np.where(costs > 0, variables - self.lower, 0.0)
+        return left + self._spread(np.minimum(costs, 0.0) * (variables < self.upper)), costs @ spent
+
+    def _room(self, variables: Floats) -> Floats:
+        return np.minimum(variables - self.lower, self.upper - variables)

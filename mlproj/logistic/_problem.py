@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
@@ -21,13 +22,22 @@ from mlproj.logistic._loss import MeanLosses
 from mlproj.logistic._pieces import Pieces
 from mlproj.logistic._shifts import unlimited_columns
 from mlproj.optimize import OptimizeResult, minimize
-from mlproj.optimize._operators import Hessian, Operator
+from mlproj.optimize._operators import Hessian, Operator, add_hessians, as_operator
 from mlproj.optimize._settings import MANY_VARIABLES, dense
 
 # Beyond this many parameters, a matrix does not pay on data that is sparse or has fewer rows.
 _FEW_PARAMETERS = 300
 # The curvature given to a shift of all classes, which is like that of the loss.
 _GAUGE = 0.1
+# A class without weight starts at this share of the rows, which no sum can tell from zero.
+_NO_SHARE = 1e-18
+# A sum is on its limit if it is this close, relative to its terms.
+ON_LIMIT = 1e-13
+
+
+def _priced_slack(multipliers: Floats, values: Floats, lower: Any, upper: Any, noise: Any) -> float:
+    slack = np.where(multipliers > 0, upper - values, values - lower) - noise
+    return float(np.abs(multipliers) @ np.where(multipliers != 0, np.maximum(slack, 0.0), 0.0))
 
 
 class Penalty(NamedTuple):
@@ -45,10 +55,17 @@ class Problem:
     says which constraint holds each limit that is no box, and in which of its rows.
 
     Where all classes can shift together at no cost, a term in the square of the shift picks the
-    solution that sums to zero. ``gauged`` marks those columns.
+    solution that sums to zero. ``gauged`` marks those columns. A problem that ``is_wide`` gives
+    its Hessians as products.
     """
 
-    def __init__(self, losses: MeanLosses, penalty: Penalty, limits: Mapping[str, Limits]) -> None:
+    def __init__(
+        self,
+        losses: MeanLosses,
+        penalty: Penalty,
+        limits: Mapping[str, Limits],
+        is_wide: bool = False,
+    ) -> None:
         self.losses, self.penalty, self.limits = losses, penalty, limits
         self.coordinates = coordinates = losses.coordinates
         self.shape, scales = coordinates.free.shape, coordinates.scales
@@ -59,7 +76,7 @@ class Problem:
             self.gauged = unlimited_columns(limits, self.shape) & coordinates.free.all(axis=0)
             self.gauged[:-1] &= penalty.lasso == 0
         thin = losses.is_sparse or losses.n_rows < len(scales)
-        self.is_wide = len(scales) > (_FEW_PARAMETERS if thin else MANY_VARIABLES)
+        self.is_wide = is_wide or len(scales) > (_FEW_PARAMETERS if thin else MANY_VARIABLES)
 
         self.lower, self.upper = np.full(len(scales), -np.inf), np.full(len(scales), np.inf)
         kinks = [np.where(self.lasso > 0, 0.0, np.nan)]
@@ -87,6 +104,13 @@ class Problem:
                 self.constraints.append(self._constraint(limit))
         if caps:
             self.constraints.append(self._loss_constraint(np.array(caps)))
+
+    def limits_on_no_rows(self) -> list[str]:
+        """Name the limits on a mean loss whose rows have no weight."""
+        unweighted = self.losses.is_empty[1:]
+        return [
+            name for name, (own, rows) in self.slots.items() if own < 0 and unweighted[rows].any()
+        ]
 
     def absolute_terms(self, limit: AbsoluteLimit) -> tuple[Floats, Floats]:
         """Return the weights and the centre that state the limit on the position."""
@@ -125,7 +149,7 @@ class Problem:
         def hessian(x: Floats, multipliers: Floats) -> Any:
             assert limit.hessian
             own = limit.hessian(coefficients(x), multipliers)
-            embed = self._embedded_products if self.is_wide else self.embedded_matrix
+            embed = self._embedded_products if self.is_wide else self._embedded_matrix
             return pieces.hessian(embed(own, limit.entries))
 
         return NonlinearConstraint(
@@ -136,11 +160,13 @@ class Problem:
             hess=hessian if limit.hessian else None,
         )
 
-    def embedded_matrix(self, hessian: Any, entries: Any) -> Floats:
-        """Turn a Hessian in some coefficients, or its diagonal, into one in the position."""
-        whole, scales = np.zeros((len(self.ridge),) * 2), self.coordinates.scales[entries]
-        own = np.diag(hessian) if hessian.ndim == 1 else dense(hessian)
-        whole[np.ix_(entries, entries)] = own / scales / scales[:, np.newaxis]
+    def _embedded_matrix(self, hessian: Any, entries: Any, chosen: Any = None) -> Floats:
+        """Turn a Hessian in some coefficients, or its diagonal, into one in the chosen entries."""
+        chosen = np.arange(len(self.ridge)) if chosen is None else chosen
+        shared, source, target = np.intersect1d(entries, chosen, return_indices=True)
+        whole, scales = np.zeros((len(chosen),) * 2), self.coordinates.scales[shared]
+        own = np.diag(hessian[source]) if hessian.ndim == 1 else dense(hessian[source][:, source])
+        whole[np.ix_(target, target)] = own / scales / scales[:, np.newaxis]
         return whole
 
     def _embedded_products(self, hessian: Any, entries: Any) -> Operator:
@@ -185,44 +211,104 @@ class Problem:
         penalty = self.ridge @ position**2 / 2 + self.lasso @ np.abs(position)
         return float(self.losses.evaluate(position)[0][0] + penalty)
 
-    def hessian(self, x: Floats) -> Any:
-        loss = self._loss_hessian(x, np.eye(1, len(self.losses.totals))[0])
-        if isinstance(loss, Operator):
-            diagonal = loss.diagonal + self.ridge + np.tile(_GAUGE * self.gauged, self.shape[0])
-            whole = Operator(lambda move: loss.product(move) + self._pull(move), diagonal)
-            return self.pieces.hessian(whole, x)
-        loss += np.diag(self.ridge)
-        if self.gauged.any():
-            loss += np.tile(np.diag(_GAUGE * self.gauged), (self.shape[0], self.shape[0]))
-        return self.pieces.hessian(loss, x)
-
-    def lagrangian_hessian(self, x: Floats, multipliers: list[Floats]) -> Floats:
-        """Return the Lagrangian's Hessian, as far as the constraints know theirs."""
-        return self.hessian(x) + sum(
-            constraint.hess(x, own)
-            for constraint, own in zip(self.constraints, multipliers, strict=True)
-            if callable(getattr(constraint, "hess", None)) and own.any()
+    def hessian(self, x: Floats, lend: bool = True) -> Any:
+        """Return the objective's Hessian, by default with curvature lent to the spare pieces."""
+        whole = self.lagrangian_products if self.is_wide else self.lagrangian_matrix
+        return self.pieces.hessian(
+            whole(self.losses, self.pieces.position(x), {}), x if lend else None
         )
+
+    def prices(self, multipliers: list[Floats]) -> dict[str, Floats]:
+        """Return the engine's multipliers by the name of each limit that is no box."""
+        return {name: multipliers[own][rows] for name, (own, rows) in self.slots.items()}
+
+    def _curved_terms(
+        self, position: Floats, prices: Mapping[str, Floats]
+    ) -> tuple[Floats, list[tuple[Any, Any]]]:
+        """Return the means' multipliers, and each priced convex limit's Hessian and entries."""
+        weights, convex = np.eye(1, len(self.losses.totals))[0], []
+        for name, own in prices.items():
+            if isinstance(limit := self.limits[name], LossLimits):
+                weights[1:][self.slots[name][1]] = own
+            elif isinstance(limit, ConvexLimits) and limit.hessian and own.any():
+                coefficients = (position / self.coordinates.scales)[limit.entries]
+                convex.append((limit.hessian(coefficients, own), limit.entries))
+        return weights, convex
+
+    def lagrangian_matrix(
+        self,
+        losses: MeanLosses,
+        position: Floats,
+        prices: Mapping[str, Floats],
+        columns: NDArray[np.intp] | None = None,
+    ) -> Floats:
+        """Return the Lagrangian's Hessian in the position, as far as the limits know theirs.
+
+        ``losses`` may be a sample, and ``columns`` is as in `MeanLosses.hessian`.
+        """
+        weights, convex = self._curved_terms(position, prices)
+        chosen = self.coordinates.entries(columns)
+        matrix = losses.hessian(position, weights, columns) + np.diag(self.ridge[chosen])
+        if self.gauged.any():
+            gauged = self.gauged if columns is None else self.gauged[columns]
+            matrix += np.tile(np.diag(_GAUGE * gauged), (self.shape[0], self.shape[0]))
+        for hessian, entries in convex:
+            matrix += self._embedded_matrix(hessian, entries, chosen)
+        return matrix
+
+    def lagrangian_products(
+        self, losses: MeanLosses, position: Floats, prices: Mapping[str, Floats]
+    ) -> Operator:
+        """Return the same Hessian as its products."""
+        weights, convex = self._curved_terms(position, prices)
+        diagonal = self.ridge + np.tile(_GAUGE * self.gauged, self.shape[0])
+        terms = [losses.hessian_products(position, weights), Operator(self._pull, diagonal)]
+        terms += [self._embedded_products(*each) for each in convex]
+        return as_operator(add_hessians([*terms], len(position)))
+
+    def kkt_errors(self, result: OptimizeResult) -> tuple[Floats, float]:
+        """Return the Lagrangian's gradient in the position, and the multipliers times the slacks."""
+        x, pieces = result.x, self.pieces
+        gradient = result.jac.copy()
+        complementarity = _priced_slack(result.bound_multipliers, x, pieces.lower, pieces.upper, 0)
+        for constraint, own in zip(self.constraints, result.multipliers, strict=True):
+            if own.any():
+                is_linear = isinstance(constraint, LinearConstraint)
+                normals = constraint.A if is_linear else constraint.jac(x)
+                values = normals @ x if is_linear else constraint.fun(x)
+                gradient += own @ normals
+                noise = ON_LIMIT * (abs(normals) @ np.abs(x))
+                complementarity += _priced_slack(own, values, constraint.lb, constraint.ub, noise)
+        imbalance, overlap = pieces.imbalance(x, gradient, result.bound_multipliers)
+        return imbalance * self.coordinates.free.ravel(), complementarity + overlap
 
     def null_model(self) -> Floats:
         """Return the best variables with all coefficients at zero, moved within the bounds."""
         position, weights = np.zeros(self.shape), self.losses.class_weights
-        if weights.all():
-            logs, held = np.log(weights), ~self.coordinates.free[:, 0]
-            base = logs[0] if self.shape[0] == 1 else logs[held][0] if held.any() else logs.mean()
-            position[:, -1] = logs[-self.shape[0] :] - base
+        logs = np.log(np.maximum(weights / weights.sum(), _NO_SHARE))
+        held = ~self.coordinates.free[:, 0]
+        base = logs[0] if self.shape[0] == 1 else logs[held][0] if held.any() else logs.mean()
+        position[:, -1] = logs[-self.shape[0] :] - base
         return self.pieces.variables(position.ravel())
 
+    def variables(self, parameters: Floats) -> Floats:
+        """Return the variables within their bounds that are nearest to these parameters."""
+        position = self.coordinates.position(parameters).reshape(self.shape)
+        return self.pieces.variables((position - self.gauged * position.mean(axis=0)).ravel())
+
     def parameters(self, x: Floats) -> Floats:
-        """Return ``coef_`` and the intercepts, with any rounding past a bound taken back."""
+        """Return ``coef_`` and the intercepts, exactly on any bound that they meet in rounding."""
         position = np.clip(self.pieces.position(x), self.lower, self.upper)
         parameters = self.coordinates.parameters(position)
         if self.gauged[-1]:
             parameters[:, -1] -= parameters[:, -1].mean()
         for limit in self.limits.values():
             if isinstance(limit, InterceptLimits):
-                clipped = np.clip(parameters.flat[limit.entries], limit.lower, limit.upper)
-                parameters.flat[limit.entries] = clipped
+                values = parameters.flat[limit.entries]
+                noise = ON_LIMIT * np.abs(position) @ self.coordinates.sizes
+                values = np.where(values <= limit.lower + noise, limit.lower, values)
+                values = np.where(values >= limit.upper - noise, limit.upper, values)
+                parameters.flat[limit.entries] = values
         return parameters + 0.0  # No coefficient should print as -0.
 
     def coef_bounds(self) -> Floats:

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mlproj._rows import for_blocks
-from mlproj._rows._matrix import block_rows, take_block
+from mlproj._rows._bulk import row_lengths
 from mlproj.constraints._classifier import (
     AbsoluteLimit,
     BoxLimits,
@@ -21,9 +20,12 @@ from mlproj.constraints._classifier import (
     LinearLimits,
     LossLimits,
 )
-from mlproj.logistic._links import linear_scores, link_for
+from mlproj.logistic._coordinates import Coordinates
 from mlproj.logistic._loss import MeanLosses, Rows
+from mlproj.logistic._margins import row_margins
+from mlproj.logistic._optimality import Curvature
 from mlproj.logistic._problem import Problem
+from mlproj.logistic._residuals import Residuals
 from mlproj.optimize import OptimizeResult, nearest_point
 from mlproj.optimize._settings import dense
 
@@ -37,6 +39,8 @@ _PROBE_STEPS = 8
 _STILL = 1e-3
 # Wolfe's method works on this many columns at most, and takes in this many rows in each round.
 _MOST_COLUMNS, _ROWS_PER_ROUND, _ROUNDS = 200, 200, 30
+# In units of the columns' scales.
+_LONGEST_ROW = 8.0
 
 
 class Separation(NamedTuple):
@@ -45,11 +49,18 @@ class Separation(NamedTuple):
 
 
 def find_separation(problem: Problem) -> Separation | None:
-    """Diagnose a problem without a penalty.
+    """Diagnose a problem without a penalty, whose scales are those of the columns' bulk.
 
     Near a finite optimum Newton's steps vanish. Where classes are separated the loss decays
-    exponentially, so each step still moves the nearest rows' log-odds by about one.
+    exponentially, so each step still moves the nearest rows' log-odds by about one. That needs rows
+    of like length and independent columns. So long rows are shrunk, which changes no margin's
+    sign, and nearly dependent columns give way to their residuals.
     """
+    coordinates = problem.coordinates
+    losses = MeanLosses(problem.losses.rows.map(_with_short_rows, coordinates), coordinates)
+    # A limit on a loss cannot stop a move that raises no row's loss.
+    limits = {name: own for name, own in problem.limits.items() if not isinstance(own, LossLimits)}
+    problem = Problem(losses, problem.penalty, limits)
     path = [problem.null_model()]
 
     def record(intermediate_result: OptimizeResult) -> None:
@@ -57,21 +68,38 @@ def find_separation(problem: Problem) -> Separation | None:
         if intermediate_result.fun < PERFECT:
             raise StopIteration
 
-    problem.solve(path[0], _SETTLED_TOL, _SETTLED_STEPS, callback=record)
+    _residuals(problem, path[0]).solve(
+        problem, path[0], _SETTLED_TOL, _SETTLED_STEPS, callback=record
+    )
     position, parameters = problem.pieces.position(path[-1]), problem.parameters(path[-1]).ravel()
     cone = {name: _endless(limit, parameters) for name, limit in problem.limits.items()}
     endless = Problem(problem.losses, problem.penalty, cone)
+    residuals = _residuals(endless, endless.null_model())
     # The last steps are the best guide, unless they head for a limit that would end them.
     for earlier in path[-2:-5:-1]:
         step = position - problem.pieces.position(earlier)
-        if _is_allowed(endless, step) and (found := _separation_along(endless, step)):
+        if _is_allowed(endless, step) and (found := _separation_along(endless, residuals, step)):
             return found
-    probe = endless.solve(endless.pieces.variables(position), 0.0, _PROBE_STEPS)
-    return _separation_along(endless, endless.pieces.position(probe.x) - position)
+    probe = residuals.solve(endless, endless.pieces.variables(position), 0.0, _PROBE_STEPS)
+    return _separation_along(endless, residuals, endless.pieces.position(probe.x) - position)
 
 
-def _separation_along(problem: Problem, step: Floats) -> Separation | None:
-    moves = np.abs(step).reshape(problem.shape)[:, :-1].max(axis=0)
+def _with_short_rows(rows: Rows, coordinates: Coordinates) -> Rows:
+    lengths = row_lengths(rows.X, coordinates.center, coordinates.scale)
+    return rows._replace(subsets=(), shrink=np.minimum(_LONGEST_ROW / lengths, 1.0))
+
+
+def _residuals(problem: Problem, x: Floats) -> Residuals:
+    """Find the columns' own near-dependencies, at scores of zero, where all rows count alike."""
+    curvature = Curvature.at(problem, problem.losses, np.zeros(problem.pieces.size), {})
+    return curvature.residuals(problem, x)
+
+
+def _separation_along(problem: Problem, residuals: Residuals, step: Floats) -> Separation | None:
+    # The last of ordinary convergence can be a long move in columns that nearly cancel.
+    pieces = problem.pieces
+    main = residuals.without_small_parts(pieces.pull_back(step), _STILL)
+    moves = np.abs(pieces.position(main)).reshape(problem.shape)[:, :-1].max(axis=0)
     columns = np.flatnonzero(moves > _STILL * moves.max())
     least, most, _ = _margins(problem.losses, step, columns[:0])
     if most < 0.5:
@@ -98,13 +126,13 @@ def may_be_separated(problem: Problem, result: OptimizeResult, typical: MeanLoss
     if not result.success:
         return True
     gap = max(result.kkt_residual**2, 1e-14) * result.fun * problem.losses.totals[0]
-    coordinates = problem.coordinates
+    coordinates, rivals = problem.coordinates, problem.losses.rivals
     parameters = coordinates.parameters(problem.pieces.position(result.x), coordinates.far)
-    rows = typical.rows.map(_without_sure_rows, parameters, coordinates.far, 1e3 * gap)
+    rows = typical.rows.map(_without_sure_rows, parameters, coordinates.far, rivals, 1e3 * gap)
     unsure = MeanLosses(rows, coordinates)
     if typical is problem.losses and unsure.totals[0] == typical.totals[0]:
         return False
-    if problem.is_wide:
+    if problem.is_wide or not unsure.rivals.any():
         return True
     spanning = Problem(unsure, problem.penalty, {})
     curvatures, axes = np.linalg.eigh(spanning.hessian(spanning.null_model()))
@@ -115,22 +143,10 @@ def may_be_separated(problem: Problem, result: OptimizeResult, typical: MeanLoss
     return max(-least, most) > 1e-6
 
 
-def _row_margins(rows: Rows, parameters: Floats, shift: Floats | None) -> Floats:
-    """Return each row's log-odds against each class, or infinity where they do not count."""
-    link = link_for(len(parameters))
-    margins = np.empty((max(2, len(parameters)), len(rows.labels)))
-
-    def kernel(span: slice) -> None:
-        scores = linear_scores(take_block(rows.X, span, shift), parameters)
-        own = link.margins(scores, rows.labels[span])
-        margins[:, span] = np.where(rows.weight[span] > 0, own, np.inf)
-
-    for_blocks(kernel, len(rows.labels), block_rows(rows.X, len(parameters)))
-    return margins
-
-
-def _without_sure_rows(rows: Rows, parameters: Floats, shift: Floats | None, least: float) -> Rows:
-    margins = _row_margins(rows, parameters, shift)
+def _without_sure_rows(
+    rows: Rows, parameters: Floats, shift: Floats | None, rivals: NDArray[np.bool_], least: float
+) -> Rows:
+    margins = row_margins(rows, parameters, shift, rivals)
     widest = np.max(margins, axis=0, where=margins < np.inf, initial=0.0)
     unsure = rows.weight * np.exp(-widest) > least
     return Rows(rows.X, rows.labels, rows.weight * unsure, rows.sample_weight)
@@ -158,14 +174,15 @@ def _margins(
 ) -> tuple[float, float, list[Any]]:
     """Return the least and the most that a move adds to a margin, and the rows that gain least."""
     far = losses.coordinates.far
-    parts = losses.rows.collect(_worst_rows, losses.coordinates.parameters(move, far), far, columns)
+    parameters = losses.coordinates.parameters(move, far)
+    parts = losses.rows.collect(_worst_rows, parameters, far, losses.rivals, columns)
     return min(part[0] for part in parts), max(part[1] for part in parts), [p[2:] for p in parts]
 
 
 def _worst_rows(
-    rows: Rows, parameters: Floats, shift: Floats | None, columns: NDArray[np.intp]
+    rows: Rows, parameters: Floats, shift: Floats | None, weighted: Any, columns: NDArray[np.intp]
 ) -> tuple[Any, ...]:
-    margins = _row_margins(rows, parameters, shift).ravel()
+    margins = row_margins(rows, parameters, shift, weighted).ravel()
     counted = np.flatnonzero(margins < np.inf)
     worst = counted[np.argsort(margins[counted])[:_ROWS_PER_ROUND] if len(columns) else slice(0)]
     rivals, chosen = np.divmod(worst, max(len(rows.labels), 1))
@@ -207,6 +224,7 @@ class _Hull:
         scaled = (X - coordinates.center[self.columns]) / coordinates.scale[self.columns]
         units = np.eye(max(2, n_scores))[:, -n_scores:]
         design = np.column_stack([scaled, np.ones(len(X))])
+        design /= np.maximum(np.abs(design).max(axis=1, keepdims=True) / _LONGEST_ROW, 1.0)
         points = (units[labels] - units[rivals])[:, :, np.newaxis] * design[:, np.newaxis]
         self.points = np.concatenate([self.points, points])
         return least

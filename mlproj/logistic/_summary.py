@@ -15,14 +15,16 @@ from mlproj.constraints._classifier import (
     ConvexLimits,
     Floats,
     LinearLimits,
-    LossLimits,
 )
 from mlproj.constraints._training import TrainingData
+from mlproj.logistic._dependence import resolve
 from mlproj.logistic._problem import Problem
 from mlproj.optimize._settings import dense
 
-# A share this small of a unit vector, or of the largest curvature, counts as zero.
+# A unit row this close to the span of others depends on them.
 _NEGLIGIBLE = 1e-10
+# A parameter that a move changes by this share of its length has no part in that move.
+_ABSENT = 1e-7
 
 
 def summarize(
@@ -48,16 +50,22 @@ def summarize(
     rows = coordinates.pull_back(np.vstack([shifts, *(rows for _, rows in holds)]))
     rows = rows[rows.any(axis=1)]
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-    moves = null_space(rows, _NEGLIGIBLE) if len(rows) else np.eye(size)
+    moves = _free_moves(rows)
 
-    hessian = _lagrangian_hessian(problem, position, prices)
-    curvatures, axes = np.linalg.eigh(moves.T @ hessian @ moves)
-    flat = curvatures <= _NEGLIGIBLE * min(curvatures.max(initial=0.0), 1.0)
-    loadings = gradients @ moves @ axes
-    present = np.abs(loadings) > 1e-7 * np.linalg.norm(gradients, axis=1, keepdims=True)
-    held = ~present.any(axis=1)
-    error = np.sqrt(loadings[:, ~flat] ** 2 @ (1 / curvatures[~flat]) / problem.losses.totals[0])
-    error[present[:, flat].any(axis=1)] = np.inf
+    held = np.linalg.norm(gradients @ moves, axis=1) <= _ABSENT * np.linalg.norm(gradients, axis=1)
+    # A curved limit that binds steadies the fit as a penalty does, in proportion to its price.
+    hessian = problem.lagrangian_matrix(problem.losses, position, prices)
+    products = problem.lagrangian_products(problem.losses, position, prices)
+    resolved = resolve(
+        moves.T @ hessian @ moves,
+        lambda move: products.product(moves @ move) @ moves,
+        np.sqrt(coordinates.sizes**2 @ moves**2),
+    )
+    error = np.linalg.norm(resolved.whiten(gradients @ moves), axis=1)
+    error /= np.sqrt(problem.losses.totals[0])
+    flat = moves @ resolved.basis[:, resolved.flat]
+    reach = np.outer(np.linalg.norm(gradients, axis=1), np.linalg.norm(flat, axis=0))
+    error[np.any(np.abs(gradients @ flat) > _ABSENT * reach, axis=1)] = np.inf
     error[held] = np.nan
 
     involved = [(name, np.abs(rows).sum(axis=0) > 0) for name, rows in holds]
@@ -84,16 +92,12 @@ def summarize(
     return pd.DataFrame(table, index=index)[shown.ravel()]
 
 
-def _lagrangian_hessian(problem: Problem, position: Floats, prices: dict[str, Floats]) -> Floats:
-    """A curved limit that binds steadies the fit as a penalty does, in proportion to its price."""
-    hessian, weights, scales = np.diag(problem.ridge), [np.ones(1)], problem.coordinates.scales
-    for name, limit in problem.limits.items():
-        if isinstance(limit, LossLimits):
-            weights.append(prices[name])
-        elif isinstance(limit, ConvexLimits) and limit.hessian and prices[name].any():
-            own = limit.hessian((position / scales)[limit.entries], prices[name])
-            hessian += problem.embedded_matrix(own, limit.entries)
-    return hessian + problem.losses.hessian(position, np.concatenate(weights))
+def _free_moves(rows: Floats) -> Floats:
+    """Span the moves that keep these unit rows at zero. Entries in none of them stay apart."""
+    involved = rows.any(axis=0)
+    within = null_space(rows[:, involved], _NEGLIGIBLE) if len(rows) else np.empty((0, 0))
+    units = np.eye(len(involved))
+    return np.hstack([units[:, ~involved], units[:, involved] @ within])
 
 
 def _holds(

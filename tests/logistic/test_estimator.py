@@ -139,7 +139,7 @@ def test_contradictions_name_a_smallest_set(small, limits, conflict):
         ({"constraints": c.Convex(np.sum, None)}, "jac must be a function"),
         ({"constraints": c.Convex(np.sum, np.sum)}, "jac must return 4 number"),
         ({"tol": -1}, "tol must be at least 0"),
-        ({"max_iter": 0.5}, "max_iter must be a positive integer"),
+        ({"max_iter": 0.5}, "max_iter must be an integer"),
         ({"fit_intercept": "no"}, "fit_intercept must be True or False"),
         ({"class_weight": "even"}, "class_weight must be"),
         ({"class_weight": {"yes": 2}}, "class_weight names"),
