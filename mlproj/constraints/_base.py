@@ -13,6 +13,8 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator
 
+from mlproj._labels import Axis, align
+
 Stated = TypeVar("Stated")
 
 REPORT_TYPES = {
@@ -234,8 +236,8 @@ def as_numbers(value: Any, argument: str, *, finite: bool = True) -> NDArray[np.
         numbers = numbers.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{argument} must be numeric; got {value!r}.") from error
-    if np.isnan(numbers).any():
-        raise ValueError(f"{argument} must not be NaN or None; got {value!r}.")
+    if np.isnan(numbers).any() or np.ma.is_masked(value):
+        raise ValueError(f"{argument} must not be NaN or None, or masked; got {value!r}.")
     if finite and np.isinf(numbers).any():
         raise ValueError(f"{argument} must be finite; got {value!r}.")
     return numbers
@@ -251,6 +253,17 @@ def check_number(
     if number < minimum:
         raise ValueError(f"{argument} must be at least {minimum:g}; got {value!r}.")
     return float(number)
+
+
+def read_limits(
+    lower: Any, upper: Any, *axes: Axis, widest: tuple[float, float] = (-np.inf, np.inf)
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Check limits that may carry labels. What their labels leave out gets the ``widest``."""
+    return check_limits(
+        align(lower, "lower", *axes, fill=widest[0]),
+        align(upper, "upper", *axes, fill=widest[1]),
+        tuple(map(len, axes)),
+    )
 
 
 def check_limits(

@@ -9,7 +9,8 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from mlproj.constraints._base import as_numbers, check_limits, check_number
+from mlproj._labels import Axis, align, as_frame, is_labelled, is_table
+from mlproj.constraints._base import as_numbers, check_limits, check_number, read_limits
 from mlproj.constraints._classifier import (
     BoxLimits,
     ClassifierConstraint,
@@ -18,6 +19,7 @@ from mlproj.constraints._classifier import (
     Limits,
     LinearLimits,
 )
+from mlproj.constraints._features import warn_if_misnumbered
 from mlproj.constraints._training import TrainingData
 
 # Up to this many values, a dense matrix is quicker to build and to use than a sparse one.
@@ -28,8 +30,7 @@ def _box(
     data: TrainingData, classes: Any, columns: NDArray[np.intp], lower: ArrayLike, upper: ArrayLike
 ) -> BoxLimits:
     rows = data.score_rows(classes)
-    shape = (rows.size, columns.size) if data.is_multinomial else columns.size
-    lower, upper = check_limits(lower, upper, shape)
+    lower, upper = read_limits(lower, upper, data.class_axis(rows), data.feature_axis(columns))
     labels = data.labels_by_class(rows, data.column_names(columns))
     return BoxLimits(labels, lower.ravel(), upper.ravel(), data.entries(rows, columns))
 
@@ -80,8 +81,9 @@ class CoefBounds(ClassifierConstraint):
     ----------
     features : str, int, list of these, or None, default=None
         Column names, glob patterns or indices. None means every column.
-    lower, upper : float or array-like, default=-inf and inf
-        One limit for all the chosen columns, or one for each.
+    lower, upper : float, array-like or dict, default=-inf and inf
+        One limit for all the chosen columns, or one for each. A Series, a dict or a DataFrame of
+        classes by columns is matched by label, and what it leaves out has no limit.
     classes : label or list of labels, default=None
         With three or more classes, those to limit. None means all but the reference class.
     """
@@ -146,8 +148,8 @@ class InterceptBounds(ClassifierConstraint):
 
     Parameters
     ----------
-    lower, upper : float or array-like, default=-inf and inf
-        One limit, or one for each chosen class.
+    lower, upper : float, array-like or dict, default=-inf and inf
+        One limit, or one for each chosen class. A Series or dict is matched by class.
     classes : label or list of labels, default=None
         With three or more classes, those to limit. None means all but the reference class.
     """
@@ -165,7 +167,7 @@ class InterceptBounds(ClassifierConstraint):
         rows = data.score_rows(self.classes)
         entries = data.entries(rows, np.array([data.n_features]))
         matrix = 1.0 * (entries[:, np.newaxis] == np.arange(np.prod(data.shape)))
-        limits = check_limits(self.lower, self.upper, rows.size)
+        limits = read_limits(self.lower, self.upper, data.class_axis(rows))
         return InterceptLimits(data.labels_by_class(rows, [""]), *limits, matrix, entries)
 
 
@@ -174,18 +176,25 @@ class Fixed(ClassifierConstraint):
 
     Parameters
     ----------
-    values : dict
-        Maps a column name, glob pattern or index to its coefficient.
+    values : dict, Series or DataFrame
+        Maps a column name, glob pattern or index to its coefficient. A DataFrame has a row for
+        each chosen class.
     classes : label or list of labels, default=None
         With three or more classes, those to limit. None means all but the reference class.
     """
 
-    def __init__(self, values: Mapping[Any, float], *, classes: Any = None) -> None:
+    def __init__(self, values: Any, *, classes: Any = None) -> None:
         self.values = values
         self.classes = classes
 
     def _limits(self, data: TrainingData) -> Limits:
-        columns, values = _by_column(data, self.values, "values")
+        if is_table(self.values):
+            table = as_frame(self.values)
+            columns = data.columns(list(table.columns))
+            axes = data.class_axis(data.score_rows(self.classes)), data.feature_axis(columns)
+            values = as_numbers(align(table, "values", *axes), "values")
+        else:
+            columns, values = _by_column(data, self.values, "values")
         return _box(data, self.classes, columns, values, values)
 
 
@@ -195,7 +204,8 @@ class Ordered(ClassifierConstraint):
     Parameters
     ----------
     features : str or list of str or int
-        At least two columns. A glob pattern stands for its matches in the order of X.
+        At least two columns. A glob pattern stands for its matches in the order of X, with a
+        warning if the numbers in their names do not rise.
     decreasing : bool, default=False
         Whether the coefficients fall instead of rise.
     margin : float, default=0
@@ -221,6 +231,7 @@ class Ordered(ClassifierConstraint):
         rising = data.columns(self.features)[:: -1 if self.decreasing else 1]
         if rising.size < 2:
             raise ValueError(f"An order needs at least two columns; got {self.features!r}.")
+        warn_if_misnumbered(self.features, data.feature_names)
         steps = np.arange(rising.size - 1)
         terms = (
             np.tile(steps, 2),
@@ -243,7 +254,7 @@ class Linear(ClassifierConstraint):
         limited in each chosen class. A matrix with a column for every entry of the flattened
         ``coef_`` compares classes with each other instead.
     lower, upper : float or array-like of shape (n_sums,), default=-inf and inf
-        Limits on the sums.
+        Limits on the sums. A Series or dict is matched to the index of `weights`.
     classes : label or list of labels, default=None
         With three or more classes, those to limit. None means all but the reference class.
     """
@@ -265,7 +276,8 @@ class Linear(ClassifierConstraint):
         matrix = self._matrix(data)
         n_sums = len(matrix)
         labels = [f"row {row}" for row in range(n_sums)] if n_sums > 1 else [""]
-        limits = check_limits(self.lower, self.upper, n_sums)
+        index = self.weights.index if isinstance(self.weights, pd.DataFrame) else range(n_sums)
+        limits = read_limits(self.lower, self.upper, Axis("rows of weights", index))
         if matrix.shape[1] == data.n_features:
             where = np.nonzero(matrix)
             terms = (where[0], where[1], matrix[where])
@@ -288,6 +300,7 @@ class Linear(ClassifierConstraint):
         else:
             given: Any = self.weights
             given = given.toarray() if sparse.issparse(given) else given
+            given = self._in_column_order(given, data)
             matrix = np.atleast_2d(as_numbers(given, "weights"))
         widths = [(data.n_features,), (data.shape[0] * data.n_features,)]
         if matrix.shape[1:] not in widths or not len(matrix):
@@ -296,3 +309,14 @@ class Linear(ClassifierConstraint):
                 f"{data.n_features} features; got shape {matrix.shape}."
             )
         return matrix
+
+    @staticmethod
+    def _in_column_order(given: Any, data: TrainingData) -> Any:
+        """Align a polars or pyarrow table, or a list of labelled rows."""
+        rows = given if isinstance(given, list | tuple) else [given]
+        if not any(map(is_labelled, rows)):
+            return given
+        axis = data.feature_axis()
+        if data.is_multinomial and np.shape(rows[0])[-1:] == (data.shape[0] * len(axis),):
+            axis = Axis("entries of the flattened coef_", range(data.shape[0] * len(axis)))
+        return np.vstack([align(row, "weights", axis, fill=0.0) for row in rows])

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from mlproj._labels import align
 from mlproj.constraints._base import as_numbers, check_limits, check_number
 from mlproj.constraints._classifier import (
     AbsoluteLimit,
@@ -30,8 +31,9 @@ class NormBall(ClassifierConstraint):
         Column names, glob patterns or indices. None means every column.
     ord : {1, 2}, default=2
         The norm. The 1-norm leaves some coefficients exactly at the centre.
-    center : float or array-like, default=None
-        One value for all the chosen coefficients, or one for each. None means zero.
+    center : float, array-like or dict, default=None
+        One value for all the chosen coefficients, or one for each. None means zero. A Series, a
+        dict or a DataFrame of classes by columns is matched by label.
     classes : label or list of labels, default=None
         With three or more classes, those to limit. None means all but the reference class.
         They share one budget.
@@ -59,9 +61,10 @@ class NormBall(ClassifierConstraint):
                 f"ord must be 1 or 2; got {self.ord!r}. CoefBounds limits the largest coefficient."
             )
         rows, columns = data.score_rows(self.classes), data.columns(self.features)
-        given = as_numbers(0.0 if self.center is None else self.center, "center")
+        given = align(self.center, "center", data.class_axis(rows), data.feature_axis(columns))
+        given = as_numbers(0.0 if given is None else given, "center")
         shape = (rows.size, columns.size)
-        if given.shape not in ((), shape[1:], shape):
+        if given.shape not in ((), shape[1:], shape, (1, columns.size), (rows.size, 1)):
             raise ValueError(
                 f"center must be one number or have shape {shape[1:]} or {shape}; "
                 f"got {given.shape}."

@@ -1,5 +1,6 @@
 """Find the columns that a constraint refers to."""
 
+import re
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from fnmatch import fnmatchcase
@@ -7,11 +8,26 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from pandas.api.types import is_hashable
+
+from mlproj._labels import Axis, label_key, some, warn
 
 _PIPELINE_HINT = (
     'In a Pipeline, call set_output(transform="pandas") to keep column names; a '
     "ColumnTransformer prefixes them unless verbose_feature_names_out=False."
 )
+_INDEX_HINT = (
+    "Indices are unsafe inside RFE, BaggingClassifier(max_features=...) or anything else that "
+    "drops or reorders columns, as the limit then lands on another column: select columns first."
+)
+# A hyphen after a letter or digit joins words or makes a range; elsewhere it is a sign.
+_NUMBER = re.compile(r"(?:(?<![^\W_])-)?\d+(?:\.\d+)?")
+
+
+def feature_axis(names: Any, n_features: int, chosen: Any = None) -> Axis:
+    if names is None:
+        return Axis("unnamed columns of X", range(n_features), chosen)
+    return Axis("columns", names, chosen)
 
 
 def select_features(
@@ -24,8 +40,10 @@ def select_features(
     """
     if features is None:
         return np.arange(n_features)
-    known = None if names is None else {name: column for column, name in enumerate(names)}
+    known = None if names is None else {label_key(name): i for i, name in enumerate(names)}
     several = isinstance(features, Iterable) and not isinstance(features, str | Mapping)
+    if isinstance(features, tuple) and _named_column(features, known) is not None:
+        several = False
     # Where a number could be a name or a position, reading it both ways would hide a mistake.
     numbered = any(_is_integer(name) and name < n_features for name in known or ())
     columns = [
@@ -38,6 +56,35 @@ def select_features(
     return np.array(list(dict.fromkeys(columns)), dtype=np.intp)
 
 
+def warn_if_misnumbered(features: Any, names: Any) -> None:
+    """Warn of a pattern whose matches, which come in the order of X, have numbers that fall."""
+    if names is None or features is None:
+        return
+    for pattern in (
+        features if np.iterable(features) and not isinstance(features, str) else [features]
+    ):
+        if not isinstance(pattern, str) or pattern in list(names):
+            continue
+        matches = [str(name) for name in names if fnmatchcase(str(name), pattern)]
+        numbers = [list(map(float, found)) for found in map(_NUMBER.findall, matches) if found]
+        if numbers != sorted(numbers):
+            warn(
+                f"The pattern {pattern!r} stands for {some(matches)}, in the order of X, but their "
+                "numbers are out of order. List the columns in the order that you mean."
+            )
+
+
+def _named_column(feature: Any, known: dict[Any, int] | None) -> int | None:
+    """Return the column with exactly this name, which may be a tuple, a date or NaN."""
+    key = label_key(feature)
+    if known is None or not is_hashable(key):
+        return None
+    # True equals 1, and a mask must not pass for the names of numbered columns.
+    if isinstance(key, bool | np.bool_) and any(map(_is_integer, known)):
+        return None
+    return known.get(key)
+
+
 def _is_integer(value: Any) -> bool:
     return isinstance(value, int | np.integer) and not isinstance(value, bool)
 
@@ -45,9 +92,9 @@ def _is_integer(value: Any) -> bool:
 def _matching_columns(
     feature: Any, known: dict[Any, int] | None, n_features: int, numbered: bool
 ) -> list[int]:
+    if (column := _named_column(feature, known)) is not None:
+        return [column]
     if _is_integer(feature):
-        if known is not None and feature in known:
-            return [known[feature]]
         if known is not None and numbered:
             raise ValueError(
                 f"No column is named {feature}. The columns of X have numbers as names, so "
@@ -57,16 +104,16 @@ def _matching_columns(
             raise ValueError(f"Feature index {feature} is out of range for {n_features} columns.")
         return [int(feature) % n_features]
     if not isinstance(feature, str):
+        listing = "" if known is None else f" {_listing(list(known))}"
         raise TypeError(
             f"A feature must be a column name, a glob pattern or an index; got {feature!r}."
+            + listing
         )
     if known is None:
         raise ValueError(
             f"Feature {feature!r} is given by name, but X has no column names. "
-            f"Pass a DataFrame or use indices. {_PIPELINE_HINT}"
+            f"Pass a DataFrame or use indices. {_INDEX_HINT} {_PIPELINE_HINT}"
         )
-    if feature in known:
-        return [known[feature]]
     matches = [column for name, column in known.items() if fnmatchcase(str(name), feature)]
     if not matches:
         suggestion = _suggestion(feature, [str(name) for name in known])
@@ -82,4 +129,4 @@ def _suggestion(feature: str, names: list[str]) -> str:
 
 
 def _listing(names: list[Any]) -> str:
-    return f"The columns are {names[:10]}{' and more' if len(names) > 10 else ''}."
+    return f"The columns are {some(names)}."

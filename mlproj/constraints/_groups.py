@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mlproj._rows import Partitions
+from mlproj._labels import warn
+from mlproj._rows import Partitions, is_dask
 
 # More groups than this means a continuous column was passed, and parity needs a row per pair.
 MAX_GROUPS = 100
@@ -21,6 +22,20 @@ class _LocalGroups(NamedTuple):
     numbers: dict[Key, int]
 
 
+def as_groups(given: Any) -> Any:
+    """Convert to numpy or pandas, in such a way that a missing group stays missing."""
+    if isinstance(given, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(given), np.array(None), given.data.astype(object))
+    if isinstance(given, pd.DataFrame | pd.Series | pd.Categorical | np.ndarray | str):
+        return given
+    if is_dask(given):
+        return given
+    if type(given).__module__.startswith("pyarrow"):
+        return given.to_pandas()
+    # As objects, a None or NaN among strings does not become text.
+    return given.to_numpy() if hasattr(given, "to_numpy") else np.array(given, dtype=object)
+
+
 def encode_groups(given: Partitions, sample_weight: Partitions) -> tuple[list[str], Partitions]:
     """Return the names of the groups that carry weight, in order, and each row's group or -1."""
     local = given.map(_find_groups, sample_weight)
@@ -30,7 +45,22 @@ def encode_groups(given: Partitions, sample_weight: Partitions) -> tuple[list[st
         keys = sorted(found)
     except TypeError:
         keys = sorted(found, key=repr)
+    _warn_of_spellings(keys)
     return [" & ".join(map(str, key)) for key in keys], local.map(_renumber, keys)
+
+
+def _warn_of_spellings(keys: list[Key]) -> None:
+    for column in zip(*keys, strict=True):
+        spellings: dict[str, list[str]] = {}
+        for name in dict.fromkeys(column):
+            if isinstance(name, str):
+                spellings.setdefault(" ".join(name.casefold().split()), []).append(str(name))
+        if alike := [str(names) for names in spellings.values() if len(names) > 1]:
+            warn(
+                f"sensitive_features has groups that differ only in case or spaces: "
+                f"{', '.join(alike)}. Each is limited as a group of its own. To merge them, use "
+                ".str.strip().str.lower()."
+            )
 
 
 def _check_count(n_groups: int) -> None:
@@ -42,9 +72,7 @@ def _check_count(n_groups: int) -> None:
 
 
 def _columns(given: Any, n_rows: int) -> list[Any]:
-    if not isinstance(given, pd.DataFrame | pd.Series | pd.Categorical | np.ndarray):
-        # As objects, a None or NaN among strings stays missing instead of becoming text.
-        given = given.to_numpy() if hasattr(given, "to_numpy") else np.array(given, dtype=object)
+    given = as_groups(given)  # The parts of a Dask array may be masked.
     if given.ndim not in (1, 2) or len(given) != n_rows or given.shape[1:] == (0,):
         raise ValueError(
             f"sensitive_features must have one entry for each of the {n_rows} rows of X; "

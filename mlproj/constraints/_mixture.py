@@ -5,22 +5,28 @@ from __future__ import annotations
 from abc import ABCMeta, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
-from numbers import Integral
 from typing import Any, ClassVar
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import softmax
 
+from mlproj._labels import align, as_frame, is_table
 from mlproj.constraints._base import (
     Constraint,
     as_numbers,
     check_limits,
     check_number,
+    read_limits,
     state_limits,
 )
 from mlproj.constraints._features import select_features
+from mlproj.constraints._mixture_arguments import (
+    align_mean_limit,
+    check_component,
+    read_point,
+    select_components,
+)
 from mlproj.constraints._mixture_limits import (
     BlockName,
     Bound,
@@ -58,11 +64,14 @@ class WeightBounds(MixtureConstraint):
         self.upper = upper
 
     def _limits(self, layout: Layout) -> Iterator[Limit]:
-        for side in ("lower", "upper"):
-            given = as_numbers(getattr(self, side), side, finite=False)
+        limits = []
+        for side, widest in (("lower", 0.0), ("upper", 1.0)):
+            given = align(getattr(self, side), side, layout.component_axis(), fill=widest)
+            given = as_numbers(given, side, finite=False)
             if np.any((given > 1) & np.isfinite(given)):
                 raise ValueError(f"Weights are shares from 0 to 1, as in 0.3; got {side}={given}.")
-        lower, upper = check_limits(self.lower, self.upper, layout.n_components)
+            limits.append(given.tolist())
+        lower, upper = check_limits(limits[0], limits[1], layout.n_components)
         if (upper <= 0).any():
             raise ValueError("upper must be positive; use fewer components to leave one out.")
         return _component_bounds(lower, upper)
@@ -75,7 +84,8 @@ class MeanBounds(MixtureConstraint):
     ----------
     lower, upper : float or array-like, default=-inf and inf
         Limits that broadcast to one row per chosen component and one column per chosen feature.
-        With one feature, a flat list gives one limit per component.
+        With one feature, a flat list gives one limit per component. A Series, a dict or a
+        DataFrame is matched by label, and what it leaves out has no limit.
     components : int or list of int, default=None
         The components to limit; None means all.
     features : str, int or list of these, default=None
@@ -97,12 +107,14 @@ class MeanBounds(MixtureConstraint):
         self.features = features
 
     def _limits(self, layout: Layout) -> Iterator[Limit]:
-        components = _select_components(self.components, layout)
+        components = select_components(self.components, layout)
         features = select_features(self.features, layout.feature_names, layout.n_features)
-        limits: list[Any] = [self.lower, self.upper]
-        if len(features) == 1:
-            limits = [np.reshape(x, (-1, 1)) if np.ndim(x) == 1 else x for x in limits]
-        lower, upper = check_limits(limits[0], limits[1], (len(components), len(features)))
+        axes = layout.component_axis(components), layout.feature_axis(features)
+        lower, upper = check_limits(
+            align_mean_limit(self.lower, "lower", *axes, -np.inf),
+            align_mean_limit(self.upper, "upper", *axes, np.inf),
+            (len(components), len(features)),
+        )
         for row, column in product(range(len(components)), range(len(features))):
             yield _mean_bound(
                 layout, components[row], features[column], lower[row, column], upper[row, column]
@@ -114,9 +126,10 @@ class FixedMeans(MixtureConstraint):
 
     Parameters
     ----------
-    means : dict
+    means : dict or DataFrame
         Maps a component to its mean: one value per feature, a number for all features, or a
-        dict of feature to value that holds those features only.
+        dict of feature to value that holds those features only. A DataFrame has a row for each
+        component that it holds.
     """
 
     _block = BlockName.MEANS
@@ -125,13 +138,16 @@ class FixedMeans(MixtureConstraint):
         self.means = means
 
     def _limits(self, layout: Layout) -> Iterator[Limit]:
-        if not isinstance(self.means, Mapping) or not self.means:
+        means = self.means
+        if is_table(means) and (table := as_frame(means)).index.is_unique:
+            means = dict(table.iterrows())
+        if not isinstance(means, Mapping) or not means:
             raise ValueError(
                 f"means must be a non-empty dict of component to values; got {self.means!r}."
             )
-        for key, point in self.means.items():
-            component = _check_component(key, layout)
-            for feature, value in zip(*_read_point(point, "means", layout), strict=True):
+        for key, point in means.items():
+            component = check_component(key, layout)
+            for feature, value in zip(*read_point(point, "means", layout), strict=True):
                 yield _mean_bound(layout, component, feature, value, value)
 
 
@@ -188,8 +204,8 @@ class MeanBall(MixtureConstraint):
         self.radius = radius
 
     def _limits(self, layout: Layout) -> Iterator[Limit]:
-        component = _check_component(self.component, layout)
-        features, centre = _read_point(self.center, "center", layout)
+        component = check_component(self.component, layout)
+        features, centre = read_point(self.center, "center", layout)
         radius = check_number(self.radius, "radius", finite=False)
         if radius <= 0:
             raise ValueError(f"radius must be positive; got {radius:g}. FixedMeans holds a mean.")
@@ -221,8 +237,9 @@ class VarianceBounds(MixtureConstraint):
         self.components = components
 
     def _limits(self, layout: Layout) -> Iterator[Limit]:
-        components = _select_components(self.components, layout)
-        lower, upper = check_limits(self.lower, self.upper, len(components))
+        components = select_components(self.components, layout)
+        axis = layout.component_axis(components)
+        lower, upper = read_limits(self.lower, self.upper, axis, widest=(0, np.inf))
         if (lower < 0).any() or (upper <= 0).any():
             raise ValueError("lower must not be negative, and upper must be positive.")
         labels = {
@@ -294,8 +311,8 @@ class TotalVariance(MixtureConstraint):
         self.components = components
 
     def _limits(self, layout: Layout) -> Iterator[Limit]:
-        components = _select_components(self.components, layout)
-        _, upper = check_limits(-np.inf, self.upper, len(components))
+        components = select_components(self.components, layout)
+        _, upper = read_limits(-np.inf, self.upper, layout.component_axis(components))
         if (upper <= 0).any():
             raise ValueError(f"upper must be positive; got {self.upper!r}.")
         labels: dict[tuple[tuple[int, ...], float], str] = {}
@@ -325,7 +342,8 @@ class ClusterSize(MixtureConstraint):
         self.upper = upper
 
     def _limits(self, layout: Layout) -> Iterator[Limit]:
-        lower, upper = check_limits(self.lower, self.upper, layout.n_components)
+        axis = layout.component_axis()
+        lower, upper = read_limits(self.lower, self.upper, axis, widest=(0, np.inf))
         if (lower < 0).any() or (upper < 1).any() or ((lower > 0) & (lower < 1)).any():
             raise ValueError(
                 "lower and upper are numbers of rows: lower is 0 or at least 1, and upper is at "
@@ -393,45 +411,3 @@ def _component_bounds(lower: np.ndarray, upper: np.ndarray) -> Iterator[Limit]:
 def _mean_bound(layout: Layout, component: int, feature: int, lower: float, upper: float) -> Bound:
     label = f"component {component}, {layout.describe_feature(feature)}"
     return Bound(label, layout.means[component, [feature]], lower, upper)
-
-
-def _check_component(component: Any, layout: Layout) -> int:
-    if not isinstance(component, Integral) or isinstance(component, bool):
-        raise TypeError(f"A component must be an integer; got {component!r}.")
-    if not 0 <= int(component) < layout.n_components:
-        raise ValueError(
-            f"There is no component {component}: with n_components={layout.n_components} "
-            f"they are numbered from 0 to {layout.n_components - 1}."
-        )
-    return int(component)
-
-
-def _select_components(components: Any, layout: Layout) -> list[int]:
-    if components is None:
-        return list(range(layout.n_components))
-    listed = components if np.ndim(components) else [components]
-    if not len(listed):
-        raise ValueError("components is empty; pass None to select every component.")
-    return [_check_component(component, layout) for component in listed]
-
-
-def _read_point(point: Any, argument: str, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-    """Return the features that a point gives values for, and those values."""
-    named = isinstance(point, pd.Series) and layout.feature_names is not None
-    if isinstance(point, Mapping) or named:
-        pairs = [
-            (feature, check_number(value, argument))
-            for key, value in point.items()
-            for feature in select_features(key, layout.feature_names, layout.n_features)
-        ]
-        features = [feature for feature, _ in pairs]
-        if not features or len(set(features)) < len(features):
-            raise ValueError(f"{argument} must name features, each only once; got {point!r}.")
-        return np.array(features), np.array([value for _, value in pairs])
-    values = as_numbers(point, argument)
-    if values.shape not in ((), (layout.n_features,)):
-        raise ValueError(
-            f"{argument} needs one value for each of the {layout.n_features} features; "
-            f"got shape {values.shape}."
-        )
-    return np.arange(layout.n_features), np.broadcast_to(values, layout.n_features)

@@ -10,8 +10,12 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import Any
 
 import numpy as np
+
+from mlproj._labels import Axis
+from mlproj.constraints._features import feature_axis
 
 
 class BlockName(StrEnum):
@@ -41,6 +45,12 @@ class Layout:
     @property
     def means(self) -> np.ndarray:
         return np.arange(self.eigenvalues.size).reshape(self.eigenvalues.shape)
+
+    def component_axis(self, components: Any = None) -> Axis:
+        return Axis("components", range(self.n_components), components)
+
+    def feature_axis(self, features: Any = None) -> Axis:
+        return feature_axis(self.feature_names, self.n_features, features)
 
     def to_variables(self, per_axis: np.ndarray) -> np.ndarray:
         """Return the variance block's variables, given each component's value along each axis."""

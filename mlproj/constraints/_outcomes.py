@@ -1,19 +1,18 @@
 """Constraints on a classifier's predictions and losses."""
 
-from collections.abc import Mapping
 from itertools import combinations
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 from scipy.special import logit
 
+from mlproj._labels import Axis, align, as_frame, is_labelled
 from mlproj._memory import require_memory
 from mlproj._rows import Partitions, sum_blocks
 from mlproj._rows._matrix import block_rows, far_shift, take_block, weighted_sums
-from mlproj.constraints._base import as_numbers, check_limits, check_number
+from mlproj.constraints._base import as_numbers, check_limits, check_number, read_limits
 from mlproj.constraints._classifier import (
     ClassifierConstraint,
     Floats,
@@ -22,10 +21,8 @@ from mlproj.constraints._classifier import (
     LogOddsLimits,
     LossLimits,
 )
+from mlproj.constraints._reference import read_reference
 from mlproj.constraints._training import TrainingData, class_position
-
-# How far a row of probabilities may be from summing to one: they are often stored as float32.
-_SUM_TOL = 1e-5
 
 
 def _loss_limits(labels: list[str], membership: Partitions, max_loss: float) -> LossLimits:
@@ -151,7 +148,7 @@ class ProbabilityBounds(ClassifierConstraint):
     rows : DataFrame, dict, or array-like of shape (n_features,) or (n_rows, n_features)
         The cases, in the units of the X given to `fit`. Named columns are matched by name.
     lower, upper : float or array-like of shape (n_rows,), default=0 and 1
-        Limits on the probabilities.
+        Limits on the probabilities. A Series or dict is matched to the index of `rows`.
     """
 
     def __init__(self, rows: Any, lower: ArrayLike = 0, upper: ArrayLike = 1) -> None:
@@ -161,13 +158,15 @@ class ProbabilityBounds(ClassifierConstraint):
 
     def _limits(self, data: TrainingData) -> Limits:
         data.require_two_classes("With more, a limit on a probability is not convex.")
-        rows = np.atleast_2d(as_numbers(self._in_column_order(data), "rows"))
+        given, index = self._in_column_order(data)
+        rows = np.atleast_2d(as_numbers(given, "rows"))
         if rows.shape[1:] != (data.n_features,) or not len(rows):
             raise ValueError(
                 f"rows must have at least one row, and a column for each of the "
                 f"{data.n_features} features; got shape {rows.shape}."
             )
-        lower, upper = check_limits(self.lower, self.upper, len(rows))
+        axis = Axis("rows", range(len(rows)) if index is None else index)
+        lower, upper = read_limits(self.lower, self.upper, axis, widest=(0, 1))
         if not np.all((lower >= 0) & (lower < 1) & (upper > 0) & (upper <= 1)):
             raise ValueError(
                 "A predicted probability lies strictly between 0 and 1, so lower must be in "
@@ -177,20 +176,21 @@ class ProbabilityBounds(ClassifierConstraint):
         matrix = np.column_stack([rows, np.ones(len(rows))])
         return LogOddsLimits(labels, logit(lower), logit(upper), matrix, (lower, upper))
 
-    def _in_column_order(self, data: TrainingData) -> Any:
-        rows = self.rows
-        if sparse.issparse(rows):
-            return rows.toarray()
-        if isinstance(rows, Mapping | pd.Series):
-            names = list(rows.keys())
-        elif hasattr(rows, "columns"):
-            names = list(rows.columns)
-        else:
-            return rows
-        wanted = names if data.feature_names is None else data.feature_names.tolist()
-        if missing := [name for name in wanted if name not in names]:
-            raise ValueError(f"rows lacks the columns {missing}. Give every column of X a value.")
-        return np.transpose(np.broadcast_arrays(*(np.asarray(rows[name]) for name in wanted)))
+    def _in_column_order(self, data: TrainingData) -> tuple[Any, Any]:
+        """Return the rows, and their own labels if they have any."""
+        axis = data.feature_axis()
+        if sparse.issparse(self.rows):
+            return self.rows.toarray(), None
+        if isinstance(self.rows, list | tuple):
+            return [align(row, "rows", axis, extra=True) for row in self.rows], None
+        if not is_labelled(self.rows):
+            return self.rows, None
+        table = as_frame(self.rows)
+        if data.feature_names is not None:
+            absent = np.setdiff1d(axis.positions, axis.find(table.columns))
+            if missing := data.feature_names[absent].tolist():
+                raise ValueError(f"rows lacks the columns {missing}. Give every column a value.")
+        return align(table, "rows", axis, extra=data.feature_names is not None), table.index
 
 
 class MaxDrift(ClassifierConstraint):
@@ -198,7 +198,7 @@ class MaxDrift(ClassifierConstraint):
 
     Pass that model's ``predict_proba`` on the training rows to `fit` as ``reference_proba``. The
     drift is the Kullback-Leibler divergence KL(reference || new), averaged over those rows with
-    ``sample_weight``.
+    ``sample_weight``. The columns of a DataFrame are matched to the classes by label.
 
     Parameters
     ----------
@@ -215,27 +215,6 @@ class MaxDrift(ClassifierConstraint):
             raise ValueError(
                 f"max_kl must be positive; got {self.max_kl!r}. For no drift, keep the old model."
             )
-        given = data.required("reference_proba", "an earlier model's predict_proba(X)")
-        reference = given.map(_check_probabilities, data.labels, len(data.classes))
+        reference = read_reference(data)
         everyone = data.labels.map(np.zeros_like)
         return LossLimits([""], *check_limits(-np.inf, limit, 1), everyone, reference)
-
-
-def _check_probabilities(given: Any, labels: NDArray[Any], n_classes: int) -> Floats:
-    table = as_numbers(given, "reference_proba")
-    if table.ndim == 1 and np.asarray(given).dtype.kind in "biu":
-        raise ValueError("reference_proba holds labels. Use predict_proba(X), not predict(X).")
-    if n_classes == 2 and table.ndim == 1:
-        table = np.column_stack([1 - table, table])
-    if table.shape != (len(labels), n_classes):
-        raise ValueError(
-            f"reference_proba must have shape {(len(labels), n_classes)}, with a column for each "
-            f"class in sorted order; got {np.shape(given)}."
-        )
-    totals = table.sum(axis=1, keepdims=True)
-    if (table < 0).any() or (np.abs(totals - 1) > _SUM_TOL).any():
-        raise ValueError(
-            "reference_proba must hold probabilities that sum to one in each row. "
-            "Use the earlier model's predict_proba(X)."
-        )
-    return np.divide(table, totals, out=table)

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mlproj._labels import Axis
 from mlproj._rows import Partitions
 from mlproj._rows._matrix import column_moments
-from mlproj.constraints._features import select_features
-from mlproj.constraints._groups import encode_groups
+from mlproj.constraints._features import feature_axis, select_features
+from mlproj.constraints._groups import as_groups, encode_groups
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,13 @@ class TrainingData:
 
     def columns(self, features: Any) -> NDArray[np.intp]:
         return select_features(features, self.feature_names, self.n_features)
+
+    def feature_axis(self, columns: NDArray[np.intp] | None = None) -> Axis:
+        return feature_axis(self.feature_names, self.n_features, columns)
+
+    def class_axis(self, rows: NDArray[np.intp]) -> Axis:
+        """Label rows of the parameters. With two classes, the one row is that of the second."""
+        return Axis("classes", self.classes, rows if self.is_multinomial else [1])
 
     def column_names(self, columns: Iterable[int]) -> list[str]:
         """Name columns of the parameters, of which the last is the intercept."""
@@ -82,14 +90,14 @@ class TrainingData:
         names = self.classes[rows]
         return [f"{name}: {label}" if label else str(name) for name in names for label in labels]
 
-    def required(self, argument: str, meaning: str) -> Partitions:
-        """Return row-wise metadata, unchecked, in the same parts as X."""
+    def required(self, argument: str, meaning: str) -> Any:
+        """Return row-wise metadata as it was given."""
         if self.metadata[argument] is None:
             raise ValueError(
                 f"This constraint needs {meaning}: call fit(X, y, {argument}=...). In a Pipeline "
                 f"without metadata routing, the argument is <step name>__{argument}."
             )
-        return self.X.align(self.metadata[argument], argument)
+        return self.metadata[argument]
 
     @cached_property
     def moments(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
@@ -99,8 +107,8 @@ class TrainingData:
     @cached_property
     def groups(self) -> tuple[list[str], Partitions]:
         """The names of the sensitive groups that carry weight, and each row's group or -1."""
-        given = self.required("sensitive_features", "the group of each row")
-        return encode_groups(given, self.sample_weight)
+        given = as_groups(self.required("sensitive_features", "the group of each row"))
+        return encode_groups(self.X.align(given, "sensitive_features"), self.sample_weight)
 
 
 def class_position(classes: NDArray[Any], label: Any) -> int:

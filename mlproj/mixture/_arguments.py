@@ -6,9 +6,13 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
+from mlproj._labels import Axis, align
+from mlproj._validation import column_names
 from mlproj.constraints._base import Constraint, as_numbers, check_number
+from mlproj.constraints._features import feature_axis
 from mlproj.mixture import _covariance as covariance
 from mlproj.mixture._splits import RECIPES
 from mlproj.mixture._structure import STRUCTURES
@@ -54,16 +58,23 @@ def check_settings(mixture: Any) -> None:
 def given_start(mixture: Any, n_features: int) -> dict[str, np.ndarray]:
     """Return the fields of `Parameters` that the ``*_init`` arguments set."""
     k, structure, given = mixture.n_components, STRUCTURES[mixture.covariance_type], {}
+    numbered = Axis("components", range(k))
+    components = _components_of(mixture.means_init, numbered)
+    features = feature_axis(column_names(mixture), n_features)
     if mixture.weights_init is not None:
-        weights = _check_array(mixture.weights_init, "weights_init", (k,))
+        weights = _check_array(mixture.weights_init, "weights_init", components)
         if weights.min() < 0 or abs(weights.sum() - 1) > 1e-6:
             raise ValueError(f"weights_init must be non-negative and sum to 1; got {weights}.")
         given["weights"] = weights / weights.sum()
     if mixture.means_init is not None:
-        given["means"] = _check_array(mixture.means_init, "means_init", (k, n_features))
+        given["means"] = _check_array(mixture.means_init, "means_init", numbered, features)
     if mixture.precisions_init is not None:
-        shape = structure.publish(np.zeros(structure.stack_shape(k, n_features))).shape
-        precisions = _check_array(mixture.precisions_init, "precisions_init", shape)
+        axes = {
+            "spherical": [components],
+            "diag": [components, features],
+            "tied": [features, features],
+        }.get(mixture.covariance_type, [components, features, features])
+        precisions = _check_array(mixture.precisions_init, "precisions_init", *axes)
         if not structure.compact:
             given["covariances"] = structure.expand(_invert(precisions), k, n_features)
         else:
@@ -71,8 +82,19 @@ def given_start(mixture: Any, n_features: int) -> dict[str, np.ndarray]:
     return given
 
 
-def _check_array(value: ArrayLike, name: str, shape: tuple[int, ...]) -> np.ndarray:
-    array = as_numbers(value, name)
+def _components_of(means: Any, numbered: Axis) -> Axis:
+    """Let rows of starting means that are named, as by ``groupby``, name the components."""
+    if (
+        isinstance(means, pd.DataFrame)
+        and len(means) == len(numbered)
+        and -1 in numbered.find(means.index)
+    ):
+        return Axis("rows of means_init", means.index)
+    return numbered
+
+
+def _check_array(value: ArrayLike, name: str, *axes: Axis) -> np.ndarray:
+    array, shape = as_numbers(align(value, name, *axes), name), tuple(map(len, axes))
     if array.shape != shape:
         raise ValueError(f"{name} must have shape {shape}; got {array.shape}.")
     return array

@@ -1,0 +1,223 @@
+"""Put a labelled argument in the model's order of features, classes or components."""
+
+import inspect
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Axis:
+    """What one axis of an argument runs over.
+
+    ``labels`` are all that the model knows: a range, for things that have only numbers.
+    ``chosen`` are the positions among them that the argument is about; None means all.
+    """
+
+    what: str
+    labels: Any
+    chosen: Any = None
+
+    def __len__(self) -> int:
+        return len(self.labels if self.chosen is None else self.chosen)
+
+    @property
+    def positions(self) -> list[int]:
+        return list(range(len(self)) if self.chosen is None else map(int, self.chosen))
+
+    def find(self, given: Iterable[Any]) -> list[int]:
+        """Return the position of each label, or -1. As in a CSV header, "1" stands for 1."""
+        exact = {label_key(label): place for place, label in enumerate(self.labels)}
+        spelled = {_spelling(label): place for place, label in enumerate(self.labels)}
+        if _is_unset(given):
+            spelled = {}
+        return [exact.get(label_key(label), spelled.get(_spelling(label), -1)) for label in given]
+
+
+def align(value: Any, argument: str, *axes: Axis, fill: Any = None, extra: bool = False) -> Any:
+    """Return a Series, table or dict as an array in the order of ``axes``, and all else as it is.
+
+    The result broadcasts against the axes; the caller checks its shape and its numbers. ``fill``
+    is the value of labels that are left out, without which all are needed. ``extra`` allows
+    unknown labels beside a full set. Labels that cannot be matched are read by position with a
+    warning, if their number allows it and they are not the keys of a dict.
+    """
+    if isinstance(value, list | tuple) and len(axes) > 1 and any(map(is_labelled, value)):
+        return [align(row, argument, *axes[1:], fill=fill, extra=extra) for row in value]
+    if not is_labelled(value):
+        return value
+    rules = _Rules(argument, fill, extra, is_dict=isinstance(value, Mapping))
+    if not isinstance(value, Mapping | pd.Series):
+        return _align_table(as_frame(value), axes, rules)
+    labels = value.index if isinstance(value, pd.Series) else _index(value)
+    items = [item for _, item in value.items()]
+    if len(axes) > 1 and any(is_labelled(item) or np.ndim(item) for item in items):
+        rows = [align(item, argument, *axes[1:], fill=fill, extra=extra) for item in items]
+        return rules.take(np.array(np.broadcast_arrays(*rows)), labels, axes[0])
+    # As in broadcasting, a flat argument runs along the last axis, unless it names the first.
+    # Integers could be column indices, so they name the first only beside a single column.
+    may_name_first = len(axes) == 2 and (_are_names(labels) or len(axes[1]) == 1)
+    if may_name_first and not rules.match(labels, axes[1]) and rules.match(labels, axes[0]):
+        return rules.take(np.array(items), labels, axes[0])[:, np.newaxis]
+    return rules.take(np.array(items), labels, axes[-1])
+
+
+def _align_table(table: pd.DataFrame, axes: tuple[Axis, ...], rules: "_Rules") -> NDArray[Any]:
+    names_in_index = _are_names(table.index) and rules.match(table.index, axes[-1])
+    if len(axes) > 1 and names_in_index and not rules.match(table.columns, axes[-1]):
+        table = table.T
+    values = rules.take(table.to_numpy().T, table.columns, axes[-1]).T
+    return rules.take(values, table.index, axes[-2]) if len(axes) > 1 else values
+
+
+@dataclass(frozen=True)
+class _Rules:
+    """How the labels of one argument are matched."""
+
+    argument: str
+    fill: Any
+    extra: bool
+    is_dict: bool
+
+    def match(self, labels: pd.Index, axis: Axis) -> list[int] | None:
+        """Return the place in ``labels`` of each chosen label, -1 if left out, or else None."""
+        wanted, found = axis.positions, axis.find(labels)
+        places = {position: place for place, position in enumerate(found) if position >= 0}
+        if len(places) < len(found) - found.count(-1):
+            known = list(axis.labels)
+            in_order = list(map(label_key, labels)) == [label_key(known[i]) for i in wanted]
+            return list(range(len(labels))) if in_order else None
+        order = [places.get(position, -1) for position in wanted]
+        if -1 not in order:
+            return order if self.extra or -1 not in found else None
+        is_part = bool(found) and set(found) <= set(wanted) and not _is_unset(labels)
+        return order if is_part and self.fill is not None else None
+
+    def take(self, values: NDArray[Any], labels: pd.Index, axis: Axis) -> NDArray[Any]:
+        """Put the first axis of ``values``, which has these labels, in order."""
+        order, wanted = self.match(labels, axis), axis.positions
+        if order is None:
+            self._read_by_position(labels, axis)
+            return values
+        if _is_unset(labels) and len(labels) == len(order) and order != sorted(order):
+            # The numbers may be labels or mere counting. A choice listed in another order is
+            # most likely followed by its values in turn; data in another order is not.
+            in_turn = order == wanted
+            warn(
+                f"{self.argument} has a default index, and the {axis.what} have the same numbers "
+                f"in the order {some(order)}. It is read by {'position' if in_turn else 'label'}. "
+                "Pass a list to go by position, or a dict to go by label."
+            )
+            if in_turn:
+                return values
+        if -1 not in order:
+            return values[order]
+        return np.concatenate([values, np.full((1, *values.shape[1:]), self.fill)])[order]
+
+    def _read_by_position(self, labels: pd.Index, axis: Axis) -> None:
+        fits = not self.is_dict and len(labels) in (1, len(axis))
+        if fits and _counts_from_zero(labels):
+            return
+        known, found = pd.Index(axis.labels).tolist(), axis.find(labels)
+        faults = {
+            "lacks": [known[position] for position in sorted(set(axis.positions) - set(found))],
+            "has unknown": labels[np.less(found, 0)].tolist(),
+            "repeats": labels[labels.duplicated()].tolist(),
+        }
+        problem = (
+            f"The labels of {self.argument} do not match the {axis.what} "
+            f"{some([known[position] for position in axis.positions])}: it "
+            + (" and ".join(f"{x} {some(y)}" for x, y in faults.items() if y) or "repeats one")
+        )
+        if not fits:
+            advice = "" if self.fill is None else " A dict may leave some out."
+            raise ValueError(f"{problem}. Give each of them one value, under its label.{advice}")
+        warn(f"{problem}. It is read by position. Correct the labels, or pass a plain array.")
+
+
+def is_labelled(value: Any) -> bool:
+    return isinstance(value, Mapping | pd.Series) or is_table(value)
+
+
+def is_table(value: Any) -> bool:
+    # A Dask Series has columns too.
+    return hasattr(value, "columns") and getattr(value, "ndim", 2) == 2
+
+
+def column_labels(table: Any) -> pd.Index:
+    """Return the column names of a pandas, Dask, polars or pyarrow table."""
+    if isinstance(table.columns, pd.Index):
+        return table.columns
+    return _index(getattr(table, "column_names", table.columns))
+
+
+def as_frame(table: Any) -> pd.DataFrame:
+    """Convert a table, or a dict of columns in which a single value stands for a whole column."""
+    if isinstance(table, pd.DataFrame):
+        return table
+    if isinstance(table, Mapping | pd.Series):
+        names = table.index if isinstance(table, pd.Series) else _index(table)
+        columns = [column for _, column in table.items()]
+        if any(isinstance(column, pd.Series) for column in columns):
+            indexes = [column.index for column in columns if isinstance(column, pd.Series)]
+            rows = Axis("rows of its first column", indexes[0])
+            columns = [align(column, "a dict's column", rows) for column in columns]
+            return as_frame(dict(zip(names, columns, strict=True))).set_axis(indexes[0])
+    else:
+        names = column_labels(table)
+        is_arrow = hasattr(table, "column_names")
+        columns = table.columns if is_arrow else [table[name] for name in names]
+    arrays = np.broadcast_arrays(*(np.atleast_1d(column) for column in columns))
+    return pd.DataFrame(dict(enumerate(arrays))).set_axis(names, axis="columns")
+
+
+def label_key(label: Any) -> Any:
+    """Return a label in a form that a dict can find, even if it is or holds NaN."""
+    if isinstance(label, str | int):
+        return label
+    if isinstance(label, tuple):
+        return tuple(map(label_key, label))
+    # NaN equals nothing, but a dict or a tuple finds the very same object.
+    return np.nan if pd.isna(label) is True else label
+
+
+def warn(message: str) -> None:
+    """Warn at the first caller outside this package, however deep the argument was read."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("mlproj."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+def _index(labels: Iterable[Any]) -> pd.Index:
+    return pd.Index(list(labels), dtype=object, tupleize_cols=False)
+
+
+def _spelling(label: Any) -> str:
+    return str(label).removesuffix(".0")
+
+
+def _counts_from_zero(labels: pd.Index) -> bool:
+    return all(
+        isinstance(label, Integral) and not isinstance(label, bool) and label == place
+        for place, label in enumerate(labels)
+    )
+
+
+def _are_names(labels: pd.Index) -> bool:
+    return not all(isinstance(label, Integral) for label in labels)
+
+
+def _is_unset(labels: Any) -> bool:
+    """Whether this is the index that pandas makes when it is given none."""
+    return isinstance(labels, pd.RangeIndex) and _counts_from_zero(labels)
+
+
+def some(labels: list[Any]) -> str:
+    return f"{labels[:10]}{' and more' if len(labels) > 10 else ''}"

@@ -1,0 +1,69 @@
+"""Read ``reference_proba``, the probabilities that an earlier model gave the training rows."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from mlproj._labels import Axis, align, as_frame, column_labels, is_table, warn
+from mlproj._rows import Partitions
+from mlproj.constraints._base import as_numbers
+from mlproj.constraints._classifier import Floats
+from mlproj.constraints._training import TrainingData
+
+# How far a row of probabilities may be from summing to one: they are often stored as float32.
+_SUM_TOL = 1e-5
+
+
+def read_reference(data: TrainingData) -> Partitions:
+    """Return checked probabilities in the same parts as X, with a column for each class."""
+    given = data.required("reference_proba", "an earlier model's predict_proba(X)")
+    given = as_frame(given) if isinstance(given, Mapping) else given
+    order = _column_order(given, Axis("classes", data.classes))
+    parts = data.X.align(given, "reference_proba")
+    return parts.map(_check_probabilities, data.labels, len(data.classes), order)
+
+
+def _column_order(given: Any, classes: Axis) -> NDArray[np.intp] | None:
+    """Match labels once, here, as the parts of Dask data may be read elsewhere and again."""
+    if is_table(given):
+        labels = column_labels(given)
+        order = align(pd.Series(range(len(labels)), labels), "reference_proba", classes)
+        return order
+    name = getattr(given, "name", None)
+    if len(classes) > 2 or name is None or classes.find([name]) != [0]:
+        return None
+    # pandas gives this name to any lone column, so it need not mean the class.
+    if isinstance(name, int | np.integer) and name is not False and name == 0:
+        warn(
+            "reference_proba is named 0, like the first class, but is read by position: as the "
+            "probability of the second. Pass a column for each class, or a plain array."
+        )
+        return None
+    return np.array([1, 0])
+
+
+def _check_probabilities(
+    given: Any, labels: NDArray[Any], n_classes: int, order: NDArray[np.intp] | None
+) -> Floats:
+    table = as_numbers(given, "reference_proba")
+    if table.ndim == 1 and np.asarray(given).dtype.kind in "biu":
+        raise ValueError("reference_proba holds labels. Use predict_proba(X), not predict(X).")
+    if n_classes == 2 and table.ndim == 1:
+        table = np.column_stack([1 - table, table])
+    if table.shape != (len(labels), n_classes):
+        raise ValueError(
+            f"reference_proba must have shape {(len(labels), n_classes)}, with a column for each "
+            f"class in sorted order; got {np.shape(given)}."
+        )
+    if order is not None:
+        table = table.take(order, axis=1)
+    totals = table.sum(axis=1, keepdims=True)
+    if (table < 0).any() or (np.abs(totals - 1) > _SUM_TOL).any():
+        raise ValueError(
+            "reference_proba must hold probabilities that sum to one in each row. "
+            "Use the earlier model's predict_proba(X)."
+        )
+    return np.divide(table, totals, out=table)
