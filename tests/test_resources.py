@@ -114,3 +114,29 @@ def test_the_classifier_reports_progress(large, capsys):
     )
     model.set_params(verbose=2).fit(X, y)
     assert capsys.readouterr().out.count("Iterate") == model.n_iter_[0] + 1
+
+
+V1 = "memory.limit_in_bytes"
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "pages", "expected"),
+    [
+        ("0::/", {"memory.max": 500}, 100, 500),
+        (None, {"memory.max": 500}, 100, 500),
+        ("0::/a/b", {"a/b/memory.max": 300, "a/memory.max": "max", "c/memory.max": 9}, 100, 300),
+        ("0::/a/b", {"a/b/memory.max": "max", "a/memory.max": 400}, 100, 400),
+        ("5:cpu:/c\n4:memory:/a\n0::/", {f"memory/a/{V1}": 200, f"memory/c/{V1}": 9}, 100, 200),
+        ("4:memory:/docker/abc", {f"memory/{V1}": 600}, 100, 600),
+        ("4:memory:/", {f"memory/{V1}": 2**63 - 4096}, 100, 100 * 100),
+        ("0::/", {"memory.max": 500}, -1, 500),
+        ("unreadable", {}, -1, np.inf),
+    ],
+)
+def test_the_memory_limit_in_force(tmp_path, monkeypatch, groups, files, pages, expected):
+    contents = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (contents | ({"proc/self/cgroup": groups} if groups else {})).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    monkeypatch.setattr("os.sysconf", lambda name: pages, raising=False)
+    assert _memory._memory_limit(tmp_path) == expected

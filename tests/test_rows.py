@@ -1,3 +1,4 @@
+import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
@@ -101,3 +102,46 @@ def test_one_serial_library_is_not_a_limit(monkeypatch, blas, openmp, expected):
     monkeypatch.setattr(_blocks, "_controller", lambda: SimpleNamespace(info=lambda: pools))
     monkeypatch.setattr("os.cpu_count", lambda: 8)
     assert _blocks._thread_limit() == expected
+
+
+def set_blas(n_threads):
+    return threadpool_limits(n_threads, "blas")
+
+
+def test_a_limit_block_that_ends_during_a_hold_is_not_brought_back():
+    with set_blas(3):
+        before, block = blas_threads(), set_blas(2)
+        with single_threaded_blas():
+            block.restore_original_limits()
+        assert blas_threads() == before
+
+
+def test_a_limit_block_that_starts_during_a_hold_keeps_its_limit():
+    with set_blas(3):
+        with set_blas(2):
+            asked = blas_threads()
+        with single_threaded_blas():
+            block = set_blas(2)
+        assert blas_threads() == asked
+        block.restore_original_limits()
+        assert blas_threads() <= {1}  # The block puts back what it found, as the manual says.
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_fork_ends_the_holds_of_other_threads():
+    hold = single_threaded_blas()
+    with set_blas(2), ThreadPoolExecutor(1) as other:
+        before = blas_threads()
+        other.submit(hold.__enter__).result()
+        other.submit(_blocks._BLAS_HOLD._lock.acquire).result()
+        if not (child := os.fork()):
+            try:
+                restored = blas_threads() == before and not _blocks._BLAS_HOLD._lock.locked()
+                works = restored and sum_blocks(lambda rows: (1,), 8, 1) == (8,)
+                os._exit(0 if works and blas_threads() == before else 1)
+            finally:
+                os._exit(2)
+        _blocks._BLAS_HOLD._lock.release()
+        other.submit(hold.__exit__, None, None, None).result()
+        assert os.waitpid(child, 0)[1] == 0

@@ -11,7 +11,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
 from typing import Any
@@ -55,7 +55,7 @@ class _BlasHold:
         self._lock = threading.Lock()
         self._threads_by_holder: dict[object, int] = {}
         self._owner: int | None = None
-        self._limits = ExitStack()
+        self._earlier: list[tuple[Any, int]] = []
         self._n_threads = 1
 
     def acquire(self, holder: object) -> int:
@@ -66,19 +66,38 @@ class _BlasHold:
             if self._owner is None:
                 self._owner, blas = threading.get_ident(), _controller().select(user_api="blas")
                 # Record the old limits before changing any, so an interrupt cannot lose them.
-                self._limits.enter_context(blas.limit(limits=None))
-                self._limits.enter_context(blas.limit(limits=1))
+                self._earlier = [(pool, pool.num_threads) for pool in blas.lib_controllers]
+                for pool, _ in self._earlier:
+                    pool.set_num_threads(1)
             return self._n_threads
 
     def release(self, holder: object) -> None:
         with self._lock:
             self._threads_by_holder.pop(holder, None)
             if self._owner is not None and self._owner not in self._threads_by_holder.values():
-                self._limits.close()
-                self._owner = None
+                self._restore()
+
+    def _restore(self) -> None:
+        for pool, n_threads in self._earlier:
+            if pool.num_threads == 1:  # Any other limit was set after ours, and stands.
+                pool.set_num_threads(n_threads)
+        self._earlier, self._owner = [], None
+
+    def after_fork(self) -> None:
+        """End the holds of other threads, which do not exist in a child and cannot end them."""
+        self._lock, survivor = threading.Lock(), threading.get_ident()
+        self._threads_by_holder = {
+            holder: thread
+            for holder, thread in self._threads_by_holder.items()
+            if thread == survivor
+        }
+        if self._owner != survivor:
+            self._restore()
 
 
 _BLAS_HOLD = _BlasHold()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_BLAS_HOLD.after_fork)
 
 
 @contextmanager
