@@ -1,6 +1,6 @@
 """Input checks shared by both estimators, and the undoing of a fit that fails."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -8,7 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
-from sklearn.utils.validation import check_array, validate_data
+from sklearn.utils.validation import validate_data
+
+from mlproj._conversion import as_matrix
+from mlproj._rows import unwrap
 
 
 def check_X(
@@ -26,6 +29,7 @@ def check_X(
     """
     if reset:
         vars(estimator).pop("_numbered_names", None)
+    X = unwrap(X, "X")
     matrix = as_matrix(X, allow_sparse)
     if 0 in matrix.shape:
         what = "feature" if matrix.shape[0] else "sample"
@@ -38,33 +42,6 @@ def check_X(
         named = _check_numbered_names(estimator, pd.DataFrame(columns=X.columns), reset)
     validate_data(estimator, named, reset=reset, skip_check_array=True)
     refuse_non_finite(matrix, column_names(estimator), allow_nan)
-    return matrix
-
-
-def as_matrix(X: Any, allow_sparse: bool) -> Any:
-    """Convert X, which may have no rows, without looking for missing values."""
-    if type(X) is np.ndarray and X.ndim == 2 and X.dtype in (np.float64, np.float32):
-        return X
-    if isinstance(X, pd.DataFrame):
-        X = _numeric_frame(X)
-    elif hasattr(X, "schema") and hasattr(X, "columns"):
-        _refuse_columns([name for name, kind in X.schema.items() if not _is_polars_number(kind)])
-    elif isinstance(X, np.ndarray) and X.dtype.kind in "OUS" and X.ndim == 2:
-        X = _numeric_frame(pd.DataFrame(X))
-    matrix = check_array(
-        X,
-        accept_sparse="csr" if allow_sparse else False,
-        dtype=[np.float64, np.float32],
-        ensure_all_finite=False,
-        ensure_min_samples=0,
-        ensure_min_features=0,
-        input_name="X",
-    )
-    if not sparse.issparse(matrix):
-        return matrix
-    # Repeated entries would be squared one by one, and summing them in place is not ours to do.
-    matrix = sparse.csr_array(matrix, copy=not matrix.has_canonical_format)
-    matrix.sum_duplicates()
     return matrix
 
 
@@ -81,49 +58,17 @@ def _check_numbered_names(estimator: Any, frame: pd.DataFrame, reset: bool) -> p
         estimator._numbered_names = frame.columns.to_numpy(dtype=object, copy=True)
     seen = getattr(estimator, "_numbered_names", None)
     expected = positions if seen is None else seen.tolist()
-    if names != expected and (seen is not None or set(names) == set(positions)):
+    if (seen is not None or set(names) == set(positions)) and not _same_names(names, expected):
         raise ValueError(f"X must have the columns seen in fit, in the same order: {expected}.")
     return frame if are_text else frame.set_axis(positions, axis="columns")
 
 
-def _is_polars_number(kind: Any) -> bool:
-    return bool(kind.is_numeric()) or str(kind) in ("Boolean", "Null")
-
-
-def _as_floats(column: pd.Series) -> NDArray[np.float64] | None:
-    """Convert a column of Python objects, or return None if it holds text or dates."""
-    if column.dtype.kind in "mM":
-        return None
-    try:
-        return column.astype(object).where(column.notna(), np.nan).to_numpy(dtype=np.float64)
-    except ValueError:
-        return None
-    except TypeError:
-        if any(isinstance(value, Mapping) for value in column):
-            raise  # scikit-learn's estimators let this one through, and its checks expect that.
-        return None
-
-
-def _numeric_frame(frame: pd.DataFrame) -> pd.DataFrame:
-    converted = {
-        position: _as_floats(frame.iloc[:, position])
-        for position, dtype in enumerate(frame.dtypes)
-        if not pd.api.types.is_numeric_dtype(dtype)
-    }
-    _refuse_columns([frame.columns[place] for place in converted if converted[place] is None])
-    if converted:
-        frame = frame.copy(deep=False)
-        for position, values in converted.items():
-            frame.isetitem(position, values)
-    return frame
-
-
-def _refuse_columns(unusable: list[Any]) -> None:
-    if unusable:
-        raise ValueError(
-            f"X has text or other non-numeric values in columns {unusable}. Encode them first, "
-            "for example with OneHotEncoder in a ColumnTransformer."
-        )
+def _same_names(names: list[Any], expected: list[Any]) -> bool:
+    """Compare as pandas does, to which a missing name equals another, even inside a tuple."""
+    first, second = (
+        pd.Index(each, dtype=object, tupleize_cols=False) for each in (names, expected)
+    )
+    return first.equals(second)
 
 
 def refuse_non_finite(X: Any, names: NDArray[Any] | None, allow_nan: bool = False) -> None:

@@ -6,6 +6,7 @@ pass unless the user has persisted them, which is what lets data exceed the work
 """
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -16,10 +17,17 @@ import pandas as pd
 from dask.delayed import Delayed
 
 from mlproj._rows._blocks import add_up, without_threads
+from mlproj._rows._containers import keep_missing, unwrap
+from mlproj._rows._order import checksum, compare_checksums, index_of, join_checksums, warn_caller
 from mlproj._rows._partitions import Partitions, is_dask
+from mlproj._rows._shuffles import Shuffles, find_shuffles, in_fixed_order, with_fixed_divisions
 
 # The number of partial sums that one task adds up.
 _FAN_IN = 16
+_PERSIST = (
+    "Call persist() on the table after set_index, merge or shuffle, or save it and read it back, "
+    "and take both from that."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,28 +87,58 @@ def _concatenate(*parts: Any) -> Any:
     return pd.concat(parts) if hasattr(parts[0], "iloc") else np.concatenate(parts)
 
 
-def count_rows(part: Any) -> int:
-    return part.shape[0]
+def _measure(part: Any, *_: Any) -> tuple[int, Any]:
+    return part.shape[0], checksum(index_of(part))
+
+
+def _hash_rows(part: Any) -> Any:
+    rows = pd.DataFrame(part.toarray() if hasattr(part, "toarray") else part)
+    return pd.util.hash_pandas_object(rows, index=False).to_numpy()
+
+
+def _hash_pairs(X: Any, values: Any) -> int:
+    """Return a number that depends on which row has which value, but not on the pairs' order."""
+    return int(pd.util.hash_array(_hash_rows(X)) @ _hash_rows(values))
 
 
 class DaskPartitions(Partitions):
-    """Parts that are computed when a pass needs them. ``lengths`` are their numbers of rows."""
+    """Parts that are computed when a pass needs them. ``lengths`` are their numbers of rows.
+
+    ``index`` is a checksum, as the index itself is too large to fetch. ``source`` is the parts as
+    Dask gave them, before the order of their ``shuffles`` was fixed.
+    """
 
     lengths: list[Any]
+    source: list[Delayed]
+    shuffles = Shuffles()
 
     @classmethod
-    def of(cls, collection: Any) -> Self:
+    def of(cls, collection: Any, fixed_order: bool = True) -> Self:
         """Take the row partitions of a collection. Lengths that are not known yet are NaN."""
         if isinstance(collection, da.Array):
             whole_rows = collection.rechunk(dict.fromkeys(range(1, collection.ndim), -1))
-            parts = cls(whole_rows.to_delayed().ravel().tolist())
-            parts.lengths = list(whole_rows.chunks[0])
+            source, lengths = whole_rows.to_delayed().ravel().tolist(), list(whole_rows.chunks[0])
         else:
+            collection = with_fixed_divisions(collection) if fixed_order else collection
             # Simplifying leaves unused columns unread. Full optimisation would also merge
             # partitions, and differently for X and y.
-            parts = cls(collection.simplify().to_delayed(optimize_graph=False))
-            parts.lengths = [np.nan] * len(parts.parts)
+            source = collection.simplify().to_delayed(optimize_graph=False)
+            lengths = [np.nan] * len(source)
+        shuffles = find_shuffles(source)
+        parts = cls(in_fixed_order(source) if fixed_order and shuffles.stores else source)
+        parts.lengths, parts.source, parts.shuffles = lengths, source, shuffles
         return parts
+
+    def measure(self, checked: Self | None = None) -> None:
+        """Find the lengths and the index, in a pass that also computes ``checked``."""
+        lengths, checksums = zip(*self.collect(_measure, checked), strict=True)
+        self.lengths, self.index = list(lengths), join_checksums(checksums)
+
+    def convert(self, function: Callable[..., Any], *arguments: Any) -> Self:
+        """Map to the same rows in another form, with which arguments can be aligned."""
+        converted = copy(self)
+        converted.parts = self.map(function, *arguments).parts
+        return converted
 
     def _like(self, parts: list[Any]) -> Self:
         alike = type(self)(parts)
@@ -133,24 +171,63 @@ class DaskPartitions(Partitions):
 
     def _split(self, values: Any, name: str) -> Self:
         if is_dask(values):
-            source = self.of(values)
-            parts, lengths = source.parts, source.lengths
-            if np.isnan(lengths).any():
-                lengths = source.collect(count_rows)
+            given = self.of(values)
+            if np.isnan(given.lengths).any():
+                given.measure()
+            given = given.convert(unwrap, name)
         else:
-            parts = [values if hasattr(values, "iloc") else np.asarray(values)]
-            lengths = list(parts[0].shape[:1])
-        if sum(lengths) != sum(self.lengths):
+            whole = keep_missing(unwrap(values, name))
+            whole = whole if hasattr(whole, "iloc") else np.asarray(whole)
+            given = type(self)([whole], None if self.index is None else checksum(index_of(values)))
+            given.lengths = list(whole.shape[:1])
+        if sum(given.lengths) != sum(self.lengths):
             raise ValueError(
                 f"X and {name} have inconsistent numbers of samples: "
-                f"{sum(self.lengths)} and {sum(lengths)}."
+                f"{sum(self.lengths)} and {sum(given.lengths)}."
             )
+        self._check_shuffles(given, name)
+        compare_checksums(self.index, given.index, name)
+        return self._recut(given)
+
+    def _check_shuffles(self, given: Self, name: str) -> None:
+        """Make sure that no shuffle has parted the rows of X from those of ``given``."""
+        own, other = self.shuffles, given.shuffles
+        if own == other and (own.stores or not own.present):
+            return  # There is no shuffle, or both come from one run of it.
+        alike = own.present == other.present and bool(own.stores) == bool(other.stores)
+        if alike and self.lengths == given.lengths:
+            return
+        # One side was computed earlier, or Dask has planned the two shuffles differently. That is
+        # harmless if the order changes no pair, as after sorting by a unique key.
+        if own.stores or other.stores:
+            if self._pairing(given, reverse=False) != self._pairing(given, reverse=True):
+                raise ValueError(
+                    f"The rows of X and {name} cannot be matched: they come from different runs "
+                    f"of a Dask shuffle, which orders them differently each time. {_PERSIST}"
+                )
+            if not alike:
+                return
+        warn_caller(
+            f"X and {name} do not come from the same run of a Dask shuffle, so their rows may be "
+            f"in different orders. {_PERSIST}"
+        )
+
+    def _pairing(self, given: Self, reverse: bool) -> int:
+        """Hash the pairs of rows, with the order of one side's shuffles kept or reversed."""
+        X, values = copy(self), copy(given)
+        shuffled = values if values.shuffles.stores else X
+        shuffled.parts = in_fixed_order(shuffled.source, reverse)
+        return sum(X.collect(_hash_pairs, X._recut(values))) % 2**64
+
+    def _recut(self, given: Self) -> Self:
+        """Return the same rows in parts of this one's lengths."""
+        parts, lengths = given.parts, given.lengths
         if lengths == self.lengths:
             return self._like(parts)
         edges, wanted = np.cumsum([0, *lengths]), np.cumsum([0, *self.lengths])
 
         def rows(start: int, stop: int) -> Any:
-            if not is_dask(values):
+            if not isinstance(parts[0], _Call | Delayed):
                 return _rows_between(parts[0], start, stop)
             overlapping = np.flatnonzero((edges[:-1] < stop) & (edges[1:] > start))
             cuts = [

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 from mlproj._rows._blocks import add_up
+from mlproj._rows._containers import keep_missing, unwrap
+from mlproj._rows._order import compare_indexes, index_of
 
 
 def is_dask(data: Any) -> bool:
@@ -15,10 +17,11 @@ class Partitions:
 
     The methods call ``function(part, *arguments)``. An argument that is itself partitioned gives
     its matching part. Functions must be pure and picklable, as they may run elsewhere, and again.
+    ``index`` is the pandas index that the rows came with, for `align` to compare.
     """
 
-    def __init__(self, parts: list[Any]) -> None:
-        self.parts = parts
+    def __init__(self, parts: list[Any], index: Any = None) -> None:
+        self.parts, self.index = parts, index
 
     def _matched(self, arguments: tuple[Any, ...]) -> Iterator[list[Any]]:
         for index, part in enumerate(self.parts):
@@ -49,7 +52,10 @@ class Partitions:
         return type(self)([part.shape[0] for part in self.parts])
 
     def align(self, values: Any, name: str) -> Self:
-        """Split another argument with an entry per row in the same way. ``name`` is for errors."""
+        """Split another argument with an entry per row in the same way. ``name`` is for errors.
+
+        Rows are matched by position. An index that says otherwise gets a warning.
+        """
         if isinstance(values, str):
             raise ValueError(
                 f"{name} must hold a value for each row, not the name of a column. "
@@ -58,4 +64,5 @@ class Partitions:
         return self._split(values, name)
 
     def _split(self, values: Any, name: str) -> Self:
-        return type(self)([values])
+        compare_indexes(self.index, index_of(values), name)
+        return type(self)([keep_missing(unwrap(values, name))])

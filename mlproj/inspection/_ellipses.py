@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
+from mlproj._reading import read_rows
 from mlproj._rows import is_dask
-from mlproj._validation import check_X, column_names
+from mlproj._validation import column_names
 from mlproj.constraints._features import select_features
 from mlproj.inspection._canvas import axes
 from mlproj.inspection._models import feature_labels, final_model, model_input
@@ -92,8 +93,11 @@ class MixtureDisplay:
         pair = select_features(features, column_names(model), model.n_features_in_)
         if len(pair := pair[:2] if features is None else pair) != 2:
             raise ValueError(f"The plot needs two different columns, but has {len(pair)}.")
-        matrix = check_X(model, X, reset=False, allow_nan=True)
-        labels = model._trimmed_labels(X) if labels is None else labels
+        rows = read_rows(model, X, reset=False, allow_nan=True)
+        (matrix,) = rows.parts
+        (labels,) = rows.align(
+            model._trimmed_labels(X) if labels is None else labels, "labels"
+        ).parts
         if np.shape(labels) != (len(matrix),):
             raise ValueError(f"labels must have an entry for each of the {len(matrix)} rows of X.")
         covariances = as_matrices(model._parameters().covariances)[:, pair][:, :, pair]

@@ -11,7 +11,7 @@ from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 from sklearn.utils import _safe_indexing
 
-from mlproj._rows import is_dask
+from mlproj._rows import is_dask, unwrap
 from mlproj.constraints._base import InfeasibleConstraintsError, NoRoomError, name_constraints
 from mlproj.inspection._models import feature_labels, final_model
 
@@ -111,7 +111,9 @@ def _scores(
     scoring: Any,
 ) -> Iterator[list[float]]:
     scorer = check_scoring(estimator, scoring)
-    X = X.tocsr() if hasattr(X, "tocsr") else X
+    # Older scikit-learn cannot take rows from Arrow data.
+    X, y = X.tocsr() if hasattr(X, "tocsr") else unwrap(X, "X"), unwrap(y, "y")
+    fit_params = {name: unwrap(value, name) for name, value in fit_params.items()}
 
     def take(data: Any, rows: Any) -> Any:
         return _safe_indexing(data, rows) if np.shape(data)[:1] == np.shape(X)[:1] else data

@@ -1,0 +1,83 @@
+"""Notice an argument whose pandas index says that its rows are in another order than X's."""
+
+import inspect
+import warnings
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+_BLOCK_ROWS = 2**16
+_MODULUS = 2**64
+
+
+class Checksum(NamedTuple):
+    """Sums of the hashes of an index: plain, which ignores their order, and times position."""
+
+    length: int
+    plain: int
+    by_position: int
+
+    def is_reordering_of(self, other: "Checksum") -> bool:
+        return self[:2] == other[:2] and self.by_position != other.by_position
+
+
+def index_of(data: Any) -> pd.Index | None:
+    return data.index if isinstance(data, pd.Series | pd.DataFrame) else None
+
+
+def join_checksums(parts: Iterable[Checksum | None]) -> Checksum | None:
+    """Return the checksum of indexes laid end to end, or None if one has none."""
+    length = plain = by_position = 0
+    for part in parts:
+        if part is None:
+            return None
+        by_position += part.by_position + length * part.plain
+        length, plain = length + part.length, plain + part.plain
+    return Checksum(length, plain % _MODULUS, by_position % _MODULUS)
+
+
+def checksum(index: pd.Index | None) -> Checksum | None:
+    if index is None:
+        return None
+    starts = range(0, len(index), _BLOCK_ROWS)
+    return join_checksums(_block_checksum(index[start : start + _BLOCK_ROWS]) for start in starts)
+
+
+def _block_checksum(index: pd.Index) -> Checksum | None:
+    if isinstance(index, pd.MultiIndex):
+        index = index.remove_unused_levels()  # pandas hashes whole levels.
+    try:
+        hashes = pd.util.hash_pandas_object(index, categorize=False).to_numpy()
+    except (TypeError, ValueError):
+        return None  # An index that cannot be hashed is no reason to refuse the rows.
+    positions = np.arange(len(index), dtype=np.uint64)
+    return Checksum(len(index), int(hashes.sum()), int(hashes @ positions))
+
+
+def compare_indexes(own: pd.Index | None, other: pd.Index | None, name: str) -> None:
+    """Warn if ``other``, the index of the argument ``name``, is a reordering of X's."""
+    if own is None or other is None or len(own) != len(other) or own.equals(other):
+        return
+    # Looking for one label settles most unrelated indexes without hashing them.
+    if own.nlevels == other.nlevels and (own.nlevels > 1 or own.isin(other[:1]).any()):
+        compare_checksums(checksum(own), checksum(other), name)
+
+
+def compare_checksums(own: Checksum | None, other: Checksum | None, name: str) -> None:
+    if own is not None and other is not None and own.is_reordering_of(other):
+        warn_caller(
+            f"The index of {name} has the labels of X's index in another order, but rows are "
+            f"matched by position. To match them by label, pass {name}.loc[X.index]. If the "
+            f"positions are right, pass {name}.to_numpy()."
+        )
+
+
+def warn_caller(message: str) -> None:
+    """Warn at the first line outside this package, which is at no fixed depth."""
+    frame, level = inspect.currentframe(), 1
+    inside = ("mlproj.", "functools")  # The second is for cached properties.
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(inside):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
