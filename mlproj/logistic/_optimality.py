@@ -77,7 +77,7 @@ class Curvature(NamedTuple):
         return step
 
     def residuals(self, problem: Problem, x: Floats, more: Any = ()) -> Residuals:
-        """State the nearly flat directions, and ``more`` of the basis, in the engine's variables."""
+        """State the nearly flat directions, and ``more`` of the basis, in engine variables."""
         pieces, resolved = problem.pieces, self.resolved
         leading = pieces.leading(x)[self.entries]
         signs, own = pieces.sign[leading], np.append(resolved.residuals, more).astype(np.intp)
@@ -120,7 +120,7 @@ class Examination:
         self._sloping = resolved.flat[(slopes > _LEVEL) & (slopes * extent > allowed)]
         self.is_level = bool(np.all(slopes <= _LEVEL))
         self.has_dependence = bool(len(resolved.flat) + len(resolved.residuals))
-        gap = complementarity - gradient @ self._step
+        gap = complementarity - float(gradient @ self._step)
         self.residual = float(np.sqrt(max(gap, 0.0) / (result.fun or 1.0)))
         self.is_within = bool(gap <= allowed)
         self.may_slide = bool(len(self._sloping))

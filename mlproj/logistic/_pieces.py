@@ -141,7 +141,8 @@ class Pieces:
         costs = gradient - self.sign * left[self.entry]
         costs[leading[self.entry]] = 0.0
         spent = np.where(costs > 0, variables - self.lower, 0.0)
-        return left + self._spread(np.minimum(costs, 0.0) * (variables < self.upper)), costs @ spent
+        gains = np.minimum(costs, 0.0) * (variables < self.upper)
+        return left + self._spread(gains), float(costs @ spent)
 
     def _room(self, variables: Floats) -> Floats:
         return np.minimum(variables - self.lower, self.upper - variables)

@@ -267,7 +267,7 @@ class Problem:
         return as_operator(add_hessians([*terms], len(position)))
 
     def kkt_errors(self, result: OptimizeResult) -> tuple[Floats, float]:
-        """Return the Lagrangian's gradient in the position, and the multipliers times the slacks."""
+        """Return the Lagrangian's gradient in the position, and the multipliers times slacks."""
         x, pieces = result.x, self.pieces
         gradient = result.jac.copy()
         complementarity = _priced_slack(result.bound_multipliers, x, pieces.lower, pieces.upper, 0)

@@ -141,7 +141,7 @@ class _Restated:
         below, above = self.lower - self.origin, self.upper - self.origin
         constraints.append(LinearConstraint(self.matrix[mixed], below[mixed], above[mixed]))
 
-        def watch(intermediate_result: OptimizeResult) -> None:
+        def watch(intermediate_result: Any) -> None:
             if callback:
                 intermediate_result.x = self.old(intermediate_result.x)
                 callback(intermediate_result)

@@ -96,7 +96,7 @@ def _free_moves(rows: Floats) -> Floats:
     """Span the moves that keep these unit rows at zero. Entries in none of them stay apart."""
     involved = rows.any(axis=0)
     within = null_space(rows[:, involved], _NEGLIGIBLE) if len(rows) else np.empty((0, 0))
-    units = np.eye(len(involved))
+    units = np.eye(rows.shape[1])
     return np.hstack([units[:, ~involved], units[:, involved] @ within])
 
 

@@ -81,7 +81,8 @@ def test_report_names_each_limit(people):
     limits = {"sign": c.NonPositive("*e*t*"), "size": c.NormBall(9), "miss": c.ClassLoss("bad", 2)}
     model = ConstrainedLogisticRegression({**limits, "fair": c.GroupLoss(3)})
     two_columns = pd.DataFrame({"north": group == "north", "all": "x"}, index=X.index[::-1])
-    report = model.fit(X, labels, sensitive_features=two_columns).constraint_report()
+    with pytest.warns(UserWarning, match="index"):
+        report = model.fit(X, labels, sensitive_features=two_columns).constraint_report()
     names = ["sign[debt]", "size", "miss[bad]", "fair[False & x]", "fair[True & x]"]
     assert report["constraint"].tolist() == names
     assert report["active"].tolist() == [True, False, False, False, False]
