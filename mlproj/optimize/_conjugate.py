@@ -6,15 +6,16 @@ re-projection, a projected search that changes many bounds at once, and a rule a
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
 from mlproj.optimize._faces import FaceBasis, Polyhedron
-from mlproj.optimize._projection import DEPENDENT, NoProjection
+from mlproj.optimize._projection import DEPENDENT, REPEATED, NoProjection, Projector
 from mlproj.optimize._result import Status
-from mlproj.optimize._settings import EPSILON, ROUNDING, Array
+from mlproj.optimize._settings import EPSILON, MANY_VARIABLES, ROUNDING, Array, dense
 
 # The projected gradient that counts as zero, relative to the gradient's terms.
 GRADIENT_TOL = 1e-11
@@ -37,8 +38,6 @@ class QuadraticRun:
 def _find_start(region: Polyhedron, x: Array) -> Array:
     """Return a feasible point, near `x` if that is easy, or raise NoProjection."""
     size, matrix = region.size, sparse.csr_array(region.matrix)
-    if len(crossed := np.flatnonzero(region.lower > region.upper)):
-        raise NoProjection([int(crossed[0])])
     lower, upper = region.lower[size:], region.upper[size:]
     trial: Array | None = region.clip(x)
     targets = np.full(len(lower), np.nan)
@@ -72,10 +71,23 @@ def _find_start(region: Polyhedron, x: Array) -> Array:
             break
         x = region.clip(x + unit * solution.x[:-1])
         if solution.fun > 1e-6 and region.excess(x).any():
-            bounds = np.abs(solution.lower.marginals + solution.upper.marginals)[:-1] > DEPENDENT
-            rows = np.concatenate([above, below])[np.abs(solution.ineqlin.marginals) > DEPENDENT]
-            raise NoProjection([*np.flatnonzero(bounds).tolist(), *(size + rows).tolist()])
-    raise NoProjection([])
+            signed = np.repeat([-1.0, 1.0], [len(above), len(below)]) * solution.ineqlin.marginals
+            signed[np.abs(signed) <= DEPENDENT] = 0.0
+            weights = np.bincount(size + np.append(above, below), signed, len(region.lower))
+            return _find_start_exactly(region, x, weights)
+    return _find_start_exactly(region, x, None)
+
+
+def _find_start_exactly(region: Polyhedron, x: Array, weights: Array | None) -> Array:
+    """Go on where the linear program gave up, since it cannot tell nearly dependent rows apart."""
+    size = region.size
+    if weights is not None:
+        normal, terms = weights[size:] @ region.matrix, np.abs(weights[size:]) @ region.magnitudes
+        if np.abs(normal).max() > REPEATED * terms.max():
+            raise NoProjection(weights, x)
+    if size > MANY_VARIABLES:
+        raise NoProjection(weights, x)
+    return region.nearest(x, partial(Projector, np.eye(size), np.zeros(size), dense(region.matrix)))
 
 
 class _ActiveSet:
@@ -244,7 +256,11 @@ def minimize_quadratic(
         matrix = rows[:, None] * region.matrix * columns
     scales = np.concatenate([1 / columns, rows])
     scaled = Polyhedron(matrix, region.lower * scales, region.upper * scales)
-    start = _find_start(scaled, x / columns)
+    try:
+        start = _find_start(scaled, x / columns)
+    except NoProjection as error:
+        weights = None if error.weights is None else scales * error.weights
+        raise NoProjection(weights, None if error.x is None else columns * error.x) from None
     state = _ActiveSet(lambda v: columns * product(columns * v), columns * linear, scaled, start)
     run = state.run(forcing)
     run.x, run.multipliers = columns * run.x, scales * run.multipliers

@@ -28,6 +28,9 @@ class Run:
     history: list[Iteration] = field(default_factory=list)
     ray: Array | None = None
     face: Face = field(default_factory=dict)
+    model: LocalModel | None = None
+    metric: Metric | None = None
+    convex: bool = True
 
     def ended(self, status: Status) -> "Run":
         self.status = status
@@ -70,9 +73,11 @@ def _gainful_step(objective: Objective, model: LocalModel, tol: float) -> Step |
     return step if step and model.point.fun - step.point.fun >= least_gain else None
 
 
-def _verdict(optimal: bool, convex: bool, metric: Metric, region: FeasibleSet) -> Status:
+def verdict(optimal: bool, run: Run, region: FeasibleSet) -> Status:
+    """The status of a run that takes no more steps."""
     if not optimal:
         return Status.STALLED
+    convex, metric = run.convex, run.metric
     if isinstance(metric, Newton) and metric.suspect is not None:
         convex = convex and not is_indefinite(metric.suspect, region)
     return Status.OPTIMAL if convex else Status.NOT_CONVEX
@@ -93,15 +98,15 @@ def descend(
     `advance` takes the steps, by default those of the extended Rosen method in `metric`.
     Whichever method takes them, optimality is measured in the same way.
     """
-    run = Run(start, np.zeros(len(region.row_limits[0])))
+    run = Run(start, np.zeros(len(region.row_limits[0])), metric=metric)
     horizon = max(1.0, np.abs(start.x).max()) / EPSILON
     # A metric learnt from nothing can overrate curvature, which makes any point look optimal.
     guessed = not isinstance(metric, Newton) and getattr(metric, "unscaled", True)
-    step_size, convex, previous = 0.0, True, start
+    step_size, previous = 0.0, start
 
     while True:
         point, model = run.point, _linearise(region, run, metric, start)
-        residual = model.residual if model else np.inf
+        run.model, residual = model, model.residual if model else np.inf
         run.history.append(Iteration(point.fun, step_size, residual))
         if model:
             run.multipliers, run.face = model.projection.multipliers, model.projection.face
@@ -131,9 +136,9 @@ def descend(
                 optimal, run.multipliers = True, model.projection.multipliers
                 run.history[-1] = Iteration(point.fun, step_size, model.residual)
         if model is None or step is None:
-            return run.ended(_verdict(optimal, convex, metric, region))
+            return run.ended(verdict(optimal, run, region))
         if out_of_steps:
             return run.ended(Status.MAX_ITERATIONS)
         previous, (run.point, step_size) = point, step
-        convex = convex and not bends_down(point, run.point, model.scale + model.stiffness)
+        run.convex &= not bends_down(point, run.point, model.scale + model.span)
         metric.update(point, run.point, model.projection.multipliers[model.curved], step_size)

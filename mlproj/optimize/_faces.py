@@ -1,5 +1,6 @@
 """Polyhedra and their faces for the conjugate-gradient method. Bounds never become rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,8 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import qr, solve_triangular
 
-from mlproj.optimize._projection import DEPENDENT
-from mlproj.optimize._settings import ROUNDING, Array, dense
+from mlproj.optimize._projection import DEPENDENT, Face, NoProjection
+from mlproj.optimize._settings import ROUNDING, Array, dense, row_rounding
 
 
 def stack_rows(matrices: list[Any]) -> Any:
@@ -57,6 +58,33 @@ class Polyhedron:
     def bound_sides(self, x: Array) -> Array:
         """Return +1 where `x` is on an upper bound, -1 on a lower bound and 0 elsewhere."""
         return np.where(x >= self.upper[: self.size], 1.0, -1.0 * (x <= self.lower[: self.size]))
+
+    def land(self, x: Array, face: Face) -> Array:
+        """Put `x` exactly on the bounds of a face, and within all others."""
+        x = self.clip(x)
+        for row, sign in face.items():
+            if row < self.size:
+                x[row] = self.upper[row] if sign > 0 else self.lower[row]
+        return x
+
+    def nearest(self, x: Array, make_projector: Callable[[Array, Face], Any]) -> Array:
+        """Return the polyhedron's point nearest `x`, or raise NoProjection.
+
+        ``make_projector(noise, face)`` supplies a projector in the Euclidean metric.
+        """
+        x = self.clip(x)
+        # A long move carries rounding of its own size, which projecting again removes.
+        for _ in range(4):
+            if not self.excess(x).any():
+                return x
+            values, noise = self.values(x), row_rounding(self.magnitudes, np.abs(x))
+            try:
+                found = make_projector(noise, {}).project(self.lower - values, self.upper - values)
+            except NoProjection as error:
+                end = x if error.x is None else self.clip(x + error.x)
+                raise NoProjection(error.weights, end) from None
+            x = self.land(x + found.step, found.face)
+        raise NoProjection(x=x)
 
     def project_onto(
         self, x: Array, rows: Array, limits: Array, free: Array | bool = True

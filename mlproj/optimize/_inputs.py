@@ -1,7 +1,7 @@
 """Turn SciPy's ways of stating a problem into the engine's one form."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -99,9 +99,18 @@ def read_bounds(bounds: Any, size: int) -> tuple[Array, Array]:
         bounds = Bounds()
     if isinstance(bounds, Bounds):
         return _limits(bounds.lb, bounds.ub, size, "bounds")
-    lower = [-np.inf if low is None else low for low, _ in bounds]
-    upper = [np.inf if high is None else high for _, high in bounds]
+    try:
+        pairs = [(_side(low, -np.inf), _side(high, np.inf)) for low, high in bounds]
+    except (TypeError, ValueError):
+        raise ValueError(
+            "bounds must be a Bounds, or one (lower, upper) pair of numbers or None per variable."
+        ) from None
+    lower, upper = np.transpose(pairs or [(-np.inf, np.inf)])
     return _limits(lower, upper, size, "bounds")
+
+
+def _side(limit: Any, default: float) -> float:
+    return default if limit is None else float(np.asarray(limit).item())
 
 
 def read_objective(
@@ -124,11 +133,13 @@ def read_objective(
     def value(x: Array) -> float:
         return float(_shaped(call(x)[0] if jac is True else call(x), (), "fun"))
 
+    differences = remember_last(lambda x: differentiate(value, x, *box))
+
     def gradient(x: Array) -> Array:
         counts["njev"] += 1
         if jac is True or callable(jac):
             return _shaped(call(x)[1] if jac is True else jac(x.copy(), *args), (size,), "jac")
-        return differentiate(value, x, *box)
+        return differences(x).slope
 
     def hessian(x: Array) -> Hessian:
         x = x.copy()
@@ -137,22 +148,29 @@ def read_objective(
         products = LinearOperator((size, size), lambda v: hessp(x, v.ravel(), *args), dtype=float)
         return _hessian(products, size, "hessp")
 
-    return Objective(value, gradient, hessian if callable(hess) or callable(hessp) else None)
+    return Objective(
+        value,
+        gradient,
+        hessian if callable(hess) or callable(hessp) else None,
+        None if jac is True or callable(jac) else differences,
+    )
 
 
 def _as_object(constraint: Any, index: int) -> LinearConstraint | NonlinearConstraint:
     if isinstance(constraint, LinearConstraint | NonlinearConstraint):
         return constraint
-    if not isinstance(constraint, dict) or constraint.get("type") not in ("eq", "ineq"):
+    kind = str(constraint.get("type")).lower() if isinstance(constraint, Mapping) else None
+    if kind not in ("eq", "ineq") or not callable(constraint.get("fun")):
         raise ValueError(
             f"Constraint {index} is {constraint!r}. Pass a LinearConstraint, a "
             "NonlinearConstraint, or a dict with 'type': 'ineq' and 'fun'."
         )
     args, jac = constraint.get("args", ()), constraint.get("jac")
+    args = tuple(args) if np.iterable(args) else (args,)
     return NonlinearConstraint(
         lambda x: constraint["fun"](x, *args),
         0.0,
-        0.0 if constraint["type"] == "eq" else np.inf,
+        0.0 if kind == "eq" else np.inf,
         jac=(lambda x: jac(x, *args)) if callable(jac) else "3-point",
     )
 
@@ -182,7 +200,7 @@ class _Nonlinear:
 
     def jacobian(self, x: Array) -> Array:
         if not callable(self.given.jac):
-            return differentiate(self.values, x, *self.box)
+            return differentiate(self.values, x, *self.box).slope
         full = _shaped(self.given.jac(x.copy()), (self.count, len(x)), f"jac of {self.name}")
         return self.signs[:, None] * full[self.rows]
 
@@ -198,15 +216,32 @@ class _Equality:
         self.source, self.rows, self.anchor = source, rows, x
         self.values = source.call(x)[rows]
         # A linear function's secants are exact, and long ones lose the least to rounding.
-        extent = max(1.0, np.abs(x).max())
-        ends = [source.call(x + extent * (np.arange(len(x)) == i))[rows] for i in range(len(x))]
-        self.matrix = (np.transpose(ends) - self.values[:, None]) / extent
+        extent, (lower, upper) = max(1.0, np.abs(x).max()), source.box
+        self.matrix = np.zeros((len(rows), len(x)))
+        for index in np.flatnonzero(lower < upper):
+            self.matrix[:, index] = self._secant(index, extent)
         self.limits = limits - self.values + self.matrix @ x
-        for move in np.random.default_rng(0).normal(size=(3, len(x))):
-            self.confirm(x + extent * move)
+        low, high = np.maximum(lower, x - extent), np.minimum(upper, x + extent)
+        for shares in np.random.default_rng(0).random((3, len(x))):
+            self.confirm(low + shares * (high - low))
+
+    def _secant(self, index: int, length: float) -> Array:
+        """The slope along one variable, toward its farther bound."""
+        x, (lower, upper) = self.anchor, (side[index] for side in self.source.box)
+        sign, end = 1.0 if upper - x[index] >= x[index] - lower else -1.0, x.copy()
+        # Beside a large constant a short secant keeps few digits, so it is drawn again, longer.
+        for _ in range(2):
+            end[index] = np.clip(x[index] + sign * length, lower, upper)
+            rise = self.source.call(end)[self.rows] - self.values
+            lost = np.abs(self.values[rise != 0] / rise[rise != 0]).max(initial=0.0)
+            if not 1e3 < lost < np.inf:
+                break
+            length *= lost
+        return rise / (end[index] - x[index])
 
     def confirm(self, x: Array) -> None:
         """Raise unless the function agrees with its linear form at `x`."""
+        x = np.clip(x, *self.source.box)
         error = self.source.call(x)[self.rows] - self.values - self.matrix @ (x - self.anchor)
         terms = np.abs(self.values) + np.abs(self.matrix) @ (1 + np.abs(x) + np.abs(self.anchor))
         if not np.all(np.abs(error) <= LINEAR_TOL * (terms + np.abs(self.limits))):
@@ -240,13 +275,13 @@ def _stack(parts: list[_Nonlinear], size: int) -> CurvedRows:
 def read_constraints(
     constraints: Any, box: tuple[Array, Array], x: Array
 ) -> tuple[FeasibleSet, Layout]:
-    if isinstance(constraints, dict | LinearConstraint | NonlinearConstraint):
+    if isinstance(constraints, Mapping | LinearConstraint | NonlinearConstraint):
         constraints = [constraints]
     size = len(x)
     matrices, limits, parts = [np.empty((0, size))], [box], []
     origins = [Origin("bounds", row) for row in range(size)]
     lengths: dict[int | str, int] = {"bounds": size}
-    for index, given in enumerate(constraints or ()):
+    for index, given in enumerate(() if constraints is None else constraints):
         constraint = _as_object(given, index)
         if isinstance(constraint, NonlinearConstraint):
             parts.append(_Nonlinear(constraint, index, np.clip(x, *box), box))

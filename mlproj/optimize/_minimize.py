@@ -2,18 +2,21 @@
 
 import inspect
 from collections.abc import Callable
-from numbers import Integral
+from functools import partial
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from mlproj.optimize._certificate import Unsolved, search_or_refute
 from mlproj.optimize._classic import ClassicRosen
-from mlproj.optimize._descent import Run, choose_metric, descend
+from mlproj.optimize._descent import Run
 from mlproj.optimize._inputs import read_bounds, read_constraints, read_objective, read_vector
 from mlproj.optimize._problem import Point
 from mlproj.optimize._result import OptimizeResult, Status, outcome
 from mlproj.optimize._settings import DEFAULT_TOL, Array, dense
-from mlproj.optimize._start import NoStart, find_start
+from mlproj.optimize._solver import Solver
+from mlproj.optimize._start import find_start
 from mlproj.optimize._zabotin import Zabotin
 
 
@@ -32,6 +35,8 @@ METHODS = {
     "rosen-classic": Method(ClassicRosen, ("epsilon",), 1e-4, 10_000),
     "zabotin": Method(Zabotin, ("epsilon", "feasible_set", "step_rule", "lipschitz"), 1e-5, 10_000),
 }
+# The last three tune finite differences, which here choose their own widths and run in turn.
+SLSQP_OPTIONS = ("ftol", "iprint", "eps", "finite_diff_rel_step", "workers")
 
 
 def minimize(
@@ -39,12 +44,12 @@ def minimize(
     x0: Any,
     *,
     args: Any = (),
-    jac: Callable[..., Any] | bool | None = None,
+    jac: Callable[..., Any] | bool | str | None = None,
     hess: Callable[..., Any] | None = None,
     hessp: Callable[..., Any] | None = None,
     bounds: Any = None,
     constraints: Any = (),
-    method: str = "rosen",
+    method: str | None = "rosen",
     tol: float | None = None,
     callback: Callable[[Array], Any] | None = None,
     options: dict[str, Any] | None = None,
@@ -60,8 +65,9 @@ def minimize(
         The start. It need not be feasible.
     args : tuple
         Further arguments of `fun`, `jac`, `hess` and `hessp`.
-    jac : callable, True or None
-        The gradient. True means that `fun` returns it too, and None asks for finite differences.
+    jac : callable, True, str or None
+        The gradient. True means that `fun` returns it too. None, False and SciPy's names of
+        schemes, such as "2-point", all ask for finite differences.
     hess, hessp : callable, optional
         The Hessian ``hess(x, *args)``, or its product with a vector ``hessp(x, v, *args)``.
         Unless the objective and every nonlinear constraint have one, BFGS estimates the metric.
@@ -86,18 +92,24 @@ def minimize(
         start from. "rosen-classic" and "zabotin" take ``epsilon`` (0.1), the width of the
         ε-active band. "zabotin" takes ``feasible_set`` ("all" or "active") and ``step_rule``
         ("backtracking", "exact", or "lipschitz" with the gradient's constant as ``lipschitz``).
+        Of SLSQP's options, ``ftol`` lowers `tol` to its square root, ``iprint=0`` silences
+        ``disp``, and ``eps``, ``finite_diff_rel_step`` and ``workers`` have no effect.
 
     Returns
     -------
     OptimizeResult
     """
+    method = "rosen" if method is None else str(method).lower()
     if method not in METHODS:
         raise ValueError(f"Unknown method {method!r}. Use one of {list(METHODS)}.")
     chosen, x = METHODS[method], read_vector(x0, "x0")
+    options = _read_options(options or {}, chosen, len(x))
+    if "ftol" in options:
+        # A gap is the square of a residual. SLSQP's is absolute, so it can only tighten ours.
+        tol = min(chosen.tol if tol is None else tol, options["ftol"] ** 0.5)
     tol = chosen.tol if tol is None else tol
     if not tol >= 0:
         raise ValueError(f"tol must be zero or more, not {tol!r}.")
-    options = _read_options(options or {}, chosen, len(x))
     box, counts = read_bounds(bounds, len(x)), {"nfev": 0, "njev": 0}
     args = args if isinstance(args, tuple) else (args,)
     objective = read_objective(fun, args, jac, hess, hessp, box, counts)
@@ -105,24 +117,25 @@ def minimize(
     conflict: list[int] = []
     # Overflow at a trial point is expected: the search then takes a shorter step.
     with np.errstate(all="ignore"):
-        region, layout = read_constraints(constraints, box, x)
+        given, layout = read_constraints(constraints, box, x)
         own = {name: options[name] for name in chosen.options if name in options}
-        advance = chosen.stepper(objective, region, **own) if chosen.stepper else None
+        stepper = partial(chosen.stepper, objective, **own) if chosen.stepper else None
+        solver = Solver(objective, given, tol, options["maxiter"], _watcher(callback), stepper)
         try:
-            start = find_start(objective, region, x)
-        except NoStart as error:
-            conflict, nothing = error.rows, np.empty(0)
+            start, region = search_or_refute(
+                lambda within: find_start(objective, within, x), given, x
+            )
+        except Unsolved as error:
+            conflict, nothing = error.conflict, np.empty(0)
             point = Point(error.x, np.nan, np.full(len(x), np.nan), nothing, nothing)
             status = Status.INFEASIBLE if conflict else Status.STALLED
             run = Run(point, np.zeros(len(layout.origins)), status)
         else:
-            metric = choose_metric(objective, region, start.x, options.get("initial_hessian"))
-            maxiter, watch = options["maxiter"], _watcher(callback)
-            run = descend(objective, region, start, metric, tol, maxiter, watch, advance)
+            run = solver.solve(region, start, options.get("initial_hessian"))
         for equality in layout.equalities:
             equality.confirm(run.point.x)
         # Iterates were checked as they were made, and checking again could cost a pass over data.
-        violation = 0.0 if run.history else region.violation(run.point.x)
+        violation = 0.0 if run.history and solver.region is given else given.violation(run.point.x)
 
     result = OptimizeResult(
         x=run.point.x,
@@ -133,11 +146,11 @@ def minimize(
         violation=violation,
         history=run.history,
         ray=run.ray,
-        **outcome(run.status),
+        **outcome(run.status, violation),
         **layout.describe(run.multipliers, conflict),
         **counts,
     )
-    if options.get("disp"):
+    if options.get("disp") and options.get("iprint", 1) > 0:
         print(
             f"{result.message}\nObjective {result.fun:.10g}, KKT residual "
             f"{result.kkt_residual:.1e}, {result.nit} iterations, {result.nfev} evaluations."
@@ -187,13 +200,15 @@ def _watcher(callback: Callable[..., Any] | None) -> Callable[[Point], bool]:
 
 
 def _read_options(given: dict[str, Any], method: Method, size: int) -> dict[str, Any]:
-    known = ["maxiter", "disp", "initial_hessian", *method.options]
+    known = ["maxiter", "disp", "initial_hessian", *method.options, *SLSQP_OPTIONS]
     if unknown := sorted(set(given) - set(known)):
         raise ValueError(f"Unknown options {unknown}. This method takes {known}.")
     options: dict[str, Any] = {"maxiter": method.maxiter}
     options |= {name: value for name, value in given.items() if value is not None}
-    if not isinstance(maxiter := options["maxiter"], Integral) or maxiter < 0:
-        raise ValueError(f"maxiter must be a whole number of zero or more, not {maxiter!r}.")
+    if not isinstance(maxiter := options["maxiter"], Real) or not float(maxiter) >= 0:
+        raise ValueError(f"maxiter must be a number of zero or more, not {maxiter!r}.")
+    if not options.get("ftol", 0.0) >= 0:
+        raise ValueError(f"ftol must be zero or more, not {options['ftol']!r}.")
     for name in ("epsilon", "lipschitz"):
         if not 0 < options.get(name, 1.0) < np.inf:
             raise ValueError(f"{name} must be positive and finite, not {options[name]!r}.")

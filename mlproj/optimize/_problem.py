@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mlproj.optimize._differences import Derivatives
 from mlproj.optimize._faces import Polyhedron
 from mlproj.optimize._operators import Hessian
 from mlproj.optimize._settings import Array
@@ -13,11 +14,12 @@ from mlproj.optimize._settings import Array
 
 @dataclass
 class Objective:
-    """A smooth function with its derivatives."""
+    """A smooth function with its derivatives. `differences` is set if they are estimated."""
 
     value: Callable[[Array], float]
     gradient: Callable[[Array], Array]
     hessian: Callable[[Array], Hessian] | None
+    differences: Callable[[Array], Derivatives] | None = None
 
 
 @dataclass

@@ -12,6 +12,8 @@ from mlproj.optimize._settings import ROUNDING, Array, row_rounding
 
 # A unit row this close to the span of the held rows depends on them.
 DEPENDENT = 1e-11
+# Rows that differ by less than this share are one row, stored in float32 or to 7 or more digits.
+REPEATED = 1e-6
 # With general rows, from this many variables on, a guess at the face saves more than it costs.
 WORTH_A_GUESS = 80
 
@@ -20,10 +22,13 @@ Face = dict[int, float]
 
 
 class NoProjection(Exception):
-    """The limits have no common point. `rows` conflict, or are empty if rounding is to blame."""
+    """A search found no common point of the limits, and ended at `x` if that is given.
 
-    def __init__(self, rows: list[int]):
-        self.rows = rows
+    It may offer `weights` that combine the rows to a contradiction, for others to check.
+    """
+
+    def __init__(self, weights: Array | None = None, x: Array | None = None):
+        self.weights, self.x = weights, x
 
 
 @dataclass
@@ -163,12 +168,18 @@ class Projector:
                 self.face[row] = sign
                 return True
             if not len(yielding):
-                raise NoProjection([row, *rows[shares != 0].tolist()])
+                raise NoProjection(self._contradiction(row, sign, shares))
             position = yielding[np.argmin(ratios)]
             excess -= ratios.min() * distance**2
             weights = np.delete(weights - ratios.min() * shares, position)
             self._release(position)
             released = True
+
+    def _contradiction(self, row: int, sign: float, shares: Array) -> Array:
+        """The signed weights with which a violated row and the held rows cancel."""
+        (rows, signs), weights = self._held(), np.zeros(len(self.lengths))
+        weights[rows], weights[row] = -signs * shares, sign
+        return weights / self.lengths
 
     def project(self, lower: Array, upper: Array) -> Projection:
         """Solve for the given limits, or raise NoProjection."""
@@ -201,6 +212,9 @@ class Projector:
             sign = 1.0 if values[row] > upper[row] else -1.0
             # Rounding in the metric's coordinates reaches every row alike.
             reach = noise / self.lengths + ROUNDING * np.max(sizes / self.lengths[: self.size])
-            held = self._hold(row, sign, excess[row], weights, reach, equal)
+            try:
+                held = self._hold(row, sign, excess[row], weights, reach, equal)
+            except NoProjection as error:
+                raise NoProjection(error.weights, step) from None
             implied = [] if held else [*implied, row]
-        raise NoProjection([])
+        raise NoProjection

@@ -6,10 +6,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
+from mlproj.optimize._certificate import Unsolved, search_or_refute
 from mlproj.optimize._conjugate import QuadraticRun, minimize_quadratic
 from mlproj.optimize._inputs import read_bounds, read_constraints, read_vector
 from mlproj.optimize._operators import as_operator
-from mlproj.optimize._projection import NoProjection
+from mlproj.optimize._problem import FeasibleSet
+from mlproj.optimize._repeats import ease_repeats_at, holds_to_rounding
 from mlproj.optimize._result import OptimizeResult, Status, outcome
 from mlproj.optimize._settings import EPSILON, dense
 
@@ -53,11 +55,26 @@ def solve_qp(
     region, layout = read_constraints(constraints, read_bounds(bounds, len(q)), x)
     if len(region.curved.limits) or layout.equalities:
         raise ValueError("solve_qp takes LinearConstraints only. Use minimize for the others.")
+
+    def solve(within: FeasibleSet) -> QuadraticRun:
+        run = minimize_quadratic(product, diagonal, q, within, x)
+        if run.status is Status.OPTIMAL and (
+            within.excess(run.x).any() or not holds_to_rounding(region, run.x)
+        ):
+            run.status = Status.STALLED
+        return run
+
     conflict: list[int] = []
+    unfinished = (Status.STALLED, Status.MAX_ITERATIONS)
     try:
-        run = minimize_quadratic(product, diagonal, q, region, x)
-    except NoProjection as error:
-        conflict = error.rows
+        run, eased = search_or_refute(solve, region, x)
+        # Rounded repeats of a row make its faces too ill-conditioned to finish on.
+        for _ in range(3):
+            if run.status not in unfinished or not (wider := ease_repeats_at(eased, run.x)):
+                break
+            run, eased = search_or_refute(solve, wider, x)
+    except Unsolved as error:
+        conflict = error.conflict
         status = Status.INFEASIBLE if conflict else Status.STALLED
         run = QuadraticRun(x, np.zeros(len(region.lower)), status, 0, np.inf, None)
     violation = float(region.excess(run.x).max())
@@ -66,8 +83,6 @@ def solve_qp(
         spectrum = np.linalg.eigvalsh(P) if isinstance(P, np.ndarray) else diagonal
         if spectrum.min() < -np.sqrt(EPSILON) * spectrum.max():
             run.status = Status.NOT_CONVEX
-        elif violation:
-            run.status = Status.STALLED
     image = product(run.x)
     return OptimizeResult(
         x=run.x,
@@ -77,6 +92,6 @@ def solve_qp(
         kkt_residual=run.residual,
         violation=violation,
         ray=run.ray,
-        **outcome(run.status),
+        **outcome(run.status, violation),
         **layout.describe(run.multipliers, conflict),
     )

@@ -31,9 +31,12 @@ MESSAGES = {
 }
 
 
-def outcome(status: Status) -> dict[str, Any]:
+def outcome(status: Status, violation: float = 0.0) -> dict[str, Any]:
     """The result's fields that follow from its status, so that they cannot disagree."""
-    return {"success": status is Status.OPTIMAL, "status": status, "message": MESSAGES[status]}
+    success, message = status is Status.OPTIMAL, MESSAGES[status]
+    if success and violation:
+        message += f" Limits that contradict by rounding alone are met to within {violation:.1e}."
+    return {"success": success, "status": status, "message": message}
 
 
 class Iteration(NamedTuple):

@@ -1,7 +1,8 @@
-"""Find a feasible point, or the rows that rule one out."""
+"""Find a feasible point, or evidence that there is none."""
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,28 +12,15 @@ from mlproj.optimize._operators import Hessian, Operator, add_hessians, append_v
 from mlproj.optimize._problem import CurvedRows, FeasibleSet, Objective, Point
 from mlproj.optimize._projection import NoProjection
 from mlproj.optimize._result import Status
-from mlproj.optimize._settings import (
-    DEFAULT_TOL,
-    EPSILON,
-    MANY_VARIABLES,
-    Array,
-    row_rounding,
-)
-from mlproj.optimize._step import evaluate, land, make_projector
+from mlproj.optimize._settings import DEFAULT_TOL, EPSILON, MANY_VARIABLES, Array
+from mlproj.optimize._step import evaluate, make_projector
 
 # Far from the feasible set the rows' scales change fast, so the search rescales now and then.
 ROUNDS, STEPS_PER_ROUND = 12, 100
 
 
-class NoStart(Exception):
-    """The search ended at `x`. `rows` conflict, or are empty if nothing was proved."""
-
-    def __init__(self, x: Array, rows: list[int]):
-        self.x, self.rows = x, rows
-
-
 def find_start(objective: Objective, region: FeasibleSet, x: Array) -> Point:
-    """Return the first iterate, which is `x` if that is feasible, or raise NoStart."""
+    """Return the first iterate, which is `x` if that is feasible, or raise NoProjection."""
     x = _find_feasible(region, x)
     if start := evaluate(objective, region, x, np.inf):
         return start
@@ -40,7 +28,7 @@ def find_start(objective: Objective, region: FeasibleSet, x: Array) -> Point:
     widths = np.minimum(region.upper - region.lower, max(1.0, np.abs(x).max()))
     for margin in (1e-2 * widths, 1e-5 * widths, 1e-9 * widths):
         inner = replace(region, lower=region.lower + margin, upper=region.upper - margin)
-        with suppress(NoStart):
+        with suppress(NoProjection):
             if start := evaluate(objective, region, _find_feasible(inner, x), np.inf):
                 return start
     raise ValueError(
@@ -57,27 +45,15 @@ def _find_feasible(region: FeasibleSet, x: Array) -> Array:
         x = _reduce_violation(region, x)
     if region.violation(x) == 0:
         return x
-    raise NoStart(x, [])
+    raise NoProjection(x=x)
 
 
 def _meet_linear_rows(region: FeasibleSet, x: Array) -> Array:
-    if len(crossed := np.flatnonzero(region.lower > region.upper)):
-        raise NoStart(x, [int(crossed[0])])
-    x = region.clip(x)
-    # A long move carries rounding of its own size, which projecting again removes.
-    for _ in range(4):
-        if not region.excess(x).any():
-            return x
-        values, size = region.values(x), len(x)
-        noise = row_rounding(region.magnitudes, np.abs(x))
-        metric = np.eye(size) if size <= MANY_VARIABLES else Operator(np.copy, np.ones(size))
-        projector = make_projector(metric, np.zeros(size), region.matrix, noise, {})
-        try:
-            nearest = projector.project(region.lower - values, region.upper - values)
-        except NoProjection as error:
-            raise NoStart(x, error.rows) from None
-        x = land(region, x + nearest.step, nearest.face)
-    raise NoStart(x, [])
+    size = region.size
+    if not region.excess(x := region.clip(x)).any():
+        return x
+    metric = np.eye(size) if size <= MANY_VARIABLES else Operator(np.copy, np.ones(size))
+    return region.nearest(x, partial(make_projector, metric, np.zeros(size), region.matrix))
 
 
 def _with_level(region: FeasibleSet, scales: Array, floor: float) -> FeasibleSet:
@@ -121,7 +97,7 @@ def _reduce_violation(region: FeasibleSet, x: Array) -> Array:
     objective = Objective(lambda z: z[-1], lambda z: slope, flat)
     start = evaluate(objective, lifted, np.append(x, 1.01 * level), np.inf)
     if start is None:
-        raise NoStart(x, [])
+        raise NoProjection(x=x)
 
     def is_feasible(point: Point) -> bool:
         return bool(np.all(rows.values(point.x[:-1]) < rows.limits))
@@ -131,8 +107,5 @@ def _reduce_violation(region: FeasibleSet, x: Array) -> Array:
     x = run.point.x[:-1]
     # The verdict counts only if it was reached in scales that still hold at its end.
     if run.status is Status.OPTIMAL and region.violation(x) > 0 and run.point.fun > level / 1e3:
-        multipliers = np.delete(run.multipliers, size)
-        lengths = np.concatenate([np.ones(size), region.magnitudes @ np.ones(size), scales])
-        forces = np.abs(multipliers) * lengths
-        raise NoStart(x, np.flatnonzero(forces > np.sqrt(EPSILON) * forces.max()).tolist())
+        raise NoProjection(np.delete(run.multipliers, size), x)
     return x

@@ -30,15 +30,6 @@ def make_projector(
     return Projector(factor, gradient, dense(matrix), noise, face)
 
 
-def land(region: FeasibleSet, x: Array, face: Face) -> Array:
-    """Put `x` exactly on the bounds of a face, and within all others."""
-    x = region.clip(x)
-    for row, sign in face.items():
-        if row < region.size:
-            x[row] = region.upper[row] if sign > 0 else region.lower[row]
-    return x
-
-
 def evaluate(objective: Objective, region: FeasibleSet, x: Array, ceiling: float) -> Point | None:
     """Return the point if it satisfies the curved rows and is finite and below the ceiling."""
     curved = region.curved.values(x)
@@ -89,6 +80,8 @@ class LocalModel:
             self.projection = self.projector.project(self.lower, self.upper)
         self.stiffness = float(self.projector.diagonal @ sizes**2)
         progress, travel = start.fun - point.fun, np.abs(point.x - start.x)
+        # Terms of this size may have cancelled in a small objective.
+        self.span = self.stiffness + 1e-3 * progress
         sensitivity = float(np.abs(point.gradient) @ (sizes + 1e-3 * travel))
         floor = max(1e3 * EPSILON * self.stiffness, EPSILON * progress, np.finfo(float).tiny)
         self.scale = max(abs(point.fun), sensitivity, floor)
@@ -142,7 +135,7 @@ class LocalModel:
     def _bend(self, tilted: Projection, margin: Array) -> Projection:
         """Project again, allowing for the curvature that the rows show at the step's end."""
         point, rows = self.point, self.region.curved
-        reached = rows.values(land(self.region, point.x + tilted.step, tilted.face))
+        reached = rows.values(self.region.land(point.x + tilted.step, tilted.face))
         if np.all(reached <= rows.limits) or not np.isfinite(reached).all():
             return tilted
         curvature = np.maximum(reached - point.curved - point.jacobian @ tilted.step, 0)
@@ -168,7 +161,7 @@ class LocalModel:
         size = 1.0
         while size > 0 and -slope * size >= least_gain:
             x = point.x + size * tilted.step + size**2 * correction
-            x = land(self.region, x, bent.face if size == 1 else {})
+            x = self.region.land(x, bent.face if size == 1 else {})
             if np.array_equal(x, point.x):
                 break
             # Near the optimum a full step still improves x when rounding hides the gain.

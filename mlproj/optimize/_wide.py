@@ -36,7 +36,7 @@ class WideProjector:
         region = Polyhedron(self.matrix, lower, upper)
         run = minimize_quadratic(*self.metric, self.gradient, region, self.step, FORCING)
         if run.status in (Status.UNBOUNDED, Status.NOT_CONVEX):
-            raise NoProjection([])
+            raise NoProjection
         self.step, sides = run.x, region.bound_sides(run.x)
         held = np.flatnonzero(sides)
         face = dict(zip(held.tolist(), sides[held].tolist(), strict=True))

@@ -1,0 +1,125 @@
+"""Descend from a feasible start, then check the verdict where the run may have been misled."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mlproj.optimize._descent import Run, choose_metric, descend, verdict
+from mlproj.optimize._metric import Metric, Newton, Secant, neutral_curvature
+from mlproj.optimize._noise import is_lost_in_noise
+from mlproj.optimize._problem import FeasibleSet, Objective, Point
+from mlproj.optimize._repeats import ease_repeats_at, holds_to_rounding
+from mlproj.optimize._result import Status
+from mlproj.optimize._settings import MANY_VARIABLES, ROUNDING, Array
+
+RESTARTS = 8
+# The share of the objective's range that a slope which is left over, or in doubt, may be worth.
+NEGLIGIBLE = 1e-5
+
+
+class Solver:
+    """One call of `minimize`. `region` is `given`, eased where rounding made rows contradict."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        given: FeasibleSet,
+        tol: float,
+        maxiter: int,
+        watch: Callable[[Point], bool],
+        stepper: Callable[[FeasibleSet], Any] | None,
+    ):
+        self.objective, self.given, self.region = objective, given, given
+        self.tol, self.maxiter, self.watch, self.stepper = tol, maxiter, watch, stepper
+        self.advance = stepper(given) if stepper else None
+
+    def solve(self, region: FeasibleSet, start: Point, initial_hessian: Array | None) -> Run:
+        self._use(region)
+        objective = self.objective
+        metric = choose_metric(objective, region, start.x, initial_hessian)
+        guessed = not isinstance(metric, Newton) and getattr(metric, "unscaled", True)
+        run = descend(
+            objective, region, start, metric, self.tol, self.maxiter, self.watch, self.advance
+        )
+        for _ in range(RESTARTS):
+            if run.status is not Status.STALLED:
+                break
+            if not (eased := ease_repeats_at(self.region, run.point.x)):
+                break
+            self._use(eased)
+            metric = choose_metric(objective, eased, run.point.x, initial_hessian)
+            run = self._resume(run, metric)
+        if (guessed or objective.differences) and region.size <= MANY_VARIABLES:
+            run = self._restart_rescaled(run, start)
+        stalled = run.model if run.status is Status.STALLED else None
+        if stalled and is_lost_in_noise(objective, stalled, start, guessed):
+            run.status = verdict(True, run, self.region)
+        if run.status is Status.OPTIMAL and not self._is_trusted(run.point, start):
+            run.status = Status.STALLED
+        return run
+
+    def _use(self, region: FeasibleSet) -> None:
+        if region is not self.region:
+            self.region, self.advance = region, self.stepper(region) if self.stepper else None
+
+    def _resume(self, run: Run, metric: Metric) -> Run:
+        """Go on from the end of `run`, and return the two as one."""
+
+        def watch(point: Point) -> bool:
+            return point is not run.point and self.watch(point)
+
+        left = self.maxiter + 1 - len(run.history)
+        more = descend(
+            self.objective, self.region, run.point, metric, self.tol, left, watch, self.advance
+        )
+        more.history, more.convex = run.history[:-1] + more.history, run.convex and more.convex
+        joint = len(run.history) - 1
+        more.history[joint] = more.history[joint]._replace(step_size=run.history[-1].step_size)
+        if more.status is Status.OPTIMAL and not more.convex:
+            more.status = Status.NOT_CONVEX
+        return more
+
+    def _restart_rescaled(self, run: Run, start: Point) -> Run:
+        """BFGS can overlook a variable of another scale, so go on in each variable's own."""
+        for _ in range(RESTARTS):
+            if run.status not in (Status.OPTIMAL, Status.STALLED):
+                break
+            if (curvature := self._curvatures(run, start)) is None:
+                break
+            usable = np.isfinite(curvature) & (curvature > 0)
+            diagonal = np.where(usable, curvature, neutral_curvature(run.point))
+            before, run = run, self._resume(run, Secant(np.diag(diagonal)))
+            scale = run.model.scale if run.model else abs(run.point.fun)
+            if before.point.fun - run.point.fun <= 16 * ROUNDING * scale:
+                # Gaining nothing confirms an optimum, though this metric may be too poor to.
+                if before.status is Status.OPTIMAL and run.status is not Status.STOPPED:
+                    return before
+                break
+        return run
+
+    def _curvatures(self, run: Run, start: Point) -> Array | None:
+        """Curvatures as differences measured them, or as the variables' sizes suggest.
+
+        None means that exact slopes show nothing left to gain on those scales.
+        """
+        point, size = run.point, self.region.size
+        if self.objective.differences:
+            return self.objective.differences(point.x).curvature
+        bounds, linear, curved = np.split(run.multipliers, [size, len(self.region.lower)])
+        slopes = point.gradient + bounds + linear @ self.region.matrix + curved @ point.jacobian
+        worth = np.abs(slopes * point.x).max()
+        if worth <= 100 * NEGLIGIBLE * (abs(point.fun) + start.fun - point.fun):
+            return None
+        return worth / point.x**2
+
+    def _is_trusted(self, point: Point, start: Point) -> bool:
+        """Whether eased rows hold to rounding, and estimated slopes settled where it matters."""
+        if self.region is not self.given and not holds_to_rounding(self.given, point.x):
+            return False
+        if not self.objective.differences:
+            return True
+        found, sizes = self.objective.differences(point.x), np.abs(point.x)
+        # A doubt that would move the minimiser by less than its last digits does not count.
+        doubt = np.where(found.doubt > 1e-7 * found.curvature * sizes, found.doubt, 0.0)
+        return bool(doubt @ sizes <= NEGLIGIBLE * max(start.fun - point.fun, 0.0))
