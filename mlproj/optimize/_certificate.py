@@ -67,6 +67,25 @@ def _ease_curved(region: FeasibleSet, x: Array) -> FeasibleSet | None:
     return replace(region, curved=replace(rows, limits=rows.limits + margins))
 
 
+def _ease(
+    region: FeasibleSet, x: Array, weights: Array | None, conflict: list[int]
+) -> FeasibleSet | None:
+    """Return the region with more room, if rounding may be what the search failed on."""
+    end = len(region.lower)
+    linear = weights is not None and not weights[end:].any()
+    if weights is not None and linear:
+        if eased := ease_repeats(region, weights[region.size : end]):
+            return eased
+    elif conflict:
+        return None
+    # A repeat can also contradict the bounds, in a sum that leaves out the row it repeats.
+    eased = ease_repeats_at(region, x)
+    if conflict:
+        moved = eased and ((eased.lower < region.lower) | (eased.upper > region.upper))[conflict]
+        return eased if np.any(moved) else None
+    return eased or (None if region.excess(x).any() else _ease_curved(region, x))
+
+
 def search_or_refute(
     search: Callable[[FeasibleSet], Found], region: FeasibleSet, x: Array
 ) -> tuple[Found, FeasibleSet]:
@@ -76,21 +95,13 @@ def search_or_refute(
     """
     if len(crossed := np.flatnonzero(region.lower > region.upper)):
         raise Unsolved(x, [int(crossed[0])])
-    for _ in range(2 + 2 * region.matrix.shape[0]):
+    for _ in range(3 + region.matrix.shape[0]):
         try:
             return search(region), region
         except NoProjection as failure:
             x, weights = region.clip(x) if failure.x is None else failure.x, failure.weights
-        conflict, eased = [], None
-        if weights is not None:
-            conflict = proved_conflict(region, x, weights)
-            if not weights[len(region.lower) :].any():
-                eased = ease_repeats(region, weights[region.size : len(region.lower)])
-        if eased is None and not conflict:
-            eased = ease_repeats_at(region, x)
-        if eased is None and not conflict and not region.excess(x).any():
-            eased = _ease_curved(region, x)
-        if eased is None:
-            raise Unsolved(x, conflict)
+        conflict = [] if weights is None else proved_conflict(region, x, weights)
+        if not (eased := _ease(region, x, weights, conflict)):
+            break
         region = eased
-    raise Unsolved(x, [])
+    raise Unsolved(x, conflict)

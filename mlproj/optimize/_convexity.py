@@ -15,6 +15,9 @@ SIGNIFICANT = 1e-7
 def bends_down(old: Point, new: Point, scale: float) -> bool:
     """Whether the objective or a curved row lies clearly below a tangent between two points."""
     step = new.x - old.x
+    # Over a move in the last digits, any curvature is smaller than the values' rounding.
+    if np.all(np.abs(step) <= 10 * SIGNIFICANT * np.abs(old.x).max()):
+        return False
     if _leaves_tangents(old.fun, new.fun, old.gradient @ step, new.gradient @ step, scale):
         return True
     return len(old.curved) > 0 and bool(
@@ -30,7 +33,7 @@ def bends_down(old: Point, new: Point, scale: float) -> bool:
 
 def _leaves_tangents(before: Any, after: Any, first: Any, last: Any, scale: Any) -> Any:
     """Compare the rise between two values with the slopes `first` and `last` at its ends."""
-    slack = SIGNIFICANT * (scale + abs(before) + abs(after) + abs(first) + abs(last))
+    slack = SIGNIFICANT * (scale + abs(before) + abs(after) + 30 * (abs(first) + abs(last)))
     rise = after - before
     return (first - rise > slack) | (rise - last > slack)
 

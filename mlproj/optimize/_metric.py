@@ -15,6 +15,8 @@ from mlproj.optimize._settings import MANY_VARIABLES, Array
 LEAST_DAMPING = 1e-13
 # The steps that limited-memory BFGS remembers.
 MEMORY = 15
+# Once x has grown by this factor, a first guess at the curvature only holds BFGS back.
+OUTGROWN = 1e5
 
 
 class Metric(Protocol):
@@ -86,11 +88,12 @@ class Secant:
 
     def __init__(self, matrix: Array | None = None):
         self.matrix = matrix
-        self.unscaled = matrix is None
+        self.unscaled, self.outgrown = matrix is None, np.inf
 
     def factor(self, point: Point) -> Array:
         if self.matrix is None:
             self.matrix = neutral_curvature(point) * np.eye(len(point.x))
+            self.outgrown = OUTGROWN * max(1.0, np.abs(point.x).max())
         diagonal = np.diag(self.matrix)
         diagonal = np.where(diagonal > 0, diagonal, neutral_curvature(point))
         factor = _damped_cholesky(self.matrix, diagonal, 0.0)
@@ -99,6 +102,9 @@ class Secant:
 
     def update(self, old: Point, new: Point, weights: Array, step_size: float) -> None:
         assert self.matrix is not None
+        if np.abs(new.x).max() > self.outgrown:
+            self.matrix, self.unscaled = None, True
+            return
         step, change = _secant_pair(old, new, weights)
         image = self.matrix @ step
         if not step @ image > 0:

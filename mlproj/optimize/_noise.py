@@ -8,6 +8,8 @@ from mlproj.optimize._step import LocalModel, evaluate
 
 # Only a gain below this share of the objective's range is ever put down to cancellation.
 CANCELLED = 1e-10
+# A line search needs a gain of many times the scatter to see it, as STALL_GAP allows for too.
+NOISES = 256
 
 
 def is_lost_in_noise(objective: Objective, model: LocalModel, start: Point, guessed: bool) -> bool:
@@ -28,7 +30,7 @@ def is_lost_in_noise(objective: Objective, model: LocalModel, start: Point, gues
         return False
     # The way back to the start is feasible. A run that began here has only the way ahead.
     return any(
-        gain <= 4 * _noise(objective, model, spacing * direction)
+        gain <= NOISES * _noise(objective, model, spacing * direction)
         for direction in (start.x - point.x, ahead)
         for spacing in 10.0 ** np.arange(-12, -6)
     )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mlproj.optimize._descent import Run, choose_metric, descend, verdict
+from mlproj.optimize._differences import differentiate
 from mlproj.optimize._metric import Metric, Newton, Secant, neutral_curvature
 from mlproj.optimize._noise import is_lost_in_noise
 from mlproj.optimize._problem import FeasibleSet, Objective, Point
@@ -109,9 +110,14 @@ class Solver:
         bounds, linear, curved = np.split(run.multipliers, [size, len(self.region.lower)])
         slopes = point.gradient + bounds + linear @ self.region.matrix + curved @ point.jacobian
         worth = np.abs(slopes * point.x).max()
-        if worth <= 100 * NEGLIGIBLE * (abs(point.fun) + start.fun - point.fun):
+        if worth > 100 * NEGLIGIBLE * (abs(point.fun) + start.fun - point.fun):
+            return worth / point.x**2
+        # A variable at zero has no size, but curved rows that fail to balance its slope give one.
+        pulls = np.abs(curved) @ np.abs(point.jacobian)
+        if not np.any((pulls > 0) & (np.abs(slopes) > (pulls + np.abs(point.gradient)) / 100)):
             return None
-        return worth / point.x**2
+        rows, lower, upper = self.region.curved, self.region.lower, self.region.upper
+        return curved @ differentiate(rows.values, point.x, lower, upper).curvature
 
     def _is_trusted(self, point: Point, start: Point) -> bool:
         """Whether eased rows hold to rounding, and estimated slopes settled where it matters."""
