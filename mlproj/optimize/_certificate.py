@@ -80,10 +80,10 @@ def _ease(
         return None
     # A repeat can also contradict the bounds, in a sum that leaves out the row it repeats.
     eased = ease_repeats_at(region, x)
-    if conflict:
-        moved = eased and ((eased.lower < region.lower) | (eased.upper > region.upper))[conflict]
-        return eased if np.any(moved) else None
-    return eased or (None if region.excess(x).any() else _ease_curved(region, x))
+    if conflict and eased:
+        moved = (eased.lower < region.lower) | (eased.upper > region.upper)
+        return eased if moved[conflict].any() else None
+    return eased or (None if conflict or region.excess(x).any() else _ease_curved(region, x))
 
 
 def search_or_refute(

@@ -16,11 +16,16 @@ AGREED, PASSABLE = 1e-4, 3e-3
 
 
 class Derivatives(NamedTuple):
-    """Slopes, upper estimates of the curvatures, and the errors of slopes that did not settle."""
+    """Slopes, and what the differences showed besides.
+
+    `curvature` errs on the high side, `doubt` is the error of a slope that did not settle, and
+    `noise` is the rounding of the values.
+    """
 
     slope: Array
     curvature: Array
     doubt: Array
+    noise: Array
 
 
 class _Stencil(NamedTuple):
@@ -31,15 +36,19 @@ class _Stencil(NamedTuple):
     bend: Array
     noise: Array
     lowest: Array
+    central: bool
 
     def is_clear(self) -> Array:
         rise = np.abs(self.slope) * self.width
-        return ~((self.bend < CLEAR_BEND * self.noise) & (rise < CLEAR_RISE * self.noise))
+        return ~((self.bend <= CLEAR_BEND * self.noise) & (rise <= CLEAR_RISE * self.noise))
+
+    def is_flat(self) -> Array:
+        return (self.slope == 0) & (self.bend == 0)
 
     def summary(self) -> Array:
         """The rows of Derivatives, for a slope that is not in doubt."""
         curvature = (self.bend + self.noise) / self.width**2
-        return np.array([self.slope, curvature, np.zeros_like(curvature)])
+        return np.array([self.slope, curvature, np.zeros_like(curvature), self.noise])
 
 
 def _grain(changes: Array) -> Array:
@@ -56,10 +65,15 @@ def _grain(changes: Array) -> Array:
 def _widen(measure: Callable[[float], _Stencil], first: _Stencil, found: Array) -> None:
     """Improve the outputs whose changes are lost in rounding, by ever wider differences."""
     narrow, pending = first, ~first.is_clear()
+    if first.is_flat().any():
+        # Most outputs that show no change do not involve the variable, which one far look settles.
+        far = measure(WIDEN**WIDENINGS * first.width)
+        pending &= ~(far.is_flat() & (far.width > first.width))
     for _ in range(WIDENINGS):
         if not pending.any() or (wide := measure(WIDEN * narrow.width)).width <= narrow.width:
             return
-        agrees = np.abs(wide.slope - narrow.slope) <= 4 * narrow.noise / narrow.width
+        noise = np.maximum(narrow.noise, wide.noise)
+        agrees = np.abs(wide.slope - narrow.slope) <= 4 * noise / narrow.width
         # A convex function that is flat here is nowhere lower, so a fall exposes coarse rounding.
         exposed = (narrow.slope == 0) & (wide.lowest < -4 * wide.noise)
         pending &= (agrees | exposed) & np.isfinite(wide.slope)
@@ -68,29 +82,36 @@ def _widen(measure: Callable[[float], _Stencil], first: _Stencil, found: Array) 
         narrow = wide
 
 
-def _narrow(measure: Callable[[float], _Stencil], first: _Stencil, found: Array) -> None:
-    """Improve the outputs that bend within the width, until two widths agree."""
-    wide, best = first, np.full(len(first.slope), np.inf)
+def _narrow(measure: Callable[[float], _Stencil], first: _Stencil, found: Array) -> Array:
+    """Improve the outputs that bend within the width, until two widths agree.
+
+    Return the noise of outputs that vary as no convex function can, and zero for the others.
+    """
+    wide, best, rough = first, np.full(len(first.slope), np.inf), np.zeros(len(first.slope))
     # A convex function that hardly bends between the points has the slope of their chord.
     pending = ~(first.bend <= 16 * first.noise) | ~np.isfinite(first.slope)
     for _ in range(NARROWINGS):
         if not pending.any() or not 0 < (fine := measure(wide.width / NARROW)).width < wide.width:
-            return
+            break
         ratio, change = (wide.width / fine.width) ** 2, fine.slope - wide.slope
         error = np.maximum(np.abs(change) - 2 * fine.noise / fine.width, 0)
         misfit = np.maximum(np.abs(wide.bend - ratio * fine.bend) - 4 * ratio * fine.noise, 0)
         score = np.maximum(error * wide.width, misfit / 100) / (wide.bend + wide.noise)
         score[np.abs(change) < np.abs(wide.slope) / CLEAR_RISE] = 0.0
         # Values that stop changing have run out of digits, and agree for that reason alone.
-        pending &= ~((fine.slope == 0) & (fine.bend == 0) & np.isfinite(best))
+        pending &= ~(fine.is_flat() & np.isfinite(best))
+        # Between three points, a convex function's slopes lie between those of the two chords.
+        erratic = pending & wide.central & (error * wide.width > wide.bend + 4 * wide.noise)
+        rough[erratic] = np.maximum(error * fine.width, fine.bend)[erratic]
         better = pending & (score < best)
         estimate = wide.summary()
         # Richardson's extrapolation, where the change is more than the finer width's noise.
         estimate[0] += np.where(error > 0, change * ratio / (ratio - 1), 0.0)
         estimate[2] = np.where(score > PASSABLE, error, 0.0)
         found[:, better], best[better] = estimate[:, better], score[better]
-        pending &= (best > AGREED) & (better | (best > PASSABLE))
+        pending &= (best > AGREED) & (better | (best > PASSABLE)) & ~erratic
         wide = fine
+    return rough
 
 
 def _along(
@@ -111,7 +132,7 @@ def _along(
         # multiple of its spacing gives the changes no grain of their own.
         unit = np.spacing(abs(value) + 2 * width)
         width = (2 * np.floor(width / unit / 2) - 1) * unit if width > 4 * unit else width
-        if min(below, above) > width:
+        if central := bool(min(below, above) > width):
             one, other = change(width), change(-width)
             slope, bend, spread = (one - other) / (2 * width), one + other, 1
         else:
@@ -120,20 +141,23 @@ def _along(
             slope, bend, spread = (4 * one - other) / (2 * step), other - 2 * one, 4
         terms = np.abs(centre) + np.abs(one) + np.abs(slope * value)
         noise = spread * np.fmax(EPSILON * terms, np.fmin(_grain(one), _grain(other)) / 2)
-        return _Stencil(width, slope, np.abs(bend), noise, np.fmin(one, other))
+        return _Stencil(width, slope, np.abs(bend), noise, np.fmin(one, other), central)
 
     def measure_far(width: float) -> _Stencil:
         try:
-            return measure(width)
+            return roughen(measure(width))
         except (ArithmeticError, ValueError):  # so far out, the function may be undefined
             return first
 
+    def roughen(stencil: _Stencil) -> _Stencil:
+        return stencil._replace(noise=np.maximum(stencil.noise, rough))
+
     if not max(below, above) > 0:
-        return np.zeros((3, len(centre)))
+        return np.zeros((len(Derivatives._fields), len(centre)))
     first = measure(EPSILON ** (1 / 3) * max(1.0, abs(value)))
     found = first.summary()
-    _narrow(measure, first, found)
-    _widen(measure_far, first, found)
+    rough = _narrow(measure, first, found)
+    _widen(measure_far, roughen(first), found)
     return found
 
 
@@ -149,4 +173,4 @@ def differentiate(fun: Callable[[Array], Any], x: Array, lower: Array, upper: Ar
         _along(lambda x: np.ravel(fun(x)), x, centre.ravel(), index, lower[index], upper[index])
         for index in range(len(x))
     ]
-    return Derivatives(*np.stack(columns, axis=-1).reshape(3, *centre.shape, len(x)))
+    return Derivatives(*np.stack(columns, axis=-1).reshape(len(columns[0]), *centre.shape, len(x)))

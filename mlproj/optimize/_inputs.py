@@ -218,7 +218,7 @@ class _Equality:
         # A linear function's secants are exact, and long ones lose the least to rounding.
         extent, (lower, upper) = max(1.0, np.abs(x).max()), source.box
         self.matrix = np.zeros((len(rows), len(x)))
-        for index in np.flatnonzero(lower < upper):
+        for index in np.flatnonzero(lower < upper).tolist():
             self.matrix[:, index] = self._secant(index, extent)
         self.limits = limits - self.values + self.matrix @ x
         low, high = np.maximum(lower, x - extent), np.minimum(upper, x + extent)

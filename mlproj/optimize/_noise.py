@@ -3,7 +3,7 @@
 import numpy as np
 
 from mlproj.optimize._problem import FeasibleSet, Objective, Point
-from mlproj.optimize._settings import Array
+from mlproj.optimize._settings import NEGLIGIBLE, Array
 from mlproj.optimize._step import LocalModel, evaluate
 
 # Only a gain below this share of the objective's range is ever put down to cancellation.
@@ -19,6 +19,10 @@ def is_lost_in_noise(objective: Objective, model: LocalModel, start: Point, gues
     """
     point, step = model.point, model.projection.step
     gain, progress = model.residual**2 * model.yardstick, start.fun - point.fun
+    if objective.differences and gain <= NEGLIGIBLE * progress:
+        noise = objective.differences(point.x).noise
+        if noise.any() and gain <= 16 * noise[noise > 0].min():
+            return True
     span = progress + model.stiffness
     ahead = step * np.abs(point.x).max() / (np.abs(step).max() or 1.0)
     if guessed and gain > CANCELLED * span:

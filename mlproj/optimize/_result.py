@@ -70,7 +70,8 @@ class OptimizeResult(scipy.optimize.OptimizeResult):
         The square root of the relative decrease that stationarity and complementarity
         still leave possible at `x`.
     violation : float
-        The most by which `x` breaks a limit, beyond the rounding of a linear row.
+        The most by which `x` breaks a limit, beyond the rounding of a linear row. In a success
+        it is zero, unless limits contradict each other by rounding alone.
     history : list of (fun, step_size, kkt_residual)
         One named tuple per iterate.
     conflict : list of (int or "bounds", int)

@@ -14,6 +14,8 @@ ROUNDING = 8 * EPSILON
 DEFAULT_TOL = 1e-8
 # When rounding stops all progress, this relative gap in the objective counts as optimal.
 STALL_GAP = 1e-12
+# The share of the objective's range that the errors of finite differences may be worth.
+NEGLIGIBLE = 1e-5
 # Up to this many variables, sparse and matrix-free input is faster as a dense array.
 FEW_VARIABLES = 200
 # Beyond this many, the engine makes no n x n array of its own.

@@ -12,11 +12,9 @@ from mlproj.optimize._noise import is_lost_in_noise
 from mlproj.optimize._problem import FeasibleSet, Objective, Point
 from mlproj.optimize._repeats import ease_repeats_at, holds_to_rounding
 from mlproj.optimize._result import Status
-from mlproj.optimize._settings import MANY_VARIABLES, ROUNDING, Array
+from mlproj.optimize._settings import MANY_VARIABLES, NEGLIGIBLE, ROUNDING, Array
 
 RESTARTS = 8
-# The share of the objective's range that a slope which is left over, or in doubt, may be worth.
-NEGLIGIBLE = 1e-5
 
 
 class Solver:
