@@ -9,6 +9,9 @@ from mlproj.optimize._problem import FeasibleSet
 from mlproj.optimize._projection import REPEATED
 from mlproj.optimize._settings import ROUNDING, Array, dense
 
+# Rows are compared as a dense matrix, which must not cost more than the failed search did.
+MOST_ENTRIES = 10**7
+
 
 def ease_repeats(region: FeasibleSet, sides: Array, reach: float = 0.0) -> FeasibleSet | None:
     """Widen each row that others imply but for rounding, by that rounding. None if there is none.
@@ -18,7 +21,7 @@ def ease_repeats(region: FeasibleSet, sides: Array, reach: float = 0.0) -> Feasi
     """
     size = region.size
     rows = np.flatnonzero((sides != 0) & (region.magnitudes @ np.ones(size) > 0))
-    if len(rows) < 2:
+    if len(rows) < 2 or len(rows) * size > MOST_ENTRIES:
         return None
     matrix, lower, upper = dense(region.matrix[rows]), region.lower, region.upper
     limits = np.where(sides[rows] > 0, upper[size + rows], lower[size + rows])
