@@ -31,9 +31,12 @@ MESSAGES = {
 }
 
 
-def outcome(status: Status) -> dict[str, Any]:
+def outcome(status: Status, violation: float = 0.0) -> dict[str, Any]:
     """The result's fields that follow from its status, so that they cannot disagree."""
-    return {"success": status is Status.OPTIMAL, "status": status, "message": MESSAGES[status]}
+    success, message = status is Status.OPTIMAL, MESSAGES[status]
+    if success and violation:
+        message += f" Limits that contradict by rounding alone are met to within {violation:.1e}."
+    return {"success": success, "status": status, "message": message}
 
 
 class Iteration(NamedTuple):
@@ -67,7 +70,8 @@ class OptimizeResult(scipy.optimize.OptimizeResult):
         The square root of the relative decrease that stationarity and complementarity
         still leave possible at `x`.
     violation : float
-        The most by which `x` breaks a limit, beyond the rounding of a linear row.
+        The most by which `x` breaks a limit, beyond the rounding of a linear row. In a success
+        it is zero, unless limits contradict each other by rounding alone.
     history : list of (fun, step_size, kkt_residual)
         One named tuple per iterate.
     conflict : list of (int or "bounds", int)
