@@ -1,6 +1,6 @@
 """Maximum-likelihood classification and clustering under constraints."""
 
-from mlproj.constraints._base import InfeasibleConstraintsError
+from mlproj.constraints._base import InfeasibleConstraintsError, NoRoomError
 from mlproj.logistic import ConstrainedLogisticRegression
 from mlproj.mixture import ConstrainedGaussianMixture
 
@@ -8,4 +8,5 @@ __all__ = [
     "ConstrainedGaussianMixture",
     "ConstrainedLogisticRegression",
     "InfeasibleConstraintsError",
+    "NoRoomError",
 ]

@@ -40,6 +40,9 @@ from mlproj.logistic._summary import summarize
 from mlproj.optimize import OptimizeResult, Status
 from mlproj.optimize._minimize import METHODS
 
+# A limit that is missed by no more than this holds to rounding.
+_ROUNDING = 1e-12
+
 
 class ConstrainedLogisticRegression(
     VersionedMixin, ConstraintParamsMixin, ClassifierMixin, BaseEstimator
@@ -441,6 +444,12 @@ def _warn_if_void(data: TrainingData, problem: Problem) -> None:
 def _warn_unless_optimal(
     data: TrainingData, result: OptimizeResult, separation: Separation | None, spoilt: Any
 ) -> None:
+    if result.violation > _ROUNDING:
+        warnings.warn(
+            f"Linear limits repeat each other but for rounding, so they hold only to within "
+            f"{result.violation:.0e}. Remove the repeats, or state them with all their digits.",
+            stacklevel=3,
+        )
     if separation:
         names = data.column_names(separation.columns)
         shown = f"{names[:20]}" + (f" and {len(names) - 20} more" if len(names) > 20 else "")

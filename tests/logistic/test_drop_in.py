@@ -80,6 +80,13 @@ def test_limits_that_only_the_zero_model_meets(small):
     assert not model.coef_.any() and abs(model.intercept_[0]) < 1e-12
 
 
+def test_an_equality_repeated_with_rounding_holds_or_says_how_closely(small):
+    limits = c.Linear([[1, 1, 1], [1 / 3, 1 / 3, 1 / 3]], [1, 0.33333333], [1, 0.33333333])
+    with pytest.warns(UserWarning, match="repeat each other but for rounding"):
+        model = Classifier(limits).fit(*small)
+    assert_allclose(model.coef_, Classifier(c.Linear([1, 1, 1], 1, 1)).fit(*small).coef_, atol=1e-5)
+
+
 def test_the_documented_threshold_selects_every_non_zero_column():
     X, y = load_breast_cancer(return_X_y=True)
     selector = SelectFromModel(Classifier(l1_ratio=1), threshold=1e-300).fit(X, y)
