@@ -12,6 +12,8 @@ from mlproj.optimize._operators import Hessian, Operator
 
 # The curvature lent to a spare piece, relative to its entry's: on a bound, and between bounds.
 _RESTING, _LEAVING = 1e-3, 1e-6
+# Rounding must not decide whether a piece rests, or the same rows could take two paths.
+_NO_ROOM = 1e-12
 
 
 class Products(LinearOperator):
@@ -145,4 +147,5 @@ class Pieces:
         return left + self._spread(gains), float(costs @ spent)
 
     def _room(self, variables: Floats) -> Floats:
-        return np.minimum(variables - self.lower, self.upper - variables)
+        room = np.minimum(variables - self.lower, self.upper - variables)
+        return np.where(room > _NO_ROOM, room, 0.0)

@@ -93,7 +93,9 @@ class Solver:
             if before.point.fun - run.point.fun <= 16 * ROUNDING * scale:
                 # Gaining nothing confirms an optimum, though this metric may be too poor to.
                 if before.status is Status.OPTIMAL and run.status is not Status.STOPPED:
-                    return before
+                    residual = before.history[-1].kkt_residual
+                    run.history[-1] = run.history[-1]._replace(kkt_residual=residual)
+                    run.status, run.multipliers = Status.OPTIMAL, before.multipliers
                 break
         return run
 
