@@ -2,8 +2,8 @@
 
 from typing import Any
 
-# Raise this when what an estimator stores changes, and migrate older states in __setstate__.
-FORMAT_VERSION = 1
+# Raise this when what an estimator stores changes, and migrate older states in `_migrate`.
+FORMAT_VERSION = 2
 
 
 class VersionedMixin:
@@ -14,9 +14,13 @@ class VersionedMixin:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        if (version := state.pop("_format_version", None)) != FORMAT_VERSION:
+        if (version := state.pop("_format_version", None)) not in range(1, FORMAT_VERSION + 1):
             raise ValueError(
                 f"This {type(self).__name__} was saved in format {version}, and this mlproj reads "
-                f"format {FORMAT_VERSION}. Load it with the release that saved it or a later one."
+                f"up to {FORMAT_VERSION}. Load it with the release that saved it or a later one."
             )
         super().__setstate__(state)  # type: ignore[misc]
+        self._migrate(version)
+
+    def _migrate(self, version: int) -> None:
+        """Add whatever a state that was saved in this format lacks."""

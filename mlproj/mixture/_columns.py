@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
 from mlproj.mixture import _covariance as covariance
 from mlproj.mixture._data import Data
-from mlproj.mixture._passes import Rows
+from mlproj.mixture._floors import variance_floors
+from mlproj.mixture._passes import Census, Rows
 
 # reg_covar="auto", as a share of the square of a column's scale.
 AUTO_RIDGE = 1e-12
@@ -27,19 +28,27 @@ class Columns:
 
     Outliers, or the gaps between distant clusters, can make the standard deviation far larger
     than any cluster. ``scales`` follows the clusters then, and ``log_densities`` is the log
-    density of a typical cell.
+    density of a typical cell. ``probe`` is some evenly spaced rows, and ``observed`` the share of
+    each column that is not missing.
     """
 
     centre: np.ndarray
     units: np.ndarray
     scales: np.ndarray
     log_densities: np.ndarray
+    constant: np.ndarray
+    observed: np.ndarray
+    floors: np.ndarray
+    probe: np.ndarray
 
     @classmethod
     def measure(
-        cls, data: Data, unit_weight: float, n_components: int, names: np.ndarray | None
+        cls, data: Data, census: Census, n_components: int, names: np.ndarray | None
     ) -> Columns:
-        probe = np.sort(data.spaced(_PROBE_ROWS).T)
+        unit_weight = census.weight / census.n_rows
+        spaced = data.spaced(_PROBE_ROWS)
+        rows = np.asarray(spaced.X, dtype=np.float64)
+        probe = np.sort(rows.T)
         # Sums about a value that occurs give a constant column a variance of exactly zero.
         middles = np.count_nonzero(probe == probe, axis=1) // 2
         origin = np.nan_to_num(probe[np.arange(len(probe)), middles])
@@ -52,13 +61,26 @@ class Columns:
         usable = constant | ((variances > _MIN_VARIANCE) & (variances < _MAX_VARIANCE))
         _refuse(~usable, names, "have a variance beyond floating point. Rescale them.")
 
+        floors = variance_floors(
+            rows, np.ones(len(rows)) if spaced.weights is None else spaced.weights
+        )
+        # Of a flag so rare that the probe missed it, the sums still give the step.
+        rare = ~constant & ~(np.fmax.reduce(probe, axis=1) > probe[:, 0]) & (sums != 0)
+        floors[rare] = np.minimum((squares[rare] / sums[rare]) ** 2, squares[rare]) / (2 * math.pi)
+
         # A constant column has no scale of its own.
         variances[constant] = 1.0 if constant.all() else variances[~constant].min()
         units = np.sqrt(variances)
-        tightest, typical = np.transpose([_spreads(each, n_components) for each in probe])
+        tightest, typical = _spreads(probe, n_components)
         scales = np.fmin(units, np.maximum(_MAX_SCALE_OVER_SPREAD * tightest, _MIN_VARIANCE**0.5))
         typical = np.where(np.isnan(typical), math.sqrt(2 * math.pi * math.e) * units, typical)
-        return cls(origin + shifts, units, scales, -np.log(typical))
+        observed = totals / census.n_rows
+        return cls(
+            origin + shifts, units, scales, -np.log(typical), constant, observed, floors, rows
+        )
+
+    def select(self, kept: np.ndarray) -> Columns:
+        return Columns(*(getattr(self, field.name)[..., kept] for field in fields(self)))
 
     def ridge(self, scatters: np.ndarray) -> np.ndarray:
         """Return the automatic ridge, raised for a component whose rounding would outweigh it."""
@@ -66,14 +88,16 @@ class Columns:
         return np.maximum(AUTO_RIDGE * self.scales**2, rounding)
 
 
-def _spreads(ordered: np.ndarray, n_components: int) -> tuple[float, float]:
-    """Return the least and the median of one over the density, in windows of sorted values."""
-    distinct = ordered[np.append(True, ordered[1:] > ordered[:-1])]
-    window = max(len(distinct) // (4 * n_components), _MIN_WINDOW)
-    if len(distinct) <= window:
-        return np.nan, np.nan
-    widths = np.sort(distinct[window:] - distinct[:-window]) * (len(distinct) / window)
-    return widths[0], widths[len(widths) // 2]
+def _spreads(ordered: np.ndarray, n_components: int) -> np.ndarray:
+    """Return each column's least and median of one over the density, in windows of its values."""
+    is_new = np.insert(ordered[:, 1:] > ordered[:, :-1], 0, True, axis=1)
+    counts, spreads = is_new.sum(axis=1), np.full((2, len(ordered)), np.nan)
+    for count in np.unique(counts[counts > _MIN_WINDOW]):
+        alike, window = counts == count, max(count // (4 * n_components), _MIN_WINDOW)
+        distinct = ordered[alike][is_new[alike]].reshape(-1, count)
+        widths = np.sort(distinct[:, window:] - distinct[:, :-window]) * (count / window)
+        spreads[:, alike] = widths[:, 0], widths[:, widths.shape[1] // 2]
+    return spreads
 
 
 def _refuse(faulty: np.ndarray, names: np.ndarray | None, problem: str) -> None:

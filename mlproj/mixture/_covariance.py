@@ -36,6 +36,19 @@ def as_matrices(stack: np.ndarray) -> np.ndarray:
     return stack[:, :, None] * np.eye(stack.shape[1]) if is_diagonal(stack) else stack
 
 
+def select(stack: np.ndarray, features: np.ndarray) -> np.ndarray:
+    """Return the covariances of some of the features."""
+    return stack[:, features] if is_diagonal(stack) else stack[:, features][:, :, features]
+
+
+def is_positive(stack: np.ndarray) -> bool:
+    try:
+        np.linalg.cholesky(stack)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
 def average(stack: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return (weights / weights.sum() @ stack.reshape(len(stack), -1)).reshape(stack.shape[1:])
 

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from mlproj._reading import read_rows, read_weights
 from mlproj._rows import Partitions, is_dask
-from mlproj.constraints._base import as_numbers
-from mlproj.mixture._passes import Census, Rows
+from mlproj.mixture._known import read_labels
+from mlproj.mixture._passes import Census, Rows, SomeColumns
 
 # Sums of larger weights, and the information criteria, could overflow.
 _MAX_WEIGHT = 1e250
@@ -26,6 +26,8 @@ class Data:
     has_weights: bool
     has_labels: bool
     is_lazy: bool = False
+    # The label of each component in turn, if the labels are not numbers.
+    label_names: np.ndarray | None = None
 
     @classmethod
     def of(cls, rows: Rows) -> Data:
@@ -42,10 +44,16 @@ class Data:
         counts = matrices.row_counts()
         if sample_weight is not None:
             sample_weight = read_weights(matrices, sample_weight).map(_check_size)
+        names = None if reset else mixture.component_labels_
         if labels is not None:
-            labels = matrices.align(labels, "labels").map(_check_labels, counts, k)
-        parts = matrices.map(Rows, sample_weight, labels)
-        return cls(parts, counts.parts, sample_weight is not None, labels is not None, is_dask(X))
+            labels, names = read_labels(matrices.align(labels, "labels"), counts, k, names, reset)
+        parts, given = matrices.map(Rows, sample_weight, labels), (sample_weight, labels)
+        return cls(
+            parts, counts.parts, given[0] is not None, given[1] is not None, is_dask(X), names
+        )
+
+    def with_columns(self, columns: np.ndarray) -> Data:
+        return replace(self, parts=self.parts.map(_with_columns, columns))
 
     @property
     def n_rows(self) -> int:
@@ -60,15 +68,15 @@ class Data:
 
     def whole(self) -> Rows:
         """Return all the rows, which must be in memory or few."""
-        return _join(self.parts.collect(lambda rows: rows))
+        return join(self.parts.collect(Rows.take, slice(None)))
 
-    def spaced(self, size: int) -> np.ndarray:
+    def spaced(self, size: int) -> Rows:
         """Return at most ``size`` evenly spaced rows of positive weight."""
 
         def choose(totals: np.ndarray) -> list[np.ndarray]:
             return [np.arange(0, totals[0], np.ceil(totals[0] / size))]
 
-        return self._select(choose, by_weight=False, n_labels=0).X.astype(np.float64)
+        return self._select(choose, by_weight=False, n_labels=0)
 
     def draw(self, size: int, n_labels: int, per_label: int, rng: np.random.RandomState) -> Data:
         """Return ``size`` rows drawn by weight, and up to ``per_label`` more with each label."""
@@ -97,7 +105,7 @@ class Data:
             ]
             for span in zip(starts, ends, strict=True)
         ]
-        return _join(self.parts.collect(_take, Partitions(local), by_weight, n_labels))
+        return join(self.parts.collect(_take, Partitions(local), by_weight, n_labels))
 
 
 def _measures(rows: Rows, by_weight: bool, n_labels: int) -> Iterator[Any]:
@@ -121,11 +129,15 @@ def _take(rows: Rows, places: list[np.ndarray], by_weight: bool, n_labels: int) 
         else np.searchsorted(np.cumsum(lengths)[:-1], own, "right")
         for own, lengths in zip(places, _measures(rows, by_weight, n_labels), strict=True)
     ]
-    chosen = np.sort(np.concatenate(found))
-    return Rows(rows.X[chosen], None, None if rows.labels is None else rows.labels[chosen])
+    taken = rows.take(np.sort(np.concatenate(found)))
+    return replace(taken, weights=None) if by_weight else taken
 
 
-def _join(parts: list[Rows]) -> Rows:
+def _with_columns(rows: Rows, columns: np.ndarray) -> Rows:
+    return replace(rows, X=SomeColumns(rows.X[:], columns))
+
+
+def join(parts: list[Rows]) -> Rows:
     if len(parts) == 1:
         return parts[0]
     fields: Any = zip(*((part.X, part.weights, part.labels) for part in parts), strict=True)
@@ -137,22 +149,3 @@ def _check_size(weights: np.ndarray) -> np.ndarray:
     if weights.max(initial=0.0) > _MAX_WEIGHT:
         raise ValueError(f"sample_weight must not exceed {_MAX_WEIGHT:g}. Rescale the weights.")
     return weights
-
-
-def _check_labels(labels: Any, n_rows: int, n_components: int) -> np.ndarray:
-    """Return a component number or -1 for each row."""
-    rule = f"labels must be component numbers from 0 to {n_components - 1}, or -1 where unknown"
-    given = np.asarray(labels)
-    if given.shape != (n_rows,):
-        raise ValueError(f"labels has shape {given.shape}; expected ({n_rows},).")
-    if given.dtype.kind not in "iu":
-        try:
-            given = as_numbers(given, "labels")
-        except ValueError:
-            raise ValueError(
-                f"{rule}; got text or missing values. pandas.factorize gives such numbers."
-            ) from None
-    wrong = (given < -1) | (given >= n_components) | (given % 1 != 0)
-    if wrong.any():
-        raise ValueError(f"{rule}; got {given[wrong][0]}.")
-    return given.astype(np.int32, copy=False)

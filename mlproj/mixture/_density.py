@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -20,8 +21,13 @@ from mlproj.mixture._data import Data
 from mlproj.mixture._expectation import Expectation
 from mlproj.mixture._likelihood import Parameters, choose_kernel, exponentiate
 from mlproj.mixture._missing import MissingKernel
-from mlproj.mixture._passes import Rows
+from mlproj.mixture._passes import Census, Rows, SomeColumns
 from mlproj.mixture._structure import STRUCTURES
+
+# Parameters that differ by this share of a standard deviation differ only by rounding.
+_ALIKE = 1e-9
+# Weights with a mean this close to one say how much rows count, and leave their number alone.
+_NEAR_ONE = 0.05
 
 
 class MixtureDensity(DensityMixin, BaseEstimator):
@@ -32,6 +38,8 @@ class MixtureDensity(DensityMixin, BaseEstimator):
     means_: np.ndarray
     covariances_: np.ndarray
     n_parameters_: int
+    variance_floor_: np.ndarray
+    _set_aside: np.ndarray
     # The settings of the last fit, which `set_params` must not change.
     _fitted_type: str
     _fitted_trim: float
@@ -55,7 +63,7 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         ndarray of shape (n_samples,)
             Component numbers.
         """
-        return self._per_row(X, lambda joint: joint.argmax(axis=0))
+        return self._per_row(X, lambda joint: joint.argmax(axis=0), relative=True)
 
     def predict_proba(self, X: ArrayLike) -> np.ndarray:
         """Return the probability that each row came from each component.
@@ -70,7 +78,7 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         ndarray of shape (n_samples, n_components)
             Probabilities that sum to one in each row.
         """
-        return self._per_row(X, _normalise)
+        return self._per_row(X, _normalise, relative=True)
 
     def score_samples(self, X: ArrayLike) -> np.ndarray:
         """Return the log density of each row's observed cells.
@@ -179,6 +187,8 @@ class MixtureDensity(DensityMixin, BaseEstimator):
 
     def _parameters(self) -> Parameters:
         covariances = STRUCTURES[self._fitted_type].expand(self.covariances_, *self.means_.shape)
+        if covariance.is_diagonal(covariances):  # "spherical" has no place to store these.
+            covariances[:, self._set_aside] = self.variance_floor_[self._set_aside]
         return Parameters(self.weights_, self.means_, covariances)
 
     def _read(
@@ -192,9 +202,18 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         expectation = self._read(X, sample_weight, labels)
         return replace(expectation, trim=self._fitted_trim, credits=self._credits)
 
-    def _per_row(self, X: ArrayLike, finish: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    def _per_row(
+        self, X: ArrayLike, finish: Callable[[np.ndarray], np.ndarray], relative: bool = False
+    ) -> np.ndarray:
+        """Finish the log joint densities. If ``relative``, a term common to all may be missing."""
         check_is_fitted(self)
-        return predict_rows(self, X, partial(_collect, self._parameters(), finish), allow_nan=True)
+        parameters, columns = self._parameters(), None
+        # A new value in a column that all components agree on would drown the others in rounding.
+        if relative and (common := _common_columns(parameters)).any() and not common.all():
+            columns = np.flatnonzero(~common)
+            covariances = covariance.select(parameters.covariances, columns)
+            parameters = Parameters(parameters.weights, parameters.means[:, columns], covariances)
+        return predict_rows(self, X, partial(_collect, parameters, columns, finish), allow_nan=True)
 
     def _trimmed_labels(self, X: ArrayLike, sample_weight: Any = None, labels: Any = None) -> Any:
         return self._read_trimmed(X, sample_weight, labels).label(self._parameters())
@@ -203,6 +222,7 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         self, X: ArrayLike, sample_weight: ArrayLike | None, labels: ArrayLike | None
     ) -> dict[str, float]:
         expectation = self._read_trimmed(X, sample_weight, labels)
+        warn_unless_counts(expectation.census)
         log_likelihood, classified = expectation.log_likelihoods(self._parameters())
         penalty = self.n_parameters_ * float(np.log(expectation.kept_weight))
         return {
@@ -214,12 +234,38 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         }
 
 
+def _common_columns(parameters: Parameters) -> np.ndarray:
+    """Mark the columns that are independent of the rest, and alike in every component."""
+    variances = covariance.diagonals(parameters.covariances)
+    units = np.sqrt(variances.min(axis=0))
+    common = np.ptp(parameters.means, axis=0) <= _ALIKE * units
+    common &= np.ptp(variances, axis=0) <= _ALIKE * units**2
+    if common.any() and not covariance.is_diagonal(parameters.covariances):
+        correlations = np.abs(parameters.covariances) / np.outer(units, units)
+        common &= np.all(np.sum(correlations > _ALIKE, axis=2) == 1, axis=0)
+    return common
+
+
 def _collect(
-    parameters: Parameters, finish: Callable[[np.ndarray], np.ndarray], X: np.ndarray
+    parameters: Parameters,
+    columns: np.ndarray | None,
+    finish: Callable[[np.ndarray], np.ndarray],
+    X: np.ndarray,
 ) -> np.ndarray:
     has_gaps = np.isnan(X.min(initial=0))
     kernel = MissingKernel(parameters, 0.0) if has_gaps else choose_kernel(parameters)
-    return Rows(X).collect(kernel, finish)
+    return Rows(X if columns is None else SomeColumns(X, columns)).collect(kernel, finish)
+
+
+def warn_unless_counts(census: Census) -> None:
+    """Warn if the weights set the criteria's sample size to something that it cannot be."""
+    if census.n_fractional_weights and abs(census.weight / census.n_rows - 1) > _NEAR_ONE:
+        warnings.warn(
+            f"sample_weight cannot be counts of rows, yet the criteria take its sum, "
+            f"{census.weight:.4g}, as the sample size. That favours too many components or too "
+            f"few. Rescale it to sum to the number of rows, {census.n_rows:,}.",
+            stacklevel=4,
+        )
 
 
 def _normalise(log_joint: np.ndarray) -> np.ndarray:

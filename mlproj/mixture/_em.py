@@ -10,9 +10,13 @@ from mlproj._progress import Progress
 from mlproj.mixture._acceleration import Accelerator
 from mlproj.mixture._columns import AUTO_RIDGE
 from mlproj.mixture._covariance import SingularCovarianceError
+from mlproj.mixture._degeneracy import collapsed, duplicated, empty
 from mlproj.mixture._expectation import Evaluation, Expectation
 from mlproj.mixture._likelihood import Statistics
 from mlproj.mixture._maximization import Maximizer, Step
+
+# The relative error of a mean log-likelihood.
+_ROUNDING = 1e-11
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,7 @@ class EM:
             return self.expectation.score(step.parameters, previous)
         ridge: np.ndarray | float | None = self.maximizer.reg_covar
         if ridge is None:
-            ridge = AUTO_RIDGE * self.maximizer.columns.scales**2
+            ridge = AUTO_RIDGE * self.maximizer.columns.scales**2 + self.maximizer.floor
         return self.expectation.step(step.parameters, ridge, previous)
 
 
@@ -50,6 +54,7 @@ class Run:
         # Whether the search chose this run over collapses that the user should hear of.
         self.avoided_collapse = False
         self._accelerator = Accelerator()
+        self._degenerate: dict[str, list[int]] | None = None
 
     @property
     def n_iter(self) -> int:
@@ -58,6 +63,17 @@ class Run:
     @property
     def finished(self) -> bool:
         return self.converged or self.n_iter == self.em.max_iter
+
+    def degenerate(self) -> dict[str, list[int]]:
+        """List the components that are "collapsed", "empty" and "duplicated"."""
+        if self._degenerate is None:
+            found: dict[str, list[int]] = {"collapsed": [], "empty": [], "duplicated": []}
+            if (statistics := self.statistics) is not None:
+                found["collapsed"] = collapsed(self.em.maximizer, statistics, self.step)
+                found["empty"] = empty(statistics, self.em.expectation.n_kept)
+                found["duplicated"] = duplicated(self.step.parameters)
+            self._degenerate = found
+        return self._degenerate
 
     def advance(self, n_iter: int) -> None:
         """Go on to this many iterations. Like scikit-learn, take one more after meeting tol."""
@@ -72,13 +88,25 @@ class Run:
             step = em.maximizer.step(statistics, self.step)
             evaluation = em.evaluate(step, self.evaluation, last)
             change = evaluation.objective - self.history[-1]
-            must_rise = em.maximizer.reg_covar is None and self.evaluation.is_exact
-            if change < 0 and self.n_iter and must_rise:
-                # Only rounding or the tiny ridge can do this, so there is nothing more to gain.
+            if change < 0 and self.n_iter and self._is_at_rounding_limit(change, statistics):
                 self.converged = True
                 return
             self._move(statistics, step, evaluation)
-            self.converged, self._settled = self._settled, abs(change) < em.tol
+            is_still = abs(change) < em.tol
+            self.converged, self._settled = self._settled or (last and is_still), is_still
+
+    def _is_at_rounding_limit(self, fall: float, statistics: Statistics) -> bool:
+        """Tell whether a fall means that nothing is left to gain.
+
+        It does if it is within the tolerance, or if a component is so flat that the ridge's
+        rounding makes the likelihood jitter. That is reported as a collapse.
+        """
+        maximizer = self.em.maximizer
+        if maximizer.reg_covar is not None or not self.evaluation.is_exact:
+            return False
+        if -fall <= max(self.em.tol, _ROUNDING * (1 + abs(self.history[-1]))):
+            return True
+        return bool(collapsed(maximizer, statistics, self.step))
 
     def _jump(self, statistics: Statistics) -> bool:
         """Move to the extrapolated point if there is one and it is higher."""
@@ -98,6 +126,7 @@ class Run:
 
     def _move(self, statistics: Statistics, step: Step, evaluation: Evaluation) -> None:
         self.statistics, self.step, self.evaluation = statistics, step, evaluation
+        self._degenerate = None
         self.history.append(evaluation.objective)
         self.em.progress.tick(
             f"  Iteration {self.n_iter}: mean log-likelihood {evaluation.objective:.10g}"

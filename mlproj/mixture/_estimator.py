@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import math
 import warnings
-from dataclasses import replace
+from dataclasses import asdict
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -14,30 +14,20 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from mlproj._memory import require_memory
-from mlproj._progress import Progress
 from mlproj._rows import is_dask, single_threaded_blas
 from mlproj._storage import VersionedMixin
-from mlproj._validation import atomic_fit, column_names
+from mlproj._validation import atomic_fit
 from mlproj.constraints._base import ConstraintParamsMixin, name_constraints, report_frame
-from mlproj.constraints._mixture import limits_by_block
-from mlproj.constraints._mixture_limits import BlockName, Layout
 from mlproj.mixture import _covariance as covariance
 from mlproj.mixture._arguments import check_settings, given_start, is_auto
-from mlproj.mixture._columns import Columns
 from mlproj.mixture._data import Data
 from mlproj.mixture._density import MixtureDensity
 from mlproj.mixture._diagnosis import complaints, summarise
-from mlproj.mixture._em import EM, Run
-from mlproj.mixture._expectation import Expectation
+from mlproj.mixture._em import Run
 from mlproj.mixture._likelihood import Parameters
-from mlproj.mixture._maximization import Maximizer
-from mlproj.mixture._search import best_run, search
+from mlproj.mixture._search import Plan, run_to_the_end, search
+from mlproj.mixture._setup import Setup, set_up
 from mlproj.mixture._splits import RECIPES
-from mlproj.mixture._structure import STRUCTURES
-
-# About how many stacks of covariances one run holds, with its statistics and their sums.
-_STACKS_HELD = 12
 
 
 class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureDensity):
@@ -66,15 +56,17 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
     tol : float, default=1e-6
         EM stops when an iteration changes the mean log-likelihood by less than this.
     reg_covar : "auto" or float, default="auto"
-        Added to the diagonal of each covariance before the constraints are applied. "auto" is
-        at most 1e-12 times each column's variance. A positive number gives scikit-learn's plain
-        iteration, with no acceleration, and a large one can make the likelihood fall.
+        A number is added to the diagonal of each covariance before the constraints are applied.
+        A positive one gives scikit-learn's plain iteration, with no acceleration, and a large one
+        can make the likelihood fall. "auto" adds at most 1e-12 of each column's variance, gives
+        columns that repeat values a `variance_floor_`, and sets redundant columns aside.
     max_iter : int, default=1000
         The most EM iterations for each start.
     n_init : "auto" or int, default="auto"
         The number of starts. "auto" is one of each kind in `init_params`, or a single start when
-        `means_init` is given or the rows can be split in only one way. Starts are compared by short
-        runs, on a sample if there are more than 20,000 rows, and the best run to the end.
+        `means_init` is given or the rows can be split in only one way. They are compared on a sample if
+        there are more than 20,000 rows, and the best are repaired by moving components. There is no
+        repair if a starting value is given, or with ``n_init=1`` and a named `init_params`.
     init_params : {"auto", "kmeans", "k-means++", "random", "random_from_data"}, default="auto"
         How starts are made. "auto" cycles through ten kinds: k-means and random choices of rows,
         on the raw, scaled and whitened data.
@@ -108,6 +100,11 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         :meth:`fit_predict` gives the same lazily.
     outliers_ : ndarray of shape (n_samples,)
         Whether each training row was trimmed.
+    variance_floor_ : ndarray of shape (n_features,)
+        The least variance that ``reg_covar="auto"`` allows a component in each column. It is zero
+        for a continuous one.
+    component_labels_ : ndarray or None
+        The label of each component in turn, if `labels` was text or categories.
     n_parameters_ : int
         The number of free parameters. Held values do not count.
     converged_ : bool
@@ -121,7 +118,7 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         The same after each iteration.
     result_ : OptimizeResult
         `fun` is ``-lower_bound_``; `success`, `status`, `message` and `nit` describe the EM run.
-        `collapsed` and `empty` list the degenerate components, and `avoided_collapse` says if
+        `collapsed`, `empty` and `duplicated` list such components, and `avoided_collapse` says if
         other starts were prone to collapse. `blocks` maps "weights", "means", "variances" and
         "sizes" to the engine's result in the last iteration, in scaled variables. A block of the
         M-step whose free optimum was feasible is left out.
@@ -196,7 +193,8 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         sample_weight : array-like of shape (n_samples,), default=None
             Non-negative weights. A weight of two counts as two copies of the row.
         labels : array-like of shape (n_samples,), default=None
-            Each row's known component, or -1 where it is unknown.
+            Each row's known component, or -1 or NaN where it is unknown. Text is numbered in sorted
+            order, and categories in their own.
 
         Returns
         -------
@@ -212,8 +210,8 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
             check_settings(self)
             warm = self.warm_start and hasattr(self, "converged_")
             data = Data.read(self, X, sample_weight, labels, self.n_components, reset=not warm)
-            em = self._set_up(data)
-            self._store(self._resume(em) if warm else self._search(em), data.is_lazy)
+            setup = set_up(self, data)
+            self._store(self._resume(setup) if warm else self._search(setup), setup, data)
             # As in scikit-learn, max_iter=0 asks for the start alone.
             for message in complaints(self.result_) if self.max_iter else []:
                 warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -263,49 +261,19 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         check_is_fitted(self)
         return report_frame(self._report_rows)
 
-    def _set_up(self, data: Data) -> EM:
-        k, names = self.n_components, column_names(self)
-        expectation = Expectation(data, data.census(k), float(self.trim))
-        n_rows = int(expectation.census.n_rows * (1 - self.trim) + 1e-9)
-        if n_rows < k or data.n_rows < 2:
-            raise ValueError(
-                f"Expected n_samples >= n_components and at least 2, but got n_components={k} and "
-                f"n_samples={n_rows}, not counting rows that are trimmed or weigh nothing."
-            )
-        structure = STRUCTURES[self.covariance_type]
-        require_memory(
-            8 * _STACKS_HELD * math.prod(structure.stack_shape(k, self.n_features_in_)),
-            f"Fitting {k:,} covariances of {self.n_features_in_:,} columns",
-            'Use covariance_type="diag", fewer components, or fewer columns, as from PCA.',
-        )
-        variables = structure.eigenvalue_variables(k, self.n_features_in_)
-        layout = Layout(variables, structure.diagonal, names)
-        limits = limits_by_block(self.constraints, layout)
-        columns = Columns.measure(data, expectation.unit_weight, k, names)
-        if self.trim:
-            expectation = replace(expectation, credits=columns.log_densities)
-        ridge = None if is_auto(self.reg_covar) else float(self.reg_covar)
-        return EM(
-            expectation.limited(limits[BlockName.SIZES]),
-            Maximizer(limits, structure, layout, columns, ridge, self.solver),
-            self.tol,
-            self.max_iter,
-            Progress(self.verbose),
-        )
-
-    def _resume(self, em: EM) -> Run:
+    def _resume(self, setup: Setup) -> Run:
         if len(self.weights_) != self.n_components or self._fitted_type != self.covariance_type:
             raise ValueError(
                 "warm_start needs the n_components and covariance_type of the previous fit. "
                 "Set warm_start=False to change them."
             )
-        return best_run(em, [em.maximizer.project(self._parameters())])
+        return _run_from(setup, asdict(self._parameters()))
 
-    def _search(self, em: EM) -> Run:
-        given, census = given_start(self, self.n_features_in_), em.expectation.census
+    def _search(self, setup: Setup) -> Run:
+        given, census = given_start(self, self.n_features_in_), setup.em.expectation.census
         if given.keys() == {"weights", "means", "covariances"}:
-            return best_run(em, [em.maximizer.project(Parameters(**given))])
-        recipes = RECIPES[self.init_params]
+            return _run_from(setup, given)
+        recipes, is_named = RECIPES[self.init_params], self.init_params != "auto"
         one_partition = self.n_components == 1 or census.n_labelled.sum() == census.n_rows
         if not is_auto(self.n_init):
             n_starts = int(self.n_init)
@@ -313,30 +281,53 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
             n_starts = 1
         else:
             n_starts = len(recipes)
-        return search(em, recipes, n_starts, given, check_random_state(self.random_state))
+        repairs = not (given or one_partition or (is_named and n_starts == 1))
+        plan = Plan(
+            recipes,
+            n_starts,
+            setup.set_aside.marginal(given),
+            repairs,
+            first_is_plain=is_named or (not repairs and n_starts == 1),
+            finishes_every_leader=not is_auto(self.n_init),
+        )
+        return search(setup.em, plan, check_random_state(self.random_state))
 
-    def _store(self, run: Run, is_lazy: bool) -> None:
+    def _store(self, run: Run, setup: Setup, data: Data) -> None:
         expectation, maximizer = run.em.expectation, run.em.maximizer
-        step = maximizer.certify(run.step)
-        parameters, publish, sizes = step.parameters, maximizer.structure.publish, expectation.sizes
+        step, sizes = maximizer.certify(run.step), expectation.sizes
+        parameters = setup.set_aside.extend(step.parameters)
+        publish = partial(maximizer.structure.publish, typical=setup.set_aside.kept[0])
         self._fitted_type, self._fitted_trim = str(self.covariance_type), expectation.trim
-        self._credits, self._n_rows = expectation.credits, expectation.data.n_rows
+        self._credits, self._n_rows = setup.credits, data.n_rows
+        self._set_aside, self.variance_floor_ = setup.set_aside.redundant, setup.floors
+        self.component_labels_ = data.label_names
         self.weights_ = parameters.weights
         self.means_ = parameters.means
         self.covariances_ = publish(parameters.covariances)
         self.precisions_ = publish(covariance.squares(parameters.factors))
         self.precisions_cholesky_ = publish(parameters.factors)
         self.n_parameters_ = maximizer.count_free_parameters([] if sizes is None else sizes.held())
-        self.lower_bound_ = run.history[-1]
-        self.lower_bounds_ = run.history[1:]
+        self.lower_bound_ = run.history[-1] + setup.offset
+        self.lower_bounds_ = [value + setup.offset for value in run.history[1:]]
         self.n_iter_ = run.n_iter
-        self.result_ = summarise(run, step)
+        self.result_ = summarise(run, step, self.lower_bound_)
         self.converged_ = self.result_.success
 
         self.__dict__.pop("labels_", None)
         report = maximizer.report(step)
-        if not is_lazy and (self.trim or sizes is not None or expectation.data.has_labels):
-            self.labels_ = expectation.label(parameters, run.evaluation)
+        if not data.is_lazy and (self.trim or sizes is not None or expectation.data.has_labels):
+            self.labels_ = expectation.label(step.parameters, run.evaluation)
             report += expectation.report(self.labels_, run.evaluation)
         names = list(name_constraints(self.constraints))
         self._report_rows = [row for _, row in sorted(report, key=lambda x: names.index(x[0]))]
+
+    def _migrate(self, version: int) -> None:
+        if version < 2 and hasattr(self, "means_"):
+            self._set_aside, self.variance_floor_ = np.arange(0), np.zeros(self.means_.shape[1])
+            self.component_labels_ = None
+            self.result_.duplicated = []
+
+
+def _run_from(setup: Setup, fields: dict[str, np.ndarray]) -> Run:
+    start = Parameters(**setup.set_aside.marginal(fields))
+    return run_to_the_end(setup.em, setup.em.maximizer.project(start))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,7 +14,7 @@ from mlproj._memory import require_memory
 from mlproj.constraints._mixture_limits import Limit
 from mlproj.mixture import _covariance as covariance
 from mlproj.mixture._assignment import assign
-from mlproj.mixture._data import Data
+from mlproj.mixture._data import Data, join
 from mlproj.mixture._likelihood import (
     CentredKernel,
     Kernel,
@@ -32,6 +33,8 @@ from mlproj.mixture._trimming import find_cut, mark_outliers, trimmed_weight
 # keeps the dual smooth.
 _SOFTNESS = 0.02
 _LABELLED_ROWS_IN_SAMPLE = 50
+# A sample takes in this share of its size from the worst-explained rows.
+_WORST_SHARE = 1 / 40
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,8 @@ class Expectation:
     """The E-step on one set of rows.
 
     ``credits`` is the log density that a missing cell counts for in each column. Without it, the
-    columns' units would decide whether incomplete rows are trimmed first or never.
+    columns' units would decide whether incomplete rows are trimmed first or never. A weighted
+    sample ``stands_for`` a larger number of rows.
     """
 
     data: Data
@@ -63,6 +67,7 @@ class Expectation:
     trim: float = 0.0
     credits: np.ndarray | float = 0.0
     sizes: Sizes | None = None
+    stands_for: int | None = None
 
     def __post_init__(self) -> None:
         if self.kept_weight <= 0:
@@ -79,7 +84,11 @@ class Expectation:
     @property
     def n_kept(self) -> float:
         """The weight kept, in rows of the mean weight."""
-        return self.kept_weight / self.unit_weight
+        return self.kept_weight / self.census.weight * (self.stands_for or self.census.n_rows)
+
+    @property
+    def n_rows(self) -> int:
+        return self.census.n_rows
 
     def limited(self, limits: Mapping[str, list[Limit]]) -> Expectation:
         """Return this E-step under limits on the clusters' sizes."""
@@ -104,13 +113,38 @@ class Expectation:
         return replace(self, sizes=Sizes.from_limits(limits, self.census, round(self.n_kept)))
 
     def on_sample(self, size: int, rng: np.random.RandomState) -> Expectation:
-        """Return the like E-step on a random sample of the rows."""
+        """Return the same E-step on a random sample of the rows."""
         k = len(self.census.n_labelled)
         data = self.data.draw(size, k, _LABELLED_ROWS_IN_SAMPLE, rng)
         small = replace(self, data=data, census=data.census(k), sizes=None)
         if self.sizes is not None and (sizes := self.sizes.scaled(small.n_kept)).suit(small.census):
             return replace(small, sizes=sizes)
         return small
+
+    def enriched(self, sample: Expectation, parameters: Parameters) -> Expectation | None:
+        """Return the E-step on a uniform sample and all of the worst-explained rows, in one pass.
+
+        There is none if those rows would all be trimmed, or if sizes need rows of equal weight.
+        """
+        count = math.ceil(_WORST_SHARE * sample.n_rows)
+        if self.sizes is not None or self.trim * self.n_rows > count:
+            return None
+        kernel, rows = self.kernel(parameters), sample.data.whole()
+        own = rows.collect(kernel, lambda joint: exponentiate(joint)[1])
+        level = np.sort(own)[min(int(2 * count * len(own) / self.n_rows) + 3, len(own) - 1)]
+        parts, values = zip(*self.data.parts.collect(Rows.worst, kernel, level, count), strict=True)
+        densities = np.concatenate(values)
+        lowest = np.argsort(densities, kind="stable")[:count]
+        worst = join(list(parts)).take(lowest)
+        others = rows.take(own > densities[lowest].max(initial=-np.inf) + 1e-9)
+        weights = np.ones(len(worst)) if worst.weights is None else worst.weights
+        each = (self.census.weight - weights.sum()) / max(len(others), 1)
+        if not len(others) or each <= 0:
+            return None
+        both = replace(worst, weights=weights), replace(others, weights=np.full(len(others), each))
+        data = Data.of(join(list(both)))
+        census = data.census(len(self.census.n_labelled))
+        return replace(self, data=data, census=census, stands_for=self.n_rows)
 
     def kernel(self, parameters: Parameters) -> Kernel:
         if self.census.n_missing_cells:

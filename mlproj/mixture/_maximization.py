@@ -17,6 +17,7 @@ from mlproj.constraints._base import InfeasibleConstraintsError, NoRoomError, sm
 from mlproj.constraints._mixture_limits import BlockName, Layout, Limit
 from mlproj.mixture import _covariance as covariance
 from mlproj.mixture._columns import Columns
+from mlproj.mixture._floors import raise_to_floor
 from mlproj.mixture._likelihood import Parameters, Statistics
 from mlproj.mixture._objectives import MeanObjective, VarianceObjective, WeightObjective
 from mlproj.mixture._region import Coordinates, Region, ReportRow
@@ -63,6 +64,9 @@ class Maximizer:
     ) -> None:
         self.structure, self.layout, self.columns, self.method = structure, layout, columns, method
         self.reg_covar, self.units = reg_covar, columns.units
+        self.floor = columns.floors
+        if structure.shape == "I":
+            self.floor = np.full_like(self.floor, self.floor.mean())
         self._least_scatter = max(_MIN_SCATTER * columns.scales.min() ** 2, np.finfo(float).tiny)
         k, d = layout.eigenvalues.shape
         n_eigenvalues = layout.eigenvalues.max() + 1
@@ -95,12 +99,26 @@ class Maximizer:
             scatters = scatters + covariance.outer_products(
                 means.values - statistics.means, scatters
             )
-        return self._complete(shares, means, self.regularise(scatters, shares), previous)
+        ridged = self._add_ridge(scatters, shares)
+        floored = raise_to_floor(ridged, self.floor)
+        step = self._complete(shares, means, floored, previous)
+        # Raising the scatters is the exact M-step only if the model then takes them as they are.
+        if (
+            previous is not None
+            and floored is not ridged
+            and step.parameters.covariances is not floored
+        ):
+            old, new = (_misfit(x.parameters, ridged, shares) for x in (previous, step))
+            if new > old:
+                parameters = replace(step.parameters, covariances=previous.parameters.covariances)
+                held = {BlockName.VARIANCES: previous.solutions[BlockName.VARIANCES]}
+                return Step(parameters, step.solutions | held, previous.axes)
+        return step
 
     def project(self, parameters: Parameters) -> Step:
         """Return the feasible parameters nearest to these, which are kept if they are feasible."""
         weights = parameters.weights
-        pooled = self.structure.pool(parameters.covariances, weights)
+        pooled = raise_to_floor(self.structure.pool(parameters.covariances, weights), self.floor)
         means = self._solve_means(parameters.means, pooled, weights, None)
         return self._complete(weights, means, pooled, None)
 
@@ -120,7 +138,10 @@ class Maximizer:
         return self.columns.ridge(scatters) if self.reg_covar is None else self.reg_covar
 
     def regularise(self, scatters: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        """Add the ridge, and average whatever the model shares outright."""
+        """Add the ridge, average whatever the model shares outright, and apply the floor."""
+        return raise_to_floor(self._add_ridge(scatters, shares), self.floor)
+
+    def _add_ridge(self, scatters: np.ndarray, shares: np.ndarray) -> np.ndarray:
         ridged = covariance.add_to_diagonals(scatters, self.ridge(scatters))
         return self.structure.pool(ridged, shares)
 
@@ -254,6 +275,13 @@ class Maximizer:
         else:
             count -= self.structure.count_equalities(k, d)
         return int(count) + self.structure.count_angles(spherical, d)
+
+
+def _misfit(parameters: Parameters, scatters: np.ndarray, shares: np.ndarray) -> float:
+    """Return the covariances' part of twice the expected negative log-likelihood."""
+    factors = parameters.factors
+    traces = (covariance.squares(factors) * scatters).reshape(len(shares), -1).sum(axis=1)
+    return float(shares @ (traces - 2 * np.log(covariance.diagonals(factors)).sum(axis=1)))
 
 
 def _find_feasible_point(

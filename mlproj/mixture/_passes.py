@@ -45,6 +45,24 @@ class Census(NamedTuple):
 
 
 @dataclass(frozen=True)
+class SomeColumns:
+    """Some columns of a matrix, which are copied only a few rows at a time."""
+
+    matrix: np.ndarray
+    columns: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.matrix), len(self.columns)
+
+    def __len__(self) -> int:
+        return len(self.matrix)
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        return self.matrix[rows][:, self.columns]
+
+
+@dataclass(frozen=True)
 class Rows:
     """Data, with each row's weight and known component (or -1) if there are any.
 
@@ -52,12 +70,16 @@ class Rows:
     add up over partitions, and they take only small picklable arguments.
     """
 
-    X: np.ndarray
+    X: np.ndarray | SomeColumns
     weights: np.ndarray | None = None
     labels: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.X)
+
+    def take(self, rows: Any) -> Rows:
+        weights, labels = (None if x is None else x[rows] for x in (self.weights, self.labels))
+        return Rows(self.X[rows], weights, labels)
 
     def census(self, n_components: int) -> Census:
         def visit(rows: slice) -> tuple[Any, ...]:
@@ -86,6 +108,22 @@ class Rows:
             return totals, sums, np.square(centred, out=centred) @ weights
 
         return self._sum(visit, 2 * len(origin))
+
+    def squared_combinations(
+        self, combinations: np.ndarray, centre: np.ndarray, unit_weight: float
+    ) -> tuple[np.ndarray, ...]:
+        """Return the weighted sums of their squares about a centre, and the weights of those."""
+
+        def visit(rows: slice) -> tuple[np.ndarray, ...]:
+            centred, weights = centred_block(self.X[rows], centre), self._weights(rows, unit_weight)
+            complete = (
+                (combinations != 0) @ np.isnan(centred) == 0 if np.isnan(centred).any() else 1
+            )
+            shares = np.broadcast_to(complete * weights, (len(combinations), len(weights)))
+            squares = np.square(combinations @ np.nan_to_num(centred, copy=False))
+            return (squares * shares).sum(axis=1), shares.sum(axis=1)
+
+        return self._sum(visit, 2 * len(centre))
 
     def expectation(
         self,
@@ -146,6 +184,19 @@ class Rows:
             return [distinct], [np.bincount(copies, weights[inside])]
 
         return self._sum(visit, kernel.values_per_row)
+
+    def worst(self, kernel: Kernel, level: float, count: int) -> tuple[Rows, np.ndarray]:
+        """Return at most this many of the least likely rows under a level, with their densities."""
+
+        def visit(rows: slice) -> tuple[list, list]:
+            values = exponentiate(self._log_joint(kernel, rows)[1])[1]
+            under = np.flatnonzero((values < level) & (self._weights(rows) > 0))
+            under = under[np.argsort(values[under], kind="stable")[:count]]
+            return [under + rows.start], [values[under]]
+
+        places, values = map(np.concatenate, self._sum(visit, kernel.values_per_row))
+        lowest = np.argsort(values, kind="stable")[:count]
+        return self.take(places[lowest]), values[lowest]
 
     def size_sums(
         self,
@@ -208,7 +259,7 @@ class Rows:
 
     def _weights(self, rows: slice, unit_weight: float = 1.0) -> np.ndarray:
         if self.weights is None:
-            return np.ones(len(self.X[rows]))
+            return np.ones(rows.stop - rows.start)
         return self.weights[rows] / unit_weight
 
     def _sum(self, visit: Callable[[slice], tuple[Any, ...]], values_per_row: int) -> Any:

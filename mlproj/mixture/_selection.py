@@ -14,6 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.parallel import Parallel, delayed
 
 from mlproj.mixture._arguments import check_choice, check_settings
+from mlproj.mixture._density import warn_unless_counts
 from mlproj.mixture._diagnosis import complaints
 from mlproj.mixture._estimator import ConstrainedGaussianMixture
 from mlproj.mixture._structure import MCLUST_MODELS
@@ -60,7 +61,7 @@ def select_mixture(
         One row per candidate, best first, with the columns `n_components`, `covariance_type`,
         `bic`, `aic`, `icl`, `log_likelihood`, `n_parameters`, `converged` and `note`. A candidate
         that could not be fitted, or has a collapsed or empty component, has NaN for its figures
-        and the reason in `note`.
+        and the reason in `note`. If half of them are so, there is a warning.
 
     Raises
     ------
@@ -94,6 +95,7 @@ def select_mixture(
     # The filter is not for threads to set, and scikit-learn hands it on to other processes.
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
+        warnings.filterwarnings("ignore", "sample_weight cannot be counts")
         jobs = (delayed(_try)(candidate, X, sample_weight, labels) for candidate in candidates)
         outcomes, records = zip(*Parallel(n_jobs=n_jobs)(jobs), strict=True)
     table = pd.DataFrame(records).sort_values(criterion, kind="stable")
@@ -102,6 +104,16 @@ def select_mixture(
         if all(isinstance(outcome, ValueError) for outcome in outcomes):
             raise best
         raise ValueError(f"No candidate gave a sound fit. The first: {first['note']}")
+    if sample_weight is not None:
+        warn_unless_counts(best._read(X, sample_weight).census)
+    dropped = table[table[criterion].isna()]
+    if 2 * len(dropped) >= len(table):
+        warnings.warn(
+            f"{len(dropped)} of the {len(table)} candidates gave no sound fit, so the best was "
+            f"chosen among few. See the table's notes. The first: {dropped['note'].iloc[0]}",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
     if not best.converged_:
         warnings.warn(f"In the best model: {first['note']}", ConvergenceWarning, stacklevel=2)
     return best, table.reset_index(drop=True)

@@ -10,10 +10,13 @@ import numpy as np
 
 from mlproj.mixture._columns import AUTO_RIDGE, Columns
 from mlproj.mixture._passes import Rows
+from mlproj.mixture._structure import Structure
 
 _MAX_KMEANS_STEPS = 25
 # One k-means run on whitened data often splits along a direction that holds only noise.
 _WHITENED_RUNS = 4
+# A diagonal model of more columns than this is spared a matrix of their correlations.
+_MAX_WHITENED_FEATURES = 50
 
 
 class Points:
@@ -22,7 +25,7 @@ class Points:
     def __init__(self, values: np.ndarray, weights: np.ndarray, trim: float) -> None:
         self.weights, self.trim = weights, trim
         self._observed = None if not np.isnan(values).any() else 1.0 - np.isnan(values)
-        self.values = np.nan_to_num(values)
+        self.values = values if self._observed is None else np.nan_to_num(values)
         self._norms = np.einsum("ni,ni->n", self.values, self.values)
 
     def distances(self, centres: np.ndarray) -> np.ndarray:
@@ -69,45 +72,53 @@ class Sample:
     labels: np.ndarray
     columns: Columns
     trim: float
+    may_whiten: bool
 
     @classmethod
-    def merge(cls, rows: Rows, columns: Columns, trim: float) -> Sample:
+    def merge(cls, rows: Rows, columns: Columns, trim: float, structure: Structure) -> Sample:
         """Merge the equal rows of a sample that is small enough to sort."""
         labels = np.full(len(rows), -1.0) if rows.labels is None else rows.labels.astype(float)
-        table = np.column_stack([np.where(np.isnan(rows.X), np.inf, rows.X), labels])
-        order = np.lexsort(table.T[::-1])
+        table = np.column_stack([np.where(np.isnan(rows.X[:]), np.inf, rows.X[:]), labels])
+        order = np.argsort(table[:, 0])
+        if (table[order[1:], 0] == table[order[:-1], 0]).any():
+            order = np.lexsort(table.T[::-1])
         table, weights = table[order], None if rows.weights is None else rows.weights[order]
         is_new = np.append(True, (table[1:] != table[:-1]).any(axis=1))
         totals = np.bincount(np.cumsum(is_new) - 1, weights)
         table, totals = table[is_new][totals > 0], totals[totals > 0]
         table[np.isinf(table)] = np.nan
-        return cls(table[:, :-1], totals / totals.mean(), table[:, -1].astype(int), columns, trim)
+        may_whiten = not structure.diagonal or rows.X.shape[1] <= _MAX_WHITENED_FEATURES
+        known = table[:, -1].astype(int)
+        return cls(table[:, :-1], totals / totals.mean(), known, columns, trim, may_whiten)
 
     @cached_property
     def _core(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The centred rows, weights that leave the farthest out, and the columns' units."""
+        """The rows' centre, weights that leave the farthest out, and the columns' units."""
         columns = self.columns
         if not self.trim:
-            return self.rows - columns.centre, self.weights, columns.units
+            return columns.centre, self.weights, columns.units
         middle = np.ma.median(np.ma.masked_invalid(self.rows), axis=0).filled(columns.centre)
         centred = self.rows - middle
         rough = Points(centred * np.exp(columns.log_densities), self.weights, self.trim)
         weights = self.weights * rough.inliers(rough.distances(np.zeros((1, len(middle))))[0])
         units = np.sqrt(weights @ np.nan_to_num(centred) ** 2 / weights.sum())
-        return centred, weights, np.where(units > 0, units, columns.units)
+        return middle, weights, np.where(units > 0, units, columns.units)
 
-    @cached_property
+    # Each view is as large as the sample, so none is kept.
+    @property
     def raw(self) -> Points:
-        centred, _, units = self._core
-        return Points(centred / units.max(), self.weights, self.trim)
+        centre, _, units = self._core
+        return Points((self.rows - centre) / units.max(), self.weights, self.trim)
 
-    @cached_property
+    @property
     def scaled(self) -> Points:
-        centred, _, units = self._core
-        return Points(centred / units, self.weights, self.trim)
+        centre, _, units = self._core
+        return Points((self.rows - centre) / units, self.weights, self.trim)
 
-    @cached_property
+    @property
     def whitened(self) -> Points:
+        if not self.may_whiten:
+            return self.scaled
         scaled, weights = self.scaled.values, self._core[1]
         variances, axes = np.linalg.eigh((scaled.T * weights) @ scaled / weights.sum())
         # Flat directions hold only rounding errors, which must not be magnified.

@@ -27,17 +27,16 @@ _LABEL_COST = 4.0
 
 def make_starts(
     em: EM,
+    sample: Sample,
     recipes: list[Recipe],
     n_starts: int,
     given: dict[str, np.ndarray],
     rng: np.random.RandomState,
-) -> Iterator[Step]:
-    """Yield a feasible start from each new partition, or two if its numbering is in doubt.
+) -> Iterator[list[Step]]:
+    """Yield the feasible starts from each partition of the sample, or none if it is not new.
 
-    The rows of ``em`` must be few enough to sort. ``given`` holds the fields of `Parameters` that
-    the user chose.
+    ``given`` holds the fields of `Parameters` that the user chose.
     """
-    sample = Sample.merge(em.expectation.data.whole(), em.maximizer.columns, em.expectation.trim)
     k, seen = em.maximizer.layout.n_components, set()
     for number in range(n_starts):
         view, partition = recipes[number % len(recipes)]
@@ -47,14 +46,14 @@ def make_starts(
         else:
             members = partition(getattr(sample, view), k, rng)
         clusters = frozenset(hash(each.tobytes()) for each in members)
-        if clusters not in seen:
-            seen.add(clusters)
-            yield from _starts_from(members, sample, given, em)
+        yield [] if clusters in seen else starts_from(members, sample, given, em)
+        seen.add(clusters)
 
 
-def _starts_from(
+def starts_from(
     members: np.ndarray, sample: Sample, given: dict[str, np.ndarray], em: EM
 ) -> list[Step]:
+    """Return a feasible start from a table of memberships, or two if its numbering is in doubt."""
     maximizer, diagonal = em.maximizer, em.maximizer.structure.diagonal
     clusters = _summarise(sample, members, diagonal)
     known = sample.labels == np.arange(len(members))[:, None]

@@ -115,12 +115,12 @@ class Structure:
         frames = {"I": 0, "E": not spherical.all(), "V": np.sum(~spherical)}[self.orientation]
         return int(frames) * n_features * (n_features - 1) // 2
 
-    def publish(self, stack: np.ndarray) -> np.ndarray:
-        """Return a stack in the shape of `covariances_`."""
+    def publish(self, stack: np.ndarray, typical: int = 0) -> np.ndarray:
+        """Return a stack in the shape of `covariances_`. Spheres are read at column ``typical``."""
         if not self.compact:
             return covariance.as_matrices(stack).copy()
         if self.shape == "I":
-            stack = stack[:, 0]
+            stack = stack[:, typical]
         return (stack[0] if self.tied else stack).copy()
 
     def expand(self, published: np.ndarray, n_components: int, n_features: int) -> np.ndarray:

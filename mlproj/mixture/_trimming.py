@@ -26,7 +26,7 @@ def find_cut(data: Data, kernel: Kernel, trimmed: float) -> Cut:
     low, high, below = -np.inf, np.inf, 0.0
     slack = _ROUNDING * trimmed
     if data.n_rows > _MAX_SORTED_ROWS:
-        edges = _sorted_densities(Data.of(Rows(data.spaced(_BINS))), kernel, low, high)[0]
+        edges = _sorted_densities(Data.of(Rows(data.spaced(_BINS).X)), kernel, low, high)[0]
         totals = np.append(0, np.cumsum(data.sum(Rows.histogram, kernel, edges)[0]))
         chosen = np.searchsorted(totals[1:-1], trimmed + slack)
         low, high = np.r_[-np.inf, edges, np.inf][chosen : chosen + 2]

@@ -50,6 +50,9 @@ def test_the_constraints_hold_and_the_objective_never_falls(
     weighted, labelled, trimmed, incomplete = rng.random(4) < 0.5
     if trimmed and any(isinstance(limit, c.ClusterSize) for limit, _ in chosen):
         weighted = False
+    # Every other case is on the default path, with a column so coarse that its floor binds.
+    is_default = seed % 2 == 1
+    blobs[:, 1] = 3 * np.round(blobs[:, 1] / 3) if is_default else blobs[:, 1]
     X = np.where(incomplete & (rng.random(blobs.shape) < 0.15), np.nan, blobs)
     weights = rng.exponential(size=300) * (rng.random(300) < 0.95) if weighted else None
     labels = np.where(rng.random(300) < 0.1, np.repeat([0, 1, 2], [50, 100, 150]), -1)
@@ -59,7 +62,8 @@ def test_the_constraints_hold_and_the_objective_never_falls(
         covariance_type=kind,
         trim=0.1 * trimmed,
         # With a number here, the loop has no guard against a fall that could hide a fault.
-        reg_covar=0,
+        reg_covar="auto" if is_default else 0,
+        init_params="auto" if seed == 0 else "kmeans",
         n_init=1,
         max_iter=8,
         tol=0,
@@ -67,6 +71,7 @@ def test_the_constraints_hold_and_the_objective_never_falls(
     ).fit(X, sample_weight=weights, labels=labels if labelled else None)
     model.counted = weights > 0 if weighted else np.ones(300, dtype=bool)
 
+    assert model.n_iter_ == 8 or model.lower_bounds_[-1] - model.lower_bounds_[-2] < 1e-6
     assert np.diff(model.lower_bounds_).min() >= -1e-12
     assert all(block.success for block in model.result_.blocks.values())
     assert_allclose(model.weights_.sum(), 1, rtol=1e-14)

@@ -69,11 +69,15 @@ def test_a_collapse_warns_unless_a_constraint_prevents_it():
 
 
 @pytest.mark.parametrize("limits", [None, c.OrderedMeans(0, 2e6), c.EigenvalueRatio(100)])
-def test_collinear_and_constant_columns_give_a_finite_fit(covariance_type, limits):
-    x = 1e6 * np.random.default_rng(0).normal(size=200)
+def test_collinear_and_constant_columns_leave_the_clusters(covariance_type, limits):
+    rng = np.random.default_rng(0)
+    truth = rng.integers(2, size=200)
+    x = 1e6 * (rng.normal(size=200) + 9 * truth)
     X = np.column_stack([x, x, 3 * x, np.full(200, 0.1)])
     settings = dict(covariance_type=covariance_type, n_init=1, tol=1e-4, random_state=0)
-    assert np.isfinite(Mixture(2, constraints=limits, **settings).fit(X).score_samples(X)).all()
+    model = Mixture(2, constraints=limits, **settings).fit(X)
+    assert adjusted_rand_score(truth, model.predict(X)) == 1
+    assert_allclose(np.sort(model.means_[:, 0]), [x[truth == j].mean() for j in (0, 1)], atol=1e3)
 
 
 def test_long_thin_parallel_clusters_are_found():

@@ -96,7 +96,13 @@ def test_one_label_each_numbers_the_components(n_rows):
 
 @pytest.mark.parametrize(
     ("labels", "message"),
-    [([0], "shape"), (3, "0 to 2"), (-2, "0 to 2"), (0.5, "0.5"), ("a", "text"), (np.nan, "-1")],
+    [
+        ([0], "shape"),
+        (3, "0 to 2"),
+        (-2, "0 to 2"),
+        (0.5, "0.5"),
+        (list("abcd") * 75, "4 different"),
+    ],
 )
 def test_bad_labels_are_refused(blobs, labels, message):
     with pytest.raises(ValueError, match=message):

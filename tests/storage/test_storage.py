@@ -33,12 +33,13 @@ def test_pickle_and_joblib_keep_everything_but_no_row(models, tmp_path):
 
 
 @pytest.mark.parametrize("version", range(1, _storage.FORMAT_VERSION + 1))
-def test_every_format_opens_and_still_works(version):
+def test_every_format_opens_and_still_works(version, models):
     for model, (probabilities, report) in pickle.loads(
         (HERE / f"format-{version}.pickle").read_bytes()
     ):
         assert_allclose(model.predict_proba(saved.X), probabilities, atol=1e-12)
         assert saved.answers(model)[1] == report and model.result_.success
+        assert vars(model).keys() == vars(models[not is_classifier(model)]).keys()
         arguments = saved.ARGUMENTS if is_classifier(model) else {}
         for again in (clone(model), model.set_params(warm_start=True)):
             again.fit(saved.X, saved.Y, **arguments)

@@ -1,0 +1,114 @@
+"""State a fit: the columns that take part, their floors, and the two steps of EM."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mlproj._memory import require_memory
+from mlproj._progress import Progress
+from mlproj._validation import column_names
+from mlproj.constraints._mixture import limits_by_block
+from mlproj.constraints._mixture_limits import BlockName, Layout
+from mlproj.mixture._arguments import is_auto
+from mlproj.mixture._columns import Columns
+from mlproj.mixture._data import Data
+from mlproj.mixture._em import EM
+from mlproj.mixture._expectation import Expectation
+from mlproj.mixture._maximization import Maximizer
+from mlproj.mixture._redundancy import Redundancy
+from mlproj.mixture._structure import STRUCTURES, Structure
+
+# About how many stacks of covariances one run holds, with its statistics and their sums.
+_STACKS_HELD = 12
+
+
+@dataclass(frozen=True)
+class Setup:
+    """EM on the columns that are not ``set_aside``. ``floors`` and ``credits`` cover all columns.
+
+    ``offset`` is what the columns that are set aside add to the mean log-likelihood.
+    """
+
+    em: EM
+    set_aside: Redundancy
+    floors: np.ndarray
+    credits: np.ndarray | float
+    offset: float
+
+
+def set_up(mixture: Any, data: Data) -> Setup:
+    k, d, names = mixture.n_components, mixture.n_features_in_, column_names(mixture)
+    structure, trim, census = (
+        STRUCTURES[mixture.covariance_type],
+        float(mixture.trim),
+        data.census(k),
+    )
+    expectation = Expectation(data, census, trim)
+    _check_size(expectation, structure, d)
+    layout = Layout(structure.eigenvalue_variables(k, d), structure.diagonal, names)
+    limits = limits_by_block(mixture.constraints, layout)
+    columns = Columns.measure(data, census, k, names)
+    credits = columns.log_densities if trim else np.zeros(d)
+
+    limited = np.zeros(d, dtype=bool)
+    for rows in limits[BlockName.MEANS].values():
+        for limit in rows:
+            limited[limit.variables % d] = True
+    ridge = None if is_auto(mixture.reg_covar) else float(mixture.reg_covar)
+    floors, redundancy = np.zeros(d), Redundancy.none(d)
+    if ridge is None:
+        found = Redundancy.find(data, columns, limited, structure.diagonal, expectation.unit_weight)
+        # A column stays if a limit is on it, or if it tells of cells that others are missing.
+        idle = ~limited & (columns.constant | (not census.n_missing_cells))
+        redundancy = found.only(idle & (not limits[BlockName.VARIANCES]) & ~columns.constant.all())
+        floors = columns.floors.copy()
+        floors[found.redundant] = np.maximum(floors[found.redundant], found.variances)
+        floors[redundancy.redundant] = redundancy.variances
+
+    kept, aside = redundancy.kept, redundancy.redundant
+    observed = columns.observed[aside]
+    offset = observed @ redundancy.log_densities + (1 - observed) @ credits[aside]
+    columns, expectation = replace(columns, floors=floors), replace(expectation, credits=credits)
+    if len(aside):
+        data, columns = data.with_columns(kept), columns.select(kept)
+        census = data.census(k) if census.n_missing_cells else census
+        expectation = Expectation(data, census, trim, credits[kept])
+        variables = structure.eigenvalue_variables(k, len(kept))
+        layout = Layout(variables, structure.diagonal, None if names is None else names[kept])
+        limits[BlockName.MEANS] = {
+            name: [replace(x, variables=_renumbered(x.variables, d, kept)) for x in rows]
+            for name, rows in limits[BlockName.MEANS].items()
+        }
+    em = EM(
+        expectation.limited(limits[BlockName.SIZES]),
+        Maximizer(limits, structure, layout, columns, ridge, mixture.solver),
+        mixture.tol,
+        mixture.max_iter,
+        Progress(mixture.verbose),
+    )
+    floors[kept] = em.maximizer.floor
+    return Setup(em, redundancy, floors, credits if trim else 0.0, float(offset))
+
+
+def _renumbered(means: np.ndarray, n_features: int, kept: np.ndarray) -> np.ndarray:
+    components, features = np.divmod(means, n_features)
+    return components * len(kept) + np.searchsorted(kept, features)
+
+
+def _check_size(expectation: Expectation, structure: Structure, n_features: int) -> None:
+    k = len(expectation.census.n_labelled)
+    n_rows = int(expectation.census.n_rows * (1 - expectation.trim) + 1e-9)
+    if n_rows < k or expectation.data.n_rows < 2:
+        raise ValueError(
+            f"Expected n_samples >= n_components and at least 2, but got n_components={k} and "
+            f"n_samples={n_rows}, not counting rows that are trimmed or weigh nothing."
+        )
+    require_memory(
+        8 * _STACKS_HELD * math.prod(structure.stack_shape(k, n_features)),
+        f"Fitting {k:,} covariances of {n_features:,} columns",
+        'Use covariance_type="diag", fewer components, or fewer columns, as from PCA.',
+    )
