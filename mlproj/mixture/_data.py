@@ -85,7 +85,8 @@ class Data:
             known = [
                 np.unique(np.linspace(0, n, min(per_label, int(n)), False) // 1) for n in totals[1:]
             ]
-            return [np.sort(rng.uniform(size=size)) * totals[0], *known]
+            # One draw from each stretch of the weight, as many copies of a row could collapse.
+            return [(np.arange(size) + rng.uniform(size=size)) * (totals[0] / size), *known]
 
         return Data.of(self._select(choose, by_weight=True, n_labels=n_labels * self.has_labels))
 

@@ -64,9 +64,9 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         The most EM iterations for each start.
     n_init : "auto" or int, default="auto"
         The number of starts. "auto" is one of each kind in `init_params`, or a single start when
-        `means_init` is given or the rows can be split in only one way. They are compared on a sample if
-        there are more than 20,000 rows, and the best are repaired by moving components. There is no
-        repair if a starting value is given, or with ``n_init=1`` and a named `init_params`.
+        `means_init` is given or the rows can be split in only one way. Starts are compared on a
+        sample if there are more than 20,000 rows, and the best are repaired by moving components.
+        There is no repair from a given start, or with ``n_init=1`` and a named `init_params`.
     init_params : {"auto", "kmeans", "k-means++", "random", "random_from_data"}, default="auto"
         How starts are made. "auto" cycles through ten kinds: k-means and random choices of rows,
         on the raw, scaled and whitened data.

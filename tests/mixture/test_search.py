@@ -59,7 +59,6 @@ def test_a_small_cluster_in_many_dimensions_keeps_all_its_rows(monkeypatch):
 
 @pytest.mark.parametrize("sample_rows", [20_000, 100])
 @pytest.mark.parametrize("init_params", ["auto", "random_from_data"])
-@pytest.mark.filterwarnings("ignore:In other starts")
 def test_more_starts_never_score_lower(monkeypatch, sample_rows, init_params):
     monkeypatch.setattr(_search, "_SAMPLE_ROWS", sample_rows)
     monkeypatch.setattr(_search, "_SAMPLE_ROWS_PER_MEAN", 1)
