@@ -22,8 +22,8 @@ def useless_components(run: Run) -> list[int]:
 
 def is_on_a_heap(run: Run) -> bool:
     """Tell whether a component has collapsed onto several equal rows."""
-    assert run.statistics is not None
-    found = run.degenerate()["collapsed"]
+    if not (found := run.degenerate()["collapsed"]) or run.statistics is None:
+        return False
     scatters, shares = run.statistics.scatters[found], run.statistics.shares[found]
     ridge = run.em.maximizer.columns.ridge(scatters)
     points = np.all(covariance.diagonals(scatters) < FLAT_RIDGES * ridge, axis=1)

@@ -20,6 +20,7 @@ from mlproj.mixture._passes import Rows
 from mlproj.mixture._splits import Sample
 
 _POWER_STEPS = 8
+_OTHER_CUT_LOSS = 10.0
 # Two sets that have this share of their rows in common lead EM to the same place.
 _ALIKE = 0.8
 # With fewer rows than this for each component and column, single rows bend the covariances.
@@ -134,7 +135,8 @@ class Moves:
             return
         for split in self._splits(removal.heir, np.isin(self._owners, removal[1:]), mean, factor):
             if not any(_are_alike(split.rows, rows) for rows in present):
-                yield split
+                # Nothing but a trial can show that another cut is better than EM's own.
+                yield split._replace(gain=min(split.gain, removal.cost - _OTHER_CUT_LOSS))
 
     def _splits(
         self, parent: int, belongs: np.ndarray, mean: np.ndarray, factor: np.ndarray
@@ -152,7 +154,9 @@ class Moves:
         if len(rows) >= 2 * self._fewest:
             for scores in _projections(offsets / self._units, whitened, weights):
                 if cut := _best_cut(scores, weights, self._fewest):
-                    splits.append(Split(cut[0], parent, rows[cut[1]]))
+                    # The best of many cuts gains about this much by chance.
+                    luck = np.sqrt(weights @ weights) / 2
+                    splits.append(Split(cut[0] - luck, parent, rows[cut[1]]))
         distinct: list[Split] = []
         for split in sorted(splits, key=lambda split: -split.gain):
             if not any(_are_alike(split.rows, other.rows) for other in distinct):

@@ -17,6 +17,7 @@ from mlproj.mixture._diagnosis import is_on_a_heap, useless_components
 from mlproj.mixture._em import EM, Run
 from mlproj.mixture._maximization import Step
 from mlproj.mixture._moves import Moves
+from mlproj.mixture._passes import Rows
 from mlproj.mixture._splits import Recipe, Sample
 from mlproj.mixture._starts import make_starts, starts_from
 
@@ -72,7 +73,7 @@ def search(em: EM, plan: Plan, rng: np.random.RandomState) -> Run:
     small = _Search(replace(em, expectation=expectation, tol=tol))
     starts = make_starts(small.em, small.sample, plan.recipes, plan.n_starts, plan.given, rng)
     if is_small:
-        return small.conclude(_last(small.leaders(starts, plan.repairs)))
+        return small.conclude(_last(small.leaders(starts, plan.repairs)), is_sample=False)
     finalists: list[Run] = []
     if plan.first_is_plain:
         first = next(starts)
@@ -85,7 +86,7 @@ def search(em: EM, plan: Plan, rng: np.random.RandomState) -> Run:
         em.progress.say(f"Continuing on all {em.expectation.data.n_rows:,} rows")
         with suppress(SingularCovarianceError):
             finalists.append(run_to_the_end(em, enriched.step))
-    return small.conclude(_last(_records(finalists)))
+    return small.conclude(_last(_records(finalists)), is_sample=True)
 
 
 def run_to_the_end(em: EM, start: Step) -> Run:
@@ -102,7 +103,7 @@ def _with_rare_rows(em: EM, run: Run) -> Run:
             break
         em.progress.say("Adding the worst-explained rows to the sample")
         try:
-            small = _Search(replace(run.em, expectation=expectation))
+            small = _Search(replace(em, expectation=expectation))
             settled = run_to_the_end(small.em, run.step)
         except SingularCovarianceError:
             break
@@ -194,21 +195,45 @@ class _Search:
         return run
 
     def _first_climb(self, run: Run, thorough: bool) -> Run | None:
-        useless = useless_components(run)
-        moves = Moves(run, self.sample).in_order(useless)
+        useless, (sound, height) = useless_components(run), _rank(run)
+        moves, goal = Moves(run, self.sample).in_order(useless), height - self._optimism(run)
         for number, move in enumerate(moves[: _THOROUGH_MOVES if thorough else _MOST_MOVES]):
             if not thorough and number >= _SURE_MOVES and move.gain < -_HOPELESS:
                 break
             for start in starts_from(move.members(), self.sample, {}, self.em)[:1]:
-                trial = self._race(start, _rank(run))
-                if trial and trial.degenerate()["collapsed"]:
-                    self._heaped |= is_on_a_heap(trial)
-                if trial and trial.finished and _repairs(trial, run, len(useless)):
+                if (trial := self._race(start, (sound, goal))) is None:
+                    continue
+                self._heaped |= is_on_a_heap(trial)
+                if trial.finished and self._improves(trial, goal, len(useless)):
                     _announce(f"Repair, {move.name}", trial)
                     return trial
         return None
 
-    def conclude(self, best: Run | None) -> Run:
+    def _improves(self, trial: Run, goal: float, n_useless: int) -> bool:
+        """Tell whether a move left fewer useless components, or else climbed and is sound."""
+        if n_useless and trial.evaluation.is_exact:
+            return len(useless_components(trial)) < n_useless
+        sound, height = _rank(trial)
+        return sound and height - self._optimism(trial) > goal + max(
+            _SAME_MAXIMUM * self.em.tol, _TIE
+        )
+
+    def _optimism(self, run: Run) -> float:
+        """Return how much better a run fits a weighted sample than it will fit all rows.
+
+        Each parameter fits one row's noise, and each sampled row stands for many. Without this, a
+        spare component on sampled rows would beat a real one on rare rows.
+        """
+        expectation, weights = self.em.expectation, self.sample.weights
+        if expectation.stands_for is None:
+            return 0.0
+        kernel = expectation.kernel(run.step.parameters)
+        owners = Rows(self.sample.rows).collect(kernel, lambda joint: joint.argmax(axis=0))
+        squares, totals = np.bincount(owners, weights**2), np.bincount(owners, weights)
+        each = self.em.maximizer.count_free_parameters([]) / len(run.step.parameters.weights)
+        return float(each * np.sum(squares[totals > 0] / totals[totals > 0]) / weights.sum())
+
+    def conclude(self, best: Run | None, is_sample: bool) -> Run:
         """Note whether the search chose this run over collapses that the user should hear of."""
         if best is None:
             raise SingularCovarianceError
@@ -216,7 +241,8 @@ class _Search:
         likelier = [run for run in self._runs if run.history[-1] > own + _TIE]
         collapses = [run for run in likelier if run.degenerate()["collapsed"]]
         # Collapses are a feature of the data, not bad luck, if they are common or onto a heap.
-        is_common = 2 * len(collapses) >= max(len(self._runs), 1)
+        # A rare cluster collapses in a sample, and not on all rows.
+        is_common = not is_sample and 2 * len(collapses) >= max(len(self._runs), 1)
         best.avoided_collapse = is_common or self._heaped or any(map(is_on_a_heap, collapses))
         _announce("Best", best)
         return best
@@ -227,25 +253,13 @@ def _rank(run: Run) -> Rank:
     return run.evaluation.is_exact and not useless_components(run), run.history[-1]
 
 
-def _beats(run: Run, other: Run | None, margin: float = _TIE) -> bool:
-    if other is None:
-        return True
-    sound, height = _rank(other)
-    return _rank(run) > (sound, height + max(margin, _TIE))
-
-
-def _repairs(trial: Run, run: Run, n_useless: int) -> bool:
-    """Tell whether a move left fewer useless components, or else climbed with a sound result."""
-    if n_useless and trial.evaluation.is_exact:
-        return len(useless_components(trial)) < n_useless
-    return _beats(trial, run, _SAME_MAXIMUM * run.em.tol)
-
-
 def _records(runs: Iterable[Run]) -> Iterator[Run]:
-    best = None
+    """Yield each run that beats all before it."""
+    sound, height = False, -np.inf
     for run in runs:
-        if _beats(run, best):
-            yield (best := run)
+        if _rank(run) > (sound, height + _TIE):
+            sound, height = _rank(run)
+            yield run
 
 
 def _last(runs: Iterable[Run]) -> Run | None:

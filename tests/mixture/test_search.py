@@ -102,3 +102,11 @@ def test_one_iteration_at_a_time_converges(blobs):
     assert model.score(blobs) == pytest.approx(
         Mixture(3, random_state=0).fit(blobs).score(blobs), 1e-5
     )
+
+
+def test_several_rare_clusters_beat_a_spare_component_on_sampled_rows(monkeypatch):
+    monkeypatch.setattr(_search, "_SAMPLE_ROWS", 4000)
+    means = [[0, 0, 0], [7, 0, 0], [60, 0, 40], [0, -50, 0], [0, 80, 80]]
+    X, _ = draw(0, means, [40_000, 40_000, 12, 20, 9])
+    sizes = np.sort(Mixture(5, random_state=0).fit(X).weights_) * len(X)
+    assert_allclose(sizes[:3], [9, 12, 20])
