@@ -12,13 +12,13 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
+from mlproj.optimize._dual import DualActiveSet
 from mlproj.optimize._faces import FaceBasis, Polyhedron
-from mlproj.optimize._projection import DEPENDENT, REPEATED, NoProjection, Projector
+from mlproj.optimize._projection import DEPENDENT, REPEATED, NoProjection
 from mlproj.optimize._result import Status
-from mlproj.optimize._settings import EPSILON, MANY_VARIABLES, ROUNDING, Array, dense
+from mlproj.optimize._scaling import equilibrate, scale_matrix
+from mlproj.optimize._settings import EPSILON, GRADIENT_TOL, MANY_VARIABLES, ROUNDING, Array, dense
 
-# The projected gradient that counts as zero, relative to the gradient's terms.
-GRADIENT_TOL = 1e-11
 # With this many variables per row, changing one bound at a time is too slow.
 MOSTLY_BOUNDS = 20
 
@@ -35,7 +35,7 @@ class QuadraticRun:
     ray: Array | None
 
 
-def _find_start(region: Polyhedron, x: Array) -> Array:
+def find_start(region: Polyhedron, x: Array) -> Array:
     """Return a feasible point, near `x` if that is easy, or raise NoProjection."""
     size, matrix = region.size, sparse.csr_array(region.matrix)
     lower, upper = region.lower[size:], region.upper[size:]
@@ -87,7 +87,9 @@ def _find_start_exactly(region: Polyhedron, x: Array, weights: Array | None) -> 
             raise NoProjection(weights, x)
     if size > MANY_VARIABLES:
         raise NoProjection(weights, x)
-    return region.nearest(x, partial(Projector, np.eye(size), np.zeros(size), dense(region.matrix)))
+    return region.nearest(
+        x, partial(DualActiveSet, np.eye(size), np.zeros(size), dense(region.matrix))
+    )
 
 
 class _ActiveSet:
@@ -225,11 +227,6 @@ class _ActiveSet:
         return QuadraticRun(self.x, multipliers, status, nit, residual, self.ray)
 
 
-def _power_of_two(sizes: Array) -> Array:
-    """Scaling by powers of two is exact, so a point on a scaled bound is on the true one."""
-    return np.exp2(np.round(np.log2(np.where(sizes > 0, sizes, 1.0))))
-
-
 def minimize_quadratic(
     product: Callable[[Array], Array],
     diagonal: Array,
@@ -243,21 +240,12 @@ def minimize_quadratic(
     `diagonal` is the matrix's diagonal or an estimate: scaling by it is the preconditioner.
     A positive `forcing` accepts an optimality error of that share of ``product(x)``.
     """
-    squares, positive = sparse.csr_array(region.matrix).power(2), diagonal[diagonal > 0]
-    own = diagonal / np.exp(np.log(positive).mean()) if len(positive) else diagonal
-    columns = np.ones(region.size)
-    for _ in range(3):
-        rows = 1 / _power_of_two(np.sqrt(squares @ columns**2))
-        columns = 1 / _power_of_two(np.sqrt(np.maximum(own, squares.T @ rows**2)))
-    rows = 1 / _power_of_two(np.sqrt(squares @ columns**2))
-    if sparse.issparse(region.matrix):
-        matrix = sparse.csr_array(region.matrix.multiply(rows[:, None]).multiply(columns))
-    else:
-        matrix = rows[:, None] * region.matrix * columns
+    columns, rows, _ = equilibrate(diagonal, region.matrix)
+    matrix = scale_matrix(region.matrix, rows, columns)
     scales = np.concatenate([1 / columns, rows])
     scaled = Polyhedron(matrix, region.lower * scales, region.upper * scales)
     try:
-        start = _find_start(scaled, x / columns)
+        start = find_start(scaled, x / columns)
     except NoProjection as error:
         weights = None if error.weights is None else scales * error.weights
         raise NoProjection(weights, None if error.x is None else columns * error.x) from None

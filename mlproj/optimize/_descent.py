@@ -9,9 +9,9 @@ from mlproj.optimize._convexity import bends_down, is_indefinite
 from mlproj.optimize._metric import Metric, Newton, Secant, guess_metric
 from mlproj.optimize._operators import Hessian, Operator, add_hessians
 from mlproj.optimize._problem import FeasibleSet, Objective, Point
-from mlproj.optimize._projection import Face, NoProjection
+from mlproj.optimize._projection import NoProjection, Projection
 from mlproj.optimize._result import Iteration, Status
-from mlproj.optimize._settings import EPSILON, ROUNDING, Array
+from mlproj.optimize._settings import EPSILON, MANY_VARIABLES, ROUNDING, Array, dense
 from mlproj.optimize._step import LocalModel, Step
 
 # Steps in a row that lower neither the objective nor the residual before a run has stalled.
@@ -27,7 +27,7 @@ class Run:
     status: Status = Status.STALLED
     history: list[Iteration] = field(default_factory=list)
     ray: Array | None = None
-    face: Face = field(default_factory=dict)
+    projection: Projection | None = None
     model: LocalModel | None = None
     metric: Metric | None = None
     convex: bool = True
@@ -49,7 +49,13 @@ def choose_metric(
 
         return Newton(lagrangian, len(region.curved.limits))
     known = own(x) if own and initial is None else initial
-    return guess_metric(len(x)) if known is None or isinstance(known, Operator) else Secant(known)
+    if (
+        known is None
+        or isinstance(known, Operator)
+        or (known is not initial and len(x) > MANY_VARIABLES)
+    ):
+        return guess_metric(len(x))
+    return Secant(dense(known))
 
 
 def _is_stuck(history: list[Iteration], scale: float) -> bool:
@@ -61,7 +67,7 @@ def _is_stuck(history: list[Iteration], scale: float) -> bool:
 
 def _linearise(region: FeasibleSet, run: Run, metric: Metric, start: Point) -> LocalModel | None:
     try:
-        return LocalModel(region, run.point, metric.factor(run.point), run.face, start)
+        return LocalModel(region, run.point, metric.factor(run.point), run.projection, start)
     except NoProjection:
         return None
 
@@ -109,7 +115,7 @@ def descend(
         run.model, residual = model, model.residual if model else np.inf
         run.history.append(Iteration(point.fun, step_size, residual))
         if model:
-            run.multipliers, run.face = model.projection.multipliers, model.projection.face
+            run.multipliers, run.projection = model.projection.multipliers, model.projection
         if should_stop(point):
             return run.ended(Status.STOPPED)
         if np.abs(point.x).max() > horizon:

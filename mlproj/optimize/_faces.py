@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import qr, solve_triangular
 
-from mlproj.optimize._projection import DEPENDENT, Face, NoProjection
+from mlproj.optimize._projection import DEPENDENT, NoProjection
 from mlproj.optimize._settings import ROUNDING, Array, dense, row_rounding
 
 
@@ -59,18 +59,17 @@ class Polyhedron:
         """Return +1 where `x` is on an upper bound, -1 on a lower bound and 0 elsewhere."""
         return np.where(x >= self.upper[: self.size], 1.0, -1.0 * (x <= self.lower[: self.size]))
 
-    def land(self, x: Array, face: Face) -> Array:
+    def land(self, x: Array, face: Array) -> Array:
         """Put `x` exactly on the bounds of a face, and within all others."""
-        x = self.clip(x)
-        for row, sign in face.items():
-            if row < self.size:
-                x[row] = self.upper[row] if sign > 0 else self.lower[row]
-        return x
+        sides, size = face[: self.size], self.size
+        return np.where(
+            sides, np.where(sides > 0, self.upper[:size], self.lower[:size]), self.clip(x)
+        )
 
-    def nearest(self, x: Array, make_projector: Callable[[Array, Face], Any]) -> Array:
+    def nearest(self, x: Array, make_projector: Callable[[Array], Any]) -> Array:
         """Return the polyhedron's point nearest `x`, or raise NoProjection.
 
-        ``make_projector(noise, face)`` supplies a projector in the Euclidean metric.
+        ``make_projector(noise)`` supplies a projector in the Euclidean metric.
         """
         x = self.clip(x)
         # A long move carries rounding of its own size, which projecting again removes.
@@ -79,7 +78,7 @@ class Polyhedron:
                 return x
             values, noise = self.values(x), row_rounding(self.magnitudes, np.abs(x))
             try:
-                found = make_projector(noise, {}).project(self.lower - values, self.upper - values)
+                found = make_projector(noise).project(self.lower - values, self.upper - values)
             except NoProjection as error:
                 end = x if error.x is None else self.clip(x + error.x)
                 raise NoProjection(error.weights, end) from None

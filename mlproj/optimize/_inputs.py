@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from mlproj.optimize._differences import differentiate
 from mlproj.optimize._faces import stack_rows
-from mlproj.optimize._operators import Hessian, add_hessians, as_operator
+from mlproj.optimize._operators import Hessian, add_hessians, as_operator, compact
 from mlproj.optimize._problem import CurvedRows, FeasibleSet, Objective
 from mlproj.optimize._settings import FEW_VARIABLES, Array, dense
 
@@ -75,10 +75,12 @@ def _shaped(value: Any, shape: tuple[int, ...], name: str) -> Array:
 
 
 def _hessian(value: Any, size: int, name: str) -> Hessian:
-    implicit = sparse.issparse(value) or isinstance(value, LinearOperator)
-    if implicit and size > FEW_VARIABLES and value.shape == (size, size):
-        return as_operator(value)
-    return _shaped(value, (size, size), name)
+    if getattr(value, "shape", None) == (size, size):
+        if isinstance(value, LinearOperator) and size > FEW_VARIABLES:
+            return as_operator(value)
+        if sparse.issparse(value):
+            return compact(value)
+    return compact(_shaped(value, (size, size), name))
 
 
 def _limits(lower: Any, upper: Any, count: int, name: str) -> tuple[Array, Array]:
@@ -292,7 +294,7 @@ def read_constraints(
                 origins += [Origin(index, int(row)) for row in equality.rows]
             continue
         matrix = constraint.A
-        matrix = matrix if sparse.issparse(matrix) and size > FEW_VARIABLES else dense(matrix)
+        matrix = compact(matrix if sparse.issparse(matrix) else dense(matrix))
         if matrix.shape[1] != size or not np.isfinite(matrix.sum()):
             raise ValueError(
                 f"The matrix of constraint {index} must be finite, with one column for each of "

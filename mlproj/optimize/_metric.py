@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
-from mlproj.optimize._operators import Hessian, Operator, as_operator
+from mlproj.optimize._operators import Hessian, Matrix, Operator, add_to_diagonal, as_operator
 from mlproj.optimize._problem import Point
 from mlproj.optimize._settings import MANY_VARIABLES, Array
 
@@ -22,8 +22,8 @@ OUTGROWN = 1e5
 class Metric(Protocol):
     """Supplies the metric at each iterate and learns from each step."""
 
-    def factor(self, point: Point) -> Array | Operator:
-        """Return the metric's lower Cholesky factor or, for a wide problem, its products."""
+    def factor(self, point: Point) -> Matrix | Operator:
+        """Return the metric as a matrix or, if it is known only so, as its products."""
 
     def update(self, old: Point, new: Point, weights: Array, step_size: float) -> None:
         """Take in a step, with the curved rows' multipliers in `weights`."""
@@ -34,15 +34,15 @@ def neutral_curvature(point: Point) -> float:
     return float(np.abs(point.gradient).max() / max(1.0, np.abs(point.x).max())) or 1.0
 
 
-def _cholesky(matrix: Array, diagonal: Array, damping: float) -> Array | None:
+def _cholesky(matrix: Array, diagonal: Array, damping: float) -> Matrix | None:
     """Factor ``matrix + damping * diag(diagonal)``, unless it is singular to working precision."""
-    damped = matrix + np.diag(damping * diagonal) if damping else matrix
+    damped = add_to_diagonal(matrix, damping * diagonal) if damping else matrix
     factor, failed = dpotrf(damped, lower=1, clean=1)
     sound = not failed and (factor.diagonal() ** 2 > LEAST_DAMPING / 2 * diagonal).all()
-    return factor if sound else None
+    return Matrix(damped, factor) if sound else None
 
 
-def _damped_cholesky(matrix: Array, diagonal: Array, damping: float) -> Array:
+def _damped_cholesky(matrix: Array, diagonal: Array, damping: float) -> Matrix:
     if not np.isfinite(matrix).all():
         raise ValueError("The Hessian is not finite at a feasible point. Check `hess`.")
     while (factor := _cholesky(matrix, diagonal, damping)) is None:
@@ -58,17 +58,22 @@ class Newton:
 
     def __init__(self, hessian: Callable[[Array, Array], Hessian], n_curved: int):
         self.hessian, self.weights = hessian, np.zeros(n_curved)
-        self.damping, self.overshot = 1e-3, False
+        self.damping, self.overshot, self.was_cut = 1e-3, False, False
         self.suspect: Array | None = None
 
-    def factor(self, point: Point) -> Array | Operator:
+    def factor(self, point: Point) -> Matrix | Operator:
         matrix, neutral = self.hessian(point.x, self.weights), neutral_curvature(point)
         product, own = as_operator(matrix)
         diagonal = np.abs(own)
         diagonal = np.where(diagonal > (neutral if self.overshot else 0), diagonal, neutral)
-        if isinstance(matrix, Operator) or len(matrix) > MANY_VARIABLES:
+        if isinstance(matrix, Operator):
             added = self.damping * diagonal
             return Operator(lambda vector: product(vector) + added * vector, np.abs(own) + added)
+        if not isinstance(matrix, np.ndarray) or len(matrix) > MANY_VARIABLES:
+            # With no factor to show that it is regular, it is taken to be until a step is cut.
+            least = self.damping if self.was_cut else 100 * LEAST_DAMPING
+            shares = np.where(own > 0, least, self.damping)
+            return Matrix(add_to_diagonal(matrix, shares * diagonal - np.minimum(own, 0)))
         exact = _cholesky(matrix, diagonal, 0.0)
         self.suspect = matrix if exact is None else None
         if exact is None or self.overshot:
@@ -77,6 +82,7 @@ class Newton:
 
     def update(self, old: Point, new: Point, weights: Array, step_size: float) -> None:
         self.weights, self.overshot = weights, step_size < 1e-3
+        self.was_cut |= step_size < 0.1
         if step_size == 1:
             self.damping = max(self.damping / 30, 100 * LEAST_DAMPING)
         else:
@@ -90,15 +96,15 @@ class Secant:
         self.matrix = matrix
         self.unscaled, self.outgrown = matrix is None, np.inf
 
-    def factor(self, point: Point) -> Array:
+    def factor(self, point: Point) -> Matrix:
         if self.matrix is None:
             self.matrix = neutral_curvature(point) * np.eye(len(point.x))
             self.outgrown = OUTGROWN * max(1.0, np.abs(point.x).max())
         diagonal = np.diag(self.matrix)
         diagonal = np.where(diagonal > 0, diagonal, neutral_curvature(point))
-        factor = _damped_cholesky(self.matrix, diagonal, 0.0)
-        self.matrix = factor @ factor.T
-        return factor
+        damped = _damped_cholesky(self.matrix, diagonal, 0.0)
+        self.matrix = damped.values
+        return damped
 
     def update(self, old: Point, new: Point, weights: Array, step_size: float) -> None:
         assert self.matrix is not None

@@ -8,12 +8,33 @@ from scipy.sparse.linalg import LinearOperator
 
 from mlproj.optimize._certificate import Unsolved, search_or_refute
 from mlproj.optimize._conjugate import QuadraticRun, minimize_quadratic
+from mlproj.optimize._face_search import FaceSearch
 from mlproj.optimize._inputs import read_bounds, read_constraints, read_vector
-from mlproj.optimize._operators import as_operator
+from mlproj.optimize._operators import as_operator, compact
 from mlproj.optimize._problem import FeasibleSet
+from mlproj.optimize._projector import MOST_OPERATIONS, WORTH_A_SEARCH
 from mlproj.optimize._repeats import ease_repeats_at, holds_to_rounding
 from mlproj.optimize._result import OptimizeResult, Status, outcome
-from mlproj.optimize._settings import EPSILON, dense
+from mlproj.optimize._settings import EPSILON, Array, dense
+
+
+def _by_faces(P: Any, q: Array, region: FeasibleSet) -> QuadraticRun | None:
+    """Search for the whole face where that pays. It proves nothing if it finds none."""
+    if isinstance(P, LinearOperator) or len(region.lower) < 2 * WORTH_A_SEARCH:
+        return None
+    noise = np.zeros(len(region.lower))
+    search = FaceSearch(compact(P), region.matrix, noise, is_definite=False)
+    if search.system.cost > MOST_OPERATIONS:
+        return None
+    if not (found := search.project(q, region.lower, region.upper, None)):
+        return None
+    x, multipliers = region.land(found.step, found.face), found.multipliers
+    if region.excess(x).any():
+        return None
+    image = P @ x
+    imbalance = image + q + multipliers[: len(x)] + multipliers[len(x) :] @ region.matrix
+    residual = np.abs(imbalance).max() / (max(np.abs(image).max(), np.abs(q).max()) or 1.0)
+    return QuadraticRun(x, multipliers, Status.OPTIMAL, search.n_faces, float(residual), None)
 
 
 def solve_qp(
@@ -57,7 +78,7 @@ def solve_qp(
         raise ValueError("solve_qp takes LinearConstraints only. Use minimize for the others.")
 
     def solve(within: FeasibleSet) -> QuadraticRun:
-        run = minimize_quadratic(product, diagonal, q, within, x)
+        run = _by_faces(P, q, within) or minimize_quadratic(product, diagonal, q, within, x)
         if run.status is Status.OPTIMAL and (
             within.excess(run.x).any() or not holds_to_rounding(region, run.x)
         ):

@@ -12,6 +12,8 @@ EPSILON = float(np.finfo(float).eps)
 # The error of a computed sum, relative to the sum of its terms' sizes.
 ROUNDING = 8 * EPSILON
 DEFAULT_TOL = 1e-8
+# The projected gradient that counts as zero, relative to the gradient's terms.
+GRADIENT_TOL = 1e-11
 # When rounding stops all progress, this relative gap in the objective counts as optimal.
 STALL_GAP = 1e-12
 # The share of the objective's range that the errors of finite differences may be worth.

@@ -8,12 +8,20 @@ import numpy as np
 
 from mlproj.optimize._descent import choose_metric, descend
 from mlproj.optimize._faces import stack_rows
-from mlproj.optimize._operators import Hessian, Operator, add_hessians, append_variable
+from mlproj.optimize._operators import (
+    Hessian,
+    Matrix,
+    add_hessians,
+    append_variable,
+    compact,
+    diagonal_matrix,
+)
 from mlproj.optimize._problem import CurvedRows, FeasibleSet, Objective, Point
 from mlproj.optimize._projection import NoProjection
+from mlproj.optimize._projector import Projector
 from mlproj.optimize._result import Status
-from mlproj.optimize._settings import DEFAULT_TOL, EPSILON, MANY_VARIABLES, Array
-from mlproj.optimize._step import evaluate, make_projector
+from mlproj.optimize._settings import DEFAULT_TOL, EPSILON, Array
+from mlproj.optimize._step import evaluate
 
 # Far from the feasible set the rows' scales change fast, so the search rescales now and then.
 ROUNDS, STEPS_PER_ROUND = 12, 100
@@ -52,8 +60,9 @@ def _meet_linear_rows(region: FeasibleSet, x: Array) -> Array:
     size = region.size
     if not region.excess(x := region.clip(x)).any():
         return x
-    metric = np.eye(size) if size <= MANY_VARIABLES else Operator(np.copy, np.ones(size))
-    return region.nearest(x, partial(make_projector, metric, np.zeros(size), region.matrix))
+    identity = compact(diagonal_matrix(np.ones(size)))
+    metric = Matrix(identity, identity if isinstance(identity, np.ndarray) else None)
+    return region.nearest(x, partial(Projector, metric, np.zeros(size), region.matrix))
 
 
 def _with_level(region: FeasibleSet, scales: Array, floor: float) -> FeasibleSet:
@@ -65,7 +74,7 @@ def _with_level(region: FeasibleSet, scales: Array, floor: float) -> FeasibleSet
         return append_variable(rows.hessian(lifted[:-1], weights))
 
     return FeasibleSet(
-        stack_rows([region.matrix.T, np.zeros((1, region.matrix.shape[0]))]).T,
+        compact(stack_rows([region.matrix.T, np.zeros((1, region.matrix.shape[0]))]).T),
         np.insert(region.lower, size, floor),
         np.insert(region.upper, size, np.inf),
         CurvedRows(

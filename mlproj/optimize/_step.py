@@ -1,15 +1,15 @@
 """One step of the extended Rosen method: project, tilt inward, bend, and search."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mlproj.optimize._faces import stack_rows
-from mlproj.optimize._operators import Operator
+from mlproj.optimize._operators import Matrix, Operator
 from mlproj.optimize._problem import FeasibleSet, Objective, Point
-from mlproj.optimize._projection import Face, NoProjection, Projection, Projector
-from mlproj.optimize._settings import EPSILON, ROUNDING, STALL_GAP, Array, dense, row_rounding
-from mlproj.optimize._wide import WideProjector
+from mlproj.optimize._projection import NoProjection, Projection
+from mlproj.optimize._projector import Projector
+from mlproj.optimize._settings import EPSILON, ROUNDING, STALL_GAP, Array, row_rounding
 
 SUFFICIENT_DECREASE = 1e-4
 MAX_TILT = 0.1
@@ -20,14 +20,6 @@ class Step(NamedTuple):
 
     point: Point
     size: float
-
-
-def make_projector(
-    factor: Array | Operator, gradient: Array, matrix: Any, noise: Array, face: Face
-) -> Projector | WideProjector:
-    if isinstance(factor, Operator):
-        return WideProjector(factor, gradient, matrix)
-    return Projector(factor, gradient, dense(matrix), noise, face)
 
 
 def evaluate(objective: Objective, region: FeasibleSet, x: Array, ceiling: float) -> Point | None:
@@ -56,19 +48,20 @@ class LocalModel:
         self,
         region: FeasibleSet,
         point: Point,
-        factor: Array | Operator,
-        face: Face,
+        metric: Matrix | Operator,
+        last: Projection | None,
         start: Point,
     ):
         self.region, self.point = region, point
         self.curved = slice(len(region.lower), None)
-        matrix, sizes = stack_rows([region.matrix, point.jacobian]), np.abs(point.x)
+        matrix = stack_rows([region.matrix, point.jacobian]) if len(point.curved) else region.matrix
+        sizes = np.abs(point.x)
         values = np.concatenate([region.values(point.x), point.curved])
-        self.magnitudes = abs(matrix)
+        self.magnitudes = abs(matrix) if len(point.curved) else region.magnitudes
         self.noise = row_rounding(self.magnitudes, sizes)
         self.noise[self.curved] += ROUNDING * np.abs(point.curved)
         self.lower, self.upper = (limit - values for limit in region.row_limits)
-        self.projector = make_projector(factor, point.gradient, matrix, self.noise, face)
+        self.projector = Projector(metric, point.gradient, matrix, self.noise, last)
         try:
             self.projection = self.projector.project(self.lower, self.upper)
         except NoProjection:
@@ -76,7 +69,7 @@ class LocalModel:
             loose = self.lower < self.upper
             self.lower = np.where(loose, np.minimum(self.lower, 0), 0.0)
             self.upper = np.where(loose, np.maximum(self.upper, 0), 0.0)
-            self.projector = make_projector(factor, point.gradient, matrix, self.noise, {})
+            self.projector = Projector(metric, point.gradient, matrix, self.noise)
             self.projection = self.projector.project(self.lower, self.upper)
         self.stiffness = float(self.projector.diagonal @ sizes**2)
         progress, travel = start.fun - point.fun, np.abs(point.x - start.x)
@@ -120,7 +113,7 @@ class LocalModel:
         length, floor = self.projector.length(step), 2 * self.noise[self.curved]
         # Both products bound a row's change; the first alone is huge where the metric is flat.
         reach = np.minimum(
-            length * self.projector.lengths[self.curved],
+            length * self.projector.reach(self.point.jacobian),
             np.linalg.norm(step) * np.linalg.norm(self.point.jacobian, axis=1),
         )
         angle = MAX_TILT * min(1.0, length**2 / self.scale) ** 0.25
@@ -161,7 +154,7 @@ class LocalModel:
         size = 1.0
         while size > 0 and -slope * size >= least_gain:
             x = point.x + size * tilted.step + size**2 * correction
-            x = self.region.land(x, bent.face if size == 1 else {})
+            x = self.region.land(x, bent.face) if size == 1 else self.region.clip(x)
             if np.array_equal(x, point.x):
                 break
             # Near the optimum a full step still improves x when rounding hides the gain.

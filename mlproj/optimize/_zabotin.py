@@ -52,8 +52,7 @@ class Zabotin:
         self.rows: ReducedRows | None = None
 
     def __call__(self, model: LocalModel) -> Step | None:
-        point, factor = model.point, self.metric.factor(model.point)
-        curvature = factor if isinstance(factor, Operator) else as_operator(factor @ factor.T)
+        point, curvature = model.point, as_operator(self.metric.factor(model.point))
         if self.rows is None:
             # With nothing active this is steepest descent, which needs well-scaled variables.
             scales = curvature.diagonal**-0.5

@@ -112,7 +112,7 @@ def test_guessing_the_face_changes_no_answer(seed, changes, monkeypatch):
     with monkeypatch.context() as never:
         never.setattr("mlproj.optimize._pivoting.ROUNDS", 0)
         plain = minimize(**arguments)
-    monkeypatch.setattr("mlproj.optimize._projection.WORTH_A_GUESS", 0)
+    monkeypatch.setattr("mlproj.optimize._projector.WORTH_A_SEARCH", 0)
     guessed = minimize(**arguments)
     assert guessed.status is plain.status
     assert guessed.fun == pytest.approx(plain.fun, abs=1e-10, nan_ok=True)

@@ -1,0 +1,161 @@
+"""Guess a projection's whole face at once, by Mehrotra's predictor-corrector method (1992).
+
+Its points are not iterates of the engine. They only say which rows to hold.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mlproj.optimize._kkt import System
+from mlproj.optimize._projection import Projection
+from mlproj.optimize._settings import Array
+
+MOST_STEPS = 80
+# The relative errors at which a guess is worth a try.
+GUESS_AT = (1e-6, 1e-8, 1e-10, 1e-12, 1e-14)
+_REGULARISATION = 1e-9
+_TO_THE_BOUNDARY = 0.995
+# Steps in a row that may fail to halve the error, as they do if no point is feasible.
+_PATIENCE = 12
+
+
+def guess_faces(
+    system: System, hessian: Any, matrix: Any, gradient: Array, lower: Array, upper: Array
+) -> Iterator[Projection]:
+    """Yield ever better guesses. The problem must be scaled so that its entries are near one."""
+    path = _Path(system, hessian, matrix, gradient, lower, upper)
+    wanted, least, idle = list(GUESS_AT), np.inf, 0
+    for _ in range(MOST_STEPS):
+        error = path.advance()
+        least, idle = (error, 0) if error < least / 2 else (least, idle + 1)
+        if not np.isfinite(error) or idle > _PATIENCE:
+            break
+        if error <= wanted[0] or (idle and idle % 3 == 0 and error < GUESS_AT[0] * 100):
+            yield path.guess()
+            if not (wanted := [each for each in wanted if each < error]):
+                break
+
+
+class _Path:
+    """Each finite side of an inequality is ``signs * values[rows] + slacks = limits``."""
+
+    def __init__(
+        self, system: System, hessian: Any, matrix: Any, gradient: Array, lower: Array, upper: Array
+    ):
+        self.system, self.hessian, self.matrix, self.gradient = system, hessian, matrix, gradient
+        self.size, self.equal, self.targets = len(gradient), lower == upper, lower
+        above, below = (np.flatnonzero(np.isfinite(x) & ~self.equal) for x in (upper, lower))
+        self.rows, self.limits = np.append(above, below), np.append(upper[above], -lower[below])
+        self.signs = np.repeat([1.0, -1.0], [len(above), len(below)])
+        self.free, self.transposed = ~self.equal[: self.size], matrix.T
+        self.held = (np.isfinite(lower) | np.isfinite(upper))[self.size :]
+        self.x = np.where(self.free, np.clip(0.0, lower, upper)[: self.size], lower[: self.size])
+        self.equalities = np.zeros(matrix.shape[0])
+        self.slacks, self.prices = np.ones(len(self.rows)), np.ones(len(self.rows))
+        self.leaving = np.zeros(len(self.rows), dtype=bool)
+        self._start()
+
+    def _start(self) -> None:
+        """Take one full Newton step, and then move the slacks and prices well inside."""
+        # A far-off limit would otherwise pull the first point out to it.
+        self.slacks = np.maximum(self.limits - self.signs * self._values(self.x)[self.rows], 1.0)
+        self.prices = 1 / self.slacks
+        self._linearise()
+        move, equalities, slacks, prices = self._direction(self.slacks * self.prices)
+        self.x, self.equalities = self.x + move, equalities
+        if len(self.rows):
+            slacks, prices = self.slacks + slacks, self.prices + prices
+            slacks += max(-1.5 * slacks.min(), 0.0)
+            prices += max(-1.5 * prices.min(), 0.0)
+            gap = slacks @ prices / 2 + 1e-300
+            self.slacks = slacks + gap / (prices.sum() or 1.0) + 1e-8 * (slacks.mean() or 1.0)
+            self.prices = prices + gap / (slacks.sum() or 1.0) + 1e-8 * (prices.mean() or 1.0)
+
+    def _values(self, x: Array) -> Array:
+        return np.concatenate([x, self.matrix @ x])
+
+    def _by_row(self, per_side: Array) -> Array:
+        return np.bincount(self.rows, per_side, len(self.equal)).astype(float, copy=False)
+
+    def _multipliers(self) -> Array:
+        multipliers = self._by_row(self.signs * self.prices)
+        multipliers[self.size :] += self.equalities
+        return multipliers
+
+    def _measure(self) -> float:
+        """Find the residuals, and return the largest relative error."""
+        size, values, multipliers = self.size, self._values(self.x), self._multipliers()
+        image, pull = self.hessian @ self.x, self.transposed @ multipliers[size:]
+        self.imbalance = (image + self.gradient + multipliers[:size] + pull) * self.free
+        self.overshoot = self.signs * values[self.rows] + self.slacks - self.limits
+        self.miss = np.where(self.equal, values - self.targets, 0.0)[size:]
+        primal = np.abs(np.append(self.overshoot, self.miss)).max(initial=0.0)
+        forces = max(np.abs(each).max() for each in (image, self.gradient, pull)) or 1.0
+        terms = abs(self.x @ image) + abs(self.x @ self.gradient) or 1.0
+        gap = self.slacks @ self.prices / terms
+        return max(
+            primal / (np.abs(values).max() or 1.0), np.abs(self.imbalance).max() / forces, gap
+        )
+
+    def _linearise(self) -> None:
+        self._measure()
+        size, self.weights = self.size, self._by_row(self.prices / self.slacks)
+        self.gives = np.where(self.equal, 0.0, 1 / np.maximum(self.weights, 1e-30))[size:]
+        self.solve = self.system.factor(
+            self.free,
+            self.held,
+            self.weights[:size] + _REGULARISATION,
+            self.gives + _REGULARISATION,
+            exact=False,
+        )
+
+    def _direction(self, excess: Array) -> tuple[Array, Array, Array, Array]:
+        """Return the Newton step that takes this excess off each slack times its price."""
+        size, equal = self.size, self.equal[self.size :]
+        pushes = self._by_row(self.signs * (self.prices * self.overshoot - excess) / self.slacks)
+        top = -self.imbalance - pushes[:size]
+        bottom = np.where(equal, -self.miss, -pushes[size:] * self.gives)
+        move, changes = self.solve(top, bottom)
+        # One refinement takes out most of the regularisation.
+        more, further = self.solve(
+            top - self.hessian @ move - self.weights[:size] * move - self.transposed @ changes,
+            bottom - self.matrix @ move + self.gives * changes,
+        )
+        move, changes = move + more, changes + further
+        # Taken from the multipliers, a nearly active row's change is not lost in rounding.
+        moved = np.append(
+            move, np.where(self.gives < 1, self.gives * changes + bottom, self.matrix @ move)
+        )
+        slacks = -self.overshoot - self.signs * moved[self.rows]
+        return move, changes * equal, slacks, -(excess + self.prices * slacks) / self.slacks
+
+    def _longest(self, slacks: Array, prices: Array) -> float:
+        steepest = max(
+            np.max(-x, initial=0.0) for x in (slacks / self.slacks, prices / self.prices)
+        )
+        return 1 / max(steepest, 1e-30)
+
+    def advance(self) -> float:
+        """Take a step, and return the error after it."""
+        self._linearise()
+        products = self.slacks * self.prices
+        move, equalities, slacks, prices = self._direction(products)
+        if len(products):
+            size = min(self._longest(slacks, prices), 1.0)
+            reached = (self.slacks + size * slacks) @ (self.prices + size * prices)
+            centring = (reached / products.sum()) ** 3 * products.mean()
+            move, equalities, slacks, prices = self._direction(
+                products + size * slacks * prices - centring
+            )
+        size = min(_TO_THE_BOUNDARY * self._longest(slacks, prices), 1.0)
+        # At the end, a row is active if its slack vanishes faster than its price (Tapia).
+        self.leaving = slacks / self.slacks < prices / self.prices
+        self.x, self.equalities = self.x + size * move, self.equalities + size * equalities
+        self.slacks, self.prices = self.slacks + size * slacks, self.prices + size * prices
+        return self._measure()
+
+    def guess(self) -> Projection:
+        face = np.where(self.equal, 1.0, np.sign(self._by_row(self.signs * self.leaving)))
+        return Projection(self.x, self._multipliers() * (face != 0), face)

@@ -1,0 +1,110 @@
+"""Project with a metric that is known only by its products, onto many sparse rows.
+
+This is Moré and Toraldo's method (1991), with rows beside the bounds. A gradient step, projected
+in the metric's diagonal, chooses a face. Conjugate gradients then run on that face, and their
+result is projected back.
+"""
+
+import numpy as np
+
+from mlproj.optimize._face_search import FaceSearch
+from mlproj.optimize._operators import Operator
+from mlproj.optimize._projection import Projection
+from mlproj.optimize._settings import ROUNDING, Array
+
+# A Newton step is only as good as its model, so a solve may leave this relative error.
+FORCING = 0.1
+_MOST_FACES, _MOST_CUTS, _MOST_PRODUCTS = 50, 30, 500
+
+
+class _NoFace(Exception):
+    """The diagonal projection failed, or the metric is not positive definite."""
+
+
+def project_by_products(
+    search: FaceSearch,
+    metric: Operator,
+    gradient: Array,
+    lower: Array,
+    upper: Array,
+    near: Array,
+    last: Projection | None,
+) -> Projection | None:
+    """Return the projection to within `FORCING`, or None. `search` is in the metric's diagonal."""
+    try:
+        return _Faces(search, metric, gradient, lower, upper, last).run(near)
+    except (_NoFace, np.linalg.LinAlgError):
+        return None
+
+
+class _Faces:
+    """A feasible step `x` with its `image` under the metric."""
+
+    def __init__(
+        self,
+        search: FaceSearch,
+        metric: Operator,
+        gradient: Array,
+        lower: Array,
+        upper: Array,
+        last: Projection | None,
+    ):
+        self.search, self.gradient, self.limits, self.last = search, gradient, (lower, upper), last
+        (self.product, self.diagonal), self.stiffness = metric, 1.0
+
+    def run(self, near: Array) -> Projection:
+        self.x = self._nearest(near).step
+        self.image = self.product(self.x)
+        for _ in range(_MOST_FACES):
+            found, error = self._gradient_step()
+            goal = FORCING**2 * self.image @ (self.image / self.diagonal)
+            noise = (ROUNDING * self.gradient) @ (ROUNDING * self.gradient / self.diagonal)
+            if error <= goal + noise:
+                break
+            self._bend(self._descend(found.face, max(goal / 4, FORCING**2 * error)))
+        return found
+
+    def _nearest(self, target: Array) -> Projection:
+        if not (found := self.search.project(-self.diagonal * target, *self.limits, self.last)):
+            raise _NoFace
+        self.last = found
+        return found
+
+    def _gradient_step(self) -> tuple[Projection, float]:
+        """Move by the projected gradient. Return that point, and the gradient's squared length."""
+        slopes = (self.gradient + self.image) / self.diagonal
+        for _ in range(_MOST_CUTS):
+            found = self._nearest(self.x - slopes / self.stiffness)
+            move = found.step - self.x
+            image, length = self.product(move), move @ (self.diagonal * move)
+            if move @ image <= 1.5 * self.stiffness * length:
+                self.x, self.image = found.step, self.image + image
+                multipliers = self.stiffness * found.multipliers
+                return Projection(found.step, multipliers, found.face), self.stiffness**2 * length
+            self.stiffness = move @ image / length
+        raise _NoFace
+
+    def _descend(self, face: Array, goal: float) -> Array:
+        """Return the move by which conjugate gradients cut the face's gradient to the goal."""
+        scaled, residual = self.search.tangent(self.gradient + self.image, face)
+        move, direction, squared = np.zeros(len(scaled)), -scaled, residual @ scaled
+        for _ in range(_MOST_PRODUCTS):
+            if squared <= goal:
+                break
+            image = self.product(direction)
+            if not (curvature := direction @ image) > 0:
+                raise _NoFace
+            move += squared / curvature * direction
+            scaled, residual = self.search.tangent(residual + squared / curvature * image, face)
+            direction, squared = residual @ scaled / squared * direction - scaled, residual @ scaled
+        return move
+
+    def _bend(self, wanted: Array) -> None:
+        """Take as much of a move as gains once it is projected back."""
+        for size in 0.3 ** np.arange(6 if wanted.any() else 0):
+            found = self._nearest(self.x + size * wanted)
+            move = found.step - self.x
+            image = self.product(move)
+            if move @ (self.gradient + self.image + image / 2) < 0:
+                self.x, self.image = found.step, self.image + image
+                return
