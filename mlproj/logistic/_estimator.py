@@ -188,6 +188,7 @@ class ConstrainedLogisticRegression(
             float(self.tol),
             self.max_iter,
             lambda objective: progress.tick(f"Iterate {next(steps)}: objective {objective:.10g}"),
+            progress,
         )
         with atomic_fit(self), single_threaded_blas():
             data = self._read(X, y, sample_weight, sensitive_features, reference_proba, reset=True)

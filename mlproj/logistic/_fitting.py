@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlproj._memory import require_memory
+from mlproj._progress import Progress
 from mlproj._rows import Partitions
 from mlproj._rows._bulk import column_bulk
 from mlproj._rows._matrix import column_moments
 from mlproj.constraints._base import InfeasibleConstraintsError, NoRoomError, smallest_conflict
-from mlproj.constraints._classifier import Floats, Limits, LossLimits
+from mlproj.constraints._classifier import ConvexLimits, Floats, Limits, LinearLimits, LossLimits
 from mlproj.constraints._training import TrainingData
 from mlproj.logistic._coordinates import Coordinates
 from mlproj.logistic._loss import MeanLosses, labelled_rows
@@ -47,6 +48,10 @@ class Search:
     tol: float
     max_iter: int
     watch: Callable[[float], None]
+    progress: Progress
+
+    def watch_start(self, violation: float) -> None:
+        self.progress.tick(f"Searching for a feasible model: a limit is broken by {violation:.3g}")
 
 
 def _moments(rows: Partitions) -> tuple[Floats, Floats]:
@@ -60,16 +65,19 @@ def _bulk(rows: Partitions, deviation: Floats) -> tuple[NDArray[np.bool_], Float
 
 
 def _require_memory(data: TrainingData, limits: Mapping[str, Limits]) -> None:
-    """Count the vectors of parameters, and for each score a value per row of the largest part."""
+    """Count vectors of parameters, the limits' rows, and a square matrix or a value for each row."""
     n_scores, width = data.shape
-    n_vectors = 60 + 8 * sum(
-        len(own.labels) for own in limits.values() if isinstance(own, LossLimits)
-    )
-    n_rows = max(data.X.row_counts().parts) if n_scores * width > MANY_VARIABLES else 0
+    size, n_values = n_scores * width, 60 * n_scores * width
+    for limit in limits.values():
+        if isinstance(limit, LossLimits | ConvexLimits):
+            n_values += 12 * len(limit.labels) * size
+        elif isinstance(limit, LinearLimits):
+            n_values += 12 * limit.matrix.size + 100 * len(limit.labels)
+    n_values += n_scores * max(data.X.row_counts().parts) if size > MANY_VARIABLES else 8 * size**2
     require_memory(
-        8 * n_scores * (n_vectors * width + n_rows),
-        f"A model of {len(data.classes):,} classes and {data.n_features:,} columns",
-        "Check that y holds classes, and use fewer columns or groups.",
+        8 * n_values,
+        f"A model of {len(data.classes):,} classes and {data.n_features:,} columns, with its limits,",
+        "Check that y holds classes, and use fewer columns, groups or limits.",
     )
 
 
@@ -133,7 +141,7 @@ class Fit:
         result = self._run(search, start, steps, floor, metric)
         if metric is not None and not result.history:
             result = self._run(search, start, steps, floor)
-        self._require_feasible(result, search.tol)
+        self._require_feasible(result, search)
         if not (is_proved := self._passes_at_a_glance(result, search.tol)):
             result = self._finish(search, result, floor, chase=False)
 
@@ -177,7 +185,7 @@ class Fit:
             return result
         start = self.problem.variables(before.parameters(result.x))
         again = self._run(search, start, 0, floor)
-        self._require_feasible(again, search.tol)
+        self._require_feasible(again, search)
         return _joined(result, again)
 
     def _passes_at_a_glance(self, result: OptimizeResult, tol: float) -> bool:
@@ -265,17 +273,26 @@ class Fit:
     ) -> OptimizeResult:
         callback = _watcher(search, floor)
         return self.problem.solve(
-            start, search.tol, steps, method=search.method, metric=metric, callback=callback
+            start,
+            search.tol,
+            steps,
+            method=search.method,
+            metric=metric,
+            callback=callback,
+            start_callback=search.watch_start,
         )
 
-    def _require_feasible(self, result: OptimizeResult, tol: float) -> None:
+    def _require_feasible(self, result: OptimizeResult, search: Search) -> None:
         problem = self.problem
 
         def is_feasible(names: list[str]) -> bool:
             kept = {name: problem.limits[name] for name in names}
             rows = labelled_rows(self._data, self._weight, kept.values())
             relaxed = Problem(MeanLosses(rows, problem.coordinates), problem.penalty, kept)
-            return relaxed.solve(relaxed.null_model(), tol, 0).status is not Status.INFEASIBLE
+            search.progress.say(f"The limits conflict. Trying only {', '.join(names)}")
+            start, watch = relaxed.null_model(), search.watch_start
+            found = relaxed.solve(start, search.tol, 0, start_callback=watch)
+            return found.status is not Status.INFEASIBLE
 
         if result.status is Status.INFEASIBLE:
             raise InfeasibleConstraintsError(smallest_conflict(problem.limits, is_feasible))

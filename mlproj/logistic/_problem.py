@@ -76,6 +76,8 @@ class Problem:
             self.gauged = unlimited_columns(limits, self.shape) & coordinates.free.all(axis=0)
             self.gauged[:-1] &= penalty.lasso == 0
         thin = losses.is_sparse or losses.n_rows < len(scales)
+        # Limits on losses can leave the metric ill-conditioned, and each costs products of its own.
+        thin &= len(losses.totals) == 1
         self.is_wide = is_wide or len(scales) > (_FEW_PARAMETERS if thin else MANY_VARIABLES)
 
         self.lower, self.upper = np.full(len(scales), -np.inf), np.full(len(scales), np.inf)
@@ -325,6 +327,7 @@ class Problem:
         method: str = "rosen",
         metric: Floats | None = None,
         callback: Callable[..., None] | None = None,
+        start_callback: Callable[[float], None] | None = None,
     ) -> OptimizeResult:
         """Run the engine with exact Hessians or, given a first ``metric``, with BFGS updates."""
         return minimize(
@@ -337,5 +340,9 @@ class Problem:
             method=method,
             tol=tol,
             callback=callback,
-            options={"maxiter": max_iter, "initial_hessian": metric},
+            options={
+                "maxiter": max_iter,
+                "initial_hessian": metric,
+                "start_callback": start_callback,
+            },
         )

@@ -79,7 +79,11 @@ def _ease(
     elif conflict:
         return None
     # A repeat can also contradict the bounds, in a sum that leaves out the row it repeats.
-    eased = ease_repeats_at(region, x)
+    involved = (
+        np.bincount(conflict, minlength=len(region.row_limits[0])) if conflict else np.ones(end)
+    )
+    variables = involved[: region.size] + involved[region.size : end] @ region.magnitudes
+    eased = ease_repeats_at(region, x, region.magnitudes @ variables > 0)
     if conflict and eased:
         moved = (eased.lower < region.lower) | (eased.upper > region.upper)
         return eased if moved[conflict].any() else None

@@ -19,7 +19,7 @@ from mlproj.optimize._scaling import equilibrate, scale_matrix
 from mlproj.optimize._settings import EPSILON, GRADIENT_TOL, ROUNDING, Array
 
 # The rounds from one face, and those in a row that may fail to cut the number of wrong rows.
-ROUNDS, _PATIENCE = 30, 3
+ROUNDS, _PATIENCE, _FEW_WRONG = 40, 3, 10
 _REFINEMENTS = 30
 # What is added to the two diagonals, for a definite Hessian and for one that may be singular.
 _DEFINITE, _SINGULAR = (1e-14, 1e-11), (1e-9, 1e-9)
@@ -41,7 +41,10 @@ class FaceSearch:
         self.transposed = (
             sparse.csr_array(self.matrix.T) if sparse.issparse(matrix) else self.matrix.T
         )
-        self.magnitudes, self.noise = abs(self.matrix), noise * self.scales
+        # The rounding of a long sum grows with its length.
+        lengths = np.maximum((self.matrix != 0) @ np.ones(self.size) / 32, 1.0)
+        self.magnitudes = scale_matrix(abs(self.matrix), lengths, np.ones(self.size))
+        self.noise = noise * self.scales
         self.system = choose_system(self.hessian, self.matrix, is_definite)
         self._factored: tuple[Array, Solve] | None = None
         self.n_faces = 0
@@ -50,6 +53,11 @@ class FaceSearch:
         self, gradient: Array, lower: Array, upper: Array, start: Projection | None
     ) -> Projection | None:
         """Return the projection, or None if none was found, as when the limits contradict."""
+        noise = self.noise / self.scales
+        if not gradient.any() and np.all((lower <= noise) & (upper >= -noise)):
+            face = np.zeros(len(lower)) if start is None else start.face
+            touches = np.abs(np.where(face > 0, upper, lower)) <= noise
+            return Projection(np.zeros(self.size), np.zeros(len(lower)), face * touches)
         gradient = gradient * self.columns / self.unit
         lower, upper, found = lower * self.scales, upper * self.scales, None
         with np.errstate(all="ignore"):
@@ -60,18 +68,24 @@ class FaceSearch:
                     first = Projection(np.zeros(self.size), multipliers, face)
                     found = self._pivot(gradient, lower, upper, first)
             with suppress(LinAlgError):
-                problem = self.system, self.hessian, self.matrix, gradient, lower, upper
-                for guess in guess_faces(*problem) if found is None else ():
-                    if found := self._pivot(gradient, lower, upper, guess):
-                        break
+                found = found or self._from_guesses(gradient, lower, upper)
         if found is None:
             return None
         multipliers = found.multipliers * self.scales * self.unit
         return Projection(found.step * self.columns, multipliers, found.face)
 
+    def _from_guesses(self, gradient: Array, lower: Array, upper: Array) -> Projection | None:
+        # A definite problem's step is at most about this long, and may well be zero.
+        reach = max(np.abs(gradient).max(), lower.max(), -upper.min()) if self.is_definite else 1.0
+        problem = gradient / reach, lower / reach, upper / reach, 1e-3 * self.is_definite
+        for guess in guess_faces(self.system, self.hessian, self.matrix, *problem):
+            guess = Projection(reach * guess.step, reach * guess.multipliers, guess.face)
+            if found := self._pivot(gradient, lower, upper, guess):
+                return found
+        return None
+
     def tangent(self, gradient: Array, face: Array) -> tuple[Array, Array]:
-        """Return the inverse Hessian's image of a gradient along a face, and what is left of the
-        gradient once the face's rows have taken their part."""
+        """Return a gradient's image under the face's inverse Hessian, and its part along the face."""
         solve, gradient = self._factor(face != 0), gradient * self.columns / self.unit
         move, held = solve(gradient, np.zeros(self.matrix.shape[0]))
         more, further = solve(np.zeros(self.size), -(self.matrix @ move))
@@ -95,22 +109,26 @@ class FaceSearch:
         fewest, idle = np.inf, 0
         for _ in range(ROUNDS):
             found, forces, is_exact = self._on_face(gradient, lower, upper, face, start)
-            values, noise = np.append(found.step, self.matrix @ found.step), self._noise(found.step)
+            values, noise = (
+                np.append(found.step, self.matrix @ found.step),
+                self._noise(found.step, forces),
+            )
             pulls = np.where(equal, 0.0, face * found.multipliers)
             beyond = 1.0 * (values > upper + noise) - (values < lower - noise)
             wanted = np.where(face, face * (pulls >= -GRADIENT_TOL * forces), beyond)
-            if not (n_wrong := np.count_nonzero(wanted != face)):
+            if not (n_wrong := int(np.sum(wanted != face))):
                 found.multipliers[pulls < 0] = 0.0
                 return found if is_exact else None
             fewest, idle = (n_wrong, 0) if n_wrong < fewest else (fewest, idle + 1)
-            if idle == _PATIENCE:
+            # The last few rows of a long chain settle one after another.
+            if idle >= (_PATIENCE if n_wrong > _FEW_WRONG or not is_exact else 4 * _PATIENCE):
                 break
             face = wanted
         return None
 
-    def _noise(self, step: Array) -> Array:
-        """Solving for a point on several rows spreads the rounding of its largest entry."""
-        sizes = np.abs(step) + np.abs(step).max() / 4
+    def _noise(self, step: Array, forces: float) -> Array:
+        """Solving on several rows spreads the rounding of the largest entry, and of the forces."""
+        sizes = np.abs(step) + max(np.abs(step).max(), self.is_definite * forces / 1e3) / 4
         return self.noise + ROUNDING * np.append(sizes, self.magnitudes @ sizes)
 
     def _on_face(
@@ -125,11 +143,13 @@ class FaceSearch:
         solve, free, rows = self._factor(held), ~held[:size], held[size:]
         step, multipliers = np.where(free, near.step, limits[:size]), near.multipliers[size:] * rows
         targets, earlier = np.where(rows, limits[size:], 0.0), np.inf
+        # Multipliers of dependent rows can cancel, and leave the rounding of their own size.
+        cancelled = 1e-3 * np.abs(multipliers).max(initial=0.0)
         for count in range(_REFINEMENTS + 1):
             image, pull = self.hessian @ step, self.transposed @ multipliers
             imbalance, miss = gradient + image + pull, (self.matrix @ step - targets) * rows
-            forces = max(np.abs(each).max() for each in (gradient, image, pull)) or 1.0
-            noise = np.maximum(self._noise(step)[size:], np.finfo(float).tiny)
+            forces = max(cancelled, *(np.abs(x).max() for x in (gradient, image, pull))) or 1.0
+            noise = np.maximum(self._noise(step, forces)[size:], np.finfo(float).tiny)
             outside, slope = (
                 np.max(np.abs(miss) / noise, initial=0.0),
                 np.abs(imbalance * free).max(),

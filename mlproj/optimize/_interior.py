@@ -12,24 +12,36 @@ from mlproj.optimize._kkt import System
 from mlproj.optimize._projection import Projection
 from mlproj.optimize._settings import Array
 
-MOST_STEPS = 80
+MOST_STEPS = 150
 # The relative errors at which a guess is worth a try.
 GUESS_AT = (1e-6, 1e-8, 1e-10, 1e-12, 1e-14)
 _REGULARISATION = 1e-9
-_TO_THE_BOUNDARY = 0.995
+_TO_THE_BOUNDARY, _CORRECTORS = 0.99, 2
 # Steps in a row that may fail to halve the error, as they do if no point is feasible.
 _PATIENCE = 12
 
 
 def guess_faces(
-    system: System, hessian: Any, matrix: Any, gradient: Array, lower: Array, upper: Array
+    system: System,
+    hessian: Any,
+    matrix: Any,
+    gradient: Array,
+    lower: Array,
+    upper: Array,
+    floor: float,
 ) -> Iterator[Projection]:
-    """Yield ever better guesses. The problem must be scaled so that its entries are near one."""
-    path = _Path(system, hessian, matrix, gradient, lower, upper)
-    wanted, least, idle = list(GUESS_AT), np.inf, 0
+    """Yield ever better guesses for a problem that is scaled so that its entries are near one.
+
+    Errors are relative to the answer's size, or to `floor` if that is more.
+    """
+    path = _Path(system, hessian, matrix, gradient, lower, upper, floor)
+    wanted, least, idle = list(GUESS_AT), np.full(2, np.inf), 0
     for _ in range(MOST_STEPS):
         error = path.advance()
-        least, idle = (error, 0) if error < least / 2 else (least, idle + 1)
+        # While the answer's size is still falling, only the absolute gap shows the progress.
+        errors = np.array([error, path.slacks @ path.prices if error > 0.01 else np.inf])
+        halved = errors < least / 2
+        least, idle = np.where(halved, errors, least), 0 if halved.any() else idle + 1
         if not np.isfinite(error) or idle > _PATIENCE:
             break
         if error <= wanted[0] or (idle and idle % 3 == 0 and error < GUESS_AT[0] * 100):
@@ -42,8 +54,16 @@ class _Path:
     """Each finite side of an inequality is ``signs * values[rows] + slacks = limits``."""
 
     def __init__(
-        self, system: System, hessian: Any, matrix: Any, gradient: Array, lower: Array, upper: Array
+        self,
+        system: System,
+        hessian: Any,
+        matrix: Any,
+        gradient: Array,
+        lower: Array,
+        upper: Array,
+        floor: float,
     ):
+        self.floor = floor
         self.system, self.hessian, self.matrix, self.gradient = system, hessian, matrix, gradient
         self.size, self.equal, self.targets = len(gradient), lower == upper, lower
         above, below = (np.flatnonzero(np.isfinite(x) & ~self.equal) for x in (upper, lower))
@@ -92,12 +112,10 @@ class _Path:
         self.overshoot = self.signs * values[self.rows] + self.slacks - self.limits
         self.miss = np.where(self.equal, values - self.targets, 0.0)[size:]
         primal = np.abs(np.append(self.overshoot, self.miss)).max(initial=0.0)
-        forces = max(np.abs(each).max() for each in (image, self.gradient, pull)) or 1.0
-        terms = abs(self.x @ image) + abs(self.x @ self.gradient) or 1.0
-        gap = self.slacks @ self.prices / terms
-        return max(
-            primal / (np.abs(values).max() or 1.0), np.abs(self.imbalance).max() / forces, gap
-        )
+        primal /= max(np.abs(values).max(), self.floor) or 1.0
+        forces = max(self.floor, *(np.abs(x).max() for x in (image, self.gradient, pull))) or 1.0
+        terms = max(abs(self.x @ image) + abs(self.x @ self.gradient), self.floor**2) or 1.0
+        return max(primal, np.abs(self.imbalance).max() / forces, self.slacks @ self.prices / terms)
 
     def _linearise(self) -> None:
         self._measure()
@@ -137,6 +155,24 @@ class _Path:
         )
         return 1 / max(steepest, 1e-30)
 
+    def _centred(self, excess: Array, target: float) -> tuple[Array, Array, Array, Array]:
+        """Return the direction, with the few products that cut it short brought back (Gondzio)."""
+        direction = self._direction(excess)
+        for _ in range(_CORRECTORS):
+            if (size := self._longest(*direction[2:])) > 0.6:
+                break
+            further = size + 0.3
+            reached = (self.slacks + further * direction[2]) * (
+                self.prices + further * direction[3]
+            )
+            excess = excess + np.minimum(
+                reached - np.clip(reached, target / 10, 10 * target), 10 * target
+            )
+            if self._longest(*(trial := self._direction(excess))[2:]) < size + 0.01:
+                break
+            direction = trial
+        return direction
+
     def advance(self) -> float:
         """Take a step, and return the error after it."""
         self._linearise()
@@ -145,9 +181,9 @@ class _Path:
         if len(products):
             size = min(self._longest(slacks, prices), 1.0)
             reached = (self.slacks + size * slacks) @ (self.prices + size * prices)
-            centring = (reached / products.sum()) ** 3 * products.mean()
-            move, equalities, slacks, prices = self._direction(
-                products + size * slacks * prices - centring
+            target = (reached / products.sum()) ** 3 * products.mean()
+            move, equalities, slacks, prices = self._centred(
+                products + size * slacks * prices - target, target
             )
         size = min(_TO_THE_BOUNDARY * self._longest(slacks, prices), 1.0)
         # At the end, a row is active if its slack vanishes faster than its price (Tapia).

@@ -106,7 +106,7 @@ class SparseSystem:
         is_full = np.diff(self.whole.indptr) > max(40, 8 * np.sqrt(total))
         self.inner, self.last = np.flatnonzero(~is_full), np.flatnonzero(is_full)
         self.core = self.whole[self.inner][:, self.inner] if len(self.last) else self.whole
-        self.banded, widths = self.inner, np.zeros(0)
+        self.banded, widths = self.inner, np.zeros(0, dtype=np.intp)
         if len(self.inner):
             self.banded = reverse_cuthill_mckee(self.core, symmetric_mode=True)
             places = np.argsort(self.banded)

@@ -15,6 +15,8 @@ from mlproj.optimize._settings import ROUNDING, Array
 # A Newton step is only as good as its model, so a solve may leave this relative error.
 FORCING = 0.1
 _MOST_FACES, _MOST_CUTS, _MOST_PRODUCTS = 50, 30, 500
+# A share of the diagonal. Along a flat direction, an undamped move ends far outside the limits.
+_FIRST_DAMPING = 1e-3
 
 
 class _NoFace(Exception):
@@ -50,14 +52,14 @@ class _Faces:
         last: Projection | None,
     ):
         self.search, self.gradient, self.limits, self.last = search, gradient, (lower, upper), last
-        (self.product, self.diagonal), self.stiffness = metric, 1.0
+        (self.product, self.diagonal), self.stiffness, self.damping = metric, 1.0, _FIRST_DAMPING
 
     def run(self, near: Array) -> Projection:
         self.x = self._nearest(near).step
         self.image = self.product(self.x)
         for _ in range(_MOST_FACES):
             found, error = self._gradient_step()
-            goal = FORCING**2 * self.image @ (self.image / self.diagonal)
+            goal = FORCING**2 * float(self.image @ (self.image / self.diagonal))
             noise = (ROUNDING * self.gradient) @ (ROUNDING * self.gradient / self.diagonal)
             if error <= goal + noise:
                 break
@@ -91,7 +93,7 @@ class _Faces:
         for _ in range(_MOST_PRODUCTS):
             if squared <= goal:
                 break
-            image = self.product(direction)
+            image = self.product(direction) + self.damping * self.diagonal * direction
             if not (curvature := direction @ image) > 0:
                 raise _NoFace
             move += squared / curvature * direction
@@ -100,11 +102,13 @@ class _Faces:
         return move
 
     def _bend(self, wanted: Array) -> None:
-        """Take as much of a move as gains once it is projected back."""
-        for size in 0.3 ** np.arange(6 if wanted.any() else 0):
+        """Take as much of a move as gains once it is projected back, and damp the next to suit."""
+        for size in 0.2 ** np.arange(3 if wanted.any() else 0):
             found = self._nearest(self.x + size * wanted)
             move = found.step - self.x
             image = self.product(move)
             if move @ (self.gradient + self.image + image / 2) < 0:
                 self.x, self.image = found.step, self.image + image
+                self.damping *= 0.2 if size == 1 else 1 / size
                 return
+        self.damping = min(100 * self.damping, 1.0)

@@ -89,7 +89,8 @@ def minimize(
     options : dict, optional
         ``maxiter`` limits the steps from the first feasible point (1,000 for "rosen", otherwise
         10,000). ``disp`` prints the outcome. ``initial_hessian`` is an (n, n) matrix for BFGS to
-        start from. "rosen-classic" and "zabotin" take ``epsilon`` (0.1), the width of the
+        start from. ``start_callback(violation)`` is called at each step of the search for a
+        feasible point. "rosen-classic" and "zabotin" take ``epsilon`` (0.1), the width of the
         ε-active band. "zabotin" takes ``feasible_set`` ("all" or "active") and ``step_rule``
         ("backtracking", "exact", or "lipschitz" with the gradient's constant as ``lipschitz``).
         Of SLSQP's options, ``ftol`` lowers `tol` to its square root, ``iprint=0`` silences
@@ -123,7 +124,9 @@ def minimize(
         solver = Solver(objective, given, tol, options["maxiter"], _watcher(callback), stepper)
         try:
             start, region = search_or_refute(
-                lambda within: find_start(objective, within, x), given, x
+                lambda within: find_start(objective, within, x, options.get("start_callback")),
+                given,
+                x,
             )
         except Unsolved as error:
             conflict, nothing = error.conflict, np.empty(0)
@@ -200,7 +203,14 @@ def _watcher(callback: Callable[..., Any] | None) -> Callable[[Point], bool]:
 
 
 def _read_options(given: dict[str, Any], method: Method, size: int) -> dict[str, Any]:
-    known = ["maxiter", "disp", "initial_hessian", *method.options, *SLSQP_OPTIONS]
+    known = [
+        "maxiter",
+        "disp",
+        "initial_hessian",
+        "start_callback",
+        *method.options,
+        *SLSQP_OPTIONS,
+    ]
     if unknown := sorted(set(given) - set(known)):
         raise ValueError(f"Unknown options {unknown}. This method takes {known}.")
     options: dict[str, Any] = {"maxiter": method.maxiter}

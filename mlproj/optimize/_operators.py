@@ -26,7 +26,8 @@ class Matrix(NamedTuple):
     factor: Array | None = None
 
 
-Hessian = Array | sparse.csr_array | Operator
+# A sparse matrix, which has no types, passes as either.
+Hessian = Array | Operator
 
 
 def compact(matrix: Any) -> Any:
@@ -74,7 +75,7 @@ def add_hessians(terms: list[Hessian], size: int) -> Hessian:
     if not terms:
         return compact(sparse.csr_array((size, size)))
     if not any(isinstance(term, Operator) for term in terms):
-        return sum(terms[1:], terms[0])  # type: ignore[arg-type, return-value]
+        return sum(terms[1:], terms[0])
     operators = [as_operator(term) for term in terms]
     return Operator(
         lambda vector: sum((term.product(vector) for term in operators), np.zeros(size)),

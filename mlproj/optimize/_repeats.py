@@ -10,7 +10,7 @@ from mlproj.optimize._projection import REPEATED
 from mlproj.optimize._settings import ROUNDING, Array, dense
 
 # Rows are compared as a dense matrix, which must not cost more than the failed search did.
-MOST_ENTRIES = 10**7
+MOST_ENTRIES = 2 * 10**6
 
 
 def ease_repeats(region: FeasibleSet, sides: Array, reach: float = 0.0) -> FeasibleSet | None:
@@ -50,11 +50,13 @@ def ease_repeats(region: FeasibleSet, sides: Array, reach: float = 0.0) -> Feasi
     return replace(region, lower=lower - margins, upper=upper + margins)
 
 
-def ease_repeats_at(region: FeasibleSet, x: Array) -> FeasibleSet | None:
-    """Do the same for the rows that are at a limit at `x`, where a run has come to a halt."""
+def ease_repeats_at(
+    region: FeasibleSet, x: Array, among: Array | bool = True
+) -> FeasibleSet | None:
+    """Do the same for the rows `among` that are at a limit at `x`, where a run has halted."""
     size, values = region.size, region.matrix @ x
     above, below = region.upper[size:] - values, values - region.lower[size:]
-    near = np.minimum(above, below) <= _rounding(region, x)
+    near = (np.minimum(above, below) <= _rounding(region, x)) & among
     return ease_repeats(region, near * np.where(above <= below, 1.0, -1.0), np.abs(x).max())
 
 

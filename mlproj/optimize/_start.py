@@ -1,8 +1,10 @@
 """Find a feasible point, or evidence that there is none."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -27,9 +29,15 @@ from mlproj.optimize._step import evaluate
 ROUNDS, STEPS_PER_ROUND = 12, 100
 
 
-def find_start(objective: Objective, region: FeasibleSet, x: Array) -> Point:
-    """Return the first iterate, which is `x` if that is feasible, or raise NoProjection."""
-    x = _find_feasible(region, x)
+Watch = Callable[[float], Any] | None
+
+
+def find_start(objective: Objective, region: FeasibleSet, x: Array, watch: Watch = None) -> Point:
+    """Return the first iterate, which is `x` if that is feasible, or raise NoProjection.
+
+    `watch` is told the largest violation of a curved row at each step of the search.
+    """
+    x = _find_feasible(region, x, watch)
     if start := evaluate(objective, region, x, np.inf):
         return start
     # Logarithms and roots are singular on the very bounds that keep x in their domain.
@@ -45,12 +53,12 @@ def find_start(objective: Objective, region: FeasibleSet, x: Array) -> Point:
     )
 
 
-def _find_feasible(region: FeasibleSet, x: Array) -> Array:
+def _find_feasible(region: FeasibleSet, x: Array, watch: Watch = None) -> Array:
     x = _meet_linear_rows(region, x)
     for _ in range(ROUNDS):
         if region.violation(x) == 0:
             return x
-        x = _reduce_violation(region, x)
+        x = _reduce_violation(region, x, watch)
     if region.violation(x) == 0:
         return x
     raise NoProjection(x=x)
@@ -86,7 +94,7 @@ def _with_level(region: FeasibleSet, scales: Array, floor: float) -> FeasibleSet
     )
 
 
-def _reduce_violation(region: FeasibleSet, x: Array) -> Array:
+def _reduce_violation(region: FeasibleSet, x: Array, watch: Watch) -> Array:
     """Minimise the largest scaled violation of a curved row, stopping once none is violated."""
     rows, size = region.curved, region.size
     excess, scales = rows.values(x) - rows.limits, np.linalg.norm(rows.jacobian(x), axis=1)
@@ -109,7 +117,10 @@ def _reduce_violation(region: FeasibleSet, x: Array) -> Array:
         raise NoProjection(x=x)
 
     def is_feasible(point: Point) -> bool:
-        return bool(np.all(rows.values(point.x[:-1]) < rows.limits))
+        violation = float(np.max(rows.values(point.x[:-1]) - rows.limits))
+        if watch:
+            watch(violation)
+        return violation < 0
 
     metric = choose_metric(objective, lifted, start.x)
     run = descend(objective, lifted, start, metric, DEFAULT_TOL, STEPS_PER_ROUND, is_feasible)
