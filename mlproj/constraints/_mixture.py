@@ -4,12 +4,10 @@ from __future__ import annotations
 
 from abc import ABCMeta, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import product
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import softmax
 
 from mlproj._labels import align, as_frame, is_table
 from mlproj.constraints._base import (
@@ -31,9 +29,9 @@ from mlproj.constraints._mixture_limits import (
     BlockName,
     Bound,
     CurvedLimit,
+    Gaps,
     Layout,
     Limit,
-    LinearLimit,
     Spread,
 )
 
@@ -115,10 +113,7 @@ class MeanBounds(MixtureConstraint):
             align_mean_limit(self.upper, "upper", *axes, np.inf),
             (len(components), len(features)),
         )
-        for row, column in product(range(len(components)), range(len(features))):
-            yield _mean_bound(
-                layout, components[row], features[column], lower[row, column], upper[row, column]
-            )
+        yield _mean_bounds(layout, components, features, lower, upper)
 
 
 class FixedMeans(MixtureConstraint):
@@ -147,8 +142,8 @@ class FixedMeans(MixtureConstraint):
             )
         for key, point in means.items():
             component = check_component(key, layout)
-            for feature, value in zip(*read_point(point, "means", layout), strict=True):
-                yield _mean_bound(layout, component, feature, value, value)
+            features, values = read_point(point, "means", layout)
+            yield _mean_bounds(layout, [component], features, values, values)
 
 
 class OrderedMeans(MixtureConstraint):
@@ -175,10 +170,10 @@ class OrderedMeans(MixtureConstraint):
                 f"feature must pick one column; {self.feature!r} picks {len(features)}."
             )
         margin = check_number(self.margin, "margin", minimum=0)
-        means = layout.means[:, features[0]]
-        for first in range(layout.n_components - 1):
-            label = f"component {first + 1} - {first}, {layout.describe_feature(features[0])}"
-            yield LinearLimit(label, means[first : first + 2], margin, np.inf, np.array([-1.0, 1]))
+        name = layout.describe_feature(features[0])
+        if labels := [f"component {j + 1} - {j}, {name}" for j in range(layout.n_components - 1)]:
+            lower, upper = np.full(len(labels), margin), np.full(len(labels), np.inf)
+            yield Gaps(labels, layout.means[:, features[0]], lower, upper)
 
 
 class MeanBall(MixtureConstraint):
@@ -210,7 +205,7 @@ class MeanBall(MixtureConstraint):
         if radius <= 0:
             raise ValueError(f"radius must be positive; got {radius:g}. FixedMeans holds a mean.")
         variables = layout.means[component, features]
-        yield _Distance(f"component {component}", variables, -np.inf, radius, centre)
+        yield _Distance([f"component {component}"], variables, *_at_most(radius), centre)
 
 
 class VarianceBounds(MixtureConstraint):
@@ -242,13 +237,14 @@ class VarianceBounds(MixtureConstraint):
         lower, upper = read_limits(self.lower, self.upper, axis, widest=(0, np.inf))
         if (lower < 0).any() or (upper <= 0).any():
             raise ValueError("lower must not be negative, and upper must be positive.")
-        labels = {
-            (variable, low, high): layout.describe_eigenvalue(component, axis)
+        distinct = {
+            (layout.eigenvalues[component, 0], low, high): component
             for component, low, high in zip(components, lower, upper, strict=True)
-            for axis, variable in enumerate(layout.eigenvalues[component])
         }
-        for (variable, low, high), label in labels.items():
-            yield Bound(label, np.array([variable]), low, high)
+        for (_, low, high), component in distinct.items():
+            labels = layout.describe_eigenvalues(component)
+            variables = layout.eigenvalues[component, : len(labels)]
+            yield Bound(labels, variables, np.full(len(labels), low), np.full(len(labels), high))
 
 
 class EigenvalueRatio(MixtureConstraint):
@@ -269,7 +265,7 @@ class EigenvalueRatio(MixtureConstraint):
 
     def _limits(self, layout: Layout) -> Iterator[Limit]:
         max_ratio = check_number(self.max_ratio, "max_ratio", minimum=1, finite=False)
-        yield Spread("", np.unique(layout.eigenvalues)[:, None], -np.inf, max_ratio)
+        yield Spread([""], np.unique(layout.eigenvalues)[:, None], *_at_most(max_ratio))
 
 
 class VolumeRatio(MixtureConstraint):
@@ -290,7 +286,11 @@ class VolumeRatio(MixtureConstraint):
 
     def _limits(self, layout: Layout) -> Iterator[Limit]:
         max_ratio = check_number(self.max_ratio, "max_ratio", minimum=1, finite=False)
-        yield Spread("", np.unique(layout.eigenvalues, axis=0), -np.inf, max_ratio)
+        yield Spread(
+            [""],
+            layout.eigenvalues[np.unique(layout.eigenvalues[:, 0], return_index=True)[1]],
+            *_at_most(max_ratio),
+        )
 
 
 class TotalVariance(MixtureConstraint):
@@ -320,7 +320,7 @@ class TotalVariance(MixtureConstraint):
             row = tuple(layout.eigenvalues[component]), high
             labels[row] = "all components" if row in labels else f"component {component}"
         for (variables, high), label in labels.items():
-            yield _Trace(label, np.array(variables), -np.inf, high, np.log([high]))
+            yield _Trace([label], np.array(variables), *_at_most(high), np.log([high]))
 
 
 class ClusterSize(MixtureConstraint):
@@ -369,8 +369,8 @@ def limits_by_block(constraints: Any, layout: Layout) -> dict[BlockName, dict[st
 class _Distance(CurvedLimit):
     """The distance from the centre, squared in the excess so that it is smooth there."""
 
-    def measure(self, values: np.ndarray) -> float:
-        return float(np.linalg.norm(values - self.centre))
+    def measure(self, values: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(values - self.centre, keepdims=True)
 
     def excess(self, offsets: np.ndarray) -> float:
         return float(np.sum((offsets / self.upper) ** 2) - 1)
@@ -378,36 +378,52 @@ class _Distance(CurvedLimit):
     def gradient(self, offsets: np.ndarray) -> np.ndarray:
         return 2 * offsets / self.upper**2
 
-    def hessian(self, offsets: np.ndarray) -> np.ndarray:
-        return 2 * np.eye(len(offsets)) / self.upper**2
+    def curvature(self, offsets: np.ndarray) -> np.ndarray:
+        return np.full(len(offsets), 2 / self.upper**2)
+
+    @property
+    def inside(self) -> float:
+        return 0.0
 
     @property
     def slope(self) -> float:
-        return 2 / self.upper
+        return 2 / self.upper.item()
 
 
 class _Trace(CurvedLimit):
     """The log of a sum of variances, which is convex in their logs."""
 
-    def measure(self, values: np.ndarray) -> float:
-        return float(np.logaddexp.reduce(values))
+    def measure(self, values: np.ndarray) -> np.ndarray:
+        return np.array([self.excess(values)])
 
     def excess(self, offsets: np.ndarray) -> float:
-        return self.measure(offsets)
+        top = offsets.max()
+        return float(top + np.log(np.exp(offsets - top).sum()))
 
     def gradient(self, offsets: np.ndarray) -> np.ndarray:
-        return softmax(offsets)
+        return np.exp(offsets - self.excess(offsets))
 
-    def hessian(self, offsets: np.ndarray) -> np.ndarray:
-        parts = softmax(offsets)
-        return np.diag(parts) - np.outer(parts, parts)
+    def curvature(self, offsets: np.ndarray) -> np.ndarray:
+        # The Hessian also takes away the gradient's outer product, which is zero on the surface.
+        return self.gradient(offsets)
+
+    @property
+    def inside(self) -> float:
+        return -np.log(2 * len(self.variables))
+
+
+def _at_most(upper: float) -> tuple[np.ndarray, np.ndarray]:
+    return np.array([-np.inf]), np.array([upper])
 
 
 def _component_bounds(lower: np.ndarray, upper: np.ndarray) -> Iterator[Limit]:
-    for component, (low, high) in enumerate(zip(lower, upper, strict=True)):
-        yield Bound(f"component {component}", np.array([component]), low, high)
+    yield Bound([f"component {j}" for j in range(len(lower))], np.arange(len(lower)), lower, upper)
 
 
-def _mean_bound(layout: Layout, component: int, feature: int, lower: float, upper: float) -> Bound:
-    label = f"component {component}, {layout.describe_feature(feature)}"
-    return Bound(label, layout.means[component, [feature]], lower, upper)
+def _mean_bounds(
+    layout: Layout, components: list[int], features: Any, lower: np.ndarray, upper: np.ndarray
+) -> Bound:
+    names = [layout.describe_feature(feature) for feature in features]
+    labels = [f"component {component}, {name}" for component in components for name in names]
+    variables = layout.means[np.ix_(components, features)]
+    return Bound(labels, variables.ravel(), lower.ravel(), upper.ravel())

@@ -61,31 +61,28 @@ class Layout:
     def describe_feature(self, feature: int) -> str:
         return f"x{feature}" if self.feature_names is None else str(self.feature_names[feature])
 
-    def describe_eigenvalue(self, component: int, axis: int) -> str:
-        sharing = self.eigenvalues == self.eigenvalues[component, axis]
-        owner = f"component {component}" if sharing[:, axis].sum() == 1 else "all components"
-        if sharing[component].all():
-            return owner
-        if self.axes_are_features:
-            return f"{owner}, {self.describe_feature(axis)}"
-        return f"{owner}, eigenvalue {axis}"
+    def describe_eigenvalues(self, component: int) -> list[str]:
+        """Label each of a component's distinct eigenvalues."""
+        is_shared = np.sum(self.eigenvalues[:, 0] == self.eigenvalues[component, 0]) > 1
+        owner = "all components" if is_shared else f"component {component}"
+        if self.eigenvalues[component, 0] == self.eigenvalues[component, -1]:
+            return [owner]
+        describe = self.describe_feature if self.axes_are_features else "eigenvalue {}".format
+        return [f"{owner}, {describe(axis)}" for axis in range(self.n_features)]
 
 
 @dataclass(frozen=True)
 class Limit(ABC):
-    """One row of the constraint report, on some variables of a block."""
+    """Rows of the constraint report, on some variables of a block. Each has a label and ends."""
 
-    label: str
+    labels: list[str]
     variables: np.ndarray
-    lower: float
-    upper: float
-
-    def describe(self, constraint: str) -> str:
-        return f"{constraint}[{self.label}]" if self.label else constraint
+    lower: np.ndarray
+    upper: np.ndarray
 
     @abstractmethod
-    def measure(self, values: np.ndarray) -> float:
-        """Return the limited quantity, given the values of ``variables``.
+    def measure(self, values: np.ndarray) -> np.ndarray:
+        """Return each row's limited quantity, given the values of ``variables``.
 
         In the block of logs, it is the log of the quantity.
         """
@@ -93,33 +90,31 @@ class Limit(ABC):
 
 @dataclass(frozen=True)
 class Bound(Limit):
-    """Limits on a single variable."""
+    """Limits on single variables, one to a row."""
 
-    def measure(self, values: np.ndarray) -> float:
-        return float(values[0])
+    def measure(self, values: np.ndarray) -> np.ndarray:
+        return values
 
 
 @dataclass(frozen=True)
-class LinearLimit(Limit):
-    """Limits on a weighted sum of variables."""
+class Gaps(Limit):
+    """Lower limits on the rise from each variable to the next, which all have the same unit."""
 
-    coefficients: np.ndarray
-
-    def measure(self, values: np.ndarray) -> float:
-        return float(self.coefficients @ values)
+    def measure(self, values: np.ndarray) -> np.ndarray:
+        return np.diff(values)
 
 
 @dataclass(frozen=True)
 class Spread(Limit):
-    """An upper limit on the largest sum less the smallest. Each row of ``variables`` is a sum."""
+    """One upper limit on the largest sum less the smallest. Each row of ``variables`` is a sum."""
 
-    def measure(self, values: np.ndarray) -> float:
-        return float(np.ptp(values.sum(axis=1)))
+    def measure(self, values: np.ndarray) -> np.ndarray:
+        return np.ptp(values.sum(axis=1), keepdims=True)
 
 
 @dataclass(frozen=True)
 class CurvedLimit(Limit):
-    """An upper limit written as ``excess(values - centre) <= 0``, with a smooth convex excess.
+    """One upper limit on one component: ``excess(values - centre) <= 0``, smooth and convex.
 
     Taking offsets keeps the excess accurate for data far from the origin.
     """
@@ -133,7 +128,13 @@ class CurvedLimit(Limit):
     def gradient(self, offsets: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
-    def hessian(self, offsets: np.ndarray) -> np.ndarray: ...
+    def curvature(self, offsets: np.ndarray) -> np.ndarray:
+        """Return a diagonal that equals the Hessian along the limit's surface."""
+
+    @property
+    @abstractmethod
+    def inside(self) -> float:
+        """An offset that meets the limit when every variable has it."""
 
     @property
     def slope(self) -> float:

@@ -9,7 +9,6 @@ from mlproj.constraints._mixture_limits import BlockName
 from mlproj.mixture import _covariance as covariance
 from mlproj.mixture._degeneracy import FLAT_RIDGES
 from mlproj.mixture._em import Run
-from mlproj.mixture._maximization import Step
 from mlproj.optimize import Status
 
 _HEAP_ROWS = 3.5
@@ -30,9 +29,9 @@ def is_on_a_heap(run: Run) -> bool:
     return bool(np.any(points & (shares * run.em.expectation.n_kept > _HEAP_ROWS)))
 
 
-def summarise(run: Run, certified: Step, lower_bound: float) -> OptimizeResult:
-    """Return `result_`."""
-    results = {block: solution.result for block, solution in certified.solutions.items()}
+def summarise(run: Run, lower_bound: float) -> OptimizeResult:
+    """Return `result_`, for a certified run."""
+    results = {block: solution.result for block, solution in run.step.solutions.items()}
     results[BlockName.SIZES] = run.evaluation.result
     blocks = {str(block): result for block, result in results.items() if result is not None}
     status, message = Status.OPTIMAL, "EM converged, and the constraints hold."

@@ -95,6 +95,23 @@ class Run:
             is_still = abs(change) < em.tol
             self.converged, self._settled = self._settled or (last and is_still), is_still
 
+    def certify(self) -> None:
+        """Take the engine's parameters, and go on with EM if it found a closed form wrong."""
+        em = self.em
+        while True:
+            n_doubted, parameters = em.maximizer.n_doubted, self.step.parameters
+            self.step = em.maximizer.certify(self.step)
+            if self.step.parameters is parameters:
+                return
+            is_sound = em.maximizer.n_doubted == n_doubted
+            self.evaluation = em.evaluate(self.step, self.evaluation, last=is_sound)
+            self.history[-1], self._degenerate = self.evaluation.objective, None
+            if is_sound:
+                return
+            self.converged = self._settled = False
+            self._accelerator = Accelerator()
+            self.advance(em.max_iter)
+
     def _is_at_rounding_limit(self, fall: float, statistics: Statistics) -> bool:
         """Tell whether a fall means that nothing is left to gain.
 

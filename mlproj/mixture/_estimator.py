@@ -24,6 +24,7 @@ from mlproj.mixture._data import Data
 from mlproj.mixture._density import MixtureDensity
 from mlproj.mixture._diagnosis import complaints, summarise
 from mlproj.mixture._em import Run
+from mlproj.mixture._freedom import count_free_parameters
 from mlproj.mixture._likelihood import Parameters
 from mlproj.mixture._search import Plan, run_to_the_end, search
 from mlproj.mixture._setup import Setup, set_up
@@ -52,7 +53,8 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
     trim : float, default=0
         The share of rows to leave out as least likely: ``floor(n * (1 - trim))`` are kept.
     solver : {"rosen", "rosen-classic", "zabotin"}, default="rosen"
-        The method of :func:`mlproj.optimize.minimize` that solves the constrained blocks.
+        The method of :func:`mlproj.optimize.minimize` that solves the constrained blocks, and
+        finds the prices for `ClusterSize`.
     tol : float, default=1e-6
         EM stops when an iteration changes the mean log-likelihood by less than this.
     reg_covar : "auto" or float, default="auto"
@@ -294,7 +296,8 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
 
     def _store(self, run: Run, setup: Setup, data: Data) -> None:
         expectation, maximizer = run.em.expectation, run.em.maximizer
-        step, sizes = maximizer.certify(run.step), expectation.sizes
+        run.certify()
+        step, sizes = run.step, expectation.sizes
         parameters = setup.set_aside.extend(step.parameters)
         publish = partial(maximizer.structure.publish, typical=setup.set_aside.kept[0])
         self._fitted_type, self._fitted_trim = str(self.covariance_type), expectation.trim
@@ -306,11 +309,11 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         self.covariances_ = publish(parameters.covariances)
         self.precisions_ = publish(covariance.squares(parameters.factors))
         self.precisions_cholesky_ = publish(parameters.factors)
-        self.n_parameters_ = maximizer.count_free_parameters([] if sizes is None else sizes.held())
+        self.n_parameters_ = count_free_parameters(maximizer, [] if sizes is None else sizes.held())
         self.lower_bound_ = run.history[-1] + setup.offset
         self.lower_bounds_ = [value + setup.offset for value in run.history[1:]]
         self.n_iter_ = run.n_iter
-        self.result_ = summarise(run, step, self.lower_bound_)
+        self.result_ = summarise(run, self.lower_bound_)
         self.converged_ = self.result_.success
 
         self.__dict__.pop("labels_", None)

@@ -25,7 +25,7 @@ from mlproj.mixture._likelihood import (
 )
 from mlproj.mixture._missing import MissingKernel
 from mlproj.mixture._passes import Census, Cut, Rows
-from mlproj.mixture._region import ReportRow
+from mlproj.mixture._report import ReportRow
 from mlproj.mixture._sizes import Sizes, solve_prices
 from mlproj.mixture._trimming import find_cut, mark_outliers, trimmed_weight
 
@@ -90,7 +90,7 @@ class Expectation:
     def n_rows(self) -> int:
         return self.census.n_rows
 
-    def limited(self, limits: Mapping[str, list[Limit]]) -> Expectation:
+    def limited(self, limits: Mapping[str, list[Limit]], method: str) -> Expectation:
         """Return this E-step under limits on the clusters' sizes."""
         if not limits:
             return self
@@ -110,7 +110,9 @@ class Expectation:
             f"Exact counts of {self.data.n_rows:,} rows in {k:,} clusters",
             "Use WeightBounds in place of ClusterSize.",
         )
-        return replace(self, sizes=Sizes.from_limits(limits, self.census, round(self.n_kept)))
+        return replace(
+            self, sizes=Sizes.from_limits(limits, self.census, round(self.n_kept), method)
+        )
 
     def on_sample(self, size: int, rng: np.random.RandomState) -> Expectation:
         """Return the same E-step on a random sample of the rows."""

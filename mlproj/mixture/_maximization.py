@@ -1,4 +1,4 @@
-"""The M-step: three convex problems, each handed to the engine unless a closed form solves it.
+"""The M-step: three convex problems, for the weights, the means and the covariances.
 
 The means are solved given the old covariances and the covariances given the new means. Each solve
 can only raise the expected log-likelihood, so the likelihood itself never falls.
@@ -10,35 +10,22 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import block_diag, null_space
-from scipy.optimize import OptimizeResult
 
-from mlproj.constraints._base import InfeasibleConstraintsError, NoRoomError, smallest_conflict
 from mlproj.constraints._mixture_limits import BlockName, Layout, Limit
 from mlproj.mixture import _covariance as covariance
+from mlproj.mixture._blocks import Block, Solution
 from mlproj.mixture._columns import Columns
+from mlproj.mixture._coordinates import Coordinates
 from mlproj.mixture._floors import raise_to_floor
 from mlproj.mixture._likelihood import Parameters, Statistics
 from mlproj.mixture._objectives import MeanObjective, VarianceObjective, WeightObjective
-from mlproj.mixture._region import Coordinates, Region, ReportRow
+from mlproj.mixture._report import ReportRow, report
 from mlproj.mixture._structure import Structure
-from mlproj.optimize import Status
 
 # A component that has lost all its rows still needs curvature for its limits to be solved.
 _MIN_SHARE = 1e-12
 # A scatter of zero has no logarithm. This share of the smallest column variance stands in for it.
 _MIN_SCATTER = 1e-30
-
-BlockObjective = WeightObjective | MeanObjective | VarianceObjective
-
-
-@dataclass(frozen=True)
-class Solution:
-    """One block's variables. The objective is absent if its free optimum was feasible."""
-
-    values: np.ndarray
-    objective: BlockObjective | None = None
-    result: OptimizeResult | None = None
 
 
 @dataclass(frozen=True)
@@ -62,7 +49,7 @@ class Maximizer:
         reg_covar: float | None,
         method: str,
     ) -> None:
-        self.structure, self.layout, self.columns, self.method = structure, layout, columns, method
+        self.structure, self.layout, self.columns = structure, layout, columns
         self.reg_covar, self.units = reg_covar, columns.units
         self.floor = columns.floors
         if structure.shape == "I":
@@ -80,28 +67,34 @@ class Maximizer:
                 equalities=structure.equalities(k, d) if limits[BlockName.VARIANCES] else None,
             ),
         }
-        self.regions = {block: Region(limits[block], each) for block, each in coordinates.items()}
-        self._feasible_points = {
-            block: _find_feasible_point(region, limits[block], coordinates[block])
-            for block, region in self.regions.items()
-        }
+        self._blocks = {x: Block(x, limits[x], each, method) for x, each in coordinates.items()}
+        self.regions = {name: block.region for name, block in self._blocks.items()}
+        self._limited_means = np.isin(layout.means, self.regions[BlockName.MEANS].variables)
 
-    def step(self, statistics: Statistics, previous: Step | None) -> Step:
-        """Return the feasible parameters that best explain the statistics."""
+    @property
+    def n_doubted(self) -> int:
+        """The number of blocks whose closed form the engine has found wrong."""
+        return sum(not block.trusts_closed_form for block in self._blocks.values())
+
+    def step(self, statistics: Statistics, previous: Step | None, rough: bool = False) -> Step:
+        """Return the feasible parameters that best explain the statistics.
+
+        A ``rough`` step runs the engine on no large block, so it may break that block's limits.
+        """
         shares, scatters = statistics.shares, statistics.scatters
         if previous is None:
             metric = self.regularise(scatters, shares)
             metric = covariance.add_to_diagonals(metric, self.columns.ridge(scatters))
         else:
             metric = previous.parameters.covariances
-        means = self._solve_means(statistics.means, metric, shares, previous)
+        means = self._solve_means(statistics.means, metric, shares, previous, rough)
         if means.objective is not None:
             scatters = scatters + covariance.outer_products(
                 means.values - statistics.means, scatters
             )
         ridged = self._add_ridge(scatters, shares)
         floored = raise_to_floor(ridged, self.floor)
-        step = self._complete(shares, means, floored, previous)
+        step = self._complete(shares, means, floored, previous, rough)
         # Raising the scatters is the exact M-step only if the model then takes them as they are.
         if (
             previous is not None
@@ -123,15 +116,20 @@ class Maximizer:
         return self._complete(weights, means, pooled, None)
 
     def certify(self, step: Step) -> Step:
-        """Have the engine check each closed-form solution, which also prices its limits."""
-        solutions = dict(step.solutions)
-        for block, solution in step.solutions.items():
-            if solution.objective is not None and solution.result is None:
-                region = self.regions[block]
-                point = region.to_point(solution.values)
-                result = region.minimize(solution.objective, point, self.method)
-                solutions[block] = replace(solution, result=result)
-        return replace(step, solutions=solutions)
+        """Have the engine finish each closed form. If none moves, `parameters` is the same."""
+        solutions = {name: self._blocks[name].certify(old) for name, old in step.solutions.items()}
+        moved = {
+            x: new.values
+            for x, new in solutions.items()
+            if new.values is not step.solutions[x].values
+        }
+        fields = {str(name): values for name, values in moved.items()}
+        # The objective has the floor in its scatters, and a step that keeps the covariances before
+        # it also keeps their objective and their axes.
+        if (logs := fields.pop(BlockName.VARIANCES, None)) is not None:
+            fields["covariances"] = self._compose(logs, step.axes)
+        parameters = replace(step.parameters, **fields) if fields else step.parameters
+        return Step(parameters, solutions, step.axes)
 
     def ridge(self, scatters: np.ndarray) -> np.ndarray | float:
         """Return what is added to the diagonals of these scatters."""
@@ -149,10 +147,15 @@ class Maximizer:
         return np.log(np.maximum(variances, self._least_scatter))
 
     def _complete(
-        self, shares: np.ndarray, means: Solution, scatters: np.ndarray, previous: Step | None
+        self,
+        shares: np.ndarray,
+        means: Solution,
+        scatters: np.ndarray,
+        previous: Step | None,
+        rough: bool = False,
     ) -> Step:
         weights = self._solve_weights(shares, previous)
-        variances, covariances, axes = self._solve_covariances(scatters, shares, previous)
+        variances, covariances, axes = self._solve_covariances(scatters, shares, previous, rough)
         solutions = {
             BlockName.WEIGHTS: weights,
             BlockName.MEANS: means,
@@ -165,7 +168,8 @@ class Maximizer:
         if region.admits(shares):
             return Solution(shares)
         objective = WeightObjective(np.maximum(shares, _MIN_SHARE))
-        return self._solve(BlockName.WEIGHTS, objective, shares, previous)
+        block = self._blocks[BlockName.WEIGHTS]
+        return block.solve(objective, shares, _earlier(previous, block), rough=False)
 
     def _solve_means(
         self,
@@ -173,30 +177,38 @@ class Maximizer:
         covariances: np.ndarray,
         shares: np.ndarray,
         previous: Step | None,
+        rough: bool = False,
     ) -> Solution:
         """Solve for the limited coordinates only; the others follow by regression on them."""
-        region = self.regions[BlockName.MEANS]
-        if region.admits(centroids):
+        block, limited, units = self._blocks[BlockName.MEANS], self._limited_means, self.units
+        if block.region.admits(centroids):
             return Solution(centroids)
-        limited = np.isin(self.layout.means, region.variables)
-        matrices = covariance.as_matrices(covariances) / np.outer(self.units, self.units)
+        shares, target = np.maximum(shares, _MIN_SHARE), block.region.to_point(centroids)
+        scaled = covariances / covariance.outer_products(units[None], covariances)
+        if covariance.is_diagonal(scaled):
+            diagonal = shares[limited.nonzero()[0]] * covariance.invert(scaled[limited][None])[0]
+            objective = MeanObjective(target, diagonal)
+            return block.solve(objective, centroids, _earlier(previous, block), rough)
         precisions = {
-            component: covariance.invert(matrices[np.ix_([component], chosen, chosen)])[0]
+            component: covariance.invert(scaled[np.ix_([component], chosen, chosen)])[0]
             for component, chosen in enumerate(limited)
             if chosen.any()
         }
-        metric = block_diag(*(max(shares[j], _MIN_SHARE) * each for j, each in precisions.items()))
-        objective = MeanObjective(region.to_point(centroids), metric)
-        solution = self._solve(BlockName.MEANS, objective, centroids, previous)
-        for component, precision in precisions.items():
-            chosen, mean = limited[component], solution.values[component]
-            moves = (mean - centroids[component]) / self.units
-            followed = matrices[component][np.ix_(~chosen, chosen)] @ (precision @ moves[chosen])
-            mean[~chosen] += self.units[~chosen] * followed
-        return solution
+        slopes = {j: scaled[j][np.ix_(~limited[j], limited[j])] @ x for j, x in precisions.items()}
+
+        def follow(means: np.ndarray) -> None:
+            moves = (means - centroids) / units
+            for j, own in slopes.items():
+                means[j, ~limited[j]] += units[~limited[j]] * (own @ moves[j, limited[j]])
+
+        metric = [shares[j] * each for j, each in precisions.items()]
+        objective = MeanObjective(
+            target, np.ravel(metric) if len(metric) == len(target) else metric
+        )
+        return block.solve(objective, centroids, _earlier(previous, block), rough, follow)
 
     def _solve_covariances(
-        self, scatters: np.ndarray, shares: np.ndarray, previous: Step | None
+        self, scatters: np.ndarray, shares: np.ndarray, previous: Step | None, rough: bool
     ) -> tuple[Solution, np.ndarray, np.ndarray | None]:
         """Choose the axes, and then the eigenvalues along them."""
         region, structure = self.regions[BlockName.VARIANCES], self.structure
@@ -213,68 +225,26 @@ class Maximizer:
             pooled = np.bincount(variables.ravel(), np.repeat(shares, self.layout.n_features))
             targets = region.to_point(self.layout.to_variables(logs))
             objective = VarianceObjective(targets, pooled[region.variables])
-            solution = self._solve(BlockName.VARIANCES, objective, solution.values, previous)
+            block = self._blocks[BlockName.VARIANCES]
+            solution = block.solve(objective, solution.values, _earlier(previous, block), rough)
         elif structure.is_linear:
             return solution, scatters, axes
-        return solution, covariance.compose(np.exp(solution.values)[variables], axes), axes
+        return solution, self._compose(solution.values, axes), axes
 
-    def _solve(
-        self, block: BlockName, objective: BlockObjective, free: np.ndarray, previous: Step | None
-    ) -> Solution:
-        region, values = self.regions[block], free.copy()
-        point = region.to_point(free) if region.has_model_rows else objective.relax(region)
-        result = None
-        if not region.contains(point):
-            result = self._run_engine(block, objective, point, previous)
-            point = result.x[: len(point)]
-        values.flat[region.variables] = region.to_values(point)
-        return Solution(values, objective, result)
-
-    def _run_engine(
-        self, block: BlockName, objective: BlockObjective, near: np.ndarray, previous: Step | None
-    ) -> OptimizeResult:
-        """Start from the best feasible point known, which the answer cannot then be above."""
-        region, starts = self.regions[block], [self._feasible_points[block]]
-        clipped = np.clip(near, region.lower, region.upper)
-        if previous is not None:
-            starts.append(region.to_point(previous.solutions[block].values))
-        if not region.has_model_rows and region.contains(clipped):
-            starts.append(clipped)
-        elif previous is None and (search := region.find_point(clipped)).violation == 0:
-            starts.append(search.x[: len(near)])
-        # A start far below the scatters has an infinite value, and is simply the last choice.
-        with np.errstate(over="ignore"):
-            starts.sort(key=objective.value)
-        for start in starts:
-            result = region.minimize(objective, start, self.method)
-            if result.violation == 0:
-                return result
-        raise RuntimeError(f"Could not keep the {block} within their limits. {result.message}")
+    def _compose(self, logs: np.ndarray, axes: np.ndarray | None) -> np.ndarray:
+        return covariance.compose(np.exp(logs)[self.layout.eigenvalues], axes)
 
     def report(self, step: Step) -> list[tuple[str, ReportRow]]:
         """Return each limit's constraint name and report row, for a certified step."""
         return [
             named_row
             for block, solution in step.solutions.items()
-            for named_row in self.regions[block].report(solution.values, solution.result)
+            for named_row in report(self.regions[block], solution.values, solution.result)
         ]
 
-    def count_free_parameters(self, held_weights: list[int]) -> int:
-        """Count the parameters that no equality holds. Inequalities remove none."""
-        k, d = self.layout.eigenvalues.shape
-        held = {block: region.held_directions() for block, region in self.regions.items()}
-        held[BlockName.WEIGHTS] = np.vstack([held[BlockName.WEIGHTS], np.eye(k)[held_weights]])
-        count = sum(
-            rows.shape[1] - (np.linalg.matrix_rank(rows) if len(rows) else 0)
-            for rows in held.values()
-        )
-        spherical = np.zeros(k, dtype=bool)
-        if len(held[BlockName.VARIANCES]):
-            freedom = null_space(held[BlockName.VARIANCES])[self.layout.eigenvalues]
-            spherical = np.all(np.isclose(freedom, freedom[:, :1]), axis=(1, 2))
-        else:
-            count -= self.structure.count_equalities(k, d)
-        return int(count) + self.structure.count_angles(spherical, d)
+
+def _earlier(step: Step | None, block: Block) -> Solution | None:
+    return None if step is None else step.solutions[block.name]
 
 
 def _misfit(parameters: Parameters, scatters: np.ndarray, shares: np.ndarray) -> float:
@@ -282,28 +252,3 @@ def _misfit(parameters: Parameters, scatters: np.ndarray, shares: np.ndarray) ->
     factors = parameters.factors
     traces = (covariance.squares(factors) * scatters).reshape(len(shares), -1).sum(axis=1)
     return float(shares @ (traces - 2 * np.log(covariance.diagonals(factors)).sum(axis=1)))
-
-
-def _find_feasible_point(
-    region: Region, limits: Mapping[str, list[Limit]], coordinates: Coordinates
-) -> np.ndarray:
-    """Return a point of the region, or raise with a smallest set of constraints that conflict."""
-
-    def search(within: Region) -> OptimizeResult:
-        return within.find_point(np.zeros(len(within.variables)))
-
-    def is_feasible(names: list[str]) -> bool:
-        subset = Region({name: limits[name] for name in names}, coordinates)
-        return not subset.variables.size or search(subset).status != Status.INFEASIBLE
-
-    if not region.variables.size:
-        return np.empty(0)
-    result = search(region)
-    if result.status == Status.INFEASIBLE:
-        raise InfeasibleConstraintsError(smallest_conflict(limits, is_feasible))
-    if result.violation > 0:
-        raise NoRoomError(
-            f"Found no model that satisfies {', '.join(limits)}: they leave little or no room. "
-            "Relax one of them."
-        )
-    return result.x[: len(region.variables)]

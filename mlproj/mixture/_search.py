@@ -15,6 +15,7 @@ from mlproj.mixture._covariance import SingularCovarianceError
 from mlproj.mixture._data import Data
 from mlproj.mixture._diagnosis import is_on_a_heap, useless_components
 from mlproj.mixture._em import EM, Run
+from mlproj.mixture._freedom import count_free_parameters
 from mlproj.mixture._maximization import Step
 from mlproj.mixture._moves import Moves
 from mlproj.mixture._passes import Rows
@@ -200,7 +201,7 @@ class _Search:
         for number, move in enumerate(moves[: _THOROUGH_MOVES if thorough else _MOST_MOVES]):
             if not thorough and number >= _SURE_MOVES and move.gain < -_HOPELESS:
                 break
-            for start in starts_from(move.members(), self.sample, {}, self.em)[:1]:
+            for start in starts_from(move.members(), self.sample, {}, self.em, most=1):
                 if (trial := self._race(start, (sound, goal))) is None:
                     continue
                 self._heaped |= is_on_a_heap(trial)
@@ -230,7 +231,7 @@ class _Search:
         kernel = expectation.kernel(run.step.parameters)
         owners = Rows(self.sample.rows).collect(kernel, lambda joint: joint.argmax(axis=0))
         squares, totals = np.bincount(owners, weights**2), np.bincount(owners, weights)
-        each = self.em.maximizer.count_free_parameters([]) / len(run.step.parameters.weights)
+        each = count_free_parameters(self.em.maximizer, []) / len(run.step.parameters.weights)
         return float(each * np.sum(squares[totals > 0] / totals[totals > 0]) / weights.sum())
 
     def conclude(self, best: Run | None, is_sample: bool) -> Run:

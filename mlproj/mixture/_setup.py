@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from mlproj._memory import require_memory
 from mlproj._progress import Progress
 from mlproj._validation import column_names
 from mlproj.constraints._mixture import limits_by_block
@@ -18,12 +16,10 @@ from mlproj.mixture._columns import Columns
 from mlproj.mixture._data import Data
 from mlproj.mixture._em import EM
 from mlproj.mixture._expectation import Expectation
+from mlproj.mixture._footprint import check_memory
 from mlproj.mixture._maximization import Maximizer
 from mlproj.mixture._redundancy import Redundancy
-from mlproj.mixture._structure import STRUCTURES, Structure
-
-# About how many stacks of covariances one run holds, with its statistics and their sums.
-_STACKS_HELD = 12
+from mlproj.mixture._structure import STRUCTURES
 
 
 @dataclass(frozen=True)
@@ -48,9 +44,12 @@ def set_up(mixture: Any, data: Data) -> Setup:
         data.census(k),
     )
     expectation = Expectation(data, census, trim)
-    _check_size(expectation, structure, d)
+    _check_size(expectation)
+    # Listing the limits takes memory too, so the model is first checked without them.
+    check_memory(structure, k, d, {})
     layout = Layout(structure.eigenvalue_variables(k, d), structure.diagonal, names)
     limits = limits_by_block(mixture.constraints, layout)
+    check_memory(structure, k, d, limits)
     columns = Columns.measure(data, census, k, names)
     credits = columns.log_densities if trim else np.zeros(d)
 
@@ -84,7 +83,7 @@ def set_up(mixture: Any, data: Data) -> Setup:
             for name, rows in limits[BlockName.MEANS].items()
         }
     em = EM(
-        expectation.limited(limits[BlockName.SIZES]),
+        expectation.limited(limits[BlockName.SIZES], mixture.solver),
         Maximizer(limits, structure, layout, columns, ridge, mixture.solver),
         mixture.tol,
         mixture.max_iter,
@@ -99,7 +98,7 @@ def _renumbered(means: np.ndarray, n_features: int, kept: np.ndarray) -> np.ndar
     return components * len(kept) + np.searchsorted(kept, features)
 
 
-def _check_size(expectation: Expectation, structure: Structure, n_features: int) -> None:
+def _check_size(expectation: Expectation) -> None:
     k = len(expectation.census.n_labelled)
     n_rows = int(expectation.census.n_rows * (1 - expectation.trim) + 1e-9)
     if n_rows < k or expectation.data.n_rows < 2:
@@ -107,8 +106,3 @@ def _check_size(expectation: Expectation, structure: Structure, n_features: int)
             f"Expected n_samples >= n_components and at least 2, but got n_components={k} and "
             f"n_samples={n_rows}, not counting rows that are trimmed or weigh nothing."
         )
-    require_memory(
-        8 * _STACKS_HELD * math.prod(structure.stack_shape(k, n_features)),
-        f"Fitting {k:,} covariances of {n_features:,} columns",
-        'Use covariance_type="diag", fewer components, or fewer columns, as from PCA.',
-    )

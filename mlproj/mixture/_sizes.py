@@ -16,7 +16,7 @@ from scipy.optimize import Bounds, OptimizeResult
 from mlproj.constraints._base import InfeasibleConstraintsError, smallest_conflict
 from mlproj.constraints._mixture_limits import Limit
 from mlproj.mixture._passes import Census
-from mlproj.mixture._region import ReportRow
+from mlproj.mixture._report import ReportRow, claim_pulls, tabulate
 from mlproj.optimize import Status, minimize
 
 # Between well-separated clusters the dual is flat, and Newton's step needs a limit, in nats.
@@ -24,7 +24,8 @@ _REACH = 10.0
 _MIN_CURVATURE = 1e-12
 # A dual that takes more steps than this is nearly piecewise linear. It is then started from the
 # answer to a smoother one, in which the log densities are divided by a higher temperature.
-_PATIENCE = 15
+# The published methods converge linearly, and take more steps on any dual.
+_PATIENCE, _LINEAR_PATIENCE = 15, 200
 _HEATING, _MAX_TEMPERATURE = 30.0, 1e20
 
 # Given prices and a temperature, the result of `Rows.size_sums`.
@@ -33,21 +34,27 @@ Sums = Callable[[np.ndarray, float], tuple[Any, ...]]
 
 @dataclass(frozen=True)
 class Sizes:
-    """The least and most rows in each cluster, out of ``total`` that are kept."""
+    """The least and most rows in each cluster, out of ``total`` that are kept.
+
+    ``method`` is that of the engine, which finds the prices.
+    """
 
     limits: Mapping[str, list[Limit]]
     lower: np.ndarray
     upper: np.ndarray
     total: float
+    method: str
 
     @classmethod
-    def from_limits(cls, limits: Mapping[str, list[Limit]], census: Census, total: float) -> Sizes:
+    def from_limits(
+        cls, limits: Mapping[str, list[Limit]], census: Census, total: float, method: str
+    ) -> Sizes:
         """Intersect the limits, or raise with a smallest set that these rows cannot meet."""
 
         def intersect(names: list[str]) -> Sizes:
-            lower = np.max([[limit.lower for limit in limits[name]] for name in names], axis=0)
-            upper = np.min([[limit.upper for limit in limits[name]] for name in names], axis=0)
-            return cls(limits, lower, upper, total)
+            lower = np.max([limit.lower for name in names for limit in limits[name]], axis=0)
+            upper = np.min([limit.upper for name in names for limit in limits[name]], axis=0)
+            return cls(limits, lower, upper, total, method)
 
         sizes = intersect(list(limits))
         if not sizes.suit(census):
@@ -72,7 +79,9 @@ class Sizes:
     def scaled(self, total: float) -> Sizes:
         """Return the same shares of another total, rounded outward."""
         factor = total / self.total
-        return Sizes({}, np.floor(self.lower * factor), np.ceil(self.upper * factor), total)
+        return Sizes(
+            {}, np.floor(self.lower * factor), np.ceil(self.upper * factor), total, self.method
+        )
 
     def held(self) -> list[int]:
         """List the clusters whose size has no freedom."""
@@ -93,21 +102,19 @@ class Sizes:
     def report(self, prices: np.ndarray, counts: np.ndarray) -> Iterator[tuple[str, ReportRow]]:
         """Yield each limit's constraint name and report row."""
         pulls = prices / self.total
-        for name, bounds in self.limits.items():
-            for j, bound in enumerate(bounds):
-                price, ends = 0.0, (bound.lower, bound.upper)
-                # Of several limits on one cluster, the first of the tightest takes the price.
-                if bound.lower == self.lower[j] if pulls[j] > 0 else bound.upper == self.upper[j]:
-                    price, pulls[j] = abs(pulls[j]), 0
-                active = bool(price > 0 or counts[j] in ends)
-                yield name, (bound.describe(name), float(counts[j]), *ends, active, price)
+        for name, (bound,) in self.limits.items():
+            is_tight = np.where(pulls > 0, bound.lower == self.lower, bound.upper == self.upper)
+            own = claim_pulls(pulls, bound.variables, is_tight)
+            active = (own > 0) | (counts == bound.lower) | (counts == bound.upper)
+            yield from tabulate(name, bound, counts.astype(float), active, own)
 
 
 def solve_prices(
     sizes: Sizes, sums: Sums, start: np.ndarray, temperature: float = 1.0
 ) -> tuple[np.ndarray, float, OptimizeResult]:
     """Return the prices, the objective per row kept, and the engine's result."""
-    prices, objective, result = _descend(sizes, sums, start, temperature, _PATIENCE)
+    patience = _PATIENCE if sizes.method == "rosen" else _LINEAR_PATIENCE
+    prices, objective, result = _descend(sizes, sums, start, temperature, patience)
     if result.success or temperature > _MAX_TEMPERATURE:
         return prices, objective, result
     if result.status == Status.MAX_ITERATIONS:
@@ -146,6 +153,7 @@ def _descend(
         jac=lambda point: dual(point)[1],
         hess=lambda point: dual(point)[2],
         bounds=Bounds(least, np.inf),
+        method=sizes.method,
         options={"maxiter": max_steps},
     )
     return signs @ result.x, dual(result.x)[0], result

@@ -2,27 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from itertools import combinations
-from math import isclose
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from mlproj.constraints._mixture_limits import BlockName
 from mlproj.mixture import _covariance as covariance
 from mlproj.mixture._em import EM
 from mlproj.mixture._likelihood import Statistics
 from mlproj.mixture._maximization import Step
+from mlproj.mixture._numbering import number_clusters
 from mlproj.mixture._splits import Recipe, Sample, around_labels
 
-# When no numbering of the clusters meets the constraints: how many are scored, and how many run.
-_NUMBERINGS_SCORED, _NUMBERINGS_RUN = 6, 2
-# Roughly the likelihood lost to a unit of squared violation, and to a mislabelled share of rows.
-_COSTS = {BlockName.WEIGHTS: 4.0, BlockName.MEANS: 4.0, BlockName.VARIANCES: 0.25}
-_LABEL_COST = 4.0
+# How many numberings of the clusters are run when none meets the constraints.
+_NUMBERINGS_RUN = 2
 
 
 def make_starts(
@@ -51,9 +46,13 @@ def make_starts(
 
 
 def starts_from(
-    members: np.ndarray, sample: Sample, given: dict[str, np.ndarray], em: EM
+    members: np.ndarray,
+    sample: Sample,
+    given: dict[str, np.ndarray],
+    em: EM,
+    most: int = _NUMBERINGS_RUN,
 ) -> list[Step]:
-    """Return a feasible start from a table of memberships, or two if its numbering is in doubt."""
+    """Return a feasible start from a table of memberships, or more if its numbering is in doubt."""
     maximizer, diagonal = em.maximizer, em.maximizer.structure.diagonal
     clusters = _summarise(sample, members, diagonal)
     known = sample.labels == np.arange(len(members))[:, None]
@@ -64,17 +63,17 @@ def starts_from(
         # Entry (j, c): the share of the labelled weight that has label j but is not in cluster c.
         labelled = known * sample.weights
         disagreement = labelled @ (members == 0).T / (labelled.sum() or 1)
-        orders = _number_clusters(clusters, disagreement, em)
+        orders = number_clusters(clusters, disagreement, em)
 
-    def start_from(order: np.ndarray) -> Step:
+    def start_from(order: np.ndarray, rough: bool = False) -> Step:
         matched = Statistics(
             clusters.shares[order], clusters.means[order], clusters.scatters[order]
         )
         if known.any():
             relabelled = np.where(known.any(axis=0), known * members.any(axis=0), members[order])
             matched = _summarise(sample, relabelled, diagonal)
-        step = maximizer.step(matched, None)
-        return maximizer.project(replace(step.parameters, **given)) if given else step
+        step = maximizer.step(matched, None, rough)
+        return maximizer.project(replace(step.parameters, **given)) if given and not rough else step
 
     def loss(step: Step) -> float:
         try:
@@ -82,8 +81,12 @@ def starts_from(
         except covariance.SingularCovarianceError:
             return np.inf
 
-    starts = [start_from(order) for order in orders]
-    return starts if len(starts) <= _NUMBERINGS_RUN else sorted(starts, key=loss)[:_NUMBERINGS_RUN]
+    if len(orders) <= _NUMBERINGS_RUN:
+        return [start_from(order) for order in orders[:most]]
+    if all(region.is_small for region in maximizer.regions.values()):
+        return sorted(map(start_from, orders), key=loss)[:most]
+    orders.sort(key=lambda order: loss(start_from(order, rough=True)))
+    return [start_from(order) for order in orders[:most]]
 
 
 def _summarise(sample: Sample, members: np.ndarray, diagonal: bool) -> Statistics:
@@ -107,60 +110,3 @@ def _summarise(sample: Sample, members: np.ndarray, diagonal: bool) -> Statistic
         means.append(origin + shift)
         scatters.append(covariance.add_to_diagonals(scatter[None], unseen * columns.units**2)[0])
     return Statistics(counts / counts.sum(), np.array(means), np.array(scatters))
-
-
-def _number_clusters(clusters: Statistics, disagreement: np.ndarray, em: EM) -> list[np.ndarray]:
-    """Return the numberings of the clusters that break the labels and constraints least.
-
-    EM cannot swap two components, so a start with the wrong numbering would stay wrong.
-    """
-    maximizer, sizes, layout = em.maximizer, em.expectation.sizes, em.maximizer.layout
-    components, by_labels = linear_sum_assignment(disagreement)
-    regions = {block: each for block, each in maximizer.regions.items() if each.variables.size}
-    if not regions and sizes is None:
-        return [by_labels]
-    free = maximizer.regularise(clusters.scatters, clusters.shares)
-    logs = maximizer.logs(covariance.decompose(free)[0])
-
-    def cost(order: np.ndarray) -> float:
-        shares = clusters.shares[order]
-        values = {
-            BlockName.WEIGHTS: shares,
-            BlockName.MEANS: clusters.means[order],
-            BlockName.VARIANCES: layout.to_variables(logs[order]),
-        }
-        total = _LABEL_COST * disagreement[components, order].sum()
-        for block, region in regions.items():
-            total += _COSTS[block] * np.sum(region.violations(region.to_point(values[block])) ** 2)
-        if sizes is not None:
-            allowed = np.clip(shares, sizes.lower / sizes.total, sizes.upper / sizes.total)
-            total += _COSTS[BlockName.WEIGHTS] * np.sum((shares - allowed) ** 2)
-        return total
-
-    # Swaps alone can stall short of a sorted order, so the sorted orders are tried first.
-    return _swap_downhill(min([by_labels, *np.argsort(clusters.means, axis=0).T], key=cost), cost)
-
-
-def _swap_downhill(order: np.ndarray, cost: Callable[[np.ndarray], float]) -> list[np.ndarray]:
-    """Return an order that no swap improves, and unless it costs nothing, its best neighbours."""
-    least = cost(order)
-    while least > 0:
-        nearby = sorted(((cost(each), each) for each in _swaps(order)), key=lambda pair: pair[0])
-        # Swapping components that the constraints treat alike changes the cost only by rounding.
-        distinct = [(least, order)]
-        for trial, each in nearby:
-            if len(distinct) < _NUMBERINGS_SCORED and all(
-                not isclose(trial, seen) for seen, _ in distinct
-            ):
-                distinct.append((trial, each))
-        if len(distinct) == 1 or distinct[1][0] > least:
-            return [each for _, each in distinct]
-        least, order = distinct[1]
-    return [order]
-
-
-def _swaps(order: np.ndarray) -> Iterator[np.ndarray]:
-    for first, second in combinations(range(len(order)), 2):
-        swapped = order.copy()
-        swapped[[first, second]] = order[[second, first]]
-        yield swapped

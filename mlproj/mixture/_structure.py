@@ -96,19 +96,20 @@ class Structure:
         distinct = np.arange(rows * columns).reshape(rows, columns)
         return np.broadcast_to(distinct, (n_components, n_features))
 
-    def equalities(self, n_components: int, n_features: int) -> np.ndarray | None:
-        """Return rows that are zero on the log-eigenvalues, where sharing variables cannot do."""
-        between_components = np.diff(np.eye(n_components), axis=0)
-        if (self.volume, self.shape) == ("E", "V"):
-            return np.kron(between_components, np.ones((1, n_features)))
-        if (self.volume, self.shape) == ("V", "E"):
-            return np.kron(between_components, np.diff(np.eye(n_features), axis=0))
-        return None
+    def equalities(
+        self, n_components: int, n_features: int
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return sums of log-eigenvalues that are zero, where sharing variables cannot do.
 
-    def count_equalities(self, n_components: int, n_features: int) -> int:
-        """Return the number of rows in `equalities`, which are independent."""
-        each = {("E", "V"): 1, ("V", "E"): n_features - 1}.get((self.volume, self.shape), 0)
-        return (n_components - 1) * each
+        Each is a row of variables, and all have the same coefficients.
+        """
+        at = self.eigenvalue_variables(n_components, n_features)
+        if (self.volume, self.shape) == ("E", "V") and n_components > 1:
+            return np.hstack([at[:-1], at[1:]]), np.repeat([-1.0, 1], n_features)
+        if (self.volume, self.shape) == ("V", "E") and min(at.shape) > 1:
+            corners = np.stack([at[:-1, :-1], at[:-1, 1:], at[1:, :-1], at[1:, 1:]], axis=-1)
+            return corners.reshape(-1, 4), np.array([1.0, -1, -1, 1])
+        return None
 
     def count_angles(self, spherical: np.ndarray, n_features: int) -> int:
         """Count the parameters that orient the axes. A component held spherical has none."""

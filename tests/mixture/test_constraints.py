@@ -8,7 +8,7 @@ from scipy.stats import multivariate_normal
 
 from mlproj import ConstrainedGaussianMixture as Mixture
 from mlproj import constraints as c
-from mlproj.mixture import _region
+from mlproj.mixture import _engine
 
 MEANS = np.array([[-4.0, 1, 0], [0, -2, 1], [4, 2, -1]])
 one_step = pytest.mark.filterwarnings("ignore:EM did not converge")
@@ -89,7 +89,7 @@ def test_covariance_block_matches_cvxpy_over_whole_matrices(blobs, covariance_ty
 
 
 def test_fits_go_through_the_engine_and_every_iterate_is_feasible(blobs, monkeypatch):
-    engine, checked = _region.minimize, []
+    engine, checked = _engine.minimize, []
 
     def watched(fun, x0, *, bounds, constraints, **rest):
         def check(x):
@@ -105,12 +105,12 @@ def test_fits_go_through_the_engine_and_every_iterate_is_feasible(blobs, monkeyp
         return results[-1]
 
     results = []
-    monkeypatch.setattr(_region, "minimize", watched)
+    monkeypatch.setattr(_engine, "minimize", watched)
     Mixture(3, n_init=1, random_state=0).fit(blobs)
     assert not results
     limits = [c.WeightBounds(0.3), c.MeanBall(0, [-3, 0, 0], 0.5), c.TotalVariance(2)]
     model = Mixture(3, constraints=limits, n_init=1, tol=1e-4, random_state=0).fit(blobs)
-    assert len(checked) > len(results) >= 3 * model.n_iter_
+    assert len(checked) > len(results) >= model.n_iter_
     assert list(model.result_.blocks) == ["weights", "means", "variances"]
     assert_allclose(model.weights_, model.result_.blocks["weights"].x, rtol=0)
     assert all(any(block is r for r in results) for block in model.result_.blocks.values())

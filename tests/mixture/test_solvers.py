@@ -3,7 +3,7 @@ import pytest
 
 from mlproj import ConstrainedGaussianMixture
 from mlproj.constraints import EigenvalueRatio, MeanBall, TotalVariance, WeightBounds
-from mlproj.mixture import _region
+from mlproj.mixture import _engine
 
 
 @pytest.mark.filterwarnings("error")
@@ -14,13 +14,13 @@ def test_the_other_methods_reach_the_same_fit(solver, monkeypatch):
     limits = [WeightBounds(0.3), MeanBall(1, [7, 7], 1), EigenvalueRatio(4), TotalVariance(3)]
     settings = {"constraints": limits, "means_init": [[0, 0], [7, 7]], "random_state": 0}
     default = ConstrainedGaussianMixture(2, **settings).fit(X)
-    minimize, methods = _region.minimize, set()
+    minimize, methods = _engine.minimize, set()
 
     def spy(*args, method, **kwargs):
         methods.add(method)
         return minimize(*args, method=method, **kwargs)
 
-    monkeypatch.setattr(_region, "minimize", spy)
+    monkeypatch.setattr(_engine, "minimize", spy)
     other = ConstrainedGaussianMixture(2, solver=solver, **settings).fit(X)
     assert solver in methods
     assert other.score(X) == pytest.approx(default.score(X), abs=1e-6)

@@ -1,0 +1,53 @@
+"""The memory that a mixture and its limits need, whatever the number of rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from mlproj._memory import require_memory
+from mlproj.constraints._mixture_limits import BlockName, CurvedLimit, Gaps, Limit
+from mlproj.mixture._structure import Structure
+
+# About how many stacks of covariances one run holds, with its statistics and their sums.
+_STACKS_HELD = 12
+# Bytes for each variable under a limit: its row of the report, and its share of a sparse problem.
+_PER_VARIABLE = 1500
+# Copies held of the curved limits' normals, and of the blocks of the means' metric. An order joins
+# those blocks in one sparse matrix, which has indices and factors too.
+_NORMALS_HELD, _METRICS_HELD, _JOINED_METRICS_HELD = 8, 4, 24
+
+
+def check_memory(
+    structure: Structure, k: int, d: int, limits: Mapping[BlockName, Mapping[str, list[Limit]]]
+) -> None:
+    """Raise a MemoryError if the fit cannot be held."""
+    n_bytes = 8 * _STACKS_HELD * math.prod(structure.stack_shape(k, d))
+    if not structure.compact and structure.diagonal:
+        # The covariances, precisions and factors of mclust's codes are published as matrices.
+        n_bytes += 8 * 4 * k * d * d
+    for_limits = sum(
+        _bytes_for([limit for own in named.values() for limit in own], block, structure, d)
+        for block, named in limits.items()
+        if any(named.values())
+    )
+    require_memory(
+        n_bytes + for_limits,
+        f"Fitting {k:,} covariances of {d:,} columns"
+        + (" under these limits" if for_limits else ""),
+        "Constrain fewer components or features, or use fewer columns, as from PCA."
+        if for_limits
+        else 'Use covariance_type="diag", fewer components, or fewer columns, as from PCA.',
+    )
+
+
+def _bytes_for(limits: list[Limit], block: BlockName, structure: Structure, d: int) -> int:
+    listed = np.concatenate([limit.variables.ravel() for limit in limits])
+    variables = np.unique(listed)
+    n_numbers = _NORMALS_HELD * len(variables) * sum(isinstance(x, CurvedLimit) for x in limits)
+    if block == BlockName.MEANS and not structure.diagonal:
+        held = _JOINED_METRICS_HELD if any(isinstance(x, Gaps) for x in limits) else _METRICS_HELD
+        n_numbers += held * int(np.sum(np.bincount(variables // d) ** 2))
+    return _PER_VARIABLE * len(listed) + 8 * n_numbers
