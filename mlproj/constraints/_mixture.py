@@ -370,7 +370,7 @@ class _Distance(CurvedLimit):
     """The distance from the centre, squared in the excess so that it is smooth there."""
 
     def measure(self, values: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(values - self.centre, keepdims=True)
+        return np.array([np.linalg.norm(values - self.centre)])
 
     def excess(self, offsets: np.ndarray) -> float:
         return float(np.sum((offsets / self.upper) ** 2) - 1)

@@ -98,7 +98,9 @@ class MeanObjective:
             if np.any(np.diff(point[at]) < gaps) and _take(taken, at):
                 stairs = np.append(0, np.cumsum(gaps))
                 levels = isotonic_regression(self.centroids[at] - stairs, weights=self.metric[at])
-                point[at] = levels.x + stairs
+                # The order passes the first one's floor and the last one's ceiling to them all.
+                least, most = region.lower[at[0]], region.upper[at[-1]]
+                point[at] = np.clip(levels.x + stairs, least + stairs, most - (stairs[-1] - stairs))
         for ball in region.curves.values():
             if ball.excess(point) > 0 and _take(taken, ball.at):
                 point[ball.at] = self._pull_into(ball, self.metric[ball.at], region)

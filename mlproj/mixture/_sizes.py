@@ -147,13 +147,17 @@ def _descend(
     first = np.maximum(start @ signs, least)
     # The engine's tolerance is relative, and the likelihood's natural scale is one nat.
     offset = 1 - dual(first)[0]
+    units: np.ndarray | float = 1.0
+    if sizes.method == "rosen-classic":
+        # Its steps are Euclidean and can only be halved, so it needs curvatures of over one.
+        units = 2 / np.sqrt(dual(first)[2].diagonal())
     result = minimize(
-        lambda point: dual(point)[0] + offset,
-        first,
-        jac=lambda point: dual(point)[1],
-        hess=lambda point: dual(point)[2],
+        lambda x: dual(units * x)[0] + offset,
+        first / units,
+        jac=lambda x: units * dual(units * x)[1],
+        hess=lambda x: np.outer(units, units) * dual(units * x)[2],
         bounds=Bounds(least, np.inf),
         method=sizes.method,
         options={"maxiter": max_steps},
     )
-    return signs @ result.x, dual(result.x)[0], result
+    return signs @ (units * result.x), dual(units * result.x)[0], result

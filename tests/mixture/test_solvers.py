@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from mlproj import ConstrainedGaussianMixture
-from mlproj.constraints import EigenvalueRatio, MeanBall, TotalVariance, WeightBounds
-from mlproj.mixture import _engine
+from mlproj.constraints import ClusterSize, EigenvalueRatio, MeanBall, TotalVariance, WeightBounds
+from mlproj.mixture import _engine, _sizes
 
 
 @pytest.mark.filterwarnings("error")
@@ -27,3 +27,26 @@ def test_the_other_methods_reach_the_same_fit(solver, monkeypatch):
     values = np.linalg.eigvalsh(other.covariances_)
     assert values.max() / values.min() <= 4 + 1e-12 and values.sum(axis=1).max() <= 3 + 1e-12
     assert other.weights_.min() >= 0.3 and np.linalg.norm(other.means_[1] - 7) <= 1 + 1e-12
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("solver", ["rosen-classic", "zabotin"])
+def test_the_chosen_method_prices_the_sizes(blobs, solver, monkeypatch):
+    settings = {
+        "constraints": ClusterSize(80, 120),
+        "n_init": 1,
+        "init_params": "kmeans",
+        "random_state": 0,
+    }
+    default = ConstrainedGaussianMixture(3, **settings).fit(blobs)
+    minimize, methods = _sizes.minimize, set()
+
+    def spy(*args, method, **kwargs):
+        methods.add(method)
+        return minimize(*args, method=method, **kwargs)
+
+    monkeypatch.setattr(_sizes, "minimize", spy)
+    other = ConstrainedGaussianMixture(3, solver=solver, **settings).fit(blobs)
+    assert methods == {solver}
+    assert other.lower_bound_ == pytest.approx(default.lower_bound_, abs=1e-5)
+    assert sorted(np.bincount(other.labels_)) == sorted(np.bincount(default.labels_))
