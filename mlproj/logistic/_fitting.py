@@ -65,7 +65,7 @@ def _bulk(rows: Partitions, deviation: Floats) -> tuple[NDArray[np.bool_], Float
 
 
 def _require_memory(data: TrainingData, limits: Mapping[str, Limits]) -> None:
-    """Count vectors of parameters, the limits' rows, and a square matrix or a value for each row."""
+    """Count vectors of parameters, the limits' rows, and a square matrix or a value per row."""
     n_scores, width = data.shape
     size, n_values = n_scores * width, 60 * n_scores * width
     for limit in limits.values():
@@ -76,7 +76,7 @@ def _require_memory(data: TrainingData, limits: Mapping[str, Limits]) -> None:
     n_values += n_scores * max(data.X.row_counts().parts) if size > MANY_VARIABLES else 8 * size**2
     require_memory(
         8 * n_values,
-        f"A model of {len(data.classes):,} classes and {data.n_features:,} columns, with its limits,",
+        f"A model of {len(data.classes):,} classes and {width - 1:,} columns with its limits",
         "Check that y holds classes, and use fewer columns, groups or limits.",
     )
 

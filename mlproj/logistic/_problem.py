@@ -76,8 +76,6 @@ class Problem:
             self.gauged = unlimited_columns(limits, self.shape) & coordinates.free.all(axis=0)
             self.gauged[:-1] &= penalty.lasso == 0
         thin = losses.is_sparse or losses.n_rows < len(scales)
-        # Limits on losses can leave the metric ill-conditioned, and each costs products of its own.
-        thin &= len(losses.totals) == 1
         self.is_wide = is_wide or len(scales) > (_FEW_PARAMETERS if thin else MANY_VARIABLES)
 
         self.lower, self.upper = np.full(len(scales), -np.inf), np.full(len(scales), np.inf)

@@ -11,7 +11,7 @@ from mlproj.optimize._settings import ROUNDING, Array, row_rounding
 
 
 class DualActiveSet:
-    """The dual active-set method of Goldfarb and Idnani (1983), for the metric ``factor @ factor.T``.
+    """Goldfarb and Idnani's dual active-set method (1983), in the metric ``factor @ factor.T``.
 
     It works in the coordinates that make the metric Euclidean, holds the most violated row, and
     releases rows whose multipliers reach zero. The held rows stay independent. They carry over

@@ -85,7 +85,7 @@ class FaceSearch:
         return None
 
     def tangent(self, gradient: Array, face: Array) -> tuple[Array, Array]:
-        """Return a gradient's image under the face's inverse Hessian, and its part along the face."""
+        """Return a gradient's image under the face's inverse Hessian, and its part on the face."""
         solve, gradient = self._factor(face != 0), gradient * self.columns / self.unit
         move, held = solve(gradient, np.zeros(self.matrix.shape[0]))
         more, further = solve(np.zeros(self.size), -(self.matrix @ move))
@@ -118,6 +118,9 @@ class FaceSearch:
             wanted = np.where(face, face * (pulls >= -GRADIENT_TOL * forces), beyond)
             if not (n_wrong := int(np.sum(wanted != face))):
                 found.multipliers[pulls < 0] = 0.0
+                # Rows can hold a variable on its bound, and then it must be exactly there too.
+                meets = 1.0 * (values >= upper - 4 * noise) - (values <= lower + 4 * noise)
+                found.face = np.where(face, face, meets * (np.arange(len(face)) < self.size))
                 return found if is_exact else None
             fewest, idle = (n_wrong, 0) if n_wrong < fewest else (fewest, idle + 1)
             # The last few rows of a long chain settle one after another.

@@ -102,7 +102,7 @@ class SparseSystem:
         second = np.concatenate([own.col[off], rows.col, self.size + rows.row, every])
         values = np.concatenate([own.data[off], rows.data, rows.data, np.ones(total)])
         self.whole = sparse.csc_array((values, (first.astype(np.intc), second.astype(np.intc))))
-        # A few full rows, such as a sum of all variables, would make any ordering slow. They go last.
+        # A few full rows, such as a sum of all variables, would slow the ordering. They go last.
         is_full = np.diff(self.whole.indptr) > max(40, 8 * np.sqrt(total))
         self.inner, self.last = np.flatnonzero(~is_full), np.flatnonzero(is_full)
         self.core = self.whole[self.inner][:, self.inner] if len(self.last) else self.whole

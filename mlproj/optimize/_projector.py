@@ -22,8 +22,8 @@ from mlproj.optimize._settings import Array, dense
 WORTH_A_SEARCH = 80
 # A sparse factorisation of more operations than this takes longer than conjugate gradients do.
 MOST_OPERATIONS = 2e10
-# With this many variables for each general row, conjugate gradients can hold the rows themselves.
-_MOSTLY_BOUNDS = 200
+# Conjugate gradients can find a face themselves among a few rows and any bounds, or a few of both.
+_FEW_ROWS, _FEW_LIMITS = 3, 20
 
 
 class Projector:
@@ -105,7 +105,8 @@ class Projector:
         return FaceSearch(diagonal_matrix(self.diagonal), self.matrix, self.noise, is_definite=True)
 
     def _by_products(self, lower: Array, upper: Array) -> Projection:
-        if _MOSTLY_BOUNDS * self.matrix.shape[0] > self.matrix.shape[1]:
+        n_rows, n_limited = self.matrix.shape[0], np.sum(np.isfinite(lower) | np.isfinite(upper))
+        if n_rows > _FEW_ROWS and n_limited > _FEW_LIMITS:
             problem = Operator(self.product, self.diagonal), self.gradient, lower, upper
             if found := project_by_products(self._preconditioner, *problem, self._step, self.last):
                 return found

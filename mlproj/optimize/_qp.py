@@ -40,13 +40,13 @@ def _by_faces(P: Any, q: Array, region: FeasibleSet) -> QuadraticRun | None:
 def solve_qp(
     P: Any, q: Any, *, bounds: Any = None, constraints: Any = (), x0: Any = None
 ) -> OptimizeResult:
-    """Minimise ``x @ P @ x / 2 + q @ x`` by conjugate gradients with active sets.
+    """Minimise ``x @ P @ x / 2 + q @ x`` under linear limits, exactly on its final face.
 
     Parameters
     ----------
     P : array-like, sparse matrix or LinearOperator of shape (n, n)
         Positive semidefinite. Of a matrix only the symmetric part counts; an operator must be
-        symmetric. A sparse `P` or an operator is used through products alone.
+        symmetric. An operator is used through products alone.
     q : array-like of shape (n,)
     bounds : scipy.optimize.Bounds or sequence of (lower, upper), optional
     constraints : LinearConstraint or a sequence of them
@@ -58,7 +58,7 @@ def solve_qp(
     -------
     OptimizeResult
         Here `kkt_residual` is the largest error in the optimality conditions, relative to the
-        gradient's terms, and `nit` counts the faces visited.
+        gradient's terms, and `nit` counts the faces tried.
     """
     q = read_vector(q, "q")
     x = np.zeros(len(q)) if x0 is None else read_vector(x0, "x0")
