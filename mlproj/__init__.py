@@ -1,6 +1,6 @@
 """Maximum-likelihood classification and clustering under constraints."""
 
-from mlproj.constraints._base import InfeasibleConstraintsError, NoRoomError
+from mlproj._core import InfeasibleConstraintsError, NoRoomError
 from mlproj.logistic import ConstrainedLogisticRegression
 from mlproj.mixture import ConstrainedGaussianMixture
 

@@ -11,8 +11,9 @@ from scipy import sparse
 from sklearn.base import clone, is_classifier
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from mlproj import ConstrainedGaussianMixture, ConstrainedLogisticRegression, _memory
+from mlproj import ConstrainedGaussianMixture, ConstrainedLogisticRegression
 from mlproj import constraints as c
+from mlproj._core import _memory
 from mlproj._rows import _blocks
 
 MODELS = [

@@ -19,7 +19,7 @@ from dask.delayed import Delayed
 from mlproj._rows._blocks import add_up, without_threads
 from mlproj._rows._containers import keep_missing, unwrap
 from mlproj._rows._order import checksum, compare_checksums, index_of, join_checksums, warn_caller
-from mlproj._rows._partitions import Partitions, is_dask
+from mlproj._rows._partitions import Partitions, is_lazy
 from mlproj._rows._shuffles import Shuffles, find_shuffles, in_fixed_order, with_fixed_divisions
 
 # The number of partial sums that one task adds up.
@@ -170,7 +170,7 @@ class DaskPartitions(Partitions):
         return self._like(self.lengths)
 
     def _split(self, values: Any, name: str) -> Self:
-        if is_dask(values):
+        if is_lazy(values):
             given = self.of(values)
             if np.isnan(given.lengths).any():
                 given.measure()

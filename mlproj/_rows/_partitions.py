@@ -8,7 +8,7 @@ from mlproj._rows._containers import keep_missing, unwrap
 from mlproj._rows._order import compare_indexes, index_of
 
 
-def is_dask(data: Any) -> bool:
+def is_lazy(data: Any) -> bool:
     return hasattr(data, "__dask_graph__")
 
 

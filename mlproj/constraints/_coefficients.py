@@ -9,18 +9,21 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from mlproj._labels import Axis, align, as_frame, is_labelled, is_table
-from mlproj.constraints._base import as_numbers, check_limits, check_number, read_limits
-from mlproj.constraints._classifier import (
-    BoxLimits,
-    ClassifierConstraint,
-    Floats,
-    InterceptLimits,
-    Limits,
-    LinearLimits,
+from mlproj._core import (
+    Axis,
+    align,
+    as_frame,
+    as_numbers,
+    check_limits,
+    check_number,
+    is_labelled,
+    is_table,
+    read_limits,
+    warn_if_misnumbered,
 )
-from mlproj.constraints._features import warn_if_misnumbered
-from mlproj.constraints._training import TrainingData
+from mlproj._limits import BoxLimits, InterceptLimits, Limits, LinearLimits, TrainingData
+from mlproj._rows import Floats
+from mlproj.constraints._base import ClassifierConstraint
 
 # Up to this many values, a dense matrix is quicker to build and to use than a sparse one.
 _DENSE_VALUES = 100_000

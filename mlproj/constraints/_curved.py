@@ -7,17 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from mlproj._labels import align
-from mlproj.constraints._base import as_numbers, check_limits, check_number
-from mlproj.constraints._classifier import (
-    AbsoluteLimit,
-    ClassifierConstraint,
-    ConvexLimits,
-    Floats,
-    Limits,
-    PointLimits,
-)
-from mlproj.constraints._training import TrainingData
+from mlproj._core import align, as_numbers, check_limits, check_number
+from mlproj._limits import AbsoluteLimit, ConvexLimits, Limits, PointLimits, TrainingData
+from mlproj._rows import Floats
+from mlproj.constraints._base import ClassifierConstraint
 
 
 class NormBall(ClassifierConstraint):

@@ -9,30 +9,23 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mlproj._labels import align, as_frame, is_table
-from mlproj.constraints._base import (
-    Constraint,
+from mlproj._core import (
+    align,
+    as_frame,
     as_numbers,
     check_limits,
     check_number,
+    is_table,
     read_limits,
-    state_limits,
+    select_features,
 )
-from mlproj.constraints._features import select_features
+from mlproj._limits import BlockName, Bound, CurvedLimit, Gaps, Layout, Limit, Spread
+from mlproj.constraints._base import Constraint, state_limits
 from mlproj.constraints._mixture_arguments import (
     align_mean_limit,
     check_component,
     read_point,
     select_components,
-)
-from mlproj.constraints._mixture_limits import (
-    BlockName,
-    Bound,
-    CurvedLimit,
-    Gaps,
-    Layout,
-    Limit,
-    Spread,
 )
 
 

@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mlproj._labels import Axis, align, is_table
-from mlproj.constraints._base import as_numbers, check_number
-from mlproj.constraints._features import select_features
-from mlproj.constraints._mixture_limits import Layout
+from mlproj._core import Axis, align, as_numbers, check_number, is_table, select_features
+from mlproj._limits import Layout
 
 
 def check_component(component: Any, layout: Layout) -> int:

@@ -8,21 +8,36 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 from scipy.special import logit
 
-from mlproj._labels import Axis, align, as_frame, is_labelled
-from mlproj._memory import require_memory
-from mlproj._rows import Partitions, sum_blocks
-from mlproj._rows._matrix import block_rows, far_shift, take_block, weighted_sums
-from mlproj.constraints._base import as_numbers, check_limits, check_number, read_limits
-from mlproj.constraints._classifier import (
-    ClassifierConstraint,
-    Floats,
+from mlproj._core import (
+    Axis,
+    align,
+    as_frame,
+    as_numbers,
+    check_limits,
+    check_number,
+    is_labelled,
+    read_limits,
+    require_memory,
+)
+from mlproj._limits import (
     Limits,
     LinearLimits,
     LogOddsLimits,
     LossLimits,
+    TrainingData,
+    class_position,
 )
+from mlproj._rows import (
+    Floats,
+    Partitions,
+    block_rows,
+    far_shift,
+    sum_blocks,
+    take_block,
+    weighted_sums,
+)
+from mlproj.constraints._base import ClassifierConstraint
 from mlproj.constraints._reference import read_reference
-from mlproj.constraints._training import TrainingData, class_position
 
 
 def _loss_limits(labels: list[str], membership: Partitions, max_loss: float) -> LossLimits:

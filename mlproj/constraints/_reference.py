@@ -7,11 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mlproj._labels import Axis, align, as_frame, column_labels, is_table, warn
-from mlproj._rows import Partitions
-from mlproj.constraints._base import as_numbers
-from mlproj.constraints._classifier import Floats
-from mlproj.constraints._training import TrainingData
+from mlproj._core import Axis, align, as_frame, as_numbers, column_labels, is_table, warn
+from mlproj._limits import TrainingData
+from mlproj._rows import Floats, Partitions
 
 # How far a row of probabilities may be from summing to one: they are often stored as float32.
 _SUM_TOL = 1e-5

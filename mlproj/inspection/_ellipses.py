@@ -7,14 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from mlproj._reading import read_rows
-from mlproj._rows import is_dask
-from mlproj._validation import column_names
-from mlproj.constraints._features import select_features
+from mlproj._core import select_features
+from mlproj._rows import column_names, is_lazy, read_rows
+from mlproj._rows.kernels import as_matrices
 from mlproj.inspection._canvas import axes
 from mlproj.inspection._models import feature_labels, final_model, model_input
 from mlproj.mixture import ConstrainedGaussianMixture
-from mlproj.mixture._covariance import as_matrices
 
 # The Mahalanobis radii that hold 50% and 95% of a two-dimensional Gaussian.
 _RADII = np.sqrt(-2 * np.log([0.5, 0.05]))
@@ -87,7 +85,7 @@ class MixtureDisplay:
         """
         model = final_model(estimator, (ConstrainedGaussianMixture,))
         check_is_fitted(model)
-        if is_dask(X):
+        if is_lazy(X):
             raise ValueError("A plot needs its rows in memory. Pass a computed sample of X.")
         X = model_input(estimator, X)
         pair = select_features(features, column_names(model), model.n_features_in_)

@@ -11,8 +11,9 @@ from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 from sklearn.utils import _safe_indexing
 
-from mlproj._rows import is_dask, unwrap
-from mlproj.constraints._base import InfeasibleConstraintsError, NoRoomError, name_constraints
+from mlproj._core import InfeasibleConstraintsError, NoRoomError
+from mlproj._rows import is_lazy, unwrap
+from mlproj.constraints._base import name_constraints
 from mlproj.inspection._models import feature_labels, final_model
 
 _COLUMNS = ["value", "feasible", "objective", "shadow_price", "n_iter", "message"]
@@ -69,7 +70,7 @@ def constraint_path(
         raise ValueError("values is empty; give at least one value of the limit.")
     if scoring is not None and cv is None:
         raise ValueError("scoring is used only with cv. Pass cv too, such as cv=5.")
-    if cv is not None and is_dask(X):
+    if cv is not None and is_lazy(X):
         raise ValueError("cv needs X in memory. With Dask data, leave cv out.")
     rows = [
         {"value": value, **_describe(outcome, param)}

@@ -16,29 +16,28 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from mlproj._progress import Progress
-from mlproj._reading import predict_rows, read_rows, read_weights
-from mlproj._rows import is_dask, single_threaded_blas
-from mlproj._storage import VersionedMixin
-from mlproj._validation import atomic_fit, column_names
-from mlproj.constraints._base import (
-    ConstraintParamsMixin,
-    check_number,
-    report_frame,
-    state_limits,
+from mlproj._core import Progress, VersionedMixin, atomic_fit, check_number, report_frame
+from mlproj._limits import TrainingData
+from mlproj._linear._families import link_for, predict_matrix
+from mlproj._linear._fitting import Fit, Search
+from mlproj._linear._inputs import accuracy, encode_labels, objective_weights, reference_position
+from mlproj._linear._problem import Penalty, Problem
+from mlproj._linear._report import is_same_fit, report_rows
+from mlproj._linear._separation import Separation
+from mlproj._linear._shifts import void_constraints
+from mlproj._linear._summary import summarize
+from mlproj._rows import (
+    Floats,
+    column_names,
+    is_lazy,
+    predict_rows,
+    read_rows,
+    read_weights,
+    single_threaded_blas,
 )
-from mlproj.constraints._classifier import ClassifierConstraint, Floats
-from mlproj.constraints._training import TrainingData
-from mlproj.logistic._fitting import Fit, Search
-from mlproj.logistic._inputs import accuracy, encode_labels, objective_weights, reference_position
-from mlproj.logistic._links import link_for, predict_matrix
-from mlproj.logistic._problem import Penalty, Problem
-from mlproj.logistic._report import is_same_fit, report_rows
-from mlproj.logistic._separation import Separation
-from mlproj.logistic._shifts import void_constraints
-from mlproj.logistic._summary import summarize
-from mlproj.optimize import OptimizeResult, Status
-from mlproj.optimize._minimize import METHODS
+from mlproj.constraints._base import ClassifierConstraint, state_limits
+from mlproj.constraints._tuning import ConstraintParamsMixin
+from mlproj.optimize import METHODS, OptimizeResult, Status
 
 # A limit that is missed by no more than this holds to rounding.
 _ROUNDING = 1e-12
@@ -354,7 +353,7 @@ class ConstrainedLogisticRegression(
         check_is_fitted(self)
         parts = read_rows(self, X, reset=False, allow_sparse=True)
         predict = partial(predict_matrix, self._parameters(), self._choose())
-        if not is_dask(X):
+        if not is_lazy(X):
             # scikit-learn's version refuses labels of another type than the classes.
             truth = parts.align(y, "y").parts[0]
             if sample_weight is not None:

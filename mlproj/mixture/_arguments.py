@@ -2,35 +2,28 @@
 
 from __future__ import annotations
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mlproj._labels import Axis, align
-from mlproj._validation import column_names
-from mlproj.constraints._base import Constraint, as_numbers, check_number
-from mlproj.constraints._features import feature_axis
-from mlproj.mixture import _covariance as covariance
-from mlproj.mixture._splits import RECIPES
-from mlproj.mixture._structure import STRUCTURES
-from mlproj.optimize._minimize import METHODS
-
-
-def is_auto(value: Any) -> bool:
-    return isinstance(value, str) and value == "auto"
-
-
-def check_integer(value: Any, name: str, minimum: int) -> None:
-    if not isinstance(value, Integral) or int(value) < minimum:
-        raise ValueError(f"{name} must be an integer of at least {minimum}; got {value!r}.")
-
-
-def check_choice(value: Any, name: str, choices: list[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {choices}; got {value!r}.")
+from mlproj._core import (
+    Axis,
+    align,
+    as_numbers,
+    check_choice,
+    check_integer,
+    check_number,
+    feature_axis,
+    is_auto,
+)
+from mlproj._rows import column_names
+from mlproj._rows.kernels import _covariance as covariance
+from mlproj.constraints._base import Constraint
+from mlproj.mixture.model._structure import STRUCTURES
+from mlproj.mixture.starts._splits import RECIPES
+from mlproj.optimize import METHODS
 
 
 def check_settings(mixture: Any) -> None:

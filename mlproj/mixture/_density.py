@@ -14,15 +14,14 @@ from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from mlproj._reading import predict_rows
-from mlproj.mixture import _covariance as covariance
-from mlproj.mixture._arguments import check_integer
-from mlproj.mixture._data import Data
-from mlproj.mixture._expectation import Expectation
-from mlproj.mixture._likelihood import Parameters, choose_kernel, exponentiate
-from mlproj.mixture._missing import MissingKernel
-from mlproj.mixture._passes import Census, Rows, SomeColumns
-from mlproj.mixture._structure import STRUCTURES
+from mlproj._core import check_integer
+from mlproj._rows import predict_rows
+from mlproj._rows.kernels import MissingKernel, Parameters, choose_kernel, exponentiate
+from mlproj._rows.kernels import _covariance as covariance
+from mlproj.mixture.estep._data import Data
+from mlproj.mixture.estep._expectation import Expectation
+from mlproj.mixture.estep._passes import Census, Rows, SomeColumns
+from mlproj.mixture.model._structure import STRUCTURES
 
 # Parameters that differ by this share of a standard deviation differ only by rounding.
 _ALIKE = 1e-9

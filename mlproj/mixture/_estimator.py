@@ -14,21 +14,21 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from mlproj._rows import is_dask, single_threaded_blas
-from mlproj._storage import VersionedMixin
-from mlproj._validation import atomic_fit
-from mlproj.constraints._base import ConstraintParamsMixin, name_constraints, report_frame
-from mlproj.mixture import _covariance as covariance
-from mlproj.mixture._arguments import check_settings, given_start, is_auto
-from mlproj.mixture._data import Data
+from mlproj._core import VersionedMixin, atomic_fit, is_auto, report_frame
+from mlproj._rows import is_lazy, single_threaded_blas
+from mlproj._rows.kernels import Parameters
+from mlproj._rows.kernels import _covariance as covariance
+from mlproj.constraints._base import name_constraints
+from mlproj.constraints._tuning import ConstraintParamsMixin
+from mlproj.mixture._arguments import check_settings, given_start
 from mlproj.mixture._density import MixtureDensity
-from mlproj.mixture._diagnosis import complaints, summarise
-from mlproj.mixture._em import Run
-from mlproj.mixture._freedom import count_free_parameters
-from mlproj.mixture._likelihood import Parameters
-from mlproj.mixture._search import Plan, run_to_the_end, search
 from mlproj.mixture._setup import Setup, set_up
-from mlproj.mixture._splits import RECIPES
+from mlproj.mixture.em._diagnosis import complaints, summarise
+from mlproj.mixture.em._loop import Run
+from mlproj.mixture.estep._data import Data
+from mlproj.mixture.mstep._freedom import count_free_parameters
+from mlproj.mixture.starts._search import Plan, run_to_the_end, search
+from mlproj.mixture.starts._splits import RECIPES
 
 
 class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureDensity):
@@ -235,7 +235,7 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
             -1 if it was trimmed.
         """
         self.fit(X, y, sample_weight, labels)
-        if is_dask(X) and (self.trim or labels is not None):
+        if is_lazy(X) and (self.trim or labels is not None):
             return self._trimmed_labels(X, sample_weight, labels).astype(np.intp)
         return self.labels_.astype(np.intp) if hasattr(self, "labels_") else self.predict(X)
 

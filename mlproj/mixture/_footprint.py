@@ -7,9 +7,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mlproj._memory import require_memory
-from mlproj.constraints._mixture_limits import BlockName, CurvedLimit, Gaps, Limit
-from mlproj.mixture._structure import Structure
+from mlproj._core import require_memory
+from mlproj._limits import BlockName, CurvedLimit, Gaps, Limit
+from mlproj.mixture.model._structure import Structure
 
 # About how many stacks of covariances one run holds, with its statistics and their sums.
 _STACKS_HELD = 12

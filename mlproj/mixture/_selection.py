@@ -13,11 +13,12 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.parallel import Parallel, delayed
 
-from mlproj.mixture._arguments import check_choice, check_settings
+from mlproj._core import check_choice
+from mlproj.mixture._arguments import check_settings
 from mlproj.mixture._density import warn_unless_counts
-from mlproj.mixture._diagnosis import complaints
 from mlproj.mixture._estimator import ConstrainedGaussianMixture
-from mlproj.mixture._structure import MCLUST_MODELS
+from mlproj.mixture.em._diagnosis import complaints
+from mlproj.mixture.model._structure import MCLUST_MODELS
 
 _CRITERIA = ["bic", "aic", "icl"]
 _FIGURES = [*_CRITERIA, "log_likelihood", "n_parameters"]

@@ -7,19 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from mlproj._progress import Progress
-from mlproj._validation import column_names
+from mlproj._core import Progress, is_auto
+from mlproj._limits import BlockName, Layout
+from mlproj._rows import column_names
 from mlproj.constraints._mixture import limits_by_block
-from mlproj.constraints._mixture_limits import BlockName, Layout
-from mlproj.mixture._arguments import is_auto
-from mlproj.mixture._columns import Columns
-from mlproj.mixture._data import Data
-from mlproj.mixture._em import EM
-from mlproj.mixture._expectation import Expectation
 from mlproj.mixture._footprint import check_memory
-from mlproj.mixture._maximization import Maximizer
-from mlproj.mixture._redundancy import Redundancy
-from mlproj.mixture._structure import STRUCTURES
+from mlproj.mixture.em._loop import EM
+from mlproj.mixture.estep._data import Data
+from mlproj.mixture.estep._expectation import Expectation
+from mlproj.mixture.model._columns import Columns
+from mlproj.mixture.model._redundancy import Redundancy
+from mlproj.mixture.model._structure import STRUCTURES
+from mlproj.mixture.mstep._maximization import Maximizer
 
 
 @dataclass(frozen=True)

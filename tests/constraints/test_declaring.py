@@ -7,12 +7,9 @@ import pytest
 from sklearn.base import clone
 
 from mlproj import constraints as c
-from mlproj.constraints._base import (
-    InfeasibleConstraintsError,
-    name_constraints,
-    smallest_conflict,
-)
-from mlproj.constraints._features import select_features
+from mlproj._core._errors import InfeasibleConstraintsError, smallest_conflict
+from mlproj._core._features import select_features
+from mlproj.constraints._base import name_constraints
 from mlproj.logistic import ConstrainedLogisticRegression
 
 NAMES = ["age", "job_fixed", "job_other", "job_*", "size[m]"]

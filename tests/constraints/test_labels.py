@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from mlproj import ConstrainedGaussianMixture as Mixture
 from mlproj import ConstrainedLogisticRegression as Logistic
 from mlproj import constraints as c
-from mlproj._labels import Axis, align
+from mlproj._core._labels import Axis, align
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -13,7 +13,7 @@ from sklearn.base import clone
 
 from mlproj import ConstrainedLogisticRegression, InfeasibleConstraintsError
 from mlproj import constraints as c
-from mlproj.logistic import _problem
+from mlproj._linear import _problem
 
 pytestmark = [
     pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning"),

@@ -17,7 +17,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from mlproj import constraints as c
-from mlproj.constraints._base import InfeasibleConstraintsError
+from mlproj._core._errors import InfeasibleConstraintsError
 from mlproj.logistic import ConstrainedLogisticRegression
 
 

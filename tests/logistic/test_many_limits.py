@@ -7,8 +7,9 @@ from scipy import sparse
 from scipy.special import expit
 
 from mlproj import ConstrainedLogisticRegression as Classifier
-from mlproj import InfeasibleConstraintsError, _memory
+from mlproj import InfeasibleConstraintsError
 from mlproj import constraints as c
+from mlproj._core import _memory
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 

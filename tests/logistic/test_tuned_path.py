@@ -8,11 +8,12 @@ from scipy.special import expit, log_softmax
 from threadpoolctl import threadpool_limits
 
 from mlproj import constraints as c
+from mlproj._linear import _sample
+from mlproj._linear._coordinates import Coordinates
+from mlproj._linear._loss import MeanLosses, Rows, Subsets
 from mlproj._rows import Partitions
-from mlproj._rows._matrix import column_moments, far_shift
-from mlproj.logistic import ConstrainedLogisticRegression, _sample
-from mlproj.logistic._coordinates import Coordinates
-from mlproj.logistic._loss import MeanLosses, Rows, Subsets
+from mlproj._rows._moments import column_moments, far_shift
+from mlproj.logistic import ConstrainedLogisticRegression
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 

@@ -7,10 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mlproj import ConstrainedGaussianMixture as Mixture
-from mlproj import _memory
 from mlproj import constraints as c
-from mlproj.mixture import _engine, _region
-from mlproj.mixture._objectives import MeanObjective, VarianceObjective, WeightObjective
+from mlproj._core import _memory
+from mlproj.mixture.mstep import _engine, _region
+from mlproj.mixture.mstep._objectives import MeanObjective, VarianceObjective, WeightObjective
 
 MEANS = np.array([[-4.0, 1, 0], [0, -2, 1], [4, 2, -1]])
 unfinished = pytest.mark.filterwarnings("ignore:EM did not converge")

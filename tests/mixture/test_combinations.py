@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from mlproj import ConstrainedGaussianMixture as Mixture
 from mlproj import constraints as c
-from mlproj.mixture._structure import STRUCTURES
+from mlproj.mixture.model._structure import STRUCTURES
 
 
 def random_limits(rng, matrices):

@@ -8,7 +8,7 @@ from scipy.stats import multivariate_normal
 
 from mlproj import ConstrainedGaussianMixture as Mixture
 from mlproj import constraints as c
-from mlproj.mixture import _engine
+from mlproj.mixture.mstep import _engine
 
 MEANS = np.array([[-4.0, 1, 0], [0, -2, 1], [4, 2, -1]])
 one_step = pytest.mark.filterwarnings("ignore:EM did not converge")

@@ -11,7 +11,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from mlproj import ConstrainedGaussianMixture as Mixture
 from mlproj import constraints as c
-from mlproj.mixture._covariance import decompose
+from mlproj._rows.kernels._covariance import decompose
 
 pytestmark = pytest.mark.filterwarnings("error")
 

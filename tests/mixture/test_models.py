@@ -13,7 +13,7 @@ from mlproj import ConstrainedGaussianMixture as Mixture
 from mlproj import InfeasibleConstraintsError
 from mlproj import constraints as c
 from mlproj.mixture import select_mixture
-from mlproj.mixture._structure import MCLUST_MODELS
+from mlproj.mixture.model._structure import MCLUST_MODELS
 
 LABELS = np.repeat([0, 1, 2], [50, 100, 150])
 # Three components on iris: the best known log-likelihood, and mclust's count of parameters.

@@ -10,11 +10,12 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_normal
 
 from mlproj import ConstrainedGaussianMixture as Mixture
-from mlproj.mixture import _trimming
-from mlproj.mixture._data import Data
-from mlproj.mixture._expectation import Expectation
-from mlproj.mixture._likelihood import Parameters, choose_kernel
-from mlproj.mixture._passes import Cut, Rows
+from mlproj._rows.kernels._gaussian import choose_kernel
+from mlproj._rows.kernels._parameters import Parameters
+from mlproj.mixture.estep import _trimming
+from mlproj.mixture.estep._data import Data
+from mlproj.mixture.estep._expectation import Expectation
+from mlproj.mixture.estep._passes import Cut, Rows
 
 
 def two_components(means, variance=1, diagonal=False):

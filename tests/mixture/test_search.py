@@ -10,7 +10,7 @@ from sklearn.mixture import GaussianMixture
 
 from mlproj import ConstrainedGaussianMixture as Mixture
 from mlproj import constraints as c
-from mlproj.mixture import _search
+from mlproj.mixture.starts import _search
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 from mlproj import ConstrainedGaussianMixture as Mixture
 from mlproj import InfeasibleConstraintsError
 from mlproj import constraints as c
-from mlproj.mixture._assignment import assign
+from mlproj.mixture.estep._assignment import assign
 
 pytestmark = pytest.mark.filterwarnings("error")
 LABELS = np.repeat([0, 1, 2], [50, 100, 150])

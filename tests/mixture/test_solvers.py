@@ -3,7 +3,8 @@ import pytest
 
 from mlproj import ConstrainedGaussianMixture
 from mlproj.constraints import ClusterSize, EigenvalueRatio, MeanBall, TotalVariance, WeightBounds
-from mlproj.mixture import _engine, _sizes
+from mlproj.mixture.estep import _sizes
+from mlproj.mixture.mstep import _engine
 
 
 @pytest.mark.filterwarnings("error")

@@ -14,8 +14,8 @@ from sklearn.metrics import adjusted_rand_score
 from mlproj import ConstrainedGaussianMixture as Mixture
 from mlproj import constraints as c
 from mlproj.mixture import select_mixture
-from mlproj.mixture._floors import raise_to_floor
-from mlproj.mixture._structure import MCLUST_MODELS, STRUCTURES
+from mlproj.mixture.model._floors import raise_to_floor
+from mlproj.mixture.model._structure import MCLUST_MODELS, STRUCTURES
 
 pytestmark = pytest.mark.filterwarnings("error")
 

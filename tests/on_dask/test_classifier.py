@@ -11,7 +11,7 @@ from sklearn.base import clone
 
 from mlproj import ConstrainedLogisticRegression, InfeasibleConstraintsError
 from mlproj import constraints as c
-from mlproj.logistic import _problem, _sample
+from mlproj._linear import _problem, _sample
 
 LIMITS = [
     c.NonNegative("b"),

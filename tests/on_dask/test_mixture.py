@@ -11,7 +11,9 @@ from sklearn.base import clone
 
 from mlproj import ConstrainedGaussianMixture
 from mlproj import constraints as c
-from mlproj.mixture import _search, _trimming, select_mixture
+from mlproj.mixture import select_mixture
+from mlproj.mixture.estep import _trimming
+from mlproj.mixture.starts import _search
 
 CENTERS = np.array([[0, 0, 100], [3, 1, 101], [6, -1, 103.0]])
 LIMITS = [c.WeightBounds(0.3), c.OrderedMeans("a"), c.EigenvalueRatio(2), c.TotalVariance(3.5)]

@@ -11,7 +11,7 @@ from sklearn.base import clone
 
 from mlproj import ConstrainedGaussianMixture, ConstrainedLogisticRegression
 from mlproj import constraints as c
-from mlproj._reading import read_rows
+from mlproj._rows._reading import read_rows
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from mlproj import ConstrainedGaussianMixture, ConstrainedLogisticRegression
 from mlproj import constraints as c
-from mlproj._storage import FORMAT_VERSION
+from mlproj._core._storage import FORMAT_VERSION
 
 ROWS = np.arange(120)
 X = pd.DataFrame({"a": np.sin(ROWS) + 3 * (ROWS % 2), "b": np.cos(ROWS**2)})

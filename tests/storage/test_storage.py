@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone, is_classifier
 
-from mlproj import _storage
+from mlproj._core import _storage
 
 HERE = Path(__file__).parent
 saved = SimpleNamespace(**runpy.run_path(str(HERE / "saved_models.py")))

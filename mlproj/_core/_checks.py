@@ -1,0 +1,101 @@
+"""Checks of arguments, and the undoing of a fit that fails."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mlproj._core._labels import Axis, align
+
+
+def as_numbers(value: Any, argument: str, *, finite: bool = True) -> NDArray[np.float64]:
+    """Convert an argument to a new float array, refusing text, NaN and, if asked, infinity."""
+    try:
+        numbers = np.asarray(value)
+        if numbers.dtype.kind in "USc":
+            raise TypeError("not real numbers")
+        numbers = numbers.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{argument} must be numeric; got {value!r}.") from error
+    if np.isnan(numbers).any() or np.ma.is_masked(value):
+        raise ValueError(f"{argument} must not be NaN or None, or masked; got {value!r}.")
+    if finite and np.isinf(numbers).any():
+        raise ValueError(f"{argument} must be finite; got {value!r}.")
+    return numbers
+
+
+def check_number(
+    value: Any, argument: str, *, minimum: float = -np.inf, finite: bool = True
+) -> float:
+    """Return an argument as one float that is at least ``minimum``."""
+    number = as_numbers(value, argument, finite=finite)
+    if number.ndim:
+        raise ValueError(f"{argument} must be a single number; got {value!r}.")
+    if number < minimum:
+        raise ValueError(f"{argument} must be at least {minimum:g}; got {value!r}.")
+    return float(number)
+
+
+def read_limits(
+    lower: Any, upper: Any, *axes: Axis, widest: tuple[float, float] = (-np.inf, np.inf)
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Check limits that may carry labels. What their labels leave out gets the ``widest``."""
+    return check_limits(
+        align(lower, "lower", *axes, fill=widest[0]),
+        align(upper, "upper", *axes, fill=widest[1]),
+        tuple(map(len, axes)),
+    )
+
+
+def check_limits(
+    lower: ArrayLike, upper: ArrayLike, shape: int | tuple[int, ...] = ()
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Broadcast a pair of limits to ``shape``, refusing NaN and limits that nothing can meet."""
+    limits = []
+    for argument, value in (("lower", lower), ("upper", upper)):
+        numbers = as_numbers(value, argument, finite=False)
+        try:
+            limits.append(np.broadcast_to(numbers, shape).copy())
+        except ValueError as error:
+            raise ValueError(
+                f"{argument} must be one number or have shape {np.empty(shape).shape}; "
+                f"got shape {numbers.shape}."
+            ) from error
+    low, high = limits
+    if (low > high).any():
+        raise ValueError(f"lower must not exceed upper; got lower={lower!r}, upper={upper!r}.")
+    if np.isposinf(low).any() or np.isneginf(high).any():
+        raise ValueError("No finite value meets lower=inf or upper=-inf.")
+    return low, high
+
+
+@contextmanager
+def atomic_fit(estimator: Any) -> Iterator[None]:
+    """Put the estimator's attributes back if the block raises or is interrupted.
+
+    The snapshot is shallow, so the block must rebind fitted attributes, not write into them.
+    """
+    earlier = dict(vars(estimator))
+    try:
+        yield
+    except BaseException:
+        vars(estimator).clear()
+        vars(estimator).update(earlier)
+        raise
+
+
+def is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def check_integer(value: Any, name: str, minimum: int) -> None:
+    if not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}; got {value!r}.")
+
+
+def check_choice(value: Any, name: str, choices: list[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {choices}; got {value!r}.")

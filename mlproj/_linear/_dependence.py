@@ -1,0 +1,84 @@
+"""Curvature along directions in which nearly dependent columns cancel.
+
+A Hessian that is summed as a matrix squares the columns' condition number, so a column that
+departs from the others by 1e-8 of its size is lost in rounding. A Hessian-vector product first
+forms each row's score along the vector, where the cancellation happens at full precision.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dpstrf
+
+from mlproj._rows import Floats
+
+# A column counts as a combination of others if it departs from them by this share of its size.
+EXACT = 1e-11
+# A variable whose Cholesky pivot is under this share of its diagonal is replaced by its residual.
+_NEARLY = 1e-7
+# Residuals can depend on each other in turn. Each round gains at least three digits.
+_ROUNDS = 4
+
+
+class Resolved(NamedTuple):
+    """A basis in which a Hessian is well conditioned, and its Cholesky factor there.
+
+    ``basis`` is the identity but for the columns ``residuals``, which have little curvature, and
+    ``flat``, which have none. ``factor`` is that of the other columns in the order ``kept``.
+    """
+
+    basis: Floats
+    kept: NDArray[np.intp]
+    residuals: NDArray[np.intp]
+    flat: NDArray[np.intp]
+    factor: Floats
+
+    def whiten(self, gradients: Floats) -> Floats:
+        """Map gradients, on the last axis, to vectors whose products are ``g @ inv(H) @ h``."""
+        own = (gradients @ self.basis)[..., self.kept]
+        return _solve(self.factor, own.T).T
+
+    def newton_step(self, gradient: Floats) -> Floats:
+        return -self.basis[:, self.kept] @ _solve(self.factor, self.whiten(gradient), "T")
+
+
+def _solve(factor: Floats, right: Floats, trans: str = "N") -> Floats:
+    if not factor.size:
+        return right
+    return solve_triangular(factor, right, lower=True, trans=trans, check_finite=False)
+
+
+def resolve(hessian: Floats, product: Callable[[Floats], Floats], sizes: Floats) -> Resolved:
+    """Replace each nearly dependent variable by its residual, and measure that by ``product``.
+
+    ``sizes`` is each variable's column's size over its spread, to which its rounding is relative.
+    """
+    hessian, basis = hessian.copy(), np.eye(len(hessian))
+    # An extreme row can add any amount to the diagonal, and says nothing of the other rows.
+    noise = EXACT * sizes * np.sqrt(np.clip(hessian.diagonal(), 0.0, 1.0))
+    curved, replaced = hessian.diagonal() > 0, np.zeros(len(hessian), dtype=bool)
+    kept, factor = np.arange(0), np.empty((0, 0))
+    for remaining in range(_ROUNDS, -1, -1):
+        if not len(order := np.flatnonzero(curved)):
+            break
+        units = np.sqrt(hessian.diagonal()[order])
+        scaled = hessian[order][:, order] / units / units[:, np.newaxis]
+        root, pivots, rank, _ = dpstrf(scaled, tol=_NEARLY if remaining else -1.0, lower=1)
+        order, root = order[pivots - 1], np.tril(root[:, :rank]) * units[pivots - 1, np.newaxis]
+        kept, dependent, factor = order[:rank], order[rank:], root[:rank]
+        if not len(dependent) or not remaining:
+            curved[dependent] = False
+            break
+        basis[:, dependent] -= basis[:, kept] @ _solve(factor, root[rank:].T, "T")
+        hessian[dependent] = np.array([product(column) for column in basis.T[dependent]]) @ basis
+        hessian[:, dependent] = hessian[dependent].T
+        replaced[dependent] = True
+        curved[dependent] = hessian.diagonal()[dependent] > (noise @ abs(basis[:, dependent])) ** 2
+    # At unit curvature, a residual's variable is of the same size as the others.
+    residuals, stretch = np.flatnonzero(replaced & curved), np.ones(len(hessian))
+    stretch[residuals] = np.maximum(hessian.diagonal()[residuals] ** -0.5, 1.0)
+    factor = factor * stretch[kept, np.newaxis]
+    return Resolved(basis * stretch, kept, residuals, np.flatnonzero(~curved), factor)

@@ -1,0 +1,237 @@
+"""Find out whether an unpenalised problem has no finite optimum, and which columns are to blame.
+
+Classes are *separated* if the limits allow an endless move along which no row's loss rises and
+some fall. The separation is *complete* if all fall.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mlproj._limits import AbsoluteLimit, BoxLimits, ConvexLimits, Limits, LinearLimits, LossLimits
+from mlproj._linear._coordinates import Coordinates
+from mlproj._linear._loss import MeanLosses, Rows
+from mlproj._linear._margins import row_margins
+from mlproj._linear._optimality import Curvature
+from mlproj._linear._problem import Problem
+from mlproj._linear._residuals import Residuals
+from mlproj._rows import Floats, row_lengths
+from mlproj.optimize import OptimizeResult, dense, nearest_point
+
+# Without a penalty, a loss this small is worth a look for separation before going on.
+PERFECT = 1e-10
+# Far along an endless move the loss is too flat to show the way. These stop short of that.
+_SETTLED_TOL, _SETTLED_STEPS = 1e-5, 100
+# Enough Newton steps for the engine to shed the damping that collinear columns start it with.
+_PROBE_STEPS = 8
+# A move of this share of the largest one is rounding, or the last of ordinary convergence.
+_STILL = 1e-3
+# Wolfe's method works on this many columns at most, and takes in this many rows in each round.
+_MOST_COLUMNS, _ROWS_PER_ROUND, _ROUNDS = 200, 200, 30
+# In units of the columns' scales.
+_LONGEST_ROW = 8.0
+
+
+class Separation(NamedTuple):
+    columns: NDArray[np.intp]
+    is_complete: bool
+
+
+def find_separation(problem: Problem) -> Separation | None:
+    """Diagnose a problem without a penalty, whose scales are those of the columns' bulk.
+
+    Near a finite optimum Newton's steps vanish. Where classes are separated the loss decays
+    exponentially, so each step still moves the nearest rows' log-odds by about one. That needs rows
+    of like length and independent columns. So long rows are shrunk, which changes no margin's
+    sign, and nearly dependent columns give way to their residuals.
+    """
+    coordinates = problem.coordinates
+    losses = MeanLosses(problem.losses.rows.map(_with_short_rows, coordinates), coordinates)
+    # A limit on a loss cannot stop a move that raises no row's loss.
+    limits = {name: own for name, own in problem.limits.items() if not isinstance(own, LossLimits)}
+    problem = Problem(losses, problem.penalty, limits)
+    path = [problem.null_model()]
+
+    def record(intermediate_result: OptimizeResult) -> None:
+        path.append(intermediate_result.x)
+        if intermediate_result.fun < PERFECT:
+            raise StopIteration
+
+    _residuals(problem, path[0]).solve(
+        problem, path[0], _SETTLED_TOL, _SETTLED_STEPS, callback=record
+    )
+    position, parameters = problem.pieces.position(path[-1]), problem.parameters(path[-1]).ravel()
+    cone = {name: _endless(limit, parameters) for name, limit in problem.limits.items()}
+    endless = Problem(problem.losses, problem.penalty, cone)
+    residuals = _residuals(endless, endless.null_model())
+    # The last steps are the best guide, unless they head for a limit that would end them.
+    for earlier in path[-2:-5:-1]:
+        step = position - problem.pieces.position(earlier)
+        if _is_allowed(endless, step) and (found := _separation_along(endless, residuals, step)):
+            return found
+    probe = residuals.solve(endless, endless.pieces.variables(position), 0.0, _PROBE_STEPS)
+    return _separation_along(endless, residuals, endless.pieces.position(probe.x) - position)
+
+
+def _with_short_rows(rows: Rows, coordinates: Coordinates) -> Rows:
+    lengths = row_lengths(rows.X, coordinates.center, coordinates.scale)
+    return rows._replace(subsets=(), shrink=np.minimum(_LONGEST_ROW / lengths, 1.0))
+
+
+def _residuals(problem: Problem, x: Floats) -> Residuals:
+    """Find the columns' own near-dependencies, at scores of zero, where all rows count alike."""
+    curvature = Curvature.at(problem, problem.losses, np.zeros(problem.pieces.size), {})
+    return curvature.residuals(problem, x)
+
+
+def _separation_along(problem: Problem, residuals: Residuals, step: Floats) -> Separation | None:
+    # The last of ordinary convergence can be a long move in columns that nearly cancel.
+    pieces = problem.pieces
+    main = residuals.without_small_parts(pieces.pull_back(step), _STILL)
+    moves = np.abs(pieces.position(main)).reshape(problem.shape)[:, :-1].max(axis=0)
+    columns = np.flatnonzero(moves > _STILL * moves.max())
+    least, most, _ = _margins(problem.losses, step, columns[:0])
+    if most < 0.5:
+        return None
+    if len(columns) <= _MOST_COLUMNS:
+        hull = _Hull(problem, step, columns)
+        if hull.separates(columns):
+            for column in columns[np.argsort(moves[columns])]:
+                if len(columns) > 1 and hull.separates(columns[columns != column]):
+                    columns = columns[columns != column]
+            return Separation(columns, True)
+    return Separation(columns, least > _STILL * most) if least > -_STILL * most else None
+
+
+def may_be_separated(problem: Problem, result: OptimizeResult, typical: MeanLosses) -> bool:
+    """Rule separation out cheaply, as is possible for most data. ``typical`` may be a sample.
+
+    A separated row has no more loss than the optimality gap, so an endless move must leave the
+    margins of the other rows alone. If every such move leaves all margins alone, there is none.
+    """
+    for limit in problem.limits.values():
+        if isinstance(limit, LossLimits) and limit.reference and np.isfinite(limit.upper[0]):
+            return False  # Drift grows along every endless move.
+    if not result.success:
+        return True
+    gap = max(result.kkt_residual**2, 1e-14) * result.fun * problem.losses.totals[0]
+    coordinates, rivals = problem.coordinates, problem.losses.rivals
+    parameters = coordinates.parameters(problem.pieces.position(result.x), coordinates.far)
+    rows = typical.rows.map(_without_sure_rows, parameters, coordinates.far, rivals, 1e3 * gap)
+    unsure = MeanLosses(rows, coordinates)
+    if typical is problem.losses and unsure.totals[0] == typical.totals[0]:
+        return False
+    if problem.is_wide or not unsure.rivals.any():
+        return True
+    spanning = Problem(unsure, problem.penalty, {})
+    curvatures, axes = np.linalg.eigh(spanning.hessian(spanning.null_model()))
+    if not (flat := axes[:, curvatures < 1e-9]).size:
+        return False
+    move = spanning.pieces.position(flat @ np.random.default_rng(0).normal(size=flat.shape[1]))
+    least, most, _ = _margins(problem.losses, move, np.arange(0))
+    return max(-least, most) > 1e-6
+
+
+def _without_sure_rows(
+    rows: Rows, parameters: Floats, shift: Floats | None, rivals: NDArray[np.bool_], least: float
+) -> Rows:
+    margins = row_margins(rows, parameters, shift, rivals)
+    widest = np.max(margins, axis=0, where=margins < np.inf, initial=0.0)
+    unsure = rows.weight * np.exp(-widest) > least
+    return Rows(rows.X, rows.labels, rows.weight * unsure, rows.sample_weight)
+
+
+def _endless(limit: Limits, parameters: Floats) -> Limits:
+    """Tighten a limit so that it allows only those moves from here that could go on for ever."""
+    is_ball = isinstance(limit, AbsoluteLimit) or (
+        isinstance(limit, ConvexLimits) and limit.is_ball
+    )
+    if isinstance(limit, AbsoluteLimit | ConvexLimits) and is_ball and np.isfinite(limit.upper[0]):
+        held = parameters[limit.entries]
+        return BoxLimits([""] * len(held), held, held, limit.entries)
+    if not isinstance(limit, BoxLimits | LinearLimits):
+        return limit
+    values = (
+        parameters[limit.entries] if isinstance(limit, BoxLimits) else limit.matrix @ parameters
+    )
+    lower, upper = (np.where(np.isinf(side), side, values) for side in (limit.lower, limit.upper))
+    return replace(limit, lower=lower, upper=upper)
+
+
+def _margins(
+    losses: MeanLosses, move: Floats, columns: NDArray[np.intp]
+) -> tuple[float, float, list[Any]]:
+    """Return the least and the most that a move adds to a margin, and the rows that gain least."""
+    far = losses.coordinates.far
+    parameters = losses.coordinates.parameters(move, far)
+    parts = losses.rows.collect(_worst_rows, parameters, far, losses.rivals, columns)
+    return min(part[0] for part in parts), max(part[1] for part in parts), [p[2:] for p in parts]
+
+
+def _worst_rows(
+    rows: Rows, parameters: Floats, shift: Floats | None, weighted: Any, columns: NDArray[np.intp]
+) -> tuple[Any, ...]:
+    margins = row_margins(rows, parameters, shift, weighted).ravel()
+    counted = np.flatnonzero(margins < np.inf)
+    worst = counted[np.argsort(margins[counted])[:_ROWS_PER_ROUND] if len(columns) else slice(0)]
+    rivals, chosen = np.divmod(worst, max(len(rows.labels), 1))
+    extremes = margins[counted].min(initial=np.inf), margins[counted].max(initial=-np.inf)
+    return *extremes, dense(rows.X[chosen][:, columns]), rows.labels[chosen], rivals
+
+
+def _is_allowed(problem: Problem, move: Floats) -> bool:
+    """Whether the limits let a move go on for ever."""
+    sides = [(move, problem.lower, problem.upper)]
+    for limit in problem.limits.values():
+        if isinstance(limit, ConvexLimits) and np.isfinite(limit.upper[0]):
+            return False  # Which ways the user's own function leaves open is not known.
+        if isinstance(limit, LinearLimits):
+            sides.append((problem.normals(limit, move) @ move, limit.lower, limit.upper))
+    return not any(
+        np.any((rates < 0) & (lower > -np.inf) | (rates > 0) & (upper < np.inf))
+        for rates, lower, upper in sides
+    )
+
+
+class _Hull:
+    """Decide complete separation by Wolfe's method.
+
+    Each row and rival class give a point: the gradient of that margin. If the point of their
+    hull nearest the origin is not the origin, moving along it widens every margin. Only the rows
+    that some move has left worst off are held, and each answer is checked on all rows.
+    """
+
+    def __init__(self, problem: Problem, step: Floats, columns: NDArray[np.intp]) -> None:
+        self.problem, self.columns = problem, columns
+        self.points = np.empty((0, problem.shape[0], len(columns) + 1))
+        self._take_in(step)
+
+    def _take_in(self, move: Floats) -> float:
+        coordinates, n_scores = self.problem.coordinates, self.problem.shape[0]
+        least, _, parts = _margins(self.problem.losses, move, self.columns)
+        X, labels, rivals = (np.concatenate(field) for field in zip(*parts, strict=True))
+        scaled = (X - coordinates.center[self.columns]) / coordinates.scale[self.columns]
+        units = np.eye(max(2, n_scores))[:, -n_scores:]
+        design = np.column_stack([scaled, np.ones(len(X))])
+        design /= np.maximum(np.abs(design).max(axis=1, keepdims=True) / _LONGEST_ROW, 1.0)
+        points = (units[labels] - units[rivals])[:, :, np.newaxis] * design[:, np.newaxis]
+        self.points = np.concatenate([self.points, points])
+        return least
+
+    def separates(self, columns: NDArray[np.intp]) -> bool:
+        """Whether a move of these columns and the intercept is found that widens every margin."""
+        problem, own = self.problem, np.append(self.columns, -1)
+        movable = problem.coordinates.free & (problem.lower < problem.upper).reshape(problem.shape)
+        used = movable[:, own] & np.append(np.isin(self.columns, columns), True)
+        for _ in range(_ROUNDS if used.any() else 0):
+            nearest = nearest_point(self.points[:, used])
+            rows, places = np.nonzero(used)
+            move = np.zeros(problem.shape)
+            move[rows, own[places]] = nearest.x
+            if nearest.fun < 1e-9 or not _is_allowed(problem, move.ravel()):
+                return False
+            if self._take_in(move.ravel()) > 0:
+                return True
+        return False

@@ -1,0 +1,122 @@
+"""Standard errors of a fitted model, given the limits that are active."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy.linalg import null_space
+from scipy.special import ndtr, ndtri
+
+from mlproj._core import require_memory
+from mlproj._limits import AbsoluteLimit, BoxLimits, ConvexLimits, LinearLimits, TrainingData
+from mlproj._linear._dependence import resolve
+from mlproj._linear._problem import Problem
+from mlproj._rows import Floats
+from mlproj.optimize import dense
+
+# A unit row this close to the span of others depends on them.
+_NEGLIGIBLE = 1e-10
+# A parameter that a move changes by this share of its length has no part in that move.
+_ABSENT = 1e-7
+
+
+def summarize(
+    problem: Problem,
+    data: TrainingData,
+    parameters: Floats,
+    report: pd.DataFrame,
+    alpha: float,
+) -> pd.DataFrame:
+    """Tabulate the parameters. ``report`` is the fit's constraint report."""
+    size, coordinates = parameters.size, problem.coordinates
+    require_memory(8 * 8 * size**2, f"A summary of {size:,} parameters", "Use fewer columns.")
+    position = coordinates.position(parameters)
+    # Row i of this matrix is the gradient of parameter i in the position.
+    gradients = coordinates.pull_back(np.eye(size))
+    ends = np.cumsum([len(limit.declared_labels) for limit in problem.limits.values()], dtype=int)
+    active, prices = (
+        dict(zip(problem.limits, np.split(report[column].to_numpy(), ends), strict=False))
+        for column in ("active", "shadow_price")
+    )
+    holds = list(_holds(problem, parameters.ravel(), active))
+    shifts = np.tile(np.eye(problem.shape[1])[problem.gauged], problem.shape[0])
+    rows = coordinates.pull_back(np.vstack([shifts, *(rows for _, rows in holds)]))
+    rows = rows[rows.any(axis=1)]
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    moves = _free_moves(rows)
+
+    held = np.linalg.norm(gradients @ moves, axis=1) <= _ABSENT * np.linalg.norm(gradients, axis=1)
+    # A curved limit that binds steadies the fit as a penalty does, in proportion to its price.
+    hessian = problem.lagrangian_matrix(problem.losses, position, prices)
+    products = problem.lagrangian_products(problem.losses, position, prices)
+    resolved = resolve(
+        moves.T @ hessian @ moves,
+        lambda move: products.product(moves @ move) @ moves,
+        np.sqrt(coordinates.sizes**2 @ moves**2),
+    )
+    error = np.linalg.norm(resolved.whiten(gradients @ moves), axis=1)
+    error /= np.sqrt(problem.losses.totals[0])
+    flat = moves @ resolved.basis[:, resolved.flat]
+    reach = np.outer(np.linalg.norm(gradients, axis=1), np.linalg.norm(flat, axis=0))
+    error[np.any(np.abs(gradients @ flat) > _ABSENT * reach, axis=1)] = np.inf
+    error[held] = np.nan
+
+    involved = [(name, np.abs(rows).sum(axis=0) > 0) for name, rows in holds]
+    names = np.array([", ".join(name for name, on in involved if on[i]) for i in range(size)])
+    coef, reach = parameters.ravel(), ndtri(1 - alpha / 2) * error
+    with np.errstate(over="ignore"):
+        table = {
+            "coef": coef,
+            "std_error": error,
+            "lower": coef - reach,
+            "upper": coef + reach,
+            "p_value": np.where(names == "", 2 * ndtr(-np.abs(coef) / error), np.nan),
+            "odds_ratio": np.exp(coef),
+            "odds_lower": np.exp(coef - reach),
+            "odds_upper": np.exp(coef + reach),
+            "held": held,
+            "limited_by": names,
+        }
+    index = pd.Index(data.column_names(range(problem.shape[1])), name="feature")
+    if data.is_multinomial:
+        index = pd.MultiIndex.from_product([data.classes, index], names=["class", "feature"])
+    shown = np.ones(problem.shape, dtype=bool)
+    shown[:, -1] = data.has_intercept
+    return pd.DataFrame(table, index=index)[shown.ravel()]
+
+
+def _free_moves(rows: Floats) -> Floats:
+    """Span the moves that keep these unit rows at zero. Entries in none of them stay apart."""
+    involved = rows.any(axis=0)
+    within = null_space(rows[:, involved], _NEGLIGIBLE) if len(rows) else np.empty((0, 0))
+    units = np.eye(rows.shape[1])
+    return np.hstack([units[:, ~involved], units[:, involved] @ within])
+
+
+def _holds(
+    problem: Problem, parameters: Floats, active: dict[str, NDArray[np.bool_]]
+) -> Iterator[tuple[str, Floats]]:
+    """Yield what holds the model, each with its gradients in the parameters."""
+    units = np.eye(len(parameters))
+    yield "reference_class", units[~problem.coordinates.free.ravel()]
+    yield "L1 penalty", units[(problem.lasso > 0) & (parameters == 0)]
+    for name, limit in problem.limits.items():
+        own = np.broadcast_to(active[name], len(limit.labels))
+        if not own.any():
+            continue
+        if isinstance(limit, BoxLimits):
+            yield name, units[limit.entries[own]]
+        elif isinstance(limit, LinearLimits):
+            yield name, dense(limit.matrix)[own]
+        elif isinstance(limit, AbsoluteLimit):
+            signs = np.sign(parameters[limit.entries] - limit.center)
+            yield name, np.vstack([signs @ units[limit.entries], units[limit.entries[signs == 0]]])
+        elif isinstance(limit, ConvexLimits):
+            yield name, limit.jacobian(parameters[limit.entries])[own] @ units[limit.entries]
+        else:
+            coordinates = problem.coordinates
+            position = coordinates.position(parameters.reshape(problem.shape))
+            normals = problem.losses.evaluate(position)[1][1:][problem.slots[name][1]][own]
+            moves = [coordinates.position(unit.reshape(problem.shape)) for unit in units]
+            yield name, normals @ np.transpose(moves)

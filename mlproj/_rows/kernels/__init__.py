@@ -1,0 +1,12 @@
+"""Row kernels: arrays in, sums out."""
+
+from mlproj._rows.kernels._covariance import SingularCovarianceError, as_matrices
+from mlproj._rows.kernels._gaussian import (
+    CentredKernel,
+    Kernel,
+    centred_block,
+    choose_kernel,
+    exponentiate,
+)
+from mlproj._rows.kernels._missing import MissingKernel
+from mlproj._rows.kernels._parameters import Parameters, Statistics

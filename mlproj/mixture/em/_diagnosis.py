@@ -1,0 +1,82 @@
+"""What is wrong with a run, if anything: degenerate components, or no convergence."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from mlproj._limits import BlockName
+from mlproj._rows.kernels import _covariance as covariance
+from mlproj.mixture.em._degeneracy import FLAT_RIDGES
+from mlproj.mixture.em._loop import Run
+from mlproj.optimize import Status
+
+_HEAP_ROWS = 3.5
+_AGAINST_COLLAPSE = "Add VarianceBounds(lower=...) or EigenvalueRatio, or use fewer components."
+
+
+def useless_components(run: Run) -> list[int]:
+    return sorted({component for found in run.degenerate().values() for component in found})
+
+
+def is_on_a_heap(run: Run) -> bool:
+    """Tell whether a component has collapsed onto several equal rows."""
+    if not (found := run.degenerate()["collapsed"]) or run.statistics is None:
+        return False
+    scatters, shares = run.statistics.scatters[found], run.statistics.shares[found]
+    ridge = run.em.maximizer.columns.ridge(scatters)
+    points = np.all(covariance.diagonals(scatters) < FLAT_RIDGES * ridge, axis=1)
+    return bool(np.any(points & (shares * run.em.expectation.n_kept > _HEAP_ROWS)))
+
+
+def summarise(run: Run, lower_bound: float) -> OptimizeResult:
+    """Return `result_`, for a certified run."""
+    results = {block: solution.result for block, solution in run.step.solutions.items()}
+    results[BlockName.SIZES] = run.evaluation.result
+    blocks = {str(block): result for block, result in results.items() if result is not None}
+    status, message = Status.OPTIMAL, "EM converged, and the constraints hold."
+    if not run.converged:
+        status = Status.MAX_ITERATIONS
+        message = "EM did not converge, though the constraints hold. Raise max_iter or tol."
+    for block, result in blocks.items():
+        if not result.success:
+            status = result.status
+            message = f"The {block} obey their constraints but may not be optimal. {result.message}"
+    return OptimizeResult(
+        fun=-lower_bound,
+        success=status == Status.OPTIMAL,
+        status=status,
+        message=message,
+        nit=run.n_iter,
+        violation=max((result.violation for result in blocks.values()), default=0.0),
+        blocks=blocks,
+        **run.degenerate(),
+        avoided_collapse=run.avoided_collapse,
+    )
+
+
+def complaints(result: OptimizeResult) -> list[str]:
+    """Return the warnings that a result calls for."""
+    messages = [] if result.success else [result.message]
+    if result.collapsed:
+        messages.append(
+            f"Components {result.collapsed} collapsed onto too few distinct rows, so their "
+            f"variance and the likelihood are set by reg_covar. {_AGAINST_COLLAPSE}"
+        )
+    elif result.avoided_collapse:
+        messages.append(
+            "In other starts a component collapsed onto too few distinct rows, where the "
+            "likelihood has no maximum. This fit is the best of those that did not, and may be a "
+            f"poor one. {_AGAINST_COLLAPSE}"
+        )
+    if result.empty:
+        messages.append(
+            f"Components {result.empty} are empty: no row belongs to them, so their parameters "
+            "mean nothing. Use fewer components or another start, or check their constraints."
+        )
+    if result.duplicated:
+        messages.append(
+            f"Components {result.duplicated} are copies of others, which EM cannot part. Use "
+            "fewer components, or starting means that differ."
+        )
+    return messages

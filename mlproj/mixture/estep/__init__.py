@@ -1,0 +1,1 @@
+"""The E-step: responsibilities, with trimming and limits on sizes."""

@@ -1,0 +1,270 @@
+"""The passes that a fit makes over one partition of its rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from mlproj._rows import map_blocks, sum_blocks
+from mlproj._rows.kernels import Kernel, centred_block, exponentiate
+
+# Smaller blocks would fit the cache better, but leave threads waiting on the interpreter lock.
+_BLOCK_VALUES = 2**18
+_MIN_BLOCK_ROWS, _MAX_BLOCK_ROWS = 512, 12_000
+
+
+class Cut(NamedTuple):
+    """Keep the rows whose log density is above a level, and this share of those exactly at it.
+
+    With a ``softness``, the share kept rises smoothly over about that width instead.
+    """
+
+    level: float
+    share: float = 1.0
+    softness: float = 0.0
+
+    def kept(self, log_densities: np.ndarray) -> np.ndarray:
+        if self.softness:
+            return expit((log_densities - self.level) / self.softness)
+        return (log_densities > self.level) + self.share * (log_densities == self.level)
+
+
+class Census(NamedTuple):
+    """Totals over the rows of positive weight."""
+
+    n_rows: int
+    weight: float
+    n_fractional_weights: int
+    n_missing_cells: int
+    # The rows labelled with each component.
+    n_labelled: np.ndarray
+
+
+@dataclass(frozen=True)
+class SomeColumns:
+    """Some columns of a matrix, which are copied only a few rows at a time."""
+
+    matrix: np.ndarray
+    columns: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.matrix), len(self.columns)
+
+    def __len__(self) -> int:
+        return len(self.matrix)
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        return self.matrix[rows][:, self.columns]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Data, with each row's weight and known component (or -1) if there are any.
+
+    This is one partition. The methods down to `size_sums` return tuples of sums, or of lists, that
+    add up over partitions, and they take only small picklable arguments.
+    """
+
+    X: np.ndarray | SomeColumns
+    weights: np.ndarray | None = None
+    labels: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    def take(self, rows: Any) -> Rows:
+        weights, labels = (None if x is None else x[rows] for x in (self.weights, self.labels))
+        return Rows(self.X[rows], weights, labels)
+
+    def census(self, n_components: int) -> Census:
+        def visit(rows: slice) -> tuple[Any, ...]:
+            weights = self._weights(rows)
+            known = np.zeros(0, int) if self.labels is None else self.labels[rows][weights > 0]
+            return (
+                np.count_nonzero(weights),
+                weights.sum(),
+                0 if self.weights is None else np.count_nonzero(weights % 1),
+                np.count_nonzero(np.isnan(self.X[rows])),
+                np.bincount(known[known >= 0], minlength=n_components),
+            )
+
+        return Census(*self._sum(visit, self.X.shape[1]))
+
+    def column_sums(self, origin: np.ndarray, unit_weight: float) -> tuple[np.ndarray, ...]:
+        """Return each column's weight, sum and sum of squares about ``origin``, skipping gaps."""
+
+        def visit(rows: slice) -> tuple[np.ndarray, ...]:
+            centred, weights = centred_block(self.X[rows], origin), self._weights(rows, unit_weight)
+            sums, totals = centred @ weights, np.full(len(origin), weights.sum())
+            if np.isnan(sums).any():
+                observed = ~np.isnan(centred)
+                centred[~observed] = 0
+                sums, totals = centred @ weights, observed @ weights
+            return totals, sums, np.square(centred, out=centred) @ weights
+
+        return self._sum(visit, 2 * len(origin))
+
+    def squared_combinations(
+        self, combinations: np.ndarray, centre: np.ndarray, unit_weight: float
+    ) -> tuple[np.ndarray, ...]:
+        """Return the weighted sums of their squares about a centre, and the weights of those."""
+
+        def visit(rows: slice) -> tuple[np.ndarray, ...]:
+            centred, weights = centred_block(self.X[rows], centre), self._weights(rows, unit_weight)
+            complete = (
+                (combinations != 0) @ np.isnan(centred) == 0 if np.isnan(centred).any() else 1
+            )
+            shares = np.broadcast_to(complete * weights, (len(combinations), len(weights)))
+            squares = np.square(combinations @ np.nan_to_num(centred, copy=False))
+            return (squares * shares).sum(axis=1), shares.sum(axis=1)
+
+        return self._sum(visit, 2 * len(centre))
+
+    def expectation(
+        self,
+        kernel: Kernel,
+        unit_weight: float,
+        cut: Cut | None,
+        prices: np.ndarray | None,
+        moments: bool,
+    ) -> tuple[Any, ...]:
+        """Return the kept rows' log-likelihood and weight, and if asked the kernel's moments.
+
+        Weights are in multiples of ``unit_weight``. ``prices`` are as in `size_sums`.
+        """
+
+        def visit(rows: slice) -> tuple[Any, ...]:
+            block, responsibilities = self._log_joint(kernel, rows, prices, unit_weight)
+            totals, log_densities = exponentiate(responsibilities)
+            weights: np.ndarray | float = 1.0
+            if self.weights is None and cut is None:
+                sums = log_densities.sum(), len(totals)
+            else:
+                kept = self._weights(rows, unit_weight)
+                weights = kept = kept if cut is None else kept * cut.kept(log_densities)
+                sums = log_densities @ kept, kept.sum()
+            if not moments:
+                return sums
+            responsibilities *= np.divide(weights, totals, out=totals)
+            return *sums, *kernel.moments(block, responsibilities)
+
+        return self._sum(visit, kernel.values_per_row)
+
+    def log_likelihoods(self, kernel: Kernel, cut: Cut | None) -> tuple[float, float]:
+        """Return the kept rows' log-likelihood, and the same with each in its likeliest cluster."""
+
+        def visit(rows: slice) -> tuple[Any, ...]:
+            totals, log_densities = exponentiate(self._log_joint(kernel, rows)[1])
+            kept = self._weights(rows) * (1.0 if cut is None else cut.kept(log_densities))
+            return log_densities @ kept, (log_densities - np.log(totals)) @ kept
+
+        return self._sum(visit, kernel.values_per_row)
+
+    def histogram(self, kernel: Kernel, edges: np.ndarray) -> tuple[np.ndarray]:
+        """Return the weight of the rows whose log density is in each bin, open on the left."""
+
+        def visit(rows: slice) -> tuple[np.ndarray]:
+            bins = np.searchsorted(edges, exponentiate(self._log_joint(kernel, rows)[1])[1])
+            return (np.bincount(bins, self._weights(rows), len(edges) + 1),)
+
+        return self._sum(visit, kernel.values_per_row)
+
+    def densities_between(self, kernel: Kernel, low: float, high: float) -> tuple[list, list]:
+        """Return the distinct log densities in one such bin and their weights, an array a block."""
+
+        def visit(rows: slice) -> tuple[list, list]:
+            values, weights = exponentiate(self._log_joint(kernel, rows)[1])[1], self._weights(rows)
+            inside = (low < values) & (values <= high) & (weights > 0)
+            distinct, copies = np.unique(values[inside], return_inverse=True)
+            return [distinct], [np.bincount(copies, weights[inside])]
+
+        return self._sum(visit, kernel.values_per_row)
+
+    def worst(self, kernel: Kernel, level: float, count: int) -> tuple[Rows, np.ndarray]:
+        """Return at most this many of the least likely rows under a level, with their densities."""
+
+        def visit(rows: slice) -> tuple[list, list]:
+            values = exponentiate(self._log_joint(kernel, rows)[1])[1]
+            under = np.flatnonzero((values < level) & (self._weights(rows) > 0))
+            under = under[np.argsort(values[under], kind="stable")[:count]]
+            return [under + rows.start], [values[under]]
+
+        places, values = map(np.concatenate, self._sum(visit, kernel.values_per_row))
+        lowest = np.argsort(values, kind="stable")[:count]
+        return self.take(places[lowest]), values[lowest]
+
+    def size_sums(
+        self,
+        kernel: Kernel,
+        unit_weight: float,
+        cut: Cut | None,
+        prices: np.ndarray,
+        temperature: float,
+    ) -> tuple[Any, ...]:
+        """Return the log-likelihood when each row earns a price for joining each cluster.
+
+        Also returns its gradient in the prices, which is the expected sizes, and its Hessian.
+        With a soft cut, rows count for what they have above its level, and minus that level is
+        one more variable. The log densities are first divided by the temperature.
+        """
+
+        def visit(rows: slice) -> tuple[Any, ...]:
+            shares = self._log_joint(kernel, rows, temperature * prices, unit_weight)[1]
+            shares /= temperature
+            totals, values = exponentiate(shares)
+            shares /= totals
+            weights = self._weights(rows, unit_weight)
+            kept = (weights > 0) * (1.0 if cut is None else cut.kept(values))
+            scaled = shares * (kept / np.where(weights > 0, weights, 1))
+            hessian = np.diag(scaled.sum(axis=1)) - scaled @ shares.T
+            if cut is None:
+                return values @ weights, shares @ kept, hessian
+            shares = np.vstack([shares, np.ones(len(kept))])
+            total = (shares * (kept * (1 - kept) / cut.softness)) @ shares.T
+            total[:-1, :-1] += hessian
+            above = cut.softness * np.logaddexp(0, (values - cut.level) / cut.softness)
+            return above @ weights, shares @ kept, total
+
+        return self._sum(visit, kernel.values_per_row)
+
+    def collect(self, kernel: Kernel, finish: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Stack ``finish`` of each block's log joint densities, which are components by rows."""
+
+        def visit(rows: slice) -> np.ndarray:
+            return finish(self._log_joint(kernel, rows)[1])
+
+        return map_blocks(visit, len(self), _block_rows(kernel.values_per_row))
+
+    def _log_joint(
+        self,
+        kernel: Kernel,
+        rows: slice,
+        prices: np.ndarray | None = None,
+        unit_weight: float = 1.0,
+    ) -> tuple[Any, np.ndarray]:
+        block = kernel.prepare(self.X[rows])
+        log_joint = kernel.log_joint(block)
+        if self.labels is not None:
+            labels = self.labels[rows]
+            log_joint[(labels >= 0) & (labels != np.arange(len(log_joint))[:, None])] = -np.inf
+        if prices is not None:
+            weights = self._weights(rows, unit_weight)
+            log_joint += prices[:, None] / np.where(weights > 0, weights, np.inf)
+        return block, log_joint
+
+    def _weights(self, rows: slice, unit_weight: float = 1.0) -> np.ndarray:
+        if self.weights is None:
+            return np.ones(rows.stop - rows.start)
+        return self.weights[rows] / unit_weight
+
+    def _sum(self, visit: Callable[[slice], tuple[Any, ...]], values_per_row: int) -> Any:
+        return sum_blocks(visit, len(self), _block_rows(values_per_row))
+
+
+def _block_rows(values_per_row: int) -> int:
+    return min(max(_BLOCK_VALUES // values_per_row, _MIN_BLOCK_ROWS), _MAX_BLOCK_ROWS)

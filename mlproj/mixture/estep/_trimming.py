@@ -1,0 +1,58 @@
+"""Which rows to leave out as least likely."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mlproj._rows.kernels import Kernel
+from mlproj.mixture.estep._data import Data
+from mlproj.mixture.estep._passes import Census, Cut, Rows
+
+# On more rows than this, a histogram first narrows the search to about one bin in this many.
+_MAX_SORTED_ROWS, _BINS = 200_000, 4000
+# Sums of weights that differ by less than this share of them are the same sum.
+_ROUNDING = 1e-12
+
+
+def trimmed_weight(census: Census, trim: float) -> float:
+    """Return the weight to leave out. Whole weights count as copies, and no copy is split."""
+    if census.n_fractional_weights or not trim:
+        return census.weight * trim
+    return census.weight - np.floor(census.weight * (1 - trim) * (1 + _ROUNDING))
+
+
+def find_cut(data: Data, kernel: Kernel, trimmed: float) -> Cut:
+    """Return the cut that leaves out exactly this much weight."""
+    low, high, below = -np.inf, np.inf, 0.0
+    slack = _ROUNDING * trimmed
+    if data.n_rows > _MAX_SORTED_ROWS:
+        edges = _sorted_densities(Data.of(Rows(data.spaced(_BINS).X)), kernel, low, high)[0]
+        totals = np.append(0, np.cumsum(data.sum(Rows.histogram, kernel, edges)[0]))
+        chosen = np.searchsorted(totals[1:-1], trimmed + slack)
+        low, high = np.r_[-np.inf, edges, np.inf][chosen : chosen + 2]
+        below = totals[chosen]
+    values, weights = _sorted_densities(data, kernel, low, high)
+    totals = below + np.cumsum(weights)
+    first_kept = np.searchsorted(totals[:-1], trimmed + slack)
+    share = (totals[first_kept] - trimmed) / weights[first_kept]
+    whole = totals[first_kept] - weights[first_kept] >= trimmed - slack
+    return Cut(values[first_kept], 1.0 if whole else share)
+
+
+def mark_outliers(log_densities: np.ndarray, weights: np.ndarray | None, cut: Cut) -> np.ndarray:
+    """Mark the rows that are left out whole. Of rows that tie at the cut, the last go first."""
+    outliers = log_densities < cut.level
+    tied = np.flatnonzero(log_densities == cut.level)[::-1]
+    totals = np.cumsum(np.ones(len(tied)) if weights is None else weights[tied])
+    outliers[tied] = totals <= (1 - cut.share + 1e-9) * totals[-1:]
+    return outliers
+
+
+def _sorted_densities(
+    data: Data, kernel: Kernel, low: float, high: float
+) -> tuple[np.ndarray, np.ndarray]:
+    values, weights = data.sum(Rows.densities_between, kernel, low, high)
+    if len(values) == 1:
+        return values[0], weights[0]
+    distinct, copies = np.unique(np.concatenate(values), return_inverse=True)
+    return distinct, np.bincount(copies, np.concatenate(weights))

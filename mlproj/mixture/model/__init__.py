@@ -1,0 +1,1 @@
+"""A mixture's parameters, covariance models and columns."""

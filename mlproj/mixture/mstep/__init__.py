@@ -1,0 +1,1 @@
+"""The M-step: three convex problems for the engine."""

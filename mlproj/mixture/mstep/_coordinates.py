@@ -1,0 +1,35 @@
+"""The coordinates in which the engine sees one block of the M-step."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mlproj._limits import Limit
+
+ROUNDING = 8 * np.finfo(float).eps
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """A block's values are ``origin + unit * point``; the engine sees only the points.
+
+    ``equalities`` are sums that the model itself holds at zero: a row of variables for each, and
+    the coefficients that they share. They bind only the engine: every other source of points meets
+    them by construction.
+    """
+
+    origin: np.ndarray
+    unit: np.ndarray
+    logarithmic: bool = False
+    on_simplex: bool = False
+    equalities: tuple[np.ndarray, np.ndarray] | None = None
+
+    def span(self, limit: Limit) -> tuple[Any, Any]:
+        """Return a limit's ends in the units of the block's values."""
+        if not self.logarithmic:
+            return limit.lower, limit.upper
+        with np.errstate(divide="ignore"):
+            return np.log(np.maximum(limit.lower, 0)), np.log(limit.upper)

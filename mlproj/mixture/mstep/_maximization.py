@@ -1,0 +1,255 @@
+"""The M-step: three convex problems, for the weights, the means and the covariances.
+
+The means are solved given the old covariances and the covariances given the new means. Each solve
+can only raise the expected log-likelihood, so the likelihood itself never falls.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mlproj._core import ReportRow
+from mlproj._limits import BlockName, Layout, Limit
+from mlproj._rows.kernels import Parameters, Statistics
+from mlproj._rows.kernels import _covariance as covariance
+from mlproj.mixture.model._columns import Columns
+from mlproj.mixture.model._floors import raise_to_floor
+from mlproj.mixture.model._structure import Structure
+from mlproj.mixture.mstep._blocks import Block, Solution
+from mlproj.mixture.mstep._coordinates import Coordinates
+from mlproj.mixture.mstep._objectives import MeanObjective, VarianceObjective, WeightObjective
+from mlproj.mixture.mstep._report import report
+
+# A component that has lost all its rows still needs curvature for its limits to be solved.
+_MIN_SHARE = 1e-12
+# A scatter of zero has no logarithm. This share of the smallest column variance stands in for it.
+_MIN_SCATTER = 1e-30
+
+
+@dataclass(frozen=True)
+class Step:
+    """Feasible parameters, with the solutions of the blocks and the axes that they came from."""
+
+    parameters: Parameters
+    solutions: dict[BlockName, Solution]
+    axes: np.ndarray | None
+
+
+class Maximizer:
+    """The M-step for one model and one set of limits, on data with these columns."""
+
+    def __init__(
+        self,
+        limits: Mapping[BlockName, Mapping[str, list[Limit]]],
+        structure: Structure,
+        layout: Layout,
+        columns: Columns,
+        reg_covar: float | None,
+        method: str,
+    ) -> None:
+        self.structure, self.layout, self.columns = structure, layout, columns
+        self.reg_covar, self.units = reg_covar, columns.units
+        self.floor = columns.floors
+        if structure.shape == "I":
+            self.floor = np.full_like(self.floor, self.floor.mean())
+        self._least_scatter = max(_MIN_SCATTER * columns.scales.min() ** 2, np.finfo(float).tiny)
+        k, d = layout.eigenvalues.shape
+        n_eigenvalues = layout.eigenvalues.max() + 1
+        coordinates = {
+            BlockName.WEIGHTS: Coordinates(np.zeros(k), np.ones(k), on_simplex=True),
+            BlockName.MEANS: Coordinates(np.tile(columns.centre, k), np.tile(self.units, k)),
+            BlockName.VARIANCES: Coordinates(
+                np.zeros(n_eigenvalues),
+                np.ones(n_eigenvalues),
+                logarithmic=True,
+                equalities=structure.equalities(k, d) if limits[BlockName.VARIANCES] else None,
+            ),
+        }
+        self._blocks = {x: Block(x, limits[x], each, method) for x, each in coordinates.items()}
+        self.regions = {name: block.region for name, block in self._blocks.items()}
+        self._limited_means = np.isin(layout.means, self.regions[BlockName.MEANS].variables)
+
+    @property
+    def n_doubted(self) -> int:
+        """The number of blocks whose closed form the engine has found wrong."""
+        return sum(not block.trusts_closed_form for block in self._blocks.values())
+
+    def step(self, statistics: Statistics, previous: Step | None, rough: bool = False) -> Step:
+        """Return the feasible parameters that best explain the statistics.
+
+        A ``rough`` step runs the engine on no large block, so it may break that block's limits.
+        """
+        shares, scatters = statistics.shares, statistics.scatters
+        if previous is None:
+            metric = self.regularise(scatters, shares)
+            metric = covariance.add_to_diagonals(metric, self.columns.ridge(scatters))
+        else:
+            metric = previous.parameters.covariances
+        means = self._solve_means(statistics.means, metric, shares, previous, rough)
+        if means.objective is not None:
+            scatters = scatters + covariance.outer_products(
+                means.values - statistics.means, scatters
+            )
+        ridged = self._add_ridge(scatters, shares)
+        floored = raise_to_floor(ridged, self.floor)
+        step = self._complete(shares, means, floored, previous, rough)
+        # Raising the scatters is the exact M-step only if the model then takes them as they are.
+        if (
+            previous is not None
+            and floored is not ridged
+            and step.parameters.covariances is not floored
+        ):
+            old, new = (_misfit(x.parameters, ridged, shares) for x in (previous, step))
+            if new > old:
+                parameters = replace(step.parameters, covariances=previous.parameters.covariances)
+                held = {BlockName.VARIANCES: previous.solutions[BlockName.VARIANCES]}
+                return Step(parameters, step.solutions | held, previous.axes)
+        return step
+
+    def project(self, parameters: Parameters) -> Step:
+        """Return the feasible parameters nearest to these, which are kept if they are feasible."""
+        weights = parameters.weights
+        pooled = raise_to_floor(self.structure.pool(parameters.covariances, weights), self.floor)
+        means = self._solve_means(parameters.means, pooled, weights, None)
+        return self._complete(weights, means, pooled, None)
+
+    def certify(self, step: Step) -> Step:
+        """Have the engine finish each closed form. If none moves, `parameters` is the same."""
+        solutions = {name: self._blocks[name].certify(old) for name, old in step.solutions.items()}
+        moved = {
+            x: new.values
+            for x, new in solutions.items()
+            if new.values is not step.solutions[x].values
+        }
+        fields = {str(name): values for name, values in moved.items()}
+        # The objective has the floor in its scatters, and a step that keeps the covariances before
+        # it also keeps their objective and their axes.
+        if (logs := fields.pop(BlockName.VARIANCES, None)) is not None:
+            fields["covariances"] = self._compose(logs, step.axes)
+        parameters = replace(step.parameters, **fields) if fields else step.parameters
+        return Step(parameters, solutions, step.axes)
+
+    def ridge(self, scatters: np.ndarray) -> np.ndarray | float:
+        """Return what is added to the diagonals of these scatters."""
+        return self.columns.ridge(scatters) if self.reg_covar is None else self.reg_covar
+
+    def regularise(self, scatters: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """Add the ridge, average whatever the model shares outright, and apply the floor."""
+        return raise_to_floor(self._add_ridge(scatters, shares), self.floor)
+
+    def _add_ridge(self, scatters: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        ridged = covariance.add_to_diagonals(scatters, self.ridge(scatters))
+        return self.structure.pool(ridged, shares)
+
+    def logs(self, variances: np.ndarray) -> np.ndarray:
+        return np.log(np.maximum(variances, self._least_scatter))
+
+    def _complete(
+        self,
+        shares: np.ndarray,
+        means: Solution,
+        scatters: np.ndarray,
+        previous: Step | None,
+        rough: bool = False,
+    ) -> Step:
+        weights = self._solve_weights(shares, previous)
+        variances, covariances, axes = self._solve_covariances(scatters, shares, previous, rough)
+        solutions = {
+            BlockName.WEIGHTS: weights,
+            BlockName.MEANS: means,
+            BlockName.VARIANCES: variances,
+        }
+        return Step(Parameters(weights.values, means.values, covariances), solutions, axes)
+
+    def _solve_weights(self, shares: np.ndarray, previous: Step | None) -> Solution:
+        region = self.regions[BlockName.WEIGHTS]
+        if region.admits(shares):
+            return Solution(shares)
+        objective = WeightObjective(np.maximum(shares, _MIN_SHARE))
+        block = self._blocks[BlockName.WEIGHTS]
+        return block.solve(objective, shares, _earlier(previous, block), rough=False)
+
+    def _solve_means(
+        self,
+        centroids: np.ndarray,
+        covariances: np.ndarray,
+        shares: np.ndarray,
+        previous: Step | None,
+        rough: bool = False,
+    ) -> Solution:
+        """Solve for the limited coordinates only; the others follow by regression on them."""
+        block, limited, units = self._blocks[BlockName.MEANS], self._limited_means, self.units
+        if block.region.admits(centroids):
+            return Solution(centroids)
+        shares, target = np.maximum(shares, _MIN_SHARE), block.region.to_point(centroids)
+        scaled = covariances / covariance.outer_products(units[None], covariances)
+        if covariance.is_diagonal(scaled):
+            diagonal = shares[limited.nonzero()[0]] * covariance.invert(scaled[limited][None])[0]
+            objective = MeanObjective(target, diagonal)
+            return block.solve(objective, centroids, _earlier(previous, block), rough)
+        precisions = {
+            component: covariance.invert(scaled[np.ix_([component], chosen, chosen)])[0]
+            for component, chosen in enumerate(limited)
+            if chosen.any()
+        }
+        slopes = {j: scaled[j][np.ix_(~limited[j], limited[j])] @ x for j, x in precisions.items()}
+
+        def follow(means: np.ndarray) -> None:
+            moves = (means - centroids) / units
+            for j, own in slopes.items():
+                means[j, ~limited[j]] += units[~limited[j]] * (own @ moves[j, limited[j]])
+
+        metric = [shares[j] * each for j, each in precisions.items()]
+        objective = MeanObjective(
+            target, np.ravel(metric) if len(metric) == len(target) else metric
+        )
+        return block.solve(objective, centroids, _earlier(previous, block), rough, follow)
+
+    def _solve_covariances(
+        self, scatters: np.ndarray, shares: np.ndarray, previous: Step | None, rough: bool
+    ) -> tuple[Solution, np.ndarray, np.ndarray | None]:
+        """Choose the axes, and then the eigenvalues along them."""
+        region, structure = self.regions[BlockName.VARIANCES], self.structure
+        if structure.is_linear and not region.has_limits:
+            return Solution(np.empty(0)), scatters, None
+        variables, shares = self.layout.eigenvalues, np.maximum(shares, _MIN_SHARE)
+        axes, earlier = None, None
+        if previous is not None:
+            axes, earlier = previous.axes, previous.solutions[BlockName.VARIANCES].values[variables]
+        variances, axes = structure.align(scatters, shares, axes, earlier)
+        logs = self.logs(variances)
+        solution = Solution(self.layout.to_variables(structure.fit_logs(logs, shares, earlier)))
+        if not region.admits(solution.values):
+            pooled = np.bincount(variables.ravel(), np.repeat(shares, self.layout.n_features))
+            targets = region.to_point(self.layout.to_variables(logs))
+            objective = VarianceObjective(targets, pooled[region.variables])
+            block = self._blocks[BlockName.VARIANCES]
+            solution = block.solve(objective, solution.values, _earlier(previous, block), rough)
+        elif structure.is_linear:
+            return solution, scatters, axes
+        return solution, self._compose(solution.values, axes), axes
+
+    def _compose(self, logs: np.ndarray, axes: np.ndarray | None) -> np.ndarray:
+        return covariance.compose(np.exp(logs)[self.layout.eigenvalues], axes)
+
+    def report(self, step: Step) -> list[tuple[str, ReportRow]]:
+        """Return each limit's constraint name and report row, for a certified step."""
+        return [
+            named_row
+            for block, solution in step.solutions.items()
+            for named_row in report(self.regions[block], solution.values, solution.result)
+        ]
+
+
+def _earlier(step: Step | None, block: Block) -> Solution | None:
+    return None if step is None else step.solutions[block.name]
+
+
+def _misfit(parameters: Parameters, scatters: np.ndarray, shares: np.ndarray) -> float:
+    """Return the covariances' part of twice the expected negative log-likelihood."""
+    factors = parameters.factors
+    traces = (covariance.squares(factors) * scatters).reshape(len(shares), -1).sum(axis=1)
+    return float(shares @ (traces - 2 * np.log(covariance.diagonals(factors)).sum(axis=1)))

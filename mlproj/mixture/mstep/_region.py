@@ -1,0 +1,161 @@
+"""The feasible region of one block of the M-step."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlproj._limits import Bound, CurvedLimit, Gaps, Limit, Spread
+from mlproj.mixture.mstep._coordinates import ROUNDING, Coordinates
+from mlproj.mixture.mstep._linear_rows import MODEL, SIMPLEX, LinearRows
+
+# A weight of zero has no logarithm.
+MIN_WEIGHT = 1e-12
+# Up to this many variables, a sparse matrix costs more to build than a dense one does to factor.
+_SMALL = 64
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A curved limit on the coordinates ``at``, whose offsets are ``shift + unit * point[at]``."""
+
+    limit: CurvedLimit
+    at: np.ndarray
+    shift: np.ndarray
+    unit: np.ndarray
+
+    def offsets(self, point: np.ndarray) -> np.ndarray:
+        return self.shift + self.unit * point[self.at]
+
+    def excess(self, point: np.ndarray) -> float:
+        return self.limit.excess(self.offsets(point))
+
+    def gradient(self, point: np.ndarray) -> np.ndarray:
+        slopes = self.limit.gradient(self.offsets(point)) * self.unit
+        return np.bincount(self.at, slopes, len(point))
+
+    def curvature(self, point: np.ndarray) -> np.ndarray:
+        bends = self.limit.curvature(self.offsets(point)) * self.unit**2
+        return np.bincount(self.at, bends, len(point))
+
+    def violation(self, point: np.ndarray) -> float:
+        if (excess := self.excess(point)) <= 0:
+            return 0.0
+        return excess / max(float(np.linalg.norm(self.gradient(point))), ROUNDING)
+
+
+class Region:
+    """The limits on one block, which are numbered as in `named`.
+
+    A point has a coordinate for each variable in `variables`, which are those under some limit.
+    The engine gets one more for each `Spread`: a floor, with all its sums in a band above.
+    """
+
+    def __init__(self, limits: Mapping[str, Sequence[Limit]], coordinates: Coordinates) -> None:
+        self.coordinates = coordinates
+        self.named = [(name, limit) for name, own in limits.items() for limit in own]
+        self.has_limits, self.has_model_rows = bool(self.named), coordinates.equalities is not None
+        limited, finite = np.zeros(len(coordinates.origin), dtype=bool), {}
+        for number, (_, limit) in enumerate(self.named):
+            if (has_end := np.isfinite(coordinates.span(limit)).any(axis=0)).any():
+                finite[number] = limit
+                limited[
+                    limit.variables[has_end] if isinstance(limit, Bound) else limit.variables
+                ] = True
+        if finite and (coordinates.on_simplex or self.has_model_rows):
+            limited[:] = True
+        self.variables = np.flatnonzero(limited)
+        self.is_small = len(self.variables) <= _SMALL
+        self.unit = coordinates.unit[self.variables]
+        self._origin = coordinates.origin[self.variables]
+        self._position = np.cumsum(limited) - 1
+
+        self._intersect_bounds([x for x in finite.values() if isinstance(x, Bound)])
+        self.rows = LinearRows()
+        # Each spread as the positions of its variables, a sum to a row, and the width of its band.
+        self.bands: list[tuple[np.ndarray, float]] = []
+        # Each run of positions that must rise, and the least rise from one to the next.
+        self.chains: list[tuple[np.ndarray, np.ndarray]] = []
+        self.curves: dict[int, Curve] = {}
+        for number, limit in finite.items():
+            self._add(number, limit)
+        if finite:
+            self._add_implied_rows()
+
+    def _intersect_bounds(self, bounds: list[Bound]) -> None:
+        least, most = np.full(len(self._position), -np.inf), np.full(len(self._position), np.inf)
+        for bound in bounds:
+            lower, upper = self.coordinates.span(bound)
+            np.maximum.at(least, bound.variables, lower)
+            np.minimum.at(most, bound.variables, upper)
+        self.least, self.most = least[self.variables], most[self.variables]
+        if self.coordinates.on_simplex:
+            self.least = np.maximum(self.least, np.minimum(MIN_WEIGHT, self.most))
+        self.lower = (self.least - self._origin) / self.unit
+        self.upper = (self.most - self._origin) / self.unit
+
+    def _add(self, number: int, limit: Limit) -> None:
+        at, (lower, upper) = self._position[limit.variables], self.coordinates.span(limit)
+        if isinstance(limit, CurvedLimit):
+            self.curves[number] = Curve(limit, at, self._origin[at] - limit.centre, self.unit[at])
+        elif isinstance(limit, Gaps):
+            pairs, shifts = np.column_stack([at[:-1], at[1:]]), np.diff(self._origin[at])
+            self.rows.add(pairs, self.unit[pairs] * [-1, 1], lower - shifts, upper - shifts, number)
+            self.chains.append((at, (lower - shifts) / self.unit[at[1:]]))
+        elif isinstance(limit, Spread):
+            floors = np.full(len(at), len(self.variables) + len(self.bands))
+            weights = np.column_stack([self.unit[at], -np.ones(len(at))])
+            shifts = self._origin[at].sum(axis=1)
+            self.rows.add(np.column_stack([at, floors]), weights, -shifts, upper - shifts, number)
+            self.bands.append((at, upper.item()))
+
+    def _add_implied_rows(self) -> None:
+        if self.coordinates.on_simplex:
+            total = 1 - self._origin.sum()
+            self.rows.add(self.variables[None], self.unit, total, total, SIMPLEX)
+        if self.coordinates.equalities is not None:
+            at, coefficients = self.coordinates.equalities
+            levels = -self._origin[at] @ coefficients
+            self.rows.add(at, self.unit[at] * coefficients, levels, levels, MODEL)
+
+    def to_point(self, values: np.ndarray) -> np.ndarray:
+        """Return the point for the values of all the block's variables."""
+        return (values.ravel()[self.variables] - self._origin) / self.unit
+
+    def to_values(self, point: np.ndarray) -> np.ndarray:
+        """Return the values of `variables`, exactly at any bound that the point is at."""
+        values = np.clip(self._origin + self.unit * point, self.least, self.most)
+        values = np.where(point >= self.upper, self.most, values)
+        return np.where(point <= self.lower, self.least, values)
+
+    def lift(self, point: np.ndarray) -> np.ndarray:
+        """Append the floors that centre each spread's sums in their band."""
+        if not self.bands:
+            return point
+        values = self._origin + self.unit * point
+        bands = [(values[at].sum(axis=1), width) for at, width in self.bands]
+        floors = [(sums.min() + sums.max() - width) / 2 for sums, width in bands]
+        return np.concatenate([point, floors])
+
+    def guess_point(self) -> np.ndarray:
+        """Return a point that meets the bounds, and the curved limits if they leave it room."""
+        point = np.zeros(len(self.variables))
+        for curve in sorted(self.curves.values(), key=lambda x: -x.limit.upper.item()):
+            point[curve.at] = (curve.limit.inside - curve.shift) / curve.unit
+        return np.clip(point, self.lower, self.upper)
+
+    def row_violations(self, point: np.ndarray) -> np.ndarray:
+        return self.rows.violations(self.lift(point)) if len(self.rows) else np.empty(0)
+
+    def contains(self, point: np.ndarray) -> bool:
+        return bool(
+            np.all((self.lower <= point) & (point <= self.upper))
+            and not self.row_violations(point).any()
+            and all(curve.excess(point) <= 0 for curve in self.curves.values())
+        )
+
+    def admits(self, values: np.ndarray) -> bool:
+        """Tell whether the values of all the block's variables meet the limits."""
+        return not self.variables.size or self.contains(self.to_point(values))

@@ -1,0 +1,1 @@
+"""Starting points for EM, and the search among them."""

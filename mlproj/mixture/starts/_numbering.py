@@ -1,0 +1,117 @@
+"""Number a start's clusters to suit the labels and constraints.
+
+EM cannot swap two components, so a start with the wrong numbering would stay wrong.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from itertools import combinations
+from math import isclose
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from mlproj._limits import BlockName
+from mlproj._rows.kernels import Statistics
+from mlproj._rows.kernels import _covariance as covariance
+from mlproj.mixture.em._loop import EM
+from mlproj.mixture.mstep._region import Region
+
+# How many numberings are offered when none meets the constraints.
+_NUMBERINGS_SCORED = 6
+# Roughly the likelihood lost to a unit of squared violation, and to a mislabelled share of rows.
+_COSTS = {BlockName.WEIGHTS: 4.0, BlockName.MEANS: 4.0, BlockName.VARIANCES: 0.25}
+_LABEL_COST = 4.0
+
+
+def number_clusters(clusters: Statistics, disagreement: np.ndarray, em: EM) -> list[np.ndarray]:
+    """Return the numberings of the clusters that break the labels and constraints least."""
+    maximizer, sizes, layout = em.maximizer, em.expectation.sizes, em.maximizer.layout
+    components, by_labels = linear_sum_assignment(disagreement)
+    regions = {block: each for block, each in maximizer.regions.items() if each.variables.size}
+    if not regions and sizes is None:
+        return [by_labels]
+    # Entry (j, c) is the cost of making cluster c component j, from the limits on j alone.
+    table, constant = _LABEL_COST * disagreement, 0.0
+    if sizes is not None:
+        allowed = np.clip(
+            clusters.shares, *np.divide([sizes.lower, sizes.upper], sizes.total)[..., None]
+        )
+        table += _COSTS[BlockName.WEIGHTS] * (clusters.shares - allowed) ** 2
+    for block, region in regions.items():
+        if block == BlockName.VARIANCES:
+            free = maximizer.regularise(clusters.scatters, clusters.shares)
+            values, variables = maximizer.logs(covariance.decompose(free)[0]), layout.eigenvalues
+        elif block == BlockName.MEANS:
+            values, variables = clusters.means, layout.means
+        else:
+            values, variables = clusters.shares[:, None], components[:, None]
+        # The component and the axis that each variable belongs to.
+        owners, axes = np.empty((2, variables.max() + 1), dtype=int)
+        owners[variables], axes[variables] = np.indices(variables.shape)
+        costs = _own_costs(region, owners[region.variables], values, axes)
+        table += _COSTS[block] * costs
+        if not region.chains:
+            # The other rows treat all components alike.
+            violations = region.row_violations(region.to_point(values[by_labels[owners], axes]))
+            constant += _COSTS[block] * violations @ violations
+
+    chains, means = [], maximizer.regions[BlockName.MEANS]
+    for at, gaps in means.chains:
+        owners, axes = np.divmod(means.variables[at], layout.n_features)
+        chains.append((owners, clusters.means[:, axes[0]] / means.unit[at[0]], gaps))
+    if not chains and np.all(table == table[0]):
+        return [by_labels]
+
+    def cost(order: np.ndarray) -> float:
+        total = constant + table[components, order].sum()
+        for owners, heights, gaps in chains:
+            shortfalls = np.maximum(gaps - np.diff(heights[order[owners]]), 0)
+            total += _COSTS[BlockName.MEANS] * shortfalls @ shortfalls
+        return total
+
+    if cost(by_labels) == 0:
+        return [by_labels]
+    # Swaps alone can stall short of a sorted order, so the sorted orders are tried first.
+    return _swap_downhill(min([by_labels, *np.argsort(clusters.means, axis=0).T], key=cost), cost)
+
+
+def _own_costs(
+    region: Region, owners: np.ndarray, values: np.ndarray, axes: np.ndarray
+) -> np.ndarray:
+    """Return the squared violation of each component's bounds and curves by each cluster."""
+    costs = np.zeros((len(values), len(values)))
+    for cluster, own in enumerate(values):
+        point = region.to_point(own[axes])
+        outside = np.maximum(np.maximum(region.lower - point, point - region.upper), 0)
+        if outside.any():
+            costs[:, cluster] = np.bincount(owners, outside**2, len(values))
+        for curve in region.curves.values():
+            costs[owners[curve.at[0]], cluster] += curve.violation(point) ** 2
+    return costs
+
+
+def _swap_downhill(order: np.ndarray, cost: Callable[[np.ndarray], float]) -> list[np.ndarray]:
+    """Return an order that no swap improves, and unless it costs nothing, its best neighbours."""
+    least = cost(order)
+    while least > 0:
+        nearby = sorted(((cost(each), each) for each in _swaps(order)), key=lambda pair: pair[0])
+        # Swapping components that the constraints treat alike changes the cost only by rounding.
+        distinct = [(least, order)]
+        for trial, each in nearby:
+            if len(distinct) < _NUMBERINGS_SCORED and all(
+                not isclose(trial, seen) for seen, _ in distinct
+            ):
+                distinct.append((trial, each))
+        if len(distinct) == 1 or distinct[1][0] > least:
+            return [each for _, each in distinct]
+        least, order = distinct[1]
+    return [order]
+
+
+def _swaps(order: np.ndarray) -> Iterator[np.ndarray]:
+    for first, second in combinations(range(len(order)), 2):
+        swapped = order.copy()
+        swapped[[first, second]] = order[[second, first]]
+        yield swapped

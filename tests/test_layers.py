@@ -1,0 +1,67 @@
+"""Imports point down, and each package keeps its own secrets."""
+
+import ast
+from collections import Counter
+from pathlib import Path
+
+import pytest
+
+import mlproj
+
+ROOT = Path(mlproj.__file__).parent
+LAYERS = [
+    ["_core"],
+    ["optimize"],
+    ["_rows"],
+    ["_limits"],
+    ["constraints"],
+    ["_linear"],
+    ["logistic", "additive", "ordinal", "mixture"],
+    ["inspection"],
+]
+LEVELS = {package: level for level, layer in enumerate(LAYERS) for package in layer}
+TREES = {
+    path.relative_to(ROOT): ast.parse(path.read_text("utf-8"))
+    for path in sorted(ROOT.rglob("*.py"))
+    if path != ROOT / "__init__.py"
+}
+
+
+def imports(tree):
+    """Yield the dotted parts of each imported name, also from inside functions."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "Imports are absolute."
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize("path", TREES, ids=str)
+def test_imports(path):
+    own = path.parts[0]
+    for library, *parts in imports(TREES[path]):
+        assert own == "_rows" or library not in ("dask", "distributed")
+        if library == "mlproj" and parts[0] != own:
+            assert LEVELS[parts[0]] < LEVELS[own], parts
+            assert own != "optimize", "The engine stands alone."
+            if parts[0] in ("optimize", "_rows", "_limits", "_core"):
+                assert not (len(parts) > 2 and parts[1].startswith("_")), parts
+    attributes = {node.attr for node in ast.walk(TREES[path]) if isinstance(node, ast.Attribute)}
+    assert own == "_rows" or not attributes & {"compute", "persist", "__dask_graph__"}
+
+
+def test_no_two_classes_share_a_name():
+    nodes = (node for tree in TREES.values() for node in ast.walk(tree))
+    names = Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_nothing_switches_on_the_kind_of_a_limit():
+    nodes = (node for path in TREES if path.parts[0] == "_limits" for node in ast.walk(TREES[path]))
+    kinds = {node.name for node in nodes if isinstance(node, ast.ClassDef)}
+    for path, tree in TREES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "isinstance":
+                named = {each.id for each in ast.walk(node.args[1]) if isinstance(each, ast.Name)}
+                assert not named & kinds, f"{path}:{node.lineno}"
