@@ -1,6 +1,7 @@
 """The quickstart, notebooks, docstrings and every Python block of the manual run as written."""
 
 import doctest
+import inspect
 import re
 import runpy
 from pathlib import Path
@@ -64,6 +65,11 @@ def test_public_names_have_docstrings_whose_examples_run(name):
         assert doctest.DocTestRunner().run(example).failed == 0
 
 
-def test_the_table_lists_every_constraint():
+@pytest.mark.parametrize("name", constraints.__all__)
+def test_the_table_and_the_docstring_give_each_constraints_arguments(name):
     table = (ROOT / "docs/constraints.md").read_text("utf-8")
-    assert [name for name in constraints.__all__ if f"`{name}(" not in table] == []
+    arguments = inspect.signature(PUBLIC[name]).parameters.values()
+    listed = [x.name if x.default is x.empty else f"{x.name}={x.default!r}" for x in arguments]
+    assert f"`{name}({', '.join(listed)})`" in table
+    documented = re.findall(r"^(\w[\w, ]*) : ", inspect.getdoc(PUBLIC[name]), re.MULTILINE)
+    assert ", ".join(documented).split(", ") == [x.name for x in arguments]

@@ -43,6 +43,10 @@ class Limit:
         """Return normals of the face on which the ``active`` rows hold the parameters."""
         return self.normals(parameters)[active]
 
+    def reach(self, size: int) -> tuple[Any, NDArray[np.bool_], NDArray[np.bool_]]:
+        """Return rows that span the moves it can notice, and which it limits below and above."""
+        return self.normals(np.zeros(size)), np.isfinite(self.lower), np.isfinite(self.upper)
+
     def recession(self, parameters: Floats) -> "Limit":
         """Tighten the limit to allow only the moves from here that could go on for ever."""
         return self

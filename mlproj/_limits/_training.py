@@ -24,6 +24,7 @@ class TrainingData:
     sample_weight: Partitions
     metadata: dict[str, Any]
     classes: NDArray[Any]
+    n_scores: int
     reference: int | None
     has_intercept: bool
     n_features: int
@@ -32,14 +33,14 @@ class TrainingData:
     @property
     def shape(self) -> tuple[int, int]:
         """The shape of the parameters: a row for each score, with its intercept last."""
-        return (len(self.classes) if self.is_multinomial else 1), self.n_features + 1
+        return self.n_scores, self.n_features + 1
 
     @property
     def is_multinomial(self) -> bool:
-        return len(self.classes) > 2
+        return self.n_scores > 1
 
     def require_two_classes(self, reason: str) -> None:
-        if self.is_multinomial:
+        if len(self.classes) > 2:
             raise ValueError(f"It needs two classes, but y has {len(self.classes)}. {reason}")
 
     def columns(self, features: Any) -> NDArray[np.intp]:

@@ -1,4 +1,4 @@
-"""Choose how the engine is run on a logistic problem, and diagnose the outcome."""
+"""Choose how the engine is run on a linear model, and diagnose the outcome."""
 
 import itertools
 from collections.abc import Callable, Mapping
@@ -15,8 +15,9 @@ from mlproj._core import (
     require_memory,
     smallest_conflict,
 )
-from mlproj._limits import ConvexLimits, Limits, LinearLimits, LossLimits, TrainingData
+from mlproj._limits import Limit, Statement, TrainingData
 from mlproj._linear._coordinates import Coordinates
+from mlproj._linear._families import Family
 from mlproj._linear._loss import MeanLosses, labelled_rows
 from mlproj._linear._optimality import Examination
 from mlproj._linear._problem import Penalty, Problem
@@ -63,15 +64,12 @@ def _bulk(rows: Partitions, deviation: Floats) -> tuple[NDArray[np.bool_], Float
     return (deviation > _SPOILT * spread) & (spread > 0), center, spread
 
 
-def _require_memory(data: TrainingData, limits: Mapping[str, Limits]) -> None:
+def _require_memory(data: TrainingData, stated: Statement) -> None:
     """Count vectors of parameters, the limits' rows, and a square matrix or a value per row."""
     n_scores, width = data.shape
-    size, n_values = n_scores * width, 60 * n_scores * width
-    for limit in limits.values():
-        if isinstance(limit, LossLimits | ConvexLimits):
-            n_values += 12 * len(limit.labels) * size
-        elif isinstance(limit, LinearLimits):
-            n_values += 12 * limit.matrix.size + 100 * len(limit.labels)
+    size, curved = n_scores * width, [*stated.losses.values(), *stated.convex.values()]
+    n_values = size * (60 + 12 * sum(len(limit.labels) for limit in curved))
+    n_values += sum(12 * x.matrix.size + 100 * len(x.labels) for x in stated.linear.values())
     n_values += n_scores * max(data.X.row_counts().parts) if size > MANY_VARIABLES else 8 * size**2
     require_memory(
         8 * n_values,
@@ -107,13 +105,14 @@ class Fit:
     def __init__(
         self,
         data: TrainingData,
+        family: Family,
         weight: Partitions,
-        limits: Mapping[str, Limits],
+        limits: Mapping[str, Limit],
         penalty: Callable[[float], Penalty],
     ) -> None:
         self._data, self._weight = data, weight
-        _require_memory(data, limits)
-        rows = labelled_rows(data, weight, limits.values())
+        _require_memory(data, stated := Statement(limits))
+        rows = labelled_rows(data, weight, stated.losses.values())
         sample = draw_sample(rows, data.shape)
         mean, deviation = data.moments if sample is None else _moments(sample)
         # The sample says nothing of a column that is constant in it, such as a rare level.
@@ -122,10 +121,10 @@ class Fit:
             mean, deviation = data.moments
         coordinates = Coordinates.of(data, mean, deviation)
         self._is_rescaled, self.spoilt_columns = False, np.arange(0)
-        losses = MeanLosses(rows, coordinates)
+        losses = MeanLosses(rows, family, coordinates)
         self.problem = Problem(losses, penalty(losses.totals[0]), limits)
         usable = sample is not None and not self.problem.is_wide
-        self._sample = MeanLosses(sample, coordinates) if sample and usable else None
+        self._sample = losses.on(sample) if sample and usable else None
 
     def solve(
         self, search: Search, earlier: Floats | None
@@ -169,7 +168,9 @@ class Fit:
         spoilt, center, spread = _bulk(problem.losses.rows, deviation)
         if spoilt.any():
             mean, deviation = np.where(spoilt, center, mean), np.where(spoilt, spread, deviation)
-            losses = MeanLosses(problem.losses.rows, Coordinates.of(data, mean, deviation))
+            losses = MeanLosses(
+                problem.losses.rows, problem.losses.family, Coordinates.of(data, mean, deviation)
+            )
             self.problem = Problem(losses, problem.penalty, problem.limits)
             self._sample, self.spoilt_columns = None, np.flatnonzero(spoilt)
 
@@ -250,12 +251,9 @@ class Fit:
         ridge, lasso = problem.penalty
         prior = Penalty(ridge + problem.coordinates.scale**2 / sample.n_rows, lasso)
         # A limit on losses that is tight on all rows can be out of reach on the sample.
-        uncapped = {
-            name: replace(limit, upper=limit.upper + np.inf)
-            if isinstance(limit, LossLimits)
-            else limit
-            for name, limit in problem.limits.items()
-        }
+        uncapped = dict(problem.limits)
+        for name, limit in problem.stated.losses.items():
+            uncapped[name] = replace(limit, upper=limit.upper + np.inf)
         for limits in (problem.limits, uncapped):
             small = Problem(sample, prior, limits)
             rough = small.solve(start, _SAMPLE_TOL, _SAMPLE_STEPS)
@@ -286,8 +284,8 @@ class Fit:
 
         def is_feasible(names: list[str]) -> bool:
             kept = {name: problem.limits[name] for name in names}
-            rows = labelled_rows(self._data, self._weight, kept.values())
-            relaxed = Problem(MeanLosses(rows, problem.coordinates), problem.penalty, kept)
+            rows = labelled_rows(self._data, self._weight, Statement(kept).losses.values())
+            relaxed = Problem(problem.losses.on(rows), problem.penalty, kept)
             search.progress.say(f"The limits conflict. Trying only {', '.join(names)}")
             start, watch = relaxed.null_model(), search.watch_start
             found = relaxed.solve(start, search.tol, 0, start_callback=watch)

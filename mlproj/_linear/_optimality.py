@@ -14,10 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mlproj._linear._coordinates import Coordinates
 from mlproj._linear._dependence import Resolved, resolve
 from mlproj._linear._loss import MeanLosses, Rows
-from mlproj._linear._margins import row_margins
 from mlproj._linear._problem import Problem
 from mlproj._linear._residuals import Residuals
 from mlproj._rows import Floats, row_lengths
@@ -132,26 +130,13 @@ class Examination:
     def has_fleeing_rows(self, lengths_known: bool) -> bool:
         """Unless the scales are those of the columns' bulk, any row may be a long one."""
         losses = self._losses
-        arguments = self._position, self._step, losses.coordinates, losses.rivals, lengths_known
-        return any(losses.rows.collect(_flees, *arguments))
+        measures = losses.margins(self._position), losses.margins(self._step)
+        scales = (losses.coordinates.center, losses.coordinates.scale) if lengths_known else None
+        return any(losses.rows.collect(_flees, *measures, scales))
 
 
-def _flees(
-    rows: Rows,
-    position: Floats,
-    step: Floats,
-    coordinates: Coordinates,
-    rivals: NDArray[Any],
-    lengths_known: bool,
-) -> bool:
-    def margins(own: Floats) -> Floats:
-        far = coordinates.far
-        return row_margins(rows, coordinates.parameters(own, far), far, rivals)
-
-    gains = margins(step)
-    if not (fleeing := (gains > _FLEEING) & (gains < np.inf)).any():
+def _flees(rows: Rows, margins: Any, gains: Any, scales: tuple[Floats, Floats] | None) -> bool:
+    if not (fleeing := ((own := gains(rows)) > _FLEEING) & (own < np.inf)).any():
         return False
-    reach: Any = _UNDERFLOW
-    if lengths_known:
-        reach = _HARMLESS + 2 * np.log(row_lengths(rows.X, coordinates.center, coordinates.scale))
-    return bool(np.any(fleeing & (margins(position) < reach)))
+    reach = _UNDERFLOW if scales is None else _HARMLESS + 2 * np.log(row_lengths(rows.X, *scales))
+    return bool(np.any(fleeing & (margins(rows) < reach)))

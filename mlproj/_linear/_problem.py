@@ -1,4 +1,4 @@
-"""State a penalised, constrained logistic fit as a problem for the engine."""
+"""State a penalised, constrained fit of linear scores as a problem for the engine."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -8,15 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from mlproj._limits import (
-    AbsoluteLimit,
-    BoxLimits,
-    ConvexLimits,
-    InterceptLimits,
-    Limits,
-    LinearLimits,
-    LossLimits,
-)
+from mlproj._limits import AbsoluteLimit, ConvexLimit, Limit, LinearLimit, Statement, intersect
 from mlproj._linear._loss import MeanLosses
 from mlproj._linear._pieces import Pieces
 from mlproj._linear._shifts import unlimited_columns
@@ -70,7 +62,7 @@ class Problem:
         self,
         losses: MeanLosses,
         penalty: Penalty,
-        limits: Mapping[str, Limits],
+        limits: Mapping[str, Limit],
         is_wide: bool = False,
     ) -> None:
         self.losses, self.penalty, self.limits = losses, penalty, limits
@@ -85,39 +77,35 @@ class Problem:
         thin = losses.is_sparse or losses.n_rows < len(scales)
         self.is_wide = is_wide or len(scales) > (_FEW_PARAMETERS if thin else MANY_VARIABLES)
 
-        self.lower, self.upper = np.full(len(scales), -np.inf), np.full(len(scales), np.inf)
+        self.stated = stated = Statement(limits)
+        self.bounds = intersect(stated.boxes.values(), len(scales))
+        self.lower, self.upper = (bound * scales for bound in self.bounds)
         kinks = [np.where(self.lasso > 0, 0.0, np.nan)]
-        for limit in limits.values():
-            if isinstance(limit, BoxLimits):
-                np.maximum.at(self.lower, limit.entries, limit.lower * scales[limit.entries])
-                np.minimum.at(self.upper, limit.entries, limit.upper * scales[limit.entries])
-            elif isinstance(limit, AbsoluteLimit) and np.isfinite(limit.upper[0]):
-                weights, center = self.absolute_terms(limit)
-                kinks.append(np.where(weights > 0, center, np.nan))
+        for weights, center in map(self.absolute_terms, stated.absolute.values()):
+            kinks.append(np.where(weights > 0, center, np.nan))
         self.pieces = Pieces(coordinates.free.ravel(), self.lower, self.upper, np.array(kinks))
         self._lasso = self.pieces.absolute_value(self.lasso, np.zeros(len(scales)))
-        self._state_constraints()
 
-    def _state_constraints(self) -> None:
-        self.constraints: list[Any] = []
-        self.slots: dict[str, tuple[int, slice]] = {}
+        own = {name: self._linear(limit) for name, limit in stated.linear.items()}
+        own |= {name: self._absolute(limit) for name, limit in stated.absolute.items()}
+        own |= {name: self._convex(limit) for name, limit in stated.convex.items()}
+        self.constraints: list[Any] = list(own.values())
+        self.slots = {name: (number, slice(None)) for number, name in enumerate(own)}
         caps: list[float] = []
-        for name, limit in self.limits.items():
-            if isinstance(limit, LossLimits):
-                self.slots[name] = -1, slice(len(caps), len(caps) + len(limit.upper))
-                caps.extend(limit.upper)
-            elif not isinstance(limit, BoxLimits) and np.isfinite([limit.lower, limit.upper]).any():
-                self.slots[name] = len(self.constraints), slice(None)
-                self.constraints.append(self._constraint(limit))
+        for name, limit in stated.losses.items():
+            self.slots[name] = -1, slice(len(caps), len(caps) + len(limit.upper))
+            caps.extend(limit.upper)
         if caps:
             self.constraints.append(self._loss_constraint(np.array(caps)))
 
-    def limits_on_no_rows(self) -> list[str]:
-        """Name the limits on a mean loss whose rows have no weight."""
-        unweighted = self.losses.is_empty[1:]
-        return [
-            name for name, (own, rows) in self.slots.items() if own < 0 and unweighted[rows].any()
-        ]
+    def of_means(self, name: str, every: Any) -> Any:
+        """Take a loss limit's part of something that has an entry for each of the means."""
+        return every[1:][self.slots[name][1]]
+
+    def measure(self, name: str, parameters: Floats, position: Floats) -> Floats:
+        if name in self.stated.losses:
+            return self.of_means(name, self.losses.evaluate(position)[0])
+        return self.limits[name].measure(parameters)
 
     def absolute_terms(self, limit: AbsoluteLimit) -> tuple[Floats, Floats]:
         """Return the weights and the centre that state the limit on the position."""
@@ -126,29 +114,23 @@ class Problem:
         weights[limit.entries], center[limit.entries] = 1 / scales, limit.center * scales
         return weights, center
 
-    def normals(self, limit: LinearLimits | ConvexLimits, position: Floats) -> Any:
+    def normals(self, limit: LinearLimit) -> Any:
         """Return the gradients of a limit's rows in the position."""
-        scales = self.coordinates.scales
-        if isinstance(limit, ConvexLimits):
-            rows = np.zeros((len(limit.labels), len(scales)))
-            rows[:, limit.entries] = limit.jacobian((position / scales)[limit.entries])
-            return rows / scales
         if sparse.issparse(limit.matrix):
-            return sparse.csr_array(limit.matrix.multiply(1 / scales))
+            return sparse.csr_array(limit.matrix.multiply(1 / self.coordinates.scales))
         return self.coordinates.pull_back(limit.matrix)
 
-    def _constraint(self, limit: Limits) -> Any:
+    def _linear(self, limit: LinearLimit) -> Any:
+        fixed = (matrix := self.normals(limit)) @ self.pieces.anchor
+        rows = self.pieces.pull_back(matrix)
+        return LinearConstraint(rows, limit.lower - fixed, limit.upper - fixed)
+
+    def _absolute(self, limit: AbsoluteLimit) -> Any:
+        slopes, constant = self.pieces.absolute_value(*self.absolute_terms(limit))
+        return LinearConstraint(slopes, -np.inf, limit.upper - constant)
+
+    def _convex(self, limit: ConvexLimit) -> Any:
         pieces, scales = self.pieces, self.coordinates.scales
-        if isinstance(limit, AbsoluteLimit):
-            slopes, constant = pieces.absolute_value(*self.absolute_terms(limit))
-            return LinearConstraint(slopes, -np.inf, limit.upper - constant)
-        if isinstance(limit, LinearLimits):
-            matrix = self.normals(limit, pieces.anchor)
-            fixed = matrix @ pieces.anchor
-            return LinearConstraint(
-                pieces.pull_back(matrix), limit.lower - fixed, limit.upper - fixed
-            )
-        assert isinstance(limit, ConvexLimits)
 
         def coefficients(x: Floats) -> Floats:
             return (pieces.position(x) / scales)[limit.entries]
@@ -163,7 +145,7 @@ class Problem:
             lambda x: limit.values(coefficients(x)),
             -np.inf,
             limit.upper,
-            jac=lambda x: pieces.pull_back(self.normals(limit, pieces.position(x))),
+            jac=lambda x: pieces.pull_back(limit.normals(pieces.position(x) / scales) / scales),
             hess=hessian if limit.hessian else None,
         )
 
@@ -235,9 +217,9 @@ class Problem:
         """Return the means' multipliers, and each priced convex limit's Hessian and entries."""
         weights, convex = np.eye(1, len(self.losses.totals))[0], []
         for name, own in prices.items():
-            if isinstance(limit := self.limits[name], LossLimits):
-                weights[1:][self.slots[name][1]] = own
-            elif isinstance(limit, ConvexLimits) and limit.hessian and own.any():
+            if name in self.stated.losses:
+                self.of_means(name, weights)[:] = own
+            elif (limit := self.stated.convex.get(name)) and limit.hessian and own.any():
                 coefficients = (position / self.coordinates.scales)[limit.entries]
                 convex.append((limit.hessian(coefficients, own), limit.entries))
         return weights, convex
@@ -292,10 +274,8 @@ class Problem:
     def null_model(self) -> Floats:
         """Return the best variables with all coefficients at zero, moved within the bounds."""
         position, weights = np.zeros(self.shape), self.losses.class_weights
-        logs = np.log(np.maximum(weights / weights.sum(), _NO_SHARE))
-        held = ~self.coordinates.free[:, 0]
-        base = logs[0] if self.shape[0] == 1 else logs[held][0] if held.any() else logs.mean()
-        position[:, -1] = logs[-self.shape[0] :] - base
+        scores = self.losses.family.null_scores(np.maximum(weights / weights.sum(), _NO_SHARE))
+        position[:, -1] = scores - scores[~self.coordinates.free[:, 0]].sum()
         return self.pieces.variables(position.ravel())
 
     def variables(self, parameters: Floats) -> Floats:
@@ -309,19 +289,15 @@ class Problem:
         parameters = self.coordinates.parameters(position)
         if self.gauged[-1]:
             parameters[:, -1] -= parameters[:, -1].mean()
-        for limit in self.limits.values():
-            if isinstance(limit, InterceptLimits):
-                values = parameters.flat[limit.entries]
-                noise = ON_LIMIT * np.abs(position) @ self.coordinates.sizes
-                values = np.where(values <= limit.lower + noise, limit.lower, values)
-                values = np.where(values >= limit.upper - noise, limit.upper, values)
-                parameters.flat[limit.entries] = values
+        for limit in self.stated.linear.values():
+            limit.snap(
+                parameters.ravel(), float(ON_LIMIT * np.abs(position) @ self.coordinates.sizes)
+            )
         return parameters + 0.0  # No coefficient should print as -0.
 
     def coef_bounds(self) -> Floats:
         """Return the tightest lower and upper bounds, each in the shape and units of ``coef_``."""
-        bounds = np.array([self.lower, self.upper]) / self.coordinates.scales
-        return bounds.reshape(2, *self.shape)[..., :-1]
+        return np.reshape(self.bounds, (2, *self.shape))[..., :-1]
 
     def solve(
         self,

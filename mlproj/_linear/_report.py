@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
+from typing import Any
 import numpy as np
-import pandas as pd
 
-from mlproj._limits import AbsoluteLimit, BoxLimits, ConvexLimits, LinearLimits
+from mlproj._core import ReportRow
 from mlproj._linear._problem import Problem
 from mlproj._rows import Floats
 from mlproj.optimize import OptimizeResult
@@ -16,86 +16,51 @@ _TOUCHING = 1e-9
 _AGREEING = 1e-7
 
 
-def report_rows(
-    problem: Problem, result: OptimizeResult
-) -> Iterator[tuple[str, float, float, float, bool, float]]:
-    """Yield (constraint, value, lower, upper, active, shadow price) in the user's units."""
+def report_rows(problem: Problem, result: OptimizeResult) -> Iterator[ReportRow]:
     parameters, position = problem.parameters(result.x).ravel(), problem.pieces.position(result.x)
-    floors, ceilings = _bound_prices(problem, result)
+    all_prices, pulls = problem.prices(result.multipliers), _bound_pulls(problem, result)
+    for name, box in problem.stated.boxes.items():
+        all_prices[name] = box.claim(pulls, *problem.bounds)
     for name, limit in problem.limits.items():
-        values, sizes = _measure(problem, name, parameters, position)
-        prices = np.abs(_multipliers(problem, result, name))
-        if isinstance(limit, BoxLimits):
-            entries, scales = limit.entries, problem.coordinates.scales[limit.entries]
-            for unclaimed, own, binding in (
-                (floors, limit.lower, problem.lower),
-                (ceilings, limit.upper, problem.upper),
-            ):
-                # A bound's price goes to the first box that sets it.
-                holds = own * scales == binding[entries]
-                prices += unclaimed[entries] * holds * scales
-                unclaimed[entries[holds]] = 0.0
+        values = problem.measure(name, parameters, position)
+        prices = np.abs(all_prices.get(name, 0 * values))
+        sizes = values if name in problem.stated.losses else limit.term_sizes(parameters)
         slack = np.minimum(values - limit.lower, limit.upper - values)
-        labels = [f"{name}[{label}]" if label else name for label in limit.declared_labels]
-        active = ((prices > 0) | (slack <= _TOUCHING * np.abs(sizes)))[: len(labels)]
-        *declared, prices = limit.as_declared(values, prices)
-        columns = (column.tolist() for column in (*declared, active, prices))
-        yield from zip(labels, *columns, strict=True)
+        yield from limit.report(name, values, (prices > 0) | (slack <= _TOUCHING * sizes), prices)
 
 
-def is_same_fit(
-    problem: Problem, parameters: Floats, objective: float, report: pd.DataFrame
-) -> bool:
-    """Whether a problem gives these parameters the objective and the report that they had."""
+def stored_state(
+    problem: Problem, parameters: Floats, objective: float, rows: list[ReportRow]
+) -> dict[str, Any] | None:
+    """Return which rows of each limit a fit left active, and their prices.
+
+    None means that the problem does not give these parameters the objective and the report's rows.
+    """
     if parameters.shape != problem.shape or abs(problem.value(parameters) - objective) > _AGREEING:
-        return False
-    flat, position = parameters.ravel(), problem.coordinates.position(parameters)
-    tables = [np.empty((3, 0))]
+        return None
+    flat, position, state = parameters.ravel(), problem.coordinates.position(parameters), {}
+    stored = np.array([row[1:] for row in rows], dtype=float).reshape(-1, 5)
     for name, limit in problem.limits.items():
-        values = _measure(problem, name, flat, position)[0]
-        tables.append(np.array(limit.as_declared(values, 0 * values)[:3]))
-    found, stored = np.hstack(tables).T, report[["value", "lower", "upper"]].to_numpy()
-    return found.shape == stored.shape and np.allclose(found, stored, _AGREEING, _AGREEING)
+        values = problem.measure(name, flat, position)
+        found = np.transpose(limit.declared(values, values, 0 * values)[1:4])
+        own, stored = np.split(stored, [len(found)])
+        if len(own) < len(found) or not np.allclose(found, own[:, :3], _AGREEING, _AGREEING):
+            return None
+        state[name] = np.broadcast_to(own[:, 3] > 0, len(values)), own[:, 4]
+    return None if len(stored) else state
 
 
-def _measure(
-    problem: Problem, name: str, parameters: Floats, position: Floats
-) -> tuple[Floats, Floats]:
-    """Return a limit's values, and the sizes of the terms in them."""
-    limit = problem.limits[name]
-    if isinstance(limit, LinearLimits):
-        return limit.matrix @ parameters, abs(limit.matrix) @ np.abs(parameters)
-    if isinstance(limit, ConvexLimits):
-        coef = parameters[limit.entries]
-        return limit.reported(coef), np.abs(limit.jacobian(coef)) @ np.abs(coef)
-    if isinstance(limit, BoxLimits):
-        values = parameters[limit.entries]
-    elif isinstance(limit, AbsoluteLimit):
-        values = np.abs(parameters[limit.entries] - limit.center).sum(keepdims=True)
-    else:
-        values = problem.losses.evaluate(position)[0][1:][problem.slots[name][1]]
-    return values, values
-
-
-def _multipliers(problem: Problem, result: OptimizeResult, name: str) -> Floats:
-    if name not in problem.slots:
-        return np.zeros(len(problem.limits[name].labels))
-    constraint, rows = problem.slots[name]
-    return result.multipliers[constraint][rows]
-
-
-def _bound_prices(problem: Problem, result: OptimizeResult) -> tuple[Floats, Floats]:
-    """Return the fall in the objective as each entry's lower and upper bound is relaxed.
+def _bound_pulls(problem: Problem, result: OptimizeResult) -> Floats:
+    """Return the fall in the objective per unit of raising each parameter past its bound.
 
     The engine's multipliers are those of the pieces. Past a bound an absolute value can have
     another slope than on any piece, so those terms are taken out and put back.
     """
-    pieces = problem.pieces
+    pieces, prices = problem.pieces, problem.prices(result.multipliers)
     terms = [(problem.lasso, np.zeros(pieces.size))]
-    for name, limit in problem.limits.items():
-        if isinstance(limit, AbsoluteLimit):
-            weights, center = problem.absolute_terms(limit)
-            terms.append((weights * _multipliers(problem, result, name)[0], center))
+    for name, limit in problem.stated.absolute.items():
+        weights, center = problem.absolute_terms(limit)
+        terms.append((weights * prices[name][0], center))
     kinked = sum(pieces.absolute_value(*term)[0] for term in terms)
     smooth = np.zeros(pieces.size)
     smooth[pieces.entry] = -pieces.sign * (result.bound_multipliers + kinked)
@@ -105,4 +70,5 @@ def _bound_prices(problem: Problem, result: OptimizeResult) -> tuple[Floats, Flo
         above += weights * np.where(problem.upper < center, -1.0, 1.0)
     # Only rounding is left where an entry is off its bound, or its pieces are free to move.
     pressed = np.bincount(pieces.entry, result.bound_multipliers == 0, pieces.size) == 0
-    return np.maximum(below, 0.0) * pressed, np.maximum(-above, 0.0) * pressed
+    floors, ceilings = np.maximum(below, 0.0), np.maximum(-above, 0.0)
+    return (ceilings - floors) * pressed * problem.coordinates.scales

@@ -4,16 +4,13 @@ Classes are *separated* if the limits allow an endless move along which no row's
 some fall. The separation is *complete* if all fall.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mlproj._limits import AbsoluteLimit, BoxLimits, ConvexLimits, Limits, LinearLimits, LossLimits
 from mlproj._linear._coordinates import Coordinates
 from mlproj._linear._loss import MeanLosses, Rows
-from mlproj._linear._margins import row_margins
 from mlproj._linear._optimality import Curvature
 from mlproj._linear._problem import Problem
 from mlproj._linear._residuals import Residuals
@@ -47,10 +44,11 @@ def find_separation(problem: Problem) -> Separation | None:
     of like length and independent columns. So long rows are shrunk, which changes no margin's
     sign, and nearly dependent columns give way to their residuals.
     """
-    coordinates = problem.coordinates
-    losses = MeanLosses(problem.losses.rows.map(_with_short_rows, coordinates), coordinates)
+    losses = problem.losses.on(problem.losses.rows.map(_with_short_rows, problem.coordinates))
     # A limit on a loss cannot stop a move that raises no row's loss.
-    limits = {name: own for name, own in problem.limits.items() if not isinstance(own, LossLimits)}
+    limits = {
+        name: own for name, own in problem.limits.items() if name not in problem.stated.losses
+    }
     problem = Problem(losses, problem.penalty, limits)
     path = [problem.null_model()]
 
@@ -63,7 +61,7 @@ def find_separation(problem: Problem) -> Separation | None:
         problem, path[0], _SETTLED_TOL, _SETTLED_STEPS, callback=record
     )
     position, parameters = problem.pieces.position(path[-1]), problem.parameters(path[-1]).ravel()
-    cone = {name: _endless(limit, parameters) for name, limit in problem.limits.items()}
+    cone = {name: limit.recession(parameters) for name, limit in problem.limits.items()}
     endless = Problem(problem.losses, problem.penalty, cone)
     residuals = _residuals(endless, endless.null_model())
     # The last steps are the best guide, unless they head for a limit that would end them.
@@ -111,16 +109,14 @@ def may_be_separated(problem: Problem, result: OptimizeResult, typical: MeanLoss
     A separated row has no more loss than the optimality gap, so an endless move must leave the
     margins of the other rows alone. If every such move leaves all margins alone, there is none.
     """
-    for limit in problem.limits.values():
-        if isinstance(limit, LossLimits) and limit.reference and np.isfinite(limit.upper[0]):
-            return False  # Drift grows along every endless move.
+    if any(limit.reference and limit.is_finite for limit in problem.stated.losses.values()):
+        return False  # Drift grows along every endless move.
     if not result.success:
         return True
     gap = max(result.kkt_residual**2, 1e-14) * result.fun * problem.losses.totals[0]
-    coordinates, rivals = problem.coordinates, problem.losses.rivals
-    parameters = coordinates.parameters(problem.pieces.position(result.x), coordinates.far)
-    rows = typical.rows.map(_without_sure_rows, parameters, coordinates.far, rivals, 1e3 * gap)
-    unsure = MeanLosses(rows, coordinates)
+    margins = problem.losses.margins(problem.pieces.position(result.x))
+    rows = typical.rows.map(_without_sure_rows, margins, 1e3 * gap)
+    unsure = typical.on(rows)
     if typical is problem.losses and unsure.totals[0] == typical.totals[0]:
         return False
     if problem.is_wide or not unsure.rivals.any():
@@ -134,46 +130,23 @@ def may_be_separated(problem: Problem, result: OptimizeResult, typical: MeanLoss
     return max(-least, most) > 1e-6
 
 
-def _without_sure_rows(
-    rows: Rows, parameters: Floats, shift: Floats | None, rivals: NDArray[np.bool_], least: float
-) -> Rows:
-    margins = row_margins(rows, parameters, shift, rivals)
+def _without_sure_rows(rows: Rows, measure: Any, least: float) -> Rows:
+    margins = measure(rows)
     widest = np.max(margins, axis=0, where=margins < np.inf, initial=0.0)
     unsure = rows.weight * np.exp(-widest) > least
     return Rows(rows.X, rows.labels, rows.weight * unsure, rows.sample_weight)
-
-
-def _endless(limit: Limits, parameters: Floats) -> Limits:
-    """Tighten a limit so that it allows only those moves from here that could go on for ever."""
-    is_ball = isinstance(limit, AbsoluteLimit) or (
-        isinstance(limit, ConvexLimits) and limit.is_ball
-    )
-    if isinstance(limit, AbsoluteLimit | ConvexLimits) and is_ball and np.isfinite(limit.upper[0]):
-        held = parameters[limit.entries]
-        return BoxLimits([""] * len(held), held, held, limit.entries)
-    if not isinstance(limit, BoxLimits | LinearLimits):
-        return limit
-    values = (
-        parameters[limit.entries] if isinstance(limit, BoxLimits) else limit.matrix @ parameters
-    )
-    lower, upper = (np.where(np.isinf(side), side, values) for side in (limit.lower, limit.upper))
-    return replace(limit, lower=lower, upper=upper)
 
 
 def _margins(
     losses: MeanLosses, move: Floats, columns: NDArray[np.intp]
 ) -> tuple[float, float, list[Any]]:
     """Return the least and the most that a move adds to a margin, and the rows that gain least."""
-    far = losses.coordinates.far
-    parameters = losses.coordinates.parameters(move, far)
-    parts = losses.rows.collect(_worst_rows, parameters, far, losses.rivals, columns)
+    parts = losses.rows.collect(_worst_rows, losses.margins(move), columns)
     return min(part[0] for part in parts), max(part[1] for part in parts), [p[2:] for p in parts]
 
 
-def _worst_rows(
-    rows: Rows, parameters: Floats, shift: Floats | None, weighted: Any, columns: NDArray[np.intp]
-) -> tuple[Any, ...]:
-    margins = row_margins(rows, parameters, shift, weighted).ravel()
+def _worst_rows(rows: Rows, measure: Any, columns: NDArray[np.intp]) -> tuple[Any, ...]:
+    margins = measure(rows).ravel()
     counted = np.flatnonzero(margins < np.inf)
     worst = counted[np.argsort(margins[counted])[:_ROWS_PER_ROUND] if len(columns) else slice(0)]
     rivals, chosen = np.divmod(worst, max(len(rows.labels), 1))
@@ -183,12 +156,10 @@ def _worst_rows(
 
 def _is_allowed(problem: Problem, move: Floats) -> bool:
     """Whether the limits let a move go on for ever."""
+    if problem.stated.convex:
+        return False  # Which ways the user's own function leaves open is not known.
     sides = [(move, problem.lower, problem.upper)]
-    for limit in problem.limits.values():
-        if isinstance(limit, ConvexLimits) and np.isfinite(limit.upper[0]):
-            return False  # Which ways the user's own function leaves open is not known.
-        if isinstance(limit, LinearLimits):
-            sides.append((problem.normals(limit, move) @ move, limit.lower, limit.upper))
+    sides += [(problem.normals(x) @ move, x.lower, x.upper) for x in problem.stated.linear.values()]
     return not any(
         np.any((rates < 0) & (lower > -np.inf) | (rates > 0) & (upper < np.inf))
         for rates, lower, upper in sides

@@ -9,29 +9,20 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from mlproj._limits import AbsoluteLimit, BoxLimits, ConvexLimits, Limits, LinearLimits
+from mlproj._limits import Limit
 
 # Each round frees at least one column. A longer chain of limits is not followed to its end.
 _ROUNDS = 100
 
 
-def _effects(limit: Limits, shape: tuple[int, int]) -> tuple[sparse.csr_array, NDArray, NDArray]:
+def _effects(limit: Limit, shape: tuple[int, int]) -> tuple[sparse.csr_array, NDArray, NDArray]:
     """Return how each column's shift moves each of a limit's rows, and which sides are limited."""
-    width = shape[1]
-    below, above = np.isfinite(limit.lower), np.isfinite(limit.upper)
-    if isinstance(limit, LinearLimits):
-        together = sparse.vstack([sparse.identity(width)] * shape[0])
-        return sparse.csr_array(sparse.csr_array(limit.matrix) @ together), below, above
-    if not isinstance(limit, BoxLimits | AbsoluteLimit | ConvexLimits):
-        return sparse.csr_array((0, width)), below[:0], above[:0]
-    count = len(limit.entries)
-    if not isinstance(limit, BoxLimits):  # A ball, at worst, holds each of its entries both ways.
-        below = above = np.repeat(above, count)
-    where = np.arange(count), limit.entries % width
-    return sparse.csr_array((np.ones(count), where), (count, width)), below, above
+    rows, below, above = limit.reach(shape[0] * shape[1])
+    together = sparse.vstack([sparse.identity(shape[1])] * shape[0])
+    return sparse.csr_array(sparse.csr_array(rows) @ together), below, above
 
 
-def unlimited_columns(limits: Mapping[str, Limits], shape: tuple[int, int]) -> NDArray[np.bool_]:
+def unlimited_columns(limits: Mapping[str, Limit], shape: tuple[int, int]) -> NDArray[np.bool_]:
     """Mark the columns, the intercept's last, whose shift moves no limited value."""
     moved = np.zeros(shape[1])
     for limit in limits.values():
@@ -40,7 +31,7 @@ def unlimited_columns(limits: Mapping[str, Limits], shape: tuple[int, int]) -> N
     return moved == 0
 
 
-def void_constraints(limits: Mapping[str, Limits], shape: tuple[int, int]) -> list[str]:
+def void_constraints(limits: Mapping[str, Limit], shape: tuple[int, int]) -> list[str]:
     """Name the constraints with a limit that any model can be shifted to meet."""
     if not limits:
         return []

@@ -1,15 +1,15 @@
 """Standard errors of a fitted model, given the limits that are active."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy.linalg import null_space
 from scipy.special import ndtr, ndtri
 
 from mlproj._core import require_memory
-from mlproj._limits import AbsoluteLimit, BoxLimits, ConvexLimits, LinearLimits, TrainingData
+from mlproj._limits import TrainingData
 from mlproj._linear._dependence import resolve
 from mlproj._linear._problem import Problem
 from mlproj._rows import Floats
@@ -25,21 +25,17 @@ def summarize(
     problem: Problem,
     data: TrainingData,
     parameters: Floats,
-    report: pd.DataFrame,
+    state: dict[str, tuple[Floats, Floats]],
     alpha: float,
 ) -> pd.DataFrame:
-    """Tabulate the parameters. ``report`` is the fit's constraint report."""
+    """Tabulate the parameters. ``state`` is each limit's active rows and their prices."""
     size, coordinates = parameters.size, problem.coordinates
     require_memory(8 * 8 * size**2, f"A summary of {size:,} parameters", "Use fewer columns.")
     position = coordinates.position(parameters)
     # Row i of this matrix is the gradient of parameter i in the position.
     gradients = coordinates.pull_back(np.eye(size))
-    ends = np.cumsum([len(limit.declared_labels) for limit in problem.limits.values()], dtype=int)
-    active, prices = (
-        dict(zip(problem.limits, np.split(report[column].to_numpy(), ends), strict=False))
-        for column in ("active", "shadow_price")
-    )
-    holds = list(_holds(problem, parameters.ravel(), active))
+    prices = {name: own for name, (_, own) in state.items()}
+    holds = list(_holds(problem, parameters.ravel(), state))
     shifts = np.tile(np.eye(problem.shape[1])[problem.gauged], problem.shape[0])
     rows = coordinates.pull_back(np.vstack([shifts, *(rows for _, rows in holds)]))
     rows = rows[rows.any(axis=1)]
@@ -95,28 +91,17 @@ def _free_moves(rows: Floats) -> Floats:
 
 
 def _holds(
-    problem: Problem, parameters: Floats, active: dict[str, NDArray[np.bool_]]
+    problem: Problem, parameters: Floats, state: dict[str, tuple[Any, Floats]]
 ) -> Iterator[tuple[str, Floats]]:
     """Yield what holds the model, each with its gradients in the parameters."""
     units = np.eye(len(parameters))
     yield "reference_class", units[~problem.coordinates.free.ravel()]
     yield "L1 penalty", units[(problem.lasso > 0) & (parameters == 0)]
-    for name, limit in problem.limits.items():
-        own = np.broadcast_to(active[name], len(limit.labels))
-        if not own.any():
-            continue
-        if isinstance(limit, BoxLimits):
-            yield name, units[limit.entries[own]]
-        elif isinstance(limit, LinearLimits):
-            yield name, dense(limit.matrix)[own]
-        elif isinstance(limit, AbsoluteLimit):
-            signs = np.sign(parameters[limit.entries] - limit.center)
-            yield name, np.vstack([signs @ units[limit.entries], units[limit.entries[signs == 0]]])
-        elif isinstance(limit, ConvexLimits):
-            yield name, limit.jacobian(parameters[limit.entries])[own] @ units[limit.entries]
-        else:
-            coordinates = problem.coordinates
-            position = coordinates.position(parameters.reshape(problem.shape))
-            normals = problem.losses.evaluate(position)[1][1:][problem.slots[name][1]][own]
-            moves = [coordinates.position(unit.reshape(problem.shape)) for unit in units]
+    for name, (active, _) in state.items():
+        if active.any() and name in problem.stated.losses:
+            position = problem.coordinates.position(parameters.reshape(problem.shape))
+            normals = problem.of_means(name, problem.losses.evaluate(position)[1])[active]
+            moves = [problem.coordinates.position(unit.reshape(problem.shape)) for unit in units]
             yield name, normals @ np.transpose(moves)
+        elif active.any():
+            yield name, dense(problem.limits[name].holding(parameters, active))

@@ -1,4 +1,4 @@
-"""Limits that users declare on a model."""
+"""Limit that users declare on a model."""
 
 from mlproj.constraints._coefficients import (
     CoefBounds,

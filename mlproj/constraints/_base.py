@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from mlproj._limits import Limits, TrainingData
+from mlproj._limits import Limit, TrainingData
 
 Stated = TypeVar("Stated")
 
@@ -102,6 +102,6 @@ def _has_default_limits(constraint: Constraint) -> bool:
 class ClassifierConstraint(Constraint):
     """A constraint on a linear classifier."""
 
-    def _limits(self, data: TrainingData) -> Limits:
+    def _limits(self, data: TrainingData) -> Limit:
         """Check the arguments and state this constraint on the parameters."""
         raise NotImplementedError

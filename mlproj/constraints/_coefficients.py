@@ -21,7 +21,7 @@ from mlproj._core import (
     read_limits,
     warn_if_misnumbered,
 )
-from mlproj._limits import BoxLimits, InterceptLimits, Limits, LinearLimits, TrainingData
+from mlproj._limits import Box, InterceptLimit, Limit, LinearLimit, TrainingData
 from mlproj._rows import Floats
 from mlproj.constraints._base import ClassifierConstraint
 
@@ -31,11 +31,11 @@ _DENSE_VALUES = 100_000
 
 def _box(
     data: TrainingData, classes: Any, columns: NDArray[np.intp], lower: ArrayLike, upper: ArrayLike
-) -> BoxLimits:
+) -> Box:
     rows = data.score_rows(classes)
     lower, upper = read_limits(lower, upper, data.class_axis(rows), data.feature_axis(columns))
     labels = data.labels_by_class(rows, data.column_names(columns))
-    return BoxLimits(labels, lower.ravel(), upper.ravel(), data.entries(rows, columns))
+    return Box(labels, lower.ravel(), upper.ravel(), data.entries(rows, columns))
 
 
 def _sums_by_class(
@@ -44,7 +44,7 @@ def _sums_by_class(
     labels: list[str],
     terms: tuple[NDArray[np.intp], NDArray[np.intp], Floats],
     limits: tuple[Floats, Floats],
-) -> LinearLimits:
+) -> LinearLimit:
     """Limit the same sums in each chosen class. ``terms`` holds their sums, columns and weights."""
     rows, (sums, columns, weights) = data.score_rows(classes), terms
     shape = (rows.size * len(labels), data.shape[0] * data.shape[1])
@@ -58,7 +58,7 @@ def _sums_by_class(
         matrix = np.zeros(shape)
         matrix[where] = np.tile(weights, rows.size)
     lower, upper = (np.tile(limit, rows.size) for limit in limits)
-    return LinearLimits(data.labels_by_class(rows, labels), lower, upper, matrix)
+    return LinearLimit(data.labels_by_class(rows, labels), lower, upper, matrix)
 
 
 def _by_column(data: TrainingData, values: Any, argument: str) -> tuple[NDArray[np.intp], Floats]:
@@ -104,7 +104,7 @@ class CoefBounds(ClassifierConstraint):
         self.upper = upper
         self.classes = classes
 
-    def _limits(self, data: TrainingData) -> Limits:
+    def _limits(self, data: TrainingData) -> Limit:
         return _box(data, self.classes, data.columns(self.features), self.lower, self.upper)
 
 
@@ -123,7 +123,7 @@ class NonNegative(ClassifierConstraint):
         self.features = features
         self.classes = classes
 
-    def _limits(self, data: TrainingData) -> Limits:
+    def _limits(self, data: TrainingData) -> Limit:
         return _box(data, self.classes, data.columns(self.features), 0.0, np.inf)
 
 
@@ -142,7 +142,7 @@ class NonPositive(ClassifierConstraint):
         self.features = features
         self.classes = classes
 
-    def _limits(self, data: TrainingData) -> Limits:
+    def _limits(self, data: TrainingData) -> Limit:
         return _box(data, self.classes, data.columns(self.features), -np.inf, 0.0)
 
 
@@ -164,14 +164,14 @@ class InterceptBounds(ClassifierConstraint):
         self.upper = upper
         self.classes = classes
 
-    def _limits(self, data: TrainingData) -> Limits:
+    def _limits(self, data: TrainingData) -> Limit:
         if not data.has_intercept:
             raise ValueError("The model has no intercept to limit. Set fit_intercept=True.")
         rows = data.score_rows(self.classes)
         entries = data.entries(rows, np.array([data.n_features]))
         matrix = 1.0 * (entries[:, np.newaxis] == np.arange(np.prod(data.shape)))
         limits = read_limits(self.lower, self.upper, data.class_axis(rows))
-        return InterceptLimits(data.labels_by_class(rows, [""]), *limits, matrix, entries)
+        return InterceptLimit(data.labels_by_class(rows, [""]), *limits, matrix, entries)
 
 
 class Fixed(ClassifierConstraint):
@@ -190,7 +190,7 @@ class Fixed(ClassifierConstraint):
         self.values = values
         self.classes = classes
 
-    def _limits(self, data: TrainingData) -> Limits:
+    def _limits(self, data: TrainingData) -> Limit:
         if is_table(self.values):
             table = as_frame(self.values)
             columns = data.columns(list(table.columns))
@@ -225,7 +225,7 @@ class Ordered(ClassifierConstraint):
         self.margin = margin
         self.classes = classes
 
-    def _limits(self, data: TrainingData) -> Limits:
+    def _limits(self, data: TrainingData) -> Limit:
         margin = check_number(self.margin, "margin", minimum=0)
         if not isinstance(self.decreasing, bool | np.bool_):
             raise ValueError(f"decreasing must be True or False; got {self.decreasing!r}.")
@@ -275,7 +275,7 @@ class Linear(ClassifierConstraint):
         self.upper = upper
         self.classes = classes
 
-    def _limits(self, data: TrainingData) -> Limits:
+    def _limits(self, data: TrainingData) -> Limit:
         matrix = self._matrix(data)
         n_sums = len(matrix)
         labels = [f"row {row}" for row in range(n_sums)] if n_sums > 1 else [""]
@@ -289,7 +289,7 @@ class Linear(ClassifierConstraint):
             raise ValueError("weights already spans all classes, so classes must be None.")
         padded = np.zeros((n_sums, *data.shape))
         padded[..., :-1] = matrix.reshape(n_sums, -1, data.n_features)
-        return LinearLimits(labels, *limits, padded.reshape(n_sums, -1))
+        return LinearLimit(labels, *limits, padded.reshape(n_sums, -1))
 
     def _matrix(self, data: TrainingData) -> Floats:
         if isinstance(self.weights, Mapping | pd.Series | pd.DataFrame):

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from mlproj._core import align, as_numbers, check_limits, check_number
-from mlproj._limits import AbsoluteLimit, ConvexLimits, Limits, PointLimits, TrainingData
+from mlproj._limits import AbsoluteLimit, ConvexLimit, Limit, PointLimit, TrainingData
 from mlproj._rows import Floats
 from mlproj.constraints._base import ClassifierConstraint
 
@@ -47,7 +47,7 @@ class NormBall(ClassifierConstraint):
         self.center = center
         self.classes = classes
 
-    def _limits(self, data: TrainingData) -> Limits:
+    def _limits(self, data: TrainingData) -> Limit:
         radius = check_number(self.radius, "radius", minimum=0, finite=False)
         if np.ndim(self.ord) or self.ord not in (1, 2):
             raise ValueError(
@@ -65,7 +65,7 @@ class NormBall(ClassifierConstraint):
         center, entries = np.broadcast_to(given, shape).ravel(), data.entries(rows, columns)
         if radius == 0:
             dual_order = np.inf if self.ord == 1 else 2
-            return PointLimits([""] * len(center), center, center, entries, dual_order)
+            return PointLimit([""] * len(center), center, center, entries, dual_order)
         limits = check_limits(-np.inf, radius, 1)
         if self.ord == 1:
             return AbsoluteLimit([""], *limits, entries, center)
@@ -74,7 +74,7 @@ class NormBall(ClassifierConstraint):
             return np.linalg.norm(coef - center, axis=0, keepdims=True)
 
         # The norm has a kink at the centre. This parabola touches it on the sphere.
-        return ConvexLimits(
+        return ConvexLimit(
             [""],
             *limits,
             entries,
@@ -112,7 +112,7 @@ class Convex(ClassifierConstraint):
         self.jac = jac
         self.hess = hess
 
-    def _limits(self, data: TrainingData) -> Limits:
+    def _limits(self, data: TrainingData) -> Limit:
         for name in ("fun", "jac", "hess")[: 2 if self.hess is None else 3]:
             if not callable(given := getattr(self, name)):
                 raise ValueError(f"{name} must be a function of the coefficients; got {given!r}.")
@@ -123,7 +123,7 @@ class Convex(ClassifierConstraint):
         def hessian(coef: Floats, multipliers: Floats) -> Any:
             return multipliers[0] * self._call("hess", coef, (len(coef), len(coef)))
 
-        return ConvexLimits(
+        return ConvexLimit(
             [""],
             *check_limits(-np.inf, 0.0, 1),
             data.entries(np.arange(data.shape[0]), np.arange(data.n_features)),

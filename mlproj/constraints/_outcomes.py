@@ -19,14 +19,7 @@ from mlproj._core import (
     read_limits,
     require_memory,
 )
-from mlproj._limits import (
-    Limits,
-    LinearLimits,
-    LogOddsLimits,
-    LossLimits,
-    TrainingData,
-    class_position,
-)
+from mlproj._limits import Limit, LinearLimit, LogOddsLimit, LossLimit, TrainingData, class_position
 from mlproj._rows import (
     Floats,
     Partitions,
@@ -40,11 +33,11 @@ from mlproj.constraints._base import ClassifierConstraint
 from mlproj.constraints._reference import read_reference
 
 
-def _loss_limits(labels: list[str], membership: Partitions, max_loss: float) -> LossLimits:
+def _loss_limits(labels: list[str], membership: Partitions, max_loss: float) -> LossLimit:
     limit = check_number(max_loss, "max_loss", finite=False)
     if limit <= 0:
         raise ValueError(f"max_loss must be positive, as every log loss is; got {max_loss!r}.")
-    return LossLimits(labels, *check_limits(-np.inf, limit, len(labels)), membership)
+    return LossLimit(labels, *check_limits(-np.inf, limit, len(labels)), membership)
 
 
 def _within_class(labels: NDArray[Any], position: int, codes: Any = 0) -> NDArray[np.int8]:
@@ -68,7 +61,7 @@ class ClassLoss(ClassifierConstraint):
         self.label = label
         self.max_loss = max_loss
 
-    def _limits(self, data: TrainingData) -> Limits:
+    def _limits(self, data: TrainingData) -> Limit:
         membership = data.labels.map(_within_class, class_position(data.classes, self.label))
         return _loss_limits([str(self.label)], membership, self.max_loss)
 
@@ -87,7 +80,7 @@ class GroupLoss(ClassifierConstraint):
     def __init__(self, max_loss: float) -> None:
         self.max_loss = max_loss
 
-    def _limits(self, data: TrainingData) -> Limits:
+    def _limits(self, data: TrainingData) -> Limit:
         return _loss_limits(*data.groups, self.max_loss)
 
 
@@ -109,7 +102,7 @@ class ScoreParity(ClassifierConstraint):
         self.max_gap = max_gap
         self.given_class = given_class
 
-    def _limits(self, data: TrainingData) -> Limits:
+    def _limits(self, data: TrainingData) -> Limit:
         gap = check_number(self.max_gap, "max_gap", minimum=0, finite=False)
         data.require_two_classes("There is no single score to compare; use GroupLoss.")
         names = data.groups[0]
@@ -122,7 +115,7 @@ class ScoreParity(ClassifierConstraint):
             "Merge some groups.",
         )
         means = self._group_means(data)
-        return LinearLimits(
+        return LinearLimit(
             [f"{names[first]} - {names[second]}" for first, second in pairs],
             *check_limits(0.0 - gap, gap, len(pairs)),
             np.array([means[first] - means[second] for first, second in pairs]),
@@ -171,7 +164,7 @@ class ProbabilityBounds(ClassifierConstraint):
         self.lower = lower
         self.upper = upper
 
-    def _limits(self, data: TrainingData) -> Limits:
+    def _limits(self, data: TrainingData) -> Limit:
         data.require_two_classes("With more, a limit on a probability is not convex.")
         given, index = self._in_column_order(data)
         rows = np.atleast_2d(as_numbers(given, "rows"))
@@ -189,7 +182,7 @@ class ProbabilityBounds(ClassifierConstraint):
             )
         labels = [f"row {row}" for row in range(len(rows))]
         matrix = np.column_stack([rows, np.ones(len(rows))])
-        return LogOddsLimits(labels, logit(lower), logit(upper), matrix, (lower, upper))
+        return LogOddsLimit(labels, logit(lower), logit(upper), matrix, (lower, upper))
 
     def _in_column_order(self, data: TrainingData) -> tuple[Any, Any]:
         """Return the rows, and their own labels if they have any."""
@@ -224,7 +217,7 @@ class MaxDrift(ClassifierConstraint):
     def __init__(self, max_kl: float) -> None:
         self.max_kl = max_kl
 
-    def _limits(self, data: TrainingData) -> Limits:
+    def _limits(self, data: TrainingData) -> Limit:
         limit = check_number(self.max_kl, "max_kl", finite=False)
         if limit <= 0:
             raise ValueError(
@@ -232,4 +225,4 @@ class MaxDrift(ClassifierConstraint):
             )
         reference = read_reference(data)
         everyone = data.labels.map(np.zeros_like)
-        return LossLimits([""], *check_limits(-np.inf, limit, 1), everyone, reference)
+        return LossLimit([""], *check_limits(-np.inf, limit, 1), everyone, reference)

@@ -11,6 +11,6 @@ def axes(ax: Any, **subplots: Any) -> Any:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError(
-            'Plots need matplotlib. Install it with: pip install "mlproj[plot]"'
+            'Plots need matplotlib. Install it with: pip install "matplotlib>=3.9"'
         ) from error
     return pyplot.subplots(layout="constrained", **subplots)[1]

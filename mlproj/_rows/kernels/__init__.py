@@ -10,3 +10,16 @@ from mlproj._rows.kernels._gaussian import (
 )
 from mlproj._rows.kernels._missing import MissingKernel
 from mlproj._rows.kernels._parameters import Parameters, Statistics
+from mlproj._rows.kernels._scores import (
+    Rows,
+    Subsets,
+    curvatures,
+    gram,
+    predict_matrix,
+    row_margins,
+    sum_diagonals,
+    sum_hessians,
+    sum_losses,
+    sum_products,
+    sum_weights,
+)

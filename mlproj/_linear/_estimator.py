@@ -1,0 +1,400 @@
+"""What the estimators with linear scores share: fitting, reporting and predicting."""
+
+import itertools
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import accuracy_score
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from mlproj._core import (
+    Progress,
+    VersionedMixin,
+    atomic_fit,
+    check_choice,
+    check_integer,
+    check_number,
+    report_frame,
+)
+from mlproj._limits import TrainingData
+from mlproj._linear._families import Family
+from mlproj._linear._fitting import Fit, Search
+from mlproj._linear._inputs import accuracy, encode_labels, objective_weights, reference_position
+from mlproj._linear._problem import Penalty, Problem
+from mlproj._linear._report import report_rows, stored_state
+from mlproj._linear._separation import Separation
+from mlproj._linear._shifts import void_constraints
+from mlproj._linear._summary import summarize
+from mlproj._rows import (
+    Floats,
+    column_names,
+    is_lazy,
+    predict_rows,
+    read_rows,
+    read_weights,
+    single_threaded_blas,
+)
+from mlproj._rows.kernels import predict_matrix
+from mlproj.constraints._base import ClassifierConstraint, state_limits
+from mlproj.constraints._tuning import ConstraintParamsMixin
+from mlproj.optimize import METHODS, OptimizeResult, Status
+
+# A limit that is missed by no more than this holds to rounding.
+_ROUNDING = 1e-12
+
+
+class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, BaseEstimator):
+    """A subclass gives its arguments, of which these are the defaults, and `_family`."""
+
+    C, l1_ratio, fit_intercept, standardize, warm_start = 1.0, 0.0, True, False, False
+    solver, tol, max_iter, verbose = "rosen", 1e-5, 200, 0
+    class_weight: Any = None
+    reference_class: Any = None
+    # Some constraints cannot work without these, so routing passes them on unasked.
+    __metadata_request__fit = {"sensitive_features": True, "reference_proba": True}
+
+    def _family(self, n_classes: int) -> Family:
+        raise NotImplementedError
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        sensitive_features: ArrayLike | None = None,
+        reference_proba: ArrayLike | None = None,
+    ) -> Self:
+        """Find the best model that satisfies the constraints.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            Finite training data. Pass a DataFrame to refer to columns by name.
+        y : array-like of shape (n_samples,)
+            The labels.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Weights of the rows, in the objective and in the constraints' means.
+        sensitive_features : array-like of shape (n_samples,) or (n_samples, k), default=None
+            Each row's group, matched by position. With several columns, each combination is a
+            group. Ignored unless a constraint needs it.
+        reference_proba : array-like of shape (n_samples, n_classes), default=None
+            An earlier model's probabilities on these rows. Only `MaxDrift` uses them.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+
+        Raises
+        ------
+        InfeasibleConstraintsError
+            If the constraints contradict each other. After any error an earlier fit is intact.
+        """
+        self._check_settings()
+        progress, steps = Progress(self.verbose), itertools.count()
+        search = Search(
+            self.solver,
+            float(self.tol),
+            self.max_iter,
+            lambda objective: progress.tick(f"Iterate {next(steps)}: objective {objective:.10g}"),
+            progress,
+        )
+        with atomic_fit(self), single_threaded_blas():
+            data = self._read(X, y, sample_weight, sensitive_features, reference_proba, reset=True)
+            fit = self._state(data)
+            _warn_if_void(data, fit.problem)
+            result, separation = fit.solve(search, self._earlier_parameters(data))
+            parameters = fit.problem.parameters(result.x)
+            self._report_rows = list(report_rows(fit.problem, result))
+            self._coef_bounds = fit.problem.coef_bounds()
+            self.classes_ = data.classes
+            self.coef_, self.intercept_ = parameters[:, :-1].copy(), parameters[:, -1].copy()
+            self.n_iter_ = np.array([result.nit])
+            self.result_ = result
+            progress.say(f"{result.nit} steps, objective {result.fun:.10g}. {result.message}")
+            _warn_unless_optimal(data, result, separation, fit.spoilt_columns)
+        return self
+
+    def _check_settings(self) -> None:
+        if check_number(self.C, "C", finite=False) <= 0:
+            raise ValueError(f"C must be positive, or np.inf for no penalty; got {self.C!r}.")
+        if not 0 <= check_number(self.l1_ratio, "l1_ratio") <= 1:
+            raise ValueError(f"l1_ratio must be from 0 (L2) to 1 (L1); got {self.l1_ratio!r}.")
+        check_choice(self.solver, "solver", list(METHODS))
+        check_number(self.tol, "tol", minimum=0)
+        check_number(self.verbose, "verbose", minimum=0)
+        check_integer(self.max_iter, "max_iter", 0)
+        for name in ("fit_intercept", "standardize", "warm_start"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise ValueError(f"{name} must be True or False; got {value!r}.")
+
+    def _read(
+        self, X: Any, y: Any, sample_weight: Any, groups: Any, reference_proba: Any, *, reset: bool
+    ) -> TrainingData:
+        parts = read_rows(self, X, reset=reset, allow_sparse=True)
+        classes, labels = encode_labels(parts, y)
+        return TrainingData(
+            parts,
+            labels,
+            read_weights(parts, sample_weight),
+            {"sensitive_features": groups, "reference_proba": reference_proba},
+            classes,
+            self._family(len(classes)).n_scores,
+            reference_position(classes, self.reference_class),
+            bool(self.fit_intercept),
+            self.n_features_in_,
+            column_names(self),
+        )
+
+    def _state(self, data: TrainingData) -> Fit:
+        weight = objective_weights(data, self.class_weight)
+        limits = state_limits(
+            self.constraints, ClassifierConstraint, "a classifier", lambda each: each._limits(data)
+        )
+        return Fit(
+            data, self._family(len(data.classes)), weight, limits, partial(self._penalty, data)
+        )
+
+    def _penalty(self, data: TrainingData, total_weight: float) -> Penalty:
+        units = np.ones(data.n_features)
+        if self.standardize:
+            units = np.where(data.moments[1] > 0, data.moments[1], 1.0)
+        strength, share = 1.0 / (float(self.C) * total_weight), float(self.l1_ratio)
+        return Penalty(strength * (1 - share) * units**2, strength * share * units)
+
+    def _parameters(self) -> Floats:
+        return np.column_stack([self.coef_, self.intercept_])
+
+    def _earlier_parameters(self, data: TrainingData) -> Floats | None:
+        if not (self.warm_start and hasattr(self, "coef_")):
+            return None
+        earlier = self._parameters()
+        if earlier.shape != data.shape or self.classes_.tolist() != data.classes.tolist():
+            return None
+        if data.is_multinomial and data.reference is not None:
+            return earlier - earlier[data.reference]
+        return earlier
+
+    def constraint_report(self) -> pd.DataFrame:
+        """Tabulate each limit at the fitted model, on the training rows.
+
+        Returns
+        -------
+        DataFrame
+            One row per limit, with the columns ``constraint``, ``value``, ``lower``, ``upper``,
+            ``active`` and ``shadow_price``. The shadow price is the fall in the objective per
+            unit of relaxing the limit, in the limit's own units. Where limits repeat each other,
+            only the sum of their prices has meaning.
+        """
+        check_is_fitted(self)
+        return report_frame(self._report_rows)
+
+    def summary(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        sensitive_features: ArrayLike | None = None,
+        reference_proba: ArrayLike | None = None,
+        *,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Tabulate the coefficients with Wald intervals, given the limits that are active.
+
+        The active limits and the L1 penalty's zeros are taken as known in advance. Weights count
+        as repeated rows. Only with ``C=np.inf`` are the figures the classical ones.
+
+        Parameters
+        ----------
+        X, y, sample_weight, sensitive_features, reference_proba
+            The arguments given to `fit`. The model keeps no rows, so it needs them again.
+        alpha : float, default=0.05
+            One less the intervals' level.
+
+        Returns
+        -------
+        DataFrame
+            A row for each coefficient and intercept. The columns are ``coef``, ``std_error``,
+            ``lower``, ``upper``, ``p_value``, ``odds_ratio``, ``odds_lower``, ``odds_upper``,
+            ``held`` and ``limited_by``. The last names the active limits on that coefficient,
+            which then has no p-value. If they leave it no freedom it is ``held``, and has no
+            standard error either.
+        """
+        check_is_fitted(self)
+        self._check_settings()
+        if not 0 < check_number(alpha, "alpha") < 1:
+            raise ValueError(f"alpha must be between 0 and 1, such as 0.05; got {alpha!r}.")
+        with single_threaded_blas():
+            data = self._read(X, y, sample_weight, sensitive_features, reference_proba, reset=False)
+            fit = self._state(data)
+            fit.rescale()
+            problem, parameters = fit.problem, self._parameters()
+            state = stored_state(problem, parameters, self.result_.fun, self._report_rows)
+            if state is None:
+                raise ValueError(
+                    "summary needs the data and the settings of the last fit, but these give "
+                    "another objective or report. Pass the same arguments as to fit, or fit again."
+                )
+            return summarize(problem, data, parameters, state, float(alpha))
+
+    def _predict(self, X: Any, finish: Callable[[Floats], NDArray[Any]]) -> Any:
+        predict = partial(predict_matrix, self._parameters(), finish)
+        return predict_rows(self, X, predict, allow_sparse=True)
+
+    def _choose(self) -> Callable[[Floats], NDArray[Any]]:
+        classes, family = self.classes_, self._family(len(self.classes_))
+        return lambda scores: classes[family.choices(scores)]
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return the accuracy of `predict`.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The rows to classify.
+        y : array-like of shape (n_samples,)
+            Their true labels.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Their weights.
+
+        Returns
+        -------
+        float
+        """
+        check_is_fitted(self)
+        parts = read_rows(self, X, reset=False, allow_sparse=True)
+        predict = partial(predict_matrix, self._parameters(), self._choose())
+        if not is_lazy(X):
+            # scikit-learn's version refuses labels of another type than the classes.
+            truth = parts.align(y, "y").parts[0]
+            if sample_weight is not None:
+                sample_weight = parts.align(sample_weight, "sample_weight").parts[0]
+            return float(
+                accuracy_score(truth, predict(parts.parts[0]), sample_weight=sample_weight)
+            )
+        return accuracy(parts, y, read_weights(parts, sample_weight), predict)
+
+    def decision_function(self, X: ArrayLike) -> Floats:
+        """Return the log-odds of ``classes_[1]`` or, with more classes, the score of each.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The rows to score.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_classes)
+        """
+        check_is_fitted(self)
+        return self._predict(X, lambda scores: scores[0] if len(scores) == 1 else scores)
+
+    def predict(self, X: ArrayLike) -> NDArray[Any]:
+        """Return the likeliest class of each row.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The rows to classify.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        check_is_fitted(self)
+        return self._predict(X, self._choose())
+
+    def predict_proba(self, X: ArrayLike) -> Floats:
+        """Return the probability of each class, in the order of `classes_`.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The rows to score.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_classes)
+        """
+        check_is_fitted(self)
+        return self._predict(X, self._family(len(self.classes_)).probabilities)
+
+    def predict_log_proba(self, X: ArrayLike) -> Floats:
+        """Return the log probability of each class, in the order of `classes_`.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The rows to score.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_classes)
+        """
+        check_is_fitted(self)
+        return self._predict(X, self._family(len(self.classes_)).log_probabilities)
+
+
+def _warn_if_void(data: TrainingData, problem: Problem) -> None:
+    losses = problem.stated.losses
+    for name in (x for x in losses if problem.of_means(x, problem.losses.is_empty).any()):
+        warnings.warn(
+            f"Constraint {name} limits nothing, as sample_weight is zero on all of its rows.",
+            UserWarning,
+            stacklevel=3,
+        )
+    if data.reference is None and (void := void_constraints(problem.limits, data.shape)):
+        warnings.warn(
+            f"Limits of {', '.join(void)} restrict no prediction: adding one number to a column's "
+            "coefficient in every class meets them and changes no probability. Set "
+            "reference_class, so that the coefficients are log-odds against that class.",
+            UserWarning,
+            stacklevel=3,
+        )
+
+
+def _warn_unless_optimal(
+    data: TrainingData, result: OptimizeResult, separation: Separation | None, spoilt: Any
+) -> None:
+    if result.violation > _ROUNDING:
+        warnings.warn(
+            f"Linear limits repeat each other but for rounding, so they hold only to within "
+            f"{result.violation:.0e}. Remove the repeats, or state them with all their digits.",
+            stacklevel=3,
+        )
+    if separation:
+        names = data.column_names(separation.columns)
+        shown = f"{names[:20]}" + (f" and {len(names) - 20} more" if len(names) > 20 else "")
+        extent = "The classes are" if separation.is_complete else "On some rows, the classes are"
+        message = (
+            f"{extent} separated by the features {shown}, so their coefficients have no finite "
+            "optimum. Use a finite C, or limit those coefficients."
+        )
+    elif not result.success:
+        ran_out = result.status is Status.MAX_ITERATIONS
+        message = (
+            f"The fit satisfies the constraints but is not optimal: the KKT residual is "
+            f"{result.kkt_residual:.1e} after {result.nit} steps. "
+            + ("Raise max_iter." if ran_out else result.message)
+        )
+        if len(spoilt):
+            message += (
+                f" The columns {data.column_names(spoilt[:20])} have extreme cells, which slow the "
+                "fit. If those are codes for missing values, impute them."
+            )
+    else:
+        return
+    warnings.warn(message, ConvergenceWarning, stacklevel=3)
