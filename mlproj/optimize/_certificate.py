@@ -15,6 +15,7 @@ from mlproj.optimize._faces import stack_rows
 from mlproj.optimize._problem import FeasibleSet
 from mlproj.optimize._projection import DEPENDENT, NoProjection
 from mlproj.optimize._repeats import ease_repeats, ease_repeats_at
+from mlproj.optimize._result import Status
 from mlproj.optimize._settings import EPSILON, ROUNDING, Array
 
 Found = TypeVar("Found")
@@ -25,6 +26,7 @@ class Unsolved(Exception):
 
     def __init__(self, x: Array, conflict: list[int]):
         self.x, self.conflict = x, conflict
+        self.status = Status.INFEASIBLE if conflict else Status.STALLED
 
 
 def proved_conflict(region: FeasibleSet, x: Array, weights: Array) -> list[int]:
@@ -79,9 +81,7 @@ def _ease(
     elif conflict:
         return None
     # A repeat can also contradict the bounds, in a sum that leaves out the row it repeats.
-    involved = (
-        np.bincount(conflict, minlength=len(region.row_limits[0])) if conflict else np.ones(end)
-    )
+    involved = np.bincount(conflict, minlength=end) if conflict else np.ones(end)
     variables = involved[: region.size] + involved[region.size : end] @ region.magnitudes
     eased = ease_repeats_at(region, x, region.magnitudes @ variables > 0)
     if conflict and eased:

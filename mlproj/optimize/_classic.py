@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from mlproj.optimize._problem import FeasibleSet, Objective, Point
+from mlproj.optimize._problem import FeasibleSet, Point, SmoothFunction
 from mlproj.optimize._projection import DEPENDENT
 from mlproj.optimize._reduced import ReducedRows
 from mlproj.optimize._settings import EPSILON, Array
-from mlproj.optimize._step import LocalModel, Step, evaluate
+from mlproj.optimize._step import LocalModel, TrialStep, evaluate
 from mlproj.optimize._wolfe import nearest_point
 
 
@@ -59,11 +59,11 @@ def choose_direction(gradient: Array, normals: Array, epsilon: float) -> Directi
 class ClassicRosen:
     """Takes the paper's steps, halving ε each time it reaches an ε-KKT point."""
 
-    def __init__(self, objective: Objective, region: FeasibleSet, epsilon: float = 0.1):
+    def __init__(self, objective: SmoothFunction, region: FeasibleSet, epsilon: float = 0.1):
         self.objective, self.region, self.epsilon = objective, region, epsilon
         self.rows = ReducedRows(region, np.ones(region.size))
 
-    def __call__(self, model: LocalModel) -> Step | None:
+    def __call__(self, model: LocalModel) -> TrialStep | None:
         point, basis = model.point, self.rows.basis
         values, normals = self.rows.values(point.x, point.curved), self.rows.normals(point)
         while self.epsilon > EPSILON**2:
@@ -74,7 +74,7 @@ class ClassicRosen:
             self.epsilon /= 2
         return None
 
-    def _search(self, point: Point, direction: Array) -> Step | None:
+    def _search(self, point: Point, direction: Array) -> TrialStep | None:
         """Halve until every row is strictly satisfied and half of the linear gain is real."""
         slope, size = float(point.gradient @ direction), 1.0
         while size * slope > EPSILON * abs(point.fun) / 4:
@@ -85,6 +85,6 @@ class ClassicRosen:
             if inside and np.all(self.region.curved.values(x) < self.region.curved.limits):
                 ceiling = point.fun - size * slope / 2
                 if reached := evaluate(self.objective, self.region, x, ceiling):
-                    return Step(reached, size)
+                    return TrialStep(reached, size)
             size /= 2
         return None

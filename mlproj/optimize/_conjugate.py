@@ -14,6 +14,7 @@ from scipy.optimize import linprog
 
 from mlproj.optimize._dual import DualActiveSet
 from mlproj.optimize._faces import FaceBasis, Polyhedron
+from mlproj.optimize._operators import Operator
 from mlproj.optimize._projection import DEPENDENT, REPEATED, NoProjection
 from mlproj.optimize._result import Status
 from mlproj.optimize._scaling import equilibrate, scale_matrix
@@ -35,7 +36,7 @@ class QuadraticRun:
     ray: Array | None
 
 
-def find_start(region: Polyhedron, x: Array) -> Array:
+def find_feasible_point(region: Polyhedron, x: Array) -> Array:
     """Return a feasible point, near `x` if that is easy, or raise NoProjection."""
     size, matrix = region.size, sparse.csr_array(region.matrix)
     lower, upper = region.lower[size:], region.upper[size:]
@@ -74,18 +75,18 @@ def find_start(region: Polyhedron, x: Array) -> Array:
             signed = np.repeat([-1.0, 1.0], [len(above), len(below)]) * solution.ineqlin.marginals
             signed[np.abs(signed) <= DEPENDENT] = 0.0
             weights = np.bincount(size + np.append(above, below), signed, len(region.lower))
-            return _find_start_exactly(region, x, weights)
-    return _find_start_exactly(region, x, None)
+            return _project_exactly(region, x, weights)
+    return _project_exactly(region, x, None)
 
 
-def _find_start_exactly(region: Polyhedron, x: Array, weights: Array | None) -> Array:
+def _project_exactly(region: Polyhedron, x: Array, weights: Array | None) -> Array:
     """Go on where the linear program gave up, since it cannot tell nearly dependent rows apart."""
     size = region.size
+    is_clear = False
     if weights is not None:
         normal, terms = weights[size:] @ region.matrix, np.abs(weights[size:]) @ region.magnitudes
-        if np.abs(normal).max() > REPEATED * terms.max():
-            raise NoProjection(weights, x)
-    if size > MANY_VARIABLES:
+        is_clear = np.abs(normal).max() > REPEATED * terms.max()
+    if is_clear or size > MANY_VARIABLES:
         raise NoProjection(weights, x)
     return region.nearest(
         x, partial(DualActiveSet, np.eye(size), np.zeros(size), dense(region.matrix))
@@ -127,7 +128,7 @@ class _ActiveSet:
         best = np.argmax(np.where(gaps / speeds <= reach, speeds, 0))
         return gaps[best] / speeds[best], rows[best], np.sign(rates[rows[best]])
 
-    def _jump(self, face: FaceBasis, gradient: Array, step: Array, gain: float) -> bool:
+    def _projected_search(self, face: FaceBasis, gradient: Array, step: Array, gain: float) -> bool:
         """Try to gain more by bending `step` around the bounds than by stopping at the first."""
         for size in 0.25 ** np.arange(8):
             trial = self.region.project_onto(
@@ -163,7 +164,7 @@ class _ActiveSet:
             if limit <= best:
                 gain = limit * (squared - limit * curvature / 2)
                 far = (1 + np.abs(self.x).max()) / np.abs(direction).max() if flat else best
-                if self.in_bulk and self._jump(face, gradient, far * direction, gain):
+                if self.in_bulk and self._projected_search(face, gradient, far * direction, gain):
                     return False
                 self.x, self.sides[row] = self.region.clip(self.x + limit * direction), side
                 self.image = self.image + limit * image
@@ -228,24 +229,19 @@ class _ActiveSet:
 
 
 def minimize_quadratic(
-    product: Callable[[Array], Array],
-    diagonal: Array,
-    linear: Array,
-    region: Polyhedron,
-    x: Array,
-    forcing: float = 0.0,
+    hessian: Operator, linear: Array, region: Polyhedron, x: Array, forcing: float = 0.0
 ) -> QuadraticRun:
-    """Minimise ``x @ product(x) / 2 + linear @ x`` over `region`, or raise NoProjection.
+    """Minimise ``x @ H @ x / 2 + linear @ x`` over `region`, or raise NoProjection.
 
-    `diagonal` is the matrix's diagonal or an estimate: scaling by it is the preconditioner.
-    A positive `forcing` accepts an optimality error of that share of ``product(x)``.
+    H's diagonal is the preconditioner. `forcing` is the error accepted, relative to ``H @ x``.
     """
+    product, diagonal = hessian
     columns, rows, _ = equilibrate(diagonal, region.matrix)
     matrix = scale_matrix(region.matrix, rows, columns)
     scales = np.concatenate([1 / columns, rows])
     scaled = Polyhedron(matrix, region.lower * scales, region.upper * scales)
     try:
-        start = find_start(scaled, x / columns)
+        start = find_feasible_point(scaled, x / columns)
     except NoProjection as error:
         weights = None if error.weights is None else scales * error.weights
         raise NoProjection(weights, None if error.x is None else columns * error.x) from None

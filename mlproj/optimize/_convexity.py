@@ -20,15 +20,10 @@ def bends_down(old: Point, new: Point, scale: float) -> bool:
         return False
     if _leaves_tangents(old.fun, new.fun, old.gradient @ step, new.gradient @ step, scale):
         return True
-    return len(old.curved) > 0 and bool(
-        _leaves_tangents(
-            old.curved,
-            new.curved,
-            old.jacobian @ step,
-            new.jacobian @ step,
-            np.abs(old.jacobian) @ np.abs(old.x),
-        ).any()
-    )
+    if not len(old.curved):
+        return False
+    first, last, terms = old.jacobian @ step, new.jacobian @ step, abs(old.jacobian) @ abs(old.x)
+    return bool(_leaves_tangents(old.curved, new.curved, first, last, terms).any())
 
 
 def _leaves_tangents(before: Any, after: Any, first: Any, last: Any, scale: Any) -> Any:

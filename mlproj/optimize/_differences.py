@@ -18,7 +18,7 @@ AGREED, PASSABLE = 1e-4, 3e-3
 class Derivatives(NamedTuple):
     """Slopes, and what the differences showed besides.
 
-    `curvature` errs on the high side, `doubt` is the error of a slope that did not settle, and
+    `curvature` errs on the high side, `doubt` is the error of a slope that did not converge, and
     `noise` is the rounding of the values.
     """
 

@@ -26,6 +26,7 @@ class DualActiveSet:
         self.matrix, self.noise, self.magnitudes = matrix, noise, np.abs(matrix)
         self.size, self.factor, self.gradient = len(gradient), factor, gradient
         self.face = {} if face is None else {int(row): face[row] for row in np.flatnonzero(face)}
+        self.step = np.zeros(self.size)
         self._restart()
 
     @cached_property
@@ -111,7 +112,7 @@ class DualActiveSet:
                 self.face[row] = sign
                 return True
             if not len(yielding):
-                raise NoProjection(self._contradiction(row, sign, shares))
+                raise NoProjection(self._contradiction(row, sign, shares), self.step)
             position = yielding[np.argmin(ratios)]
             excess -= ratios.min() * distance**2
             weights = np.delete(weights - ratios.min() * shares, position)
@@ -130,14 +131,14 @@ class DualActiveSet:
         implied: list[int] = []
         warm = True
         for _ in range(100 + 10 * len(lower)):
-            step, weights = self._on_face(lower, upper)
+            self.step, weights = self._on_face(lower, upper)
             rows, signs = self._held()
             wrong = np.where(equal[rows], 0.0, weights)
             if warm and wrong.min(initial=0.0) < 0:
                 self._release(int(np.argmin(wrong)))
                 continue
             warm = False
-            values, sizes = self._values(step), np.abs(step)
+            values, sizes = self._values(self.step), np.abs(self.step)
             noise = self.noise + row_rounding(self.magnitudes, sizes)
             excess = np.maximum(values - upper, lower - values)
             excess[rows] = excess[implied] = 0.0
@@ -147,13 +148,10 @@ class DualActiveSet:
                 multipliers = np.zeros(len(lower))
                 weights = np.where(equal[rows], weights, np.maximum(weights, 0))
                 multipliers[rows] = signs * weights / self.lengths[rows]
-                return Projection(step, multipliers, np.bincount(rows, signs, len(lower)))
+                return Projection(self.step, multipliers, np.bincount(rows, signs, len(lower)))
             sign = 1.0 if values[row] > upper[row] else -1.0
             # Rounding in the metric's coordinates reaches every row alike.
             reach = noise / self.lengths + ROUNDING * np.max(sizes / self.lengths[: self.size])
-            try:
-                held = self._hold(row, sign, excess[row], weights, reach, equal)
-            except NoProjection as error:
-                raise NoProjection(error.weights, step) from None
+            held = self._hold(row, sign, excess[row], weights, reach, equal)
             implied = [] if held else [*implied, row]
         raise NoProjection

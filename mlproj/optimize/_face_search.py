@@ -1,4 +1,4 @@
-"""Find the face of a projection by changing many rows at once, and project on it exactly.
+"""Solve the subproblem in `_projection` by block principal pivoting.
 
 Each round solves on a face, then holds every violated row and releases every row whose multiplier
 is wrong (Júdice and Pires, 1994). The first face is that of the last call. If the rounds do not
@@ -12,7 +12,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import LinAlgError
 
-from mlproj.optimize._interior import guess_faces
+from mlproj.optimize._faces import Polyhedron
+from mlproj.optimize._interior import InteriorPoint
 from mlproj.optimize._kkt import Solve, choose_system
 from mlproj.optimize._projection import Projection
 from mlproj.optimize._scaling import equilibrate, scale_matrix
@@ -77,8 +78,10 @@ class FaceSearch:
     def _from_guesses(self, gradient: Array, lower: Array, upper: Array) -> Projection | None:
         # A definite problem's step is at most about this long, and may well be zero.
         reach = max(np.abs(gradient).max(), lower.max(), -upper.min()) if self.is_definite else 1.0
-        problem = gradient / reach, lower / reach, upper / reach, 1e-3 * self.is_definite
-        for guess in guess_faces(self.system, self.hessian, self.matrix, *problem):
+        region = Polyhedron(self.matrix, lower / reach, upper / reach)
+        floor = 1e-3 * self.is_definite
+        path = InteriorPoint(self.system, self.hessian, gradient / reach, region, floor)
+        for guess in path.guess_faces():
             guess = Projection(reach * guess.step, reach * guess.multipliers, guess.face)
             if found := self._pivot(gradient, lower, upper, guess):
                 return found
@@ -94,9 +97,9 @@ class FaceSearch:
 
     def _factor(self, held: Array) -> Solve:
         if self._factored is None or not np.array_equal(held, self._factored[0]):
-            shift, give = _DEFINITE if self.is_definite else _SINGULAR
+            shift, delta = _DEFINITE if self.is_definite else _SINGULAR
             free, rows = ~held[: self.size], held[self.size :]
-            diagonals = np.full(len(free), shift), np.full(len(rows), give)
+            diagonals = np.full(len(free), shift), np.full(len(rows), delta)
             self.n_faces += 1
             self._factored = held, self.system.factor(free, rows, *diagonals, exact=True)
         return self._factored[1]
@@ -109,10 +112,8 @@ class FaceSearch:
         fewest, idle = np.inf, 0
         for _ in range(ROUNDS):
             found, forces, is_exact = self._on_face(gradient, lower, upper, face, start)
-            values, noise = (
-                np.append(found.step, self.matrix @ found.step),
-                self._noise(found.step, forces),
-            )
+            values = np.append(found.step, self.matrix @ found.step)
+            noise = self._noise(found.step, forces)
             pulls = np.where(equal, 0.0, face * found.multipliers)
             beyond = 1.0 * (values > upper + noise) - (values < lower - noise)
             wanted = np.where(face, face * (pulls >= -GRADIENT_TOL * forces), beyond)
@@ -137,7 +138,7 @@ class FaceSearch:
     def _on_face(
         self, gradient: Array, lower: Array, upper: Array, face: Array, near: Projection
     ) -> tuple[Projection, float, bool]:
-        """Return the minimiser on a face, the size of the forces, and whether it is exact.
+        """Return the minimiser on a face, the largest KKT term (`forces`), and if it is exact.
 
         Refinement removes the regularisation. Where the minimiser or its multipliers are not
         unique, it leads to those nearest to `near`.
@@ -153,16 +154,11 @@ class FaceSearch:
             imbalance, miss = gradient + image + pull, (self.matrix @ step - targets) * rows
             forces = max(cancelled, *(np.abs(x).max() for x in (gradient, image, pull))) or 1.0
             noise = np.maximum(self._noise(step, forces)[size:], np.finfo(float).tiny)
-            outside, slope = (
-                np.max(np.abs(miss) / noise, initial=0.0),
-                np.abs(imbalance * free).max(),
-            )
+            outside = np.max(np.abs(miss) / noise, initial=0.0)
+            slope = np.abs(imbalance * free).max()
             error = max(outside * 4, slope / (ROUNDING * forces))
-            if (
-                (count and error <= 1)
-                or (count > 2 and not error < 0.8 * earlier)
-                or count == _REFINEMENTS
-            ):
+            converged, stagnant = count and error <= 1, count > 2 and not error < 0.8 * earlier
+            if converged or stagnant or count == _REFINEMENTS:
                 break
             move, change = solve(-imbalance, -miss)
             step, multipliers, earlier = step + move, multipliers + change, error

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 from mlproj.optimize._differences import differentiate
 from mlproj.optimize._faces import stack_rows
 from mlproj.optimize._operators import Hessian, add_hessians, as_operator, compact
-from mlproj.optimize._problem import CurvedRows, FeasibleSet, Objective
+from mlproj.optimize._problem import CurvedRows, FeasibleSet, SmoothFunction
 from mlproj.optimize._settings import FEW_VARIABLES, Array, dense
 
 # How closely, relative to its terms, a function must follow a linear form to count as linear.
@@ -27,10 +27,10 @@ class Origin(NamedTuple):
     sign: float = 1.0
 
 
-class Layout(NamedTuple):
-    """The origin of each canonical row, each owner's length, and the equalities taken as linear."""
+class RowOrigins(NamedTuple):
+    """The origin of each canonical row, each constraint's length, and the linearised equalities."""
 
-    origins: list[Origin]
+    rows: list[Origin]
     lengths: dict[int | str, int]
     equalities: list["_Equality"]
 
@@ -38,12 +38,12 @@ class Layout(NamedTuple):
         """Return the result's fields that speak of rows, in the user's numbering."""
         owned = {owner: np.zeros(length) for owner, length in self.lengths.items()}
         for index in np.flatnonzero(multipliers):
-            owner, row, sign = self.origins[index]
+            owner, row, sign = self.rows[index]
             owned[owner][row] += sign * multipliers[index]
         return {
             "bound_multipliers": owned.pop("bounds"),
             "multipliers": list(owned.values()),
-            "conflict": [self.origins[row][:2] for row in sorted(set(conflict))],
+            "conflict": [self.rows[row][:2] for row in sorted(set(conflict))],
         }
 
 
@@ -123,7 +123,7 @@ def read_objective(
     hessp: Any,
     box: tuple[Array, Array],
     counts: dict[str, int],
-) -> Objective:
+) -> SmoothFunction:
     """Wrap the user's functions, tallying their calls in `counts`."""
     size = len(box[0])
 
@@ -150,7 +150,7 @@ def read_objective(
         products = LinearOperator((size, size), lambda v: hessp(x, v.ravel(), *args), dtype=float)
         return _hessian(products, size, "hessp")
 
-    return Objective(
+    return SmoothFunction(
         value,
         gradient,
         hessian if callable(hess) or callable(hessp) else None,
@@ -255,12 +255,8 @@ class _Equality:
 
 def _stack(parts: list[_Nonlinear], size: int) -> CurvedRows:
     def hessian(x: Array, weights: Array) -> Hessian:
-        terms, start = [], 0
-        for part in parts:
-            own = weights[start : start + len(part.rows)]
-            start += len(own)
-            if own.any():
-                terms.append(part.hessian(x, own))
+        shares = np.split(weights, np.cumsum([len(part.rows) for part in parts[:-1]], dtype=int))
+        terms = [part.hessian(x, w) for part, w in zip(parts, shares, strict=False) if w.any()]
         return add_hessians(terms, size)
 
     if not parts:
@@ -276,7 +272,7 @@ def _stack(parts: list[_Nonlinear], size: int) -> CurvedRows:
 
 def read_constraints(
     constraints: Any, box: tuple[Array, Array], x: Array
-) -> tuple[FeasibleSet, Layout]:
+) -> tuple[FeasibleSet, RowOrigins]:
     if isinstance(constraints, Mapping | LinearConstraint | NonlinearConstraint):
         constraints = [constraints]
     size = len(x)
@@ -307,4 +303,4 @@ def read_constraints(
     origins += [origin for part in parts for origin in part.origins]
     lower, upper = (np.concatenate(side) for side in zip(*limits, strict=True))
     region = FeasibleSet(stack_rows(matrices), lower, upper, _stack(parts, size))
-    return region, Layout(origins, lengths, [part.equality for part in parts if part.equality])
+    return region, RowOrigins(origins, lengths, [part.equality for part in parts if part.equality])

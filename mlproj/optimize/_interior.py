@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mlproj.optimize._faces import Polyhedron
 from mlproj.optimize._kkt import System
 from mlproj.optimize._projection import Projection
 from mlproj.optimize._settings import Array
@@ -21,49 +22,18 @@ _TO_THE_BOUNDARY, _CORRECTORS = 0.99, 2
 _PATIENCE = 12
 
 
-def guess_faces(
-    system: System,
-    hessian: Any,
-    matrix: Any,
-    gradient: Array,
-    lower: Array,
-    upper: Array,
-    floor: float,
-) -> Iterator[Projection]:
-    """Yield ever better guesses for a problem that is scaled so that its entries are near one.
+class InteriorPoint:
+    """Follows the central path of a projection that is scaled so that its entries are near one.
 
-    Errors are relative to the answer's size, or to `floor` if that is more.
+    Each finite side of an inequality is ``signs * values[rows] + slacks = limits``, with its
+    multiplier in `duals`. Errors are relative to the answer's size, or to `floor` if that is more.
     """
-    path = _Path(system, hessian, matrix, gradient, lower, upper, floor)
-    wanted, least, idle = list(GUESS_AT), np.full(2, np.inf), 0
-    for _ in range(MOST_STEPS):
-        error = path.advance()
-        # While the answer's size is still falling, only the absolute gap shows the progress.
-        errors = np.array([error, path.slacks @ path.prices if error > 0.01 else np.inf])
-        halved = errors < least / 2
-        least, idle = np.where(halved, errors, least), 0 if halved.any() else idle + 1
-        if not np.isfinite(error) or idle > _PATIENCE:
-            break
-        if error <= wanted[0] or (idle and idle % 3 == 0 and error < GUESS_AT[0] * 100):
-            yield path.guess()
-            if not (wanted := [each for each in wanted if each < error]):
-                break
-
-
-class _Path:
-    """Each finite side of an inequality is ``signs * values[rows] + slacks = limits``."""
 
     def __init__(
-        self,
-        system: System,
-        hessian: Any,
-        matrix: Any,
-        gradient: Array,
-        lower: Array,
-        upper: Array,
-        floor: float,
+        self, system: System, hessian: Any, gradient: Array, region: Polyhedron, floor: float
     ):
-        self.floor = floor
+        matrix, lower, upper = region.matrix, region.lower, region.upper
+        self.floor, self.region = floor, region
         self.system, self.hessian, self.matrix, self.gradient = system, hessian, matrix, gradient
         self.size, self.equal, self.targets = len(gradient), lower == upper, lower
         above, below = (np.flatnonzero(np.isfinite(x) & ~self.equal) for x in (upper, lower))
@@ -73,40 +43,53 @@ class _Path:
         self.held = (np.isfinite(lower) | np.isfinite(upper))[self.size :]
         self.x = np.where(self.free, np.clip(0.0, lower, upper)[: self.size], lower[: self.size])
         self.equalities = np.zeros(matrix.shape[0])
-        self.slacks, self.prices = np.ones(len(self.rows)), np.ones(len(self.rows))
-        self.leaving = np.zeros(len(self.rows), dtype=bool)
         self._start()
 
+    def guess_faces(self) -> Iterator[Projection]:
+        """Yield ever better guesses."""
+        wanted, least, idle = list(GUESS_AT), np.full(2, np.inf), 0
+        for _ in range(MOST_STEPS):
+            error = self._advance()
+            # While the answer's size is still falling, only the absolute gap shows the progress.
+            errors = np.array([error, self.slacks @ self.duals if error > 0.01 else np.inf])
+            halved = errors < least / 2
+            least, idle = np.where(halved, errors, least), 0 if halved.any() else idle + 1
+            if not np.isfinite(error) or idle > _PATIENCE:
+                break
+            if error <= wanted[0] or (idle and idle % 3 == 0 and error < GUESS_AT[0] * 100):
+                face = np.where(self.equal, 1.0, np.sign(self._by_row(self.signs * self.active)))
+                yield Projection(self.x, self._multipliers() * (face != 0), face)
+                if not (wanted := [each for each in wanted if each < error]):
+                    break
+
     def _start(self) -> None:
-        """Take one full Newton step, and then move the slacks and prices well inside."""
+        """Take one full Newton step, and then move the slacks and duals well inside."""
         # A far-off limit would otherwise pull the first point out to it.
-        self.slacks = np.maximum(self.limits - self.signs * self._values(self.x)[self.rows], 1.0)
-        self.prices = 1 / self.slacks
+        values = self.region.values(self.x)
+        self.slacks = np.maximum(self.limits - self.signs * values[self.rows], 1.0)
+        self.duals = 1 / self.slacks
         self._linearise()
-        move, equalities, slacks, prices = self._direction(self.slacks * self.prices)
+        move, equalities, slacks, duals = self._direction(self.slacks * self.duals)
         self.x, self.equalities = self.x + move, equalities
         if len(self.rows):
-            slacks, prices = self.slacks + slacks, self.prices + prices
+            slacks, duals = self.slacks + slacks, self.duals + duals
             slacks += max(-1.5 * slacks.min(), 0.0)
-            prices += max(-1.5 * prices.min(), 0.0)
-            gap = slacks @ prices / 2 + 1e-300
-            self.slacks = slacks + gap / (prices.sum() or 1.0) + 1e-8 * (slacks.mean() or 1.0)
-            self.prices = prices + gap / (slacks.sum() or 1.0) + 1e-8 * (prices.mean() or 1.0)
-
-    def _values(self, x: Array) -> Array:
-        return np.concatenate([x, self.matrix @ x])
+            duals += max(-1.5 * duals.min(), 0.0)
+            gap = slacks @ duals / 2 + 1e-300
+            self.slacks = slacks + gap / (duals.sum() or 1.0) + 1e-8 * (slacks.mean() or 1.0)
+            self.duals = duals + gap / (slacks.sum() or 1.0) + 1e-8 * (duals.mean() or 1.0)
 
     def _by_row(self, per_side: Array) -> Array:
         return np.bincount(self.rows, per_side, len(self.equal)).astype(float, copy=False)
 
     def _multipliers(self) -> Array:
-        multipliers = self._by_row(self.signs * self.prices)
+        multipliers = self._by_row(self.signs * self.duals)
         multipliers[self.size :] += self.equalities
         return multipliers
 
     def _measure(self) -> float:
         """Find the residuals, and return the largest relative error."""
-        size, values, multipliers = self.size, self._values(self.x), self._multipliers()
+        size, values, multipliers = self.size, self.region.values(self.x), self._multipliers()
         image, pull = self.hessian @ self.x, self.transposed @ multipliers[size:]
         self.imbalance = (image + self.gradient + multipliers[:size] + pull) * self.free
         self.overshoot = self.signs * values[self.rows] + self.slacks - self.limits
@@ -115,83 +98,70 @@ class _Path:
         primal /= max(np.abs(values).max(), self.floor) or 1.0
         forces = max(self.floor, *(np.abs(x).max() for x in (image, self.gradient, pull))) or 1.0
         terms = max(abs(self.x @ image) + abs(self.x @ self.gradient), self.floor**2) or 1.0
-        return max(primal, np.abs(self.imbalance).max() / forces, self.slacks @ self.prices / terms)
+        return max(primal, np.abs(self.imbalance).max() / forces, self.slacks @ self.duals / terms)
 
     def _linearise(self) -> None:
         self._measure()
-        size, self.weights = self.size, self._by_row(self.prices / self.slacks)
-        self.gives = np.where(self.equal, 0.0, 1 / np.maximum(self.weights, 1e-30))[size:]
-        self.solve = self.system.factor(
-            self.free,
-            self.held,
-            self.weights[:size] + _REGULARISATION,
-            self.gives + _REGULARISATION,
-            exact=False,
-        )
+        size, self.weights = self.size, self._by_row(self.duals / self.slacks)
+        self.deltas = np.where(self.equal, 0.0, 1 / np.maximum(self.weights, 1e-30))[size:]
+        diagonals = self.weights[:size] + _REGULARISATION, self.deltas + _REGULARISATION
+        self.solve = self.system.factor(self.free, self.held, *diagonals, exact=False)
 
     def _direction(self, excess: Array) -> tuple[Array, Array, Array, Array]:
-        """Return the Newton step that takes this excess off each slack times its price."""
+        """Return the Newton step that takes this excess off each slack times its dual."""
         size, equal = self.size, self.equal[self.size :]
-        pushes = self._by_row(self.signs * (self.prices * self.overshoot - excess) / self.slacks)
+        pushes = self._by_row(self.signs * (self.duals * self.overshoot - excess) / self.slacks)
         top = -self.imbalance - pushes[:size]
-        bottom = np.where(equal, -self.miss, -pushes[size:] * self.gives)
+        bottom = np.where(equal, -self.miss, -pushes[size:] * self.deltas)
         move, changes = self.solve(top, bottom)
         # One refinement takes out most of the regularisation.
         more, further = self.solve(
             top - self.hessian @ move - self.weights[:size] * move - self.transposed @ changes,
-            bottom - self.matrix @ move + self.gives * changes,
+            bottom - self.matrix @ move + self.deltas * changes,
         )
         move, changes = move + more, changes + further
         # Taken from the multipliers, a nearly active row's change is not lost in rounding.
         moved = np.append(
-            move, np.where(self.gives < 1, self.gives * changes + bottom, self.matrix @ move)
+            move, np.where(self.deltas < 1, self.deltas * changes + bottom, self.matrix @ move)
         )
         slacks = -self.overshoot - self.signs * moved[self.rows]
-        return move, changes * equal, slacks, -(excess + self.prices * slacks) / self.slacks
+        return move, changes * equal, slacks, -(excess + self.duals * slacks) / self.slacks
 
-    def _longest(self, slacks: Array, prices: Array) -> float:
-        steepest = max(
-            np.max(-x, initial=0.0) for x in (slacks / self.slacks, prices / self.prices)
-        )
+    def _max_step(self, slacks: Array, duals: Array) -> float:
+        steepest = -np.append(slacks / self.slacks, duals / self.duals).min(initial=0.0)
         return 1 / max(steepest, 1e-30)
 
     def _centred(self, excess: Array, target: float) -> tuple[Array, Array, Array, Array]:
-        """Return the direction, with the few products that cut it short brought back (Gondzio)."""
+        """Return the Newton direction with Gondzio's centrality correctors (1996)."""
         direction = self._direction(excess)
         for _ in range(_CORRECTORS):
-            if (size := self._longest(*direction[2:])) > 0.6:
+            if (size := self._max_step(*direction[2:])) > 0.6:
                 break
             further = size + 0.3
-            reached = (self.slacks + further * direction[2]) * (
-                self.prices + further * direction[3]
-            )
+            reached = (self.slacks + further * direction[2]) * (self.duals + further * direction[3])
             excess = excess + np.minimum(
                 reached - np.clip(reached, target / 10, 10 * target), 10 * target
             )
-            if self._longest(*(trial := self._direction(excess))[2:]) < size + 0.01:
+            if self._max_step(*(trial := self._direction(excess))[2:]) < size + 0.01:
                 break
             direction = trial
         return direction
 
-    def advance(self) -> float:
+    def _advance(self) -> float:
         """Take a step, and return the error after it."""
         self._linearise()
-        products = self.slacks * self.prices
-        move, equalities, slacks, prices = self._direction(products)
+        products = self.slacks * self.duals
+        move, equalities, slacks, duals = self._direction(products)
         if len(products):
-            size = min(self._longest(slacks, prices), 1.0)
-            reached = (self.slacks + size * slacks) @ (self.prices + size * prices)
+            size = min(self._max_step(slacks, duals), 1.0)
+            reached = (self.slacks + size * slacks) @ (self.duals + size * duals)
             target = (reached / products.sum()) ** 3 * products.mean()
-            move, equalities, slacks, prices = self._centred(
-                products + size * slacks * prices - target, target
+            move, equalities, slacks, duals = self._centred(
+                products + size * slacks * duals - target, target
             )
-        size = min(_TO_THE_BOUNDARY * self._longest(slacks, prices), 1.0)
-        # At the end, a row is active if its slack vanishes faster than its price (Tapia).
-        self.leaving = slacks / self.slacks < prices / self.prices
+        size = min(_TO_THE_BOUNDARY * self._max_step(slacks, duals), 1.0)
+        # At the end, a row is active if its slack vanishes faster than its dual (Tapia).
+        self.active = slacks / self.slacks < duals / self.duals
         self.x, self.equalities = self.x + size * move, self.equalities + size * equalities
-        self.slacks, self.prices = self.slacks + size * slacks, self.prices + size * prices
+        self.slacks, self.duals = self.slacks + size * slacks, self.duals + size * duals
         return self._measure()
-
-    def guess(self) -> Projection:
-        face = np.where(self.equal, 1.0, np.sign(self._by_row(self.signs * self.leaving)))
-        return Projection(self.x, self._multipliers() * (face != 0), face)

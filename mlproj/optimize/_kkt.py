@@ -1,6 +1,6 @@
-"""Factor the optimality conditions of a face, sparsely or densely, whichever costs less.
+"""Factor the regularised KKT system of a face, sparsely or densely, whichever costs less.
 
-The system is ``[[H + diag(shifts), A.T], [A, -diag(gives)]]``, on the free variables and the held
+The system is ``[[H + diag(shifts), A.T], [A, -diag(deltas)]]``, on the free variables and the held
 rows. With both diagonals positive it can be factored in any order (Vanderbei, 1995), so one
 ordering serves every face.
 """
@@ -28,46 +28,45 @@ _DENSE_SPEED = 4.0
 _FEW_ROWS = 1 / 8
 # An exact solve leaves the diagonal where it is under this share of its column.
 _PIVOT_THRESHOLD = 1e-6
+# Rows that are eliminated into the Hessian swamp it if their delta is less than this.
+_LEAST_DELTA = 1e-7
 _SYMMETRIC = {"SymmetricMode": True}
 
 
 class DenseSystem:
     """Leaves the fixed variables out, and factors what is left by Cholesky's method."""
 
-    # Rows that are folded into the Hessian swamp it if they give less than this.
-    least_give = 1e-7
-
     def __init__(self, hessian: Any, matrix: Any):
         self.hessian = hessian if isinstance(hessian, np.ndarray) else dense(hessian)
         self.matrix = matrix
         self.cost = self.hessian.shape[0] ** 3 / 3 / _DENSE_SPEED
 
-    def factor(self, free: Array, held: Array, shifts: Array, gives: Array, exact: bool) -> Solve:
+    def factor(self, free: Array, held: Array, shifts: Array, deltas: Array, exact: bool) -> Solve:
         columns, rows = np.flatnonzero(free), np.flatnonzero(held)
         square = self.hessian.copy() if free.all() else self.hessian[np.ix_(columns, columns)]
         square.flat[:: len(columns) + 1] += shifts[columns]
-        normals, gives = self.matrix[rows][:, columns], gives[rows]
+        normals, deltas = self.matrix[rows][:, columns], deltas[rows]
         if folded := len(rows) > max(8, _FEW_ROWS * len(columns)):
-            gives = np.maximum(gives, self.least_give)
-            square += dense((normals.T * (1 / gives)) @ normals)
+            deltas = np.maximum(deltas, _LEAST_DELTA)
+            square += dense((normals.T * (1 / deltas)) @ normals)
         root = _cholesky(square)
         if not folded and len(rows):
             normals = dense(normals)
             half = dtrtrs(root, normals.T, lower=1)[0] if len(columns) else normals.T
             coupling = half.T @ half
-            coupling.flat[:: len(rows) + 1] += np.maximum(gives, 1e-14 * coupling.diagonal())
+            coupling.flat[:: len(rows) + 1] += np.maximum(deltas, 1e-14 * coupling.diagonal())
             inner = _cholesky(coupling)
 
         def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
             x, y, right = np.zeros(len(free)), np.zeros(len(held)), top[columns]
             if folded:
-                x[columns] = own = _divide(root, right + (bottom[rows] / gives) @ normals)
-                y[rows] = (normals @ own - bottom[rows]) / gives
+                x[columns] = own = _cho_solve(root, right + (bottom[rows] / deltas) @ normals)
+                y[rows] = (normals @ own - bottom[rows]) / deltas
                 return x, y
             if len(rows):
-                y[rows] = _divide(inner, normals @ _divide(root, right) - bottom[rows])
+                y[rows] = _cho_solve(inner, normals @ _cho_solve(root, right) - bottom[rows])
                 right = right - y[rows] @ normals
-            x[columns] = _divide(root, right)
+            x[columns] = _cho_solve(root, right)
             return x, y
 
         return solve
@@ -83,7 +82,7 @@ def _cholesky(square: Array) -> Array:
     return root
 
 
-def _divide(root: Array, right: Array) -> Array:
+def _cho_solve(root: Array, right: Array) -> Array:
     return dpotrs(root, right, lower=1)[0] if len(right) else right
 
 
@@ -138,11 +137,11 @@ class SparseSystem:
         columns = np.repeat(np.arange(len(order)), np.diff(pattern.indptr))
         return order, pattern, columns, np.flatnonzero(pattern.indices == columns)
 
-    def factor(self, free: Array, held: Array, shifts: Array, gives: Array, exact: bool) -> Solve:
+    def factor(self, free: Array, held: Array, shifts: Array, deltas: Array, exact: bool) -> Solve:
         order, pattern, columns, on_diagonal = self._permuted
         used = np.append(free, held)[order]
         values = pattern.data * (used[pattern.indices] & used[columns])
-        values[on_diagonal] = np.where(used, (self.diagonal + np.append(shifts, -gives))[order], 1)
+        values[on_diagonal] = np.where(used, (self.diagonal + np.append(shifts, -deltas))[order], 1)
         system = sparse.csc_array((values, pattern.indices.copy(), pattern.indptr.copy()))
         system.eliminate_zeros()
         factors = _lu(system, _PIVOT_THRESHOLD if exact else 0.0) or _lu(system, 0.1)
@@ -170,10 +169,8 @@ System = DenseSystem | SparseSystem
 
 def choose_system(hessian: Any, matrix: Any, is_definite: bool) -> System:
     """Folding rows into a dense Hessian needs the curvature of a definite one."""
-    size = matrix.shape[1]
     if isinstance(hessian, np.ndarray) and is_definite:
         return DenseSystem(hessian, matrix)
     system = SparseSystem(hessian, matrix)
-    if is_definite and size**3 / 3 / _DENSE_SPEED < system.cost:
-        return DenseSystem(hessian, matrix)
-    return system
+    dense_is_faster = matrix.shape[1] ** 3 / 3 / _DENSE_SPEED < system.cost
+    return DenseSystem(hessian, matrix) if is_definite and dense_is_faster else system

@@ -19,42 +19,18 @@ _MOST_FACES, _MOST_CUTS, _MOST_PRODUCTS = 50, 30, 500
 _FIRST_DAMPING = 1e-3
 
 
-class _NoFace(Exception):
-    """The diagonal projection failed, or the metric is not positive definite."""
-
-
-def project_by_products(
-    search: FaceSearch,
-    metric: Operator,
-    gradient: Array,
-    lower: Array,
-    upper: Array,
-    near: Array,
-    last: Projection | None,
-) -> Projection | None:
-    """Return the projection to within `FORCING`, or None. `search` is in the metric's diagonal."""
-    try:
-        return _Faces(search, metric, gradient, lower, upper, last).run(near)
-    except (_NoFace, np.linalg.LinAlgError):
-        return None
-
-
-class _Faces:
-    """A feasible step `x` with its `image` under the metric."""
+class ProjectedCG:
+    """Improves a feasible step `x`. `search` projects in the metric's diagonal."""
 
     def __init__(
-        self,
-        search: FaceSearch,
-        metric: Operator,
-        gradient: Array,
-        lower: Array,
-        upper: Array,
-        last: Projection | None,
+        self, search: FaceSearch, metric: Operator, gradient: Array, last: Projection | None
     ):
-        self.search, self.gradient, self.limits, self.last = search, gradient, (lower, upper), last
+        self.search, self.gradient, self.last = search, gradient, last
         (self.product, self.diagonal), self.stiffness, self.damping = metric, 1.0, _FIRST_DAMPING
 
-    def run(self, near: Array) -> Projection:
+    def project(self, lower: Array, upper: Array, near: Array) -> Projection:
+        """Solve to within `FORCING`. Raise LinAlgError if `search` fails or curvature does."""
+        self.limits = lower, upper
         self.x = self._nearest(near).step
         self.image = self.product(self.x)
         for _ in range(_MOST_FACES):
@@ -63,12 +39,13 @@ class _Faces:
             noise = (ROUNDING * self.gradient) @ (ROUNDING * self.gradient / self.diagonal)
             if error <= goal + noise:
                 break
-            self._bend(self._descend(found.face, max(goal / 4, FORCING**2 * error)))
+            target = max(goal / 4, FORCING**2 * error)
+            self._projected_search(self._conjugate_gradients(found.face, target))
         return found
 
     def _nearest(self, target: Array) -> Projection:
         if not (found := self.search.project(-self.diagonal * target, *self.limits, self.last)):
-            raise _NoFace
+            raise np.linalg.LinAlgError
         self.last = found
         return found
 
@@ -84,9 +61,9 @@ class _Faces:
                 multipliers = self.stiffness * found.multipliers
                 return Projection(found.step, multipliers, found.face), self.stiffness**2 * length
             self.stiffness = move @ image / length
-        raise _NoFace
+        raise np.linalg.LinAlgError
 
-    def _descend(self, face: Array, goal: float) -> Array:
+    def _conjugate_gradients(self, face: Array, goal: float) -> Array:
         """Return the move by which conjugate gradients cut the face's gradient to the goal."""
         scaled, residual = self.search.tangent(self.gradient + self.image, face)
         move, direction, squared = np.zeros(len(scaled)), -scaled, residual @ scaled
@@ -95,13 +72,13 @@ class _Faces:
                 break
             image = self.product(direction) + self.damping * self.diagonal * direction
             if not (curvature := direction @ image) > 0:
-                raise _NoFace
+                raise np.linalg.LinAlgError
             move += squared / curvature * direction
             scaled, residual = self.search.tangent(residual + squared / curvature * image, face)
             direction, squared = residual @ scaled / squared * direction - scaled, residual @ scaled
         return move
 
-    def _bend(self, wanted: Array) -> None:
+    def _projected_search(self, wanted: Array) -> None:
         """Take as much of a move as gains once it is projected back, and damp the next to suit."""
         for size in 0.2 ** np.arange(3 if wanted.any() else 0):
             found = self._nearest(self.x + size * wanted)

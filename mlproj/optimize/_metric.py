@@ -1,8 +1,11 @@
-"""The metric in which steps are projected: the Lagrangian's Hessian, or an estimate of it."""
+"""The metric in which steps are projected: the Lagrangian's Hessian, or an estimate of it.
+
+`factor` returns the metric at an iterate. `update` takes in a step, with the curved rows'
+multipliers as `weights`. `is_guess` says that its scale comes from no known curvature.
+"""
 
 from collections import deque
 from collections.abc import Callable
-from typing import Protocol
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf
@@ -17,16 +20,6 @@ LEAST_DAMPING = 1e-13
 MEMORY = 15
 # Once x has grown by this factor, a first guess at the curvature only holds BFGS back.
 OUTGROWN = 1e5
-
-
-class Metric(Protocol):
-    """Supplies the metric at each iterate and learns from each step."""
-
-    def factor(self, point: Point) -> Matrix | Operator:
-        """Return the metric as a matrix or, if it is known only so, as its products."""
-
-    def update(self, old: Point, new: Point, weights: Array, step_size: float) -> None:
-        """Take in a step, with the curved rows' multipliers in `weights`."""
 
 
 def neutral_curvature(point: Point) -> float:
@@ -59,6 +52,7 @@ class Newton:
     def __init__(self, hessian: Callable[[Array, Array], Hessian], n_curved: int):
         self.hessian, self.weights = hessian, np.zeros(n_curved)
         self.damping, self.overshot, self.was_cut = 1e-3, False, False
+        self.is_guess = False
         self.suspect: Array | None = None
 
     def factor(self, point: Point) -> Matrix | Operator:
@@ -94,7 +88,7 @@ class Secant:
 
     def __init__(self, matrix: Array | None = None):
         self.matrix = matrix
-        self.unscaled, self.outgrown = matrix is None, np.inf
+        self.is_guess, self.outgrown = matrix is None, np.inf
 
     def factor(self, point: Point) -> Matrix:
         if self.matrix is None:
@@ -109,16 +103,16 @@ class Secant:
     def update(self, old: Point, new: Point, weights: Array, step_size: float) -> None:
         assert self.matrix is not None
         if np.abs(new.x).max() > self.outgrown:
-            self.matrix, self.unscaled = None, True
+            self.matrix, self.is_guess = None, True
             return
         step, change = _secant_pair(old, new, weights)
         image = self.matrix @ step
         if not step @ image > 0:
             return
-        if self.unscaled and step @ change > 0:
+        if self.is_guess and step @ change > 0:
             ratio = max(step @ change / (step @ image), 0.01)
             self.matrix, image = ratio * self.matrix, ratio * image
-        self.unscaled = False
+        self.is_guess = False
         gained, lost = _bfgs_terms(step, _damp(step, change, image), image)
         updated = self.matrix + np.outer(gained, gained) - np.outer(lost, lost)
         self.matrix = updated if np.isfinite(updated).all() else None
@@ -129,6 +123,7 @@ class LimitedSecant:
 
     def __init__(self) -> None:
         self.pairs: deque[tuple[Array, Array]] = deque(maxlen=MEMORY)
+        self.is_guess = True
 
     def factor(self, point: Point) -> Operator:
         base = neutral_curvature(point)
@@ -151,6 +146,9 @@ class LimitedSecant:
         step, change = _secant_pair(old, new, weights)
         if step @ (image := self.current.product(step)) > 0:
             self.pairs.append((step, _damp(step, change, image)))
+
+
+Metric = Newton | Secant | LimitedSecant
 
 
 def guess_metric(size: int) -> Metric:

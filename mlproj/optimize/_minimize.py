@@ -10,10 +10,11 @@ import numpy as np
 
 from mlproj.optimize._certificate import Unsolved, search_or_refute
 from mlproj.optimize._classic import ClassicRosen
-from mlproj.optimize._descent import Run
+from mlproj.optimize._descent import Descent
 from mlproj.optimize._inputs import read_bounds, read_constraints, read_objective, read_vector
+from mlproj.optimize._metric import guess_metric
 from mlproj.optimize._problem import Point
-from mlproj.optimize._result import OptimizeResult, Status, outcome
+from mlproj.optimize._result import OptimizeResult, outcome
 from mlproj.optimize._settings import DEFAULT_TOL, Array, dense
 from mlproj.optimize._solver import Solver
 from mlproj.optimize._start import find_start
@@ -21,7 +22,7 @@ from mlproj.optimize._zabotin import Zabotin
 
 
 class Method(NamedTuple):
-    """What takes a method's steps, its own options, and its defaults."""
+    """A method's step rule (None for the default search), its own options and its defaults."""
 
     stepper: Callable[..., Any] | None
     options: tuple[str, ...]
@@ -35,6 +36,7 @@ METHODS = {
     "rosen-classic": Method(ClassicRosen, ("epsilon",), 1e-4, 10_000),
     "zabotin": Method(Zabotin, ("epsilon", "feasible_set", "step_rule", "lipschitz"), 1e-5, 10_000),
 }
+COMMON_OPTIONS = ("maxiter", "disp", "initial_hessian", "start_callback")
 # The last three tune finite differences, which here choose their own widths and run in turn.
 SLSQP_OPTIONS = ("ftol", "iprint", "eps", "finite_diff_rel_step", "workers")
 
@@ -105,10 +107,10 @@ def minimize(
         raise ValueError(f"Unknown method {method!r}. Use one of {list(METHODS)}.")
     chosen, x = METHODS[method], read_vector(x0, "x0")
     options = _read_options(options or {}, chosen, len(x))
+    tol = chosen.tol if tol is None else tol
     if "ftol" in options:
         # A gap is the square of a residual. SLSQP's is absolute, so it can only tighten ours.
-        tol = min(chosen.tol if tol is None else tol, options["ftol"] ** 0.5)
-    tol = chosen.tol if tol is None else tol
+        tol = min(tol, options["ftol"] ** 0.5)
     if not tol >= 0:
         raise ValueError(f"tol must be zero or more, not {tol!r}.")
     box, counts = read_bounds(bounds, len(x)), {"nfev": 0, "njev": 0}
@@ -118,7 +120,7 @@ def minimize(
     conflict: list[int] = []
     # Overflow at a trial point is expected: the search then takes a shorter step.
     with np.errstate(all="ignore"):
-        given, layout = read_constraints(constraints, box, x)
+        given, origins = read_constraints(constraints, box, x)
         own = {name: options[name] for name in chosen.options if name in options}
         stepper = partial(chosen.stepper, objective, **own) if chosen.stepper else None
         solver = Solver(objective, given, tol, options["maxiter"], _watcher(callback), stepper)
@@ -131,11 +133,10 @@ def minimize(
         except Unsolved as error:
             conflict, nothing = error.conflict, np.empty(0)
             point = Point(error.x, np.nan, np.full(len(x), np.nan), nothing, nothing)
-            status = Status.INFEASIBLE if conflict else Status.STALLED
-            run = Run(point, np.zeros(len(layout.origins)), status)
+            run = Descent(objective, given, point, guess_metric(len(x)), tol).ended(error.status)
         else:
             run = solver.solve(region, start, options.get("initial_hessian"))
-        for equality in layout.equalities:
+        for equality in origins.equalities:
             equality.confirm(run.point.x)
         # Iterates were checked as they were made, and checking again could cost a pass over data.
         violation = 0.0 if run.history and solver.region is given else given.violation(run.point.x)
@@ -150,7 +151,7 @@ def minimize(
         history=run.history,
         ray=run.ray,
         **outcome(run.status, violation),
-        **layout.describe(run.multipliers, conflict),
+        **origins.describe(run.multipliers, conflict),
         **counts,
     )
     if options.get("disp") and options.get("iprint", 1) > 0:
@@ -203,14 +204,7 @@ def _watcher(callback: Callable[..., Any] | None) -> Callable[[Point], bool]:
 
 
 def _read_options(given: dict[str, Any], method: Method, size: int) -> dict[str, Any]:
-    known = [
-        "maxiter",
-        "disp",
-        "initial_hessian",
-        "start_callback",
-        *method.options,
-        *SLSQP_OPTIONS,
-    ]
+    known = [*COMMON_OPTIONS, *method.options, *SLSQP_OPTIONS]
     if unknown := sorted(set(given) - set(known)):
         raise ValueError(f"Unknown options {unknown}. This method takes {known}.")
     options: dict[str, Any] = {"maxiter": method.maxiter}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mlproj.optimize._problem import FeasibleSet, Objective, Point
+from mlproj.optimize._problem import Point, SmoothFunction
 from mlproj.optimize._settings import NEGLIGIBLE, Array
 from mlproj.optimize._step import LocalModel, evaluate
 
@@ -12,13 +12,15 @@ CANCELLED = 1e-10
 NOISES = 256
 
 
-def is_lost_in_noise(objective: Objective, model: LocalModel, start: Point, guessed: bool) -> bool:
+def is_lost_in_noise(
+    objective: SmoothFunction, model: LocalModel, start: Point, guessed: bool
+) -> bool:
     """Whether the gain that `model` still promises is within the Lagrangian's rounding.
 
     `guessed` says that the metric began with no knowledge of the curvature.
     """
     point, step = model.point, model.projection.step
-    gain, progress = model.residual**2 * model.yardstick, start.fun - point.fun
+    gain, progress = model.residual**2 * model.gap_scale, start.fun - point.fun
     if objective.differences and gain <= NEGLIGIBLE * progress:
         noise = objective.differences(point.x).noise
         if noise.any() and gain <= 16 * noise[noise > 0].min():
@@ -27,7 +29,7 @@ def is_lost_in_noise(objective: Objective, model: LocalModel, start: Point, gues
     ahead = step * np.abs(point.x).max() / (np.abs(step).max() or 1.0)
     if guessed and gain > CANCELLED * span:
         # A run that began at the minimum has had no chance to learn the curvature.
-        curvature = _curvature(objective, model.region, point, ahead)
+        curvature = _curvature(objective, model, ahead)
         if progress < CANCELLED * curvature:
             gain, span = (point.gradient @ ahead) ** 2 / curvature, curvature
     if gain > CANCELLED * span or abs(point.fun) > 1e-3 * span:
@@ -40,13 +42,14 @@ def is_lost_in_noise(objective: Objective, model: LocalModel, start: Point, gues
     )
 
 
-def _curvature(objective: Objective, region: FeasibleSet, point: Point, direction: Array) -> float:
+def _curvature(objective: SmoothFunction, model: LocalModel, direction: Array) -> float:
+    region, point = model.region, model.point
     x = region.clip(point.x + 1e-6 * direction)
     near = None if region.excess(x).any() else evaluate(objective, region, x, np.inf)
     return float((near.gradient - point.gradient) @ direction / 1e-6) if near else 0.0
 
 
-def _noise(objective: Objective, model: LocalModel, move: Array) -> float:
+def _noise(objective: SmoothFunction, model: LocalModel, move: Array) -> float:
     """The scatter of the Lagrangian over points that are `move` apart."""
     region, rows = model.region, model.region.curved
     values = []

@@ -13,7 +13,7 @@ from mlproj.optimize._settings import Array
 
 
 @dataclass
-class Objective:
+class SmoothFunction:
     """A smooth function with its derivatives. `differences` is set if they are estimated."""
 
     value: Callable[[Array], float]

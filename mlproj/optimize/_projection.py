@@ -1,4 +1,4 @@
-"""What Rosen's projection returns.
+"""Rosen's projection (1960) in a variable metric, as a quadratic program in the step d.
 
 It minimises ``gradient @ d + d @ metric @ d / 2`` with ``lower <= (d, matrix @ d) <= upper``.
 """

@@ -1,17 +1,19 @@
-"""Rosen's projection with the release rule run to its end, by the way that suits its structure."""
+"""Choose a solver for the subproblem in `_projection`, by its size and structure."""
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import LinAlgError
 from scipy.linalg.lapack import dtrtrs
 
-from mlproj.optimize._conjugate import find_start, minimize_quadratic
+from mlproj.optimize._conjugate import find_feasible_point, minimize_quadratic
 from mlproj.optimize._dual import DualActiveSet
 from mlproj.optimize._face_search import FaceSearch
 from mlproj.optimize._faces import Polyhedron
-from mlproj.optimize._matrix_free import FORCING, project_by_products
+from mlproj.optimize._matrix_free import FORCING, ProjectedCG
 from mlproj.optimize._operators import Matrix, Operator, as_operator, diagonal_matrix
 from mlproj.optimize._pivoting import pivot_on_bounds
 from mlproj.optimize._projection import NoProjection, Projection
@@ -43,14 +45,14 @@ class Projector:
     ):
         self.metric, self.gradient, self.matrix, self.noise = metric, gradient, matrix, noise
         self.factor = metric.factor if isinstance(metric, Matrix) else None
-        self.product, self.diagonal = as_operator(metric)
+        self.product, self.diagonal = self.operator = as_operator(metric)
         self.last, self._step = last, np.zeros(len(gradient))
 
     def length(self, step: Array) -> float:
         return float(np.sqrt(max(float(step @ self.product(step)), 0.0)))
 
-    def reach(self, normals: Array) -> Array:
-        """How much each of these rows can change in a step of unit length, or an estimate."""
+    def dual_norms(self, normals: Array) -> Array:
+        """The norm of each row in the inverse metric, or an estimate of it."""
         if self.factor is None:
             return np.sqrt(normals**2 @ (1 / self.diagonal))
         return np.linalg.norm(dtrtrs(self.factor, normals.T, lower=1)[0], axis=0)
@@ -60,7 +62,7 @@ class Projector:
         if self.factor is not None:
             whitened = dtrtrs(self.factor, imbalance, lower=1)[0]
             return float(whitened @ whitened)
-        # The step accounts for most of the imbalance; the diagonal prices what it leaves.
+        # The step accounts for most of the imbalance; the diagonal weighs the rest.
         image = self.product(step)
         return float(abs(step @ image) + np.sum((imbalance + image) ** 2 / self.diagonal))
 
@@ -86,7 +88,7 @@ class Projector:
             if self.factor is None:
                 return self._by_conjugate_gradients(lower, upper, 0.0)
             # A linear program finds a contradiction far sooner than holding rows does.
-            find_start(Polyhedron(self.matrix, lower, upper), self._step)
+            find_feasible_point(Polyhedron(self.matrix, lower, upper), self._step)
         return self._dual.project(lower, upper)
 
     @cached_property
@@ -107,16 +109,14 @@ class Projector:
     def _by_products(self, lower: Array, upper: Array) -> Projection:
         n_rows, n_limited = self.matrix.shape[0], np.sum(np.isfinite(lower) | np.isfinite(upper))
         if n_rows > _FEW_ROWS and n_limited > _FEW_LIMITS:
-            problem = Operator(self.product, self.diagonal), self.gradient, lower, upper
-            if found := project_by_products(self._preconditioner, *problem, self._step, self.last):
-                return found
+            solver = ProjectedCG(self._preconditioner, self.operator, self.gradient, self.last)
+            with suppress(LinAlgError):
+                return solver.project(lower, upper, self._step)
         return self._by_conjugate_gradients(lower, upper, FORCING)
 
     def _by_conjugate_gradients(self, lower: Array, upper: Array, forcing: float) -> Projection:
         region = Polyhedron(self.matrix, lower, upper)
-        run = minimize_quadratic(
-            self.product, self.diagonal, self.gradient, region, self._step, forcing
-        )
+        run = minimize_quadratic(self.operator, self.gradient, region, self._step, forcing)
         if run.status in (Status.UNBOUNDED, Status.NOT_CONVEX):
             raise NoProjection
         face = np.append(region.bound_sides(run.x), np.sign(run.multipliers[region.size :]))

@@ -72,13 +72,13 @@ def solve_qp(
         raise ValueError("P must be finite. Replace its NaN or infinite entries.")
     if not isinstance(P, LinearOperator):
         P = (P + P.T) / 2
-    product, diagonal = as_operator(P)
-    region, layout = read_constraints(constraints, read_bounds(bounds, len(q)), x)
-    if len(region.curved.limits) or layout.equalities:
+    product, diagonal = hessian = as_operator(P)
+    region, origins = read_constraints(constraints, read_bounds(bounds, len(q)), x)
+    if len(region.curved.limits) or origins.equalities:
         raise ValueError("solve_qp takes LinearConstraints only. Use minimize for the others.")
 
     def solve(within: FeasibleSet) -> QuadraticRun:
-        run = _by_faces(P, q, within) or minimize_quadratic(product, diagonal, q, within, x)
+        run = _by_faces(P, q, within) or minimize_quadratic(hessian, q, within, x)
         if run.status is Status.OPTIMAL and (
             within.excess(run.x).any() or not holds_to_rounding(region, run.x)
         ):
@@ -96,8 +96,7 @@ def solve_qp(
             run, eased = search_or_refute(solve, wider, x)
     except Unsolved as error:
         conflict = error.conflict
-        status = Status.INFEASIBLE if conflict else Status.STALLED
-        run = QuadraticRun(x, np.zeros(len(region.lower)), status, 0, np.inf, None)
+        run = QuadraticRun(x, np.zeros(len(region.lower)), error.status, 0, np.inf, None)
     violation = float(region.excess(run.x).max())
     if run.status is Status.OPTIMAL:
         # Conjugate gradients meet only the curvature on their path, so look at the rest.
@@ -114,5 +113,5 @@ def solve_qp(
         violation=violation,
         ray=run.ray,
         **outcome(run.status, violation),
-        **layout.describe(run.multipliers, conflict),
+        **origins.describe(run.multipliers, conflict),
     )

@@ -1,15 +1,15 @@
 """Descend from a feasible start, then check the verdict where the run may have been misled."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from mlproj.optimize._descent import Run, choose_metric, descend, verdict
+from mlproj.optimize._descent import Advance, Descent, choose_metric, descend
 from mlproj.optimize._differences import differentiate
-from mlproj.optimize._metric import Metric, Newton, Secant, neutral_curvature
+from mlproj.optimize._metric import Metric, Secant, neutral_curvature
 from mlproj.optimize._noise import is_lost_in_noise
-from mlproj.optimize._problem import FeasibleSet, Objective, Point
+from mlproj.optimize._problem import FeasibleSet, Point, SmoothFunction
 from mlproj.optimize._repeats import ease_repeats_at, holds_to_rounding
 from mlproj.optimize._result import Status
 from mlproj.optimize._settings import MANY_VARIABLES, NEGLIGIBLE, ROUNDING, Array
@@ -17,30 +17,27 @@ from mlproj.optimize._settings import MANY_VARIABLES, NEGLIGIBLE, ROUNDING, Arra
 RESTARTS = 8
 
 
+@dataclass
 class Solver:
     """One call of `minimize`. `region` is `given`, eased where rounding made rows contradict."""
 
-    def __init__(
-        self,
-        objective: Objective,
-        given: FeasibleSet,
-        tol: float,
-        maxiter: int,
-        watch: Callable[[Point], bool],
-        stepper: Callable[[FeasibleSet], Any] | None,
-    ):
-        self.objective, self.given, self.region = objective, given, given
-        self.tol, self.maxiter, self.watch, self.stepper = tol, maxiter, watch, stepper
-        self.advance = stepper(given) if stepper else None
+    objective: SmoothFunction
+    given: FeasibleSet
+    tol: float
+    maxiter: int
+    watch: Callable[[Point], bool]
+    stepper: Callable[[FeasibleSet], Advance] | None
 
-    def solve(self, region: FeasibleSet, start: Point, initial_hessian: Array | None) -> Run:
+    def __post_init__(self) -> None:
+        self.region, self.advance = self.given, self.stepper(self.given) if self.stepper else None
+
+    def solve(self, region: FeasibleSet, start: Point, initial_hessian: Array | None) -> Descent:
         self._use(region)
         objective = self.objective
         metric = choose_metric(objective, region, start.x, initial_hessian)
-        guessed = not isinstance(metric, Newton) and getattr(metric, "unscaled", True)
-        run = descend(
-            objective, region, start, metric, self.tol, self.maxiter, self.watch, self.advance
-        )
+        guessed = metric.is_guess
+        run = Descent(objective, region, start, metric, self.tol, self.advance)
+        descend(run, self.maxiter, self.watch)
         for _ in range(RESTARTS):
             if run.status is not Status.STALLED:
                 break
@@ -53,7 +50,8 @@ class Solver:
             run = self._restart_rescaled(run, start)
         stalled = run.model if run.status is Status.STALLED else None
         if stalled and is_lost_in_noise(objective, stalled, start, guessed):
-            run.status = verdict(True, run, self.region)
+            run.optimal = True
+            run.status = run.verdict()
         if run.status is Status.OPTIMAL and not self._is_trusted(run.point, start):
             run.status = Status.STALLED
         return run
@@ -62,25 +60,17 @@ class Solver:
         if region is not self.region:
             self.region, self.advance = region, self.stepper(region) if self.stepper else None
 
-    def _resume(self, run: Run, metric: Metric) -> Run:
+    def _resume(self, run: Descent, metric: Metric) -> Descent:
         """Go on from the end of `run`, and return the two as one."""
-
-        def watch(point: Point) -> bool:
-            return point is not run.point and self.watch(point)
-
-        left = self.maxiter + 1 - len(run.history)
-        more = descend(
-            self.objective, self.region, run.point, metric, self.tol, left, watch, self.advance
-        )
-        more.history, more.convex = run.history[:-1] + more.history, run.convex and more.convex
-        joint = len(run.history) - 1
-        more.history[joint] = more.history[joint]._replace(step_size=run.history[-1].step_size)
-        if more.status is Status.OPTIMAL and not more.convex:
-            more.status = Status.NOT_CONVEX
+        more = Descent(self.objective, self.region, run.point, metric, self.tol, self.advance)
+        more.convex, more.step_size = run.convex, run.history[-1].step_size
+        steps_left = self.maxiter + 1 - len(run.history)
+        descend(more, steps_left, lambda point: point is not run.point and self.watch(point))
+        more.history = run.history[:-1] + more.history
         return more
 
-    def _restart_rescaled(self, run: Run, start: Point) -> Run:
-        """BFGS can overlook a variable of another scale, so go on in each variable's own."""
+    def _restart_rescaled(self, run: Descent, start: Point) -> Descent:
+        """BFGS can overlook a variable of another scale, so restart it from a diagonal Hessian."""
         for _ in range(RESTARTS):
             if run.status not in (Status.OPTIMAL, Status.STALLED):
                 break
@@ -99,7 +89,7 @@ class Solver:
                 break
         return run
 
-    def _curvatures(self, run: Run, start: Point) -> Array | None:
+    def _curvatures(self, run: Descent, start: Point) -> Array | None:
         """Curvatures as differences measured them, or as the variables' sizes suggest.
 
         None means that exact slopes show nothing left to gain on those scales.
@@ -120,7 +110,7 @@ class Solver:
         return curved @ differentiate(rows.values, point.x, lower, upper).curvature
 
     def _is_trusted(self, point: Point, start: Point) -> bool:
-        """Whether eased rows hold to rounding, and estimated slopes settled where it matters."""
+        """Whether relaxed rows hold to rounding, and finite-difference errors are negligible."""
         if self.region is not self.given and not holds_to_rounding(self.given, point.x):
             return False
         if not self.objective.differences:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mlproj.optimize._descent import choose_metric, descend
+from mlproj.optimize._descent import Descent, choose_metric, descend
 from mlproj.optimize._faces import stack_rows
 from mlproj.optimize._operators import (
     Hessian,
@@ -18,7 +18,7 @@ from mlproj.optimize._operators import (
     compact,
     diagonal_matrix,
 )
-from mlproj.optimize._problem import CurvedRows, FeasibleSet, Objective, Point
+from mlproj.optimize._problem import CurvedRows, FeasibleSet, Point, SmoothFunction
 from mlproj.optimize._projection import NoProjection
 from mlproj.optimize._projector import Projector
 from mlproj.optimize._result import Status
@@ -32,7 +32,7 @@ ROUNDS, STEPS_PER_ROUND = 12, 100
 Watch = Callable[[float], Any] | None
 
 
-def find_start(objective: Objective, region: FeasibleSet, x: Array, watch: Watch = None) -> Point:
+def find_start(objective: SmoothFunction, region: FeasibleSet, x: Array, watch: Watch) -> Point:
     """Return the first iterate, which is `x` if that is feasible, or raise NoProjection.
 
     `watch` is told the largest violation of a curved row at each step of the search.
@@ -55,13 +55,12 @@ def find_start(objective: Objective, region: FeasibleSet, x: Array, watch: Watch
 
 def _find_feasible(region: FeasibleSet, x: Array, watch: Watch = None) -> Array:
     x = _meet_linear_rows(region, x)
-    for _ in range(ROUNDS):
-        if region.violation(x) == 0:
-            return x
-        x = _reduce_violation(region, x, watch)
-    if region.violation(x) == 0:
-        return x
-    raise NoProjection(x=x)
+    rounds = 0
+    while region.violation(x) != 0:
+        if rounds == ROUNDS:
+            raise NoProjection(x=x)
+        x, rounds = _reduce_violation(region, x, watch), rounds + 1
+    return x
 
 
 def _meet_linear_rows(region: FeasibleSet, x: Array) -> Array:
@@ -73,8 +72,8 @@ def _meet_linear_rows(region: FeasibleSet, x: Array) -> Array:
     return region.nearest(x, partial(Projector, metric, np.zeros(size), region.matrix))
 
 
-def _with_level(region: FeasibleSet, scales: Array, floor: float) -> FeasibleSet:
-    """Add a last variable, the level, that bounds each curved row's scaled violation."""
+def _epigraph(region: FeasibleSet, scales: Array, floor: float) -> FeasibleSet:
+    """Add the epigraph variable t, which bounds each curved row's scaled violation."""
     rows, size = region.curved, region.size
 
     def hessian(lifted: Array, weights: Array) -> Hessian:
@@ -95,7 +94,7 @@ def _with_level(region: FeasibleSet, scales: Array, floor: float) -> FeasibleSet
 
 
 def _reduce_violation(region: FeasibleSet, x: Array, watch: Watch) -> Array:
-    """Minimise the largest scaled violation of a curved row, stopping once none is violated."""
+    """Phase I: minimise t with ``(g(x) - limits) / scales <= t``, until no row is violated."""
     rows, size = region.curved, region.size
     excess, scales = rows.values(x) - rows.limits, np.linalg.norm(rows.jacobian(x), axis=1)
     if not (np.isfinite(excess).all() and np.isfinite(scales).all()):
@@ -108,10 +107,10 @@ def _reduce_violation(region: FeasibleSet, x: Array, watch: Watch) -> Array:
     scales = np.maximum(scales, 1e-3 * np.abs(excess) / extent)
     scales[scales == 0] = 1.0
     level = max(np.max(excess / scales), np.sqrt(EPSILON) * (np.abs(x).max() or 1.0))
-    lifted = _with_level(region, scales, -level / 10)
+    lifted = _epigraph(region, scales, -level / 10)
     slope = np.append(np.zeros(size), 1.0)
     flat = (lambda z: add_hessians([], size + 1)) if rows.hessian else None
-    objective = Objective(lambda z: z[-1], lambda z: slope, flat)
+    objective = SmoothFunction(lambda z: z[-1], lambda z: slope, flat)
     start = evaluate(objective, lifted, np.append(x, 1.01 * level), np.inf)
     if start is None:
         raise NoProjection(x=x)
@@ -123,7 +122,8 @@ def _reduce_violation(region: FeasibleSet, x: Array, watch: Watch) -> Array:
         return violation < 0
 
     metric = choose_metric(objective, lifted, start.x)
-    run = descend(objective, lifted, start, metric, DEFAULT_TOL, STEPS_PER_ROUND, is_feasible)
+    run = Descent(objective, lifted, start, metric, DEFAULT_TOL)
+    descend(run, STEPS_PER_ROUND, is_feasible)
     x = run.point.x[:-1]
     # The verdict counts only if it was reached in scales that still hold at its end.
     if run.status is Status.OPTIMAL and region.violation(x) > 0 and run.point.fun > level / 1e3:

@@ -6,7 +6,7 @@ import numpy as np
 
 from mlproj.optimize._faces import stack_rows
 from mlproj.optimize._operators import Matrix, Operator
-from mlproj.optimize._problem import FeasibleSet, Objective, Point
+from mlproj.optimize._problem import FeasibleSet, Point, SmoothFunction
 from mlproj.optimize._projection import NoProjection, Projection
 from mlproj.optimize._projector import Projector
 from mlproj.optimize._settings import EPSILON, ROUNDING, STALL_GAP, Array, row_rounding
@@ -15,14 +15,16 @@ SUFFICIENT_DECREASE = 1e-4
 MAX_TILT = 0.1
 
 
-class Step(NamedTuple):
+class TrialStep(NamedTuple):
     """The next iterate, and the share of the full step that reached it."""
 
     point: Point
     size: float
 
 
-def evaluate(objective: Objective, region: FeasibleSet, x: Array, ceiling: float) -> Point | None:
+def evaluate(
+    objective: SmoothFunction, region: FeasibleSet, x: Array, ceiling: float
+) -> Point | None:
     """Return the point if it satisfies the curved rows and is finite and below the ceiling."""
     curved = region.curved.values(x)
     if not (np.all(curved <= region.curved.limits) and np.isfinite(curved).all()):
@@ -38,7 +40,7 @@ def evaluate(objective: Objective, region: FeasibleSet, x: Array, ceiling: float
 class LocalModel:
     """The quadratic model at a feasible point, and its minimiser over the linearised rows.
 
-    `scale` is the size to which the objective's rounding error is relative. `yardstick` is the size
+    `scale` is the size to which the objective's rounding error is relative. `gap_scale` is the size
     to which the optimality gap is relative: it discounts a constant added to the objective, and
     a distant origin. The way travelled from `start` gives the objective a size
     when both the minimum and the minimiser are zero.
@@ -79,7 +81,7 @@ class LocalModel:
         floor = max(1e3 * EPSILON * self.stiffness, EPSILON * progress, np.finfo(float).tiny)
         self.scale = max(abs(point.fun), sensitivity, floor)
         variation = min(abs(point.fun), max(progress, self.stiffness, sensitivity))
-        self.yardstick = max(variation, 1e-3 * sensitivity, np.sqrt(EPSILON) * self.scale, floor)
+        self.gap_scale = max(variation, 1e-3 * sensitivity, np.sqrt(EPSILON) * self.scale, floor)
         self.residual = self._kkt_residual()
 
     def _kkt_residual(self) -> float:
@@ -93,11 +95,11 @@ class LocalModel:
         held = np.flatnonzero(multipliers)
         slack = np.where(multipliers > 0, self.upper, -self.lower)[held] - 8 * self.noise[held]
         complementarity = np.abs(multipliers[held]) @ np.maximum(slack, 0)
-        return float(np.sqrt((stationarity + complementarity) / self.yardstick))
+        return float(np.sqrt((stationarity + complementarity) / self.gap_scale))
 
     def is_at_rounding_limit(self) -> bool:
         """Whether the remaining gain is too small for the objective's values to confirm."""
-        return self.residual**2 * self.yardstick <= STALL_GAP * self.scale
+        return self.residual**2 * self.gap_scale <= STALL_GAP * self.scale
 
     def _project_inward(self, margin: Array) -> Projection | None:
         upper = self.upper.copy()
@@ -113,7 +115,7 @@ class LocalModel:
         length, floor = self.projector.length(step), 2 * self.noise[self.curved]
         # Both products bound a row's change; the first alone is huge where the metric is flat.
         reach = np.minimum(
-            length * self.projector.reach(self.point.jacobian),
+            length * self.projector.dual_norms(self.point.jacobian),
             np.linalg.norm(step) * np.linalg.norm(self.point.jacobian, axis=1),
         )
         angle = MAX_TILT * min(1.0, length**2 / self.scale) ** 0.25
@@ -126,21 +128,18 @@ class LocalModel:
         return self.projection, floor
 
     def _bend(self, tilted: Projection, margin: Array) -> Projection:
-        """Project again, allowing for the curvature that the rows show at the step's end."""
+        """The second-order correction: project again, with the rows' curvature along the step."""
         point, rows = self.point, self.region.curved
         reached = rows.values(self.region.land(point.x + tilted.step, tilted.face))
         if np.all(reached <= rows.limits) or not np.isfinite(reached).all():
             return tilted
         curvature = np.maximum(reached - point.curved - point.jacobian @ tilted.step, 0)
         bent = self._project_inward(margin + curvature)
-        if bent and self.projector.length(bent.step - tilted.step) <= self.projector.length(
-            tilted.step
-        ):
-            return bent
-        return tilted
+        length = self.projector.length
+        return bent if bent and length(bent.step - tilted.step) <= length(tilted.step) else tilted
 
-    def search(self, objective: Objective, least_gain: float = 0.0) -> Step | None:
-        """Halve along the arc until a point is feasible and lower.
+    def search(self, objective: SmoothFunction, least_gain: float = 0.0) -> TrialStep | None:
+        """Backtrack along the arc until a point is feasible and meets Armijo's condition.
 
         The arc stays in the triangle of the point and two projected steps, so linear rows hold
         along all of it. The search gives up where the model promises less than `least_gain`.
@@ -165,7 +164,7 @@ class LocalModel:
             if not self.region.excess(x, extent).any() and (
                 reached := evaluate(objective, self.region, x, ceiling)
             ):
-                return Step(reached, size)
+                return TrialStep(reached, size)
             if -slope * size < EPSILON * self.scale / 64:
                 break
             size /= 2

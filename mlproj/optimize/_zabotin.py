@@ -1,18 +1,16 @@
 """Zabotin's method: a second-order model over the span of the gradients that matter."""
 
-from functools import partial
-
 import numpy as np
 from scipy.linalg import orth
 
-from mlproj.optimize._descent import choose_metric, descend
+from mlproj.optimize._descent import Descent, choose_metric, descend
 from mlproj.optimize._metric import Newton, guess_metric
 from mlproj.optimize._operators import Operator, as_operator
-from mlproj.optimize._problem import CurvedRows, FeasibleSet, Objective, Point
+from mlproj.optimize._problem import CurvedRows, FeasibleSet, Point, SmoothFunction
 from mlproj.optimize._projection import DEPENDENT
 from mlproj.optimize._reduced import ReducedRows
 from mlproj.optimize._settings import DEFAULT_TOL, EPSILON, ROUNDING, Array
-from mlproj.optimize._step import LocalModel, Step, evaluate
+from mlproj.optimize._step import LocalModel, TrialStep, evaluate
 
 # The paper's η in rule (14), and the share of the step that the exact search leaves undecided.
 MODEL_SHARE, SEARCH_WIDTH = 0.1, 1e-3
@@ -24,7 +22,7 @@ class Zabotin:
 
     def __init__(
         self,
-        objective: Objective,
+        objective: SmoothFunction,
         region: FeasibleSet,
         epsilon: float = 0.1,
         feasible_set: str = "all",
@@ -41,17 +39,14 @@ class Zabotin:
                 "Pass step_rule='lipschitz' together with lipschitz=, the gradient's constant."
             )
         self.objective, self.region, self.epsilon = objective, region, epsilon
-        self.all_rows, self.rule, self.lipschitz = (
-            feasible_set == "all",
-            rules[step_rule],
-            lipschitz,
-        )
+        self.all_rows = feasible_set == "all"
+        self.rule, self.lipschitz = rules[step_rule], lipschitz
         # The subproblem has the true rows, so its model holds the objective's curvature alone.
         hessian = objective.hessian
         self.metric = Newton(lambda x, _: hessian(x), 0) if hessian else guess_metric(region.size)
         self.rows: ReducedRows | None = None
 
-    def __call__(self, model: LocalModel) -> Step | None:
+    def __call__(self, model: LocalModel) -> TrialStep | None:
         point, curvature = model.point, as_operator(self.metric.factor(model.point))
         if self.rows is None:
             # With nothing active this is steepest descent, which needs well-scaled variables.
@@ -68,7 +63,7 @@ class Zabotin:
         if reached is None or np.array_equal(x, point.x):
             return None
         self.metric.update(point, reached, np.zeros(len(point.curved)), size)
-        return Step(reached, size * shortening)
+        return TrialStep(reached, size * shortening)
 
     def _reach(self, point: Point, move: Array) -> Array:
         """Return ``point.x + move``, exactly on each bound that it meets within rounding."""
@@ -81,7 +76,7 @@ class Zabotin:
     def _minimise_model(
         self, point: Point, curvature: Operator, rows: ReducedRows
     ) -> tuple[Array, float]:
-        """Solve the paper's subproblem. Return the move and the decrease that it promises."""
+        """Minimise the model over feasible moves in that span. Return the move and its decrease."""
         values, normals = rows.values(point.x, point.curved), rows.normals(point)
         active = values >= -self.epsilon * np.linalg.norm(normals, axis=1)
         spanning = np.vstack([point.gradient @ rows.basis, normals[active]])
@@ -92,7 +87,7 @@ class Zabotin:
         span = rows.basis @ orth(spanning.T, DEPENDENT)
         slope = point.gradient @ span
         hessian = np.array([curvature.product(column) for column in span.T]) @ span
-        model = Objective(
+        model = SmoothFunction(
             lambda shares: shares @ (slope + hessian @ shares / 2),
             lambda shares: slope + hessian @ shares,
             lambda shares: hessian,
@@ -101,7 +96,7 @@ class Zabotin:
         start = evaluate(model, region, origin, np.inf)
         assert start is not None
         metric = choose_metric(model, region, origin)
-        best = descend(model, region, start, metric, DEFAULT_TOL, SUBPROBLEM_STEPS).point
+        best = descend(Descent(model, region, start, metric, DEFAULT_TOL), SUBPROBLEM_STEPS).point
         return span @ best.x, -best.fun
 
     def _restrict(self, point: Point, rows: ReducedRows, span: Array, kept: Array) -> FeasibleSet:
@@ -147,9 +142,9 @@ class Zabotin:
 
     def _bisect(self, point: Point, move: Array, promised: float) -> float:
         """Rule (15): come close to the minimum on the segment, from the falling side."""
-        probe, low, high, size = partial(self._probe, point, move), 0.0, 1.0, 1.0
+        low, high, size = 0.0, 1.0, 1.0
         while high - low > SEARCH_WIDTH * high and high > EPSILON:
-            trial = probe(size)
+            trial = self._probe(point, move, size)
             low, high = (size, high) if trial and trial.gradient @ move <= 0 else (low, size)
             size = (low + high) / 2
         return low
