@@ -15,5 +15,5 @@ from mlproj._core._features import feature_axis, select_features, warn_if_misnum
 from mlproj._core._labels import Axis, align, as_frame, column_labels, is_labelled, is_table, warn
 from mlproj._core._memory import require_memory
 from mlproj._core._progress import Progress
-from mlproj._core._report import ReportRow, claim_pulls, report_frame
+from mlproj._core._report import ReportRow, report_frame
 from mlproj._core._storage import VersionedMixin

@@ -1,6 +1,14 @@
 """The kinds of limit that constraints turn themselves into."""
 
-from mlproj._limits._mixture import BlockName, Bound, CurvedLimit, Gaps, Layout, Limit, Spread
+from mlproj._limits._base import Box, intersect
+from mlproj._limits._mixture import (
+    BlockLayout,
+    BlockLimit,
+    BlockName,
+    CurvedLimit,
+    Ordering,
+    Spread,
+)
 from mlproj._limits._scores import (
     AbsoluteLimit,
     BoxLimits,

@@ -1,11 +1,9 @@
-"""The rows that constraints on a mixture turn themselves into.
+"""The kinds of limit on a mixture, besides `Box`.
 
 The M-step has three blocks of variables: the weights, the means, and the logs of the covariances'
-eigenvalues. The E-step has one: the clusters' sizes. Each row limits one block. Its ``lower`` and
-``upper`` are always in the user's units.
+eigenvalues. The E-step has one: the clusters' sizes. A limit's parameters are one block's flat
+vector. In the block of logs `measure` gives a log, but ``lower`` and ``upper`` never are logs.
 """
-
-from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -15,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from mlproj._core import Axis, feature_axis
+from mlproj._limits._base import Box, Limit
 
 
 class BlockName(StrEnum):
@@ -25,7 +24,7 @@ class BlockName(StrEnum):
 
 
 @dataclass(frozen=True)
-class Layout:
+class BlockLayout:
     """How a model's variables are numbered within their blocks."""
 
     # Entry (j, i) is component j's variable along axis i. Shared eigenvalues repeat a number.
@@ -71,54 +70,54 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Limit(ABC):
-    """Rows of the constraint report, on some variables of a block. Each has a label and ends."""
+class JointLimit(Limit):
+    """Rows that each depend on several of the parameters at ``entries``."""
 
-    labels: list[str]
-    variables: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
+    entries: np.ndarray
 
-    @abstractmethod
-    def measure(self, values: np.ndarray) -> np.ndarray:
-        """Return each row's limited quantity, given the values of ``variables``.
-
-        In the block of logs, it is the log of the quantity.
-        """
+    def price(self, multipliers: np.ndarray) -> Any:
+        """Return the shadow prices, given the multipliers of the rows that the engine solved."""
+        return np.abs(multipliers)
 
 
-@dataclass(frozen=True)
-class Bound(Limit):
-    """Limits on single variables, one to a row."""
-
-    def measure(self, values: np.ndarray) -> np.ndarray:
-        return values
+BlockLimit = Box | JointLimit
 
 
-@dataclass(frozen=True)
-class Gaps(Limit):
-    """Lower limits on the rise from each variable to the next, which all have the same unit."""
+class Ordering(JointLimit):
+    """Lower limits on the differences of successive entries, which all have the same unit."""
 
-    def measure(self, values: np.ndarray) -> np.ndarray:
-        return np.diff(values)
+    def state(self, problem: Any, name: Any) -> None:
+        problem.add_ordering(name, self)
+
+    def measure(self, parameters: np.ndarray) -> np.ndarray:
+        return np.diff(parameters[self.entries])
 
 
-@dataclass(frozen=True)
-class Spread(Limit):
-    """One upper limit on the largest sum less the smallest. Each row of ``variables`` is a sum."""
+class Spread(JointLimit):
+    """One upper limit on the largest sum less the smallest. Each row of ``entries`` is a sum."""
 
-    def measure(self, values: np.ndarray) -> np.ndarray:
-        return np.ptp(values.sum(axis=1), keepdims=True)
+    def state(self, problem: Any, name: Any) -> None:
+        problem.add_spread(name, self)
+
+    def measure(self, parameters: np.ndarray) -> np.ndarray:
+        return np.ptp(parameters[self.entries].sum(axis=1), keepdims=True)
+
+    def price(self, multipliers: np.ndarray) -> Any:
+        # The sums' band is pressed equally at both ends, and widening it relaxes one of them.
+        return max(multipliers[multipliers > 0].sum(), abs(multipliers[multipliers < 0].sum()))
 
 
 @dataclass(frozen=True)
-class CurvedLimit(Limit):
-    """One upper limit on one component: ``excess(values - centre) <= 0``, smooth and convex.
+class CurvedLimit(JointLimit, ABC):
+    """One smooth convex limit on one component: ``excess(parameters[entries] - centre) <= 0``.
 
     Taking offsets keeps the excess accurate for data far from the origin.
     """
 
     centre: np.ndarray
+
+    def state(self, problem: Any, name: Any) -> None:
+        problem.add_curved(name, self)
 
     @abstractmethod
     def excess(self, offsets: np.ndarray) -> float: ...
@@ -134,8 +133,3 @@ class CurvedLimit(Limit):
     @abstractmethod
     def inside(self) -> float:
         """An offset that meets the limit when every variable has it."""
-
-    @property
-    def slope(self) -> float:
-        """The change in excess per unit of `measure`, at the limit."""
-        return 1.0

@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from mlproj._linear._loss import Rows, Subsets
-from mlproj._rows import Partitions
+from mlproj._rows import Partitions, join_rows, locate_ranks, split_ranks
 from mlproj.optimize import MANY_VARIABLES
 
 # Below this many values in X, exact Hessians cost less than a second run of the engine.
@@ -29,17 +28,12 @@ def draw_sample(rows: Partitions, shape: tuple[int, int]) -> Partitions | None:
     size = int(max(min(n_rows * _SHARE, _MOST_VALUES / shape[1]), _ROWS_PER_VARIABLE * n_variables))
     if sum(values) * shape[0] < _LARGE or 3 * size > n_rows or n_variables > MANY_VARIABLES:
         return None
+    edges = [np.linspace(0, n, min(size // len(by_class), n) + 1).astype(np.intp) for n in by_class]
     # A fixed seed keeps fits repeatable; a fixed stride could fall in step with periodic data.
-    generator, picks = np.random.default_rng(0), [[] for _ in counts]  # type: ignore[var-annotated]
-    for own in np.transpose(counts):
-        edges = np.linspace(0, own.sum(), min(size // len(by_class), own.sum()) + 1).astype(np.intp)
-        ranks, ends = generator.integers(edges[:-1], edges[1:]), np.cumsum(own)
-        cuts = np.searchsorted(ranks, ends[:-1])
-        for part, chosen, stands_for, first in zip(
-            picks, np.split(ranks, cuts), np.split(np.diff(edges), cuts), ends - own, strict=True
-        ):
-            part.append((chosen - first, stands_for))
-    return rows.map(_take, Partitions(picks)).merge(_join)
+    generator = np.random.default_rng(0)
+    ranks = [generator.integers(own[:-1], own[1:]) for own in edges]
+    picks = split_ranks(counts, ranks, [np.diff(own) for own in edges])
+    return rows.map(_take, picks).merge(join_rows)
 
 
 def _count(rows: Rows, n_classes: int) -> tuple[NDArray[np.intp], int]:
@@ -50,12 +44,7 @@ def _count(rows: Rows, n_classes: int) -> tuple[NDArray[np.intp], int]:
 def _take(rows: Rows, picks: list[tuple[Any, Any]]) -> Rows:
     """Take, by rank in each class, rows that are weighted up by the number they stand for."""
     counted = rows.weight > 0
-    chosen = np.concatenate(
-        [
-            np.flatnonzero((rows.labels == label) & counted)[ranks]
-            for label, (ranks, _) in enumerate(picks)
-        ]
-    )
+    chosen = locate_ranks(picks, ((rows.labels == label) & counted for label in range(len(picks))))
     stands_for = np.concatenate([counts for _, counts in picks])
     subsets = tuple(
         Subsets(size, membership[chosen], None if reference is None else reference[chosen])
@@ -63,14 +52,3 @@ def _take(rows: Rows, picks: list[tuple[Any, Any]]) -> Rows:
     )
     weights = (weight[chosen] * stands_for for weight in (rows.weight, rows.sample_weight))
     return Rows(rows.X[chosen], rows.labels[chosen], next(weights), next(weights), subsets)
-
-
-def _join(parts: list[Any]) -> Any:
-    """Concatenate Rows, or any of their fields."""
-    first = parts[0]
-    if len(parts) == 1 or first is None or isinstance(first, int):
-        return first
-    if isinstance(first, tuple):
-        fields = [_join(list(field)) for field in zip(*parts, strict=True)]
-        return type(first)(*fields) if isinstance(first, Rows | Subsets) else tuple(fields)
-    return sparse.vstack(parts, "csr") if sparse.issparse(first) else np.concatenate(parts)

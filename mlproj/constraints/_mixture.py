@@ -1,7 +1,5 @@
 """Constraints on the weights, means, covariances and cluster sizes of a Gaussian mixture."""
 
-from __future__ import annotations
-
 from abc import ABCMeta, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar
@@ -19,7 +17,7 @@ from mlproj._core import (
     read_limits,
     select_features,
 )
-from mlproj._limits import BlockName, Bound, CurvedLimit, Gaps, Layout, Limit, Spread
+from mlproj._limits import BlockLayout, BlockLimit, BlockName, Box, CurvedLimit, Ordering, Spread
 from mlproj.constraints._base import Constraint, state_limits
 from mlproj.constraints._mixture_arguments import (
     align_mean_limit,
@@ -35,7 +33,7 @@ class MixtureConstraint(Constraint, metaclass=ABCMeta):
     _block: ClassVar[BlockName]
 
     @abstractmethod
-    def _limits(self, layout: Layout) -> Iterator[Limit]:
+    def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
         """Check the arguments, and yield the rows that they ask for."""
 
 
@@ -54,7 +52,7 @@ class WeightBounds(MixtureConstraint):
         self.lower = lower
         self.upper = upper
 
-    def _limits(self, layout: Layout) -> Iterator[Limit]:
+    def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
         limits = []
         for side, widest in (("lower", 0.0), ("upper", 1.0)):
             given = align(getattr(self, side), side, layout.component_axis(), fill=widest)
@@ -97,7 +95,7 @@ class MeanBounds(MixtureConstraint):
         self.components = components
         self.features = features
 
-    def _limits(self, layout: Layout) -> Iterator[Limit]:
+    def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
         components = select_components(self.components, layout)
         features = select_features(self.features, layout.feature_names, layout.n_features)
         axes = layout.component_axis(components), layout.feature_axis(features)
@@ -125,7 +123,7 @@ class FixedMeans(MixtureConstraint):
     def __init__(self, means: Mapping[int, ArrayLike | Mapping[str | int, float]]) -> None:
         self.means = means
 
-    def _limits(self, layout: Layout) -> Iterator[Limit]:
+    def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
         means = self.means
         if is_table(means) and (table := as_frame(means)).index.is_unique:
             means = dict(table.iterrows())
@@ -156,7 +154,7 @@ class OrderedMeans(MixtureConstraint):
         self.feature = feature
         self.margin = margin
 
-    def _limits(self, layout: Layout) -> Iterator[Limit]:
+    def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
         features = select_features(self.feature, layout.feature_names, layout.n_features)
         if len(features) != 1:
             raise ValueError(
@@ -166,7 +164,7 @@ class OrderedMeans(MixtureConstraint):
         name = layout.describe_feature(features[0])
         if labels := [f"component {j + 1} - {j}, {name}" for j in range(layout.n_components - 1)]:
             lower, upper = np.full(len(labels), margin), np.full(len(labels), np.inf)
-            yield Gaps(labels, layout.means[:, features[0]], lower, upper)
+            yield Ordering(labels, lower, upper, layout.means[:, features[0]])
 
 
 class MeanBall(MixtureConstraint):
@@ -191,14 +189,14 @@ class MeanBall(MixtureConstraint):
         self.center = center
         self.radius = radius
 
-    def _limits(self, layout: Layout) -> Iterator[Limit]:
+    def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
         component = check_component(self.component, layout)
         features, centre = read_point(self.center, "center", layout)
         radius = check_number(self.radius, "radius", finite=False)
         if radius <= 0:
             raise ValueError(f"radius must be positive; got {radius:g}. FixedMeans holds a mean.")
-        variables = layout.means[component, features]
-        yield _Distance([f"component {component}"], variables, *_at_most(radius), centre)
+        entries = layout.means[component, features]
+        yield _Distance([f"component {component}"], *_at_most(radius), entries, centre)
 
 
 class VarianceBounds(MixtureConstraint):
@@ -224,7 +222,7 @@ class VarianceBounds(MixtureConstraint):
         self.upper = upper
         self.components = components
 
-    def _limits(self, layout: Layout) -> Iterator[Limit]:
+    def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
         components = select_components(self.components, layout)
         axis = layout.component_axis(components)
         lower, upper = read_limits(self.lower, self.upper, axis, widest=(0, np.inf))
@@ -236,8 +234,8 @@ class VarianceBounds(MixtureConstraint):
         }
         for (_, low, high), component in distinct.items():
             labels = layout.describe_eigenvalues(component)
-            variables = layout.eigenvalues[component, : len(labels)]
-            yield Bound(labels, variables, np.full(len(labels), low), np.full(len(labels), high))
+            entries = layout.eigenvalues[component, : len(labels)]
+            yield Box(labels, np.full(len(labels), low), np.full(len(labels), high), entries)
 
 
 class EigenvalueRatio(MixtureConstraint):
@@ -256,9 +254,9 @@ class EigenvalueRatio(MixtureConstraint):
     def __init__(self, max_ratio: float) -> None:
         self.max_ratio = max_ratio
 
-    def _limits(self, layout: Layout) -> Iterator[Limit]:
+    def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
         max_ratio = check_number(self.max_ratio, "max_ratio", minimum=1, finite=False)
-        yield Spread([""], np.unique(layout.eigenvalues)[:, None], *_at_most(max_ratio))
+        yield Spread([""], *_at_most(max_ratio), np.unique(layout.eigenvalues)[:, None])
 
 
 class VolumeRatio(MixtureConstraint):
@@ -277,13 +275,10 @@ class VolumeRatio(MixtureConstraint):
     def __init__(self, max_ratio: float) -> None:
         self.max_ratio = max_ratio
 
-    def _limits(self, layout: Layout) -> Iterator[Limit]:
+    def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
         max_ratio = check_number(self.max_ratio, "max_ratio", minimum=1, finite=False)
-        yield Spread(
-            [""],
-            layout.eigenvalues[np.unique(layout.eigenvalues[:, 0], return_index=True)[1]],
-            *_at_most(max_ratio),
-        )
+        distinct = np.unique(layout.eigenvalues[:, 0], return_index=True)[1]
+        yield Spread([""], *_at_most(max_ratio), layout.eigenvalues[distinct])
 
 
 class TotalVariance(MixtureConstraint):
@@ -303,7 +298,7 @@ class TotalVariance(MixtureConstraint):
         self.upper = upper
         self.components = components
 
-    def _limits(self, layout: Layout) -> Iterator[Limit]:
+    def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
         components = select_components(self.components, layout)
         _, upper = read_limits(-np.inf, self.upper, layout.component_axis(components))
         if (upper <= 0).any():
@@ -313,7 +308,7 @@ class TotalVariance(MixtureConstraint):
             row = tuple(layout.eigenvalues[component]), high
             labels[row] = "all components" if row in labels else f"component {component}"
         for (variables, high), label in labels.items():
-            yield _Trace([label], np.array(variables), *_at_most(high), np.log([high]))
+            yield _Trace([label], *_at_most(high), np.array(variables), np.log([high]))
 
 
 class ClusterSize(MixtureConstraint):
@@ -334,7 +329,7 @@ class ClusterSize(MixtureConstraint):
         self.lower = lower
         self.upper = upper
 
-    def _limits(self, layout: Layout) -> Iterator[Limit]:
+    def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
         axis = layout.component_axis()
         lower, upper = read_limits(self.lower, self.upper, axis, widest=(0, np.inf))
         if (lower < 0).any() or (upper < 1).any() or ((lower > 0) & (lower < 1)).any():
@@ -345,9 +340,11 @@ class ClusterSize(MixtureConstraint):
         return _component_bounds(np.ceil(lower), np.floor(upper))
 
 
-def limits_by_block(constraints: Any, layout: Layout) -> dict[BlockName, dict[str, list[Limit]]]:
+def limits_by_block(
+    constraints: Any, layout: BlockLayout
+) -> dict[BlockName, dict[str, list[BlockLimit]]]:
     """Check the constraints, and return each one's rows under its block and its name."""
-    limits: dict[BlockName, dict[str, list[Limit]]] = {block: {} for block in BlockName}
+    limits: dict[BlockName, dict[str, list[BlockLimit]]] = {block: {} for block in BlockName}
     stated = state_limits(
         constraints,
         MixtureConstraint,
@@ -362,8 +359,8 @@ def limits_by_block(constraints: Any, layout: Layout) -> dict[BlockName, dict[st
 class _Distance(CurvedLimit):
     """The distance from the centre, squared in the excess so that it is smooth there."""
 
-    def measure(self, values: np.ndarray) -> np.ndarray:
-        return np.array([np.linalg.norm(values - self.centre)])
+    def measure(self, parameters: np.ndarray) -> np.ndarray:
+        return np.array([np.linalg.norm(parameters[self.entries] - self.centre)])
 
     def excess(self, offsets: np.ndarray) -> float:
         return float(np.sum((offsets / self.upper) ** 2) - 1)
@@ -378,16 +375,15 @@ class _Distance(CurvedLimit):
     def inside(self) -> float:
         return 0.0
 
-    @property
-    def slope(self) -> float:
-        return 2 / self.upper.item()
+    def price(self, multipliers: np.ndarray) -> np.ndarray:
+        return np.abs(multipliers) * (2 / self.upper)
 
 
 class _Trace(CurvedLimit):
     """The log of a sum of variances, which is convex in their logs."""
 
-    def measure(self, values: np.ndarray) -> np.ndarray:
-        return np.array([self.excess(values)])
+    def measure(self, parameters: np.ndarray) -> np.ndarray:
+        return np.array([self.excess(parameters[self.entries])])
 
     def excess(self, offsets: np.ndarray) -> float:
         top = offsets.max()
@@ -402,21 +398,22 @@ class _Trace(CurvedLimit):
 
     @property
     def inside(self) -> float:
-        return -np.log(2 * len(self.variables))
+        return -np.log(2 * len(self.entries))
 
 
 def _at_most(upper: float) -> tuple[np.ndarray, np.ndarray]:
     return np.array([-np.inf]), np.array([upper])
 
 
-def _component_bounds(lower: np.ndarray, upper: np.ndarray) -> Iterator[Limit]:
-    yield Bound([f"component {j}" for j in range(len(lower))], np.arange(len(lower)), lower, upper)
+def _component_bounds(lower: np.ndarray, upper: np.ndarray) -> Iterator[BlockLimit]:
+    yield Box([f"component {j}" for j in range(len(lower))], lower, upper, np.arange(len(lower)))
 
 
 def _mean_bounds(
-    layout: Layout, components: list[int], features: Any, lower: np.ndarray, upper: np.ndarray
-) -> Bound:
+    layout: BlockLayout, components: list[int], features: Any, lower: np.ndarray, upper: np.ndarray
+) -> Box:
     names = [layout.describe_feature(feature) for feature in features]
     labels = [f"component {component}, {name}" for component in components for name in names]
-    variables = layout.means[np.ix_(components, features)]
-    return Bound(labels, variables.ravel(), lower.ravel(), upper.ravel())
+    return Box(
+        labels, lower.ravel(), upper.ravel(), layout.means[np.ix_(components, features)].ravel()
+    )

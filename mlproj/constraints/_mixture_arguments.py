@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from mlproj._core import Axis, align, as_numbers, check_number, is_table, select_features
-from mlproj._limits import Layout
+from mlproj._limits import BlockLayout
 
 
-def check_component(component: Any, layout: Layout) -> int:
+def check_component(component: Any, layout: BlockLayout) -> int:
     if not isinstance(component, Integral) or isinstance(component, bool):
         raise TypeError(f"A component must be an integer; got {component!r}.")
     if not 0 <= int(component) < layout.n_components:
@@ -22,7 +22,7 @@ def check_component(component: Any, layout: Layout) -> int:
     return int(component)
 
 
-def select_components(components: Any, layout: Layout) -> list[int]:
+def select_components(components: Any, layout: BlockLayout) -> list[int]:
     if components is None:
         return list(range(layout.n_components))
     listed = components if np.ndim(components) else [components]
@@ -31,7 +31,7 @@ def select_components(components: Any, layout: Layout) -> list[int]:
     return [check_component(component, layout) for component in listed]
 
 
-def read_point(point: Any, argument: str, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+def read_point(point: Any, argument: str, layout: BlockLayout) -> tuple[np.ndarray, np.ndarray]:
     """Return the features that a point gives values for, and those values."""
     named = isinstance(point, pd.Series) and layout.feature_names is not None
     if isinstance(point, Mapping) or named:

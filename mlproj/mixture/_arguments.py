@@ -1,7 +1,5 @@
 """Checks of the mixture's settings and starting values."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -19,7 +17,13 @@ from mlproj._core import (
     is_auto,
 )
 from mlproj._rows import column_names
-from mlproj._rows.kernels import _covariance as covariance
+from mlproj._rows.kernels import (
+    SingularCovarianceError,
+    diagonals,
+    invert,
+    is_diagonal,
+    outer_products,
+)
 from mlproj.constraints._base import Constraint
 from mlproj.mixture.model._structure import STRUCTURES
 from mlproj.mixture.starts._splits import RECIPES
@@ -96,11 +100,11 @@ def _check_array(value: ArrayLike, name: str, *axes: Axis) -> np.ndarray:
 def _invert(precisions: np.ndarray) -> np.ndarray:
     problem = "precisions_init must be symmetric and positive definite."
     try:
-        covariances = covariance.invert(precisions)
-    except covariance.SingularCovarianceError:
+        covariances = invert(precisions)
+    except SingularCovarianceError:
         raise ValueError(problem) from None
-    if not covariance.is_diagonal(precisions):
-        sizes = covariance.outer_products(np.sqrt(covariance.diagonals(precisions)), precisions)
+    if not is_diagonal(precisions):
+        sizes = outer_products(np.sqrt(diagonals(precisions)), precisions)
         if np.any(np.abs(precisions - precisions.transpose(0, 2, 1)) > 1e-5 * sizes):
             raise ValueError(problem)
     return covariances

@@ -1,7 +1,5 @@
 """What a fitted mixture does with rows: label, score and draw them."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,10 +14,18 @@ from sklearn.utils.validation import check_is_fitted
 
 from mlproj._core import check_integer
 from mlproj._rows import predict_rows
-from mlproj._rows.kernels import MissingKernel, Parameters, choose_kernel, exponentiate
-from mlproj._rows.kernels import _covariance as covariance
+from mlproj._rows.kernels import (
+    MissingKernel,
+    Parameters,
+    choose_kernel,
+    diagonals,
+    exponentiate,
+    is_diagonal,
+    select,
+)
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._expectation import Expectation
+from mlproj.mixture.estep._labelling import label_rows
 from mlproj.mixture.estep._passes import Census, Rows, SomeColumns
 from mlproj.mixture.model._structure import STRUCTURES
 
@@ -178,7 +184,7 @@ class MixtureDensity(DensityMixin, BaseEstimator):
             parameters.means, parameters.covariances, counts, strict=True
         ):
             noise = rng.standard_normal((count, len(mean)))
-            if covariance.is_diagonal(parameters.covariances):
+            if is_diagonal(parameters.covariances):
                 parts.append(mean + noise * np.sqrt(spread))
             else:
                 parts.append(mean + noise @ np.linalg.cholesky(spread).T)
@@ -186,7 +192,7 @@ class MixtureDensity(DensityMixin, BaseEstimator):
 
     def _parameters(self) -> Parameters:
         covariances = STRUCTURES[self._fitted_type].expand(self.covariances_, *self.means_.shape)
-        if covariance.is_diagonal(covariances):  # "spherical" has no place to store these.
+        if is_diagonal(covariances):  # "spherical" has no place to store these.
             covariances[:, self._set_aside] = self.variance_floor_[self._set_aside]
         return Parameters(self.weights_, self.means_, covariances)
 
@@ -210,12 +216,12 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         # A new value in a column that all components agree on would drown the others in rounding.
         if relative and (common := _common_columns(parameters)).any() and not common.all():
             columns = np.flatnonzero(~common)
-            covariances = covariance.select(parameters.covariances, columns)
+            covariances = select(parameters.covariances, columns)
             parameters = Parameters(parameters.weights, parameters.means[:, columns], covariances)
         return predict_rows(self, X, partial(_collect, parameters, columns, finish), allow_nan=True)
 
     def _trimmed_labels(self, X: ArrayLike, sample_weight: Any = None, labels: Any = None) -> Any:
-        return self._read_trimmed(X, sample_weight, labels).label(self._parameters())
+        return label_rows(self._read_trimmed(X, sample_weight, labels), self._parameters(), None)
 
     def _criteria(
         self, X: ArrayLike, sample_weight: ArrayLike | None, labels: ArrayLike | None
@@ -235,11 +241,11 @@ class MixtureDensity(DensityMixin, BaseEstimator):
 
 def _common_columns(parameters: Parameters) -> np.ndarray:
     """Mark the columns that are independent of the rest, and alike in every component."""
-    variances = covariance.diagonals(parameters.covariances)
+    variances = diagonals(parameters.covariances)
     units = np.sqrt(variances.min(axis=0))
     common = np.ptp(parameters.means, axis=0) <= _ALIKE * units
     common &= np.ptp(variances, axis=0) <= _ALIKE * units**2
-    if common.any() and not covariance.is_diagonal(parameters.covariances):
+    if common.any() and not is_diagonal(parameters.covariances):
         correlations = np.abs(parameters.covariances) / np.outer(units, units)
         common &= np.all(np.sum(correlations > _ALIKE, axis=2) == 1, axis=0)
     return common

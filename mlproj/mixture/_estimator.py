@@ -1,7 +1,5 @@
 """The scikit-learn interface to the constrained mixture."""
 
-from __future__ import annotations
-
 import warnings
 from dataclasses import asdict
 from functools import partial
@@ -16,16 +14,16 @@ from sklearn.utils.validation import check_is_fitted
 
 from mlproj._core import VersionedMixin, atomic_fit, is_auto, report_frame
 from mlproj._rows import is_lazy, single_threaded_blas
-from mlproj._rows.kernels import Parameters
-from mlproj._rows.kernels import _covariance as covariance
+from mlproj._rows.kernels import Parameters, squares
 from mlproj.constraints._base import name_constraints
 from mlproj.constraints._tuning import ConstraintParamsMixin
 from mlproj.mixture._arguments import check_settings, given_start
 from mlproj.mixture._density import MixtureDensity
 from mlproj.mixture._setup import Setup, set_up
 from mlproj.mixture.em._diagnosis import complaints, summarise
-from mlproj.mixture.em._loop import Run
+from mlproj.mixture.em._loop import EMRun
 from mlproj.mixture.estep._data import Data
+from mlproj.mixture.estep._labelling import label_rows
 from mlproj.mixture.mstep._freedom import count_free_parameters
 from mlproj.mixture.starts._search import Plan, run_to_the_end, search
 from mlproj.mixture.starts._splits import RECIPES
@@ -263,7 +261,7 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         check_is_fitted(self)
         return report_frame(self._report_rows)
 
-    def _resume(self, setup: Setup) -> Run:
+    def _resume(self, setup: Setup) -> EMRun:
         if len(self.weights_) != self.n_components or self._fitted_type != self.covariance_type:
             raise ValueError(
                 "warm_start needs the n_components and covariance_type of the previous fit. "
@@ -271,7 +269,7 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
             )
         return _run_from(setup, asdict(self._parameters()))
 
-    def _search(self, setup: Setup) -> Run:
+    def _search(self, setup: Setup) -> EMRun:
         given, census = given_start(self, self.n_features_in_), setup.em.expectation.census
         if given.keys() == {"weights", "means", "covariances"}:
             return _run_from(setup, given)
@@ -294,7 +292,7 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         )
         return search(setup.em, plan, check_random_state(self.random_state))
 
-    def _store(self, run: Run, setup: Setup, data: Data) -> None:
+    def _store(self, run: EMRun, setup: Setup, data: Data) -> None:
         expectation, maximizer = run.em.expectation, run.em.maximizer
         run.certify()
         step, sizes = run.step, expectation.sizes
@@ -307,7 +305,7 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         self.weights_ = parameters.weights
         self.means_ = parameters.means
         self.covariances_ = publish(parameters.covariances)
-        self.precisions_ = publish(covariance.squares(parameters.factors))
+        self.precisions_ = publish(squares(parameters.factors))
         self.precisions_cholesky_ = publish(parameters.factors)
         self.n_parameters_ = count_free_parameters(maximizer, [] if sizes is None else sizes.held())
         self.lower_bound_ = run.history[-1] + setup.offset
@@ -319,8 +317,9 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         self.__dict__.pop("labels_", None)
         report = maximizer.report(step)
         if not data.is_lazy and (self.trim or sizes is not None or expectation.data.has_labels):
-            self.labels_ = expectation.label(step.parameters, run.evaluation)
-            report += expectation.report(self.labels_, run.evaluation)
+            self.labels_ = label_rows(expectation, step.parameters, run.evaluation)
+        if sizes is not None and (prices := run.evaluation.prices) is not None:
+            report += sizes.report(prices, self.labels_, data.whole().weights)
         names = list(name_constraints(self.constraints))
         self._report_rows = [row for _, row in sorted(report, key=lambda x: names.index(x[0]))]
 
@@ -331,6 +330,6 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
             self.result_.duplicated = []
 
 
-def _run_from(setup: Setup, fields: dict[str, np.ndarray]) -> Run:
+def _run_from(setup: Setup, fields: dict[str, np.ndarray]) -> EMRun:
     start = Parameters(**setup.set_aside.marginal(fields))
     return run_to_the_end(setup.em, setup.em.maximizer.project(start))

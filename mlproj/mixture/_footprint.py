@@ -1,15 +1,14 @@
 """The memory that a mixture and its limits need, whatever the number of rows."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 
 import numpy as np
 
 from mlproj._core import require_memory
-from mlproj._limits import BlockName, CurvedLimit, Gaps, Limit
+from mlproj._limits import BlockLimit, BlockName
 from mlproj.mixture.model._structure import Structure
+from mlproj.mixture.mstep._region import StatedLimits
 
 # About how many stacks of covariances one run holds, with its statistics and their sums.
 _STACKS_HELD = 12
@@ -21,7 +20,7 @@ _NORMALS_HELD, _METRICS_HELD, _JOINED_METRICS_HELD = 8, 4, 24
 
 
 def check_memory(
-    structure: Structure, k: int, d: int, limits: Mapping[BlockName, Mapping[str, list[Limit]]]
+    structure: Structure, k: int, d: int, limits: Mapping[BlockName, Mapping[str, list[BlockLimit]]]
 ) -> None:
     """Raise a MemoryError if the fit cannot be held."""
     n_bytes = 8 * _STACKS_HELD * math.prod(structure.stack_shape(k, d))
@@ -43,11 +42,11 @@ def check_memory(
     )
 
 
-def _bytes_for(limits: list[Limit], block: BlockName, structure: Structure, d: int) -> int:
-    listed = np.concatenate([limit.variables.ravel() for limit in limits])
-    variables = np.unique(listed)
-    n_numbers = _NORMALS_HELD * len(variables) * sum(isinstance(x, CurvedLimit) for x in limits)
+def _bytes_for(limits: list[BlockLimit], block: BlockName, structure: Structure, d: int) -> int:
+    listed = np.concatenate([limit.entries.ravel() for limit in limits])
+    variables, stated = np.unique(listed), StatedLimits(enumerate(limits))
+    n_numbers = _NORMALS_HELD * len(variables) * len(stated.curved)
     if block == BlockName.MEANS and not structure.diagonal:
-        held = _JOINED_METRICS_HELD if any(isinstance(x, Gaps) for x in limits) else _METRICS_HELD
+        held = _JOINED_METRICS_HELD if stated.orderings else _METRICS_HELD
         n_numbers += held * int(np.sum(np.bincount(variables // d) ** 2))
     return _PER_VARIABLE * len(listed) + 8 * n_numbers

@@ -1,7 +1,5 @@
 """The choice of a mixture's size and covariance model by an information criterion."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterable
 from typing import Any

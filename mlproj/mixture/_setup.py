@@ -1,20 +1,19 @@
 """State a fit: the columns that take part, their floors, and the two steps of EM."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from mlproj._core import Progress, is_auto
-from mlproj._limits import BlockName, Layout
+from mlproj._core import Progress, is_auto, require_memory
+from mlproj._limits import BlockLayout, BlockName
 from mlproj._rows import column_names
 from mlproj.constraints._mixture import limits_by_block
 from mlproj.mixture._footprint import check_memory
 from mlproj.mixture.em._loop import EM
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._expectation import Expectation
+from mlproj.mixture.estep._sizes import Sizes
 from mlproj.mixture.model._columns import Columns
 from mlproj.mixture.model._redundancy import Redundancy
 from mlproj.mixture.model._structure import STRUCTURES
@@ -37,16 +36,13 @@ class Setup:
 
 def set_up(mixture: Any, data: Data) -> Setup:
     k, d, names = mixture.n_components, mixture.n_features_in_, column_names(mixture)
-    structure, trim, census = (
-        STRUCTURES[mixture.covariance_type],
-        float(mixture.trim),
-        data.census(k),
-    )
+    structure, trim = STRUCTURES[mixture.covariance_type], float(mixture.trim)
+    census = data.census(k)
     expectation = Expectation(data, census, trim)
     _check_size(expectation)
     # Listing the limits takes memory too, so the model is first checked without them.
     check_memory(structure, k, d, {})
-    layout = Layout(structure.eigenvalue_variables(k, d), structure.diagonal, names)
+    layout = BlockLayout(structure.eigenvalue_variables(k, d), structure.diagonal, names)
     limits = limits_by_block(mixture.constraints, layout)
     check_memory(structure, k, d, limits)
     columns = Columns.measure(data, census, k, names)
@@ -55,7 +51,7 @@ def set_up(mixture: Any, data: Data) -> Setup:
     limited = np.zeros(d, dtype=bool)
     for rows in limits[BlockName.MEANS].values():
         for limit in rows:
-            limited[limit.variables % d] = True
+            limited[limit.entries % d] = True
     ridge = None if is_auto(mixture.reg_covar) else float(mixture.reg_covar)
     floors, redundancy = np.zeros(d), Redundancy.none(d)
     if ridge is None:
@@ -76,13 +72,13 @@ def set_up(mixture: Any, data: Data) -> Setup:
         census = data.census(k) if census.n_missing_cells else census
         expectation = Expectation(data, census, trim, credits[kept])
         variables = structure.eigenvalue_variables(k, len(kept))
-        layout = Layout(variables, structure.diagonal, None if names is None else names[kept])
+        layout = BlockLayout(variables, structure.diagonal, None if names is None else names[kept])
         limits[BlockName.MEANS] = {
-            name: [replace(x, variables=_renumbered(x.variables, d, kept)) for x in rows]
+            name: [replace(x, entries=_renumbered(x.entries, d, kept)) for x in rows]
             for name, rows in limits[BlockName.MEANS].items()
         }
     em = EM(
-        expectation.limited(limits[BlockName.SIZES], mixture.solver),
+        _limit_sizes(expectation, limits[BlockName.SIZES], mixture.solver),
         Maximizer(limits, structure, layout, columns, ridge, mixture.solver),
         mixture.tol,
         mixture.max_iter,
@@ -90,6 +86,32 @@ def set_up(mixture: Any, data: Data) -> Setup:
     )
     floors[kept] = em.maximizer.floor
     return Setup(em, redundancy, floors, credits if trim else 0.0, float(offset))
+
+
+def _limit_sizes(
+    expectation: Expectation, limits: dict[str, list[Any]], method: str
+) -> Expectation:
+    """Return the E-step under limits on the clusters' sizes."""
+    if not limits:
+        return expectation
+    if expectation.data.is_lazy:
+        raise ValueError(
+            "ClusterSize gives exact counts, which needs all rows in memory at once, so it "
+            "cannot take Dask data. WeightBounds limits the clusters' shares, and can."
+        )
+    if expectation.trim and expectation.data.has_weights:
+        raise ValueError(
+            "ClusterSize counts rows and trim counts weight, so they cannot be used together "
+            "with sample_weight. Repeat the rows instead of weighting them."
+        )
+    k = len(expectation.census.n_labelled)
+    require_memory(
+        8 * 4 * k * expectation.data.n_rows,
+        f"Exact counts of {expectation.data.n_rows:,} rows in {k:,} clusters",
+        "Use WeightBounds in place of ClusterSize.",
+    )
+    sizes = Sizes.from_limits(limits, expectation.census, round(expectation.n_kept), method)
+    return replace(expectation, sizes=sizes)
 
 
 def _renumbered(means: np.ndarray, n_features: int, kept: np.ndarray) -> np.ndarray:

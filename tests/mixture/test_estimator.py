@@ -96,7 +96,8 @@ def test_samples_follow_the_model(blobs, covariance_type, matrices):
 
 def test_warm_start_continues_and_obeys_new_constraints(blobs):
     # A positive ridge asks for plain steps; a pause would interrupt an extrapolation.
-    settings = dict(tol=0, n_init=1, reg_covar=1e-6, random_state=0)
+    # One named start gets no split-and-merge moves, whose outcome depends on max_iter.
+    settings = dict(tol=0, n_init=1, init_params="kmeans", reg_covar=1e-6, random_state=0)
     with pytest.warns(ConvergenceWarning, match="max_iter"):
         twice = Mixture(3, max_iter=2, warm_start=True, **settings).fit(blobs).fit(blobs)
         once = Mixture(3, max_iter=4, **settings).fit(blobs)

@@ -3,12 +3,9 @@
 The extrapolated statistics still go through the constrained M-step, so the result is feasible.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
-from mlproj._rows.kernels import Statistics
-from mlproj._rows.kernels import _covariance as covariance
+from mlproj._rows.kernels import Statistics, diagonals, outer_products, relative_eigenvalues
 
 # A shorter jump gains less than the pass that is lost when one fails.
 _MIN_LENGTH = 2.0
@@ -25,7 +22,7 @@ class Accelerator:
         self._longest = self._length = _GROWTH
 
     def propose(self, statistics: Statistics) -> Statistics | None:
-        """Note the newest statistics, and return better ones if the trail points to any."""
+        """Note the newest statistics, and return better ones if the last steps extrapolate."""
         self._trail = [*self._trail[1 - _TRAIL :], statistics]
         if len(self._trail) < _TRAIL:
             return None
@@ -33,9 +30,9 @@ class Accelerator:
             *((each.shares, each.means, each.scatters) for each in self._trail[-3:]), strict=True
         )
         paths = [(old, middle - old, new - 2 * middle + old) for old, middle, new in fields]
-        units = np.sqrt(np.abs(covariance.diagonals(statistics.scatters)))
+        units = np.sqrt(np.abs(diagonals(statistics.scatters)))
         units[units == 0] = np.inf
-        metrics = [statistics.shares, units, covariance.outer_products(units, statistics.scatters)]
+        metrics = [statistics.shares, units, outer_products(units, statistics.scatters)]
         with np.errstate(all="ignore"):
             speed, bend = (
                 sum(
@@ -63,9 +60,9 @@ class Accelerator:
 
 
 def _is_valid(shares: np.ndarray, scatters: np.ndarray) -> bool:
-    variances = covariance.diagonals(scatters)
+    variances = diagonals(scatters)
     if not (shares.min() > 0 and variances.min() >= 0):
         return False
     # Constant and collinear columns leave eigenvalues of zero, give or take rounding.
     units = np.where(variances > 0, np.sqrt(variances), np.inf)
-    return bool(covariance.relative_eigenvalues(scatters, units).min() > -1e-13)
+    return bool(relative_eigenvalues(scatters, units).min() > -1e-13)

@@ -1,13 +1,18 @@
 """Components that add nothing to a mixture: collapsed, empty or duplicated."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from mlproj._limits import BlockName
-from mlproj._rows.kernels import Parameters, Statistics
-from mlproj._rows.kernels import _covariance as covariance
-from mlproj.mixture.mstep._maximization import Maximizer, Step
+from mlproj._rows.kernels import (
+    Parameters,
+    Statistics,
+    add_to_diagonals,
+    average,
+    diagonals,
+    outer_products,
+    relative_eigenvalues,
+)
+from mlproj.mixture.mstep._maximization import Estimate, Maximizer
 
 # A variance within this many automatic ridges of zero is none at all.
 FLAT_RIDGES = 100
@@ -24,11 +29,11 @@ def empty(statistics: Statistics, n_rows: float) -> list[int]:
 def duplicated(parameters: Parameters) -> list[int]:
     """List the components that repeat an earlier one."""
     means, covariances = parameters.means, parameters.covariances
-    units = np.sqrt(covariance.diagonals(covariances))
+    units = np.sqrt(diagonals(covariances))
     near = np.abs(means[:, None, 0] - means[:, 0]) <= _SAME * units[:, :1]
     found = set()
     for own, other in zip(*np.nonzero(np.tril(near, -1)), strict=True):
-        reach = covariance.outer_products(units[[own]], covariances)[0]
+        reach = outer_products(units[[own]], covariances)[0]
         if np.all(np.abs(means[own] - means[other]) <= _SAME * units[own]) and np.all(
             np.abs(covariances[own] - covariances[other]) <= _SAME * reach
         ):
@@ -36,15 +41,15 @@ def duplicated(parameters: Parameters) -> list[int]:
     return sorted(found)
 
 
-def collapsed(maximizer: Maximizer, statistics: Statistics, step: Step) -> list[int]:
+def collapsed(maximizer: Maximizer, statistics: Statistics, step: Estimate) -> list[int]:
     """List the components that are flat in more directions than the data as a whole."""
     shares, scatters = statistics.shares, statistics.scatters
     structure = maximizer.structure
 
     def count_flat(stack: np.ndarray) -> np.ndarray:
         units = np.sqrt(maximizer.columns.ridge(stack))
-        stack = covariance.add_to_diagonals(stack, maximizer.floor)
-        return (covariance.relative_eigenvalues(stack, units) < FLAT_RIDGES).sum(axis=1)
+        stack = add_to_diagonals(stack, maximizer.floor)
+        return (relative_eigenvalues(stack, units) < FLAT_RIDGES).sum(axis=1)
 
     flat = count_flat(structure.pool(scatters, shares))
     if not flat.any():
@@ -54,8 +59,8 @@ def collapsed(maximizer: Maximizer, statistics: Statistics, step: Step) -> list[
     rescaled = (structure.volume, structure.shape) == ("E", "V") and structure.orientation != "E"
     if not rescaled or maximizer.regions[BlockName.VARIANCES].has_limits:
         fitted = step.parameters.covariances
-        beyond_ridge = covariance.add_to_diagonals(fitted, -2 * maximizer.ridge(scatters))
+        beyond_ridge = add_to_diagonals(fitted, -2 * maximizer.ridge(scatters))
         flat = np.minimum(flat, count_flat(beyond_ridge))
     offsets = statistics.means - shares @ statistics.means
-    whole = covariance.average(scatters + covariance.outer_products(offsets, scatters), shares)
+    whole = average(scatters + outer_products(offsets, scatters), shares)
     return np.flatnonzero(flat > count_flat(whole[None])).tolist()

@@ -1,35 +1,33 @@
 """What is wrong with a run, if anything: degenerate components, or no convergence."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from mlproj._limits import BlockName
-from mlproj._rows.kernels import _covariance as covariance
+from mlproj._rows.kernels import diagonals
 from mlproj.mixture.em._degeneracy import FLAT_RIDGES
-from mlproj.mixture.em._loop import Run
+from mlproj.mixture.em._loop import EMRun
 from mlproj.optimize import Status
 
 _HEAP_ROWS = 3.5
 _AGAINST_COLLAPSE = "Add VarianceBounds(lower=...) or EigenvalueRatio, or use fewer components."
 
 
-def useless_components(run: Run) -> list[int]:
+def useless_components(run: EMRun) -> list[int]:
     return sorted({component for found in run.degenerate().values() for component in found})
 
 
-def is_on_a_heap(run: Run) -> bool:
+def is_on_a_heap(run: EMRun) -> bool:
     """Tell whether a component has collapsed onto several equal rows."""
     if not (found := run.degenerate()["collapsed"]) or run.statistics is None:
         return False
     scatters, shares = run.statistics.scatters[found], run.statistics.shares[found]
     ridge = run.em.maximizer.columns.ridge(scatters)
-    points = np.all(covariance.diagonals(scatters) < FLAT_RIDGES * ridge, axis=1)
+    points = np.all(diagonals(scatters) < FLAT_RIDGES * ridge, axis=1)
     return bool(np.any(points & (shares * run.em.expectation.n_kept > _HEAP_ROWS)))
 
 
-def summarise(run: Run, lower_bound: float) -> OptimizeResult:
+def summarise(run: EMRun, lower_bound: float) -> OptimizeResult:
     """Return `result_`, for a certified run."""
     results = {block: solution.result for block, solution in run.step.solutions.items()}
     results[BlockName.SIZES] = run.evaluation.result

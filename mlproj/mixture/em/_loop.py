@@ -1,7 +1,5 @@
 """The EM loop."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +10,7 @@ from mlproj.mixture.em._acceleration import Accelerator
 from mlproj.mixture.em._degeneracy import collapsed, duplicated, empty
 from mlproj.mixture.estep._expectation import Evaluation, Expectation
 from mlproj.mixture.model._columns import AUTO_RIDGE
-from mlproj.mixture.mstep._maximization import Maximizer, Step
+from mlproj.mixture.mstep._maximization import Estimate, Maximizer
 
 # The relative error of a mean log-likelihood.
 _ROUNDING = 1e-11
@@ -20,7 +18,7 @@ _ROUNDING = 1e-11
 
 @dataclass(frozen=True)
 class EM:
-    """The two steps, and when to stop."""
+    """The E-step, the M-step and the stopping rule."""
 
     expectation: Expectation
     maximizer: Maximizer
@@ -28,7 +26,7 @@ class EM:
     max_iter: int
     progress: Progress
 
-    def evaluate(self, step: Step, previous: Evaluation | None, last: bool) -> Evaluation:
+    def evaluate(self, step: Estimate, previous: Evaluation | None, last: bool) -> Evaluation:
         if last:
             return self.expectation.score(step.parameters, previous)
         ridge: np.ndarray | float | None = self.maximizer.reg_covar
@@ -37,14 +35,14 @@ class EM:
         return self.expectation.step(step.parameters, ridge, previous)
 
 
-class Run:
+class EMRun:
     """EM from one feasible start. It can be paused, so that starts can be compared early.
 
     ``history`` is the objective at the start and after each iteration, and ``statistics`` are
     those that the present parameters were fitted to.
     """
 
-    def __init__(self, em: EM, start: Step) -> None:
+    def __init__(self, em: EM, start: Estimate) -> None:
         self.em, self.step = em, start
         self.evaluation = em.evaluate(start, None, last=em.max_iter == 0)
         self.history = [self.evaluation.objective]
@@ -140,7 +138,7 @@ class Run:
             self._move(proposal, step, evaluation)
         return accepted
 
-    def _move(self, statistics: Statistics, step: Step, evaluation: Evaluation) -> None:
+    def _move(self, statistics: Statistics, step: Estimate, evaluation: Evaluation) -> None:
         self.statistics, self.step, self.evaluation = statistics, step, evaluation
         self._degenerate = None
         self.history.append(evaluation.objective)

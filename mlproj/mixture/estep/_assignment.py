@@ -5,8 +5,6 @@ are first tuned to bring the sizes near their limits, and then rows move along t
 of clusters, which keeps the assignment optimal for its sizes, until no move helps.
 """
 
-from __future__ import annotations
-
 from itertools import pairwise
 
 import numpy as np

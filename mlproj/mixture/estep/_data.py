@@ -8,7 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from mlproj._rows import Partitions, is_lazy, read_rows, read_weights
+from mlproj._rows import (
+    Partitions,
+    is_lazy,
+    join_rows,
+    locate_ranks,
+    read_rows,
+    read_weights,
+    split_ranks,
+)
 from mlproj.mixture.estep._known import read_labels
 from mlproj.mixture.estep._passes import Census, Rows, SomeColumns
 
@@ -67,7 +75,7 @@ class Data:
 
     def whole(self) -> Rows:
         """Return all the rows, which must be in memory or few."""
-        return join(self.parts.collect(Rows.take, slice(None)))
+        return join_rows(self.parts.collect(Rows.take, slice(None)))
 
     def spaced(self, size: int) -> Rows:
         """Return at most ``size`` evenly spaced rows of positive weight."""
@@ -92,23 +100,15 @@ class Data:
     def _select(
         self, choose: Callable[[np.ndarray], list[np.ndarray]], by_weight: bool, n_labels: int
     ) -> Rows:
-        """Lay the rows end to end by each of `_measures`, and take those at the chosen places."""
+        """Take the rows at the ranks that ``choose`` gives for the total lengths of `_strata`."""
         totals = [[length] for length in self.lengths]
         if self.has_weights or n_labels:
             totals = self.parts.collect(_totals, by_weight, n_labels)
-        ends = np.cumsum(totals, axis=0)
-        starts, places = np.vstack([np.zeros(n_labels + 1), ends[:-1]]), choose(ends[-1])
-        local = [
-            [
-                own[(low <= own) & (own < high)] - low
-                for own, low, high in zip(places, *span, strict=True)
-            ]
-            for span in zip(starts, ends, strict=True)
-        ]
-        return join(self.parts.collect(_take, Partitions(local), by_weight, n_labels))
+        picks = split_ranks(totals, choose(np.cumsum(totals, axis=0)[-1]))
+        return join_rows(self.parts.collect(_take, picks, by_weight, n_labels))
 
 
-def _measures(rows: Rows, by_weight: bool, n_labels: int) -> Iterator[Any]:
+def _strata(rows: Rows, by_weight: bool, n_labels: int) -> Iterator[Any]:
     """Yield each row's length: its weight or one, and then one for the rows with each label."""
     counted = None if rows.weights is None else rows.weights > 0
     yield rows.weights if by_weight else counted
@@ -118,31 +118,17 @@ def _measures(rows: Rows, by_weight: bool, n_labels: int) -> Iterator[Any]:
 
 def _totals(rows: Rows, by_weight: bool, n_labels: int) -> list[float]:
     return [
-        len(rows) if each is None else each.sum() for each in _measures(rows, by_weight, n_labels)
+        len(rows) if each is None else each.sum() for each in _strata(rows, by_weight, n_labels)
     ]
 
 
-def _take(rows: Rows, places: list[np.ndarray], by_weight: bool, n_labels: int) -> Rows:
-    found = [
-        own.astype(np.intp)
-        if lengths is None
-        else np.searchsorted(np.cumsum(lengths)[:-1], own, "right")
-        for own, lengths in zip(places, _measures(rows, by_weight, n_labels), strict=True)
-    ]
-    taken = rows.take(np.sort(np.concatenate(found)))
+def _take(rows: Rows, picks: list[Any], by_weight: bool, n_labels: int) -> Rows:
+    taken = rows.take(np.sort(locate_ranks(picks, _strata(rows, by_weight, n_labels))))
     return replace(taken, weights=None) if by_weight else taken
 
 
 def _with_columns(rows: Rows, columns: np.ndarray) -> Rows:
     return replace(rows, X=SomeColumns(rows.X[:], columns))
-
-
-def join(parts: list[Rows]) -> Rows:
-    if len(parts) == 1:
-        return parts[0]
-    fields: Any = zip(*((part.X, part.weights, part.labels) for part in parts), strict=True)
-    joined: Any = (None if field[0] is None else np.concatenate(field) for field in fields)
-    return Rows(*joined)
 
 
 def _check_size(weights: np.ndarray) -> np.ndarray:

@@ -1,7 +1,5 @@
 """Turn the `labels` argument into component numbers."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

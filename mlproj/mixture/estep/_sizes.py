@@ -13,10 +13,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 
-from mlproj._core import InfeasibleConstraintsError, ReportRow, claim_pulls, smallest_conflict
-from mlproj._limits import Limit
-from mlproj.mixture.estep._passes import Census
-from mlproj.mixture.mstep._report import tabulate
+from mlproj._core import InfeasibleConstraintsError, ReportRow, smallest_conflict
+from mlproj._limits import Box, intersect
+from mlproj.mixture.estep._passes import Census, Cut
 from mlproj.optimize import Status, minimize
 
 # Between well-separated clusters the dual is flat, and Newton's step needs a limit, in nats.
@@ -27,6 +26,8 @@ _MIN_CURVATURE = 1e-12
 # The published methods converge linearly, and take more steps on any dual.
 _PATIENCE, _LINEAR_PATIENCE = 15, 200
 _HEATING, _MAX_TEMPERATURE = 30.0, 1e20
+# Rows within about this many nats of the cut are trimmed in part, which keeps the dual smooth.
+_SOFTNESS = 0.02
 
 # Given prices and a temperature, the result of `Rows.size_sums`.
 Sums = Callable[[np.ndarray, float], tuple[Any, ...]]
@@ -39,7 +40,7 @@ class Sizes:
     ``method`` is that of the engine, which finds the prices.
     """
 
-    limits: Mapping[str, list[Limit]]
+    limits: Mapping[str, list[Box]]
     lower: np.ndarray
     upper: np.ndarray
     total: float
@@ -47,26 +48,25 @@ class Sizes:
 
     @classmethod
     def from_limits(
-        cls, limits: Mapping[str, list[Limit]], census: Census, total: float, method: str
+        cls, limits: Mapping[str, list[Box]], census: Census, total: float, method: str
     ) -> Sizes:
         """Intersect the limits, or raise with a smallest set that these rows cannot meet."""
 
-        def intersect(names: list[str]) -> Sizes:
-            lower = np.max([limit.lower for name in names for limit in limits[name]], axis=0)
-            upper = np.min([limit.upper for name in names for limit in limits[name]], axis=0)
-            return cls(limits, lower, upper, total, method)
+        def under(names: list[str]) -> Sizes:
+            boxes = (box for name in names for box in limits[name])
+            return cls(limits, *intersect(boxes, len(census.n_labelled)), total, method)
 
-        sizes = intersect(list(limits))
-        if not sizes.suit(census):
-            conflict = smallest_conflict(limits, lambda names: intersect(names).suit(census))
+        sizes = under(list(limits))
+        if not sizes.is_feasible(census):
+            conflict = smallest_conflict(limits, lambda names: under(names).is_feasible(census))
             error = InfeasibleConstraintsError(conflict)
             known = f", and {census.n_labelled} are labelled" if census.n_labelled.any() else ""
             error.add_note(f"The clusters must share {total:.0f} rows{known}.")
             raise error
         return sizes
 
-    def suit(self, census: Census) -> bool:
-        """Tell whether the rows can be shared out. A labelled row can only be trimmed or stay."""
+    def is_feasible(self, census: Census) -> bool:
+        """Tell whether any assignment meets the limits. A labelled row stays, or is trimmed."""
         labelled = census.n_labelled
         free = census.n_rows - labelled.sum()
         most = min(self.upper.sum(), np.minimum(labelled, self.upper).sum() + free)
@@ -84,48 +84,76 @@ class Sizes:
         )
 
     def held(self) -> list[int]:
-        """List the clusters whose size has no freedom."""
+        """List the clusters whose size the limits fix."""
         tight = self.total in (self.lower.sum(), self.upper.sum())
         return np.flatnonzero((self.lower == self.upper) | tight).tolist()
 
     def excess_price(self, prices: np.ndarray) -> float:
-        """Return what can be taken from every price, where the limits alone fix the total."""
+        """Return the common shift that the dual ignores, where the limits add up to the total."""
         if self.lower.sum() == self.total:
             return prices.min()
         return prices.max() if self.upper.sum() == self.total else 0.0
 
-    def with_total_held(self) -> Sizes:
-        """Add the number of rows kept as one more limit, whose price is minus the cut's level."""
-        lower, upper = np.append(self.lower, self.total), np.append(self.upper, self.total)
-        return replace(self, lower=lower, upper=upper)
-
-    def report(self, prices: np.ndarray, counts: np.ndarray) -> Iterator[tuple[str, ReportRow]]:
-        """Yield each limit's constraint name and report row."""
-        pulls = prices / self.total
-        for name, (bound,) in self.limits.items():
-            is_tight = np.where(pulls > 0, bound.lower == self.lower, bound.upper == self.upper)
-            own = claim_pulls(pulls, bound.variables, is_tight)
-            active = (own > 0) | (counts == bound.lower) | (counts == bound.upper)
-            yield from tabulate(name, bound, counts.astype(float), active, own)
+    def report(
+        self, prices: np.ndarray, labels: np.ndarray, weights: np.ndarray | None
+    ) -> Iterator[tuple[str, ReportRow]]:
+        """Yield each limit's constraint name and report row, given the rows' hard labels."""
+        counted = labels >= 0 if weights is None else weights > 0
+        counts = np.bincount(labels[counted], minlength=len(prices)).astype(float)
+        pulls = -prices / self.total
+        for name, (box,) in self.limits.items():
+            own = box.claim(pulls, self.lower, self.upper)
+            active = (own > 0) | (counts == box.lower) | (counts == box.upper)
+            yield from ((name, row) for row in box.report(name, counts, active, own))
 
 
-def solve_prices(
+def find_prices(
+    sizes: Sizes, sums: Callable[..., Any], cut: Cut | None, start: np.ndarray | None
+) -> tuple[Cut | None, np.ndarray, float, OptimizeResult | None]:
+    """Improve a cut and prices. Also return the dual's minimum and the engine's result, if it ran.
+
+    ``sums(cut, prices, temperature)`` is `Rows.size_sums` over all rows.
+    """
+    k, limits = len(sizes.lower), sizes
+    start = np.zeros(k) if start is None else start
+    if cut is not None:
+        # The number of rows kept is one more equality, whose price is minus the cut's level.
+        lower, upper = np.append(sizes.lower, sizes.total), np.append(sizes.upper, sizes.total)
+        limits, start = replace(sizes, lower=lower, upper=upper), np.append(start, -cut.level)
+    elif not np.any((sizes.lower > 0) | (sizes.upper < sizes.total)):
+        return None, start, np.nan, None
+
+    def split(point: np.ndarray) -> tuple[Cut | None, np.ndarray]:
+        return None if cut is None else Cut(-point[k], softness=_SOFTNESS), point[:k]
+
+    point, dual, result = _anneal(limits, lambda x, heat: sums(*split(x), heat), start)
+    # Prices that drift together change nothing, but would cost the later steps their digits.
+    excess = sizes.excess_price(point[:k])
+    point[:k] -= excess
+    point[k:] += excess
+    return *split(point), dual, result
+
+
+def _anneal(
     sizes: Sizes, sums: Sums, start: np.ndarray, temperature: float = 1.0
 ) -> tuple[np.ndarray, float, OptimizeResult]:
-    """Return the prices, the objective per row kept, and the engine's result."""
+    """Return the prices, the dual's minimum and the engine's result, by annealing if need be."""
     patience = _PATIENCE if sizes.method == "rosen" else _LINEAR_PATIENCE
-    prices, objective, result = _descend(sizes, sums, start, temperature, patience)
+    prices, objective, result = _minimise_dual(sizes, sums, start, temperature, patience)
     if result.success or temperature > _MAX_TEMPERATURE:
         return prices, objective, result
     if result.status == Status.MAX_ITERATIONS:
-        prices = _HEATING * solve_prices(sizes, sums, prices / _HEATING, temperature * _HEATING)[0]
-    return _descend(sizes, sums, prices, temperature, None)
+        prices = _HEATING * _anneal(sizes, sums, prices / _HEATING, temperature * _HEATING)[0]
+    return _minimise_dual(sizes, sums, prices, temperature, None)
 
 
-def _descend(
+def _minimise_dual(
     sizes: Sizes, sums: Sums, start: np.ndarray, temperature: float, max_steps: int | None
 ) -> tuple[np.ndarray, float, OptimizeResult]:
-    """Minimise the dual, in which a floor's price is at least zero and a ceiling's at most zero."""
+    """Minimise ``(L(a - b) - a @ lower + b @ upper) / total`` over ``a, b >= 0``.
+
+    ``L(p)`` is the log-likelihood with prices p. Where a size is fixed, a is free and b is absent.
+    """
     held = sizes.lower == sizes.upper
     floors = np.flatnonzero((sizes.lower > 0) | held)
     ceilings = np.flatnonzero((sizes.upper < sizes.total) & ~held)

@@ -1,7 +1,5 @@
 """Which rows to leave out as least likely."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from mlproj._rows.kernels import Kernel

@@ -1,12 +1,10 @@
 """Axes that all the components share."""
 
-from __future__ import annotations
-
 from functools import lru_cache
 
 import numpy as np
 
-from mlproj._rows.kernels import _covariance as covariance
+from mlproj._rows.kernels import average, decompose
 
 # Costs this close, in proportion, are held equal by a limit.
 _TIE = 1e-12
@@ -14,7 +12,7 @@ _TIE = 1e-12
 
 def principal(scatters: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return the eigenvectors of a weighted average of the scatters, as columns."""
-    _, axes = covariance.decompose(covariance.average(scatters, weights)[None])
+    _, axes = decompose(average(scatters, weights)[None])
     assert axes is not None
     return axes[0]
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from mlproj._rows.kernels import _covariance as covariance
+from mlproj._rows.kernels import diagonals
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._passes import Census, Rows
 from mlproj.mixture.model._floors import variance_floors
@@ -84,7 +84,7 @@ class Columns:
 
     def ridge(self, scatters: np.ndarray) -> np.ndarray:
         """Return the automatic ridge, raised for a component whose rounding would outweigh it."""
-        rounding = 16 * len(self.scales) * np.finfo(float).eps * covariance.diagonals(scatters)
+        rounding = 16 * len(self.scales) * np.finfo(float).eps * diagonals(scatters)
         return np.maximum(AUTO_RIDGE * self.scales**2, rounding)
 
 

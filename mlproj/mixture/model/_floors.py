@@ -4,13 +4,17 @@ A value that stands for a bin of width h has a density of at most 1 / h. A varia
 a Gaussian that peak, so a component gains nothing by shrinking onto the value.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
 
-from mlproj._rows.kernels import _covariance as covariance
+from mlproj._rows.kernels import (
+    add_to_diagonals,
+    is_diagonal,
+    is_positive,
+    precision_factors,
+    squares,
+)
 
 # A value is a heap if it has this many times the weight of those next to it.
 _HEAP, _NEIGHBOURS = 10.0, 3
@@ -83,16 +87,16 @@ def raise_to_floor(scatters: np.ndarray, floor: np.ndarray) -> np.ndarray:
     """
     if not floor.any():
         return scatters
-    if covariance.is_diagonal(scatters):
+    if is_diagonal(scatters):
         return np.maximum(scatters, floor) if (scatters < floor).any() else scatters
-    if covariance.is_positive(covariance.add_to_diagonals(scatters, -floor)):
+    if is_positive(add_to_diagonals(scatters, -floor)):
         return scatters
     # Against the sum of the two, the floor's eigenvalues are from 0 to 1 however flat either is.
-    factors = covariance.precision_factors(covariance.add_to_diagonals(scatters, floor))
+    factors = precision_factors(add_to_diagonals(scatters, floor))
     whitened = factors[:, floor > 0] * np.sqrt(floor[floor > 0])[:, None]
     shares, axes = np.linalg.eigh(whitened @ whitened.transpose(0, 2, 1))
     excess = np.maximum(2 - 1 / np.maximum(shares, 0.5), 0)
     raised = scatters.copy()
     roots = np.sqrt(floor[floor > 0])[:, None] * axes * np.sqrt(excess)[:, None, :]
-    raised[np.ix_(np.ones(len(raised), bool), floor > 0, floor > 0)] += covariance.squares(roots)
+    raised[np.ix_(np.ones(len(raised), bool), floor > 0, floor > 0)] += squares(roots)
     return raised

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from mlproj._rows.kernels import Parameters
-from mlproj._rows.kernels import _covariance as covariance
+from mlproj._rows.kernels import Parameters, diagonals, is_diagonal, select
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._passes import Rows
 from mlproj.mixture.model._columns import Columns
@@ -44,7 +43,7 @@ class Redundancy:
     def find(
         cls, data: Data, columns: Columns, preferred: np.ndarray, diagonal: bool, unit: float
     ) -> Redundancy:
-        """Blame later columns before earlier ones, and the ``preferred`` last.
+        """Find dependent columns, taking later ones first and the ``preferred`` last.
 
         A diagonal model cannot say that columns move together, so only constants count for it.
         """
@@ -66,7 +65,7 @@ class Redundancy:
         return cls(np.flatnonzero(redundant), every, centre, variances, logs)
 
     def only(self, chosen: np.ndarray) -> Redundancy:
-        """Return that of the columns marked in ``chosen``."""
+        """Keep as redundant only the columns marked in ``chosen``."""
         own = chosen[self.redundant]
         fields = self.redundant, self.slopes, self.variances, self.log_densities
         redundant, slopes, variances, logs = (field[own] for field in fields)
@@ -82,7 +81,7 @@ class Redundancy:
         if "means" in fields:
             fields["means"] = fields["means"][:, kept]
         if "covariances" in fields:
-            fields["covariances"] = covariance.select(fields["covariances"], kept)
+            fields["covariances"] = select(fields["covariances"], kept)
         return fields
 
     def extend(self, parameters: Parameters) -> Parameters:
@@ -94,7 +93,7 @@ class Redundancy:
         means[:, kept] = parameters.means
         offsets = parameters.means - self.centre[kept]
         means[:, redundant] = self.centre[redundant] + offsets @ self.slopes[:, kept].T
-        if covariance.is_diagonal(parameters.covariances):
+        if is_diagonal(parameters.covariances):
             covariances = np.zeros_like(means)
             covariances[:, kept] = parameters.covariances
         else:
@@ -102,7 +101,7 @@ class Redundancy:
             mapping[redundant] = self.slopes[:, kept]
             covariances = mapping @ parameters.covariances @ mapping.T
             covariances = (covariances + covariances.transpose(0, 2, 1)) / 2
-        covariance.diagonals(covariances)[:, redundant] += self.variances
+        diagonals(covariances)[:, redundant] += self.variances
         return replace(parameters, means=means, covariances=covariances)
 
 

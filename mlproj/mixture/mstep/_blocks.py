@@ -1,6 +1,4 @@
-"""Solve one block of the M-step: a closed form starts, and the engine has the last word."""
-
-from __future__ import annotations
+"""Solve one block of the M-step: by a closed form where it is feasible, else by the engine."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -9,17 +7,15 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from mlproj._core import InfeasibleConstraintsError, NoRoomError, smallest_conflict
-from mlproj._limits import BlockName, Limit
+from mlproj._limits import BlockLimit, BlockName
 from mlproj.mixture.mstep import _engine
-from mlproj.mixture.mstep._coordinates import Coordinates
-from mlproj.mixture.mstep._objectives import MeanObjective, VarianceObjective, WeightObjective
+from mlproj.mixture.mstep._coordinates import BlockScaling
+from mlproj.mixture.mstep._objectives import BlockObjective
 from mlproj.mixture.mstep._region import Region
 from mlproj.optimize import Status
 
 # A closed form is wrong if the engine gains more than this mean log-likelihood on it.
 _ROUNDING_GAIN = 1e-13
-
-BlockObjective = WeightObjective | MeanObjective | VarianceObjective
 
 
 @dataclass(frozen=True)
@@ -42,8 +38,8 @@ class Block:
     def __init__(
         self,
         name: BlockName,
-        limits: Mapping[str, list[Limit]],
-        coordinates: Coordinates,
+        limits: Mapping[str, list[BlockLimit]],
+        coordinates: BlockScaling,
         method: str,
     ) -> None:
         self.name, self.region, self.method = name, Region(limits, coordinates), method
@@ -113,7 +109,7 @@ class Block:
         raise RuntimeError(f"Could not keep the {self.name} within their limits. {result.message}")
 
 
-def _find_feasible_point(region: Region, limits: Mapping[str, list[Limit]]) -> np.ndarray:
+def _find_feasible_point(region: Region, limits: Mapping[str, list[BlockLimit]]) -> np.ndarray:
     """Return a point of the region, or raise with a smallest set of constraints that conflict."""
 
     def is_feasible(names: list[str]) -> bool:

@@ -1,19 +1,16 @@
 """The coordinates in which the engine sees one block of the M-step."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mlproj._limits import Limit
+from mlproj._limits import BlockLimit
 
 ROUNDING = 8 * np.finfo(float).eps
 
 
 @dataclass(frozen=True)
-class Coordinates:
+class BlockScaling:
     """A block's values are ``origin + unit * point``; the engine sees only the points.
 
     ``equalities`` are sums that the model itself holds at zero: a row of variables for each, and
@@ -27,9 +24,10 @@ class Coordinates:
     on_simplex: bool = False
     equalities: tuple[np.ndarray, np.ndarray] | None = None
 
-    def span(self, limit: Limit) -> tuple[Any, Any]:
-        """Return a limit's ends in the units of the block's values."""
+    def convert(self, limit: BlockLimit) -> BlockLimit:
+        """Return the limit with its ends in the units of the block's values."""
         if not self.logarithmic:
-            return limit.lower, limit.upper
+            return limit
         with np.errstate(divide="ignore"):
-            return np.log(np.maximum(limit.lower, 0)), np.log(limit.upper)
+            lower, upper = np.log(np.maximum(limit.lower, 0)), np.log(limit.upper)
+        return replace(limit, lower=lower, upper=upper)

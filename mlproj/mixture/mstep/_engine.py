@@ -1,48 +1,27 @@
 """Minimise an objective over a region, stated to the engine with its structure."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult
 
-from mlproj.mixture.mstep._objectives import MeanObjective
+from mlproj.mixture.mstep._objectives import BlockObjective, MeanObjective
 from mlproj.mixture.mstep._region import Curve, Region
 from mlproj.optimize import minimize
 
 
-class Objective(Protocol):
-    """A convex function of a region's points, in units of the mean log-likelihood."""
-
-    def value(self, point: np.ndarray) -> float: ...
-    def gradient(self, point: np.ndarray) -> np.ndarray: ...
-    def hessian(self, point: np.ndarray) -> np.ndarray | list[np.ndarray]:
-        """Return the diagonal, or else the blocks along it."""
-
-
-class _Flat:
-    """The objective of a search for any feasible point."""
-
-    def value(self, point: np.ndarray) -> float:
-        return 0.0
-
-    def gradient(self, point: np.ndarray) -> np.ndarray:
-        return np.zeros(len(point))
-
-    hessian = gradient
-
-
 def find_point(region: Region, near: np.ndarray) -> OptimizeResult:
-    """Search for any point of the region."""
-    return solve(region, _Flat(), near, "rosen")
+    """Solve the feasibility problem, whose objective is constant: a distance in a zero metric."""
+    return solve(region, MeanObjective(np.zeros(len(near)), np.zeros(len(near))), near, "rosen")
 
 
-def solve(region: Region, objective: Objective, start: np.ndarray, method: str) -> OptimizeResult:
+def solve(
+    region: Region, objective: BlockObjective, start: np.ndarray, method: str
+) -> OptimizeResult:
     """Run the engine. The first ``len(region.variables)`` entries of its answer are the point."""
     is_separable = not region.is_small and not len(region.rows)
     if is_separable and isinstance(objective, MeanObjective) and not objective.is_diagonal:
@@ -88,7 +67,7 @@ def _solve_apart(
 
 
 def _run(
-    objective: Objective,
+    objective: BlockObjective,
     start: np.ndarray,
     size: int,
     bounds: Bounds,
@@ -97,7 +76,7 @@ def _run(
     dense: bool,
     method: str,
 ) -> OptimizeResult:
-    """The objective depends on the first ``size`` variables, and the rest are floors."""
+    """Minimise ``objective(x[:size])`` under the limits. The rest of x is the spreads' floors."""
     floors = np.zeros(len(start) - size)
 
     def diagonal(entries: np.ndarray) -> Any:

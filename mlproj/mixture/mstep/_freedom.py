@@ -1,10 +1,8 @@
 """Count the parameters that no equality holds. Inequalities remove none."""
 
-from __future__ import annotations
-
 import numpy as np
 
-from mlproj._limits import BlockName, Layout
+from mlproj._limits import BlockLayout, BlockName
 from mlproj.mixture.model._structure import Structure
 from mlproj.mixture.mstep._coordinates import ROUNDING
 from mlproj.mixture.mstep._maximization import Maximizer
@@ -35,7 +33,7 @@ def _count_weights(region: Region, held: list[int]) -> int:
     return max(int(free.sum()) - 1, 0)
 
 
-def _count_covariances(region: Region, structure: Structure, layout: Layout) -> int:
+def _count_covariances(region: Region, structure: Structure, layout: BlockLayout) -> int:
     """Count volumes, shapes and angles. Equal bounds hold all of a component's eigenvalues."""
     round_ = _fixed(region)[layout.eigenvalues].all(axis=1)
     n_own, n_shared = int(np.sum(~round_)), int(not round_.any())

@@ -1,7 +1,5 @@
 """The linear rows of one block of the M-step, kept as their non-zeros."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -4,22 +4,29 @@ The means are solved given the old covariances and the covariances given the new
 can only raise the expected log-likelihood, so the likelihood itself never falls.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mlproj._core import ReportRow
-from mlproj._limits import BlockName, Layout, Limit
-from mlproj._rows.kernels import Parameters, Statistics
-from mlproj._rows.kernels import _covariance as covariance
+from mlproj._limits import BlockLayout, BlockLimit, BlockName
+from mlproj._rows.kernels import (
+    Parameters,
+    Statistics,
+    add_to_diagonals,
+    compose,
+    diagonals,
+    invert,
+    is_diagonal,
+    outer_products,
+    squares,
+)
 from mlproj.mixture.model._columns import Columns
 from mlproj.mixture.model._floors import raise_to_floor
 from mlproj.mixture.model._structure import Structure
 from mlproj.mixture.mstep._blocks import Block, Solution
-from mlproj.mixture.mstep._coordinates import Coordinates
+from mlproj.mixture.mstep._coordinates import BlockScaling
 from mlproj.mixture.mstep._objectives import MeanObjective, VarianceObjective, WeightObjective
 from mlproj.mixture.mstep._report import report
 
@@ -30,7 +37,7 @@ _MIN_SCATTER = 1e-30
 
 
 @dataclass(frozen=True)
-class Step:
+class Estimate:
     """Feasible parameters, with the solutions of the blocks and the axes that they came from."""
 
     parameters: Parameters
@@ -43,9 +50,9 @@ class Maximizer:
 
     def __init__(
         self,
-        limits: Mapping[BlockName, Mapping[str, list[Limit]]],
+        limits: Mapping[BlockName, Mapping[str, list[BlockLimit]]],
         structure: Structure,
-        layout: Layout,
+        layout: BlockLayout,
         columns: Columns,
         reg_covar: float | None,
         method: str,
@@ -59,9 +66,9 @@ class Maximizer:
         k, d = layout.eigenvalues.shape
         n_eigenvalues = layout.eigenvalues.max() + 1
         coordinates = {
-            BlockName.WEIGHTS: Coordinates(np.zeros(k), np.ones(k), on_simplex=True),
-            BlockName.MEANS: Coordinates(np.tile(columns.centre, k), np.tile(self.units, k)),
-            BlockName.VARIANCES: Coordinates(
+            BlockName.WEIGHTS: BlockScaling(np.zeros(k), np.ones(k), on_simplex=True),
+            BlockName.MEANS: BlockScaling(np.tile(columns.centre, k), np.tile(self.units, k)),
+            BlockName.VARIANCES: BlockScaling(
                 np.zeros(n_eigenvalues),
                 np.ones(n_eigenvalues),
                 logarithmic=True,
@@ -74,10 +81,12 @@ class Maximizer:
 
     @property
     def n_doubted(self) -> int:
-        """The number of blocks whose closed form the engine has found wrong."""
+        """The number of blocks whose closed form the engine has improved on."""
         return sum(not block.trusts_closed_form for block in self._blocks.values())
 
-    def step(self, statistics: Statistics, previous: Step | None, rough: bool = False) -> Step:
+    def step(
+        self, statistics: Statistics, previous: Estimate | None, rough: bool = False
+    ) -> Estimate:
         """Return the feasible parameters that best explain the statistics.
 
         A ``rough`` step runs the engine on no large block, so it may break that block's limits.
@@ -85,14 +94,12 @@ class Maximizer:
         shares, scatters = statistics.shares, statistics.scatters
         if previous is None:
             metric = self.regularise(scatters, shares)
-            metric = covariance.add_to_diagonals(metric, self.columns.ridge(scatters))
+            metric = add_to_diagonals(metric, self.columns.ridge(scatters))
         else:
             metric = previous.parameters.covariances
         means = self._solve_means(statistics.means, metric, shares, previous, rough)
         if means.objective is not None:
-            scatters = scatters + covariance.outer_products(
-                means.values - statistics.means, scatters
-            )
+            scatters = scatters + outer_products(means.values - statistics.means, scatters)
         ridged = self._add_ridge(scatters, shares)
         floored = raise_to_floor(ridged, self.floor)
         step = self._complete(shares, means, floored, previous, rough)
@@ -106,17 +113,17 @@ class Maximizer:
             if new > old:
                 parameters = replace(step.parameters, covariances=previous.parameters.covariances)
                 held = {BlockName.VARIANCES: previous.solutions[BlockName.VARIANCES]}
-                return Step(parameters, step.solutions | held, previous.axes)
+                return Estimate(parameters, step.solutions | held, previous.axes)
         return step
 
-    def project(self, parameters: Parameters) -> Step:
+    def project(self, parameters: Parameters) -> Estimate:
         """Return the feasible parameters nearest to these, which are kept if they are feasible."""
         weights = parameters.weights
         pooled = raise_to_floor(self.structure.pool(parameters.covariances, weights), self.floor)
         means = self._solve_means(parameters.means, pooled, weights, None)
         return self._complete(weights, means, pooled, None)
 
-    def certify(self, step: Step) -> Step:
+    def certify(self, step: Estimate) -> Estimate:
         """Have the engine finish each closed form. If none moves, `parameters` is the same."""
         solutions = {name: self._blocks[name].certify(old) for name, old in step.solutions.items()}
         moved = {
@@ -130,7 +137,7 @@ class Maximizer:
         if (logs := fields.pop(BlockName.VARIANCES, None)) is not None:
             fields["covariances"] = self._compose(logs, step.axes)
         parameters = replace(step.parameters, **fields) if fields else step.parameters
-        return Step(parameters, solutions, step.axes)
+        return Estimate(parameters, solutions, step.axes)
 
     def ridge(self, scatters: np.ndarray) -> np.ndarray | float:
         """Return what is added to the diagonals of these scatters."""
@@ -141,7 +148,7 @@ class Maximizer:
         return raise_to_floor(self._add_ridge(scatters, shares), self.floor)
 
     def _add_ridge(self, scatters: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        ridged = covariance.add_to_diagonals(scatters, self.ridge(scatters))
+        ridged = add_to_diagonals(scatters, self.ridge(scatters))
         return self.structure.pool(ridged, shares)
 
     def logs(self, variances: np.ndarray) -> np.ndarray:
@@ -152,9 +159,9 @@ class Maximizer:
         shares: np.ndarray,
         means: Solution,
         scatters: np.ndarray,
-        previous: Step | None,
+        previous: Estimate | None,
         rough: bool = False,
-    ) -> Step:
+    ) -> Estimate:
         weights = self._solve_weights(shares, previous)
         variances, covariances, axes = self._solve_covariances(scatters, shares, previous, rough)
         solutions = {
@@ -162,9 +169,9 @@ class Maximizer:
             BlockName.MEANS: means,
             BlockName.VARIANCES: variances,
         }
-        return Step(Parameters(weights.values, means.values, covariances), solutions, axes)
+        return Estimate(Parameters(weights.values, means.values, covariances), solutions, axes)
 
-    def _solve_weights(self, shares: np.ndarray, previous: Step | None) -> Solution:
+    def _solve_weights(self, shares: np.ndarray, previous: Estimate | None) -> Solution:
         region = self.regions[BlockName.WEIGHTS]
         if region.admits(shares):
             return Solution(shares)
@@ -177,7 +184,7 @@ class Maximizer:
         centroids: np.ndarray,
         covariances: np.ndarray,
         shares: np.ndarray,
-        previous: Step | None,
+        previous: Estimate | None,
         rough: bool = False,
     ) -> Solution:
         """Solve for the limited coordinates only; the others follow by regression on them."""
@@ -185,13 +192,13 @@ class Maximizer:
         if block.region.admits(centroids):
             return Solution(centroids)
         shares, target = np.maximum(shares, _MIN_SHARE), block.region.to_point(centroids)
-        scaled = covariances / covariance.outer_products(units[None], covariances)
-        if covariance.is_diagonal(scaled):
-            diagonal = shares[limited.nonzero()[0]] * covariance.invert(scaled[limited][None])[0]
+        scaled = covariances / outer_products(units[None], covariances)
+        if is_diagonal(scaled):
+            diagonal = shares[limited.nonzero()[0]] * invert(scaled[limited][None])[0]
             objective = MeanObjective(target, diagonal)
             return block.solve(objective, centroids, _earlier(previous, block), rough)
         precisions = {
-            component: covariance.invert(scaled[np.ix_([component], chosen, chosen)])[0]
+            component: invert(scaled[np.ix_([component], chosen, chosen)])[0]
             for component, chosen in enumerate(limited)
             if chosen.any()
         }
@@ -209,7 +216,7 @@ class Maximizer:
         return block.solve(objective, centroids, _earlier(previous, block), rough, follow)
 
     def _solve_covariances(
-        self, scatters: np.ndarray, shares: np.ndarray, previous: Step | None, rough: bool
+        self, scatters: np.ndarray, shares: np.ndarray, previous: Estimate | None, rough: bool
     ) -> tuple[Solution, np.ndarray, np.ndarray | None]:
         """Choose the axes, and then the eigenvalues along them."""
         region, structure = self.regions[BlockName.VARIANCES], self.structure
@@ -233,9 +240,9 @@ class Maximizer:
         return solution, self._compose(solution.values, axes), axes
 
     def _compose(self, logs: np.ndarray, axes: np.ndarray | None) -> np.ndarray:
-        return covariance.compose(np.exp(logs)[self.layout.eigenvalues], axes)
+        return compose(np.exp(logs)[self.layout.eigenvalues], axes)
 
-    def report(self, step: Step) -> list[tuple[str, ReportRow]]:
+    def report(self, step: Estimate) -> list[tuple[str, ReportRow]]:
         """Return each limit's constraint name and report row, for a certified step."""
         return [
             named_row
@@ -244,12 +251,12 @@ class Maximizer:
         ]
 
 
-def _earlier(step: Step | None, block: Block) -> Solution | None:
+def _earlier(step: Estimate | None, block: Block) -> Solution | None:
     return None if step is None else step.solutions[block.name]
 
 
 def _misfit(parameters: Parameters, scatters: np.ndarray, shares: np.ndarray) -> float:
     """Return the covariances' part of twice the expected negative log-likelihood."""
     factors = parameters.factors
-    traces = (covariance.squares(factors) * scatters).reshape(len(shares), -1).sum(axis=1)
-    return float(shares @ (traces - 2 * np.log(covariance.diagonals(factors)).sum(axis=1)))
+    traces = (squares(factors) * scatters).reshape(len(shares), -1).sum(axis=1)
+    return float(shares @ (traces - 2 * np.log(diagonals(factors)).sum(axis=1)))

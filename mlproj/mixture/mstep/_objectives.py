@@ -2,7 +2,8 @@
 
 Each is a part of the expected negative log-likelihood per row, less its value at the free optimum.
 Its `relax` gives the optimum under only some of the limits, in closed form. Where that happens to
-meet them all, EM takes it, and the engine finishes the last one.
+meet them all, EM takes it, and the engine finishes the last one. A `hessian` is a diagonal, or a
+list of the blocks along it.
 """
 
 from __future__ import annotations
@@ -186,6 +187,9 @@ class VarianceObjective:
         highest = min(bounded.max() - width, upper.min())
         floor = _root_of_increasing(pull, lowest, highest)
         return np.clip(bounded, floor, floor + width)
+
+
+BlockObjective = WeightObjective | MeanObjective | VarianceObjective
 
 
 def _take(taken: np.ndarray, at: np.ndarray) -> bool:

@@ -1,14 +1,12 @@
 """The feasible region of one block of the M-step."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from mlproj._limits import Bound, CurvedLimit, Gaps, Limit, Spread
-from mlproj.mixture.mstep._coordinates import ROUNDING, Coordinates
+from mlproj._limits import BlockLimit, Box, CurvedLimit, Ordering, Spread, intersect
+from mlproj.mixture.mstep._coordinates import ROUNDING, BlockScaling
 from mlproj.mixture.mstep._linear_rows import MODEL, SIMPLEX, LinearRows
 
 # A weight of zero has no logarithm.
@@ -46,70 +44,81 @@ class Curve:
         return excess / max(float(np.linalg.norm(self.gradient(point))), ROUNDING)
 
 
+class StatedLimits:
+    """Takes the statements of numbered limits, and keeps each under its kind and its number."""
+
+    def __init__(self, limits: Iterable[tuple[int, BlockLimit]]) -> None:
+        self.boxes: dict[int, Box] = {}
+        self.orderings: dict[int, Ordering] = {}
+        self.spreads: dict[int, Spread] = {}
+        self.curved: dict[int, CurvedLimit] = {}
+        self.add_bounds, self.add_ordering = self.boxes.__setitem__, self.orderings.__setitem__
+        self.add_spread, self.add_curved = self.spreads.__setitem__, self.curved.__setitem__
+        for number, limit in limits:
+            limit.state(self, number)
+
+
 class Region:
-    """The limits on one block, which are numbered as in `named`.
+    """The limits on one block, which are numbered as in `named`, as bounds, rows and curves.
 
     A point has a coordinate for each variable in `variables`, which are those under some limit.
-    The engine gets one more for each `Spread`: a floor, with all its sums in a band above.
+    The engine gets one more for each `Spread`: a floor t, with ``t <= each sum <= t + width``.
+    `least` and `most` bound the variables' values, and `lower` and `upper` the point.
     """
 
-    def __init__(self, limits: Mapping[str, Sequence[Limit]], coordinates: Coordinates) -> None:
+    def __init__(
+        self, limits: Mapping[str, Sequence[BlockLimit]], coordinates: BlockScaling
+    ) -> None:
         self.coordinates = coordinates
         self.named = [(name, limit) for name, own in limits.items() for limit in own]
         self.has_limits, self.has_model_rows = bool(self.named), coordinates.equalities is not None
-        limited, finite = np.zeros(len(coordinates.origin), dtype=bool), {}
-        for number, (_, limit) in enumerate(self.named):
-            if (has_end := np.isfinite(coordinates.span(limit)).any(axis=0)).any():
-                finite[number] = limit
-                limited[
-                    limit.variables[has_end] if isinstance(limit, Bound) else limit.variables
-                ] = True
+        converted = (coordinates.convert(limit) for _, limit in self.named)
+        finite = {number: limit for number, limit in enumerate(converted) if limit.is_finite}
+        stated = StatedLimits(finite.items())
+        self.boxes, self.linear = stated.boxes, stated.orderings | stated.spreads
+        least, most = intersect(self.boxes.values(), len(coordinates.origin))
+        limited = (least > -np.inf) | (most < np.inf)
+        for number in finite.keys() - self.boxes.keys():
+            limited[finite[number].entries] = True
         if finite and (coordinates.on_simplex or self.has_model_rows):
             limited[:] = True
-        self.variables = np.flatnonzero(limited)
+        self.variables, position = np.flatnonzero(limited), np.cumsum(limited) - 1
         self.is_small = len(self.variables) <= _SMALL
-        self.unit = coordinates.unit[self.variables]
-        self._origin = coordinates.origin[self.variables]
-        self._position = np.cumsum(limited) - 1
+        self.unit, self._origin = coordinates.unit[limited], coordinates.origin[limited]
 
-        self._intersect_bounds([x for x in finite.values() if isinstance(x, Bound)])
+        self.least, self.most = least[limited], most[limited]
+        if coordinates.on_simplex:
+            self.least = np.maximum(self.least, np.minimum(MIN_WEIGHT, self.most))
+        self.lower = (self.least - self._origin) / self.unit
+        self.upper = (self.most - self._origin) / self.unit
+
         self.rows = LinearRows()
         # Each spread as the positions of its variables, a sum to a row, and the width of its band.
         self.bands: list[tuple[np.ndarray, float]] = []
         # Each run of positions that must rise, and the least rise from one to the next.
         self.chains: list[tuple[np.ndarray, np.ndarray]] = []
         self.curves: dict[int, Curve] = {}
-        for number, limit in finite.items():
-            self._add(number, limit)
+        for number, ordering in stated.orderings.items():
+            self._add_chain(number, position[ordering.entries], ordering.lower)
+        for number, spread in stated.spreads.items():
+            self._add_band(number, position[spread.entries], spread.upper.item())
+        for number, limit in stated.curved.items():
+            at = position[limit.entries]
+            self.curves[number] = Curve(limit, at, self._origin[at] - limit.centre, self.unit[at])
         if finite:
             self._add_implied_rows()
 
-    def _intersect_bounds(self, bounds: list[Bound]) -> None:
-        least, most = np.full(len(self._position), -np.inf), np.full(len(self._position), np.inf)
-        for bound in bounds:
-            lower, upper = self.coordinates.span(bound)
-            np.maximum.at(least, bound.variables, lower)
-            np.minimum.at(most, bound.variables, upper)
-        self.least, self.most = least[self.variables], most[self.variables]
-        if self.coordinates.on_simplex:
-            self.least = np.maximum(self.least, np.minimum(MIN_WEIGHT, self.most))
-        self.lower = (self.least - self._origin) / self.unit
-        self.upper = (self.most - self._origin) / self.unit
+    def _add_chain(self, number: int, at: np.ndarray, margins: np.ndarray) -> None:
+        pairs, rises = np.column_stack([at[:-1], at[1:]]), margins - np.diff(self._origin[at])
+        self.rows.add(pairs, self.unit[pairs] * [-1, 1], rises, np.inf, number)
+        self.chains.append((at, rises / self.unit[at[1:]]))
 
-    def _add(self, number: int, limit: Limit) -> None:
-        at, (lower, upper) = self._position[limit.variables], self.coordinates.span(limit)
-        if isinstance(limit, CurvedLimit):
-            self.curves[number] = Curve(limit, at, self._origin[at] - limit.centre, self.unit[at])
-        elif isinstance(limit, Gaps):
-            pairs, shifts = np.column_stack([at[:-1], at[1:]]), np.diff(self._origin[at])
-            self.rows.add(pairs, self.unit[pairs] * [-1, 1], lower - shifts, upper - shifts, number)
-            self.chains.append((at, (lower - shifts) / self.unit[at[1:]]))
-        elif isinstance(limit, Spread):
-            floors = np.full(len(at), len(self.variables) + len(self.bands))
-            weights = np.column_stack([self.unit[at], -np.ones(len(at))])
-            shifts = self._origin[at].sum(axis=1)
-            self.rows.add(np.column_stack([at, floors]), weights, -shifts, upper - shifts, number)
-            self.bands.append((at, upper.item()))
+    def _add_band(self, number: int, at: np.ndarray, width: float) -> None:
+        floors = np.full(len(at), len(self.variables) + len(self.bands))
+        weights = np.column_stack([self.unit[at], -np.ones(len(at))])
+        shifts = self._origin[at].sum(axis=1)
+        self.rows.add(np.column_stack([at, floors]), weights, -shifts, width - shifts, number)
+        self.bands.append((at, width))
 
     def _add_implied_rows(self) -> None:
         if self.coordinates.on_simplex:

@@ -1,10 +1,8 @@
-"""Moves that EM cannot make: free a component where it does least, and use it where it does most.
+"""Split-and-merge moves: free a component where it does least, and use it where it does most.
 
 A move is a table of memberships, components by rows. Its gain is a rough guess in nats, from the
 likelihood of hard assignments, and serves only to put the moves in order.
 """
-
-from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import partial
@@ -13,9 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import xlogy
 
-from mlproj._rows.kernels import _covariance as covariance
-from mlproj._rows.kernels import exponentiate
-from mlproj.mixture.em._loop import Run
+from mlproj._rows.kernels import (
+    SingularCovarianceError,
+    average,
+    exponentiate,
+    is_diagonal,
+    outer_products,
+    precision_factors,
+)
+from mlproj.mixture.em._loop import EMRun
 from mlproj.mixture.estep._passes import Rows
 from mlproj.mixture.starts._splits import Sample
 
@@ -56,7 +60,7 @@ class Move(NamedTuple):
 class Moves:
     """The moves from one run's parameters, on the sample that the run's rows were merged into."""
 
-    def __init__(self, run: Run, sample: Sample) -> None:
+    def __init__(self, run: EMRun, sample: Sample) -> None:
         em, self._parameters = run.em, run.step.parameters
         rows = Rows(sample.rows, None, sample.labels if sample.labels.max() >= 0 else None)
         joint = rows.collect(em.expectation.kernel(self._parameters), np.transpose).T
@@ -122,16 +126,16 @@ class Moves:
         weights = np.maximum(self._parameters.weights[pair], 1e-12)
         shares, means = weights / weights.sum(), self._parameters.means[pair]
         covariances = self._parameters.covariances[pair]
-        covariances = covariances + covariance.outer_products(means - shares @ means, covariances)
-        return shares, shares @ means, covariance.average(covariances, shares)[None]
+        covariances = covariances + outer_products(means - shares @ means, covariances)
+        return shares, shares @ means, average(covariances, shares)[None]
 
     def _other_splits(self, removal: Removal) -> Iterator[Split]:
         """Split two components' rows in ways that differ from the present one."""
         _, mean, merged = self._merge([removal.component, removal.heir])
         present = [np.flatnonzero(self._owners == each) for each in removal[1:]]
         try:
-            factor = covariance.precision_factors(merged)[0]
-        except covariance.SingularCovarianceError:
+            factor = precision_factors(merged)[0]
+        except SingularCovarianceError:
             return
         for split in self._splits(removal.heir, np.isin(self._owners, removal[1:]), mean, factor):
             if not any(_are_alike(split.rows, rows) for rows in present):
@@ -208,7 +212,7 @@ def _pruned(members: np.ndarray) -> np.ndarray:
 
 def _log_volumes(covariances: np.ndarray) -> np.ndarray:
     """Return half of each log determinant."""
-    if covariance.is_diagonal(covariances):
+    if is_diagonal(covariances):
         return np.log(covariances).sum(axis=1) / 2
     return np.linalg.slogdet(covariances)[1] / 2
 

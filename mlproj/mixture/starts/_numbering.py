@@ -1,9 +1,7 @@
-"""Number a start's clusters to suit the labels and constraints.
+"""Match a start's clusters to components, to fit the labels and constraints.
 
 EM cannot swap two components, so a start with the wrong numbering would stay wrong.
 """
-
-from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from itertools import combinations
@@ -13,8 +11,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from mlproj._limits import BlockName
-from mlproj._rows.kernels import Statistics
-from mlproj._rows.kernels import _covariance as covariance
+from mlproj._rows.kernels import Statistics, decompose
 from mlproj.mixture.em._loop import EM
 from mlproj.mixture.mstep._region import Region
 
@@ -42,7 +39,7 @@ def number_clusters(clusters: Statistics, disagreement: np.ndarray, em: EM) -> l
     for block, region in regions.items():
         if block == BlockName.VARIANCES:
             free = maximizer.regularise(clusters.scatters, clusters.shares)
-            values, variables = maximizer.logs(covariance.decompose(free)[0]), layout.eigenvalues
+            values, variables = maximizer.logs(decompose(free)[0]), layout.eigenvalues
         elif block == BlockName.MEANS:
             values, variables = clusters.means, layout.means
         else:

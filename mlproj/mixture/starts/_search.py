@@ -3,8 +3,6 @@
 Each start is judged only against those before it, so more starts can never give a worse result.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -13,14 +11,15 @@ import numpy as np
 
 from mlproj._rows.kernels import SingularCovarianceError
 from mlproj.mixture.em._diagnosis import is_on_a_heap, useless_components
-from mlproj.mixture.em._loop import EM, Run
+from mlproj.mixture.em._loop import EM, EMRun
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._passes import Rows
 from mlproj.mixture.mstep._freedom import count_free_parameters
-from mlproj.mixture.mstep._maximization import Step
+from mlproj.mixture.mstep._maximization import Estimate
 from mlproj.mixture.starts._moves import Moves
 from mlproj.mixture.starts._splits import Recipe, Sample
 from mlproj.mixture.starts._starts import make_starts, starts_from
+from mlproj.mixture.starts._subsamples import enriched, on_sample
 
 # Larger data is represented by a sample of about this many rows while starts are compared.
 _SAMPLE_ROWS, _SAMPLE_ROWS_PER_MEAN = 20_000, 20
@@ -62,49 +61,49 @@ class Plan:
     finishes_every_leader: bool
 
 
-def search(em: EM, plan: Plan, rng: np.random.RandomState) -> Run:
+def search(em: EM, plan: Plan, rng: np.random.RandomState) -> EMRun:
     """Return the likeliest run, preferring any with no collapsed, empty or repeated component."""
     size = max(_SAMPLE_ROWS, _SAMPLE_ROWS_PER_MEAN * em.maximizer.layout.eigenvalues.size)
     if is_small := em.expectation.data.n_rows <= size:
         # So few rows are their own sample, and the starts are compared in memory.
         expectation = replace(em.expectation, data=Data.of(em.expectation.data.whole()))
     else:
-        expectation = em.expectation.on_sample(size, rng)
+        expectation = on_sample(em.expectation, size, rng)
     tol = em.tol if is_small else max(em.tol, _SAMPLE_TOL)
-    small = _Search(replace(em, expectation=expectation, tol=tol))
+    small = _Multistart(replace(em, expectation=expectation, tol=tol))
     starts = make_starts(small.em, small.sample, plan.recipes, plan.n_starts, plan.given, rng)
     if is_small:
         return small.conclude(_last(small.leaders(starts, plan.repairs)), is_sample=False)
-    finalists: list[Run] = []
+    finalists: list[EMRun] = []
     if plan.first_is_plain:
         first = next(starts)
         with suppress(SingularCovarianceError):
             finalists.append(run_to_the_end(em, first[0]))
         starts = iter([first, *starts] if plan.n_starts > 1 or len(first) > 1 else [])
-    leaders: Iterable[Run] = small.leaders(starts, plan.repairs)
+    leaders: Iterable[EMRun] = small.leaders(starts, plan.repairs)
     for leader in leaders if plan.finishes_every_leader else list(leaders)[-1:]:
-        enriched = _with_rare_rows(em, leader) if plan.repairs else leader
+        best = _with_rare_rows(em, leader) if plan.repairs else leader
         em.progress.say(f"Continuing on all {em.expectation.data.n_rows:,} rows")
         with suppress(SingularCovarianceError):
-            finalists.append(run_to_the_end(em, enriched.step))
+            finalists.append(run_to_the_end(em, best.step))
     return small.conclude(_last(_records(finalists)), is_sample=True)
 
 
-def run_to_the_end(em: EM, start: Step) -> Run:
-    run = Run(em, start)
+def run_to_the_end(em: EM, start: Estimate) -> EMRun:
+    run = EMRun(em, start)
     run.advance(em.max_iter)
     return run
 
 
-def _with_rare_rows(em: EM, run: Run) -> Run:
+def _with_rare_rows(em: EM, run: EMRun) -> EMRun:
     """Add to the sample the rows that a run explains worst, and repair it on those."""
     uniform = run.em.expectation
     for _ in range(_ENRICHMENTS):
-        if (expectation := em.expectation.enriched(uniform, run.step.parameters)) is None:
+        if (expectation := enriched(em.expectation, uniform, run.step.parameters)) is None:
             break
         em.progress.say("Adding the worst-explained rows to the sample")
         try:
-            small = _Search(replace(em, expectation=expectation))
+            small = _Multistart(replace(em, expectation=expectation))
             settled = run_to_the_end(small.em, run.step)
         except SingularCovarianceError:
             break
@@ -113,27 +112,27 @@ def _with_rare_rows(em: EM, run: Run) -> Run:
     return run
 
 
-class _Search:
-    """Runs on one set of rows that are few enough to sort."""
+class _Multistart:
+    """Multistart EM with split-and-merge moves, on rows that are few enough to sort."""
 
     def __init__(self, em: EM) -> None:
         self.em = em
         rows, columns = em.expectation.data.whole(), em.maximizer.columns
         self.sample = Sample.merge(rows, columns, em.expectation.trim, em.maximizer.structure)
-        self._runs: list[Run] = []
+        self._runs: list[EMRun] = []
         self._heaped = False
         # The maxima that moves were tried from, in the ordinary way and in the thorough one.
         self._explored: tuple[list[float], list[float]] = [], []
 
-    def leaders(self, starts: Iterable[list[Step]], repairs: bool) -> Iterator[Run]:
+    def leaders(self, starts: Iterable[list[Estimate]], repairs: bool) -> Iterator[EMRun]:
         """Yield each run that is better than all before it."""
         return _records(self._candidates(starts, repairs))
 
-    def _candidates(self, starts: Iterable[list[Step]], repairs: bool) -> Iterator[Run]:
+    def _candidates(self, starts: Iterable[list[Estimate]], repairs: bool) -> Iterator[EMRun]:
         """Yield each run that comes near enough to the best so far, repaired if asked."""
         reach = _WORTH_REPAIRING / self.em.expectation.n_rows if repairs else 0.0
         record = best = (False, -np.inf)
-        leaders: list[Run] = []
+        leaders: list[EMRun] = []
         for number, steps in enumerate(starts):
             for step in steps:
                 goal = max(record, (best[0], best[1] - reach))
@@ -149,7 +148,7 @@ class _Search:
             if repairs and (number + 1) % _STARTS_PER_ROUND == 0:
                 yield from self._second_look(leaders, best)
 
-    def _second_look(self, leaders: list[Run], best: Rank) -> Iterator[Run]:
+    def _second_look(self, leaders: list[EMRun], best: Rank) -> Iterator[EMRun]:
         """Where the starts disagree and iterations are cheap, try far more moves from the best."""
         margin, layout = _SAME_MAXIMUM * self.em.tol, self.em.maximizer.layout
         recent = self._runs[-_STARTS_PER_ROUND:]
@@ -157,7 +156,7 @@ class _Search:
         n_elsewhere = sum(abs(run.history[-1] - best[1]) > 10 * margin for run in recent)
         if n_elsewhere <= _MAY_DISAGREE or len(self.sample.rows) * layout.means.size > _CHEAP:
             return
-        chosen: list[Run] = []
+        chosen: list[EMRun] = []
         for run in sorted([*leaders, *recent], key=_rank, reverse=True):
             is_new = all(abs(run.history[-1] - other.history[-1]) > margin for other in chosen)
             if is_new and len(chosen) < _SECOND_LOOKS:
@@ -167,11 +166,11 @@ class _Search:
         for run in chosen:
             yield self.repair(run, thorough=True)
 
-    def _race(self, start: Step, rival: Rank) -> Run | None:
-        """Run until the end, or until there is no hope of beating a sound rival."""
+    def _race(self, start: Estimate, rival: Rank) -> EMRun | None:
+        """Run EM to its end, or until at its pace it would not pass a non-degenerate rival."""
         sound, goal = rival
         try:
-            run = Run(self.em, start)
+            run = EMRun(self.em, start)
             run.advance(_LEAST_ITERATIONS if sound else self.em.max_iter)
             while not run.finished:
                 pace = (run.history[-1] - run.history[-3]) / 2
@@ -182,8 +181,8 @@ class _Search:
             return None
         return run
 
-    def repair(self, run: Run, thorough: bool = False) -> Run:
-        """Make moves for as long as one of them climbs."""
+    def repair(self, run: EMRun, thorough: bool = False) -> EMRun:
+        """Make split-and-merge moves for as long as one of them raises the likelihood."""
         n_components = self.em.maximizer.layout.n_components
         for _ in range(10 + 2 * n_components if n_components > 1 and self.em.max_iter else 0):
             height, margin = run.history[-1], _SAME_MAXIMUM * self.em.tol
@@ -195,7 +194,7 @@ class _Search:
             run = better
         return run
 
-    def _first_climb(self, run: Run, thorough: bool) -> Run | None:
+    def _first_climb(self, run: EMRun, thorough: bool) -> EMRun | None:
         useless, (sound, height) = useless_components(run), _rank(run)
         moves, goal = Moves(run, self.sample).in_order(useless), height - self._optimism(run)
         for number, move in enumerate(moves[: _THOROUGH_MOVES if thorough else _MOST_MOVES]):
@@ -210,8 +209,8 @@ class _Search:
                     return trial
         return None
 
-    def _improves(self, trial: Run, goal: float, n_useless: int) -> bool:
-        """Tell whether a move left fewer useless components, or else climbed and is sound."""
+    def _improves(self, trial: EMRun, goal: float, n_useless: int) -> bool:
+        """Tell whether a move left fewer useless components, or else a likelier, sound fit."""
         if n_useless and trial.evaluation.is_exact:
             return len(useless_components(trial)) < n_useless
         sound, height = _rank(trial)
@@ -219,7 +218,7 @@ class _Search:
             _SAME_MAXIMUM * self.em.tol, _TIE
         )
 
-    def _optimism(self, run: Run) -> float:
+    def _optimism(self, run: EMRun) -> float:
         """Return how much better a run fits a weighted sample than it will fit all rows.
 
         Each parameter fits one row's noise, and each sampled row stands for many. Without this, a
@@ -234,7 +233,7 @@ class _Search:
         each = count_free_parameters(self.em.maximizer, []) / len(run.step.parameters.weights)
         return float(each * np.sum(squares[totals > 0] / totals[totals > 0]) / weights.sum())
 
-    def conclude(self, best: Run | None, is_sample: bool) -> Run:
+    def conclude(self, best: EMRun | None, is_sample: bool) -> EMRun:
         """Note whether the search chose this run over collapses that the user should hear of."""
         if best is None:
             raise SingularCovarianceError
@@ -249,12 +248,12 @@ class _Search:
         return best
 
 
-def _rank(run: Run) -> Rank:
-    """A collapsed component's likelihood is as high as the ridge lets it be, and means nothing."""
+def _rank(run: EMRun) -> Rank:
+    """Put sound (non-degenerate) runs first, as only the ridge bounds a collapse's likelihood."""
     return run.evaluation.is_exact and not useless_components(run), run.history[-1]
 
 
-def _records(runs: Iterable[Run]) -> Iterator[Run]:
+def _records(runs: Iterable[EMRun]) -> Iterator[EMRun]:
     """Yield each run that beats all before it."""
     sound, height = False, -np.inf
     for run in runs:
@@ -263,11 +262,11 @@ def _records(runs: Iterable[Run]) -> Iterator[Run]:
             yield run
 
 
-def _last(runs: Iterable[Run]) -> Run | None:
+def _last(runs: Iterable[EMRun]) -> EMRun | None:
     return [None, *runs][-1]
 
 
-def _announce(name: str, run: Run) -> None:
+def _announce(name: str, run: EMRun) -> None:
     state = ", converged" if run.converged else ""
     run.em.progress.say(
         f"{name}: mean log-likelihood {run.history[-1]:.10g} after {run.n_iter} iterations{state}"

@@ -1,6 +1,4 @@
-"""Starting points for EM: partitions of a sample, numbered to suit the labels and constraints."""
-
-from __future__ import annotations
+"""Starting points for EM: partitions of a sample, permuted to fit the labels and constraints."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,10 +7,9 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from mlproj._rows.kernels import Statistics
-from mlproj._rows.kernels import _covariance as covariance
+from mlproj._rows.kernels import SingularCovarianceError, Statistics, add_to_diagonals
 from mlproj.mixture.em._loop import EM
-from mlproj.mixture.mstep._maximization import Step
+from mlproj.mixture.mstep._maximization import Estimate
 from mlproj.mixture.starts._numbering import number_clusters
 from mlproj.mixture.starts._splits import Recipe, Sample, around_labels
 
@@ -27,7 +24,7 @@ def make_starts(
     n_starts: int,
     given: dict[str, np.ndarray],
     rng: np.random.RandomState,
-) -> Iterator[list[Step]]:
+) -> Iterator[list[Estimate]]:
     """Yield the feasible starts from each partition of the sample, or none if it is not new.
 
     ``given`` holds the fields of `Parameters` that the user chose.
@@ -51,7 +48,7 @@ def starts_from(
     given: dict[str, np.ndarray],
     em: EM,
     most: int = _NUMBERINGS_RUN,
-) -> list[Step]:
+) -> list[Estimate]:
     """Return a feasible start from a table of memberships, or more if its numbering is in doubt."""
     maximizer, diagonal = em.maximizer, em.maximizer.structure.diagonal
     clusters = _summarise(sample, members, diagonal)
@@ -65,7 +62,7 @@ def starts_from(
         disagreement = labelled @ (members == 0).T / (labelled.sum() or 1)
         orders = number_clusters(clusters, disagreement, em)
 
-    def start_from(order: np.ndarray, rough: bool = False) -> Step:
+    def start_from(order: np.ndarray, rough: bool = False) -> Estimate:
         matched = Statistics(
             clusters.shares[order], clusters.means[order], clusters.scatters[order]
         )
@@ -75,10 +72,10 @@ def starts_from(
         step = maximizer.step(matched, None, rough)
         return maximizer.project(replace(step.parameters, **given)) if given and not rough else step
 
-    def loss(step: Step) -> float:
+    def loss(step: Estimate) -> float:
         try:
             return -em.expectation.score(step.parameters).objective
-        except covariance.SingularCovarianceError:
+        except SingularCovarianceError:
             return np.inf
 
     if len(orders) <= _NUMBERINGS_RUN:
@@ -108,5 +105,5 @@ def _summarise(sample: Sample, members: np.ndarray, diagonal: bool) -> Statistic
         weighted = (offsets - shift) * present * np.sqrt(fractions[:, None] / coverage)
         scatter = np.square(weighted).sum(axis=0) if diagonal else weighted.T @ weighted
         means.append(origin + shift)
-        scatters.append(covariance.add_to_diagonals(scatter[None], unseen * columns.units**2)[0])
+        scatters.append(add_to_diagonals(scatter[None], unseen * columns.units**2)[0])
     return Statistics(counts / counts.sum(), np.array(means), np.array(scatters))

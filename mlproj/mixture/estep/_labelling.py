@@ -1,0 +1,43 @@
+"""Hard labels for the rows, under trimming and limits on the clusters' sizes."""
+
+from typing import Any
+
+import numpy as np
+
+from mlproj._rows.kernels import Kernel, Parameters, exponentiate
+from mlproj.mixture.estep._assignment import assign
+from mlproj.mixture.estep._expectation import Evaluation, Expectation
+from mlproj.mixture.estep._passes import Cut, Rows
+from mlproj.mixture.estep._trimming import mark_outliers
+
+
+def label_rows(expectation: Expectation, parameters: Parameters, last: Evaluation | None) -> Any:
+    """Return each row's component, or -1 if it is trimmed. Sizes need the ``last`` evaluation."""
+    kernel, sizes = expectation.kernel(parameters), expectation.sizes
+    if sizes is None or last is None or last.prices is None:
+        cut = expectation.find_cut(kernel)
+        return expectation.data.parts.map(_label, kernel, cut).stack(np.zeros(1, "i4"))
+    rows, k = expectation.data.whole(), len(sizes.lower)
+    lower, upper, prices = sizes.lower, sizes.upper, last.prices
+    scores = rows.collect(kernel, np.transpose).T
+    if last.cut is not None:
+        # The trimmed rows are one more cluster, in which every row scores the same.
+        scores = np.vstack([scores, np.full(len(rows), last.cut.level)])
+        trimmed = len(rows) - sizes.total
+        lower, upper = np.append(lower, trimmed), np.append(upper, trimmed)
+        prices = np.append(prices, 0)
+    if rows.weights is None:
+        labels = assign(scores, lower, upper, prices)
+    else:
+        labels, counted = scores.argmax(axis=0), rows.weights > 0
+        scores = scores[:, counted] * (rows.weights[counted] / expectation.unit_weight)
+        labels[counted] = assign(scores, lower, upper, prices)
+    return np.where(labels < k, labels, -1).astype(np.int32)
+
+
+def _label(rows: Rows, kernel: Kernel, cut: Cut | None) -> np.ndarray:
+    labels = rows.collect(kernel, lambda joint: joint.argmax(axis=0).astype(np.int32))
+    if cut is not None:
+        values = rows.collect(kernel, lambda joint: exponentiate(joint)[1])
+        labels[mark_outliers(values, rows.weights, cut)] = -1
+    return labels
