@@ -130,6 +130,6 @@ class CurvedLimit(JointLimit, ABC):
         """Return a diagonal that equals the Hessian along the limit's surface."""
 
     @property
-    @abstractmethod
     def inside(self) -> float:
         """An offset that meets the limit when every variable has it."""
+        return 0.0

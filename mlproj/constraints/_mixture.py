@@ -371,10 +371,6 @@ class _Distance(CurvedLimit):
     def curvature(self, offsets: np.ndarray) -> np.ndarray:
         return np.full(len(offsets), 2 / self.upper**2)
 
-    @property
-    def inside(self) -> float:
-        return 0.0
-
     def price(self, multipliers: np.ndarray) -> np.ndarray:
         return np.abs(multipliers) * (2 / self.upper)
 

@@ -17,13 +17,7 @@ from mlproj._core import (
     is_auto,
 )
 from mlproj._rows import column_names
-from mlproj._rows.kernels import (
-    SingularCovarianceError,
-    diagonals,
-    invert,
-    is_diagonal,
-    outer_products,
-)
+from mlproj._rows.kernels import SingularCovarianceError, _covariance
 from mlproj.constraints._base import Constraint
 from mlproj.mixture.model._structure import STRUCTURES
 from mlproj.mixture.starts._splits import RECIPES
@@ -81,11 +75,8 @@ def given_start(mixture: Any, n_features: int) -> dict[str, np.ndarray]:
 
 def _components_of(means: Any, numbered: Axis) -> Axis:
     """Let rows of starting means that are named, as by ``groupby``, name the components."""
-    if (
-        isinstance(means, pd.DataFrame)
-        and len(means) == len(numbered)
-        and -1 in numbered.find(means.index)
-    ):
+    is_table = isinstance(means, pd.DataFrame) and len(means) == len(numbered)
+    if is_table and -1 in numbered.find(means.index):
         return Axis("rows of means_init", means.index)
     return numbered
 
@@ -100,11 +91,11 @@ def _check_array(value: ArrayLike, name: str, *axes: Axis) -> np.ndarray:
 def _invert(precisions: np.ndarray) -> np.ndarray:
     problem = "precisions_init must be symmetric and positive definite."
     try:
-        covariances = invert(precisions)
+        covariances = _covariance.invert(precisions)
     except SingularCovarianceError:
         raise ValueError(problem) from None
-    if not is_diagonal(precisions):
-        sizes = outer_products(np.sqrt(diagonals(precisions)), precisions)
+    if not _covariance.is_diagonal(precisions):
+        sizes = _covariance.outer_products(np.sqrt(_covariance.diagonals(precisions)), precisions)
         if np.any(np.abs(precisions - precisions.transpose(0, 2, 1)) > 1e-5 * sizes):
             raise ValueError(problem)
     return covariances

@@ -14,15 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from mlproj._core import check_integer
 from mlproj._rows import predict_rows
-from mlproj._rows.kernels import (
-    MissingKernel,
-    Parameters,
-    choose_kernel,
-    diagonals,
-    exponentiate,
-    is_diagonal,
-    select,
-)
+from mlproj._rows.kernels import MissingKernel, Parameters, _covariance, choose_kernel, exponentiate
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._expectation import Expectation
 from mlproj.mixture.estep._labelling import label_rows
@@ -180,11 +172,9 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         rng, parameters = check_random_state(self.random_state), self._parameters()
         counts = rng.multinomial(n_samples, parameters.weights)
         parts = []
-        for mean, spread, count in zip(
-            parameters.means, parameters.covariances, counts, strict=True
-        ):
+        for mean, spread, count in zip(self.means_, parameters.covariances, counts, strict=True):
             noise = rng.standard_normal((count, len(mean)))
-            if is_diagonal(parameters.covariances):
+            if _covariance.is_diagonal(parameters.covariances):
                 parts.append(mean + noise * np.sqrt(spread))
             else:
                 parts.append(mean + noise @ np.linalg.cholesky(spread).T)
@@ -192,13 +182,11 @@ class MixtureDensity(DensityMixin, BaseEstimator):
 
     def _parameters(self) -> Parameters:
         covariances = STRUCTURES[self._fitted_type].expand(self.covariances_, *self.means_.shape)
-        if is_diagonal(covariances):  # "spherical" has no place to store these.
+        if _covariance.is_diagonal(covariances):  # "spherical" has no place to store these.
             covariances[:, self._set_aside] = self.variance_floor_[self._set_aside]
         return Parameters(self.weights_, self.means_, covariances)
 
-    def _read(
-        self, X: ArrayLike, sample_weight: ArrayLike | None = None, labels: ArrayLike | None = None
-    ) -> Expectation:
+    def _read(self, X: ArrayLike, sample_weight: Any, labels: Any = None) -> Expectation:
         check_is_fitted(self)
         data = Data.read(self, X, sample_weight, labels, len(self.weights_), reset=False)
         return Expectation(data, data.census(len(self.weights_)))
@@ -216,16 +204,14 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         # A new value in a column that all components agree on would drown the others in rounding.
         if relative and (common := _common_columns(parameters)).any() and not common.all():
             columns = np.flatnonzero(~common)
-            covariances = select(parameters.covariances, columns)
+            covariances = _covariance.select(parameters.covariances, columns)
             parameters = Parameters(parameters.weights, parameters.means[:, columns], covariances)
         return predict_rows(self, X, partial(_collect, parameters, columns, finish), allow_nan=True)
 
     def _trimmed_labels(self, X: ArrayLike, sample_weight: Any = None, labels: Any = None) -> Any:
         return label_rows(self._read_trimmed(X, sample_weight, labels), self._parameters(), None)
 
-    def _criteria(
-        self, X: ArrayLike, sample_weight: ArrayLike | None, labels: ArrayLike | None
-    ) -> dict[str, float]:
+    def _criteria(self, X: ArrayLike, sample_weight: Any, labels: Any) -> dict[str, float]:
         expectation = self._read_trimmed(X, sample_weight, labels)
         warn_unless_counts(expectation.census)
         log_likelihood, classified = expectation.log_likelihoods(self._parameters())
@@ -241,11 +227,11 @@ class MixtureDensity(DensityMixin, BaseEstimator):
 
 def _common_columns(parameters: Parameters) -> np.ndarray:
     """Mark the columns that are independent of the rest, and alike in every component."""
-    variances = diagonals(parameters.covariances)
+    variances = _covariance.diagonals(parameters.covariances)
     units = np.sqrt(variances.min(axis=0))
     common = np.ptp(parameters.means, axis=0) <= _ALIKE * units
     common &= np.ptp(variances, axis=0) <= _ALIKE * units**2
-    if common.any() and not is_diagonal(parameters.covariances):
+    if common.any() and not _covariance.is_diagonal(parameters.covariances):
         correlations = np.abs(parameters.covariances) / np.outer(units, units)
         common &= np.all(np.sum(correlations > _ALIKE, axis=2) == 1, axis=0)
     return common

@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from mlproj._core import VersionedMixin, atomic_fit, is_auto, report_frame
 from mlproj._rows import is_lazy, single_threaded_blas
-from mlproj._rows.kernels import Parameters, squares
+from mlproj._rows.kernels import Parameters, _covariance
 from mlproj.constraints._base import name_constraints
 from mlproj.constraints._tuning import ConstraintParamsMixin
 from mlproj.mixture._arguments import check_settings, given_start
@@ -305,7 +305,7 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         self.weights_ = parameters.weights
         self.means_ = parameters.means
         self.covariances_ = publish(parameters.covariances)
-        self.precisions_ = publish(squares(parameters.factors))
+        self.precisions_ = publish(_covariance.squares(parameters.factors))
         self.precisions_cholesky_ = publish(parameters.factors)
         self.n_parameters_ = count_free_parameters(maximizer, [] if sizes is None else sizes.held())
         self.lower_bound_ = run.history[-1] + setup.offset

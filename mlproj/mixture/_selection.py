@@ -119,16 +119,12 @@ def select_mixture(
 
 
 def _listed(values: Any) -> list[Any]:
-    return (
-        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-    )
+    is_many = isinstance(values, Iterable) and not isinstance(values, str)
+    return list(values) if is_many else [values]
 
 
 def _try(
-    model: ConstrainedGaussianMixture,
-    X: ArrayLike,
-    sample_weight: ArrayLike | None,
-    labels: ArrayLike | None,
+    model: ConstrainedGaussianMixture, X: ArrayLike, sample_weight: Any, labels: Any
 ) -> tuple[Any, dict[str, Any]]:
     """Return the fitted model or the error that prevented it, and its row of the table."""
     record = {"n_components": model.n_components, "covariance_type": model.covariance_type}

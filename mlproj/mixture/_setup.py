@@ -77,13 +77,10 @@ def set_up(mixture: Any, data: Data) -> Setup:
             name: [replace(x, entries=_renumbered(x.entries, d, kept)) for x in rows]
             for name, rows in limits[BlockName.MEANS].items()
         }
-    em = EM(
-        _limit_sizes(expectation, limits[BlockName.SIZES], mixture.solver),
-        Maximizer(limits, structure, layout, columns, ridge, mixture.solver),
-        mixture.tol,
-        mixture.max_iter,
-        Progress(mixture.verbose),
-    )
+    if limits[BlockName.SIZES]:
+        expectation = _limit_sizes(expectation, limits[BlockName.SIZES], mixture.solver)
+    maximizer = Maximizer(limits, structure, layout, columns, ridge, mixture.solver)
+    em = EM(expectation, maximizer, mixture.tol, mixture.max_iter, Progress(mixture.verbose))
     floors[kept] = em.maximizer.floor
     return Setup(em, redundancy, floors, credits if trim else 0.0, float(offset))
 
@@ -92,8 +89,6 @@ def _limit_sizes(
     expectation: Expectation, limits: dict[str, list[Any]], method: str
 ) -> Expectation:
     """Return the E-step under limits on the clusters' sizes."""
-    if not limits:
-        return expectation
     if expectation.data.is_lazy:
         raise ValueError(
             "ClusterSize gives exact counts, which needs all rows in memory at once, so it "

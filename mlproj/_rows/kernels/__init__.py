@@ -1,22 +1,6 @@
 """Row kernels: arrays in, sums out."""
 
-from mlproj._rows.kernels._covariance import (
-    SingularCovarianceError,
-    add_to_diagonals,
-    as_matrices,
-    average,
-    compose,
-    decompose,
-    diagonals,
-    invert,
-    is_diagonal,
-    is_positive,
-    outer_products,
-    precision_factors,
-    relative_eigenvalues,
-    select,
-    squares,
-)
+from mlproj._rows.kernels._covariance import SingularCovarianceError, as_matrices
 from mlproj._rows.kernels._gaussian import (
     CentredKernel,
     Kernel,

@@ -5,7 +5,7 @@ The extrapolated statistics still go through the constrained M-step, so the resu
 
 import numpy as np
 
-from mlproj._rows.kernels import Statistics, diagonals, outer_products, relative_eigenvalues
+from mlproj._rows.kernels import Statistics, _covariance
 
 # A shorter jump gains less than the pass that is lost when one fails.
 _MIN_LENGTH = 2.0
@@ -30,9 +30,9 @@ class Accelerator:
             *((each.shares, each.means, each.scatters) for each in self._trail[-3:]), strict=True
         )
         paths = [(old, middle - old, new - 2 * middle + old) for old, middle, new in fields]
-        units = np.sqrt(np.abs(diagonals(statistics.scatters)))
+        units = np.sqrt(np.abs(_covariance.diagonals(statistics.scatters)))
         units[units == 0] = np.inf
-        metrics = [statistics.shares, units, outer_products(units, statistics.scatters)]
+        metrics = [statistics.shares, units, _covariance.outer_products(units, statistics.scatters)]
         with np.errstate(all="ignore"):
             speed, bend = (
                 sum(
@@ -60,9 +60,9 @@ class Accelerator:
 
 
 def _is_valid(shares: np.ndarray, scatters: np.ndarray) -> bool:
-    variances = diagonals(scatters)
+    variances = _covariance.diagonals(scatters)
     if not (shares.min() > 0 and variances.min() >= 0):
         return False
     # Constant and collinear columns leave eigenvalues of zero, give or take rounding.
     units = np.where(variances > 0, np.sqrt(variances), np.inf)
-    return bool(relative_eigenvalues(scatters, units).min() > -1e-13)
+    return bool(_covariance.relative_eigenvalues(scatters, units).min() > -1e-13)

@@ -3,15 +3,7 @@
 import numpy as np
 
 from mlproj._limits import BlockName
-from mlproj._rows.kernels import (
-    Parameters,
-    Statistics,
-    add_to_diagonals,
-    average,
-    diagonals,
-    outer_products,
-    relative_eigenvalues,
-)
+from mlproj._rows.kernels import Parameters, Statistics, _covariance
 from mlproj.mixture.mstep._maximization import Estimate, Maximizer
 
 # A variance within this many automatic ridges of zero is none at all.
@@ -29,11 +21,11 @@ def empty(statistics: Statistics, n_rows: float) -> list[int]:
 def duplicated(parameters: Parameters) -> list[int]:
     """List the components that repeat an earlier one."""
     means, covariances = parameters.means, parameters.covariances
-    units = np.sqrt(diagonals(covariances))
+    units = np.sqrt(_covariance.diagonals(covariances))
     near = np.abs(means[:, None, 0] - means[:, 0]) <= _SAME * units[:, :1]
     found = set()
     for own, other in zip(*np.nonzero(np.tril(near, -1)), strict=True):
-        reach = outer_products(units[[own]], covariances)[0]
+        reach = _covariance.outer_products(units[[own]], covariances)[0]
         if np.all(np.abs(means[own] - means[other]) <= _SAME * units[own]) and np.all(
             np.abs(covariances[own] - covariances[other]) <= _SAME * reach
         ):
@@ -48,8 +40,8 @@ def collapsed(maximizer: Maximizer, statistics: Statistics, step: Estimate) -> l
 
     def count_flat(stack: np.ndarray) -> np.ndarray:
         units = np.sqrt(maximizer.columns.ridge(stack))
-        stack = add_to_diagonals(stack, maximizer.floor)
-        return (relative_eigenvalues(stack, units) < FLAT_RIDGES).sum(axis=1)
+        stack = _covariance.add_to_diagonals(stack, maximizer.floor)
+        return (_covariance.relative_eigenvalues(stack, units) < FLAT_RIDGES).sum(axis=1)
 
     flat = count_flat(structure.pool(scatters, shares))
     if not flat.any():
@@ -59,8 +51,8 @@ def collapsed(maximizer: Maximizer, statistics: Statistics, step: Estimate) -> l
     rescaled = (structure.volume, structure.shape) == ("E", "V") and structure.orientation != "E"
     if not rescaled or maximizer.regions[BlockName.VARIANCES].has_limits:
         fitted = step.parameters.covariances
-        beyond_ridge = add_to_diagonals(fitted, -2 * maximizer.ridge(scatters))
+        beyond_ridge = _covariance.add_to_diagonals(fitted, -2 * maximizer.ridge(scatters))
         flat = np.minimum(flat, count_flat(beyond_ridge))
     offsets = statistics.means - shares @ statistics.means
-    whole = average(scatters + outer_products(offsets, scatters), shares)
+    whole = _covariance.average(scatters + _covariance.outer_products(offsets, scatters), shares)
     return np.flatnonzero(flat > count_flat(whole[None])).tolist()

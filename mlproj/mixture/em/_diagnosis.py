@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from mlproj._limits import BlockName
-from mlproj._rows.kernels import diagonals
+from mlproj._rows.kernels import _covariance
 from mlproj.mixture.em._degeneracy import FLAT_RIDGES
 from mlproj.mixture.em._loop import EMRun
 from mlproj.optimize import Status
@@ -23,7 +23,7 @@ def is_on_a_heap(run: EMRun) -> bool:
         return False
     scatters, shares = run.statistics.scatters[found], run.statistics.shares[found]
     ridge = run.em.maximizer.columns.ridge(scatters)
-    points = np.all(diagonals(scatters) < FLAT_RIDGES * ridge, axis=1)
+    points = np.all(_covariance.diagonals(scatters) < FLAT_RIDGES * ridge, axis=1)
     return bool(np.any(points & (shares * run.em.expectation.n_kept > _HEAP_ROWS)))
 
 

@@ -1,10 +1,8 @@
 """A mixture's rows with their weights and labels, wherever they live."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -37,15 +35,14 @@ class Data:
     label_names: np.ndarray | None = None
 
     @classmethod
-    def of(cls, rows: Rows) -> Data:
-        return cls(
-            Partitions([rows]), [len(rows)], rows.weights is not None, rows.labels is not None
-        )
+    def of(cls, rows: Rows) -> Self:
+        has_weights, has_labels = rows.weights is not None, rows.labels is not None
+        return cls(Partitions([rows]), [len(rows)], has_weights, has_labels)
 
     @classmethod
     def read(
         cls, mixture: Any, X: Any, sample_weight: Any, labels: Any, k: int, *, reset: bool
-    ) -> Data:
+    ) -> Self:
         """Check the arguments of a method of a mixture with ``k`` components."""
         matrices = read_rows(mixture, X, reset=reset, allow_nan=True)
         counts = matrices.row_counts()
@@ -54,12 +51,10 @@ class Data:
         names = None if reset else mixture.component_labels_
         if labels is not None:
             labels, names = read_labels(matrices.align(labels, "labels"), counts, k, names, reset)
-        parts, given = matrices.map(Rows, sample_weight, labels), (sample_weight, labels)
-        return cls(
-            parts, counts.parts, given[0] is not None, given[1] is not None, is_lazy(X), names
-        )
+        parts, has_weights = matrices.map(Rows, sample_weight, labels), sample_weight is not None
+        return cls(parts, counts.parts, has_weights, labels is not None, is_lazy(X), names)
 
-    def with_columns(self, columns: np.ndarray) -> Data:
+    def with_columns(self, columns: np.ndarray) -> Self:
         return replace(self, parts=self.parts.map(_with_columns, columns))
 
     @property
@@ -85,7 +80,7 @@ class Data:
 
         return self._select(choose, by_weight=False, n_labels=0)
 
-    def draw(self, size: int, n_labels: int, per_label: int, rng: np.random.RandomState) -> Data:
+    def draw(self, size: int, n_labels: int, per_label: int, rng: np.random.RandomState) -> Self:
         """Return ``size`` rows drawn by weight, and up to ``per_label`` more with each label."""
 
         def choose(totals: np.ndarray) -> list[np.ndarray]:
@@ -95,7 +90,7 @@ class Data:
             # One draw from each stretch of the weight, as many copies of a row could collapse.
             return [(np.arange(size) + rng.uniform(size=size)) * (totals[0] / size), *known]
 
-        return Data.of(self._select(choose, by_weight=True, n_labels=n_labels * self.has_labels))
+        return self.of(self._select(choose, by_weight=True, n_labels=n_labels * self.has_labels))
 
     def _select(
         self, choose: Callable[[np.ndarray], list[np.ndarray]], by_weight: bool, n_labels: int

@@ -12,9 +12,8 @@ from mlproj._rows.kernels import (
     MissingKernel,
     Parameters,
     Statistics,
-    add_to_diagonals,
+    _covariance,
     choose_kernel,
-    outer_products,
 )
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._passes import Census, Cut, Rows
@@ -93,7 +92,9 @@ class Expectation:
         statistics = evaluation.statistics
         assert statistics is not None
         # Components can turn out much tighter than the parameters had suggested.
-        if kernel.resolves(statistics.means, add_to_diagonals(statistics.scatters, ridge)):
+        if kernel.resolves(
+            statistics.means, _covariance.add_to_diagonals(statistics.scatters, ridge)
+        ):
             return evaluation
         return self._evaluate(CentredKernel(parameters), evaluation, moments=True)
 
@@ -120,9 +121,8 @@ class Expectation:
             Rows.expectation, kernel, self.unit_weight, cut, prices, moments
         )
         statistics = _to_statistics(kernel, *sums) if moments else None
-        return Evaluation(
-            float(dual if result else total / weight), statistics, cut, prices, result
-        )
+        objective = float(dual if result else total / weight)
+        return Evaluation(objective, statistics, cut, prices, result)
 
 
 def _to_statistics(
@@ -130,5 +130,5 @@ def _to_statistics(
 ) -> Statistics:
     shifts = sums / counts[:, None]
     scatters = kernel.unpack((products.T / counts).T)
-    scatters -= outer_products(shifts, scatters)
+    scatters -= _covariance.outer_products(shifts, scatters)
     return Statistics(counts / counts.sum(), kernel.origins + shifts, scatters)

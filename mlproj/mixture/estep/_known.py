@@ -20,7 +20,7 @@ def read_labels(
     if found and reset:
         # Parts of a categorical all list its categories, and then their order stands.
         same = all(each == found[0] for each in found)
-        distinct = found[0] if same else _in_order({name for each in found for name in each})
+        distinct = found[0] if same else sorted(set().union(*found), key=str)
         if len(distinct) > k:
             raise ValueError(
                 f"labels has {len(distinct)} different values, such as {distinct[:10]}, but there "
@@ -40,10 +40,6 @@ def _as_column(labels: Any, n_rows: int) -> pd.Series:
     return pd.Series(labels, copy=False)
 
 
-def _in_order(names: Any) -> list[Any]:
-    return sorted(names, key=str)
-
-
 def _is_unknown(name: Any) -> bool:
     return name in (-1, "-1", "")
 
@@ -52,11 +48,10 @@ def _names(column: pd.Series) -> list[Any]:
     """List the labels in order, or nothing if they are all numbers."""
     if pd.api.types.is_numeric_dtype(column):
         return []
-    present = column.dropna().unique().tolist()
     if isinstance(column.dtype, pd.CategoricalDtype):
         present = column.cat.categories.tolist()
     else:
-        present = _in_order(present)
+        present = sorted(column.dropna().unique().tolist(), key=str)
     if all(isinstance(name, int | float | np.number) for name in present):
         return []
     return [name for name in present if not _is_unknown(name)]

@@ -1,10 +1,8 @@
 """The passes that a fit makes over one partition of its rows."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.special import expit
@@ -77,9 +75,9 @@ class Rows:
     def __len__(self) -> int:
         return len(self.X)
 
-    def take(self, rows: Any) -> Rows:
+    def take(self, rows: Any) -> Self:
         weights, labels = (None if x is None else x[rows] for x in (self.weights, self.labels))
-        return Rows(self.X[rows], weights, labels)
+        return type(self)(self.X[rows], weights, labels)
 
     def census(self, n_components: int) -> Census:
         def visit(rows: slice) -> tuple[Any, ...]:
@@ -185,7 +183,7 @@ class Rows:
 
         return self._sum(visit, kernel.values_per_row)
 
-    def worst(self, kernel: Kernel, level: float, count: int) -> tuple[Rows, np.ndarray]:
+    def worst(self, kernel: Kernel, level: float, count: int) -> tuple[Self, np.ndarray]:
         """Return at most this many of the least likely rows under a level, with their densities."""
 
         def visit(rows: slice) -> tuple[list, list]:

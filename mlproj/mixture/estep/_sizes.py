@@ -4,11 +4,9 @@ The best responsibilities with limited sums are those of a mixture in which a ro
 joining each cluster. The prices minimise a convex dual, whose least value is EM's objective.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
@@ -49,10 +47,10 @@ class Sizes:
     @classmethod
     def from_limits(
         cls, limits: Mapping[str, list[Box]], census: Census, total: float, method: str
-    ) -> Sizes:
+    ) -> Self:
         """Intersect the limits, or raise with a smallest set that these rows cannot meet."""
 
-        def under(names: list[str]) -> Sizes:
+        def under(names: list[str]) -> Any:
             boxes = (box for name in names for box in limits[name])
             return cls(limits, *intersect(boxes, len(census.n_labelled)), total, method)
 
@@ -76,10 +74,10 @@ class Sizes:
             and self.lower.sum() <= self.total <= most
         )
 
-    def scaled(self, total: float) -> Sizes:
+    def scaled(self, total: float) -> Self:
         """Return the same shares of another total, rounded outward."""
         factor = total / self.total
-        return Sizes(
+        return type(self)(
             {}, np.floor(self.lower * factor), np.ceil(self.upper * factor), total, self.method
         )
 

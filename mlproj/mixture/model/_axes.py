@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from mlproj._rows.kernels import average, decompose
+from mlproj._rows.kernels import _covariance
 
 # Costs this close, in proportion, are held equal by a limit.
 _TIE = 1e-12
@@ -12,7 +12,7 @@ _TIE = 1e-12
 
 def principal(scatters: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return the eigenvectors of a weighted average of the scatters, as columns."""
-    _, axes = decompose(average(scatters, weights)[None])
+    _, axes = _covariance.decompose(_covariance.average(scatters, weights)[None])
     assert axes is not None
     return axes[0]
 

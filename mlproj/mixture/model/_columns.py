@@ -1,13 +1,12 @@
 """The columns' centres and scales, which make a fit independent of their units."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, fields
+from typing import Self
 
 import numpy as np
 
-from mlproj._rows.kernels import diagonals
+from mlproj._rows.kernels import _covariance
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._passes import Census, Rows
 from mlproj.mixture.model._floors import variance_floors
@@ -44,7 +43,7 @@ class Columns:
     @classmethod
     def measure(
         cls, data: Data, census: Census, n_components: int, names: np.ndarray | None
-    ) -> Columns:
+    ) -> Self:
         unit_weight = census.weight / census.n_rows
         spaced = data.spaced(_PROBE_ROWS)
         rows = np.asarray(spaced.X, dtype=np.float64)
@@ -57,15 +56,15 @@ class Columns:
             shifts = sums / totals
             variances = np.maximum(squares / totals - shifts**2, 0)
         _refuse(totals == 0, names, "have no observed values. Drop them.")
-        constant = (variances == 0) & ~(np.fmax.reduce(probe, axis=1) > probe[:, 0])
+        looks_constant = ~(np.fmax.reduce(probe, axis=1) > probe[:, 0])
+        constant = (variances == 0) & looks_constant
         usable = constant | ((variances > _MIN_VARIANCE) & (variances < _MAX_VARIANCE))
         _refuse(~usable, names, "have a variance beyond floating point. Rescale them.")
 
-        floors = variance_floors(
-            rows, np.ones(len(rows)) if spaced.weights is None else spaced.weights
-        )
+        weights = np.ones(len(rows)) if spaced.weights is None else spaced.weights
+        floors = variance_floors(rows, weights)
         # Of a flag so rare that the probe missed it, the sums still give the step.
-        rare = ~constant & ~(np.fmax.reduce(probe, axis=1) > probe[:, 0]) & (sums != 0)
+        rare = ~constant & looks_constant & (sums != 0)
         floors[rare] = np.minimum((squares[rare] / sums[rare]) ** 2, squares[rare]) / (2 * math.pi)
 
         # A constant column has no scale of its own.
@@ -79,12 +78,12 @@ class Columns:
             origin + shifts, units, scales, -np.log(typical), constant, observed, floors, rows
         )
 
-    def select(self, kept: np.ndarray) -> Columns:
-        return Columns(*(getattr(self, field.name)[..., kept] for field in fields(self)))
+    def select(self, kept: np.ndarray) -> Self:
+        return type(self)(*(getattr(self, field.name)[..., kept] for field in fields(self)))
 
     def ridge(self, scatters: np.ndarray) -> np.ndarray:
         """Return the automatic ridge, raised for a component whose rounding would outweigh it."""
-        rounding = 16 * len(self.scales) * np.finfo(float).eps * diagonals(scatters)
+        rounding = 16 * len(self.scales) * np.finfo(float).eps * _covariance.diagonals(scatters)
         return np.maximum(AUTO_RIDGE * self.scales**2, rounding)
 
 

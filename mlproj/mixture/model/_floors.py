@@ -8,13 +8,7 @@ import math
 
 import numpy as np
 
-from mlproj._rows.kernels import (
-    add_to_diagonals,
-    is_diagonal,
-    is_positive,
-    precision_factors,
-    squares,
-)
+from mlproj._rows.kernels import _covariance
 
 # A value is a heap if it has this many times the weight of those next to it.
 _HEAP, _NEIGHBOURS = 10.0, 3
@@ -87,16 +81,16 @@ def raise_to_floor(scatters: np.ndarray, floor: np.ndarray) -> np.ndarray:
     """
     if not floor.any():
         return scatters
-    if is_diagonal(scatters):
+    if _covariance.is_diagonal(scatters):
         return np.maximum(scatters, floor) if (scatters < floor).any() else scatters
-    if is_positive(add_to_diagonals(scatters, -floor)):
+    if _covariance.is_positive(_covariance.add_to_diagonals(scatters, -floor)):
         return scatters
     # Against the sum of the two, the floor's eigenvalues are from 0 to 1 however flat either is.
-    factors = precision_factors(add_to_diagonals(scatters, floor))
+    factors = _covariance.precision_factors(_covariance.add_to_diagonals(scatters, floor))
     whitened = factors[:, floor > 0] * np.sqrt(floor[floor > 0])[:, None]
     shares, axes = np.linalg.eigh(whitened @ whitened.transpose(0, 2, 1))
     excess = np.maximum(2 - 1 / np.maximum(shares, 0.5), 0)
     raised = scatters.copy()
     roots = np.sqrt(floor[floor > 0])[:, None] * axes * np.sqrt(excess)[:, None, :]
-    raised[np.ix_(np.ones(len(raised), bool), floor > 0, floor > 0)] += squares(roots)
+    raised[np.ix_(np.ones(len(raised), bool), floor > 0, floor > 0)] += _covariance.squares(roots)
     return raised

@@ -1,14 +1,12 @@
 """Columns that are constant or follow from the others, and so say nothing about the clusters."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from mlproj._rows.kernels import Parameters, diagonals, is_diagonal, select
+from mlproj._rows.kernels import Parameters, _covariance
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._passes import Rows
 from mlproj.mixture.model._columns import Columns
@@ -35,14 +33,14 @@ class Redundancy:
     log_densities: np.ndarray
 
     @classmethod
-    def none(cls, n_features: int) -> Redundancy:
+    def none(cls, n_features: int) -> Self:
         nothing = np.empty(0)
         return cls(np.arange(0), np.empty((0, n_features)), np.zeros(n_features), nothing, nothing)
 
     @classmethod
     def find(
         cls, data: Data, columns: Columns, preferred: np.ndarray, diagonal: bool, unit: float
-    ) -> Redundancy:
+    ) -> Self:
         """Find dependent columns, taking later ones first and the ``preferred`` last.
 
         A diagonal model cannot say that columns move together, so only constants count for it.
@@ -64,12 +62,12 @@ class Redundancy:
         logs = -(np.log(2 * np.pi * variances) + squares[redundant] / variances) / 2
         return cls(np.flatnonzero(redundant), every, centre, variances, logs)
 
-    def only(self, chosen: np.ndarray) -> Redundancy:
+    def only(self, chosen: np.ndarray) -> Self:
         """Keep as redundant only the columns marked in ``chosen``."""
         own = chosen[self.redundant]
         fields = self.redundant, self.slopes, self.variances, self.log_densities
         redundant, slopes, variances, logs = (field[own] for field in fields)
-        return Redundancy(redundant, slopes, self.centre, variances, logs)
+        return type(self)(redundant, slopes, self.centre, variances, logs)
 
     @property
     def kept(self) -> np.ndarray:
@@ -81,7 +79,7 @@ class Redundancy:
         if "means" in fields:
             fields["means"] = fields["means"][:, kept]
         if "covariances" in fields:
-            fields["covariances"] = select(fields["covariances"], kept)
+            fields["covariances"] = _covariance.select(fields["covariances"], kept)
         return fields
 
     def extend(self, parameters: Parameters) -> Parameters:
@@ -93,7 +91,7 @@ class Redundancy:
         means[:, kept] = parameters.means
         offsets = parameters.means - self.centre[kept]
         means[:, redundant] = self.centre[redundant] + offsets @ self.slopes[:, kept].T
-        if is_diagonal(parameters.covariances):
+        if _covariance.is_diagonal(parameters.covariances):
             covariances = np.zeros_like(means)
             covariances[:, kept] = parameters.covariances
         else:
@@ -101,7 +99,7 @@ class Redundancy:
             mapping[redundant] = self.slopes[:, kept]
             covariances = mapping @ parameters.covariances @ mapping.T
             covariances = (covariances + covariances.transpose(0, 2, 1)) / 2
-        diagonals(covariances)[:, redundant] += self.variances
+        _covariance.diagonals(covariances)[:, redundant] += self.variances
         return replace(parameters, means=means, covariances=covariances)
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlproj._rows.kernels import as_matrices, average, decompose, diagonals
+from mlproj._rows.kernels import _covariance
 from mlproj.mixture.model import _axes
 
 _MAX_SCALING_SWEEPS = 500
@@ -47,7 +47,7 @@ class Structure:
         """Average the scatters over the components if tied, and over the axes if spherical."""
         pooled = scatters
         if self.tied:
-            pooled = average(pooled, shares)[None]
+            pooled = _covariance.average(pooled, shares)[None]
         if self.shape == "I":
             pooled = pooled.mean(axis=1, keepdims=True)
         return scatters if pooled is scatters else np.broadcast_to(pooled, scatters.shape).copy()
@@ -61,12 +61,12 @@ class Structure:
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the pooled scatters' variances along new axes, and those axes.
 
-        The new axes suit the log-eigenvalues ``logs`` at least as well as ``axes`` did.
+        The new axes fit the log-eigenvalues ``logs`` at least as well as ``axes`` did.
         """
         if self.orientation != "E" or self.tied:
-            values, axes = decompose(scatters)
+            values, axes = _covariance.decompose(scatters)
             if self._code == "EEV":
-                values = np.broadcast_to(average(values, shares), values.shape)
+                values = np.broadcast_to(_covariance.average(values, shares), values.shape)
             return values, axes
         if axes is None or logs is None:
             # Uneven weights keep the average from being round where the components are not.
@@ -117,7 +117,7 @@ class Structure:
     def publish(self, stack: np.ndarray, typical: int = 0) -> np.ndarray:
         """Return a stack in the shape of `covariances_`. Spheres are read at column ``typical``."""
         if not self.compact:
-            return as_matrices(stack).copy()
+            return _covariance.as_matrices(stack).copy()
         if self.shape == "I":
             stack = stack[:, typical]
         return (stack[0] if self.tied else stack).copy()
@@ -125,7 +125,7 @@ class Structure:
     def expand(self, published: np.ndarray, n_components: int, n_features: int) -> np.ndarray:
         """Undo `publish`."""
         if not self.compact:
-            return (diagonals(published) if self.diagonal else published).copy()
+            return (_covariance.diagonals(published) if self.diagonal else published).copy()
         stack = published[..., None] if self.shape == "I" else published
         return np.broadcast_to(stack, self.stack_shape(n_components, n_features)).copy()
 

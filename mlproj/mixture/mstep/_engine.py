@@ -24,13 +24,11 @@ def solve(
 ) -> OptimizeResult:
     """Run the engine. The first ``len(region.variables)`` entries of its answer are the point."""
     is_separable = not region.is_small and not len(region.rows)
-    if is_separable and isinstance(objective, MeanObjective) and not objective.is_diagonal:
+    if is_separable and isinstance(objective, MeanObjective) and isinstance(objective.metric, list):
         return _solve_apart(region, objective, start, method)
-    lifted, rows, linear = region.lift(start), region.rows, []
-    if len(rows):
-        linear = [
-            LinearConstraint(rows.matrix(len(lifted), region.is_small), rows.lower, rows.upper)
-        ]
+    lifted, rows = region.lift(start), region.rows
+    matrix = rows.matrix(len(lifted), region.is_small) if len(rows) else None
+    linear = [] if matrix is None else [LinearConstraint(matrix, rows.lower, rows.upper)]
     free = np.full(len(region.bands), np.inf)
     bounds = Bounds(np.append(region.lower, -free), np.append(region.upper, free))
     curves = list(region.curves.values())

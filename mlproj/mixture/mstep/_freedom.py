@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from mlproj._limits import BlockLayout, BlockName
-from mlproj.mixture.model._structure import Structure
+from mlproj._limits import BlockName
 from mlproj.mixture.mstep._coordinates import ROUNDING
 from mlproj.mixture.mstep._maximization import Maximizer
 from mlproj.mixture.mstep._region import Region
@@ -11,11 +10,9 @@ from mlproj.mixture.mstep._region import Region
 
 def count_free_parameters(maximizer: Maximizer, held_weights: list[int]) -> int:
     regions = maximizer.regions
-    return int(
-        _count_weights(regions[BlockName.WEIGHTS], held_weights)
-        + np.sum(~_fixed(regions[BlockName.MEANS]))
-        + _count_covariances(regions[BlockName.VARIANCES], maximizer.structure, maximizer.layout)
-    )
+    n_weights = _count_weights(regions[BlockName.WEIGHTS], held_weights)
+    n_means = int(np.sum(~_fixed(regions[BlockName.MEANS])))
+    return n_weights + n_means + _count_covariances(maximizer)
 
 
 def _fixed(region: Region) -> np.ndarray:
@@ -33,8 +30,10 @@ def _count_weights(region: Region, held: list[int]) -> int:
     return max(int(free.sum()) - 1, 0)
 
 
-def _count_covariances(region: Region, structure: Structure, layout: BlockLayout) -> int:
+def _count_covariances(maximizer: Maximizer) -> int:
     """Count volumes, shapes and angles. Equal bounds hold all of a component's eigenvalues."""
+    region, structure = maximizer.regions[BlockName.VARIANCES], maximizer.structure
+    layout = maximizer.layout
     round_ = _fixed(region)[layout.eigenvalues].all(axis=1)
     n_own, n_shared = int(np.sum(~round_)), int(not round_.any())
     closed = [at.shape[1] for at, width in region.bands if width == 0]

@@ -11,17 +11,7 @@ import numpy as np
 
 from mlproj._core import ReportRow
 from mlproj._limits import BlockLayout, BlockLimit, BlockName
-from mlproj._rows.kernels import (
-    Parameters,
-    Statistics,
-    add_to_diagonals,
-    compose,
-    diagonals,
-    invert,
-    is_diagonal,
-    outer_products,
-    squares,
-)
+from mlproj._rows.kernels import Parameters, Statistics, _covariance
 from mlproj.mixture.model._columns import Columns
 from mlproj.mixture.model._floors import raise_to_floor
 from mlproj.mixture.model._structure import Structure
@@ -94,21 +84,20 @@ class Maximizer:
         shares, scatters = statistics.shares, statistics.scatters
         if previous is None:
             metric = self.regularise(scatters, shares)
-            metric = add_to_diagonals(metric, self.columns.ridge(scatters))
+            metric = _covariance.add_to_diagonals(metric, self.columns.ridge(scatters))
         else:
             metric = previous.parameters.covariances
         means = self._solve_means(statistics.means, metric, shares, previous, rough)
         if means.objective is not None:
-            scatters = scatters + outer_products(means.values - statistics.means, scatters)
+            scatters = scatters + _covariance.outer_products(
+                means.values - statistics.means, scatters
+            )
         ridged = self._add_ridge(scatters, shares)
         floored = raise_to_floor(ridged, self.floor)
         step = self._complete(shares, means, floored, previous, rough)
         # Raising the scatters is the exact M-step only if the model then takes them as they are.
-        if (
-            previous is not None
-            and floored is not ridged
-            and step.parameters.covariances is not floored
-        ):
+        was_altered = floored is not ridged and step.parameters.covariances is not floored
+        if previous is not None and was_altered:
             old, new = (_misfit(x.parameters, ridged, shares) for x in (previous, step))
             if new > old:
                 parameters = replace(step.parameters, covariances=previous.parameters.covariances)
@@ -126,12 +115,11 @@ class Maximizer:
     def certify(self, step: Estimate) -> Estimate:
         """Have the engine finish each closed form. If none moves, `parameters` is the same."""
         solutions = {name: self._blocks[name].certify(old) for name, old in step.solutions.items()}
-        moved = {
-            x: new.values
-            for x, new in solutions.items()
-            if new.values is not step.solutions[x].values
+        fields = {
+            str(name): new.values
+            for name, new in solutions.items()
+            if new.values is not step.solutions[name].values
         }
-        fields = {str(name): values for name, values in moved.items()}
         # The objective has the floor in its scatters, and a step that keeps the covariances before
         # it also keeps their objective and their axes.
         if (logs := fields.pop(BlockName.VARIANCES, None)) is not None:
@@ -148,7 +136,7 @@ class Maximizer:
         return raise_to_floor(self._add_ridge(scatters, shares), self.floor)
 
     def _add_ridge(self, scatters: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        ridged = add_to_diagonals(scatters, self.ridge(scatters))
+        ridged = _covariance.add_to_diagonals(scatters, self.ridge(scatters))
         return self.structure.pool(ridged, shares)
 
     def logs(self, variances: np.ndarray) -> np.ndarray:
@@ -164,19 +152,14 @@ class Maximizer:
     ) -> Estimate:
         weights = self._solve_weights(shares, previous)
         variances, covariances, axes = self._solve_covariances(scatters, shares, previous, rough)
-        solutions = {
-            BlockName.WEIGHTS: weights,
-            BlockName.MEANS: means,
-            BlockName.VARIANCES: variances,
-        }
+        solutions = dict(zip(self._blocks, (weights, means, variances), strict=True))
         return Estimate(Parameters(weights.values, means.values, covariances), solutions, axes)
 
     def _solve_weights(self, shares: np.ndarray, previous: Estimate | None) -> Solution:
-        region = self.regions[BlockName.WEIGHTS]
-        if region.admits(shares):
+        block = self._blocks[BlockName.WEIGHTS]
+        if block.region.admits(shares):
             return Solution(shares)
         objective = WeightObjective(np.maximum(shares, _MIN_SHARE))
-        block = self._blocks[BlockName.WEIGHTS]
         return block.solve(objective, shares, _earlier(previous, block), rough=False)
 
     def _solve_means(
@@ -192,13 +175,13 @@ class Maximizer:
         if block.region.admits(centroids):
             return Solution(centroids)
         shares, target = np.maximum(shares, _MIN_SHARE), block.region.to_point(centroids)
-        scaled = covariances / outer_products(units[None], covariances)
-        if is_diagonal(scaled):
-            diagonal = shares[limited.nonzero()[0]] * invert(scaled[limited][None])[0]
+        scaled = covariances / _covariance.outer_products(units[None], covariances)
+        if _covariance.is_diagonal(scaled):
+            diagonal = shares[limited.nonzero()[0]] * _covariance.invert(scaled[limited][None])[0]
             objective = MeanObjective(target, diagonal)
             return block.solve(objective, centroids, _earlier(previous, block), rough)
         precisions = {
-            component: invert(scaled[np.ix_([component], chosen, chosen)])[0]
+            component: _covariance.invert(scaled[np.ix_([component], chosen, chosen)])[0]
             for component, chosen in enumerate(limited)
             if chosen.any()
         }
@@ -240,7 +223,7 @@ class Maximizer:
         return solution, self._compose(solution.values, axes), axes
 
     def _compose(self, logs: np.ndarray, axes: np.ndarray | None) -> np.ndarray:
-        return compose(np.exp(logs)[self.layout.eigenvalues], axes)
+        return _covariance.compose(np.exp(logs)[self.layout.eigenvalues], axes)
 
     def report(self, step: Estimate) -> list[tuple[str, ReportRow]]:
         """Return each limit's constraint name and report row, for a certified step."""
@@ -258,5 +241,5 @@ def _earlier(step: Estimate | None, block: Block) -> Solution | None:
 def _misfit(parameters: Parameters, scatters: np.ndarray, shares: np.ndarray) -> float:
     """Return the covariances' part of twice the expected negative log-likelihood."""
     factors = parameters.factors
-    traces = (squares(factors) * scatters).reshape(len(shares), -1).sum(axis=1)
-    return float(shares @ (traces - 2 * np.log(diagonals(factors)).sum(axis=1)))
+    traces = (_covariance.squares(factors) * scatters).reshape(len(shares), -1).sum(axis=1)
+    return float(shares @ (traces - 2 * np.log(_covariance.diagonals(factors)).sum(axis=1)))

@@ -6,10 +6,9 @@ meet them all, EM takes it, and the engine finishes the last one. A `hessian` is
 list of the blocks along it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from scipy.optimize import brentq, isotonic_regression
@@ -56,25 +55,21 @@ class MeanObjective:
     centroids: np.ndarray
     metric: np.ndarray | list[np.ndarray]
 
-    @property
-    def is_diagonal(self) -> bool:
-        return not isinstance(self.metric, list)
-
     def value(self, point: np.ndarray) -> float:
         return float((point - self.centroids) @ self.gradient(point) / 2)
 
     def gradient(self, point: np.ndarray) -> np.ndarray:
         moves = point - self.centroids
-        if self.is_diagonal:
+        if not isinstance(self.metric, list):
             return self.metric * moves
         return np.concatenate([block @ moves[span] for span, block in self._blocks()])
 
     def hessian(self, point: np.ndarray) -> np.ndarray | list[np.ndarray]:
         return self.metric
 
-    def parts(self) -> Iterator[tuple[slice, MeanObjective]]:
+    def parts(self) -> Iterator[tuple[slice, Self]]:
         """Yield each block's coordinates and its own objective."""
-        return ((at, MeanObjective(self.centroids[at], [block])) for at, block in self._blocks())
+        return ((at, type(self)(self.centroids[at], [block])) for at, block in self._blocks())
 
     def _blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
         start = 0
@@ -193,11 +188,10 @@ BlockObjective = WeightObjective | MeanObjective | VarianceObjective
 
 
 def _take(taken: np.ndarray, at: np.ndarray) -> bool:
-    """Mark some coordinates as solved for, and tell whether none of them was before."""
-    if taken[at].any():
-        return False
-    taken[at] = True
-    return True
+    """Mark some coordinates as solved for, unless one already is. Tell whether they were free."""
+    if is_free := not taken[at].any():
+        taken[at] = True
+    return is_free
 
 
 def _meet(

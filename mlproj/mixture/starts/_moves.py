@@ -11,14 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import xlogy
 
-from mlproj._rows.kernels import (
-    SingularCovarianceError,
-    average,
-    exponentiate,
-    is_diagonal,
-    outer_products,
-    precision_factors,
-)
+from mlproj._rows.kernels import SingularCovarianceError, _covariance, exponentiate
 from mlproj.mixture.em._loop import EMRun
 from mlproj.mixture.estep._passes import Rows
 from mlproj.mixture.starts._splits import Sample
@@ -126,15 +119,15 @@ class Moves:
         weights = np.maximum(self._parameters.weights[pair], 1e-12)
         shares, means = weights / weights.sum(), self._parameters.means[pair]
         covariances = self._parameters.covariances[pair]
-        covariances = covariances + outer_products(means - shares @ means, covariances)
-        return shares, shares @ means, average(covariances, shares)[None]
+        covariances = covariances + _covariance.outer_products(means - shares @ means, covariances)
+        return shares, shares @ means, _covariance.average(covariances, shares)[None]
 
     def _other_splits(self, removal: Removal) -> Iterator[Split]:
         """Split two components' rows in ways that differ from the present one."""
         _, mean, merged = self._merge([removal.component, removal.heir])
         present = [np.flatnonzero(self._owners == each) for each in removal[1:]]
         try:
-            factor = precision_factors(merged)[0]
+            factor = _covariance.precision_factors(merged)[0]
         except SingularCovarianceError:
             return
         for split in self._splits(removal.heir, np.isin(self._owners, removal[1:]), mean, factor):
@@ -212,7 +205,7 @@ def _pruned(members: np.ndarray) -> np.ndarray:
 
 def _log_volumes(covariances: np.ndarray) -> np.ndarray:
     """Return half of each log determinant."""
-    if is_diagonal(covariances):
+    if _covariance.is_diagonal(covariances):
         return np.log(covariances).sum(axis=1) / 2
     return np.linalg.slogdet(covariances)[1] / 2
 

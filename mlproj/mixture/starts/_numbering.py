@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from mlproj._limits import BlockName
-from mlproj._rows.kernels import Statistics, decompose
+from mlproj._rows.kernels import Statistics, _covariance
 from mlproj.mixture.em._loop import EM
 from mlproj.mixture.mstep._region import Region
 
@@ -39,7 +39,7 @@ def number_clusters(clusters: Statistics, disagreement: np.ndarray, em: EM) -> l
     for block, region in regions.items():
         if block == BlockName.VARIANCES:
             free = maximizer.regularise(clusters.scatters, clusters.shares)
-            values, variables = maximizer.logs(decompose(free)[0]), layout.eigenvalues
+            values, variables = maximizer.logs(_covariance.decompose(free)[0]), layout.eigenvalues
         elif block == BlockName.MEANS:
             values, variables = clusters.means, layout.means
         else:

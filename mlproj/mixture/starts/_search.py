@@ -214,9 +214,8 @@ class _Multistart:
         if n_useless and trial.evaluation.is_exact:
             return len(useless_components(trial)) < n_useless
         sound, height = _rank(trial)
-        return sound and height - self._optimism(trial) > goal + max(
-            _SAME_MAXIMUM * self.em.tol, _TIE
-        )
+        margin = max(_SAME_MAXIMUM * self.em.tol, _TIE)
+        return sound and height - self._optimism(trial) > goal + margin
 
     def _optimism(self, run: EMRun) -> float:
         """Return how much better a run fits a weighted sample than it will fit all rows.

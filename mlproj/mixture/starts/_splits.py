@@ -1,10 +1,9 @@
 """Varied ways to split a sample of rows into clusters, from which EM can start."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -75,7 +74,7 @@ class Sample:
     may_whiten: bool
 
     @classmethod
-    def merge(cls, rows: Rows, columns: Columns, trim: float, structure: Structure) -> Sample:
+    def merge(cls, rows: Rows, columns: Columns, trim: float, structure: Structure) -> Self:
         """Merge the equal rows of a sample that is small enough to sort."""
         labels = np.full(len(rows), -1.0) if rows.labels is None else rows.labels.astype(float)
         table = np.column_stack([np.where(np.isnan(rows.X[:]), np.inf, rows.X[:]), labels])

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from mlproj._rows.kernels import SingularCovarianceError, Statistics, add_to_diagonals
+from mlproj._rows.kernels import SingularCovarianceError, Statistics, _covariance
 from mlproj.mixture.em._loop import EM
 from mlproj.mixture.mstep._maximization import Estimate
 from mlproj.mixture.starts._numbering import number_clusters
@@ -63,12 +63,11 @@ def starts_from(
         orders = number_clusters(clusters, disagreement, em)
 
     def start_from(order: np.ndarray, rough: bool = False) -> Estimate:
-        matched = Statistics(
-            clusters.shares[order], clusters.means[order], clusters.scatters[order]
-        )
         if known.any():
             relabelled = np.where(known.any(axis=0), known * members.any(axis=0), members[order])
             matched = _summarise(sample, relabelled, diagonal)
+        else:
+            matched = Statistics(*(field[order] for field in vars(clusters).values()))
         step = maximizer.step(matched, None, rough)
         return maximizer.project(replace(step.parameters, **given)) if given and not rough else step
 
@@ -78,11 +77,10 @@ def starts_from(
         except SingularCovarianceError:
             return np.inf
 
-    if len(orders) <= _NUMBERINGS_RUN:
-        return [start_from(order) for order in orders[:most]]
-    if all(region.is_small for region in maximizer.regions.values()):
-        return sorted(map(start_from, orders), key=loss)[:most]
-    orders.sort(key=lambda order: loss(start_from(order, rough=True)))
+    if len(orders) > _NUMBERINGS_RUN:
+        if all(region.is_small for region in maximizer.regions.values()):
+            return sorted(map(start_from, orders), key=loss)[:most]
+        orders.sort(key=lambda order: loss(start_from(order, rough=True)))
     return [start_from(order) for order in orders[:most]]
 
 
@@ -105,5 +103,5 @@ def _summarise(sample: Sample, members: np.ndarray, diagonal: bool) -> Statistic
         weighted = (offsets - shift) * present * np.sqrt(fractions[:, None] / coverage)
         scatter = np.square(weighted).sum(axis=0) if diagonal else weighted.T @ weighted
         means.append(origin + shift)
-        scatters.append(add_to_diagonals(scatter[None], unseen * columns.units**2)[0])
+        scatters.append(_covariance.add_to_diagonals(scatter[None], unseen * columns.units**2)[0])
     return Statistics(counts / counts.sum(), np.array(means), np.array(scatters))

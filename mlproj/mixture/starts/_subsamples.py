@@ -21,11 +21,8 @@ def on_sample(full: Expectation, size: int, rng: np.random.RandomState) -> Expec
     k = len(full.census.n_labelled)
     data = full.data.draw(size, k, _LABELLED_ROWS_IN_SAMPLE, rng)
     small = replace(full, data=data, census=data.census(k), sizes=None)
-    if full.sizes is not None and (sizes := full.sizes.scaled(small.n_kept)).is_feasible(
-        small.census
-    ):
-        return replace(small, sizes=sizes)
-    return small
+    sizes = None if full.sizes is None else full.sizes.scaled(small.n_kept)
+    return replace(small, sizes=sizes) if sizes and sizes.is_feasible(small.census) else small
 
 
 def enriched(full: Expectation, sample: Expectation, parameters: Parameters) -> Expectation | None:
