@@ -1,7 +1,14 @@
 """The kinds of limit that constraints turn themselves into."""
 
 from mlproj._limits._base import Box, Limit, intersect
-from mlproj._limits._mixture import BlockName, Bound, CurvedLimit, Gaps, Layout, MLimit, Spread
+from mlproj._limits._mixture import (
+    BlockLayout,
+    BlockLimit,
+    BlockName,
+    CurvedLimit,
+    Ordering,
+    Spread,
+)
 from mlproj._limits._scores import (
     AbsoluteLimit,
     ConvexLimit,

@@ -12,7 +12,7 @@ from mlproj._linear._coordinates import Coordinates
 from mlproj._linear._families import Family
 from mlproj._rows import Floats, Partitions, in_fastest_order
 from mlproj._rows.kernels import (
-    Rows,
+    LabelledRows,
     Subsets,
     curvatures,
     row_margins,
@@ -28,7 +28,7 @@ from mlproj.optimize import Operator
 def labelled_rows(
     data: TrainingData, weight: Partitions, limits: Iterable[LossLimit]
 ) -> Partitions:
-    """Return Rows with a mean for each row of the loss limits, in order."""
+    """Return LabelledRows with a mean for each row of the loss limits, in order."""
     subsets = [
         limit.membership.map(_subsets, len(limit.labels), limit.reference) for limit in limits
     ]
@@ -39,8 +39,10 @@ def _subsets(membership: NDArray[Any], size: int, reference: Floats | None) -> S
     return Subsets(size, membership, reference)
 
 
-def _rows(X: Any, labels: Any, weight: Floats, sample_weight: Floats, *subsets: Subsets) -> Rows:
-    return Rows(in_fastest_order(X), labels, weight, sample_weight, subsets)
+def _rows(
+    X: Any, labels: Any, weight: Floats, sample_weight: Floats, *subsets: Subsets
+) -> LabelledRows:
+    return LabelledRows(in_fastest_order(X), labels, weight, sample_weight, subsets)
 
 
 class MeanLosses:
@@ -114,7 +116,7 @@ class MeanLosses:
         squares[:, :-1] += center * (center * sums[:, -1:] - 2 * sums[:, :-1])
         return Operator(product, np.maximum(squares.ravel(), 0.0) / coordinates.scales**2)
 
-    def margins(self, position: Floats) -> Callable[[Rows], Floats]:
+    def margins(self, position: Floats) -> Callable[[LabelledRows], Floats]:
         """Return a function that gives the margins of a part of the rows at this position."""
         parameters = self.coordinates.parameters(position, far := self.coordinates.far)
         return partial(

@@ -15,10 +15,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlproj._linear._dependence import Resolved, resolve
-from mlproj._linear._loss import MeanLosses, Rows
+from mlproj._linear._loss import MeanLosses
 from mlproj._linear._problem import Problem
 from mlproj._linear._residuals import Residuals
 from mlproj._rows import Floats, row_lengths
+from mlproj._rows.kernels import LabelledRows
 from mlproj.optimize import OptimizeResult
 
 _FLEEING = 0.5
@@ -135,7 +136,9 @@ class Examination:
         return any(losses.rows.collect(_flees, *measures, scales))
 
 
-def _flees(rows: Rows, margins: Any, gains: Any, scales: tuple[Floats, Floats] | None) -> bool:
+def _flees(
+    rows: LabelledRows, margins: Any, gains: Any, scales: tuple[Floats, Floats] | None
+) -> bool:
     if not (fleeing := ((own := gains(rows)) > _FLEEING) & (own < np.inf)).any():
         return False
     reach = _UNDERFLOW if scales is None else _HARMLESS + 2 * np.log(row_lengths(rows.X, *scales))

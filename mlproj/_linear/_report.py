@@ -1,8 +1,8 @@
 """Read each limit's value and shadow price from the engine's result."""
 
 from collections.abc import Iterator
-
 from typing import Any
+
 import numpy as np
 
 from mlproj._core import ReportRow

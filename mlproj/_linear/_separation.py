@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlproj._linear._coordinates import Coordinates
-from mlproj._linear._loss import MeanLosses, Rows
+from mlproj._linear._loss import MeanLosses
 from mlproj._linear._optimality import Curvature
 from mlproj._linear._problem import Problem
 from mlproj._linear._residuals import Residuals
 from mlproj._rows import Floats, row_lengths
+from mlproj._rows.kernels import LabelledRows
 from mlproj.optimize import OptimizeResult, dense, nearest_point
 
 # Without a penalty, a loss this small is worth a look for separation before going on.
@@ -73,7 +74,7 @@ def find_separation(problem: Problem) -> Separation | None:
     return _separation_along(endless, residuals, endless.pieces.position(probe.x) - position)
 
 
-def _with_short_rows(rows: Rows, coordinates: Coordinates) -> Rows:
+def _with_short_rows(rows: LabelledRows, coordinates: Coordinates) -> LabelledRows:
     lengths = row_lengths(rows.X, coordinates.center, coordinates.scale)
     return rows._replace(subsets=(), shrink=np.minimum(_LONGEST_ROW / lengths, 1.0))
 
@@ -130,11 +131,11 @@ def may_be_separated(problem: Problem, result: OptimizeResult, typical: MeanLoss
     return max(-least, most) > 1e-6
 
 
-def _without_sure_rows(rows: Rows, measure: Any, least: float) -> Rows:
+def _without_sure_rows(rows: LabelledRows, measure: Any, least: float) -> LabelledRows:
     margins = measure(rows)
     widest = np.max(margins, axis=0, where=margins < np.inf, initial=0.0)
     unsure = rows.weight * np.exp(-widest) > least
-    return Rows(rows.X, rows.labels, rows.weight * unsure, rows.sample_weight)
+    return LabelledRows(rows.X, rows.labels, rows.weight * unsure, rows.sample_weight)
 
 
 def _margins(
@@ -145,7 +146,7 @@ def _margins(
     return min(part[0] for part in parts), max(part[1] for part in parts), [p[2:] for p in parts]
 
 
-def _worst_rows(rows: Rows, measure: Any, columns: NDArray[np.intp]) -> tuple[Any, ...]:
+def _worst_rows(rows: LabelledRows, measure: Any, columns: NDArray[np.intp]) -> tuple[Any, ...]:
     margins = measure(rows).ravel()
     counted = np.flatnonzero(margins < np.inf)
     worst = counted[np.argsort(margins[counted])[:_ROWS_PER_ROUND] if len(columns) else slice(0)]

@@ -10,10 +10,10 @@ from threadpoolctl import threadpool_limits
 from mlproj import constraints as c
 from mlproj._linear import _sample
 from mlproj._linear._coordinates import Coordinates
-from mlproj._linear._loss import MeanLosses, Rows
+from mlproj._linear._loss import MeanLosses
 from mlproj._rows import Partitions
 from mlproj._rows._moments import column_moments, far_shift
-from mlproj._rows.kernels._scores import Subsets
+from mlproj._rows.kernels._scores import LabelledRows, Subsets
 from mlproj.logistic import ConstrainedLogisticRegression
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
@@ -41,7 +41,7 @@ def test_blocked_passes_equal_plain_formulas(has_intercept, n_classes, n_groups,
     scale = np.hypot(deviation, mean - center)
     free = np.ones((n_scores, 4), dtype=bool)
     coordinates = Coordinates(center, scale, far_shift(center, scale), free)
-    rows = Rows(X, y, weight, member_weight, (Subsets(n_groups, membership, None),))
+    rows = LabelledRows(X, y, weight, member_weight, (Subsets(n_groups, membership, None),))
     losses = MeanLosses(
         Partitions([rows]), ConstrainedLogisticRegression()._family(n_classes), coordinates
     )

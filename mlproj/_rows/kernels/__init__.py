@@ -11,7 +11,7 @@ from mlproj._rows.kernels._gaussian import (
 from mlproj._rows.kernels._missing import MissingKernel
 from mlproj._rows.kernels._parameters import Parameters, Statistics
 from mlproj._rows.kernels._scores import (
-    Rows,
+    LabelledRows,
     Subsets,
     curvatures,
     gram,

@@ -10,7 +10,7 @@ from mlproj._rows.kernels import _covariance as covariance
 from mlproj._rows.kernels._parameters import Parameters
 
 
-class _Gaps(NamedTuple):
+class _Patterns(NamedTuple):
     """The rows of a block that miss the same number of cells."""
 
     rows: np.ndarray
@@ -29,7 +29,7 @@ class _Completed(NamedTuple):
     # What the log density gains when the missing cells are integrated out.
     log_gains: np.ndarray
     missing: np.ndarray
-    gaps: list[_Gaps]
+    gaps: list[_Patterns]
 
 
 class MissingKernel:
@@ -79,7 +79,7 @@ class MissingKernel:
         cells = slice(None), features, rows[:, None]
         block.residuals[cells] = -np.einsum("knab,knb->kna", covariances[:, patterns], pulls[cells])
         block.log_gains[:, rows] -= log_determinants[:, patterns] / 2
-        block.gaps.append(_Gaps(rows, patterns, distinct, covariances))
+        block.gaps.append(_Patterns(rows, patterns, distinct, covariances))
 
     def log_joint(self, block: _Completed) -> np.ndarray:
         whitened = block.residuals

@@ -62,7 +62,7 @@ class Subsets(NamedTuple):
     reference: Floats | None
 
 
-class Rows(NamedTuple):
+class LabelledRows(NamedTuple):
     """One part of the labelled rows.
 
     The first mean, the objective's, weighs them by ``weight``. Those of ``subsets`` follow, and
@@ -103,7 +103,7 @@ class Rows(NamedTuple):
         return family.curvature(self.shrunk(scores, span), self.labels[span], weights)
 
 
-def sum_weights(rows: Rows, n_classes: int) -> tuple[Any, ...]:
+def sum_weights(rows: LabelledRows, n_classes: int) -> tuple[Any, ...]:
     by_class = np.bincount(rows.labels, rows.weight, n_classes)
     totals = [
         np.bincount(subsets.membership + 1, rows.sample_weight, subsets.size + 1)[1:]
@@ -114,7 +114,7 @@ def sum_weights(rows: Rows, n_classes: int) -> tuple[Any, ...]:
 
 
 def sum_losses(
-    rows: Rows, family: Any, parameters: Floats, shift: Floats | None
+    rows: LabelledRows, family: Any, parameters: Floats, shift: Floats | None
 ) -> tuple[Any, ...]:
     def kernel(span: slice) -> tuple[Floats, Floats]:
         block = take_block(rows.X, span, shift)
@@ -135,7 +135,12 @@ def sum_losses(
 
 
 def sum_hessians(
-    rows: Rows, family: Any, parameters: Floats, shift: Floats | None, shares: Floats, columns: Any
+    rows: LabelledRows,
+    family: Any,
+    parameters: Floats,
+    shift: Floats | None,
+    shares: Floats,
+    columns: Any,
 ) -> tuple[Any, ...]:
     def kernel(span: slice) -> tuple[Floats]:
         design = with_ones(rows.X, span, shift)
@@ -150,7 +155,7 @@ def sum_hessians(
 
 
 def curvatures(
-    rows: Rows, family: Any, parameters: Floats, shift: Floats | None, shares: Floats
+    rows: LabelledRows, family: Any, parameters: Floats, shift: Floats | None, shares: Floats
 ) -> Floats:
     n_scores = len(parameters)
     curvature = np.empty((n_scores + (n_scores > 1), len(rows.labels)))
@@ -164,7 +169,7 @@ def curvatures(
 
 
 def sum_products(
-    rows: Rows, family: Any, curvature: Floats, moved: Floats, shift: Floats | None
+    rows: LabelledRows, family: Any, curvature: Floats, moved: Floats, shift: Floats | None
 ) -> tuple[Any, ...]:
     def kernel(span: slice) -> tuple[Floats]:
         block = take_block(rows.X, span, shift)
@@ -174,7 +179,7 @@ def sum_products(
 
 
 def sum_diagonals(
-    rows: Rows, family: Any, curvature: Floats, shift: Floats | None
+    rows: LabelledRows, family: Any, curvature: Floats, shift: Floats | None
 ) -> tuple[Any, ...]:
     def kernel(span: slice) -> tuple[Floats, Floats]:
         block, weights = take_block(rows.X, span, shift), family.diagonal(curvature[:, span])
@@ -184,7 +189,11 @@ def sum_diagonals(
 
 
 def row_margins(
-    rows: Rows, family: Any, parameters: Floats, shift: Floats | None, rivals: NDArray[np.bool_]
+    rows: LabelledRows,
+    family: Any,
+    parameters: Floats,
+    shift: Floats | None,
+    rivals: NDArray[np.bool_],
 ) -> Floats:
     """Return classes by rows, with infinity for a row without weight or a class not a rival."""
     margins = np.empty((len(rivals), len(rows.labels)))

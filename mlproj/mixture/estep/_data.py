@@ -1,14 +1,20 @@
 """A mixture's rows with their weights and labels, wherever they live."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from mlproj._rows import Partitions, is_lazy, read_rows, read_weights
+from mlproj._rows import (
+    Partitions,
+    is_lazy,
+    join_rows,
+    locate_ranks,
+    read_rows,
+    read_weights,
+    split_ranks,
+)
 from mlproj.mixture.estep._known import read_labels
 from mlproj.mixture.estep._passes import Census, Rows, SomeColumns
 
@@ -29,15 +35,14 @@ class Data:
     label_names: np.ndarray | None = None
 
     @classmethod
-    def of(cls, rows: Rows) -> Data:
-        return cls(
-            Partitions([rows]), [len(rows)], rows.weights is not None, rows.labels is not None
-        )
+    def of(cls, rows: Rows) -> Self:
+        has_weights, has_labels = rows.weights is not None, rows.labels is not None
+        return cls(Partitions([rows]), [len(rows)], has_weights, has_labels)
 
     @classmethod
     def read(
         cls, mixture: Any, X: Any, sample_weight: Any, labels: Any, k: int, *, reset: bool
-    ) -> Data:
+    ) -> Self:
         """Check the arguments of a method of a mixture with ``k`` components."""
         matrices = read_rows(mixture, X, reset=reset, allow_nan=True)
         counts = matrices.row_counts()
@@ -46,12 +51,10 @@ class Data:
         names = None if reset else mixture.component_labels_
         if labels is not None:
             labels, names = read_labels(matrices.align(labels, "labels"), counts, k, names, reset)
-        parts, given = matrices.map(Rows, sample_weight, labels), (sample_weight, labels)
-        return cls(
-            parts, counts.parts, given[0] is not None, given[1] is not None, is_lazy(X), names
-        )
+        parts, has_weights = matrices.map(Rows, sample_weight, labels), sample_weight is not None
+        return cls(parts, counts.parts, has_weights, labels is not None, is_lazy(X), names)
 
-    def with_columns(self, columns: np.ndarray) -> Data:
+    def with_columns(self, columns: np.ndarray) -> Self:
         return replace(self, parts=self.parts.map(_with_columns, columns))
 
     @property
@@ -67,7 +70,7 @@ class Data:
 
     def whole(self) -> Rows:
         """Return all the rows, which must be in memory or few."""
-        return join(self.parts.collect(Rows.take, slice(None)))
+        return join_rows(self.parts.collect(Rows.take, slice(None)))
 
     def spaced(self, size: int) -> Rows:
         """Return at most ``size`` evenly spaced rows of positive weight."""
@@ -77,7 +80,7 @@ class Data:
 
         return self._select(choose, by_weight=False, n_labels=0)
 
-    def draw(self, size: int, n_labels: int, per_label: int, rng: np.random.RandomState) -> Data:
+    def draw(self, size: int, n_labels: int, per_label: int, rng: np.random.RandomState) -> Self:
         """Return ``size`` rows drawn by weight, and up to ``per_label`` more with each label."""
 
         def choose(totals: np.ndarray) -> list[np.ndarray]:
@@ -87,28 +90,20 @@ class Data:
             # One draw from each stretch of the weight, as many copies of a row could collapse.
             return [(np.arange(size) + rng.uniform(size=size)) * (totals[0] / size), *known]
 
-        return Data.of(self._select(choose, by_weight=True, n_labels=n_labels * self.has_labels))
+        return self.of(self._select(choose, by_weight=True, n_labels=n_labels * self.has_labels))
 
     def _select(
         self, choose: Callable[[np.ndarray], list[np.ndarray]], by_weight: bool, n_labels: int
     ) -> Rows:
-        """Lay the rows end to end by each of `_measures`, and take those at the chosen places."""
+        """Take the rows at the ranks that ``choose`` gives for the total lengths of `_strata`."""
         totals = [[length] for length in self.lengths]
         if self.has_weights or n_labels:
             totals = self.parts.collect(_totals, by_weight, n_labels)
-        ends = np.cumsum(totals, axis=0)
-        starts, places = np.vstack([np.zeros(n_labels + 1), ends[:-1]]), choose(ends[-1])
-        local = [
-            [
-                own[(low <= own) & (own < high)] - low
-                for own, low, high in zip(places, *span, strict=True)
-            ]
-            for span in zip(starts, ends, strict=True)
-        ]
-        return join(self.parts.collect(_take, Partitions(local), by_weight, n_labels))
+        picks = split_ranks(totals, choose(np.cumsum(totals, axis=0)[-1]))
+        return join_rows(self.parts.collect(_take, picks, by_weight, n_labels))
 
 
-def _measures(rows: Rows, by_weight: bool, n_labels: int) -> Iterator[Any]:
+def _strata(rows: Rows, by_weight: bool, n_labels: int) -> Iterator[Any]:
     """Yield each row's length: its weight or one, and then one for the rows with each label."""
     counted = None if rows.weights is None else rows.weights > 0
     yield rows.weights if by_weight else counted
@@ -118,31 +113,17 @@ def _measures(rows: Rows, by_weight: bool, n_labels: int) -> Iterator[Any]:
 
 def _totals(rows: Rows, by_weight: bool, n_labels: int) -> list[float]:
     return [
-        len(rows) if each is None else each.sum() for each in _measures(rows, by_weight, n_labels)
+        len(rows) if each is None else each.sum() for each in _strata(rows, by_weight, n_labels)
     ]
 
 
-def _take(rows: Rows, places: list[np.ndarray], by_weight: bool, n_labels: int) -> Rows:
-    found = [
-        own.astype(np.intp)
-        if lengths is None
-        else np.searchsorted(np.cumsum(lengths)[:-1], own, "right")
-        for own, lengths in zip(places, _measures(rows, by_weight, n_labels), strict=True)
-    ]
-    taken = rows.take(np.sort(np.concatenate(found)))
+def _take(rows: Rows, picks: list[Any], by_weight: bool, n_labels: int) -> Rows:
+    taken = rows.take(np.sort(locate_ranks(picks, _strata(rows, by_weight, n_labels))))
     return replace(taken, weights=None) if by_weight else taken
 
 
 def _with_columns(rows: Rows, columns: np.ndarray) -> Rows:
     return replace(rows, X=SomeColumns(rows.X[:], columns))
-
-
-def join(parts: list[Rows]) -> Rows:
-    if len(parts) == 1:
-        return parts[0]
-    fields: Any = zip(*((part.X, part.weights, part.labels) for part in parts), strict=True)
-    joined: Any = (None if field[0] is None else np.concatenate(field) for field in fields)
-    return Rows(*joined)
 
 
 def _check_size(weights: np.ndarray) -> np.ndarray:
