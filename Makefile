@@ -17,7 +17,7 @@ lint: .venv/has-lint
 bench: .venv/has-bench
 	$(BIN)/python benchmarks/fits.py
 
-.venv/has-package: pyproject.toml
+.venv/has-package: pyproject.toml setup.py $(wildcard mlproj/_rows/kernels/_native*.[ch])
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install -q -e .
 	touch $@

@@ -1,6 +1,7 @@
 """Maximum-likelihood classification and clustering under constraints."""
 
 from mlproj._core import InfeasibleConstraintsError, NoRoomError
+from mlproj._rows import show_config
 from mlproj.logistic import ConstrainedLogisticRegression
 from mlproj.mixture import ConstrainedGaussianMixture
 
@@ -9,4 +10,5 @@ __all__ = [
     "ConstrainedLogisticRegression",
     "InfeasibleConstraintsError",
     "NoRoomError",
+    "show_config",
 ]

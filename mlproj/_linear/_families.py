@@ -18,6 +18,8 @@ class Family:
     """A family of one score and two classes needs only the first three methods."""
 
     n_scores, n_classes = 1, 2
+    # Whether the compiled logistic kernel gives this family's loss.
+    is_compiled = False
 
     def log_probabilities(self, scores: Floats) -> Floats:
         """Return classes by rows."""
@@ -63,6 +65,8 @@ class Family:
 
 class Logit(Family):
     """A family whose scores are log-odds, so that its curvature does not depend on the labels."""
+
+    is_compiled = True
 
     def divergence(self, scores: Floats, reference: Floats) -> tuple[Floats, Floats]:
         logs = self.log_probabilities(scores)

@@ -113,7 +113,7 @@ class Fit:
         self._data, self._weight = data, weight
         _require_memory(data, stated := Statement(limits))
         rows = labelled_rows(data, weight, stated.losses.values())
-        sample = draw_sample(rows, data.shape)
+        sample = draw_sample(rows, data.shape, family.n_classes)
         mean, deviation = data.moments if sample is None else _moments(sample)
         # The sample says nothing of a column that is constant in it, such as a rare level.
         self._unseen = np.append(deviation == 0, False)
@@ -169,7 +169,7 @@ class Fit:
         if spoilt.any():
             mean, deviation = np.where(spoilt, center, mean), np.where(spoilt, spread, deviation)
             losses = MeanLosses(
-                problem.losses.rows, problem.losses.family, Coordinates.of(data, mean, deviation)
+                problem.losses.source, problem.losses.family, Coordinates.of(data, mean, deviation)
             )
             self.problem = Problem(losses, problem.penalty, problem.limits)
             self._sample, self.spoilt_columns = None, np.flatnonzero(spoilt)
@@ -285,7 +285,9 @@ class Fit:
         def is_feasible(names: list[str]) -> bool:
             kept = {name: problem.limits[name] for name in names}
             rows = labelled_rows(self._data, self._weight, Statement(kept).losses.values())
-            relaxed = Problem(problem.losses.on(rows), problem.penalty, kept)
+            relaxed = Problem(
+                MeanLosses(rows, problem.losses.family, problem.coordinates), problem.penalty, kept
+            )
             search.progress.say(f"The limits conflict. Trying only {', '.join(names)}")
             start, watch = relaxed.null_model(), search.watch_start
             found = relaxed.solve(start, search.tol, 0, start_callback=watch)

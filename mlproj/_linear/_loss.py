@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,36 +22,54 @@ from mlproj._rows.kernels import (
     sum_products,
     sum_weights,
 )
+from mlproj._rows.kernels import _compiled as compiled
 from mlproj.optimize import Operator
+
+
+class TrainingRows(NamedTuple):
+    """Labelled rows, and the same without X, for passes that need not read it."""
+
+    rows: Partitions
+    bare: Partitions
+    n_values: int
+    is_sparse: bool
+
+    def like(self, rows: Partitions) -> "TrainingRows":
+        return self._replace(rows=rows, bare=rows)
 
 
 def labelled_rows(
     data: TrainingData, weight: Partitions, limits: Iterable[LossLimit]
-) -> Partitions:
-    """Return LabelledRows with a mean for each row of the loss limits, in order."""
+) -> TrainingRows:
+    """Return the rows with a mean for each row of the loss limits, in order."""
     subsets = [
         limit.membership.map(_subsets, len(limit.labels), limit.reference) for limit in limits
     ]
-    return data.X.map(_rows, data.labels, weight, data.sample_weight, *subsets)
+    bare = data.labels.map(_bare_rows, weight, data.sample_weight, *subsets)
+    return TrainingRows(bare.map(_with_X, data.X), bare, *data.X.storage())
 
 
 def _subsets(membership: NDArray[Any], size: int, reference: Floats | None) -> Subsets:
     return Subsets(size, membership, reference)
 
 
-def _rows(
-    X: Any, labels: Any, weight: Floats, sample_weight: Floats, *subsets: Subsets
+def _bare_rows(
+    labels: Any, weight: Floats, sample_weight: Floats, *subsets: Subsets
 ) -> LabelledRows:
-    return LabelledRows(in_fastest_order(X), labels, weight, sample_weight, subsets)
+    return LabelledRows(None, labels, weight, sample_weight, subsets)
+
+
+def _with_X(rows: LabelledRows, X: Any) -> LabelledRows:
+    return rows._replace(X=X if compiled.takes(X) else in_fastest_order(X))
 
 
 class MeanLosses:
     """The means that ``rows`` defines, as functions of a position in ``coordinates``."""
 
-    def __init__(self, rows: Partitions, family: Family, coordinates: Coordinates) -> None:
-        self.rows, self.family, self.coordinates = rows, family, coordinates
-        self.class_weights, totals, self.n_rows, n_sparse = rows.sum(sum_weights, family.n_classes)
-        self.is_sparse = bool(n_sparse)
+    def __init__(self, source: TrainingRows, family: Family, coordinates: Coordinates) -> None:
+        self.source, self.family, self.coordinates = source, family, coordinates
+        self.rows, self.is_sparse = source.rows, source.is_sparse
+        self.class_weights, totals, self.n_rows = source.bare.sum(sum_weights, family.n_classes)
         # A sample can miss a small group, whose mean then counts as zero.
         self.is_empty = totals == 0
         self.totals = np.where(self.is_empty, 1.0, totals)
@@ -59,7 +77,7 @@ class MeanLosses:
         self._last_hessian: tuple[bytes, Floats] | None = None
 
     def on(self, rows: Partitions) -> "MeanLosses":
-        return MeanLosses(rows, self.family, self.coordinates)
+        return MeanLosses(self.source.like(rows), self.family, self.coordinates)
 
     @property
     def rivals(self) -> NDArray[np.bool_]:

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mlproj._rows import Partitions, join_rows, locate_ranks, split_ranks
+from mlproj._linear._loss import TrainingRows
+from mlproj._rows import Partitions, join_rows, split_ranks
 from mlproj._rows.kernels import LabelledRows, Subsets
 from mlproj.optimize import MANY_VARIABLES
 
@@ -17,34 +18,37 @@ _SHARE, _ROWS_PER_VARIABLE = 1 / 24, 40
 _MOST_VALUES = 2**22
 
 
-def draw_sample(rows: Partitions, shape: tuple[int, int]) -> Partitions | None:
+def draw_sample(source: TrainingRows, shape: tuple[int, int], n_classes: int) -> Partitions | None:
     """Draw as many rows from each class, or return None if sampling would not pay.
 
     The same rows are drawn however the data is partitioned.
     """
     n_variables = shape[0] * shape[1]
-    counts, values = zip(*rows.collect(_count, max(2, shape[0])), strict=True)
+    if source.n_values * shape[0] < _LARGE or n_variables > MANY_VARIABLES:
+        return None
+    counts = source.bare.collect(_count, n_classes)
     by_class, n_rows = np.sum(counts, axis=0), int(np.sum(counts))
     size = int(max(min(n_rows * _SHARE, _MOST_VALUES / shape[1]), _ROWS_PER_VARIABLE * n_variables))
-    if sum(values) * shape[0] < _LARGE or 3 * size > n_rows or n_variables > MANY_VARIABLES:
+    if 3 * size > n_rows:
         return None
     edges = [np.linspace(0, n, min(size // len(by_class), n) + 1).astype(np.intp) for n in by_class]
     # A fixed seed keeps fits repeatable; a fixed stride could fall in step with periodic data.
     generator = np.random.default_rng(0)
     ranks = [generator.integers(own[:-1], own[1:]) for own in edges]
     picks = split_ranks(counts, ranks, [np.diff(own) for own in edges])
-    return rows.map(_take, picks).merge(join_rows)
+    return source.rows.map(_take, picks).merge(join_rows)
 
 
-def _count(rows: LabelledRows, n_classes: int) -> tuple[NDArray[np.intp], int]:
+def _count(rows: LabelledRows, n_classes: int) -> NDArray[np.intp]:
     counted = rows.labels if rows.weight.all() else rows.labels[rows.weight > 0]
-    return np.bincount(counted, minlength=n_classes), rows.X.size
+    return np.bincount(counted, minlength=n_classes)
 
 
 def _take(rows: LabelledRows, picks: list[tuple[Any, Any]]) -> LabelledRows:
     """Take, by rank in each class, rows that are weighted up by the number they stand for."""
     counted = rows.weight > 0
-    chosen = locate_ranks(picks, ((rows.labels == label) & counted for label in range(len(picks))))
+    members = (np.flatnonzero((rows.labels == label) & counted) for label in range(len(picks)))
+    chosen = np.concatenate([own[ranks] for own, (ranks, _) in zip(members, picks, strict=True)])
     stands_for = np.concatenate([counts for _, counts in picks])
     subsets = tuple(
         Subsets(size, membership[chosen], None if reference is None else reference[chosen])

@@ -2,17 +2,10 @@
 
 from mlproj._rows._blocks import for_blocks, map_blocks, single_threaded_blas, sum_blocks
 from mlproj._rows._bulk import column_bulk, row_lengths
+from mlproj._rows._config import show_config
 from mlproj._rows._containers import unwrap
 from mlproj._rows._groups import as_groups, encode_groups
-from mlproj._rows._matrix import (
-    Floats,
-    block_rows,
-    in_fastest_order,
-    squared,
-    take_block,
-    weighted_sums,
-    with_ones,
-)
+from mlproj._rows._matrix import Floats, block_rows, in_fastest_order, take_block, weighted_sums
 from mlproj._rows._moments import column_moments, far_shift
 from mlproj._rows._partitions import Partitions, is_lazy
 from mlproj._rows._reading import predict_rows, read_rows, read_weights

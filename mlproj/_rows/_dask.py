@@ -87,8 +87,9 @@ def _concatenate(*parts: Any) -> Any:
     return pd.concat(parts) if hasattr(parts[0], "iloc") else np.concatenate(parts)
 
 
-def _measure(part: Any, *_: Any) -> tuple[int, Any]:
-    return part.shape[0], checksum(index_of(part))
+def _measure(part: Any, matrix: Any) -> tuple[Any, ...]:
+    stored = (0, False) if matrix is None else Partitions([matrix]).storage()
+    return part.shape[0], checksum(index_of(part)), *stored
 
 
 def _hash_rows(part: Any) -> Any:
@@ -131,8 +132,12 @@ class DaskPartitions(Partitions):
 
     def measure(self, checked: Self | None = None) -> None:
         """Find the lengths and the index, in a pass that also computes ``checked``."""
-        lengths, checksums = zip(*self.collect(_measure, checked), strict=True)
+        lengths, checksums, sizes, are_sparse = zip(*self.collect(_measure, checked), strict=True)
+        self._storage = sum(sizes), any(are_sparse)
         self.lengths, self.index = list(lengths), join_checksums(checksums)
+
+    def storage(self) -> tuple[int, bool]:
+        return self._storage
 
     def convert(self, function: Callable[..., Any], *arguments: Any) -> Self:
         """Map to the same rows in another form, with which arguments can be aligned."""

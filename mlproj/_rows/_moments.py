@@ -7,6 +7,7 @@ import numpy as np
 from mlproj._rows._blocks import sum_blocks
 from mlproj._rows._matrix import Floats, block_rows, squared, take_block, weighted_sums
 from mlproj._rows._partitions import Partitions
+from mlproj._rows.kernels import _compiled as compiled
 
 # A mean within this many deviations of zero can be taken out of sums afterwards, without a copy
 # of each block, at the cost of two digits.
@@ -38,6 +39,9 @@ def _moments(X: Partitions, weight: Partitions, shift: Floats | None) -> tuple[F
 
 def _sum_powers(X: Any, weight: Floats, shift: Floats | None) -> tuple[Any, ...]:
     def kernel(rows: slice) -> tuple[Floats, Floats]:
+        if compiled.takes(X):
+            total, sums, squares, _ = compiled.scan(X[rows], shift, weight[rows])
+            return np.append(sums, total[0])[None], np.append(squares, total[0])[None]
         block, weights = take_block(X, rows, shift), weight[np.newaxis, rows]
         return weighted_sums(weights, block), weighted_sums(weights, squared(block))
 

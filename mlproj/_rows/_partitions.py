@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
+from scipy import sparse
+
 from mlproj._rows._blocks import add_up
 from mlproj._rows._containers import keep_missing, unwrap
 from mlproj._rows._order import compare_indexes, index_of
@@ -46,6 +48,10 @@ class Partitions:
     def stack(self, example: Any) -> Any:
         """Return parts that are arrays like ``example`` as one array, lazy if they are."""
         return self.parts[0]
+
+    def storage(self) -> tuple[int, bool]:
+        """Return how many values matrices store and whether they are sparse, without a pass."""
+        return sum(part.size for part in self.parts), any(map(sparse.issparse, self.parts))
 
     def row_counts(self) -> Self:
         """Return the number of rows in each part, without reading any."""

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from mlproj import constraints as c
 from mlproj._linear import _sample
 from mlproj._linear._coordinates import Coordinates
-from mlproj._linear._loss import MeanLosses
+from mlproj._linear._loss import MeanLosses, TrainingRows
 from mlproj._rows import Partitions
 from mlproj._rows._moments import column_moments, far_shift
 from mlproj._rows.kernels._scores import LabelledRows, Subsets
@@ -42,9 +42,8 @@ def test_blocked_passes_equal_plain_formulas(has_intercept, n_classes, n_groups,
     free = np.ones((n_scores, 4), dtype=bool)
     coordinates = Coordinates(center, scale, far_shift(center, scale), free)
     rows = LabelledRows(X, y, weight, member_weight, (Subsets(n_groups, membership, None),))
-    losses = MeanLosses(
-        Partitions([rows]), ConstrainedLogisticRegression()._family(n_classes), coordinates
-    )
+    source = TrainingRows(Partitions([rows]), Partitions([rows]), X.size, sparse.issparse(X))
+    losses = MeanLosses(source, ConstrainedLogisticRegression()._family(n_classes), coordinates)
     x, multipliers = rng.normal(size=4 * n_scores), rng.random(n_groups + 1)
 
     X = X.toarray() if sparse.issparse(X) else X

@@ -7,6 +7,12 @@ from mlproj._rows.kernels._gaussian import (
     centred_block,
     choose_kernel,
     exponentiate,
+    fused_sums,
+    is_compiled,
+    log_densities,
+    log_joint,
+    obey_labels,
+    rows_per_block,
 )
 from mlproj._rows.kernels._missing import MissingKernel
 from mlproj._rows.kernels._parameters import Parameters, Statistics

@@ -6,14 +6,19 @@ There are two kernels. The quadratic one is faster; the centred one is accurate 
 
 from __future__ import annotations
 
+import math
 from functools import lru_cache
 from typing import Any, Protocol
 
 import numpy as np
 
+from mlproj._rows.kernels import _compiled as compiled
 from mlproj._rows.kernels import _covariance as covariance
 from mlproj._rows.kernels._parameters import Parameters
 
+# Smaller blocks would fit the cache better, but leave threads waiting on the interpreter lock.
+_BLOCK_VALUES = 2**18
+_MIN_BLOCK_ROWS, _MAX_BLOCK_ROWS = 512, 12_000
 # Lower log-responsibilities are raised to this, since subnormal numbers are very slow.
 _MIN_LOG_RESPONSIBILITY = -300.0
 # exp takes a special path at zero, which the processor would mispredict once in every row.
@@ -22,7 +27,9 @@ _ALMOST_ZERO = -(2.0**-53)
 _MAX_CANCELLATION = 1e8
 # Building d²/2 features pays only when enough components share them.
 _MAX_FEATURES_PER_COMPONENT = 6
-_MAX_QUADRATIC_FEATURES = 32
+_MAX_QUADRATIC_FEATURES, _MAX_COMPILED_QUADRATIC_FEATURES = 32, 14
+# Past these sizes a tile leaves the cache, and BLAS does better than the compiled loops.
+_MAX_COMPILED_TERMS, _MAX_COMPILED_FEATURES = 600, 200
 # A row this much less likely than a component's likeliest row is lost in the rounding of its sums.
 _NEGLIGIBLE_RESPONSIBILITY = 1e-32
 
@@ -33,6 +40,8 @@ class Kernel(Protocol):
     # The points that each component's moments are taken about.
     origins: np.ndarray
     values_per_row: int
+    # What the compiled kernel needs of the parameters, or None if NumPy suits them better.
+    model: tuple[Any, ...] | None
 
     def prepare(self, X: np.ndarray) -> Any:
         """Return a block of rows in the form that the next two methods take."""
@@ -82,6 +91,12 @@ class QuadraticKernel:
         constant = parameters.log_peaks - (linear * offsets).sum(axis=1) / 2
         self._coefficients = np.column_stack([constant, linear, quadratic])
         self.values_per_row = self._coefficients.shape[1] + n_components
+        arrays = {"centre": self.centre, "coefficients": self._coefficients}
+        is_narrow = self._coefficients.shape[1] <= _MAX_COMPILED_TERMS
+        self.model = (
+            compiled.gaussian_model(n_components, self._diagonal, **arrays) if is_narrow else None
+        )
+        self.moments_shape = self._coefficients.shape
 
     def prepare(self, X: np.ndarray) -> np.ndarray:
         n_rows, n_features = X.shape
@@ -102,7 +117,9 @@ class QuadraticKernel:
         return self._coefficients @ terms
 
     def moments(self, terms: np.ndarray, responsibilities: np.ndarray) -> tuple[np.ndarray, ...]:
-        sums = np.dot(responsibilities, terms.T)
+        return self.split(np.dot(responsibilities, terms.T))
+
+    def split(self, sums: np.ndarray) -> tuple[np.ndarray, ...]:
         start = 1 + len(self.centre)
         return sums[:, 0], sums[:, 1:start], sums[:, start:]
 
@@ -132,6 +149,17 @@ class CentredKernel:
         self._diagonal = covariance.is_diagonal(parameters.covariances)
         n_components, n_features = parameters.means.shape
         self.values_per_row = 3 * n_features + n_components
+        self.model, self.moments_shape = None, (n_components, n_features + 1, n_features + 1)
+        if not self._diagonal and n_features <= _MAX_COMPILED_FEATURES:
+            arrays = {
+                "means": self.origins,
+                "factors": parameters.factors,
+                "peaks": parameters.log_peaks,
+            }
+            self.model = compiled.gaussian_model(n_components, False, **arrays)
+
+    def split(self, sums: np.ndarray) -> tuple[np.ndarray, ...]:
+        return sums[:, -1, -1], sums[:, -1, :-1], sums[:, :-1, :-1]
 
     def prepare(self, X: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(X.T, dtype=np.float64)
@@ -179,7 +207,8 @@ class CentredKernel:
 
 def choose_kernel(parameters: Parameters) -> Kernel:
     n_components, n_features = parameters.means.shape
-    narrow = n_features <= min(_MAX_FEATURES_PER_COMPONENT * n_components, _MAX_QUADRATIC_FEATURES)
+    most = _MAX_COMPILED_QUADRATIC_FEATURES if compiled.takes(None) else _MAX_QUADRATIC_FEATURES
+    narrow = n_features <= min(_MAX_FEATURES_PER_COMPONENT * n_components, most)
     if narrow or covariance.is_diagonal(parameters.covariances):
         kernel = QuadraticKernel(parameters)
         if kernel.resolves(parameters.means, parameters.covariances):
@@ -187,14 +216,60 @@ def choose_kernel(parameters: Parameters) -> Kernel:
     return CentredKernel(parameters)
 
 
-def exponentiate(log_joint: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Overwrite ``log_joint`` with densities relative to each row's largest.
+def exponentiate(joint: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Overwrite ``joint`` with densities relative to each row's largest.
 
     Returns their sum and the mixture's log density, for each row.
     """
-    largest = log_joint.max(axis=0)
-    log_joint -= largest
-    log_joint.clip(_MIN_LOG_RESPONSIBILITY, _ALMOST_ZERO, out=log_joint)
-    totals = np.exp(log_joint, out=log_joint).sum(axis=0)
+    largest = joint.max(axis=0)
+    joint -= largest
+    joint.clip(_MIN_LOG_RESPONSIBILITY, _ALMOST_ZERO, out=joint)
+    totals = np.exp(joint, out=joint).sum(axis=0)
     largest += np.log(totals)
     return totals, largest
+
+
+def is_compiled(kernel: Kernel) -> bool:
+    return kernel.model is not None and compiled.takes(None)
+
+
+def rows_per_block(kernel: Any, moments: bool = False) -> int:
+    """With ``moments``, for a pass that keeps nothing of the size of the block."""
+    if moments and is_compiled(kernel):
+        return compiled.block_rows(math.prod(kernel.moments_shape) + 30 * len(kernel.origins))
+    return min(max(_BLOCK_VALUES // kernel.values_per_row, _MIN_BLOCK_ROWS), _MAX_BLOCK_ROWS)
+
+
+def log_joint(kernel: Kernel, X: np.ndarray, labels: np.ndarray | None) -> np.ndarray:
+    """Return components by rows. A row with a label has no density in other components."""
+    if kernel.model is None or not is_compiled(kernel):
+        return obey_labels(kernel.log_joint(kernel.prepare(X)), labels)
+    compiled.gaussians(
+        X, kernel.model, labels, joint=(joint := np.empty((len(kernel.origins), len(X))))
+    )
+    return joint
+
+
+def log_densities(kernel: Kernel, X: np.ndarray, labels: np.ndarray | None) -> np.ndarray:
+    """Return the mixture's log densities, to the last digit as `fused_sums` finds them."""
+    if kernel.model is None or not is_compiled(kernel):
+        return exponentiate(log_joint(kernel, X, labels))[1]
+    compiled.gaussians(X, kernel.model, labels, densities=(densities := np.empty(len(X))))
+    return densities
+
+
+def fused_sums(
+    kernel: Any, X: np.ndarray, labels: Any, weights: Any, cut: Any, moments: bool
+) -> tuple[Any, ...]:
+    """Return the kept rows' log-likelihood and weight, and if asked the moments, in one call."""
+    outputs = {"totals": np.empty(2)} | (
+        {"moments": np.empty(kernel.moments_shape)} if moments else {}
+    )
+    compiled.gaussians(X, kernel.model, labels, weights, cut, **outputs)
+    return *outputs["totals"], *(kernel.split(outputs["moments"]) if moments else ())
+
+
+def obey_labels(joint: np.ndarray, labels: np.ndarray | None) -> np.ndarray:
+    if labels is not None:
+        joint[(labels >= 0) & (labels != np.arange(len(joint))[:, None])] = -np.inf
+    return joint

@@ -40,6 +40,8 @@ class MissingKernel:
     ``credits`` holds a log density for each feature, which its missing cells add to their rows.
     """
 
+    model: tuple[Any, ...] | None = None
+
     def __init__(self, parameters: Parameters, credits: np.ndarray | float) -> None:
         k, d = parameters.means.shape
         self.origins, self._log_peaks = parameters.means, parameters.log_peaks

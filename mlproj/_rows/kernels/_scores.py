@@ -7,17 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from mlproj._rows import (
-    Floats,
-    block_rows,
-    for_blocks,
-    map_blocks,
-    squared,
-    sum_blocks,
-    take_block,
-    weighted_sums,
-    with_ones,
-)
+from mlproj._rows._blocks import for_blocks, map_blocks, sum_blocks
+from mlproj._rows._matrix import Floats, block_rows, squared, take_block, weighted_sums, with_ones
+from mlproj._rows.kernels import _compiled as compiled
+
+# Past this many parameters, BLAS forms a Hessian faster than the compiled loop.
+_MAX_COMPILED_HESSIAN = 64
 
 
 def gram(design: Any, factors: Floats) -> Floats:
@@ -81,6 +76,9 @@ class LabelledRows(NamedTuple):
     def n_means(self) -> int:
         return 1 + sum(subsets.size for subsets in self.subsets)
 
+    def is_compiled(self, family: Any) -> bool:
+        return family.is_compiled and self.shrink is None and compiled.takes(self.X)
+
     def shrunk(self, values: Floats, span: slice) -> Floats:
         return values if self.shrink is None else values * self.shrink[span]
 
@@ -110,12 +108,27 @@ def sum_weights(rows: LabelledRows, n_classes: int) -> tuple[Any, ...]:
         for subsets in rows.subsets
     ]
     every = np.concatenate([[by_class.sum()], *totals])
-    return by_class, every, len(rows.labels), int(sparse.issparse(rows.X))
+    return by_class, every, len(rows.labels)
 
 
 def sum_losses(
     rows: LabelledRows, family: Any, parameters: Floats, shift: Floats | None
 ) -> tuple[Any, ...]:
+    """Return each mean's summed loss, and its gradient for each score."""
+
+    def fused(span: slice) -> tuple[Floats, Floats]:
+        firsts = np.cumsum([1, *(each.size for each in rows.subsets)], dtype=np.int32)
+        members = [
+            np.where((x := own.membership[span]) < 0, -1, x + first)
+            for own, first in zip(rows.subsets, firsts, strict=False)
+        ]
+        model = rows.X[span], shift, parameters, rows.labels[span], rows.weight[span]
+        return compiled.logistic(*model, members, rows.sample_weight[span], rows.n_means)
+
+    if rows.is_compiled(family) and all(each.reference is None for each in rows.subsets):
+        work = (rows.n_means + 3) * parameters.size + 50 * len(parameters)
+        return sum_blocks(fused, len(rows.labels), compiled.block_rows(work))
+
     def kernel(span: slice) -> tuple[Floats, Floats]:
         block = take_block(rows.X, span, shift)
         scores = rows.shrunk(linear_scores(block, parameters), span)
@@ -142,6 +155,17 @@ def sum_hessians(
     shares: Floats,
     columns: Any,
 ) -> tuple[Any, ...]:
+    def fused(span: slice) -> tuple[Floats]:
+        hessian, weights = np.empty((parameters.size,) * 2), rows.blended_weights(shares, span)
+        compiled.logistic(
+            rows.X[span], shift, parameters, rows.labels[span], weights, hessian=hessian
+        )
+        return (hessian,)
+
+    is_narrow = len(parameters) == 1 and parameters.size <= _MAX_COMPILED_HESSIAN
+    if rows.is_compiled(family) and is_narrow and columns is None:
+        return sum_blocks(fused, len(rows.labels), compiled.block_rows(parameters.size**2))
+
     def kernel(span: slice) -> tuple[Floats]:
         design = with_ones(rows.X, span, shift)
         scores = np.ascontiguousarray((design @ parameters.T).T)
@@ -173,6 +197,11 @@ def sum_products(
 ) -> tuple[Any, ...]:
     def kernel(span: slice) -> tuple[Floats]:
         block = take_block(rows.X, span, shift)
+        if (
+            len(curvature) == 1
+            and (sums := compiled.sparse_product(block, curvature[0, span], moved)) is not None
+        ):
+            return (sums,)
         return (weighted_sums(family.bend(curvature[:, span], linear_scores(block, moved)), block),)
 
     return sum_blocks(kernel, len(rows.labels), block_rows(rows.X, len(moved)))

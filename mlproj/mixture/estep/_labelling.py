@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mlproj._rows.kernels import Kernel, Parameters, exponentiate
+from mlproj._rows.kernels import Kernel, Parameters
 from mlproj.mixture.estep._assignment import assign
 from mlproj.mixture.estep._expectation import Evaluation, Expectation
 from mlproj.mixture.estep._passes import Cut, Rows
@@ -38,6 +38,6 @@ def label_rows(expectation: Expectation, parameters: Parameters, last: Evaluatio
 def _label(rows: Rows, kernel: Kernel, cut: Cut | None) -> np.ndarray:
     labels = rows.collect(kernel, lambda joint: joint.argmax(axis=0).astype(np.int32))
     if cut is not None:
-        values = rows.collect(kernel, lambda joint: exponentiate(joint)[1])
+        values = rows.log_densities(kernel)
         labels[mark_outliers(values, rows.weights, cut)] = -1
     return labels

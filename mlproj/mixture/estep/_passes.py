@@ -2,17 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.special import expit
 
 from mlproj._rows import map_blocks, sum_blocks
-from mlproj._rows.kernels import Kernel, centred_block, exponentiate
-
-# Smaller blocks would fit the cache better, but leave threads waiting on the interpreter lock.
-_BLOCK_VALUES = 2**18
-_MIN_BLOCK_ROWS, _MAX_BLOCK_ROWS = 512, 12_000
+from mlproj._rows.kernels import (
+    Kernel,
+    centred_block,
+    exponentiate,
+    fused_sums,
+    is_compiled,
+    log_densities,
+    log_joint,
+    obey_labels,
+    rows_per_block,
+)
+from mlproj._rows.kernels import _compiled as compiled
 
 
 class Cut(NamedTuple):
@@ -97,6 +105,9 @@ class Rows:
         """Return each column's weight, sum and sum of squares about ``origin``, skipping gaps."""
 
         def visit(rows: slice) -> tuple[np.ndarray, ...]:
+            if compiled.takes(self.X):
+                own = None if self.weights is None else self._weights(rows, unit_weight)
+                return tuple(compiled.scan(self.X[rows], origin, own)[:3])
             centred, weights = centred_block(self.X[rows], origin), self._weights(rows, unit_weight)
             sums, totals = centred @ weights, np.full(len(origin), weights.sum())
             if np.isnan(sums).any():
@@ -136,63 +147,70 @@ class Rows:
         Weights are in multiples of ``unit_weight``. ``prices`` are as in `size_sums`.
         """
 
+        def fused(rows: slice) -> tuple[Any, ...]:
+            weights = None if self.weights is None else self._weights(rows, unit_weight)
+            return fused_sums(kernel, *self._block(rows), weights, cut, moments)
+
+        if is_compiled(kernel) and prices is None:
+            return sum_blocks(fused, len(self), rows_per_block(kernel, moments=True))
+
         def visit(rows: slice) -> tuple[Any, ...]:
             block, responsibilities = self._log_joint(kernel, rows, prices, unit_weight)
-            totals, log_densities = exponentiate(responsibilities)
+            totals, densities = exponentiate(responsibilities)
             weights: np.ndarray | float = 1.0
             if self.weights is None and cut is None:
-                sums = log_densities.sum(), len(totals)
+                sums = densities.sum(), len(totals)
             else:
                 kept = self._weights(rows, unit_weight)
-                weights = kept = kept if cut is None else kept * cut.kept(log_densities)
-                sums = log_densities @ kept, kept.sum()
+                weights = kept = kept if cut is None else kept * cut.kept(densities)
+                sums = densities @ kept, kept.sum()
             if not moments:
                 return sums
             responsibilities *= np.divide(weights, totals, out=totals)
             return *sums, *kernel.moments(block, responsibilities)
 
-        return self._sum(visit, kernel.values_per_row)
+        return sum_blocks(visit, len(self), rows_per_block(kernel))
 
     def log_likelihoods(self, kernel: Kernel, cut: Cut | None) -> tuple[float, float]:
         """Return the kept rows' log-likelihood, and the same with each in its likeliest cluster."""
 
         def visit(rows: slice) -> tuple[Any, ...]:
-            totals, log_densities = exponentiate(self._log_joint(kernel, rows)[1])
-            kept = self._weights(rows) * (1.0 if cut is None else cut.kept(log_densities))
-            return log_densities @ kept, (log_densities - np.log(totals)) @ kept
+            densities = self._densities(kernel, rows)
+            kept = self._weights(rows) * (1.0 if cut is None else cut.kept(densities))
+            return densities @ kept, log_joint(kernel, *self._block(rows)).max(axis=0) @ kept
 
-        return self._sum(visit, kernel.values_per_row)
+        return sum_blocks(visit, len(self), rows_per_block(kernel))
 
     def histogram(self, kernel: Kernel, edges: np.ndarray) -> tuple[np.ndarray]:
         """Return the weight of the rows whose log density is in each bin, open on the left."""
 
         def visit(rows: slice) -> tuple[np.ndarray]:
-            bins = np.searchsorted(edges, exponentiate(self._log_joint(kernel, rows)[1])[1])
+            bins = np.searchsorted(edges, self._densities(kernel, rows))
             return (np.bincount(bins, self._weights(rows), len(edges) + 1),)
 
-        return self._sum(visit, kernel.values_per_row)
+        return sum_blocks(visit, len(self), rows_per_block(kernel))
 
     def densities_between(self, kernel: Kernel, low: float, high: float) -> tuple[list, list]:
         """Return the distinct log densities in one such bin and their weights, an array a block."""
 
         def visit(rows: slice) -> tuple[list, list]:
-            values, weights = exponentiate(self._log_joint(kernel, rows)[1])[1], self._weights(rows)
+            values, weights = self._densities(kernel, rows), self._weights(rows)
             inside = (low < values) & (values <= high) & (weights > 0)
             distinct, copies = np.unique(values[inside], return_inverse=True)
             return [distinct], [np.bincount(copies, weights[inside])]
 
-        return self._sum(visit, kernel.values_per_row)
+        return sum_blocks(visit, len(self), rows_per_block(kernel))
 
     def worst(self, kernel: Kernel, level: float, count: int) -> tuple[Self, np.ndarray]:
         """Return at most this many of the least likely rows under a level, with their densities."""
 
         def visit(rows: slice) -> tuple[list, list]:
-            values = exponentiate(self._log_joint(kernel, rows)[1])[1]
+            values = self._densities(kernel, rows)
             under = np.flatnonzero((values < level) & (self._weights(rows) > 0))
             under = under[np.argsort(values[under], kind="stable")[:count]]
             return [under + rows.start], [values[under]]
 
-        places, values = map(np.concatenate, self._sum(visit, kernel.values_per_row))
+        places, values = map(np.concatenate, sum_blocks(visit, len(self), rows_per_block(kernel)))
         lowest = np.argsort(values, kind="stable")[:count]
         return self.take(places[lowest]), values[lowest]
 
@@ -228,15 +246,15 @@ class Rows:
             above = cut.softness * np.logaddexp(0, (values - cut.level) / cut.softness)
             return above @ weights, shares @ kept, total
 
-        return self._sum(visit, kernel.values_per_row)
+        return sum_blocks(visit, len(self), rows_per_block(kernel))
 
     def collect(self, kernel: Kernel, finish: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Stack ``finish`` of each block's log joint densities, which are components by rows."""
 
         def visit(rows: slice) -> np.ndarray:
-            return finish(self._log_joint(kernel, rows)[1])
+            return finish(log_joint(kernel, *self._block(rows)))
 
-        return map_blocks(visit, len(self), _block_rows(kernel.values_per_row))
+        return map_blocks(visit, len(self), rows_per_block(kernel))
 
     def _log_joint(
         self,
@@ -246,14 +264,22 @@ class Rows:
         unit_weight: float = 1.0,
     ) -> tuple[Any, np.ndarray]:
         block = kernel.prepare(self.X[rows])
-        log_joint = kernel.log_joint(block)
-        if self.labels is not None:
-            labels = self.labels[rows]
-            log_joint[(labels >= 0) & (labels != np.arange(len(log_joint))[:, None])] = -np.inf
+        joint = obey_labels(
+            kernel.log_joint(block), None if self.labels is None else self.labels[rows]
+        )
         if prices is not None:
             weights = self._weights(rows, unit_weight)
-            log_joint += prices[:, None] / np.where(weights > 0, weights, np.inf)
-        return block, log_joint
+            joint += prices[:, None] / np.where(weights > 0, weights, np.inf)
+        return block, joint
+
+    def log_densities(self, kernel: Kernel) -> np.ndarray:
+        return map_blocks(partial(self._densities, kernel), len(self), rows_per_block(kernel))
+
+    def _block(self, rows: slice) -> tuple[np.ndarray, np.ndarray | None]:
+        return self.X[rows], None if self.labels is None else self.labels[rows]
+
+    def _densities(self, kernel: Kernel, rows: slice) -> np.ndarray:
+        return log_densities(kernel, *self._block(rows))
 
     def _weights(self, rows: slice, unit_weight: float = 1.0) -> np.ndarray:
         if self.weights is None:
@@ -261,8 +287,4 @@ class Rows:
         return self.weights[rows] / unit_weight
 
     def _sum(self, visit: Callable[[slice], tuple[Any, ...]], values_per_row: int) -> Any:
-        return sum_blocks(visit, len(self), _block_rows(values_per_row))
-
-
-def _block_rows(values_per_row: int) -> int:
-    return min(max(_BLOCK_VALUES // values_per_row, _MIN_BLOCK_ROWS), _MAX_BLOCK_ROWS)
+        return sum_blocks(visit, len(self), min(max(2**19 // values_per_row, 512), 65536))

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mlproj._rows import join_rows
-from mlproj._rows.kernels import Parameters, exponentiate
+from mlproj._rows.kernels import Parameters
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._expectation import Expectation
 from mlproj.mixture.estep._passes import Rows
@@ -34,7 +34,7 @@ def enriched(full: Expectation, sample: Expectation, parameters: Parameters) -> 
     if full.sizes is not None or full.trim * full.n_rows > count:
         return None
     kernel, rows = full.kernel(parameters), sample.data.whole()
-    own = rows.collect(kernel, lambda joint: exponentiate(joint)[1])
+    own = rows.log_densities(kernel)
     level = np.sort(own)[min(int(2 * count * len(own) / full.n_rows) + 3, len(own) - 1)]
     parts, values = zip(*full.data.parts.collect(Rows.worst, kernel, level, count), strict=True)
     densities = np.concatenate(values)

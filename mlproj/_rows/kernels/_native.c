@@ -1,0 +1,286 @@
+/* The innermost row loops. This file checks the arguments and picks a variant; _native_loops.h
+ * holds the arithmetic. The NumPy kernels beside it are the reference for every function. */
+#define Py_LIMITED_API 0x030B0000
+#include <Python.h>
+#include <math.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+typedef Py_ssize_t Index;
+
+/* A matrix of floats or doubles, with any strides. */
+typedef struct {
+    const char *data;
+    Index rows, columns, row_stride, column_stride;
+    int is_float;
+} Matrix;
+
+/* An array that a call does without is NULL. */
+typedef struct {
+    Matrix X;
+    Index k;
+    int diagonal;
+    const double *weights, *centre, *coefficients, *means, *factors, *peaks;
+    const int32_t *labels;
+    double level, share, *totals, *moments, *joint, *densities;
+} Gaussians;
+
+typedef struct {
+    Matrix X;
+    Index n_scores, n_means, n_subsets;
+    const double *shift, *parameters, *weights, *member_weights;
+    const int32_t *labels, *members;
+    double *values, *sums, *hessian;
+} Logistic;
+
+typedef struct {
+    Matrix X;
+    const double *origin, *weights;
+    double *sums;
+} Scan;
+
+/* Each returns zero if it ran out of memory. */
+typedef struct {
+    const char *name;
+    int (*gaussians)(const Gaussians *);
+    int (*logistic)(const Logistic *);
+    int (*scan)(const Scan *);
+} Variant;
+
+#define LANES 2
+#define OWN(name) name##_portable
+#define TARGET
+#include "_native_loops.h"
+
+#if defined(__x86_64__)
+#define LANES 4
+#define OWN(name) name##_avx2
+#define TARGET __attribute__((target("avx2,fma")))
+#include "_native_loops.h"
+
+#define LANES 8
+#define OWN(name) name##_avx512
+#define TARGET __attribute__((target("avx512f,avx512dq,fma")))
+#include "_native_loops.h"
+#endif
+
+/* Those that this processor can run, the fastest last. */
+static Variant variants[3];
+static int n_variants;
+
+/* ---- Arguments ---- */
+
+#define MOST_BUFFERS 16
+#define ANY (-1)
+
+/* The buffers that a call holds. After a failure, further requests do nothing. */
+typedef struct {
+    Py_buffer views[MOST_BUFFERS];
+    int count, failed;
+} Held;
+
+static void *refuse(Held *held, const char *name, const char *problem) {
+    if (!held->failed) PyErr_Format(PyExc_ValueError, "%s %s.", name, problem);
+    held->failed = 1;
+    return NULL;
+}
+
+static Py_buffer *hold(Held *held, PyObject *object, int flags) {
+    if (held->failed || PyObject_GetBuffer(object, &held->views[held->count], flags | PyBUF_FORMAT)) {
+        held->failed = 1;
+        return NULL;
+    }
+    return &held->views[held->count++];
+}
+
+static int has_type(const Py_buffer *view, const char *codes, Index size) {
+    const char *format = view->format + (view->format[0] == '=');
+    return view->itemsize == size && format[0] && !format[1] && strchr(codes, format[0]);
+}
+
+enum { WRITABLE = 1, OPTIONAL = 2, INTEGERS = 4 };
+
+/* Return a contiguous array of `*count` doubles or int32. A count of ANY is filled in. */
+static void *array(Held *held, PyObject *object, const char *name, Index *count, int kind) {
+    if (object == Py_None) return kind & OPTIONAL ? NULL : refuse(held, name, "is needed");
+    Py_buffer *view = hold(held, object, PyBUF_C_CONTIGUOUS | (kind & WRITABLE ? PyBUF_WRITABLE : 0));
+    if (!view) return NULL;
+    if (!(kind & INTEGERS ? has_type(view, "il", 4) : has_type(view, "d", 8)))
+        return refuse(held, name, kind & INTEGERS ? "must be int32" : "must be float64");
+    if (view->len && (uintptr_t)view->buf % (uintptr_t)view->itemsize)
+        return refuse(held, name, "must be aligned");
+    if (*count == ANY) *count = view->len / view->itemsize;
+    return *count == view->len / view->itemsize ? view->buf : refuse(held, name, "has the wrong size");
+}
+
+#define SIZED(object, count, kind) array(&held, object, #object, &(Index){count}, kind)
+
+static Matrix matrix(Held *held, PyObject *object) {
+    Py_buffer *view = hold(held, object, PyBUF_STRIDES);
+    if (view && view->ndim == 2 && view->shape[1] && (has_type(view, "d", 8) || has_type(view, "f", 4)))
+        return (Matrix){view->buf,        view->shape[0],   view->shape[1],
+                        view->strides[0], view->strides[1], view->itemsize == 4};
+    refuse(held, "X", "must be a matrix of float32 or float64, with at least one column");
+    return (Matrix){0};
+}
+
+static const Variant *variant(Held *held, int number) {
+    return 0 <= number && number < n_variants ? &variants[number] : refuse(held, "variant", "is unknown");
+}
+
+static PyObject *finish(Held *held, int had_memory) {
+    while (held->count) PyBuffer_Release(&held->views[--held->count]);
+    if (held->failed) return NULL;
+    return had_memory ? Py_NewRef(Py_None) : PyErr_NoMemory();
+}
+
+#define RUN(call)                  \
+    int done = 0;                  \
+    if (!held.failed) {            \
+        Py_BEGIN_ALLOW_THREADS     \
+        done = call;               \
+        Py_END_ALLOW_THREADS       \
+    }                              \
+    return finish(&held, done)
+
+/* ---- Functions ---- */
+
+static PyObject *gaussians(PyObject *Py_UNUSED(self), PyObject *args) {
+    PyObject *X, *weights, *labels, *centre, *coefficients, *means, *factors, *peaks;
+    PyObject *totals, *moments, *joint, *densities;
+    Gaussians g = {0};
+    Held held = {0};
+    int number;
+    if (!PyArg_ParseTuple(args, "iOOOddnpOOOOOOOOO", &number, &X, &weights, &labels, &g.level, &g.share,
+                          &g.k, &g.diagonal, &centre, &coefficients, &means, &factors, &peaks, &totals,
+                          &moments, &joint, &densities))
+        return NULL;
+    const Variant *chosen = variant(&held, number);
+    g.X = matrix(&held, X);
+    Index n = g.X.rows, d = g.X.columns, k = g.k, width = (d + 1) * (d + 1);
+    if (k < 1 || k > 1 << 20 || d > 1 << 15) k = 1, refuse(&held, "The mixture", "has a size out of range");
+    g.weights = SIZED(weights, n, OPTIONAL);
+    g.labels = SIZED(labels, n, OPTIONAL | INTEGERS);
+    if (coefficients != Py_None) {
+        width = 1 + d + (g.diagonal ? d : d * (d + 1) / 2);
+        g.centre = SIZED(centre, d, 0);
+        g.coefficients = SIZED(coefficients, k * width, 0);
+    } else {
+        g.means = SIZED(means, k * d, 0);
+        g.factors = SIZED(factors, k * d * d, 0);
+        g.peaks = SIZED(peaks, k, 0);
+    }
+    g.totals = SIZED(totals, 2, OPTIONAL | WRITABLE);
+    g.moments = SIZED(moments, k * width, OPTIONAL | WRITABLE);
+    g.joint = SIZED(joint, k * n, OPTIONAL | WRITABLE);
+    g.densities = SIZED(densities, n, OPTIONAL | WRITABLE);
+    RUN(chosen->gaussians(&g));
+}
+
+static PyObject *logistic(PyObject *Py_UNUSED(self), PyObject *args) {
+    PyObject *X, *shift, *parameters, *labels, *weights, *member_weights, *members, *values, *sums, *hessian;
+    Logistic l = {.n_means = ANY};
+    Held held = {0};
+    int number;
+    if (!PyArg_ParseTuple(args, "iOOnOOOnOOOOO", &number, &X, &shift, &l.n_scores, &parameters, &labels,
+                          &weights, &l.n_subsets, &members, &member_weights, &values, &sums, &hessian))
+        return NULL;
+    const Variant *chosen = variant(&held, number);
+    l.X = matrix(&held, X);
+    Index n = l.X.rows, width = l.X.columns + 1;
+    if (l.n_scores < 1 || l.n_scores > 1 << 20 || l.n_subsets < 0 || l.n_subsets > 1 << 20)
+        l.n_scores = l.n_subsets = 1, refuse(&held, "The model", "has a size out of range");
+    if (hessian != Py_None && l.n_scores > 1) refuse(&held, "hessian", "needs one score");
+    l.shift = SIZED(shift, width - 1, OPTIONAL);
+    l.parameters = SIZED(parameters, l.n_scores * width, 0);
+    l.labels = SIZED(labels, n, INTEGERS);
+    l.weights = SIZED(weights, n, 0);
+    l.members = SIZED(members, l.n_subsets * n, INTEGERS | (l.n_subsets ? 0 : OPTIONAL));
+    l.member_weights = SIZED(member_weights, n, l.n_subsets ? 0 : OPTIONAL);
+    l.values = array(&held, values, "values", &l.n_means, WRITABLE);
+    if (l.n_means < 1) l.n_means = 1, refuse(&held, "values", "must not be empty");
+    l.sums = SIZED(sums, l.n_means * l.n_scores * width, OPTIONAL | WRITABLE);
+    l.hessian = SIZED(hessian, width * width, OPTIONAL | WRITABLE);
+    RUN(chosen->logistic(&l));
+}
+
+static PyObject *scan(PyObject *Py_UNUSED(self), PyObject *args) {
+    PyObject *X, *origin, *weights, *sums;
+    Held held = {0};
+    int number;
+    if (!PyArg_ParseTuple(args, "iOOOO", &number, &X, &origin, &weights, &sums)) return NULL;
+    const Variant *chosen = variant(&held, number);
+    Scan s = {.X = matrix(&held, X)};
+    s.origin = SIZED(origin, s.X.columns, OPTIONAL);
+    s.weights = SIZED(weights, s.X.rows, OPTIONAL);
+    s.sums = SIZED(sums, 4 * s.X.columns, WRITABLE);
+    RUN(chosen->scan(&s));
+}
+
+/* Add X' diag(curvature) X move to `sums`, for a CSR matrix with a last column of ones.
+ * Return zero if an index is out of range. Gathers gain nothing from wider vectors. */
+static int sparse_loop(Index n, Index d, Index n_entries, const double *entries, const int32_t *columns,
+                       const int32_t *starts, const double *curvature, const double *move, double *sums) {
+    for (Index row = 0; row < n; row++) {
+        Index first = starts[row], last = starts[row + 1];
+        if (first < 0 || last > n_entries) return 0;
+        double score = move[d];
+        for (Index at = first; at < last; at++) {
+            if (columns[at] < 0 || columns[at] >= d) return 0;
+            score += entries[at] * move[columns[at]];
+        }
+        score *= curvature[row];
+        for (Index at = first; at < last; at++) sums[columns[at]] += entries[at] * score;
+        sums[d] += score;
+    }
+    return 1;
+}
+
+static PyObject *sparse_product(PyObject *Py_UNUSED(self), PyObject *args) {
+    PyObject *entries, *columns, *starts, *curvature, *move, *sums;
+    Held held = {0};
+    Index n = ANY, width = ANY, n_entries = ANY;
+    if (!PyArg_ParseTuple(args, "OOOOOO", &entries, &columns, &starts, &curvature, &move, &sums)) return NULL;
+    const double *values = array(&held, entries, "entries", &n_entries, 0);
+    const double *weights = array(&held, curvature, "curvature", &n, 0);
+    const double *vector = array(&held, move, "move", &width, 0);
+    if (width < 1) refuse(&held, "move", "must not be empty");
+    const int32_t *places = SIZED(columns, n_entries, INTEGERS), *firsts = SIZED(starts, n + 1, INTEGERS);
+    double *out = SIZED(sums, width, WRITABLE);
+    int in_range = 1;
+    if (!held.failed) {
+        Py_BEGIN_ALLOW_THREADS
+        in_range = sparse_loop(n, width - 1, n_entries, values, places, firsts, weights, vector, out);
+        Py_END_ALLOW_THREADS
+    }
+    if (!in_range) refuse(&held, "X", "has an index out of range");
+    return finish(&held, 1);
+}
+
+static PyObject *names(PyObject *Py_UNUSED(self), PyObject *Py_UNUSED(args)) {
+    const char *format[] = {"(s)", "(ss)", "(sss)"};
+    return Py_BuildValue(format[n_variants - 1], variants[0].name, variants[1].name, variants[2].name);
+}
+
+static PyMethodDef methods[] = {
+    {"gaussians", gaussians, METH_VARARGS, "A mixture's log densities, and the E-step's sums."},
+    {"logistic", logistic, METH_VARARGS, "Log losses with their gradients, or their Hessian."},
+    {"scan", scan, METH_VARARGS, "Each column's weight, sum, sum of squares and missing cells."},
+    {"sparse_product", sparse_product, METH_VARARGS, "A Hessian-vector product on sparse rows."},
+    {"variants", names, METH_NOARGS, "The variants that this processor can run, the fastest last."},
+    {0}};
+
+static struct PyModuleDef module = {.m_base = PyModuleDef_HEAD_INIT, .m_name = "_native", .m_methods = methods};
+
+PyMODINIT_FUNC PyInit__native(void) {
+    n_variants = 0;
+    variants[n_variants++] = (Variant){"portable", gaussians_portable, logistic_portable, scan_portable};
+#if defined(__x86_64__)
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+        variants[n_variants++] = (Variant){"avx2", gaussians_avx2, logistic_avx2, scan_avx2};
+    if (n_variants == 2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq"))
+        variants[n_variants++] = (Variant){"avx512", gaussians_avx512, logistic_avx512, scan_avx512};
+#endif
+    return PyModule_Create(&module);
+}
