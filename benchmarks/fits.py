@@ -33,7 +33,9 @@ def run(name, workloads, tools):
         print(label, times, flush=True)
         if times["mlproj"] is None:
             raise SystemExit(f"mlproj missed the accuracy on {label}.")
-        ratios[label] = ratio = speed_up(times, [tool for tool in tools if tool != FREE] or [FREE])
+        ratios[label] = ratio = speed_up(
+            times, [x for x in tools if x != FREE or name == "mixture"]
+        )
         cells = [cell(times, tool) for tool in ["mlproj", *tools]]
         rows.append([label, *cells, "" if np.isnan(ratio) else f"**{ratio:.1f}**"])
     publish("benchmarks.md", name, ["Fit (ms)", "mlproj", *tools, "Speed-up"], rows)
@@ -65,6 +67,8 @@ if __name__ == "__main__":
             "Classifier, against the fastest peer with the same limits": run(
                 "classifier", classifiers.WORKLOADS, peers
             ),
-            "Mixture, against scikit-learn": run("mixture", mixtures.WORKLOADS, [FREE]),
+            "Mixture, against the fastest peer": run(
+                "mixture", mixtures.WORKLOADS, [FREE, *mixtures.POMEGRANATE]
+            ),
         }
     )

@@ -1,5 +1,7 @@
 """Mixture workloads beside scikit-learn's GaussianMixture."""
 
+from importlib.util import find_spec
+
 import numpy as np
 import pandas as pd
 from sklearn.mixture import GaussianMixture
@@ -7,6 +9,9 @@ from timing import ROOT, time_to_reach, timed
 
 from mlproj import ConstrainedGaussianMixture
 from mlproj.constraints import EigenvalueRatio
+
+# An optional peer: pip install pomegranate
+POMEGRANATE = ["pomegranate, float64", "pomegranate, float32"] if find_spec("pomegranate") else []
 
 
 def clusters(n_rows, n_features, k):
@@ -31,7 +36,34 @@ def ten_steps(*shape, limits=None):
         lambda peer: abs(peer.score(X) - free) < 1e-7,
     )
     ours, _ = timed(lambda: ConstrainedGaussianMixture(constraints=limits, **settings).fit(X))
-    return {"mlproj": ours, "scikit-learn": theirs}
+    others = (
+        {} if limits else {name: pomegranate(X, settings, name[-7:], free) for name in POMEGRANATE}
+    )
+    return {"mlproj": ours, "scikit-learn": theirs} | others
+
+
+def pomegranate(X, settings, dtype, wanted):
+    """Time the same ten steps, if they reach the same likelihood to what the type allows."""
+    import torch
+    from pomegranate.distributions import Normal
+    from pomegranate.gmm import GeneralMixtureModel
+
+    rows, means, weights = (
+        torch.tensor(each.astype(dtype))
+        for each in (X, settings["means_init"], settings["weights_init"])
+    )
+
+    def fit(steps):
+        parts = [Normal(mean.clone(), torch.eye(len(mean), dtype=rows.dtype)) for mean in means]
+        model = GeneralMixtureModel(parts, weights.clone(), max_iter=steps, tol=0, check_data=False)
+        for _ in range(steps):  # Its own loop stops when rounding hides a gain.
+            model.summarize(rows)
+            model.from_summaries()
+        return model
+
+    return time_to_reach(
+        fit, [10], lambda peer: abs(peer.log_probability(rows).double().mean() - wanted) < 1e-3
+    )
 
 
 def default_fit(X, k):

@@ -50,12 +50,12 @@ class Coordinates:
     @cached_property
     def scales(self) -> Floats:
         """The scale of each entry, which is one for the scores."""
-        return np.tile(np.append(self.scale, 1.0), len(self.free))
+        return np.concatenate([self.scale, [1.0]] * len(self.free))
 
     @cached_property
     def sizes(self) -> Floats:
         """The size of each entry's column over its scale."""
-        return np.tile(np.append(1 + np.abs(self.center) / self.scale, 1.0), len(self.free))
+        return np.concatenate([1 + np.abs(self.center) / self.scale, [1.0]] * len(self.free))
 
     def entries(self, columns: NDArray[np.intp] | None) -> NDArray[np.intp]:
         """Return the entries of these columns, or of all, in one score after another."""
@@ -69,7 +69,8 @@ class Coordinates:
 
     def parameters(self, position: Floats, shift: Floats | None = None) -> Floats:
         parameters = (position / self.scales).reshape(self.free.shape)
-        parameters[:, -1] -= parameters[:, :-1] @ self._remaining(shift)
+        if shift is not self.center:
+            parameters[:, -1] -= parameters[:, :-1] @ self._remaining(shift)
         return parameters
 
     def position(self, parameters: Floats) -> Floats:
@@ -78,6 +79,8 @@ class Coordinates:
 
     def pull_back(self, derivatives: Floats, shift: Floats | None = None) -> Floats:
         """Turn derivatives in the flat parameters, on the last axis, into ones in the position."""
+        if shift is self.center:
+            return derivatives / self.scales
         rows = derivatives.reshape(-1, self.free.shape[1]).copy()
         rows[:, :-1] -= rows[:, -1:] * self._remaining(shift)
         return rows.reshape(derivatives.shape) / self.scales

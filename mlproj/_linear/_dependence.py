@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import solve_triangular
-from scipy.linalg.lapack import dpstrf
+from scipy.linalg.lapack import dpstrf, dtrtrs
 
 from mlproj._rows import Floats
 
@@ -42,13 +41,11 @@ class Resolved(NamedTuple):
         return _solve(self.factor, own.T).T
 
     def newton_step(self, gradient: Floats) -> Floats:
-        return -self.basis[:, self.kept] @ _solve(self.factor, self.whiten(gradient), "T")
+        return -self.basis[:, self.kept] @ _solve(self.factor, self.whiten(gradient), trans=1)
 
 
-def _solve(factor: Floats, right: Floats, trans: str = "N") -> Floats:
-    if not factor.size:
-        return right
-    return solve_triangular(factor, right, lower=True, trans=trans, check_finite=False)
+def _solve(factor: Floats, right: Floats, trans: int = 0) -> Floats:
+    return dtrtrs(factor, right, lower=1, trans=trans)[0] if factor.size and right.size else right
 
 
 def resolve(hessian: Floats, product: Callable[[Floats], Floats], sizes: Floats) -> Resolved:
@@ -72,7 +69,7 @@ def resolve(hessian: Floats, product: Callable[[Floats], Floats], sizes: Floats)
         if not len(dependent) or not remaining:
             curved[dependent] = False
             break
-        basis[:, dependent] -= basis[:, kept] @ _solve(factor, root[rank:].T, "T")
+        basis[:, dependent] -= basis[:, kept] @ _solve(factor, root[rank:].T, trans=1)
         hessian[dependent] = np.array([product(column) for column in basis.T[dependent]]) @ basis
         hessian[:, dependent] = hessian[dependent].T
         replaced[dependent] = True

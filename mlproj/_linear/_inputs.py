@@ -24,7 +24,8 @@ def encode_labels(X: Partitions, y: Any) -> tuple[NDArray[Any], Partitions]:
     # The checks that would be slow on all rows run on the few distinct labels.
     if pd.isna(labels).any():
         raise ValueError("y contains NaN or missing labels. Drop those rows.")
-    assert_all_finite(labels, input_name="y")
+    if labels.dtype.kind == "f" and not np.isfinite(labels).all():
+        assert_all_finite(labels, input_name="y")
     if labels.dtype.kind == "O":
         kinds = {isinstance(label, str) for label in labels}
         if len(kinds) > 1:
@@ -67,6 +68,12 @@ def _count_matches(predicted: NDArray[Any], y: NDArray[Any], weight: Floats) -> 
 
 
 def _distinct(y: NDArray[Any]) -> NDArray[Any]:
+    if (
+        y.dtype.kind in "biuf"
+        and len(y)
+        and (((low := y.min()) == y) | ((high := y.max()) == y)).all()
+    ):
+        return np.unique([low, high])  # Two classes need no hashing.
     return pd.unique(y) if y.dtype.kind in "biufO" else np.unique(y)
 
 

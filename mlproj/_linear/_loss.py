@@ -1,5 +1,6 @@
 """Weighted mean log losses and their derivatives, each in one blocked pass over the rows."""
 
+import math
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
@@ -22,7 +23,6 @@ from mlproj._rows.kernels import (
     sum_products,
     sum_weights,
 )
-from mlproj._rows.kernels import _compiled as compiled
 from mlproj.optimize import Operator
 
 
@@ -60,7 +60,7 @@ def _bare_rows(
 
 
 def _with_X(rows: LabelledRows, X: Any) -> LabelledRows:
-    return rows._replace(X=X if compiled.takes(X) else in_fastest_order(X))
+    return rows._replace(X=in_fastest_order(X))
 
 
 class MeanLosses:
@@ -69,7 +69,10 @@ class MeanLosses:
     def __init__(self, source: TrainingRows, family: Family, coordinates: Coordinates) -> None:
         self.source, self.family, self.coordinates = source, family, coordinates
         self.rows, self.is_sparse = source.rows, source.is_sparse
-        self.class_weights, totals, self.n_rows = source.bare.sum(sum_weights, family.n_classes)
+        sums = source.bare.sum(sum_weights, family.n_classes)
+        self.class_weights, totals, self.n_rows, weight, reciprocals = sums
+        # A row can be this many standard deviations out, if it holds a column's whole variance.
+        self.longest_row = math.sqrt(weight) * math.sqrt(reciprocals)
         # A sample can miss a small group, whose mean then counts as zero.
         self.is_empty = totals == 0
         self.totals = np.where(self.is_empty, 1.0, totals)

@@ -131,6 +131,9 @@ class Examination:
     def has_fleeing_rows(self, lengths_known: bool) -> bool:
         """Unless the scales are those of the columns' bulk, any row may be a long one."""
         losses = self._losses
+        # In standard units no row is longer than this, so a short enough step needs no pass.
+        if not lengths_known and 4 * losses.longest_row * np.abs(self._step).sum() < _FLEEING:
+            return False
         measures = losses.margins(self._position), losses.margins(self._step)
         scales = (losses.coordinates.center, losses.coordinates.scale) if lengths_known else None
         return any(losses.rows.collect(_flees, *measures, scales))

@@ -84,6 +84,8 @@ class Pieces:
 
     def absolute_value(self, weights: Floats, center: Floats) -> tuple[Floats, float]:
         """Return ``weights @ abs(position - center)`` as slopes and a constant."""
+        if not weights.any():
+            return np.zeros(len(self.entry)), 0.0
         side = np.where(self._left >= center[self.entry], 1.0, -1.0)
         slopes = weights[self.entry] * side * self.sign
         start = self.variables(self.anchor)  # An entry held at one value has not been cut.
@@ -123,6 +125,8 @@ class Pieces:
 
     def leading(self, variables: Floats) -> NDArray[np.intp]:
         """Return for each free entry the piece that is furthest from its bounds."""
+        if self._is_plain:
+            return self.entry
         order = np.lexsort((-self._room(variables), self.entry))
         firsts = order[np.diff(self.entry[order], prepend=-1) > 0]
         leading = np.zeros(self.size, dtype=np.intp)

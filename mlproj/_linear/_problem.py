@@ -68,8 +68,8 @@ class Problem:
         self.losses, self.penalty, self.limits = losses, penalty, limits
         self.coordinates = coordinates = losses.coordinates
         self.shape, scales = coordinates.free.shape, coordinates.scales
-        self.ridge = np.tile(np.append(penalty.ridge, 0.0), self.shape[0]) / scales**2
-        self.lasso = np.tile(np.append(penalty.lasso, 0.0), self.shape[0]) / scales
+        self.ridge = np.concatenate([penalty.ridge, [0.0]] * self.shape[0]) / scales**2
+        self.lasso = np.concatenate([penalty.lasso, [0.0]] * self.shape[0]) / scales
         self.gauged = np.zeros(self.shape[1], dtype=bool)
         if self.shape[0] > 1:
             self.gauged = unlimited_columns(limits, self.shape) & coordinates.free.all(axis=0)
@@ -215,7 +215,8 @@ class Problem:
         self, position: Floats, prices: Mapping[str, Floats]
     ) -> tuple[Floats, list[tuple[Any, Any]]]:
         """Return the means' multipliers, and each priced convex limit's Hessian and entries."""
-        weights, convex = np.eye(1, len(self.losses.totals))[0], []
+        weights, convex = np.zeros(len(self.losses.totals)), []
+        weights[0] = 1.0
         for name, own in prices.items():
             if name in self.stated.losses:
                 self.of_means(name, weights)[:] = own
@@ -237,8 +238,9 @@ class Problem:
         """
         weights, convex = self._curved_terms(position, prices)
         chosen = self.coordinates.entries(columns)
-        matrix = losses.hessian(position, weights, columns) + np.diag(self.ridge[chosen])
-        if self.gauged.any():
+        matrix = losses.hessian(position, weights, columns).copy()
+        matrix.flat[:: len(chosen) + 1] += self.ridge[chosen]
+        if self.shape[0] > 1:
             gauged = self.gauged if columns is None else self.gauged[columns]
             matrix += np.tile(np.diag(_GAUGE * gauged), (self.shape[0], self.shape[0]))
         for hessian, entries in convex:

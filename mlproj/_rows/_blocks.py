@@ -22,6 +22,7 @@ from threadpoolctl import ThreadpoolController
 # Blocks are summed in runs whose limits depend on the data's size alone, so the rounding is the
 # same for any number of threads.
 _MAX_RUNS = 64
+_N_CORES = os.cpu_count() or 1
 # With fewer blocks than this, starting threads costs about as much as it saves.
 _MIN_BLOCKS_FOR_THREADS = 4
 
@@ -39,9 +40,9 @@ def _thread_limit() -> int:
     packages bring along, is not a limit.
     """
     most: dict[str, int] = {}
-    for pool in _controller().info():
-        most[pool["user_api"]] = max(most.get(pool["user_api"], 1), pool["num_threads"] or 1)
-    return min([*most.values(), os.cpu_count() or 1])
+    for pool in _controller().lib_controllers:
+        most[pool.user_api] = max(most.get(pool.user_api, 1), pool.num_threads or 1)
+    return min([*most.values(), _N_CORES])
 
 
 class _BlasHold:
@@ -181,7 +182,9 @@ def _map_runs(
     block_rows: int,
 ) -> Any:
     """Split the rows into runs of consecutive blocks, and combine each ``work(run)`` in order."""
-    starts = range(0, max(n_rows, 1), block_rows)
+    if n_rows <= block_rows:
+        return combine(iter([work([slice(0, n_rows)])]))
+    starts = range(0, n_rows, block_rows)
     blocks = [slice(start, min(start + block_rows, n_rows)) for start in starts]
     run_length = -(-len(blocks) // _MAX_RUNS)
     runs = [blocks[first : first + run_length] for first in range(0, len(blocks), run_length)]

@@ -13,7 +13,7 @@ from mlproj.optimize._projection import Projection
 from mlproj.optimize._settings import ROUNDING, Array
 
 # A Newton step is only as good as its model, so a solve may leave this relative error.
-FORCING = 0.1
+FORCING = 0.2
 _MOST_FACES, _MOST_CUTS, _MOST_PRODUCTS = 50, 30, 500
 # A share of the diagonal. Along a flat direction, an undamped move ends far outside the limits.
 _FIRST_DAMPING = 1e-3

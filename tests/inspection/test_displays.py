@@ -107,5 +107,5 @@ def test_convergence(loans):
 
 def test_without_matplotlib_the_error_gives_the_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(ImportError, match=r'pip install "mlproj\[plot\]"'):
+    with pytest.raises(ImportError, match=r'pip install "matplotlib>=3.9"'):
         ConvergenceDisplay([2.0, 1.0]).plot()

@@ -166,7 +166,8 @@ def test_selection_finds_the_true_model(criterion, n_jobs):
 def test_selection_sets_aside_failed_and_collapsed_fits():
     X = np.append(np.random.default_rng(0).normal(size=100), [9.0] * 5)[:, None]
     template = Mixture(n_init=1, random_state=0)
-    best, table = select_mixture(template, X, [200, 2, 1])
+    with pytest.warns(ConvergenceWarning, match="2 of the 3 candidates"):
+        best, table = select_mixture(template, X, [200, 2, 1])
     assert best.n_components == 1 and table.bic.isna().tolist() == [False, True, True]
     assert "n_samples" in table.note[1] and "collapsed" in table.note[2]
     assert set(select_mixture(template, X, 1, "all")[1].covariance_type) == set(MCLUST_MODELS)

@@ -83,7 +83,8 @@ def test_the_mixture_gives_the_answer_in_memory(table):
     model = clone(template).fit(X, None, weight, y)
     expected = template.fit(plain[0], None, plain[2], plain[1])
     assert_allclose(model.means_, expected.means_, atol=1e-8)
-    assert model.bic(X, weight, y) == pytest.approx(expected.bic(plain[0], plain[2], plain[1]))
+    with pytest.warns(UserWarning, match="cannot be counts"):
+        assert model.bic(X, weight, y) == pytest.approx(expected.bic(plain[0], plain[2], plain[1]))
 
 
 def test_one_side_from_another_run_is_refused_only_if_the_order_matters(table):

@@ -1,6 +1,7 @@
 """The door to the compiled kernels: which variant is in use, and calls that make their outputs."""
 
 import os
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -40,12 +41,15 @@ def _variant() -> int:
     return AVAILABLE.index(ACTIVE) - 1
 
 
-def _doubles(values: Any) -> Floats | None:
-    return None if values is None else np.require(values, np.float64, ["C", "A"])
+def _plain(values: Any, dtype: type) -> Any:
+    """Return None as it is, and anything else as a contiguous, aligned array."""
+    if values is None:
+        return None
+    array = np.ascontiguousarray(values, dtype)
+    return array if array.flags.aligned else array.copy()
 
 
-def _codes(values: Any) -> Any:
-    return None if values is None else np.require(values, np.int32, ["C", "A"])
+_doubles, _codes = partial(_plain, dtype=np.float64), partial(_plain, dtype=np.int32)
 
 
 def gaussians(

@@ -225,12 +225,14 @@ static int sparse_loop(Index n, Index d, Index n_entries, const double *entries,
     for (Index row = 0; row < n; row++) {
         Index first = starts[row], last = starts[row + 1];
         if (first < 0 || last > n_entries) return 0;
-        double score = move[d];
+        double score = move[d], other = 0;
         for (Index at = first; at < last; at++) {
-            if (columns[at] < 0 || columns[at] >= d) return 0;
-            score += entries[at] * move[columns[at]];
+            if ((size_t)columns[at] >= (size_t)d) return 0;
+            /* Two sums take turns, so that neither addition waits for the last. */
+            double next = other + entries[at] * move[columns[at]];
+            other = score, score = next;
         }
-        score *= curvature[row];
+        score = (score + other) * curvature[row];
         for (Index at = first; at < last; at++) sums[columns[at]] += entries[at] * score;
         sums[d] += score;
     }

@@ -1,6 +1,7 @@
 """Sums over the rows of a model of linear scores. Each is one blocked pass."""
 
 from collections.abc import Callable
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -108,7 +109,9 @@ def sum_weights(rows: LabelledRows, n_classes: int) -> tuple[Any, ...]:
         for subsets in rows.subsets
     ]
     every = np.concatenate([[by_class.sum()], *totals])
-    return by_class, every, len(rows.labels)
+    own = rows.sample_weight
+    with np.errstate(over="ignore"):
+        return by_class, every, len(own), own.sum(), np.reciprocal(own[own > 0]).sum()
 
 
 def sum_losses(
@@ -117,9 +120,9 @@ def sum_losses(
     """Return each mean's summed loss, and its gradient for each score."""
 
     def fused(span: slice) -> tuple[Floats, Floats]:
-        firsts = np.cumsum([1, *(each.size for each in rows.subsets)], dtype=np.int32)
+        firsts = accumulate((each.size for each in rows.subsets), initial=1)
         members = [
-            np.where((x := own.membership[span]) < 0, -1, x + first)
+            np.where((x := own.membership[span]) < 0, -1, x + np.int32(first))
             for own, first in zip(rows.subsets, firsts, strict=False)
         ]
         model = rows.X[span], shift, parameters, rows.labels[span], rows.weight[span]
@@ -174,7 +177,7 @@ def sum_hessians(
 
     # Each block yields a square matrix, so it needs many rows to pay for adding that up.
     size = parameters.size if columns is None else len(parameters) * len(columns)
-    n_rows = max(block_rows(rows.X, size), min(4 * size, 4096))
+    n_rows = max(block_rows(rows.X, size), min(2 * size, 4096))
     return sum_blocks(kernel, len(rows.labels), n_rows)
 
 
