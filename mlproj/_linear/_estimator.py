@@ -35,6 +35,7 @@ from mlproj._linear._shifts import void_constraints
 from mlproj._linear._summary import summarize
 from mlproj._rows import (
     Floats,
+    Partitions,
     column_names,
     is_lazy,
     predict_rows,
@@ -114,19 +115,28 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         )
         with atomic_fit(self), single_threaded_blas():
             data = self._read(X, y, sample_weight, sensitive_features, reference_proba, reset=True)
-            fit = self._state(data)
-            _warn_if_void(data, fit.problem)
-            result, separation = fit.solve(search, self._earlier_parameters(data))
-            parameters = fit.problem.parameters(result.x)
+            fit, result, separation = self._solve(data, search)
+            self._store(fit.problem.parameters(result.x))
             self._report_rows = list(report_rows(fit.problem, result))
             self._coef_bounds = fit.problem.coef_bounds()
             self.classes_ = data.classes
-            self.coef_, self.intercept_ = parameters[:, :-1].copy(), parameters[:, -1].copy()
             self.n_iter_ = np.array([result.nit])
             self.result_ = result
             progress.say(f"{result.nit} steps, objective {result.fun:.10g}. {result.message}")
             _warn_unless_optimal(data, result, separation, fit.spoilt_columns)
         return self
+
+    def _solve(self, data: TrainingData, search: Search) -> tuple[Fit, OptimizeResult, Any]:
+        fit = self._state(data)
+        _warn_if_void(data, fit.problem)
+        return fit, *fit.solve(search, self._earlier_parameters(data))
+
+    def _store(self, parameters: Floats) -> None:
+        self.coef_, self.intercept_ = parameters[:, :-1].copy(), parameters[:, -1].copy()
+
+    def _read_rows(self, X: Any, *, reset: bool) -> Partitions:
+        """Return the matrices whose columns the coefficients belong to."""
+        return read_rows(self, X, reset=reset, allow_sparse=True)
 
     def _check_settings(self) -> None:
         if check_number(self.C, "C", finite=False) <= 0:
@@ -144,7 +154,7 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
     def _read(
         self, X: Any, y: Any, sample_weight: Any, groups: Any, reference_proba: Any, *, reset: bool
     ) -> TrainingData:
-        parts = read_rows(self, X, reset=reset, allow_sparse=True)
+        parts = self._read_rows(X, reset=reset)
         classes, labels = encode_labels(parts, y)
         return TrainingData(
             parts,
@@ -275,7 +285,7 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         float
         """
         check_is_fitted(self)
-        parts = read_rows(self, X, reset=False, allow_sparse=True)
+        parts = self._read_rows(X, reset=False)
         predict = partial(predict_matrix, self._parameters(), self._choose())
         if not is_lazy(X):
             # scikit-learn's version refuses labels of another type than the classes.

@@ -45,7 +45,7 @@ def _plain(values: Any, dtype: type) -> Any:
     """Return None as it is, and anything else as a contiguous, aligned array."""
     if values is None:
         return None
-    array = np.ascontiguousarray(values, dtype)
+    array: Any = np.ascontiguousarray(values, dtype)
     return array if array.flags.aligned else array.copy()
 
 
