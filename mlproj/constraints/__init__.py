@@ -29,6 +29,8 @@ from mlproj.constraints._outcomes import (
     ProbabilityBounds,
     ScoreParity,
 )
+from mlproj.constraints._rates import ErrorRate, RateParity
+from mlproj.constraints._shapes import Shape
 
 __all__ = [
     "ClassLoss",
@@ -36,6 +38,7 @@ __all__ = [
     "CoefBounds",
     "Convex",
     "EigenvalueRatio",
+    "ErrorRate",
     "Fixed",
     "FixedMeans",
     "GroupLoss",
@@ -50,7 +53,9 @@ __all__ = [
     "Ordered",
     "OrderedMeans",
     "ProbabilityBounds",
+    "RateParity",
     "ScoreParity",
+    "Shape",
     "TotalVariance",
     "VarianceBounds",
     "VolumeRatio",
