@@ -2,10 +2,12 @@
 
 from mlproj._core import InfeasibleConstraintsError, NoRoomError
 from mlproj._rows import show_config
+from mlproj.additive import ConstrainedAdditiveClassifier
 from mlproj.logistic import ConstrainedLogisticRegression
 from mlproj.mixture import ConstrainedGaussianMixture
 
 __all__ = [
+    "ConstrainedAdditiveClassifier",
     "ConstrainedGaussianMixture",
     "ConstrainedLogisticRegression",
     "InfeasibleConstraintsError",

@@ -19,4 +19,5 @@ from mlproj._limits._scores import (
     PointLimit,
     Statement,
 )
+from mlproj._limits._shapes import ShapeLimit
 from mlproj._limits._training import TrainingData, class_position

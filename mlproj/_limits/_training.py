@@ -46,6 +46,17 @@ class TrainingData:
     def columns(self, features: Any) -> NDArray[np.intp]:
         return select_features(features, self.feature_names, self.n_features)
 
+    def differences(self, features: Any, order: int) -> list[tuple[str, Any]]:
+        """Return each feature's name, and rows that give its effect's differences of this order."""
+        raise TypeError(
+            "Shape applies only to ConstrainedAdditiveClassifier. In a linear model, limit the "
+            "sign of a coefficient with NonNegative or NonPositive."
+        )
+
+    def encoded(self, rows: Any) -> tuple[Any, Any] | None:
+        """Return raw rows as rows of ``X``, with their index, or None if X is itself raw."""
+        return None
+
     def feature_axis(self, columns: NDArray[np.intp] | None = None) -> Axis:
         return feature_axis(self.feature_names, self.n_features, columns)
 

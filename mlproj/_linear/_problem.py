@@ -1,7 +1,8 @@
 """State a penalised, constrained fit of linear scores as a problem for the engine."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,11 +40,20 @@ def _priced_slack(multipliers: Floats, values: Floats, lower: Any, upper: Any, n
     return float(np.abs(multipliers) @ np.where(multipliers != 0, np.maximum(slack, 0.0), 0.0))
 
 
-class Penalty(NamedTuple):
-    """``ridge @ coef**2 / 2 + lasso @ abs(coef)`` for each row of coefficients."""
+@dataclass(frozen=True)
+class Penalty:
+    """``ridge @ coef**2 / 2 + lasso @ abs(coef)`` for each row of coefficients.
+
+    A model of one score may add ``coef @ matrix @ coef / 2``, with a sparse matrix.
+    """
 
     ridge: Floats
     lasso: Floats
+    matrix: Any = None
+
+    def __iter__(self) -> Iterator[Floats]:
+        """Yield the parts that treat each coefficient alone."""
+        return iter((self.ridge, self.lasso))
 
 
 class Problem:
@@ -70,6 +80,11 @@ class Problem:
         self.shape, scales = coordinates.free.shape, coordinates.scales
         self.ridge = np.concatenate([penalty.ridge, [0.0]] * self.shape[0]) / scales**2
         self.lasso = np.concatenate([penalty.lasso, [0.0]] * self.shape[0]) / scales
+        self._coupling: Any = None
+        if penalty.matrix is not None:
+            cells = sparse.coo_array(penalty.matrix)
+            scaled = cells.data / scales[cells.row] / scales[cells.col]
+            self._coupling = sparse.csr_array((scaled, (cells.row, cells.col)), (len(scales),) * 2)
         self.gauged = np.zeros(self.shape[1], dtype=bool)
         if self.shape[0] > 1:
             self.gauged = unlimited_columns(limits, self.shape) & coordinates.free.all(axis=0)
@@ -181,7 +196,9 @@ class Problem:
         return hessian(self.pieces.position(x), multipliers)
 
     def _pull(self, position: Floats) -> Floats:
-        """Return the gradient of the quadratic terms: the ridge and the gauge."""
+        """Return the gradient of the quadratic terms: the ridge, the matrix and the gauge."""
+        if self._coupling is not None:
+            return self.ridge * position + self._coupling @ position
         if self.shape[0] == 1:
             return self.ridge * position
         shifts = _GAUGE * self.gauged * position.reshape(self.shape).sum(axis=0)
@@ -198,6 +215,8 @@ class Problem:
         """Return the objective at coefficients and intercepts in the units of X."""
         position = self.coordinates.position(parameters)
         penalty = self.ridge @ position**2 / 2 + self.lasso @ np.abs(position)
+        if self._coupling is not None:
+            penalty += position @ (self._coupling @ position) / 2
         return float(self.losses.evaluate(position)[0][0] + penalty)
 
     def hessian(self, x: Floats, lend: bool = True) -> Any:
@@ -240,6 +259,9 @@ class Problem:
         chosen = self.coordinates.entries(columns)
         matrix = losses.hessian(position, weights, columns).copy()
         matrix.flat[:: len(chosen) + 1] += self.ridge[chosen]
+        if self._coupling is not None:
+            own = self._coupling if columns is None else self._coupling[chosen][:, chosen]
+            matrix += own.toarray()
         if self.shape[0] > 1:
             gauged = self.gauged if columns is None else self.gauged[columns]
             matrix += np.tile(np.diag(_GAUGE * gauged), (self.shape[0], self.shape[0]))
@@ -253,6 +275,8 @@ class Problem:
         """Return the same Hessian as its products."""
         weights, convex = self._curved_terms(position, prices)
         diagonal = self.ridge + np.tile(_GAUGE * self.gauged, self.shape[0])
+        if self._coupling is not None:
+            diagonal += self._coupling.diagonal()
         terms = [losses.hessian_products(position, weights), Operator(self._pull, diagonal)]
         terms += [self._embedded_products(*each) for each in convex]
         return as_operator(add_hessians([*terms], len(position)))

@@ -10,4 +10,5 @@ from mlproj._rows._moments import column_moments, far_shift
 from mlproj._rows._partitions import Partitions, is_lazy
 from mlproj._rows._reading import predict_rows, read_rows, read_weights
 from mlproj._rows._sampling import join_rows, locate_ranks, split_ranks
+from mlproj._rows._tables import as_table, encode_table, predict_table, read_table
 from mlproj._rows._validation import column_names

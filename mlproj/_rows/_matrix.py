@@ -1,4 +1,8 @@
-"""Blocks of a dense or CSR matrix, and their products."""
+"""Blocks of a dense or CSR matrix, and their products.
+
+A matrix of more than one block may also be any object with a ``shape`` and a ``size`` that makes
+a dense block, stored by columns, when its rows are indexed.
+"""
 
 from typing import Any
 
@@ -57,7 +61,8 @@ def with_ones(X: Any, rows: slice, shift: Floats | None) -> Any:
         return sparse.csr_array(
             (*entries, block.indptr + np.arange(n_rows + 1)), (n_rows, width + 1)
         )
-    design = np.empty((n_rows, width + 1), order="F" if X.flags.f_contiguous else "C")
+    by_rows = isinstance(X, np.ndarray) and not X.flags.f_contiguous
+    design = np.empty((n_rows, width + 1), order="C" if by_rows else "F")
     np.subtract(X[rows], 0.0 if shift is None else shift, out=design[:, :-1])
     design[:, -1] = 1.0
     return design

@@ -18,7 +18,7 @@ def read_rows(estimator: Any, X: Any, *, reset: bool, **allowed: bool) -> Partit
     """Check X as `check_X` does, and return it as parts that are matrices."""
     if not is_lazy(X):
         return Partitions([check_X(estimator, X, reset=reset, **allowed)], index_of(X))
-    given, sparse = _lazy_rows(estimator, X, reset=reset), allowed.get("allow_sparse", False)
+    given, sparse = lazy_rows(estimator, X, reset=reset), allowed.get("allow_sparse", False)
     given.measure(given.map(as_matrix, sparse).map(_checked, column_names(estimator), allowed))
     parts = given.convert(as_matrix, sparse)
     if not sum(parts.lengths):
@@ -33,13 +33,13 @@ def predict_rows(
     if not is_lazy(X):
         return predict(check_X(estimator, X, reset=False, **allowed))
     # Left as it is, a shuffle can be shared with whatever the caller computes beside the result.
-    given = _lazy_rows(estimator, X, reset=False, fixed_order=False)
+    given = lazy_rows(estimator, X, reset=False, fixed_order=False)
     parts = given.map(as_matrix, allowed.get("allow_sparse", False))
     checked = parts.map(_checked, column_names(estimator), allowed)
     return checked.map(predict).stack(predict(np.zeros((1, estimator.n_features_in_))))
 
 
-def _lazy_rows(estimator: Any, X: Any, *, reset: bool, fixed_order: bool = True) -> Any:
+def lazy_rows(estimator: Any, X: Any, *, reset: bool, fixed_order: bool = True) -> Any:
     # Only a caller who holds a Dask collection gets here, so Dask is installed.
     from mlproj._rows._dask import DaskPartitions
 

@@ -166,7 +166,7 @@ class ProbabilityBounds(ClassifierConstraint):
 
     def _limits(self, data: TrainingData) -> Limit:
         data.require_two_classes("With more, a limit on a probability is not convex.")
-        given, index = self._in_column_order(data)
+        given, index = data.encoded(self.rows) or self._in_column_order(data)
         rows = np.atleast_2d(as_numbers(given, "rows"))
         if rows.shape[1:] != (data.n_features,) or not len(rows):
             raise ValueError(

@@ -1,7 +1,48 @@
 """Limits on the shape of a feature's effect."""
 
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mlproj._core import check_choice
+from mlproj._limits import Limit, ShapeLimit, TrainingData
 from mlproj.constraints._base import ClassifierConstraint
+
+# The order of the differences that each shape limits, and their sign.
+_SHAPES = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
 
 
 class Shape(ClassifierConstraint):
-    """Keep a feature's effect increasing, decreasing, convex or concave."""
+    """Keep a feature's effect increasing, decreasing, convex or concave.
+
+    It applies to `ConstrainedAdditiveClassifier`. The effect is on the log-odds of the second
+    class. The shape holds for every value, beyond the training data too, and may be flat in
+    places. It says nothing of missing cells. Two shapes on one feature combine.
+
+    Parameters
+    ----------
+    features : str, int, list of these, or None
+        Column names, glob patterns or indices. None means every column. Each must hold numbers,
+        or be an ordered categorical, whose categories count as evenly spaced.
+    shape : {"increasing", "decreasing", "convex", "concave"}
+        The shape of each of their effects.
+    """
+
+    def __init__(self, features: Any, shape: str) -> None:
+        self.features = features
+        self.shape = shape
+
+    def _limits(self, data: TrainingData) -> Limit:
+        check_choice(self.shape, "shape", list(_SHAPES))
+        order, sign = _SHAPES[self.shape]
+        names, blocks = zip(*data.differences(self.features, order), strict=True)
+        owners = np.repeat(np.arange(len(names)), [block.shape[0] for block in blocks])
+        return ShapeLimit(
+            [""] * len(owners),
+            np.zeros(len(owners)),
+            np.full(len(owners), np.inf),
+            sign * sparse.csr_array(sparse.vstack(blocks)),
+            [f"{name}: {self.shape}" for name in names],
+            owners,
+        )

@@ -2,6 +2,7 @@
 
 from mlproj.inspection._coefficients import CoefficientDisplay
 from mlproj.inspection._convergence import ConvergenceDisplay
+from mlproj.inspection._effects import EffectDisplay
 from mlproj.inspection._ellipses import MixtureDisplay
 from mlproj.inspection._path import constraint_path
 from mlproj.inspection._selection import SelectionDisplay
@@ -10,6 +11,7 @@ from mlproj.inspection._trade_off import TradeOffDisplay
 __all__ = [
     "CoefficientDisplay",
     "ConvergenceDisplay",
+    "EffectDisplay",
     "MixtureDisplay",
     "SelectionDisplay",
     "TradeOffDisplay",

@@ -5,13 +5,18 @@ from typing import Any
 from sklearn.pipeline import Pipeline
 
 from mlproj._rows import column_names
+from mlproj.additive import ConstrainedAdditiveClassifier
 from mlproj.logistic import ConstrainedLogisticRegression
 from mlproj.mixture import ConstrainedGaussianMixture
 
-BOTH = (ConstrainedLogisticRegression, ConstrainedGaussianMixture)
+_ESTIMATORS = (
+    ConstrainedAdditiveClassifier,
+    ConstrainedLogisticRegression,
+    ConstrainedGaussianMixture,
+)
 
 
-def final_model(estimator: Any, kinds: tuple[type, ...] = BOTH) -> Any:
+def final_model(estimator: Any, kinds: tuple[type, ...] = _ESTIMATORS) -> Any:
     while isinstance(estimator, Pipeline):
         estimator = estimator[-1]
     if not isinstance(estimator, kinds):

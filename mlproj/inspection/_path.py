@@ -163,9 +163,9 @@ def _parameters(model: Any) -> dict[str, float]:
     else:
         names, matrix, vector = ("mean", "weight"), model.means_, model.weights_
         owners = [str(component) for component in range(len(matrix))]
-    parameters = {}
+    parameters, labels = {}, getattr(model, "coef_names_", None) or feature_labels(model)
     for owner, row, number in zip(owners, matrix, vector, strict=True):
-        for feature, value in zip(feature_labels(model), row, strict=True):
+        for feature, value in zip(labels, row, strict=True):
             parameters[f"{names[0]}[{owner}: {feature}]" if owner else f"coef[{feature}]"] = value
         parameters[f"{names[1]}[{owner}]" if owner else names[1]] = number
     return parameters

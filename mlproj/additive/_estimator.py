@@ -1,0 +1,311 @@
+"""The scikit-learn estimator."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import fields
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from mlproj._core import check_number, is_auto, select_features
+from mlproj._limits import TrainingData
+from mlproj._linear._estimator import LinearClassifier
+from mlproj._linear._families import Binary, Family
+from mlproj._linear._fitting import Fit, Search
+from mlproj._linear._problem import Penalty
+from mlproj._rows import Floats, Partitions, column_names, encode_table, predict_table, read_table
+from mlproj._rows.kernels import predict_matrix
+from mlproj.additive._design import Basis
+from mlproj.additive._specification import by_feature, choose_term, read_requests
+from mlproj.additive._survey import survey
+from mlproj.additive._training import AdditiveData
+from mlproj.constraints import Convex, InterceptBounds, Linear, Shape
+from mlproj.constraints._base import name_constraints
+from mlproj.optimize import OptimizeResult
+
+
+class ConstrainedAdditiveClassifier(LinearClassifier):
+    """A two-class generalised additive model of a raw table, under constraints.
+
+    The log-odds of the second class are an intercept plus an effect for each column. X may hold
+    numbers, text, categories and missing cells. Each effect averages zero on the training rows,
+    and a missing cell has an effect of its own.
+
+    Parameters
+    ----------
+    constraints : constraint, list or dict of constraints, default=None
+        `Shape`, the limits on outcomes and decisions, and limits on the coefficients of "linear"
+        terms. With a dict, ``constraints__<name>__<argument>`` can be set and tuned.
+    terms : str, Spline, Bins or dict of these, default=None
+        "spline", "bins", "levels" or "linear", or an object of :mod:`mlproj.additive` with the
+        knots or edges. A dict maps names, glob patterns or indices to these, and a single one is
+        for all columns of numbers. By default numbers get a spline, and text, categories and
+        columns of up to five values get levels.
+    smoothing : "auto", float or dict, default="auto"
+        The strength of each term's penalty, against the summed log loss. "auto" chooses it for
+        each term by marginal likelihood, as it does for the features that a dict leaves out.
+    class_weight : dict, Series, "balanced" or None, default=None
+        Weights of the classes in the objective. They do not enter the constraints.
+    solver : {"rosen", "rosen-classic", "zabotin"}, default="rosen"
+        The engine's method. The last two converge linearly, and need a far higher `max_iter`.
+    tol : float, default=1e-5
+        The KKT residual to reach. Its square estimates the relative gap in the objective.
+    max_iter : int, default=200
+        The most steps to take. A fit that runs out warns, and still satisfies the constraints.
+    warm_start : bool, default=False
+        Whether to start from the last fit, if it had the same classes and size of basis.
+    verbose : int, default=0
+        1 prints the progress about once a second, and 2 at every step.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (2,)
+        The labels.
+    intercept_ : ndarray of shape (1,)
+        The average log-odds of the training rows.
+    coef_ : ndarray of shape (1, n_basis_functions)
+        The coefficients of one term after another. `effect` is easier to read.
+    coef_names_ : list
+        Their names. That of a "linear" term's slope is the feature's own.
+    terms_ : dict
+        Each feature's kind of term.
+    smoothing_ : dict
+        The strength of each feature's penalty.
+    n_iter_ : ndarray of shape (1,)
+        The steps taken on all rows, with those that chose the smoothing.
+    result_ : mlproj.optimize.OptimizeResult
+        The engine's result. Its ``fun`` is the mean log loss plus the penalty.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features,)
+        Their names, if X had names that are all strings.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from mlproj.constraints import Shape
+    >>> X = pd.DataFrame({"debt": [1, 2, 3, 4, 5, 6, 7, None] * 9, "job": ["a", "b"] * 36})
+    >>> y = [0, 1, 0, 0, 1, 1, 1, 0] * 9
+    >>> model = ConstrainedAdditiveClassifier(Shape("debt", "increasing")).fit(X, y)
+    >>> model.constraint_report()["constraint"].tolist()
+    ['Shape[debt: increasing]']
+    """
+
+    def __init__(
+        self,
+        constraints: Any = None,
+        *,
+        terms: Any = None,
+        smoothing: Any = "auto",
+        class_weight: Any = None,
+        solver: str = "rosen",
+        tol: float = 1e-5,
+        max_iter: int = 200,
+        warm_start: bool = False,
+        verbose: int = 0,
+    ) -> None:
+        self.constraints = constraints
+        self.terms = terms
+        self.smoothing = smoothing
+        self.class_weight = class_weight
+        self.solver = solver
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse, tags.input_tags.allow_nan = False, True
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def _family(self, n_classes: int) -> Family:
+        if n_classes > 2:
+            raise ValueError(
+                f"Only binary classification is supported, but y has {n_classes} classes. Merge "
+                "some, or use OneVsRestClassifier or ConstrainedLogisticRegression."
+            )
+        return Binary()
+
+    def _basis(self) -> Basis:
+        return Basis.from_state(self._terms)
+
+    def _read_rows(self, X: Any, *, reset: bool) -> Partitions:
+        """Return the design or, in a fit, which has yet to choose the terms, the raw table."""
+        table = read_table(self, X, reset=reset)
+        return table if reset else encode_table(table, self._basis().encode)
+
+    def _read(
+        self, X: Any, y: Any, sample_weight: Any, groups: Any, reference_proba: Any, *, reset: bool
+    ) -> TrainingData:
+        raw = super()._read(X, y, sample_weight, groups, reference_proba, reset=reset)
+        smoothing, basis = self._given_smoothing(raw), self._choose_basis(raw)
+        self._terms, self.coef_names_ = basis.state(), basis.column_names()
+        self.terms_ = {term["name"]: term["kind"] for term in self._terms}
+        arguments = {field.name: getattr(raw, field.name) for field in fields(raw)}
+        # Only a row without weight can hold a cell that the terms do not know.
+        arguments["X"] = encode_table(raw.X, partial(basis.encode, unseen=None))
+        arguments["feature_names"] = np.fromiter(self.coef_names_, object)
+        data = AdditiveData(
+            **arguments | {"n_features": basis.width},
+            basis=basis,
+            raw_names=raw.feature_names,
+            smoothing=smoothing,
+            class_weight=self.class_weight,
+        )
+        self._shares = data.moments[0]
+        return data
+
+    def _choose_basis(self, raw: TrainingData) -> Basis:
+        size, shaped = raw.n_features, set()
+        for constraint in name_constraints(self.constraints).values():
+            if isinstance(constraint, Shape):
+                with suppress(TypeError, ValueError):  # Stating it says which one is at fault.
+                    shaped.update(raw.columns(constraint.features).tolist())
+        names = list(range(size)) if raw.feature_names is None else raw.feature_names.tolist()
+        requests = read_requests(self.terms, raw.feature_names, size)
+        tallies = survey(raw.X, raw.sample_weight, names, [x.term == "levels" for x in requests])
+        return Basis(
+            [choose_term(names[at], tallies[at], requests[at], at in shaped) for at in range(size)]
+        )
+
+    def _given_smoothing(self, raw: TrainingData) -> Floats:
+        def strength(value: Any) -> float:
+            if isinstance(value, str) and not is_auto(value):
+                raise ValueError(f"smoothing must be 'auto', a number or a dict; got {value!r}.")
+            return np.nan if is_auto(value) else check_number(value, "smoothing", minimum=0)
+
+        if not isinstance(self.smoothing, Mapping):
+            return np.full(raw.n_features, strength(self.smoothing))
+        given = by_feature(self.smoothing, "smoothing", raw.feature_names, raw.n_features)
+        return np.array([strength(given.get(at, ["auto"])[0]) for at in range(raw.n_features)])
+
+    def _state(self, data: TrainingData) -> Fit:
+        for name, own in name_constraints(self.constraints).items():
+            by_position = isinstance(own, Linear) and not isinstance(
+                own.weights, Mapping | pd.Series | pd.DataFrame
+            )
+            if by_position or isinstance(own, Convex | InterceptBounds):
+                raise TypeError(
+                    f"Constraint {name} does not apply to an additive model, whose coefficients "
+                    "belong to basis functions. Use Shape or ProbabilityBounds, or limit 'linear' "
+                    "terms by name, as with Linear({feature: weight})."
+                )
+        return super()._state(data)
+
+    def _penalty(self, data: Any, total_weight: float) -> Penalty:
+        roughness, strengths, _, self._smoothing_steps = data.smoothed
+        names = [term.name for term in data.basis.terms]
+        self.smoothing_ = dict(zip(names, strengths.tolist(), strict=True))
+        ridge, matrix = roughness.ridge / total_weight, roughness.matrix(strengths) / total_weight
+        return Penalty(ridge, np.zeros_like(ridge), matrix)
+
+    def _earlier_parameters(self, data: Any) -> Floats | None:
+        earlier = super()._earlier_parameters(data)
+        return data.smoothed.start if earlier is None else earlier
+
+    def _solve(self, data: TrainingData, search: Search) -> tuple[Fit, OptimizeResult, Any]:
+        fit, result, separation = super()._solve(data, search)
+        result.nit += self._smoothing_steps
+        return fit, result, separation
+
+    def _store(self, parameters: Floats) -> None:
+        centred = parameters.copy()
+        for term, span in self._basis():
+            if term.can_shift:
+                average = self._shares[span] @ centred[0, span]
+                centred[0, span] -= average
+                centred[0, -1] += average
+        super()._store(centred)
+
+    def _predict(self, X: Any, finish: Callable[[Floats], NDArray[Any]]) -> Any:
+        predict = partial(_predict_part, self._basis(), self._parameters(), finish)
+        return predict_table(self, X, predict, finish(np.zeros((1, 1))).T)
+
+    def summary(self, *arguments: Any, **settings: Any) -> pd.DataFrame:
+        """Raise a TypeError: Wald tests of smoothed basis functions would mean nothing."""
+        raise TypeError(
+            "An additive model has no table of coefficients. Use effect(feature) or scorecard()."
+        )
+
+    def effect(self, feature: Any, values: ArrayLike | None = None) -> pd.DataFrame:
+        """Tabulate one feature's part of the log-odds of the second class.
+
+        Parameters
+        ----------
+        feature : str or int
+            A column's name or index.
+        values : array-like, default=None
+            Where to evaluate it. NaN gives the effect of a missing cell. None means the levels,
+            the start of each bin, or a grid over the training range.
+
+        Returns
+        -------
+        DataFrame
+            A row for each value, with the columns ``value`` and ``effect``.
+        """
+        check_is_fitted(self)
+        chosen = select_features(feature, column_names(self), self.n_features_in_)
+        if len(chosen) > 1:
+            raise ValueError(f"feature must be one column, but {feature!r} is {len(chosen)}.")
+        term, span = list(self._basis())[chosen[0]]
+        table = pd.Series(term.grid() if values is None else values).to_frame("value")
+        parameters = np.append(self.coef_[0, span], 0.0)[np.newaxis]
+        return table.assign(effect=_predict_part(Basis([term]), parameters, np.ravel, table))
+
+    def scorecard(
+        self, points: float = 600, odds: float = 50, doubling: float = 20
+    ) -> pd.DataFrame:
+        """Tabulate the points of every bin and level. More points mean the first class is likelier.
+
+        A row's score is the base points plus those of its bin or level in each feature. That is
+        ``points - doubling * (decision_function(X) + log(odds)) / log(2)``.
+
+        Parameters
+        ----------
+        points : float, default=600
+            The score at the given odds.
+        odds : float, default=50
+            Those odds, of the first class to the second, such as good to bad.
+        doubling : float, default=20
+            The points that double the odds.
+
+        Returns
+        -------
+        DataFrame
+            The columns are ``feature``, ``bin``, ``lower``, ``upper``, ``effect`` and ``points``.
+            The first row, "(base)", is for everyone. A bin includes its lower end. "(missing)" is
+            for missing cells, and a cell that has no row gets no points.
+        """
+        check_is_fitted(self)
+        base, factor = (
+            check_number(points, "points"),
+            check_number(doubling, "doubling") / np.log(2),
+        )
+        if check_number(odds, "odds") <= 0 or factor <= 0:
+            raise ValueError(f"odds and doubling must be positive; got {odds!r} and {doubling!r}.")
+        basis = self._basis()
+        if curves := [term.name for term in basis.terms if term.cards() is None]:
+            raise ValueError(
+                f"A scorecard needs bins or levels, but the effects of {curves} are curves or "
+                "lines. Fit with terms='bins', or read them with effect(feature)."
+            )
+        rows = [("(base)", "", np.nan, np.nan)]
+        for term in basis.terms:
+            cards = [*(term.cards() or []), ("(missing)", np.nan, np.nan)]
+            rows += [(term.name, *card) for card in cards[: term.width]]
+        card = pd.DataFrame(rows, columns=["feature", "bin", "lower", "upper"])
+        effects = np.append(self.intercept_, self.coef_)
+        scores = 0.0 - factor * effects
+        scores[0] += base - factor * np.log(odds)
+        return card.assign(effect=effects, points=scores)
+
+
+def _predict_part(basis: Basis, parameters: Floats, finish: Any, table: pd.DataFrame) -> Any:
+    return predict_matrix(parameters, finish, basis.encode(table))

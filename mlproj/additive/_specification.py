@@ -1,0 +1,207 @@
+"""Choose each column's term, from what the user asked for and what the column holds."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mlproj._core import as_numbers, check_integer, select_features, warn
+from mlproj._rows import Floats
+from mlproj.additive._cells import check_text, is_number, parse_numbers, warn_of_spellings
+from mlproj.additive._survey import Tally
+from mlproj.additive._terms import BinsTerm, JoinedTerm, LevelsTerm, LinearTerm, SplineTerm, Term
+
+# By default, a column with no more distinct numbers than this gets levels.
+_FEW_VALUES = 5
+# Fewer distinct integers than this can fill their range by chance.
+_MANY_ROWS = 100
+
+
+@dataclass(frozen=True)
+class Spline:
+    """A smooth curve, for the ``terms`` of `ConstrainedAdditiveClassifier`.
+
+    Parameters
+    ----------
+    knots : int or array-like, default=13
+        The knots, the outer two included, or how many to put at quantiles. Past the outer ones
+        the curve is a straight line.
+    """
+
+    knots: int | ArrayLike = 13
+
+
+@dataclass(frozen=True)
+class Bins:
+    """A step for each bin, for the ``terms`` of `ConstrainedAdditiveClassifier`.
+
+    Parameters
+    ----------
+    edges : int or array-like, default=10
+        The edges between the bins, or how many bins to cut at quantiles. A bin includes its lower
+        edge, and the outer bins are endless.
+    """
+
+    edges: int | ArrayLike = 10
+
+
+_NAMED = {"spline": Spline(), "bins": Bins(), "levels": "levels", "linear": "linear"}
+
+
+class Request(NamedTuple):
+    """The term asked for, or None. One that came by a pattern leaves text to get levels."""
+
+    term: Any = None
+    is_by_pattern: bool = False
+
+
+def by_feature(given: Mapping[Any, Any], argument: str, names: Any, size: int) -> dict[int, Any]:
+    """Map positions to ``(value, is_by_pattern)``. A name wins over a pattern."""
+    chosen: dict[int, Any] = {}
+    for key, value in given.items():
+        try:
+            columns = select_features(key, names, size)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"{argument}: {error}") from None
+        is_pattern = isinstance(key, str) and key not in list(names)
+        for column in columns.tolist():
+            if not is_pattern or chosen.get(column, (None, True))[1]:
+                chosen[column] = value, is_pattern
+    return chosen
+
+
+def read_requests(terms: Any, names: Any, size: int) -> list[Request]:
+    if not isinstance(terms, Mapping):
+        return [Request() if terms is None else Request(_checked(terms), True)] * size
+    checked = {key: _checked(term) for key, term in terms.items()}
+    chosen = by_feature(checked, "terms", names, size)
+    return [Request(*chosen.get(column, ())) for column in range(size)]
+
+
+def _checked(term: Any) -> Any:
+    if isinstance(term, Spline | Bins):
+        return term
+    if isinstance(term, str) and term in _NAMED:
+        return _NAMED[term]
+    raise ValueError(
+        f"terms must be one of {list(_NAMED)}, a Spline or a Bins, or a dict of feature to one of "
+        f"these; got {term!r}."
+    )
+
+
+def choose_term(name: Any, tally: Tally, request: Request, has_shape: bool) -> Term:
+    missing_share, wanted = tally.missing / (tally.missing + tally.present), request.term
+    is_text = tally.is_categorical or not all(map(is_number, tally.counts))
+    if is_text and tally.counts and (wanted in (None, "levels") or request.is_by_pattern):
+        if wanted != "levels":
+            _check_levels(name, tally)
+        return _text_levels(name, missing_share, tally, has_shape)
+
+    values = np.unique(parse_numbers(list(tally.counts), name))
+    values = values[np.isfinite(values)]
+    if wanted == "linear":
+        return _line(name, missing_share, tally, values)
+    if wanted is None:
+        wanted = Spline() if len(values) > _FEW_VALUES else "levels"
+        _warn_if_row_numbers(name, tally, values)
+    if isinstance(wanted, Bins) and not isinstance(wanted.edges, Integral):
+        edges = _points(wanted.edges, f"The edges of {name!r}", 1)
+        below = values[0] if len(values) and values[0] < edges[0] else edges[0] - 1
+        return BinsTerm(name, missing_share, edges, float(below))
+    if isinstance(wanted, Spline) and not isinstance(wanted.knots, Integral):
+        return SplineTerm(name, missing_share, _points(wanted.knots, f"The knots of {name!r}", 2))
+    if len(values) < 2:
+        return BinsTerm(name, missing_share, values[:0], float(values.sum()))
+    if isinstance(wanted, Spline):
+        check_integer(wanted.knots, f"The number of knots of {name!r}", 2)
+        inner = _quantiles(name, tally, values, wanted.knots - 1)  # type: ignore[operator]
+        return SplineTerm(name, missing_share, np.union1d(inner, values[[0, -1]]))
+    if isinstance(wanted, Bins):
+        check_integer(wanted.edges, f"The number of bins of {name!r}", 2)
+        edges = _quantiles(name, tally, values, wanted.edges)
+        return BinsTerm(name, missing_share, edges[edges > values[0]], float(values[0]))
+    levels = values.astype({"b": bool, "i": int}.get(tally.dtype.kind, float)).tolist()
+    if has_shape:
+        return JoinedTerm(name, missing_share, levels)
+    return LevelsTerm(name, missing_share, levels, is_ordered=False, is_numeric=True)
+
+
+def _check_levels(name: Any, tally: Tally) -> None:
+    # Numbers that were made categories are meant as levels.
+    label = (lambda cell: f"level {cell}") if tally.is_categorical else (lambda cell: cell)
+    check_text(name, {label(cell): count for cell, count in tally.counts.items()})
+
+
+def _text_levels(name: Any, missing_share: float, tally: Tally, has_shape: bool) -> Term:
+    is_ordered = bool(tally.is_categorical and tally.dtype.ordered)
+    declared = tally.dtype.categories.tolist() if is_ordered else []
+    if is_ordered and not set(declared) >= set(tally.counts):
+        raise ValueError(
+            f"The partitions of column {name!r} have different categories, so they have no one "
+            "order. Give it a type with astype(pandas.CategoricalDtype([...], ordered=True))."
+        )
+    # A category without rows must keep its place in a shape, which the average effect would not.
+    levels = [level for level in declared if has_shape or level in tally.counts]
+    if not is_ordered:
+        levels = sorted(tally.counts, key=lambda x: (0, x) if is_number(x) else (1, str(x)))
+    warn_of_spellings(name, levels)
+    return LevelsTerm(name, missing_share, levels, is_ordered, is_numeric=False)
+
+
+def _sample(name: Any, tally: Tally) -> tuple[Floats, Floats]:
+    """Return the distinct numbers of the sample, and their weights."""
+    cells: Any = tally.sample
+    numbers = parse_numbers(cells.tolist(), name) if cells.dtype == object else cells
+    finite = np.isfinite(numbers)
+    distinct, places = np.unique(numbers[finite], return_inverse=True)
+    return distinct, np.bincount(places, tally.weights[finite], len(distinct))
+
+
+def _quantiles(name: Any, tally: Tally, values: Floats, n_parts: Any) -> Floats:
+    """Return values that start parts of like weight. A common value takes up just one part."""
+    distinct, weights = _sample(name, tally)
+    if len(distinct) <= n_parts:
+        return values if len(values) <= n_parts else distinct
+    for _ in range(50):
+        weights = np.minimum(weights, weights.sum() / n_parts)
+    # The nudge keeps rounding from deciding on which side a tie falls.
+    middles = (np.cumsum(weights) - weights / 2) / weights.sum() + 1e-9
+    starts = np.searchsorted(middles, np.arange(1, n_parts) / n_parts)
+    return np.unique(distinct[np.minimum(starts, len(distinct) - 1)])
+
+
+def _line(name: Any, missing_share: float, tally: Tally, values: Floats) -> Term:
+    distinct, weights = _sample(name, tally)
+    if len(values) < 2:
+        return LinearTerm(name, missing_share, float(values.sum()), 1.0, values)
+    total = weights @ distinct if np.isnan(tally.total) else tally.total
+    mean = float(total / tally.present)
+    spread = np.sqrt(weights @ (distinct - mean) ** 2 / weights.sum()) if len(distinct) > 1 else 0
+    return LinearTerm(name, missing_share, mean, float(spread or np.ptp(values)), values[[0, -1]])
+
+
+def _points(given: Any, what: str, fewest: int) -> Floats:
+    points = as_numbers(given, what, finite=False)
+    finite = points[np.isfinite(points)]  # The ends of pandas.cut are often infinite.
+    if points.ndim != 1 or len(finite) < fewest or (np.diff(finite) <= 0).any():
+        raise ValueError(
+            f"{what} must be a count, or a list of {fewest} or more increasing numbers; "
+            f"got {given!r}."
+        )
+    return finite
+
+
+def _warn_if_row_numbers(name: Any, tally: Tally, values: Floats) -> None:
+    if (
+        tally.dtype.kind in "iu"
+        and len(tally.sample) >= _MANY_ROWS
+        and np.ptp(values) < 2 * tally.n_rows
+        and len(np.unique(tally.sample)) == len(tally.sample)
+    ):
+        warn(
+            f"Column {name!r} looks like an identifier: it numbers the rows. Drop it, or pass "
+            f"terms={{{name!r}: 'spline'}} if it is a measurement."
+        )

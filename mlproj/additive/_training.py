@@ -1,0 +1,81 @@
+"""Training data whose columns are a basis, and whose constraints speak of the raw features."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import sparse
+
+from mlproj._core import as_frame, feature_axis, is_labelled, select_features
+from mlproj._limits import TrainingData
+from mlproj._linear._inputs import objective_weights
+from mlproj._rows import Floats, as_table, take_block
+from mlproj.additive._design import Basis
+from mlproj.additive._smoothing import Roughness, Smoothed, choose_strengths
+from mlproj.optimize import dense
+
+
+@dataclass(frozen=True)
+class AdditiveData(TrainingData):
+    """``X`` is the design of ``basis``. ``smoothing`` is NaN for terms where it is to be chosen."""
+
+    basis: Basis
+    raw_names: NDArray[Any] | None
+    smoothing: Floats
+    class_weight: Any
+
+    @cached_property
+    def smoothed(self) -> Smoothed:
+        weight = objective_weights(self, self.class_weight)
+        roughness = Roughness(self.basis, self.moments[0], sum(weight.collect(np.sum)))
+        return choose_strengths(roughness, self.X, self.labels, weight, self.smoothing)
+
+    def _terms(self, features: Any) -> list[Any]:
+        every = list(self.basis)
+        return [every[term] for term in select_features(features, self.raw_names, len(every))]
+
+    def columns(self, features: Any) -> NDArray[np.intp]:
+        chosen = self._terms(features)
+        if curved := [term.name for term, _ in chosen if term.can_shift]:
+            raise ValueError(
+                f"The features {curved} have no single coefficient to limit. Use Shape, or make "
+                f"them straight lines, as with terms={{{curved[0]!r}: 'linear'}}."
+            )
+        return np.array([span.start for _, span in chosen])
+
+    def differences(self, features: Any, order: int) -> list[tuple[str, Any]]:
+        found = []
+        for term, span in self._terms(features):
+            own = sparse.coo_array(term.differences(order))
+            entries = own.data, (own.row, own.col + span.start)
+            name = f"x{term.name}" if self.raw_names is None else str(term.name)
+            found.append((name, sparse.csr_array(entries, (own.shape[0], self.shape[1]))))
+        return found
+
+    def encoded(self, rows: Any) -> tuple[Any, Any] | None:
+        if isinstance(rows, list | tuple) and rows and isinstance(rows[0], Mapping | pd.Series):
+            rows = pd.DataFrame(list(rows))
+        size = len(self.basis.terms)
+        if is_labelled(rows):
+            table = as_frame(rows)
+            found = feature_axis(self.raw_names, size).find(table.columns)
+            if absent := [x.name for at, x in enumerate(self.basis.terms) if at not in found]:
+                raise ValueError(f"rows lacks the columns {absent}. Give every column a value.")
+            table = table.iloc[:, [found.index(at) for at in range(size)]]
+        else:
+            table = as_table(np.atleast_2d(np.array(rows, dtype=object)))
+        if table.shape[1] != size or not len(table):
+            raise ValueError(
+                f"rows must have at least one row, and a column for each of the {size} features; "
+                f"got shape {table.shape}."
+            )
+        design = self.basis.encode(table, _refuse)
+        return dense(take_block(design, slice(0, len(table)))), table.index
+
+
+def _refuse(message: str) -> None:
+    raise ValueError(f"{message} That cannot be limited, so give rows values seen in training.")

@@ -1,0 +1,115 @@
+"""The effects of an additive model's features."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from mlproj._core import select_features
+from mlproj._rows import column_names
+from mlproj.additive import ConstrainedAdditiveClassifier
+from mlproj.inspection._canvas import axes
+from mlproj.inspection._models import feature_labels, final_model
+
+_PANELS_IN_A_ROW = 3
+# Past this many levels, their names would overlap.
+_NAMED_LEVELS = 30
+
+
+class EffectDisplay:
+    """Each feature's part of the log-odds, in a panel of its own.
+
+    Parameters
+    ----------
+    effects : dict
+        Maps a feature's name to its table from ``effect``. A missing value is drawn as a level
+        line.
+    kinds : dict
+        Maps it to its kind of term, as ``terms_`` does.
+
+    Attributes
+    ----------
+    ax_, figure_
+        The array of the panels' axes, and their figure.
+    """
+
+    def __init__(self, effects: dict[str, pd.DataFrame], kinds: dict[str, str]) -> None:
+        self.effects = effects
+        self.kinds = kinds
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, features: Any = None, *, ax: Any = None) -> Self:
+        """Draw the effects of a fitted model.
+
+        Parameters
+        ----------
+        estimator : estimator
+            A fitted ConstrainedAdditiveClassifier, or a Pipeline that ends in one.
+        features : str, int, list of these, or None, default=None
+            Column names, glob patterns or indices. None means every column.
+        ax : matplotlib axes or array of them, default=None
+            One for each feature. None makes a new figure.
+
+        Returns
+        -------
+        EffectDisplay
+        """
+        model = final_model(estimator, (ConstrainedAdditiveClassifier,))
+        check_is_fitted(model)
+        labels, effects, kinds = feature_labels(model), {}, {}
+        for column in select_features(features, column_names(model), len(labels)):
+            term = model._terms[column]
+            tables = [model.effect(term["name"])]
+            if term["missing_share"]:
+                tables.append(model.effect(term["name"], [np.nan]))
+            effects[labels[column]] = pd.concat(tables, ignore_index=True)
+            kinds[labels[column]] = term["kind"]
+        return cls(effects, kinds).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw curves as lines, bins as steps and levels as bars.
+
+        Parameters
+        ----------
+        ax : matplotlib axes or array of them, default=None
+            One for each feature. None makes a new figure.
+
+        Returns
+        -------
+        self
+        """
+        count = len(self.effects)
+        width = min(count, _PANELS_IN_A_ROW)
+        height = -(-count // width)
+        size = 3.2 * width, 2.4 * height
+        panels = np.ravel(axes(ax, nrows=height, ncols=width, figsize=size))
+        if len(panels) < count:
+            raise ValueError(f"ax must hold axes for {count} features; got {len(panels)}.")
+        for spare in panels[count:] if ax is None else ():
+            spare.remove()
+        self.ax_, self.figure_ = panels[:count], panels[0].figure
+        for panel, (name, table) in zip(self.ax_, self.effects.items(), strict=True):
+            _draw(panel, table, self.kinds[name])
+            panel.set_xlabel(name)
+        for panel in self.ax_[::width]:
+            panel.set_ylabel("Effect on the log-odds")
+        return self
+
+
+def _draw(ax: Any, table: pd.DataFrame, kind: str) -> None:
+    missing = table["value"].isna()
+    values, effects = table.loc[~missing, "value"], table.loc[~missing, "effect"].to_numpy()
+    if kind == "levels":
+        ax.bar(places := np.arange(len(values)), effects)
+        if len(values) <= _NAMED_LEVELS:
+            ax.set_xticks(places, [str(value) for value in values], rotation=30, ha="right")
+    elif kind == "bins":
+        starts = values.to_numpy(float)
+        ax.stairs(effects, [*starts, starts[-1] + (np.ptp(starts) or 1) / 8], baseline=None)
+    else:
+        ax.plot(values.to_numpy(float), effects)
+    ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)
+    if missing.any():
+        ax.axhline(table.loc[missing, "effect"].iloc[0], color="C1", ls=":", label="missing")
+        ax.legend(frameon=False)
