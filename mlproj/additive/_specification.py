@@ -125,7 +125,7 @@ def choose_term(name: Any, tally: Tally, request: Request, has_shape: bool) -> T
         return BinsTerm(name, missing_share, edges[edges > values[0]], float(values[0]))
     levels = values.astype({"b": bool, "i": int}.get(tally.dtype.kind, float)).tolist()
     if has_shape:
-        return JoinedTerm(name, missing_share, levels)
+        return JoinedTerm(name, missing_share, levels, is_ordered=True, is_numeric=True)
     return LevelsTerm(name, missing_share, levels, is_ordered=False, is_numeric=True)
 
 
@@ -151,7 +151,7 @@ def _text_levels(name: Any, missing_share: float, tally: Tally, has_shape: bool)
     return LevelsTerm(name, missing_share, levels, is_ordered, is_numeric=False)
 
 
-def _sample(name: Any, tally: Tally) -> tuple[Floats, Floats]:
+def _sample(name: Any, tally: Tally) -> tuple[Floats, Any]:
     """Return the distinct numbers of the sample, and their weights."""
     cells: Any = tally.sample
     numbers = parse_numbers(cells.tolist(), name) if cells.dtype == object else cells

@@ -75,6 +75,7 @@ def _tally_part(
             if len(distinct) > _LISTED and not list_all:
                 distinct = np.append(distinct[:_LISTED], distinct[-1])
             counts = dict.fromkeys(distinct.tolist(), 0)
+            found: tuple[Any, Any, Any, float]
             found = counts, numbers[own], weight[own], float(weight[known] @ numbers[known])
         else:
             codes, cells = factorize(column, name)

@@ -249,13 +249,10 @@ class LevelsTerm(Term):
 
 
 @dataclass(frozen=True)
-class JoinedTerm(Term):
+class JoinedTerm(LevelsTerm):
     """Levels that are numbers, joined by straight lines so that a shape holds between them."""
 
-    levels: list[Any]
-
     n_entries = 2
-    size, grid, cards = LevelsTerm.size, LevelsTerm.grid, LevelsTerm.cards  # type: ignore[assignment]
 
     def locate(self, column: pd.Series) -> tuple[NDArray[Any], Floats | None]:
         return _in_intervals(read_numbers(column, self.name), np.array(self.levels, float))

@@ -156,12 +156,6 @@ def test_other_estimators_refuse_a_shape(raw, kind):
         kind(constraints=c.Shape("b", "convex")).fit(raw[0][["b"]], raw[1])
 
 
-def test_reordering_the_columns_changes_no_model(raw):
-    X, y = raw
-    first, second = (Additive(RISING).fit(x, y).decision_function(x) for x in (X, X.iloc[:, ::-1]))
-    assert_allclose(first, second, atol=1e-6)
-
-
 def test_the_display_draws_each_effect(raw):
     pyplot.switch_backend("Agg")
     model = Additive(terms={"b": "bins"}).fit(*raw)

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import softmax
 
+from mlproj import ConstrainedAdditiveClassifier as Additive
 from mlproj import ConstrainedGaussianMixture as Mixture
 from mlproj import ConstrainedLogisticRegression as Logistic
 from mlproj import constraints as c
@@ -97,12 +98,24 @@ MIXTURES = [
 ]
 
 
+SHAPES = [lambda write: c.Shape(["b", "a"], "increasing")]
+
+
 def name_of(declare):
     return type(declare(Plain())).__name__
 
 
 def test_every_constraint_is_covered():
-    assert set(map(name_of, TWO_CLASSES + THREE_CLASSES + MIXTURES)) == set(c.__all__)
+    declared = TWO_CLASSES + THREE_CLASSES + MIXTURES + SHAPES
+    assert set(map(name_of, declared)) == set(c.__all__)
+
+
+@pytest.mark.parametrize("declare", SHAPES, ids=name_of)
+def test_additive_classifier(table, declare):
+    X, y = table
+    model = Additive(declare(Plain()))
+    first, second = (model.fit(x, y).decision_function(x) for x in (X, X[list("cab")]))
+    assert_allclose(first, second, atol=1e-6)
 
 
 def fit_classifier(declare, write, classes):
