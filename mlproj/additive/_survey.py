@@ -75,16 +75,18 @@ def _tally_part(
             if len(distinct) > _LISTED and not list_all:
                 distinct = np.append(distinct[:_LISTED], distinct[-1])
             counts = dict.fromkeys(distinct.tolist(), 0)
-            found: tuple[Any, Any, Any, float]
-            found = counts, numbers[own], weight[own], float(weight[known] @ numbers[known])
+            sample: Any = numbers[own], weight[own]
+            total = float(weight[known] @ numbers[known])
         else:
             codes, cells = factorize(column, name)
             known = counted & (codes >= 0)
             rows, sums = (np.bincount(codes[known], x, len(cells)) for x in (None, weight[known]))
             counts = {cell: n for cell, n in zip(cells, rows.tolist(), strict=True) if n}
-            found = counts, np.fromiter(counts, object), sums[rows > 0], np.nan
+            sample, total = (np.fromiter(counts, object), sums[rows > 0]), np.nan
         shares = float(weight @ known), float(weight @ ~known)
-        tallies.append(Tally(*found, *shares, int(known.sum()), column.dtype))
+        tallies.append(
+            Tally(counts, sample[0], sample[1], total, *shares, int(known.sum()), column.dtype)
+        )
     return tallies
 
 
