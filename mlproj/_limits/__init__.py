@@ -1,6 +1,7 @@
 """The kinds of limit that constraints turn themselves into."""
 
 from mlproj._limits._base import Box, Limit, intersect
+from mlproj._limits._decisions import RateLimit, Tally, block_scores, score_doubt
 from mlproj._limits._mixture import (
     BlockLayout,
     BlockLimit,

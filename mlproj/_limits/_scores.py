@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.special import expit
 
 from mlproj._limits._base import Box, Limit, selection
+from mlproj._limits._decisions import RateLimit
 from mlproj._rows import Floats, Partitions
 
 
@@ -159,7 +160,7 @@ class LossLimit(Limit):
 
 
 class Statement:
-    """Named limits, sorted by how the engine is to hold them."""
+    """Named limits, sorted by how the engine is to hold them. It does not see the rates."""
 
     def __init__(self, limits: Any) -> None:
         self.boxes: dict[str, Box] = {}
@@ -167,9 +168,10 @@ class Statement:
         self.absolute: dict[str, AbsoluteLimit] = {}
         self.convex: dict[str, ConvexLimit] = {}
         self.losses: dict[str, LossLimit] = {}
+        self.rates: dict[str, RateLimit] = {}
         self.add_bounds, self.add_losses = self.boxes.__setitem__, self.losses.__setitem__
         self.add_linear, self.add_convex = _if_finite(self.linear), _if_finite(self.convex)
-        self.add_absolute = _if_finite(self.absolute)
+        self.add_absolute, self.add_rates = _if_finite(self.absolute), _if_finite(self.rates)
         for name, limit in limits.items():
             limit.state(self, name)
 

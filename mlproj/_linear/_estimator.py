@@ -3,6 +3,7 @@
 import itertools
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -25,6 +26,8 @@ from mlproj._core import (
     report_frame,
 )
 from mlproj._limits import TrainingData
+from mlproj._linear._confidence import Split, confident_limits
+from mlproj._linear._decisions import solve_with_rates
 from mlproj._linear._families import Family
 from mlproj._linear._fitting import Fit, Search
 from mlproj._linear._inputs import accuracy, encode_labels, objective_weights, reference_position
@@ -103,6 +106,8 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         ------
         InfeasibleConstraintsError
             If the constraints contradict each other. After any error an earlier fit is intact.
+        NoRoomError
+            If no feasible model was found, though none was ruled out.
         """
         self._check_settings()
         progress, steps = Progress(self.verbose), itertools.count()
@@ -129,7 +134,10 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
     def _solve(self, data: TrainingData, search: Search) -> tuple[Fit, OptimizeResult, Any]:
         fit = self._state(data)
         _warn_if_void(data, fit.problem)
-        return fit, *fit.solve(search, self._earlier_parameters(data))
+        earlier = self._earlier_parameters(data)
+        if fit.problem.stated.rates:
+            return fit, *solve_with_rates(fit, data, self._state, search, earlier)
+        return fit, *fit.solve(search, earlier)
 
     def _store(self, parameters: Floats) -> None:
         self.coef_, self.intercept_ = parameters[:, :-1].copy(), parameters[:, -1].copy()
@@ -258,6 +266,17 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
                     "summary needs the data and the settings of the last fit, but these give "
                     "another objective or report. Pass the same arguments as to fit, or fit again."
                 )
+            if confident := confident_limits(problem):
+                # Only the rows that the coefficients saw make them more certain.
+                visible = Split(data, confident).visible
+                fit = self._state(
+                    replace(
+                        visible,
+                        sample_weight=data.sample_weight.map(np.minimum, visible.sample_weight),
+                    )
+                )
+                fit.rescale()
+                problem = fit.problem
             return summarize(problem, data, parameters, state, float(alpha))
 
     def _predict(self, X: Any, finish: Callable[[Floats], NDArray[Any]]) -> Any:

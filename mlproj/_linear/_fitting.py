@@ -1,5 +1,6 @@
 """Choose how the engine is run on a linear model, and diagnose the outcome."""
 
+import copy
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -155,6 +156,27 @@ class Fit:
             result = self._finish(search, result, floor, chase=True)
         return result, separation
 
+    def restated(self, limits: Mapping[str, Limit]) -> "Fit":
+        """Return the fit under other limits, of which those on losses are over the same rows."""
+        other = copy.copy(self)
+        other.problem = Problem(self.problem.losses, self.problem.penalty, limits)
+        return other
+
+    def resume(
+        self, search: Search, rows: Mapping[str, Limit], start: Floats, prices: Mapping[str, Floats]
+    ) -> tuple[OptimizeResult, dict[str, Floats]]:
+        """Solve again with more linear rows, from an optimum nearby and its prices.
+
+        Return the new prices too. A result without a history found no feasible point.
+        """
+        other, result = self.restated({**self.problem.limits, **rows}), None
+        if self._sample is not None:
+            metric = self._metric(self._sample, start, prices)
+            result = other._run(search, start, min(search.max_iter, _FIRST_STEPS), PERFECT, metric)
+        if result is None or not (result.success or result.status is Status.INFEASIBLE):
+            result = other._run(search, start, search.max_iter, PERFECT)
+        return result, other.problem.prices(result.multipliers) if result.history else {}
+
     def _may_be_separated(self, result: OptimizeResult) -> bool:
         # Behind a fleeing row, other rows have not yet had the chance to separate.
         typical = self._sample or self.problem.losses
@@ -259,11 +281,14 @@ class Fit:
             rough = small.solve(start, _SAMPLE_TOL, _SAMPLE_STEPS)
             if rough.success:
                 start = rough.x if earlier is None else start
-                position, prices = problem.pieces.position(start), small.prices(rough.multipliers)
-                metric = problem.lagrangian_matrix(sample, position, prices)
-                metric += np.diag(_UNSEEN_CURVATURE * np.tile(self._unseen, problem.shape[0]))
-                return start, problem.pieces.hessian(metric, start)
+                return start, self._metric(sample, start, small.prices(rough.multipliers))
         return start, None
+
+    def _metric(self, sample: MeanLosses, x: Floats, prices: Mapping[str, Floats]) -> Floats:
+        problem = self.problem
+        metric = problem.lagrangian_matrix(sample, problem.pieces.position(x), prices)
+        metric += np.diag(_UNSEEN_CURVATURE * np.tile(self._unseen, problem.shape[0]))
+        return problem.pieces.hessian(metric, x)
 
     def _run(
         self, search: Search, start: Floats, steps: int, floor: float, metric: Floats | None = None

@@ -19,6 +19,7 @@ _AGREEING = 1e-7
 def report_rows(problem: Problem, result: OptimizeResult) -> Iterator[ReportRow]:
     parameters, position = problem.parameters(result.x).ravel(), problem.pieces.position(result.x)
     all_prices, pulls = problem.prices(result.multipliers), _bound_pulls(problem, result)
+    all_prices |= result.get("rate_prices", {})
     for name, box in problem.stated.boxes.items():
         all_prices[name] = box.claim(pulls, *problem.bounds)
     for name, limit in problem.limits.items():
