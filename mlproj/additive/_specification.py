@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from mlproj._core import as_numbers, check_integer, select_features, warn
 from mlproj._rows import Floats
 from mlproj.additive._cells import check_text, is_number, parse_numbers, warn_of_spellings
-from mlproj.additive._survey import Tally
+from mlproj.additive._survey import ColumnTally
 from mlproj.additive._terms import BinsTerm, JoinedTerm, LevelsTerm, LinearTerm, SplineTerm, Term
 
 # By default, a column with no more distinct numbers than this gets levels.
@@ -92,7 +92,7 @@ def _checked(term: Any) -> Any:
     )
 
 
-def choose_term(name: Any, tally: Tally, request: Request, has_shape: bool) -> Term:
+def choose_term(name: Any, tally: ColumnTally, request: Request, has_shape: bool) -> Term:
     missing_share, wanted = tally.missing / (tally.missing + tally.present), request.term
     is_text = tally.is_categorical or not all(map(is_number, tally.counts))
     if is_text and tally.counts and (wanted in (None, "levels") or request.is_by_pattern):
@@ -129,13 +129,13 @@ def choose_term(name: Any, tally: Tally, request: Request, has_shape: bool) -> T
     return LevelsTerm(name, missing_share, levels, is_ordered=False, is_numeric=True)
 
 
-def _check_levels(name: Any, tally: Tally) -> None:
+def _check_levels(name: Any, tally: ColumnTally) -> None:
     # Numbers that were made categories are meant as levels.
     label = (lambda cell: f"level {cell}") if tally.is_categorical else (lambda cell: cell)
     check_text(name, {label(cell): count for cell, count in tally.counts.items()})
 
 
-def _text_levels(name: Any, missing_share: float, tally: Tally, has_shape: bool) -> Term:
+def _text_levels(name: Any, missing_share: float, tally: ColumnTally, has_shape: bool) -> Term:
     is_ordered = bool(tally.is_categorical and tally.dtype.ordered)
     declared = tally.dtype.categories.tolist() if is_ordered else []
     if is_ordered and not set(declared) >= set(tally.counts):
@@ -151,7 +151,7 @@ def _text_levels(name: Any, missing_share: float, tally: Tally, has_shape: bool)
     return LevelsTerm(name, missing_share, levels, is_ordered, is_numeric=False)
 
 
-def _sample(name: Any, tally: Tally) -> tuple[Floats, Any]:
+def _sample(name: Any, tally: ColumnTally) -> tuple[Floats, Any]:
     """Return the distinct numbers of the sample, and their weights."""
     cells: Any = tally.sample
     numbers = parse_numbers(cells.tolist(), name) if cells.dtype == object else cells
@@ -160,7 +160,7 @@ def _sample(name: Any, tally: Tally) -> tuple[Floats, Any]:
     return distinct, np.bincount(places, tally.weights[finite], len(distinct))
 
 
-def _quantiles(name: Any, tally: Tally, values: Floats, n_parts: Any) -> Floats:
+def _quantiles(name: Any, tally: ColumnTally, values: Floats, n_parts: Any) -> Floats:
     """Return values that start parts of like weight. A common value takes up just one part."""
     distinct, weights = _sample(name, tally)
     if len(distinct) <= n_parts:
@@ -173,7 +173,7 @@ def _quantiles(name: Any, tally: Tally, values: Floats, n_parts: Any) -> Floats:
     return np.unique(distinct[np.minimum(starts, len(distinct) - 1)])
 
 
-def _line(name: Any, missing_share: float, tally: Tally, values: Floats) -> Term:
+def _line(name: Any, missing_share: float, tally: ColumnTally, values: Floats) -> Term:
     distinct, weights = _sample(name, tally)
     if len(values) < 2:
         return LinearTerm(name, missing_share, float(values.sum()), 1.0, values)
@@ -194,7 +194,7 @@ def _points(given: Any, what: str, fewest: int) -> Floats:
     return finite
 
 
-def _warn_if_row_numbers(name: Any, tally: Tally, values: Floats) -> None:
+def _warn_if_row_numbers(name: Any, tally: ColumnTally, values: Floats) -> None:
     if (
         tally.dtype.kind in "iu"
         and len(tally.sample) >= _MANY_ROWS

@@ -27,7 +27,7 @@ def scattered_rows(first: int, n_rows: int, share: float) -> NDArray[np.intp]:
     return np.flatnonzero(np.arange(first, first + n_rows) * _GOLDEN % 1 < share)
 
 
-class Tally(NamedTuple):
+class ColumnTally(NamedTuple):
     """What the rows with weight hold in one column.
 
     ``counts`` maps cells to their numbers of rows. Of many numbers it has only some, with the
@@ -51,7 +51,7 @@ class Tally(NamedTuple):
 
 def survey(
     table: Partitions, weight: Partitions, names: list[Any], as_levels: list[bool]
-) -> list[Tally]:
+) -> list[ColumnTally]:
     firsts, n_rows = first_rows(table)
     parts = table.collect(_tally_part, weight, firsts, _QUANTILE_ROWS / n_rows, names, as_levels)
     return [_merged(own) for own in zip(*parts, strict=True)]
@@ -64,7 +64,7 @@ def _tally_part(
     share: float,
     names: list[Any],
     as_levels: list[bool],
-) -> list[Tally]:
+) -> list[ColumnTally]:
     counted, chosen = weight > 0, scattered_rows(first, len(table), share)
     tallies = []
     for (_, column), name, list_all in zip(table.items(), names, as_levels, strict=True):
@@ -85,19 +85,21 @@ def _tally_part(
             sample, total = (np.fromiter(counts, object), sums[rows > 0]), np.nan
         shares = float(weight @ known), float(weight @ ~known)
         tallies.append(
-            Tally(counts, sample[0], sample[1], total, *shares, int(known.sum()), column.dtype)
+            ColumnTally(
+                counts, sample[0], sample[1], total, *shares, int(known.sum()), column.dtype
+            )
         )
     return tallies
 
 
-def _merged(parts: tuple[Tally, ...]) -> Tally:
+def _merged(parts: tuple[ColumnTally, ...]) -> ColumnTally:
     counts: dict[Any, int] = {}
     for part in parts:
         for cell, count in part.counts.items():
             counts[cell] = counts.get(cell, 0) + count
     # A part's categories may be only those that it holds, and an empty part's type is a guess.
     fullest = max(parts, key=lambda x: (x.n_rows > 0, len(getattr(x.dtype, "categories", ()))))
-    return Tally(
+    return ColumnTally(
         counts,
         np.concatenate([part.sample for part in parts]),
         np.concatenate([part.weights for part in parts]),

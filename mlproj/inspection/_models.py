@@ -10,8 +10,8 @@ from mlproj.logistic import ConstrainedLogisticRegression
 from mlproj.mixture import ConstrainedGaussianMixture
 
 _ESTIMATORS = (
-    ConstrainedAdditiveClassifier,
     ConstrainedLogisticRegression,
+    ConstrainedAdditiveClassifier,
     ConstrainedGaussianMixture,
 )
 

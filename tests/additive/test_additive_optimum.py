@@ -116,3 +116,19 @@ def test_limits_on_outcomes_hold_on_predictions(raw):
     assert_allclose(scores[group].mean() - scores[~group].mean(), 0.5)
     assert max(log_loss(y[own], proba[own]) for own in (group, ~group)) <= 0.65 + 1e-9
     assert np.sum(earlier * np.log(earlier / proba)) / len(y) <= 0.1 + 1e-9
+
+
+@pytest.mark.parametrize("terms", [None, "bins"])
+def test_limits_on_decisions_hold_beside_a_shape(raw, terms):
+    (X, y), group = raw, (raw[0]["b"] > 1).to_numpy()
+    limits = [c.Shape("b", "increasing"), c.RateParity(0.1), c.ErrorRate(True, 0.2)]
+    model = Additive(limits, terms=terms).fit(X, y, sensitive_features=group)
+    chosen = model.predict(X)
+    assert abs(chosen[group].mean() - chosen[~group].mean()) <= 0.1 and chosen[y].mean() >= 0.8
+    assert np.diff(model.effect("b")["effect"]).min() > -1e-10
+
+
+def test_an_error_rate_with_confidence_is_stricter(raw):
+    X, y = raw
+    limits = [c.Shape("b", "increasing"), c.ErrorRate(True, 0.1, confidence=0.95)]
+    assert 0.9 < Additive(limits).fit(X, y).predict(X)[y].mean() < 1
