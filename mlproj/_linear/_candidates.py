@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 from mlproj._limits import Tally
 from mlproj._linear._problem import ON_LIMIT, Problem
@@ -14,6 +15,10 @@ from mlproj.optimize import OptimizeResult
 _STEPS = 1024
 # A limit keeps its price at a model that has moved off it by no more than this share.
 _STILL_ON = 1e-5
+# A limit that is missed by this share of its terms holds to rounding.
+_ROUNDING = 1e-13
+# The least and greatest multiple of a model. The best can be zero, which would decide nothing.
+_SCALES = 0.01, 10.0
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,27 @@ class Candidate:
     def towards(self, problem: Problem, x: Floats, share: float) -> "Candidate":
         position = problem.pieces.position(self.x + share * (x - self.x))
         return self.at(problem, problem.pieces.variables(position), self.run, self.prices)
+
+    def broken(self, problem: Problem) -> list[str]:
+        """Name the limits that the model breaks. Its variables are always within their bounds."""
+        convex = [name for name, own in slacks(problem, self.x).items() if own.min() < -_ROUNDING]
+        return convex + [name for name, own in self.tallies.items() if own.excess.max() > 0]
+
+    def rescaled(self, problem: Problem) -> "Candidate":
+        """Return the best multiple of the model, which decides alike, if it is feasible."""
+        position = problem.pieces.position(self.x)
+
+        def multiple(power: float) -> Floats:
+            return problem.pieces.variables(np.exp(power) * position)
+
+        power = minimize_scalar(
+            lambda power: problem.objective(multiple(power))[0],
+            bounds=np.log(_SCALES),
+            method="bounded",
+            options={"xatol": 1e-2},
+        ).x
+        other = self.at(problem, multiple(power), self.run, self.prices)
+        return self if other.fun >= self.fun or other.broken(problem) else other
 
     def result(self, problem: Problem) -> OptimizeResult:
         """Restate the run at this model, for a problem whose rates the engine does not hold."""

@@ -16,7 +16,7 @@ from scipy.special import bdtr
 
 from mlproj._core import InfeasibleConstraintsError, NoRoomError
 from mlproj._limits import Limit, RateLimit, TrainingData, block_scores, score_doubt
-from mlproj._linear._candidates import Candidate, feasible_shares, slacks
+from mlproj._linear._candidates import Candidate, feasible_shares
 from mlproj._linear._fitting import Fit, Search
 from mlproj._linear._problem import Problem
 from mlproj._linear._rates import RateSearch
@@ -28,8 +28,6 @@ _FEWEST_TO_FIT = 10
 # The splits of the visible rows that show how far hidden rows move a limit's value. They move it
 # by 0.7 of what these do, so the margin is about two standard errors.
 _REHEARSALS, _MARGIN = 6, 1.5
-# A limit that is missed by this share of its terms holds to rounding.
-_ROUNDING = 1e-12
 
 
 def confident_limits(problem: Problem) -> dict[str, RateLimit]:
@@ -107,6 +105,11 @@ def _lowest_hidden(
     return np.sort(scores[(members == 0) & (weight > 0) & (visible == 0)])[:count]
 
 
+def _tightened(limit: Limit, margin: Floats) -> Limit:
+    margin = np.minimum(margin, 0.75 * np.abs(limit.upper))
+    return replace(limit, lower=limit.lower + margin, upper=limit.upper - margin)
+
+
 class ConfidentFit:
     """Fit on the visible rows, set the intercept by the hidden ones, and check on all of them."""
 
@@ -123,10 +126,12 @@ class ConfidentFit:
         if self._others_see_the_intercept():
             limits |= {name: self._stand_in(name, fit.problem) for name in self._limits}
         found, separation, problem = self._solve(fit.restated(limits), earlier)
-        if tighter := self._tightened(problem, found):
+        margins, start = self._margins(problem, found), found.parameters[np.newaxis]
+        for share in (1.0, 0.5) if margins else ():
+            tighter = {name: _tightened(limits[name], share * own) for name, own in margins.items()}
             with suppress(InfeasibleConstraintsError, NoRoomError):
-                start = found.parameters[np.newaxis]
-                found, separation, problem = self._solve(fit.restated(limits | tighter), start)
+                found, separation, _ = self._solve(fit.restated(limits | tighter), start)
+                break
         return self._set_intercept(found), separation
 
     def _solve(
@@ -149,8 +154,8 @@ class ConfidentFit:
         rate = errors_allowed(limit, n_hidden) / n_hidden
         return replace(limit, upper=np.array([rate]), confidence=None)
 
-    def _tightened(self, problem: Problem, found: Candidate) -> dict[str, Limit]:
-        """Leave room in each limit for the hidden rows to differ, judged by the visible alone."""
+    def _margins(self, problem: Problem, found: Candidate) -> dict[str, Floats]:
+        """Return the room that limits need for the hidden rows, judged by the visible alone."""
         stated = problem.stated
         names = [*stated.linear, *stated.losses, *stated.rates]
         if not names:
@@ -169,12 +174,8 @@ class ConfidentFit:
                 for name in names:
                     if other.limits[name].labels == problem.limits[name].labels:
                         squares[name] += (measure(other, name) - values[name]) ** 2
-        tighter = {}
-        for name in (name for name in names if squares[name].any()):
-            limit, margin = problem.limits[name], _MARGIN * np.sqrt(squares[name] / _REHEARSALS)
-            margin = np.minimum(margin, 0.75 * np.abs(limit.upper))
-            tighter[name] = replace(limit, lower=limit.lower + margin, upper=limit.upper - margin)
-        return tighter
+        margins = {name: _MARGIN * np.sqrt(own / _REHEARSALS) for name, own in squares.items()}
+        return {name: own for name, own in margins.items() if own.any()}
 
     def _allowed_shifts(self, parameters: Floats) -> tuple[float, float]:
         """Return the range of changes in the intercept that the hidden rows allow."""
@@ -209,7 +210,7 @@ class ConfidentFit:
         broken = list(self._limits)
         if low <= high:
             first = shifted(least := min(max(0.0, low), high))
-            if not (broken := self._broken(first)):
+            if not (broken := first.broken(problem)):
                 return self._priced(first) if least else first
             # Any other intercept in the range keeps the guarantee.
             size, shifts = max(own.size for own in first.tallies.values()), []
@@ -217,17 +218,13 @@ class ConfidentFit:
                 shares = feasible_shares(problem, first.parameters, shifted(end).parameters)
                 shifts += list(least + (end - least) * shares[:2])
             for shift in sorted(shifts, key=lambda shift: abs(shift - least)):
-                if not self._broken(other := shifted(shift)):
+                if not (other := shifted(shift)).broken(problem):
                     return self._priced(other)
         raise NoRoomError(
             f"No model was found that satisfies {', '.join(broken)} on all rows with an intercept "
             f"that gives {', '.join(self._limits)} its confidence, though none was ruled out. "
             "Relax a limit, lower confidence or add rows."
         )
-
-    def _broken(self, model: Candidate) -> list[str]:
-        convex = [x for x, own in slacks(self._problem, model.x).items() if own.min() < -_ROUNDING]
-        return convex + [name for name, own in model.tallies.items() if own.excess.max() > 0]
 
     def _priced(self, model: Candidate) -> Candidate:
         """Price the limit that holds the intercept by the objective's slope per unit of rate."""

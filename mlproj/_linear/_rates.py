@@ -5,6 +5,8 @@ rate. The models are averaged over the rounds, which damps the search. Only coun
 are feasible. All that are tried meet the convex limits, and so does any segment between two.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from mlproj._core import NoRoomError
@@ -110,7 +112,12 @@ class RateSearch:
             return self._free
         tried, is_settled = self._descend()
         if not is_settled:
-            self._approach_from_constants(min(tried, key=lambda each: each.excess))
+            if self._best is not None:
+                self._offer(self._best.rescaled(self._problem))
+            nearest = min(tried, key=lambda each: each.excess)
+            # The free model lends its direction alone, as it has no prices for the rates.
+            for origin in (nearest, replace(self._free, prices=tried[-1].prices)):
+                self._try_other_thresholds(origin)
         if self._best is None:
             raise NoRoomError(
                 f"No model was found whose decisions satisfy {', '.join(self._problem.limits)}, "
@@ -206,14 +213,16 @@ class RateSearch:
                 ends = (low, high, share) if share < 0.5 else (high, low, 1 - share)
                 self._offer(ends[0].towards(self._problem, ends[1].x, ends[2]))
 
-    def _approach_from_constants(self, nearest: Candidate) -> None:
-        """Try the way to models that give all rows one class, and so leave no gap between rates."""
-        problem, starts = self._problem, [self._problem.null_model()]
-        for intercept in (-1.0, 1.0):
-            constant = np.append(np.zeros(problem.shape[1] - 1), intercept)
-            starts.append(problem.variables(constant[np.newaxis]))
-        for start in starts:
+    def _try_other_thresholds(self, origin: Candidate) -> None:
+        """Offer models on the way to those that give all rows one class.
+
+        Such models leave no gap between rates, and counts with many ties can hide the way to them.
+        """
+        problem, size = self._problem, max(own.size for own in origin.tallies.values())
+        unit = np.append(np.zeros(problem.shape[1] - 1), 1.0)
+        ends = [unit, -unit, *(origin.parameters + far * size * unit for far in (-4, 4))]
+        for start in (problem.null_model(), *(problem.variables(end[np.newaxis]) for end in ends)):
             if (run := problem.solve(start, self._search.tol, 0)).history:
                 end = problem.parameters(run.x).ravel()
-                for share in feasible_shares(problem, nearest.parameters, end)[:2]:
-                    self._offer(nearest.towards(problem, run.x, share))
+                for share in feasible_shares(problem, origin.parameters, end)[:1]:
+                    self._offer(origin.towards(problem, run.x, share).rescaled(problem))
