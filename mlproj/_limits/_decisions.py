@@ -71,9 +71,20 @@ class RateLimit(Limit):
         return self.tally(parameters).values
 
     def slopes(self, parameters: Floats, size: float) -> Floats:
-        """Return each share's gradient, with the step at zero smoothed for scores of this size."""
-        sums, totals = self._sum(_smooth, parameters, _WIDTH * size)
-        return sums * ((1 if self.decision else -1) / totals[:, np.newaxis])
+        """Return each share's gradient, with the step at zero smoothed for scores of this size.
+
+        It is the density of scores at zero times the mean row there. Smoothing takes in more rows
+        from the denser side, so a regression on the score carries their mean back to zero. Without
+        that, scaling all parameters would seem to change a share.
+        """
+        width = _WIDTH * size
+        stacked, totals = self._sum(_smooth, parameters, width)
+        sums, moments = np.split(stacked, 2)
+        density, mean = sums[:, -1:], moments[:, -1:] / sums[:, -1:]
+        covariance = moments - mean * sums
+        variance = (covariance @ parameters)[:, np.newaxis] + density * width**2 / 4
+        slopes = sums - density * mean * covariance / variance
+        return slopes * ((1 if self.decision else -1) / totals[:, np.newaxis])
 
     def normals(self, parameters: Floats) -> Floats:
         return self.contrasts @ self.slopes(parameters, self.tally(parameters).size)
@@ -120,7 +131,7 @@ def _over_blocks(
         own = np.where(sets < 0, 0.0, weight[rows])
         return kernel(take_block(X, rows), np.maximum(sets, 0), own, n_sets, *arguments)
 
-    return sum_blocks(visit, len(membership), block_rows(X, n_sets))
+    return sum_blocks(visit, len(membership), block_rows(X, 2 * n_sets))
 
 
 def _count(block: Any, sets: Any, weight: Floats, n_sets: int, parameters: Floats) -> Any:
@@ -135,9 +146,13 @@ def _smooth(
     block: Any, sets: Any, weight: Floats, n_sets: int, parameters: Floats, width: float
 ) -> Any:
     # The sigmoid is s / hypot(s, width). Its long tails give a slope to a set far from zero.
-    nearness = 1 / np.hypot(block_scores(block, parameters) / width, 1.0)
-    slopes = np.zeros((n_sets, len(sets)))
-    slopes[sets, np.arange(len(sets))] = weight * nearness * nearness * nearness / (2 * width)
+    scores, rows = block_scores(block, parameters), np.arange(len(sets))
+    squares = 1 + np.square(scores / width)
+    own, slopes = (
+        weight / (2 * width * squares * np.sqrt(squares)),
+        np.zeros((2 * n_sets, len(sets))),
+    )
+    slopes[sets, rows], slopes[n_sets + sets, rows] = own, own * scores
     return weighted_sums(slopes, block), np.bincount(sets, weight, n_sets)
 
 

@@ -46,8 +46,8 @@ def errors_allowed(limit: RateLimit, n_hidden: int) -> int:
     return int(np.count_nonzero(risks <= 1 - limit.confidence))
 
 
-class Split:
-    """The ``visible`` data gives no weight to the hidden rows, and theirs to the rest of a class."""
+class HoldOut:
+    """The ``visible`` data moves the weight of the hidden rows to the rest of their class."""
 
     def __init__(self, data: TrainingData, limits: Mapping[str, RateLimit]) -> None:
         self.n_hidden: dict[int, int] = {}
@@ -118,7 +118,7 @@ class ConfidentFit:
     ) -> None:
         self._problem, self._state, self._search = whole.problem, state, search
         self._limits = confident_limits(whole.problem)
-        self._split = Split(data, self._limits)
+        self._split = HoldOut(data, self._limits)
 
     def run(self, earlier: Floats | None) -> tuple[Candidate, Separation | None]:
         fit = self._state(self._split.visible)
@@ -148,7 +148,7 @@ class ConfidentFit:
         return any(limit.measure(unit).any() for limit in stated.linear.values())
 
     def _stand_in(self, name: str, visible: Problem) -> Limit:
-        """Limit the visible rate to what the hidden rows will allow, so they move the model less."""
+        """Limit the visible rate to what the hidden rows will allow, to spare a later shift."""
         limit = visible.stated.rates[name]
         n_hidden = self._split.n_hidden[1 - limit.decision]
         rate = errors_allowed(limit, n_hidden) / n_hidden

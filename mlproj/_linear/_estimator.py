@@ -26,7 +26,7 @@ from mlproj._core import (
     report_frame,
 )
 from mlproj._limits import TrainingData
-from mlproj._linear._confidence import Split, confident_limits
+from mlproj._linear._confidence import HoldOut, confident_limits
 from mlproj._linear._decisions import solve_with_rates
 from mlproj._linear._families import Family
 from mlproj._linear._fitting import Fit, Search
@@ -268,7 +268,7 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
                 )
             if confident := confident_limits(problem):
                 # Only the rows that the coefficients saw make them more certain.
-                visible = Split(data, confident).visible
+                visible = HoldOut(data, confident).visible
                 fit = self._state(
                     replace(
                         visible,

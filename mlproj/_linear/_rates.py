@@ -111,7 +111,8 @@ class RateSearch:
         if self._free.excess <= 0:
             return self._free
         tried, is_settled = self._descend()
-        if not is_settled:
+        # Any model has a multiple that decides alike at a loss near log 2.
+        if not is_settled or (self._best and self._best.fun > np.log(2)):
             if self._best is not None:
                 self._offer(self._best.rescaled(self._problem))
             nearest = min(tried, key=lambda each: each.excess)
