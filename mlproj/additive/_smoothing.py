@@ -18,13 +18,18 @@ from mlproj.additive._design import Basis
 from mlproj.additive._survey import first_rows, scattered_rows
 from mlproj.optimize import MANY_VARIABLES, dense
 
-_FIRST, _WEAKEST, _STRONGEST = 10.0, 0.1, 1e5
+_WEAKEST, _STRONGEST = 0.1, 1e5
+# The strength at which a search starts, and that of a design too wide to search.
+_FIRST, _UNSEARCHED = 1.0, 10.0
 # Even without smoothing, this ridge keeps finite a bin that holds one class.
 _LEAST_RIDGE = 1e-6
 # Of many rows, about this many are used until the last passes.
 _SAMPLE_ROWS = 20_000
 # The quadratic model is trusted once its step would gain less than this share of the loss.
-_SETTLED, _SETTLED_AFTER_SAMPLE, _MOST_PASSES = 1e-4, 1e-2, 15
+_SETTLED, _NEAR = 1e-4, 1e-2
+# On separated classes the strengths can drift for long. After this many passes they are held,
+# and the rest of the passes bring the parameters to rest.
+_SEARCHING_PASSES, _MOST_PASSES, _AT_REST = 15, 25, 1e-14
 
 
 class Roughness:
@@ -60,14 +65,15 @@ def choose_strengths(
 ) -> Smoothed:
     """Fill in the strengths that are NaN."""
     is_free = np.isnan(given) & (roughness.ranks > 0)
-    strengths = np.where(is_free, _FIRST, np.nan_to_num(given))
-    if not is_free.any() or len(roughness.ridge) > MANY_VARIABLES:
+    is_wide = len(roughness.ridge) > MANY_VARIABLES
+    strengths = np.where(is_free, _UNSEARCHED if is_wide else _FIRST, np.nan_to_num(given))
+    if is_wide or not is_free.any():
         return Smoothed(roughness, strengths)
     search, rows = _StrengthSearch(roughness, strengths, is_free), X.map(_rows, labels, weight)
     firsts, n_rows = first_rows(X)
     if n_rows > 2 * _SAMPLE_ROWS:
-        search.run(rows.map(_sample, firsts, _SAMPLE_ROWS / n_rows), _SETTLED_AFTER_SAMPLE / 10)
-    n_steps = search.run(rows, _SETTLED_AFTER_SAMPLE if n_rows > 2 * _SAMPLE_ROWS else _SETTLED)
+        search.run(rows.map(_sample, firsts, _SAMPLE_ROWS / n_rows), _NEAR / 10)
+    n_steps = search.run(rows, _NEAR if n_rows > 2 * _SAMPLE_ROWS else _SETTLED)
     return Smoothed(roughness, search.strengths, search.parameters[np.newaxis], n_steps)
 
 
@@ -105,7 +111,7 @@ class _StrengthSearch:
             (term, roughness.spans[term], dense(roughness.own[term]), roughness.ranks[term])
             for term in np.flatnonzero(is_free)
         ]
-        self._n_updates = 8 if len(fixed) < 500 else 3
+        self._n_updates = 16 if len(fixed) < 500 else 6
 
     def _penalty(self) -> Floats:
         matrix = self._fixed.copy()
@@ -115,6 +121,10 @@ class _StrengthSearch:
 
     def run(self, rows: Partitions, settled: float) -> int:
         """Go on until the quadratic model can be trusted, and return the number of steps."""
+        # The marginal likelihood often has a second peak where a term is gone. Updates do not come
+        # back from it, so they start from weak smoothing, and only once the fit is near.
+        for term, *_ in self._free:
+            self.strengths[term] = min(self.strengths[term], _FIRST)
         # A sample can mislead, so the first point must do better than scores of zero.
         last = np.zeros_like(self.parameters)
         last_loss = np.log(2) * rows.sum(_total_weight)[0] * (1 + 1e-9)
@@ -125,15 +135,21 @@ class _StrengthSearch:
                 self.parameters = (3 * last + here) / 4
                 continue
             last, last_loss = here, loss
-            if not self._update(hessian, hessian @ here - gradient):
-                return n_steps
-            if (step := self.parameters - here) @ hessian @ step / 2 <= settled * loss:
+            target = hessian @ here - gradient
+            stages = [(0, _NEAR), (self._n_updates, settled)]
+            for n_updates, allowed in stages if n_steps <= _SEARCHING_PASSES else [(0, _AT_REST)]:
+                if not self._update(hessian, target, n_updates):
+                    return n_steps
+                if (step := self.parameters - here) @ hessian @ step / 2 > allowed * loss:
+                    break
+            else:
                 return n_steps
         self.parameters = last
         return _MOST_PASSES
 
-    def _update(self, hessian: Floats, target: Floats) -> bool:
-        for remaining in range(self._n_updates, -1, -1):
+    def _update(self, hessian: Floats, target: Floats, n_updates: int) -> bool:
+        """Solve the quadratic model, after so many updates. False means that it is singular."""
+        for remaining in range(n_updates, -1, -1):
             if (covariance := _inverse(hessian + self._penalty())) is None:
                 return False
             self.parameters = covariance @ target

@@ -6,7 +6,6 @@ from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from mlproj._core import as_numbers, check_integer, select_features, warn
 from mlproj._rows import Floats
@@ -26,12 +25,12 @@ class Spline:
 
     Parameters
     ----------
-    knots : int or array-like, default=13
-        The knots, the outer two included, or how many to put at quantiles. Past the outer ones
-        the curve is a straight line.
+    knots : int or array-like, default=17
+        The knots, the outer two included, or how many to put at quantiles, which are closer
+        together in the tails. Past the outer knots the curve is a straight line.
     """
 
-    knots: int | ArrayLike = 13
+    knots: Any = 17
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,7 @@ class Bins:
         edge, and the outer bins are endless.
     """
 
-    edges: int | ArrayLike = 10
+    edges: Any = 10
 
 
 _NAMED = {"spline": Spline(), "bins": Bins(), "levels": "levels", "linear": "linear"}
@@ -117,11 +116,13 @@ def choose_term(name: Any, tally: ColumnTally, request: Request, has_shape: bool
         return BinsTerm(name, missing_share, values[:0], float(values.sum()))
     if isinstance(wanted, Spline):
         check_integer(wanted.knots, f"The number of knots of {name!r}", 2)
-        inner = _quantiles(name, tally, values, wanted.knots - 1)  # type: ignore[operator]
+        # Even quantiles would leave each tail, where rows are far apart, a single long interval.
+        angles = np.linspace(0, 1, wanted.knots)[1:-1]
+        inner = _quantiles(name, tally, values, np.sin(angles * np.pi / 2) ** 2)
         return SplineTerm(name, missing_share, np.union1d(inner, values[[0, -1]]))
     if isinstance(wanted, Bins):
         check_integer(wanted.edges, f"The number of bins of {name!r}", 2)
-        edges = _quantiles(name, tally, values, wanted.edges)
+        edges = _quantiles(name, tally, values, np.arange(1, wanted.edges) / wanted.edges)
         return BinsTerm(name, missing_share, edges[edges > values[0]], float(values[0]))
     levels = values.astype({"b": bool, "i": int}.get(tally.dtype.kind, float)).tolist()
     if has_shape:
@@ -160,16 +161,16 @@ def _sample(name: Any, tally: ColumnTally) -> tuple[Floats, Any]:
     return distinct, np.bincount(places, tally.weights[finite], len(distinct))
 
 
-def _quantiles(name: Any, tally: ColumnTally, values: Floats, n_parts: Any) -> Floats:
-    """Return values that start parts of like weight. A common value takes up just one part."""
-    distinct, weights = _sample(name, tally)
+def _quantiles(name: Any, tally: ColumnTally, values: Floats, shares: Floats) -> Floats:
+    """Return values with these shares of the weight below. A common value counts as one part."""
+    (distinct, weights), n_parts = _sample(name, tally), len(shares) + 1
     if len(distinct) <= n_parts:
         return values if len(values) <= n_parts else distinct
     for _ in range(50):
         weights = np.minimum(weights, weights.sum() / n_parts)
     # The nudge keeps rounding from deciding on which side a tie falls.
     middles = (np.cumsum(weights) - weights / 2) / weights.sum() + 1e-9
-    starts = np.searchsorted(middles, np.arange(1, n_parts) / n_parts)
+    starts = np.searchsorted(middles, shares)
     return np.unique(distinct[np.minimum(starts, len(distinct) - 1)])
 
 

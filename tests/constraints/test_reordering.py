@@ -98,7 +98,11 @@ MIXTURES = [
 ]
 
 
-SHAPES = [lambda write: c.Shape(["b", "a"], "increasing")]
+ADDITIVE = [
+    lambda write: c.Shape(["b", "a"], "increasing"),
+    lambda write: c.RateParity(0.3),
+    lambda write: c.ErrorRate("good", 0.2),
+]
 
 
 def name_of(declare):
@@ -106,15 +110,15 @@ def name_of(declare):
 
 
 def test_every_constraint_is_covered():
-    declared = TWO_CLASSES + THREE_CLASSES + MIXTURES + SHAPES
+    declared = TWO_CLASSES + THREE_CLASSES + MIXTURES + ADDITIVE
     assert set(map(name_of, declared)) == set(c.__all__)
 
 
-@pytest.mark.parametrize("declare", SHAPES, ids=name_of)
+@pytest.mark.parametrize("declare", ADDITIVE, ids=name_of)
 def test_additive_classifier(table, declare):
     X, y = table
-    model = Additive(declare(Plain()))
-    first, second = (model.fit(x, y).decision_function(x) for x in (X, X[list("cab")]))
+    model, groups = Additive(declare(Plain())), {"sensitive_features": X.a > 0}
+    first, second = (model.fit(x, y, **groups).decision_function(x) for x in (X, X[list("cab")]))
     assert_allclose(first, second, atol=1e-6)
 
 
