@@ -27,6 +27,8 @@ _LONGEST_STEP, _RETRIES = 0.5, 6
 # The smoothing narrows with the scores, down to this share of its first width.
 _NARROWEST = 0.1
 _LEAST_DAMPING = 0.02
+# The search gives up after this many convex problems without a solution, which are slow to refute.
+_DEAD_ENDS = 12
 
 
 class _LinearRates:
@@ -104,6 +106,7 @@ class RateSearch:
         rates = fit.problem.stated.rates
         self._models = [_LinearRates(limit, name, self._free) for name, limit in rates.items()]
         self._best: Candidate | None = None
+        self._dead_ends = 0
         self._counts = {count: free[count] for count in ("nit", "nfev", "njev")}
 
     def run(self) -> Candidate:
@@ -136,7 +139,7 @@ class RateSearch:
             here, before = tried[-1], self._best
             for model in self._models:
                 model.update(here, damping)
-            if (new := self._step(here)) is None:
+            if self._dead_ends >= _DEAD_ENDS or (new := self._step(here)) is None:
                 break
             tried.append(new)
             self._search.progress.tick(
@@ -188,6 +191,7 @@ class RateSearch:
             for count in self._counts:
                 self._counts[count] += run[count]
             if not run.history:
+                self._dead_ends += 1
                 return None
             x = run.x
         prices |= {model.name: model.prices(prices.get(model.name)) for model in asked}
