@@ -24,10 +24,16 @@ _SETTLED = 2e-4
 _TRUST = 0.5
 # A longer step, as its square in the objective's curvature, is tried again with half the demand.
 _LONGEST_STEP, _RETRIES = 0.5, 6
-# The smoothing narrows with the scores, down to this share of its first width.
+# The smoothing narrows with the scores, down to this share of their first size, or of one.
 _NARROWEST = 0.1
 _LEAST_DAMPING = 0.02
-# The search gives up after this many convex problems without a solution, which are slow to refute.
+# The search starts from scores whose typical size is no more than this.
+_SURE = 5.0
+# It then lets them grow by this factor in a round, by a limit whose name no constraint can have.
+_GROWTH, _TETHER = 1.1, "__scale"
+# It has lost its way if the objective passes this multiple of the free one, or of one.
+_ASTRAY = 4.0
+# The search gives up after this many convex problems that end without an optimum, as they are slow.
 _DEAD_ENDS = 12
 
 
@@ -37,7 +43,7 @@ class _LinearRates:
     def __init__(self, limit: RateLimit, name: str, start: Candidate) -> None:
         self.limit, self.name = limit, name
         self._size = start.tallies[name].size
-        self._least_size = _NARROWEST * self._size
+        self._least_size = _NARROWEST * min(self._size, 1.0)
         self._slopes = np.zeros((limit.contrasts.shape[1], len(start.parameters)))
         self._offsets = np.zeros(len(self._slopes))
         self.rows = np.arange(0)
@@ -106,7 +112,7 @@ class RateSearch:
         rates = fit.problem.stated.rates
         self._models = [_LinearRates(limit, name, self._free) for name, limit in rates.items()]
         self._best: Candidate | None = None
-        self._dead_ends = 0
+        self._dead_ends, self._is_tethered = 0, False
         self._counts = {count: free[count] for count in ("nit", "nfev", "njev")}
 
     def run(self) -> Candidate:
@@ -133,8 +139,14 @@ class RateSearch:
 
     def _descend(self) -> tuple[list[Candidate], bool]:
         """Return the optimum of each round, and whether the best model is as good as they say."""
-        tried, damping, fruitless = [self._free], 1.0, 0
+        tried, damping, most, fruitless = [self._free], 1.0, 1.0, 0
         last_turn = np.zeros_like(self._free.x)
+        if (size := max(own.size for own in self._free.tallies.values())) > _SURE:
+            # Separated classes leave no curvature to steer by, and a multiple decides alike.
+            milder = self._free.towards(self._problem, 0 * self._free.x, 1 - _SURE / size)
+            if set(milder.broken(self._problem)) <= set(milder.tallies):
+                tried.append(milder)
+                self._is_tethered = True
         for number in range(_ROUNDS):
             here, before = tried[-1], self._best
             for model in self._models:
@@ -150,6 +162,8 @@ class RateSearch:
             if self._best is not None and not any(self._best is each for each in (here, new)):
                 self._scan(self._best, new)
 
+            if new.fun > _ASTRAY * max(self._free.fun, 1.0):
+                break
             move, turn = new.x - here.x, new.run.jac - here.run.jac
             length, small = float(move @ turn), _SETTLED * new.fun
             if self._best is not None:
@@ -160,8 +174,9 @@ class RateSearch:
                 if fruitless == _PATIENCE:
                     break
             # A step that undoes the last one shows that the linear models overshoot.
-            is_back = move @ last_turn < 0
-            damping = max(damping / 2, _LEAST_DAMPING) if is_back else min(1.3 * damping, 1.0)
+            if is_back := move @ last_turn < 0:
+                most = max(0.8 * most, 5 * _LEAST_DAMPING)  # This ends cycles.
+            damping = max(damping / 2, _LEAST_DAMPING) if is_back else min(1.3 * damping, most)
             last_turn = turn
             for model in self._models:
                 model.aim(new, is_near=length <= 5 * small)
@@ -187,15 +202,25 @@ class RateSearch:
             if run is not None and not any(taken):
                 break
             rows = {m.name: m.linear(allowed) for m, allowed in asked.items() if len(m.rows)}
+            rows |= {_TETHER: self._tether(here)} if self._is_tethered else {}
             run, prices = self._fit.resume(self._search, rows, x, here.prices)
+            prices.pop(_TETHER, None)
             for count in self._counts:
                 self._counts[count] += run[count]
+            self._dead_ends += not run.success
             if not run.history:
-                self._dead_ends += 1
                 return None
             x = run.x
         prices |= {model.name: model.prices(prices.get(model.name)) for model in asked}
         return Candidate.at(self._problem, x, run, prices)
+
+    def _tether(self, here: Candidate) -> Limit:
+        """Limit a round's growth in scale, by which it could meet a linear model and no count."""
+        coordinates = self._problem.coordinates
+        position = self._problem.pieces.position(here.x)
+        row = position * coordinates.scales + np.append(position[-1] * coordinates.center, 0.0)
+        most = np.array([_GROWTH * row @ here.parameters])
+        return LinearLimit([""], most - np.inf, most, row[np.newaxis])
 
     def _estimate(self, at: Candidate) -> float:
         """Return the objective that the prices expect with the counted rates on their limits."""

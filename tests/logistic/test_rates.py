@@ -165,3 +165,10 @@ def test_other_limits_hold_on_all_rows_with_confidence(credit):
 def test_mistakes_are_named(small, model, change, message):
     with pytest.raises(ValueError, match=message):
         model.fit(**{"X": small[0], "y": small[1]} | change)
+
+
+def test_separated_classes_without_a_penalty(small):
+    X = small[0]
+    y, group = X[:, 0] > 0, X[:, 0] + X[:, 1] > 0
+    model = Logistic(c.RateParity(0.05), C=np.inf).fit(X, y, None, group)
+    assert gap(model.predict(X), group) <= 0.05 and model.score(X, y) > 0.7
