@@ -33,6 +33,8 @@ _SURE = 5.0
 _GROWTH, _TETHER = 1.1, "__scale"
 # It has lost its way if the objective passes this multiple of the free one, or of one.
 _ASTRAY = 4.0
+# A search that does not settle is repeated if it ends above this multiple of the free objective.
+_COSTLY = 1.1
 # The search gives up after this many convex problems that end without an optimum, as they are slow.
 _DEAD_ENDS = 12
 
@@ -109,8 +111,7 @@ class RateSearch:
     def __init__(self, fit: Fit, search: Search, free: OptimizeResult) -> None:
         self._fit, self._problem, self._search = fit, fit.problem, search
         self._free = Candidate.at(fit.problem, free.x, free, fit.problem.prices(free.multipliers))
-        rates = fit.problem.stated.rates
-        self._models = [_LinearRates(limit, name, self._free) for name, limit in rates.items()]
+        self._models: list[_LinearRates] = []
         self._best: Candidate | None = None
         self._dead_ends, self._is_tethered = 0, False
         self._counts = {count: free[count] for count in ("nit", "nfev", "njev")}
@@ -119,7 +120,11 @@ class RateSearch:
         """Return the best model found whose counted rates hold, or raise."""
         if self._free.excess <= 0:
             return self._free
-        tried, is_settled = self._descend()
+        tried, is_settled = self._descend(cooling=0.8)
+        if not is_settled and (self._best is None or self._best.fun > _COSTLY * self._free.fun):
+            # Cooling ends cycles, but it can take long steps to get past many tied rows.
+            more, is_settled = self._descend(cooling=1.0)
+            tried += more
         # Any model has a multiple that decides alike at a loss near log 2.
         if not is_settled or (self._best and self._best.fun > np.log(2)):
             if self._best is not None:
@@ -137,8 +142,10 @@ class RateSearch:
         self._best.run.update(self._counts)
         return self._best
 
-    def _descend(self) -> tuple[list[Candidate], bool]:
+    def _descend(self, cooling: float) -> tuple[list[Candidate], bool]:
         """Return the optimum of each round, and whether the best model is as good as they say."""
+        rates = self._problem.stated.rates
+        self._models = [_LinearRates(limit, name, self._free) for name, limit in rates.items()]
         tried, damping, most, fruitless = [self._free], 1.0, 1.0, 0
         last_turn = np.zeros_like(self._free.x)
         if (size := max(own.size for own in self._free.tallies.values())) > _SURE:
@@ -175,7 +182,7 @@ class RateSearch:
                     break
             # A step that undoes the last one shows that the linear models overshoot.
             if is_back := move @ last_turn < 0:
-                most = max(0.8 * most, 5 * _LEAST_DAMPING)  # This ends cycles.
+                most = max(cooling * most, 5 * _LEAST_DAMPING)
             damping = max(damping / 2, _LEAST_DAMPING) if is_back else min(1.3 * damping, most)
             last_turn = turn
             for model in self._models:
