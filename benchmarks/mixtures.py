@@ -61,9 +61,13 @@ def pomegranate(X, settings, dtype, wanted):
             model.from_summaries()
         return model
 
-    return time_to_reach(
-        fit, [10], lambda peer: abs(peer.log_probability(rows).double().mean() - wanted) < 1e-3
-    )
+    def agrees(peer):
+        return abs(peer.log_probability(rows).double().mean() - wanted) < 1e-3
+
+    try:
+        return time_to_reach(fit, [10], agrees)
+    except torch.linalg.LinAlgError:  # Its sums can leave a covariance indefinite.
+        return np.inf
 
 
 def default_fit(X, k):

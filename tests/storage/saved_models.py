@@ -10,7 +10,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mlproj import ConstrainedGaussianMixture, ConstrainedLogisticRegression
+from mlproj import (
+    ConstrainedAdditiveClassifier,
+    ConstrainedGaussianMixture,
+    ConstrainedLogisticRegression,
+)
 from mlproj import constraints as c
 from mlproj._core._storage import FORMAT_VERSION
 
@@ -49,10 +53,12 @@ def fitted():
         c.TotalVariance(5),
         c.ClusterSize(20),
     ]
+    additive = [c.Shape("a", "increasing"), c.RateParity(0.3), c.ErrorRate("no", 0.6)]
     settings = dict(covariance_type="VEV", trim=0.05, n_init=1, random_state=0)
     return [
         ConstrainedLogisticRegression(classifier).fit(X, Y, **ARGUMENTS),
         ConstrainedGaussianMixture(2, constraints=mixture, **settings).fit(X),
+        ConstrainedAdditiveClassifier(additive).fit(X, Y, **ARGUMENTS),
     ]
 
 

@@ -39,7 +39,8 @@ def test_every_format_opens_and_still_works(version, models):
     ):
         assert_allclose(model.predict_proba(saved.X), probabilities, atol=1e-12)
         assert saved.answers(model)[1] == report and model.result_.success
-        assert vars(model).keys() == vars(models[not is_classifier(model)]).keys()
+        (fresh,) = (each for each in models if type(each) is type(model))
+        assert vars(model).keys() == vars(fresh).keys()
         arguments = saved.ARGUMENTS if is_classifier(model) else {}
         for again in (clone(model), model.set_params(warm_start=True)):
             again.fit(saved.X, saved.Y, **arguments)
