@@ -67,7 +67,7 @@ def pomegranate(X, settings, dtype, wanted):
     try:
         return time_to_reach(fit, [10], agrees)
     except torch.linalg.LinAlgError:  # Its sums can leave a covariance indefinite.
-        return np.inf
+        return None
 
 
 def default_fit(X, k):
