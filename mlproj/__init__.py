@@ -5,11 +5,13 @@ from mlproj._rows import show_config
 from mlproj.additive import ConstrainedAdditiveClassifier
 from mlproj.logistic import ConstrainedLogisticRegression
 from mlproj.mixture import ConstrainedGaussianMixture
+from mlproj.ordinal import ConstrainedOrdinalRegression
 
 __all__ = [
     "ConstrainedAdditiveClassifier",
     "ConstrainedGaussianMixture",
     "ConstrainedLogisticRegression",
+    "ConstrainedOrdinalRegression",
     "InfeasibleConstraintsError",
     "NoRoomError",
     "show_config",

@@ -36,8 +36,13 @@ class TrainingData:
         return self.n_scores, self.n_features + 1
 
     @property
+    def n_coef_rows(self) -> int:
+        """How many scores have coefficients. Any after them are an intercept alone."""
+        return self.n_scores
+
+    @property
     def is_multinomial(self) -> bool:
-        return self.n_scores > 1
+        return self.n_coef_rows > 1
 
     def require_two_classes(self, reason: str) -> None:
         if len(self.classes) > 2:

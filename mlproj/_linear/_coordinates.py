@@ -35,6 +35,7 @@ class Coordinates:
         """Fit the coordinates to columns with the given moments."""
         free = np.ones(data.shape, dtype=bool)
         free[:, -1] = data.has_intercept
+        free[data.n_coef_rows :, :-1] = False
         if data.is_multinomial and data.reference is not None:
             free[data.reference] = False
         if not data.has_intercept:

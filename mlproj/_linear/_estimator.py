@@ -123,7 +123,7 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
             fit, result, separation = self._solve(data, search)
             self._store(fit.problem.parameters(result.x))
             self._report_rows = list(report_rows(fit.problem, result))
-            self._coef_bounds = fit.problem.coef_bounds()
+            self._coef_bounds = fit.problem.coef_bounds()[:, : data.n_coef_rows]
             self.classes_ = data.classes
             self.n_iter_ = np.array([result.nit])
             self.result_ = result
@@ -385,7 +385,8 @@ def _warn_if_void(data: TrainingData, problem: Problem) -> None:
             UserWarning,
             stacklevel=3,
         )
-    if data.reference is None and (void := void_constraints(problem.limits, data.shape)):
+    can_shift = data.is_multinomial and data.reference is None
+    if can_shift and (void := void_constraints(problem.limits, data.shape)):
         warnings.warn(
             f"Limits of {', '.join(void)} restrict no prediction: adding one number to a column's "
             "coefficient in every class meets them and changes no probability. Set "

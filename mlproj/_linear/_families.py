@@ -20,6 +20,13 @@ class Family:
     n_scores, n_classes = 1, 2
     # Whether the compiled logistic kernel gives this family's loss.
     is_compiled = False
+    # Whether a divergence has the loss's curvature, as that does not depend on the labels.
+    is_canonical = False
+    # Whether adding one number to all scores changes nothing.
+    can_shift = False
+    # The rows of a curvature, and the bound below which an intercept gives no model.
+    n_curvatures = 1
+    least_intercepts: Any = -np.inf
 
     def log_probabilities(self, scores: Floats) -> Floats:
         """Return classes by rows."""
@@ -62,11 +69,15 @@ class Family:
         """Return KL(reference || model) for each row, and its slopes in the scores."""
         raise ValueError("MaxDrift needs a model whose scores are log-odds.")
 
+    def divergence_curvature(self, scores: Floats, reference: Any, weights: Floats) -> Floats:
+        """Return the divergence's curvature, to be added to the loss's. A `Logit` needs none."""
+        raise NotImplementedError
+
 
 class Logit(Family):
     """A family whose scores are log-odds, so that its curvature does not depend on the labels."""
 
-    is_compiled = True
+    is_compiled = is_canonical = True
 
     def divergence(self, scores: Floats, reference: Floats) -> tuple[Floats, Floats]:
         logs = self.log_probabilities(scores)
@@ -106,8 +117,11 @@ class Binary(Logit):
 class Multinomial(Logit):
     """A score for each class. The curvature is the probabilities, and then the weights."""
 
+    can_shift = True
+
     def __init__(self, n_classes: int) -> None:
         self.n_scores = self.n_classes = n_classes
+        self.n_curvatures = n_classes + 1
 
     def null_scores(self, shares: Floats) -> Floats:
         return np.log(shares) - np.log(shares).mean()

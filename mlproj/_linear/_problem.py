@@ -86,7 +86,7 @@ class Problem:
             scaled = cells.data / scales[cells.row] / scales[cells.col]
             self._coupling = sparse.csr_array((scaled, (cells.row, cells.col)), (len(scales),) * 2)
         self.gauged = np.zeros(self.shape[1], dtype=bool)
-        if self.shape[0] > 1:
+        if losses.family.can_shift:
             self.gauged = unlimited_columns(limits, self.shape) & coordinates.free.all(axis=0)
             self.gauged[:-1] &= penalty.lasso == 0
         thin = losses.is_sparse or losses.n_rows < len(scales)
@@ -94,6 +94,8 @@ class Problem:
 
         self.stated = stated = Statement(limits)
         self.bounds = intersect(stated.boxes.values(), len(scales))
+        floors = self.bounds[0].reshape(self.shape)[:, -1]
+        np.maximum(floors, losses.family.least_intercepts, out=floors)
         self.lower, self.upper = (bound * scales for bound in self.bounds)
         kinks = [np.where(self.lasso > 0, 0.0, np.nan)]
         for weights, center in map(self.absolute_terms, stated.absolute.values()):
@@ -301,7 +303,7 @@ class Problem:
         """Return the best variables with all coefficients at zero, moved within the bounds."""
         position, weights = np.zeros(self.shape), self.losses.class_weights
         scores = self.losses.family.null_scores(np.maximum(weights / weights.sum(), _NO_SHARE))
-        position[:, -1] = scores - scores[~self.coordinates.free[:, 0]].sum()
+        position[:, -1] = scores - scores[~self.coordinates.free[:, -1]].sum()
         return self.pieces.variables(position.ravel())
 
     def variables(self, parameters: Floats) -> Floats:

@@ -185,10 +185,13 @@ class _Hull:
         least, _, parts = _margins(self.problem.losses, move, self.columns)
         X, labels, rivals = (np.concatenate(field) for field in zip(*parts, strict=True))
         scaled = (X - coordinates.center[self.columns]) / coordinates.scale[self.columns]
-        units = np.eye(max(2, n_scores))[:, -n_scores:]
+        # Margins are linear in the scores, so their slopes are their values at unit scores.
+        family, every = self.problem.losses.family, np.arange(len(X))
+        units = (np.repeat(unit[:, np.newaxis], len(X), axis=1) for unit in np.eye(n_scores))
+        slopes = np.column_stack([family.margins(own, labels)[rivals, every] for own in units])
         design = np.column_stack([scaled, np.ones(len(X))])
         design /= np.maximum(np.abs(design).max(axis=1, keepdims=True) / _LONGEST_ROW, 1.0)
-        points = (units[labels] - units[rivals])[:, :, np.newaxis] * design[:, np.newaxis]
+        points = slopes[:, :, np.newaxis] * design[:, np.newaxis]
         self.points = np.concatenate([self.points, points])
         return least
 

@@ -305,7 +305,7 @@ class Linear(ClassifierConstraint):
             given = given.toarray() if sparse.issparse(given) else given
             given = self._in_column_order(given, data)
             matrix = np.atleast_2d(as_numbers(given, "weights"))
-        widths = [(data.n_features,), (data.shape[0] * data.n_features,)]
+        widths = [(data.n_features,), (data.n_coef_rows * data.n_features,)]
         if matrix.shape[1:] not in widths or not len(matrix):
             raise ValueError(
                 f"weights must have at least one row, and a column for each of the "

@@ -126,7 +126,7 @@ class Convex(ClassifierConstraint):
         return ConvexLimit(
             [""],
             *check_limits(-np.inf, 0.0, 1),
-            data.entries(np.arange(data.shape[0]), np.arange(data.n_features)),
+            data.entries(np.arange(data.n_coef_rows), np.arange(data.n_features)),
             values=values,
             jacobian=lambda coef: self._call("jac", coef, (1, len(coef))),
             hessian=None if self.hess is None else hessian,

@@ -88,7 +88,7 @@ class ScoreParity(ClassifierConstraint):
     """Limit the gap in mean log-odds between every two groups in ``sensitive_features``.
 
     The means are over the training rows, weighted by ``sample_weight``. The limit bounds scores,
-    not rates of decisions. It needs two classes.
+    not rates of decisions. It needs two classes, or ordered ones.
 
     Parameters
     ----------
@@ -104,7 +104,8 @@ class ScoreParity(ClassifierConstraint):
 
     def _limits(self, data: TrainingData) -> Limit:
         gap = check_number(self.max_gap, "max_gap", minimum=0, finite=False)
-        data.require_two_classes("There is no single score to compare; use GroupLoss.")
+        if data.is_multinomial:
+            data.require_two_classes("There is no single score to compare; use GroupLoss.")
         names = data.groups[0]
         if len(names) < 2:
             raise ValueError(f"Parity needs two groups, but sensitive_features has only {names}.")
@@ -114,7 +115,8 @@ class ScoreParity(ClassifierConstraint):
             f"Parity between {len(names)} groups on {data.n_features:,} columns",
             "Merge some groups.",
         )
-        means = self._group_means(data)
+        means = np.zeros((len(names), np.prod(data.shape)))
+        means[:, : data.shape[1]] = self._group_means(data)
         return LinearLimit(
             [f"{names[first]} - {names[second]}" for first, second in pairs],
             *check_limits(0.0 - gap, gap, len(pairs)),

@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from mlproj.inspection._canvas import axes
 from mlproj.inspection._models import feature_labels, final_model
 from mlproj.logistic import ConstrainedLogisticRegression
+from mlproj.ordinal import ConstrainedOrdinalRegression
 
 
 class CoefficientDisplay:
@@ -45,7 +46,7 @@ class CoefficientDisplay:
         Parameters
         ----------
         estimator : estimator
-            A fitted ConstrainedLogisticRegression, or a Pipeline that ends in one.
+            A fitted logistic or ordinal regression, or a Pipeline that ends in one.
         X, y
             Its training data.
         max_features : int, default=30
@@ -59,17 +60,21 @@ class CoefficientDisplay:
         -------
         CoefficientDisplay
         """
-        model = final_model(estimator, (ConstrainedLogisticRegression,))
+        model = final_model(
+            estimator, (ConstrainedLogisticRegression, ConstrainedOrdinalRegression)
+        )
         check_is_fitted(model)
         free = clone(estimator)
         final_model(free).set_params(constraints=None)
         free.fit(X, y, **fit_params)
         labels = feature_labels(model)
-        if len(model.coef_) > 1:
+        if len(np.atleast_2d(model.coef_)) > 1:
             labels = [f"{name}: {label}" for name in model.classes_ for label in labels]
         columns = [model.coef_, final_model(free).coef_, *model._coef_bounds]
         table = pd.DataFrame(
-            np.reshape(columns, (4, -1)).T, labels, ["coef", "free", "lower", "upper"]
+            np.column_stack([own.ravel() for own in columns]),
+            labels,
+            ["coef", "free", "lower", "upper"],
         )
         return cls(table).plot(ax, max_features=max_features)
 

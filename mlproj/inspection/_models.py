@@ -8,10 +8,12 @@ from mlproj._rows import column_names
 from mlproj.additive import ConstrainedAdditiveClassifier
 from mlproj.logistic import ConstrainedLogisticRegression
 from mlproj.mixture import ConstrainedGaussianMixture
+from mlproj.ordinal import ConstrainedOrdinalRegression
 
 _ESTIMATORS = (
     ConstrainedLogisticRegression,
     ConstrainedAdditiveClassifier,
+    ConstrainedOrdinalRegression,
     ConstrainedGaussianMixture,
 )
 

@@ -98,8 +98,18 @@ class LabelledRows(NamedTuple):
 
     def curvature(self, family: Any, scores: Floats, shares: Floats, span: slice) -> Floats:
         """Return the family's curvature in that sum, given the scores before they are shrunk."""
+        scores, drifts, first = self.shrunk(scores, span), [], 1
+        for subsets in () if family.is_canonical else self.subsets:
+            own, first = slice(first, first + subsets.size), first + subsets.size
+            if subsets.reference is not None:
+                weights = shares[own] @ self.member_weights(subsets, span)
+                drifts.append(
+                    family.divergence_curvature(scores, subsets.reference[span].T, weights)
+                )
+                shares = shares.copy()
+                shares[own] = 0.0
         weights = self.shrunk(self.shrunk(self.blended_weights(shares, span), span), span)
-        return family.curvature(self.shrunk(scores, span), self.labels[span], weights)
+        return sum(drifts, family.curvature(scores, self.labels[span], weights))
 
 
 def sum_weights(rows: LabelledRows, n_classes: int) -> tuple[Any, ...]:
@@ -185,7 +195,7 @@ def curvatures(
     rows: LabelledRows, family: Any, parameters: Floats, shift: Floats | None, shares: Floats
 ) -> Floats:
     n_scores = len(parameters)
-    curvature = np.empty((n_scores + (n_scores > 1), len(rows.labels)))
+    curvature = np.empty((family.n_curvatures, len(rows.labels)))
 
     def kernel(span: slice) -> None:
         scores = linear_scores(take_block(rows.X, span, shift), parameters)

@@ -1,0 +1,171 @@
+"""The scikit-learn estimator."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from mlproj._limits import TrainingData
+from mlproj._linear._estimator import LinearClassifier
+from mlproj._linear._families import Binary, Family
+from mlproj._linear._fitting import Fit
+from mlproj._rows import Floats
+from mlproj.constraints import InterceptBounds
+from mlproj.constraints._base import name_constraints
+from mlproj.ordinal._family import CumulativeLogit
+from mlproj.ordinal._training import OrdinalData
+
+
+class ConstrainedOrdinalRegression(LinearClassifier):
+    """The cumulative logit, or proportional odds, model under convex constraints.
+
+    ``P(y <= classes_[j]) = expit(thresholds_[j] - x @ coef_)``, so a positive coefficient favours
+    the higher classes. The objective is that of `ConstrainedLogisticRegression`, and the
+    thresholds are not penalised.
+
+    The classes are in the order of an ordered categorical, or of their numbers. Other text is
+    sorted, with a warning.
+
+    Parameters
+    ----------
+    constraints : constraint, list or dict of constraints, default=None
+        Limits on the coefficients or the losses, or `ScoreParity`, in the units of the X given to
+        `fit`. With a dict, ``constraints__<name>__<argument>`` can be set and tuned.
+    C : float, default=1.0
+        The inverse strength of the penalty. ``np.inf`` means no penalty.
+    l1_ratio : float, default=0.0
+        The share of the penalty that is L1, from 0 to 1. It sets coefficients to exactly zero.
+    standardize : bool, default=False
+        Whether to penalise as if each column had unit variance. The constraints and `coef_` stay
+        in the units of X.
+    class_weight : dict, Series, "balanced" or None, default=None
+        Weights of the classes in the objective. They do not enter the constraints.
+    solver : {"rosen", "rosen-classic", "zabotin"}, default="rosen"
+        The engine's method. The last two converge linearly, and need a far higher `max_iter`.
+    tol : float, default=1e-5
+        The KKT residual to reach. Its square estimates the relative gap in the objective.
+    max_iter : int, default=200
+        The most steps to take from the first feasible point. A fit that runs out of steps warns,
+        and still satisfies the constraints.
+    warm_start : bool, default=False
+        Whether to start from the last fit, if it had the same classes and number of columns.
+    verbose : int, default=0
+        1 prints the progress about once a second, and 2 at every step.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The labels that occur in y, from the lowest to the highest.
+    coef_ : ndarray of shape (n_features,)
+        The coefficients.
+    thresholds_ : ndarray of shape (n_classes - 1,)
+        The rising thresholds between neighbouring classes.
+    n_iter_ : ndarray of shape (1,)
+        The steps taken on all rows.
+    result_ : mlproj.optimize.OptimizeResult
+        The engine's result. Its ``fun`` is the objective, and its vectors are in scaled variables.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features,)
+        Their names, if X had names that are all strings.
+
+    Examples
+    --------
+    >>> from mlproj.constraints import NonNegative
+    >>> X, y = [[0, 3], [1, 2], [2, 2], [3, 1], [4, 1], [5, 0]], [1, 1, 2, 2, 3, 3]
+    >>> model = ConstrainedOrdinalRegression(NonNegative()).fit(X, y)
+    >>> model.constraint_report()["active"].tolist()
+    [False, True]
+    """
+
+    def __init__(
+        self,
+        constraints: Any = None,
+        *,
+        C: float = 1.0,
+        l1_ratio: float = 0.0,
+        standardize: bool = False,
+        class_weight: Any = None,
+        solver: str = "rosen",
+        tol: float = 1e-5,
+        max_iter: int = 200,
+        warm_start: bool = False,
+        verbose: int = 0,
+    ) -> None:
+        self.constraints = constraints
+        self.C = C
+        self.l1_ratio = l1_ratio
+        self.standardize = standardize
+        self.class_weight = class_weight
+        self.solver = solver
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.poor_score = True  # On classes that have no order.
+        return tags
+
+    def _family(self, n_classes: int) -> Family:
+        return Binary() if n_classes == 2 else CumulativeLogit(n_classes)
+
+    def _read(self, X: Any, y: Any, *metadata: Any, reset: bool) -> TrainingData:  # type: ignore[override]
+        return OrdinalData.of(super()._read(X, y, *metadata, reset=reset), y)
+
+    def _state(self, data: TrainingData) -> Fit:
+        for name, constraint in name_constraints(self.constraints).items():
+            if isinstance(constraint, InterceptBounds):
+                raise ValueError(
+                    f"Constraint {name}: an ordinal model has thresholds and no intercept. "
+                    "Remove the constraint."
+                )
+        return super()._state(data)
+
+    def _store(self, parameters: Floats) -> None:
+        self.coef_ = parameters[0, :-1].copy()
+        self.thresholds_ = np.cumsum(np.append(-parameters[0, -1], parameters[1:, -1]))
+
+    def _parameters(self) -> Floats:
+        parameters = np.zeros((len(self.thresholds_), len(self.coef_) + 1))
+        parameters[0] = np.append(self.coef_, -self.thresholds_[0])
+        parameters[1:, -1] = np.diff(self.thresholds_)
+        return parameters
+
+    def latent_score(self, X: ArrayLike) -> Floats:
+        """Return ``X @ coef_``, which is on the scale of `thresholds_` and ranks the rows.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The rows to score.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        check_is_fitted(self)
+        lowest = self.thresholds_[0]
+        return self._predict(X, lambda scores: scores[0] + lowest)
+
+    def decision_function(self, X: ArrayLike) -> Floats:
+        """Return the log-odds of ``classes_[1]`` or, with more classes, each log probability.
+
+        scikit-learn expects a column for each class. `latent_score` gives one number for a row.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The rows to score.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_classes)
+        """
+        check_is_fitted(self)
+        return (
+            super().decision_function(X) if len(self.classes_) == 2 else self.predict_log_proba(X)
+        )
