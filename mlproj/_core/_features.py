@@ -56,6 +56,21 @@ def select_features(
     return np.array(list(dict.fromkeys(columns)), dtype=np.intp)
 
 
+def by_feature(given: Mapping[Any, Any], argument: str, names: Any, size: int) -> dict[int, Any]:
+    """Map positions to ``(value, is_by_pattern)``. A name wins over a pattern."""
+    chosen: dict[int, Any] = {}
+    for key, value in given.items():
+        try:
+            columns = select_features(key, names, size)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"{argument}: {error}") from None
+        is_pattern = isinstance(key, str) and key not in list(names)
+        for column in columns.tolist():
+            if not is_pattern or chosen.get(column, (None, True))[1]:
+                chosen[column] = value, is_pattern
+    return chosen
+
+
 def warn_if_misnumbered(features: Any, names: Any) -> None:
     """Warn of a pattern whose matches, which come in the order of X, have numbers that fall."""
     if names is None or features is None:

@@ -1,5 +1,6 @@
 """What the estimators with linear scores share: fitting, reporting and predicting."""
 
+import copy
 import itertools
 import warnings
 from collections.abc import Callable
@@ -30,9 +31,17 @@ from mlproj._linear._confidence import HoldOut, confident_limits
 from mlproj._linear._decisions import solve_with_rates
 from mlproj._linear._families import Family
 from mlproj._linear._fitting import Fit, Search
-from mlproj._linear._inputs import accuracy, encode_labels, objective_weights, reference_position
+from mlproj._linear._inputs import (
+    accuracy,
+    encode_labels,
+    objective_weights,
+    penalty_factors,
+    reference_position,
+)
+from mlproj._linear._likelihood_ratio import ConstraintTest, likelihood_ratio, require_testable
 from mlproj._linear._problem import Penalty, Problem
 from mlproj._linear._report import report_rows, stored_state
+from mlproj._linear._sandwich import Sandwich
 from mlproj._linear._separation import Separation
 from mlproj._linear._shifts import void_constraints
 from mlproj._linear._summary import summarize
@@ -62,6 +71,7 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
     solver, tol, max_iter, verbose = "rosen", 1e-5, 200, 0
     class_weight: Any = None
     reference_class: Any = None
+    penalty_factor: Any = None
     # Some constraints cannot work without these, so routing passes them on unasked.
     __metadata_request__fit = {"sensitive_features": True, "reference_proba": True}
 
@@ -191,7 +201,8 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         if self.standardize:
             units = np.where(data.moments[1] > 0, data.moments[1], 1.0)
         strength, share = 1.0 / (float(self.C) * total_weight), float(self.l1_ratio)
-        return Penalty(strength * (1 - share) * units**2, strength * share * units)
+        strengths = strength * penalty_factors(data, self.penalty_factor)
+        return Penalty(strengths * (1 - share) * units**2, strengths * share * units)
 
     def _parameters(self) -> Floats:
         return np.column_stack([self.coef_, self.intercept_])
@@ -229,6 +240,8 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         reference_proba: ArrayLike | None = None,
         *,
         alpha: float = 0.05,
+        cov_type: str = "classical",
+        clusters: ArrayLike | None = None,
     ) -> pd.DataFrame:
         """Tabulate the coefficients with Wald intervals, given the limits that are active.
 
@@ -241,6 +254,11 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
             The arguments given to `fit`. The model keeps no rows, so it needs them again.
         alpha : float, default=0.05
             One less the intervals' level.
+        cov_type : {"classical", "robust"}, default="classical"
+            "robust" gives the sandwich errors (HC0), which do not assume that the model is right.
+        clusters : array-like of shape (n_samples,), default=None
+            Each row's cluster, within which rows may be dependent. It implies "robust", with the
+            small-sample correction of statsmodels and Stata.
 
         Returns
         -------
@@ -255,17 +273,13 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         self._check_settings()
         if not 0 < check_number(alpha, "alpha") < 1:
             raise ValueError(f"alpha must be between 0 and 1, such as 0.05; got {alpha!r}.")
+        check_choice(cov_type, "cov_type", ["classical", "robust"])
         with single_threaded_blas():
             data = self._read(X, y, sample_weight, sensitive_features, reference_proba, reset=False)
-            fit = self._state(data)
-            fit.rescale()
-            problem, parameters = fit.problem, self._parameters()
-            state = stored_state(problem, parameters, self.result_.fun, self._report_rows)
-            if state is None:
-                raise ValueError(
-                    "summary needs the data and the settings of the last fit, but these give "
-                    "another objective or report. Pass the same arguments as to fit, or fit again."
-                )
+            (problem, state), parameters = self._restate(data, "summary"), self._parameters()
+            sandwich = None
+            if cov_type == "robust" or clusters is not None:
+                sandwich = Sandwich.of(data, clusters)
             if confident := confident_limits(problem):
                 # Only the rows that the coefficients saw make them more certain.
                 visible = HoldOut(data, confident).visible
@@ -277,7 +291,62 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
                 )
                 fit.rescale()
                 problem = fit.problem
-            return summarize(problem, data, parameters, state, float(alpha))
+            return summarize(problem, data, parameters, state, float(alpha), sandwich)
+
+    def test_constraints(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        sensitive_features: ArrayLike | None = None,
+        reference_proba: ArrayLike | None = None,
+    ) -> ConstraintTest:
+        """Test whether the data contradict the linear limits on coefficients.
+
+        The null hypothesis is that all limits hold. The likelihood ratio against the free fit is
+        referred to its chi-bar-square distribution at the least favourable point.
+
+        Parameters
+        ----------
+        X, y, sample_weight, sensitive_features, reference_proba
+            The arguments given to `fit`. Weights count as repeated rows.
+
+        Returns
+        -------
+        ConstraintTest
+            It has the ``statistic``, the ``pvalue``, and the ``weights`` of the chi-square
+            distributions with 0, 1, 2 and more degrees of freedom.
+
+        Raises
+        ------
+        ValueError
+            If the fit has a penalty, class weights or limits of another kind, or if the free model
+            has no finite optimum.
+        """
+        check_is_fitted(self)
+        self._check_settings()
+        with single_threaded_blas():
+            data = self._read(X, y, sample_weight, sensitive_features, reference_proba, reset=False)
+            problem, state = self._restate(data, "test_constraints")
+            require_testable(problem, self.result_, self.constraints, self.class_weight)
+            free = copy.copy(self)
+            free.constraints = None
+            search = Search(
+                self.solver, float(self.tol), self.max_iter, lambda _: None, Progress(0)
+            )
+            return likelihood_ratio(problem, self._parameters(), state, free._state(data), search)
+
+    def _restate(self, data: TrainingData, method: str) -> tuple[Problem, dict[str, Any]]:
+        """Return the last fit's problem, and each limit's active rows and their prices."""
+        fit = self._state(data)
+        fit.rescale()
+        state = stored_state(fit.problem, self._parameters(), self.result_.fun, self._report_rows)
+        if state is None:
+            raise ValueError(
+                f"{method} needs the data and the settings of the last fit, but these give "
+                "another objective or report. Pass the same arguments as to fit, or fit again."
+            )
+        return fit.problem, state
 
     def _predict(self, X: Any, finish: Callable[[Floats], NDArray[Any]]) -> Any:
         predict = partial(predict_matrix, self._parameters(), finish)
@@ -410,7 +479,8 @@ def _warn_unless_optimal(
         extent = "The classes are" if separation.is_complete else "On some rows, the classes are"
         message = (
             f"{extent} separated by the features {shown}, so their coefficients have no finite "
-            "optimum. Use a finite C, or limit those coefficients."
+            "optimum. Use a finite C, or limit those coefficients. A penalty_factor of 0 exempts a "
+            "column from C."
         )
     elif not result.success:
         ran_out = result.status is Status.MAX_ITERATIONS

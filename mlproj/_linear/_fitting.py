@@ -16,7 +16,7 @@ from mlproj._core import (
     require_memory,
     smallest_conflict,
 )
-from mlproj._limits import Limit, Statement, TrainingData
+from mlproj._limits import Box, Limit, Statement, TrainingData
 from mlproj._linear._coordinates import Coordinates
 from mlproj._linear._families import Family
 from mlproj._linear._loss import MeanLosses, labelled_rows
@@ -100,6 +100,15 @@ def _joined(first: OptimizeResult, second: OptimizeResult) -> OptimizeResult:
     return second
 
 
+def _unpenalised_part(problem: Problem, x: Floats) -> Problem:
+    """Hold the penalised coefficients where they are, as only the others can grow without end."""
+    if not len(entries := np.flatnonzero(problem.ridge + problem.lasso)):
+        return problem
+    values, nothing = problem.parameters(x).ravel()[entries], 0 * problem.penalty.ridge
+    held = Box([""] * len(entries), values, values, entries)
+    return Problem(problem.losses, Penalty(nothing, nothing), {**problem.limits, "(held)": held})
+
+
 class Fit:
     """A problem on all rows and, if they are many, the losses of a sample of them."""
 
@@ -145,9 +154,9 @@ class Fit:
             result = self._finish(search, result, floor, chase=False)
 
         separation = None
-        if unpenalised and has_rivals and self._may_be_separated(result):
+        if self.problem.penalty.spares_a_column and has_rivals and self._may_be_separated(result):
             result = self._rescale_result(search, result, floor)
-            separation = find_separation(self.problem)
+            separation = find_separation(_unpenalised_part(self.problem, result.x))
         if result.status is Status.STOPPED and not has_rivals:
             result.update(outcome(Status.OPTIMAL))
         elif not (separation or (is_proved and result.success)):
@@ -270,8 +279,8 @@ class Fit:
         if sample is None:
             return start, None
         # A rare column can separate the sample's classes. A weak prior keeps the start finite.
-        ridge, lasso = problem.penalty
-        prior = Penalty(ridge + problem.coordinates.scale**2 / sample.n_rows, lasso)
+        ridge = problem.penalty.ridge + problem.coordinates.scale**2 / sample.n_rows
+        prior = replace(problem.penalty, ridge=ridge)
         # A limit on losses that is tight on all rows can be out of reach on the sample.
         uncapped = dict(problem.limits)
         for name, limit in problem.stated.losses.items():

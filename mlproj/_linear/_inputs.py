@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from sklearn.utils import assert_all_finite, column_or_1d
 from sklearn.utils.multiclass import type_of_target
 
-from mlproj._core import Axis, align, check_number
+from mlproj._core import Axis, align, by_feature, check_number
 from mlproj._limits import TrainingData, class_position
 from mlproj._rows import Floats, Partitions
 
@@ -97,6 +97,23 @@ def reference_position(classes: NDArray[Any], reference_class: Any) -> int | Non
             "it cannot be the reference_class. Relabel y to reverse the classes."
         )
     return position
+
+
+def penalty_factors(data: TrainingData, given: Any) -> Floats:
+    """Return the factor of each column's penalty."""
+    size = data.n_features
+    if given is None:
+        return np.ones(size)
+    if isinstance(given, Mapping):
+        chosen = by_feature(given, "penalty_factor", data.feature_names, size)
+        given = [chosen.get(column, [1.0])[0] for column in range(size)]
+    factors = np.asarray(align(given, "penalty_factor", data.feature_axis(), fill=1.0), object)
+    if factors.shape != (size,):
+        raise ValueError(
+            f"penalty_factor must be a dict by feature, or one number for each of the {size} "
+            f"columns; got shape {factors.shape}."
+        )
+    return np.array([check_number(each, "penalty_factor", minimum=0) for each in factors])
 
 
 def objective_weights(data: TrainingData, class_weight: Any) -> Partitions:

@@ -1,6 +1,6 @@
 """State a penalised, constrained fit of linear scores as a problem for the engine."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,9 +51,9 @@ class Penalty:
     lasso: Floats
     matrix: Any = None
 
-    def __iter__(self) -> Iterator[Floats]:
-        """Yield the parts that treat each coefficient alone."""
-        return iter((self.ridge, self.lasso))
+    @property
+    def spares_a_column(self) -> bool:
+        return self.matrix is None and not (self.ridge + self.lasso).all()
 
 
 class Problem:

@@ -12,6 +12,7 @@ from mlproj._core import require_memory
 from mlproj._limits import TrainingData
 from mlproj._linear._dependence import resolve
 from mlproj._linear._problem import Problem
+from mlproj._linear._sandwich import Sandwich
 from mlproj._rows import Floats
 from mlproj.optimize import dense
 
@@ -21,41 +22,66 @@ _NEGLIGIBLE = 1e-10
 _ABSENT = 1e-7
 
 
+class Face:
+    """The ``moves`` of the position that keep the active limits, and the curvature along them.
+
+    ``holds`` names what holds the model. ``shifts`` move all classes alike, and are left out.
+    """
+
+    def __init__(
+        self, problem: Problem, parameters: Floats, state: dict[str, tuple[Floats, Floats]]
+    ) -> None:
+        size, coordinates = parameters.size, problem.coordinates
+        require_memory(8 * 8 * size**2, f"A summary of {size:,} parameters", "Use fewer columns.")
+        position = coordinates.position(parameters)
+        prices = {name: own for name, (_, own) in state.items()}
+        self.holds = list(_holds(problem, parameters.ravel(), state))
+        self.shifts = np.tile(np.eye(problem.shape[1])[problem.gauged], problem.shape[0])
+        rows = coordinates.pull_back(np.vstack([self.shifts, *(rows for _, rows in self.holds)]))
+        rows = rows[rows.any(axis=1)]
+        rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+        self.moves = moves = _free_moves(rows)
+        # A curved limit that binds steadies the fit as a penalty does, in proportion to its price.
+        hessian = problem.lagrangian_matrix(problem.losses, position, prices)
+        products = problem.lagrangian_products(problem.losses, position, prices)
+        self._resolved = resolve(
+            moves.T @ hessian @ moves,
+            lambda move: products.product(moves @ move) @ moves,
+            np.sqrt(coordinates.sizes**2 @ moves**2),
+        )
+
+    def whiten(self, gradients: Floats) -> Floats:
+        """Map gradients in the position to rows whose products are in the inverse curvature."""
+        return self._resolved.whiten(gradients @ self.moves)
+
+    def is_undetermined(self, gradients: Floats) -> Any:
+        """Mark the gradients of quantities that change along a move without curvature."""
+        flat = self.moves @ self._resolved.basis[:, self._resolved.flat]
+        reach = np.outer(np.linalg.norm(gradients, axis=1), np.linalg.norm(flat, axis=0))
+        return np.any(np.abs(gradients @ flat) > _ABSENT * reach, axis=1)
+
+
 def summarize(
     problem: Problem,
     data: TrainingData,
     parameters: Floats,
     state: dict[str, tuple[Floats, Floats]],
     alpha: float,
+    sandwich: Sandwich | None = None,
 ) -> pd.DataFrame:
     """Tabulate the parameters. ``state`` is each limit's active rows and their prices."""
-    size, coordinates = parameters.size, problem.coordinates
-    require_memory(8 * 8 * size**2, f"A summary of {size:,} parameters", "Use fewer columns.")
-    position = coordinates.position(parameters)
+    size, face = parameters.size, Face(problem, parameters, state)
     # Row i of this matrix is the gradient of parameter i in the position.
-    gradients = coordinates.pull_back(np.eye(size))
-    prices = {name: own for name, (_, own) in state.items()}
-    holds = list(_holds(problem, parameters.ravel(), state))
-    shifts = np.tile(np.eye(problem.shape[1])[problem.gauged], problem.shape[0])
-    rows = coordinates.pull_back(np.vstack([shifts, *(rows for _, rows in holds)]))
-    rows = rows[rows.any(axis=1)]
-    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-    moves = _free_moves(rows)
-
-    held = np.linalg.norm(gradients @ moves, axis=1) <= _ABSENT * np.linalg.norm(gradients, axis=1)
-    # A curved limit that binds steadies the fit as a penalty does, in proportion to its price.
-    hessian = problem.lagrangian_matrix(problem.losses, position, prices)
-    products = problem.lagrangian_products(problem.losses, position, prices)
-    resolved = resolve(
-        moves.T @ hessian @ moves,
-        lambda move: products.product(moves @ move) @ moves,
-        np.sqrt(coordinates.sizes**2 @ moves**2),
-    )
-    error = np.linalg.norm(resolved.whiten(gradients @ moves), axis=1)
-    error /= np.sqrt(problem.losses.totals[0])
-    flat = moves @ resolved.basis[:, resolved.flat]
-    reach = np.outer(np.linalg.norm(gradients, axis=1), np.linalg.norm(flat, axis=0))
-    error[np.any(np.abs(gradients @ flat) > _ABSENT * reach, axis=1)] = np.inf
+    gradients, holds = problem.coordinates.pull_back(np.eye(size)), face.holds
+    lengths = np.linalg.norm(gradients, axis=1)
+    held = np.linalg.norm(gradients @ face.moves, axis=1) <= _ABSENT * lengths
+    white = face.whiten(gradients)
+    if sandwich is None:
+        error = np.linalg.norm(white, axis=1) / np.sqrt(problem.losses.totals[0])
+    else:
+        influence = face.whiten(np.eye(size)) @ white.T
+        error = sandwich.errors(problem.losses, parameters, influence, white.shape[1])
+    error[face.is_undetermined(gradients)] = np.inf
     error[held] = np.nan
 
     involved = [(name, np.abs(rows).sum(axis=0) > 0) for name, rows in holds]

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import fields
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from mlproj._core import check_number, is_auto, select_features
+from mlproj._core import by_feature, check_number, is_auto, select_features
 from mlproj._limits import TrainingData
 from mlproj._linear._estimator import LinearClassifier
 from mlproj._linear._families import Binary, Family
@@ -21,7 +21,7 @@ from mlproj._linear._problem import Penalty
 from mlproj._rows import Floats, Partitions, column_names, encode_table, predict_table, read_table
 from mlproj._rows.kernels import predict_matrix
 from mlproj.additive._design import Basis
-from mlproj.additive._specification import by_feature, choose_term, read_requests
+from mlproj.additive._specification import choose_term, read_requests
 from mlproj.additive._survey import survey
 from mlproj.additive._training import AdditiveData
 from mlproj.constraints import Convex, InterceptBounds, Linear, Shape
@@ -232,6 +232,13 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
         """Raise a TypeError: Wald tests of smoothed basis functions would mean nothing."""
         raise TypeError(
             "An additive model has no table of coefficients. Use effect(feature) or scorecard()."
+        )
+
+    def test_constraints(self, *arguments: Any, **settings: Any) -> NoReturn:
+        """Raise a TypeError: the likelihood ratio of smoothed fits has no known distribution."""
+        raise TypeError(
+            "test_constraints needs a fit without a penalty, and an additive model is smoothed. "
+            "Compare cross-validated losses with and without the constraints instead."
         )
 
     def effect(self, feature: Any, values: ArrayLike | None = None) -> pd.DataFrame:

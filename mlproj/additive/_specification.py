@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlproj._core import as_numbers, check_integer, select_features, warn
+from mlproj._core import as_numbers, by_feature, check_integer, warn
 from mlproj._rows import Floats
 from mlproj.additive._cells import check_text, is_number, parse_numbers, warn_of_spellings
 from mlproj.additive._survey import ColumnTally
@@ -55,21 +55,6 @@ class Request(NamedTuple):
 
     term: Any = None
     is_by_pattern: bool = False
-
-
-def by_feature(given: Mapping[Any, Any], argument: str, names: Any, size: int) -> dict[int, Any]:
-    """Map positions to ``(value, is_by_pattern)``. A name wins over a pattern."""
-    chosen: dict[int, Any] = {}
-    for key, value in given.items():
-        try:
-            columns = select_features(key, names, size)
-        except (TypeError, ValueError) as error:
-            raise type(error)(f"{argument}: {error}") from None
-        is_pattern = isinstance(key, str) and key not in list(names)
-        for column in columns.tolist():
-            if not is_pattern or chosen.get(column, (None, True))[1]:
-                chosen[column] = value, is_pattern
-    return chosen
 
 
 def read_requests(terms: Any, names: Any, size: int) -> list[Request]:

@@ -42,6 +42,9 @@ class ConstrainedLogisticRegression(LinearClassifier):
         Whether to start from the last fit, if it had the same classes and number of columns.
     verbose : int, default=0
         1 prints the progress about once a second, and 2 at every step.
+    penalty_factor : dict, Series or array-like of shape (n_features,), default=None
+        Multiplies each column's L1 and L2 penalty, so 0 leaves it unpenalised. A dict maps names,
+        glob patterns or indices to factors, and the columns that it leaves out get 1.
 
     Attributes
     ----------
@@ -85,6 +88,7 @@ class ConstrainedLogisticRegression(LinearClassifier):
         max_iter: int = 200,
         warm_start: bool = False,
         verbose: int = 0,
+        penalty_factor: Any = None,
     ) -> None:
         self.constraints = constraints
         self.C = C
@@ -98,6 +102,12 @@ class ConstrainedLogisticRegression(LinearClassifier):
         self.max_iter = max_iter
         self.warm_start = warm_start
         self.verbose = verbose
+        self.penalty_factor = penalty_factor
+
+    def _migrate(self, version: int) -> None:
+        super()._migrate(version)
+        if version < 2:
+            self.penalty_factor = None
 
     def _family(self, n_classes: int) -> Family:
         return Binary() if n_classes == 2 else Multinomial(n_classes)

@@ -14,6 +14,7 @@ from mlproj._rows.kernels._gaussian import (
     obey_labels,
     rows_per_block,
 )
+from mlproj._rows.kernels._influence import cluster_gradients, sum_squared_influences
 from mlproj._rows.kernels._missing import MissingKernel
 from mlproj._rows.kernels._parameters import Parameters, Statistics
 from mlproj._rows.kernels._scores import (
