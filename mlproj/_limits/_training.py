@@ -6,9 +6,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from mlproj._core import Axis, feature_axis, select_features
+from mlproj._limits._base import selection
 from mlproj._rows import Partitions, as_groups, column_moments, encode_groups
 
 
@@ -76,6 +78,16 @@ class TrainingData:
             "intercept" if column == last else f"x{column}" if names is None else str(names[column])
             for column in columns
         ]
+
+    def estimates(self) -> tuple[pd.Index, Any]:
+        """Name what a summary shows, and give each as a sparse row over the flat parameters."""
+        index = pd.Index(self.column_names(range(self.shape[1])), name="feature")
+        if self.is_multinomial:
+            index = pd.MultiIndex.from_product([self.classes, index], names=["class", "feature"])
+        shown = self.entries(
+            np.arange(self.n_scores), np.arange(self.n_features + self.has_intercept)
+        )
+        return index[shown], selection(shown, len(index))
 
     def score_rows(self, classes: Any) -> NDArray[np.intp]:
         """Return the rows of the parameters that a ``classes`` argument chooses."""

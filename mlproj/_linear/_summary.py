@@ -71,8 +71,9 @@ def summarize(
 ) -> pd.DataFrame:
     """Tabulate the parameters. ``state`` is each limit's active rows and their prices."""
     size, face = parameters.size, Face(problem, parameters, state)
-    # Row i of this matrix is the gradient of parameter i in the position.
-    gradients, holds = problem.coordinates.pull_back(np.eye(size)), face.holds
+    index, shown = data.estimates()
+    # Row i of this matrix is the gradient of estimate i in the position.
+    gradients, holds = problem.coordinates.pull_back(shown.toarray()), face.holds
     lengths = np.linalg.norm(gradients, axis=1)
     held = np.linalg.norm(gradients @ face.moves, axis=1) <= _ABSENT * lengths
     white = face.whiten(gradients)
@@ -84,9 +85,9 @@ def summarize(
     error[face.is_undetermined(gradients)] = np.inf
     error[held] = np.nan
 
-    involved = [(name, np.abs(rows).sum(axis=0) > 0) for name, rows in holds]
-    names = np.array([", ".join(name for name, on in involved if on[i]) for i in range(size)])
-    coef, reach = parameters.ravel(), ndtri(1 - alpha / 2) * error
+    involved = [(name, abs(shown) @ np.abs(rows).sum(axis=0) > 0) for name, rows in holds]
+    names = np.array([", ".join(name for name, on in involved if on[i]) for i in range(len(index))])
+    coef, reach = shown @ parameters.ravel(), ndtri(1 - alpha / 2) * error
     with np.errstate(over="ignore"):
         table = {
             "coef": coef,
@@ -100,12 +101,7 @@ def summarize(
             "held": held,
             "limited_by": names,
         }
-    index = pd.Index(data.column_names(range(problem.shape[1])), name="feature")
-    if data.is_multinomial:
-        index = pd.MultiIndex.from_product([data.classes, index], names=["class", "feature"])
-    shown = np.ones(problem.shape, dtype=bool)
-    shown[:, -1] = data.has_intercept
-    return pd.DataFrame(table, index=index)[shown.ravel()]
+    return pd.DataFrame(table, index=index)
 
 
 def _free_moves(rows: Floats) -> Floats:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from mlproj._rows import is_lazy, unwrap
 from mlproj.constraints._base import name_constraints
 from mlproj.inspection._models import feature_labels, final_model
 from mlproj.ordinal import ConstrainedOrdinalRegression
+from mlproj.ordinal._training import threshold_names
 
 _COLUMNS = ["value", "feasible", "objective", "shadow_price", "n_iter", "message"]
 
@@ -161,7 +161,7 @@ def _price(model: Any, param: str) -> float:
 def _parameters(model: Any) -> dict[str, float]:
     if isinstance(model, ConstrainedOrdinalRegression):
         keys = [f"coef[{feature}]" for feature in feature_labels(model)]
-        keys += [f"threshold[{low}|{high}]" for low, high in pairwise(model.classes_)]
+        keys += threshold_names(model.classes_)
         return dict(zip(keys, [*model.coef_, *model.thresholds_], strict=True))
     if is_classifier(model):
         names, matrix, vector = ("coef", "intercept"), model.coef_, model.intercept_

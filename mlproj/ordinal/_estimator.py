@@ -53,6 +53,9 @@ class ConstrainedOrdinalRegression(LinearClassifier):
         Whether to start from the last fit, if it had the same classes and number of columns.
     verbose : int, default=0
         1 prints the progress about once a second, and 2 at every step.
+    penalty_factor : dict, Series or array-like of shape (n_features,), default=None
+        Multiplies each column's penalty, so 0 leaves it unpenalised. A dict maps names, glob
+        patterns or indices to factors, and the columns that it leaves out get 1.
 
     Attributes
     ----------
@@ -93,6 +96,7 @@ class ConstrainedOrdinalRegression(LinearClassifier):
         max_iter: int = 200,
         warm_start: bool = False,
         verbose: int = 0,
+        penalty_factor: Any = None,
     ) -> None:
         self.constraints = constraints
         self.C = C
@@ -104,6 +108,7 @@ class ConstrainedOrdinalRegression(LinearClassifier):
         self.max_iter = max_iter
         self.warm_start = warm_start
         self.verbose = verbose
+        self.penalty_factor = penalty_factor
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

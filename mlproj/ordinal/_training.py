@@ -1,11 +1,13 @@
 """Put the classes in their order, and tell the constraints that they share one score."""
 
 from dataclasses import fields, replace
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy import sparse
 
 from mlproj._core import warn
 from mlproj._limits import TrainingData
@@ -38,10 +40,25 @@ class OrdinalData(TrainingData):
     def n_coef_rows(self) -> int:
         return 1
 
+    def estimates(self) -> tuple[pd.Index, Any]:
+        width, n_scores = self.shape[1], self.n_scores
+        thresholds = np.zeros((n_scores, n_scores * width))
+        thresholds[:, width - 1 :: width] = np.tri(n_scores)
+        thresholds[:, width - 1] = -1.0
+        rows = sparse.vstack(
+            [sparse.eye(width - 1, n_scores * width), sparse.csr_array(thresholds)]
+        )
+        names = self.column_names(range(width - 1)) + threshold_names(self.classes)
+        return pd.Index(names, name="feature"), sparse.csr_array(rows)
+
     def score_rows(self, classes: Any) -> NDArray[np.intp]:
         if classes is not None:
             raise ValueError("Ordered classes share their coefficients, so classes must be None.")
         return np.array([0])
+
+
+def threshold_names(classes: NDArray[Any]) -> list[str]:
+    return [f"threshold[{low}|{high}]" for low, high in pairwise(classes)]
 
 
 def _declared_order(y: Any) -> Any:

@@ -9,6 +9,7 @@ import pytest
 from scipy import sparse
 from scipy.optimize import minimize
 from scipy.special import expit, xlogy
+from scipy.stats import chi2
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from statsmodels.miscmodels.ordinal_model import OrderedModel
@@ -123,9 +124,9 @@ def test_group_loss_lowers_the_worst_group():
 
 
 def test_the_l1_penalty_is_stationary_and_spares_the_thresholds():
-    v = flat(Ordinal(C=0.012, l1_ratio=1, tol=1e-8).fit(X, y, WEIGHT))
+    v = flat(Ordinal(C=0.018, l1_ratio=1, tol=1e-8).fit(X, y, WEIGHT))
     slopes = np.array([loss(v + h) - loss(v - h) for h in 1e-6 * np.eye(6)]) / 2e-6
-    slopes *= 0.012 * WEIGHT.sum()
+    slopes *= 0.018 * WEIGHT.sum()
     assert v[2] == 0 and abs(slopes[2]) < 1
     np.testing.assert_allclose(slopes[[0, 1, 3, 4, 5]], [-1, 1, 0, 0, 0], atol=1e-5)
 
@@ -243,6 +244,41 @@ def test_a_conflict_is_named():
     with pytest.raises(InfeasibleConstraintsError) as caught:
         Ordinal(limits).fit(X, y)
     assert caught.value.conflict == ["one", "two"]
+
+
+def test_classical_robust_and_clustered_errors():
+    model, clusters = Ordinal(C=np.inf, tol=1e-8).fit(X, y), np.arange(len(y)) % 25
+
+    def gradients(v):
+        logs = [np.log(probabilities(v + h) / probabilities(v - h)) for h in 1e-5 * np.eye(6)]
+        return np.array(logs)[:, range(len(y)), y].T / 2e-5
+
+    v = flat(model)
+    hessian = [(gradients(v - h) - gradients(v + h)).sum(axis=0) / 2e-4 for h in 1e-4 * np.eye(6)]
+    bread = np.linalg.inv(hessian)
+    influence = gradients(v) @ bread
+    summed = pd.DataFrame(influence).groupby(clusters).sum()
+    for options, variance in [
+        ({}, bread.diagonal()),
+        ({"cov_type": "robust"}, (influence**2).sum(axis=0)),
+        ({"clusters": clusters}, (summed**2).sum() * 25 / 24 * 299 / 294),
+    ]:
+        table = model.summary(X, y, **options)
+        np.testing.assert_allclose(table.std_error**2, variance, rtol=1e-4)
+    assert table.index[2:4].tolist() == ["x2", "threshold[0|1]"]
+
+
+def test_one_sign_is_half_a_chi_square():
+    model, free = Ordinal(c.NonPositive(2), C=np.inf).fit(X, y), Ordinal(C=np.inf).fit(X, y)
+    statistic, test = 600 * (model.result_.fun - free.result_.fun), model.test_constraints(X, y)
+    assert (test.statistic, test.pvalue) == pytest.approx((statistic, chi2.sf(statistic, 1) / 2))
+    assert model.summary(X, y).limited_by.tolist() == ["", "", "NonPositive", "", "", ""]
+
+
+def test_an_unpenalised_column():
+    model = Ordinal(C=1e-4, l1_ratio=1, penalty_factor={0: 0}).fit(X, y)
+    alone = flat(Ordinal(C=np.inf).fit(X[:, :1], y))
+    np.testing.assert_allclose(flat(model), np.insert(alone, 1, [0, 0]), atol=1e-4)
 
 
 def test_path_and_display():
