@@ -11,6 +11,7 @@ from scipy import sparse
 
 from mlproj._core import warn
 from mlproj._limits import TrainingData
+from mlproj._rows import is_lazy
 
 
 class OrdinalData(TrainingData):
@@ -23,7 +24,7 @@ class OrdinalData(TrainingData):
     def of(cls, data: TrainingData, y: Any) -> Self:
         """Take data whose classes are sorted, and give them the order that y declares."""
         own = cls(*(getattr(data, field.name) for field in fields(data)))
-        ranks = pd.Index(_declared_order(y)).get_indexer(data.classes)
+        ranks = pd.Index(_declared_order(y, data.X)).get_indexer(data.classes)
         if ranks.min() >= 0:
             order = np.argsort(ranks)
             positions = np.argsort(order).astype(np.min_scalar_type(-len(order) - 1))
@@ -61,14 +62,16 @@ def threshold_names(classes: NDArray[Any]) -> list[str]:
     return [f"threshold[{low}|{high}]" for low, high in pairwise(classes)]
 
 
-def _declared_order(y: Any) -> Any:
+def _declared_order(y: Any, X: Any = None) -> Any:
     """Return the categories of an ordered pandas, Dask, polars or Arrow column, or none."""
-    if hasattr(y, "dtypes") and hasattr(y, "columns"):
+    if hasattr(y, "dtypes") and getattr(y, "ndim", 2) == 2:
         dtype = next(iter(y.dtypes))
     elif getattr(getattr(y, "type", None), "ordered", False):
         dtype = y.to_pandas().dtype
     else:
         dtype = getattr(y, "dtype", None)
     if isinstance(dtype, pd.CategoricalDtype):
+        if dtype.ordered and is_lazy(y):  # Dask need not know the categories until it reads them.
+            return max(X.align(y, "y").collect(_declared_order), key=len)
         return dtype.categories if dtype.ordered else []
     return list(dtype.categories) if type(dtype).__name__ == "Enum" else []  # type: ignore[union-attr]

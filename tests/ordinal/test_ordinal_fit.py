@@ -3,6 +3,7 @@
 import pickle
 
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -124,11 +125,11 @@ def test_group_loss_lowers_the_worst_group():
 
 
 def test_the_l1_penalty_is_stationary_and_spares_the_thresholds():
-    v = flat(Ordinal(C=0.018, l1_ratio=1, tol=1e-8).fit(X, y, WEIGHT))
+    v = flat(Ordinal(C=0.012, l1_ratio=1, tol=1e-8).fit(X, y, WEIGHT))
     slopes = np.array([loss(v + h) - loss(v - h) for h in 1e-6 * np.eye(6)]) / 2e-6
-    slopes *= 0.018 * WEIGHT.sum()
-    assert v[2] == 0 and abs(slopes[2]) < 1
-    np.testing.assert_allclose(slopes[[0, 1, 3, 4, 5]], [-1, 1, 0, 0, 0], atol=1e-5)
+    slopes *= 0.012 * WEIGHT.sum()
+    assert v[0] > 0 and not v[1:3].any() and np.abs(slopes[1:3]).max() < 1
+    np.testing.assert_allclose(slopes[[0, 3, 4, 5]], [-1, 0, 0, 0], atol=1e-5)
 
 
 def test_the_family_has_the_right_derivatives():
@@ -211,6 +212,9 @@ def test_the_order_of_the_classes():
         assert model.classes_.tolist() == names.tolist()
         assert model.predict(X).tolist() == names[expected.predict(X)].tolist()
         assert model.score(X, given) == expected.score(X, y)
+    table = dd.from_pandas(pd.DataFrame(X, columns=list("abc")).assign(y=ordered), 2)
+    for given in (table["y"], table["y"].cat.as_unknown()):
+        assert Ordinal().fit(table[list("abc")], given).classes_.tolist() == names.tolist()
     falling = Ordinal().fit(X, pd.Categorical(y, [3, 2, 1, 0], ordered=True))
     np.testing.assert_allclose(falling.coef_, -expected.coef_, atol=1e-4)
     with pytest.warns(UserWarning, match="best < fair < good < poor"):
