@@ -1,4 +1,4 @@
-"""The chi-bar-square distribution: that of a standard normal vector's squared distance to a cone."""
+"""The chi-bar-square distribution, of a standard normal vector's squared distance to a cone."""
 
 import numpy as np
 from scipy.linalg import orth
