@@ -6,9 +6,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from mlproj._core import Axis, feature_axis, select_features
+from mlproj._limits._base import selection
 from mlproj._rows import Partitions, as_groups, column_moments, encode_groups
 
 
@@ -36,8 +38,13 @@ class TrainingData:
         return self.n_scores, self.n_features + 1
 
     @property
+    def n_coef_rows(self) -> int:
+        """How many scores have coefficients. Any after them are an intercept alone."""
+        return self.n_scores
+
+    @property
     def is_multinomial(self) -> bool:
-        return self.n_scores > 1
+        return self.n_coef_rows > 1
 
     def require_two_classes(self, reason: str) -> None:
         if len(self.classes) > 2:
@@ -71,6 +78,16 @@ class TrainingData:
             "intercept" if column == last else f"x{column}" if names is None else str(names[column])
             for column in columns
         ]
+
+    def estimates(self) -> tuple[pd.Index, Any]:
+        """Name what a summary shows, and give each as a sparse row over the flat parameters."""
+        index = pd.Index(self.column_names(range(self.shape[1])), name="feature")
+        if self.is_multinomial:
+            index = pd.MultiIndex.from_product([self.classes, index], names=["class", "feature"])
+        shown = self.entries(
+            np.arange(self.n_scores), np.arange(self.n_features + self.has_intercept)
+        )
+        return index[shown], selection(shown, len(index))
 
     def score_rows(self, classes: Any) -> NDArray[np.intp]:
         """Return the rows of the parameters that a ``classes`` argument chooses."""
