@@ -1,7 +1,7 @@
 """The chi-bar-square distribution, of a standard normal vector's squared distance to a cone."""
 
 import numpy as np
-from scipy.linalg import orth
+from scipy.linalg import inv, orth
 from scipy.optimize import nnls
 from scipy.special import chdtrc
 
@@ -44,7 +44,7 @@ def _orthant(covariance: Floats) -> float:
 
 
 def _exact(products: Floats) -> Floats:
-    none, every = _orthant(products), _orthant(np.linalg.inv(products))
+    none, every = _orthant(products), _orthant(inv(products))
     # The weights of even degrees sum to a half, as do those of odd ones.
     between = [[], [0.5], [0.5 - every, 0.5 - none]][len(products) - 1]
     return np.array([none, *between, every])
