@@ -7,7 +7,7 @@ from timing import publish
 from mlproj import ConstrainedLogisticRegression
 from mlproj.constraints import NonNegative
 
-SAMPLES, ROWS, CLUSTERS = 1000, 1000, 200
+SAMPLES, ROWS, CLUSTERS = 700, 1000, 200
 
 
 def rejections(rng):
