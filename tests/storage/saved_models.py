@@ -14,6 +14,7 @@ from mlproj import (
     ConstrainedAdditiveClassifier,
     ConstrainedGaussianMixture,
     ConstrainedLogisticRegression,
+    ConstrainedOrdinalRegression,
 )
 from mlproj import constraints as c
 from mlproj._core._storage import FORMAT_VERSION
@@ -21,7 +22,9 @@ from mlproj._core._storage import FORMAT_VERSION
 ROWS = np.arange(120)
 X = pd.DataFrame({"a": np.sin(ROWS) + 3 * (ROWS % 2), "b": np.cos(ROWS**2)})
 Y = np.where(X["a"] + X["b"] + 3 * np.sin(5 * ROWS) > 1, "yes", "no")
-ARGUMENTS = {"sensitive_features": ROWS % 3, "reference_proba": np.full(120, 0.5)}
+GRADES = np.digitize(X["a"] + X["b"] + 3 * np.sin(5 * ROWS), [0, 1, 3])
+GROUPS = {"sensitive_features": ROWS % 3}
+ARGUMENTS = GROUPS | {"reference_proba": np.full(120, 0.5)}
 
 
 def fitted():
@@ -54,11 +57,13 @@ def fitted():
         c.ClusterSize(20),
     ]
     additive = [c.Shape("a", "increasing"), c.RateParity(0.3), c.ErrorRate("no", 0.6)]
+    ordinal = [c.NonPositive("b"), c.ScoreParity(1)]
     settings = dict(covariance_type="VEV", trim=0.05, n_init=1, random_state=0)
     return [
         ConstrainedLogisticRegression(classifier).fit(X, Y, **ARGUMENTS),
         ConstrainedGaussianMixture(2, constraints=mixture, **settings).fit(X),
         ConstrainedAdditiveClassifier(additive).fit(X, Y, **ARGUMENTS),
+        ConstrainedOrdinalRegression(ordinal, penalty_factor={"a": 0}).fit(X, GRADES, **GROUPS),
     ]
 
 

@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone, is_classifier
 
+from mlproj import ConstrainedAdditiveClassifier, ConstrainedOrdinalRegression
 from mlproj._core import _storage
 
 HERE = Path(__file__).parent
@@ -29,7 +30,11 @@ def test_pickle_and_joblib_keep_everything_but_no_row(models, tmp_path):
         for twin in (pickle.loads(stored), joblib.load(tmp_path / "model")):
             assert saved.answers(twin) == saved.answers(model)
             assert vars(twin).keys() == vars(model).keys()
-        assert not any(value.tobytes() in stored for value in saved.X.to_numpy()[2:].ravel())
+        is_kept = np.array([[x.tobytes() in stored for x in row] for row in saved.X.to_numpy()[2:]])
+        if isinstance(model, ConstrainedAdditiveClassifier):
+            assert is_kept.sum(axis=0).max() <= 20  # A spline's knots are values of its column.
+        else:
+            assert not is_kept.any()
 
 
 @pytest.mark.parametrize("version", range(1, _storage.FORMAT_VERSION + 1))
@@ -42,8 +47,11 @@ def test_every_format_opens_and_still_works(version, models):
         (fresh,) = (each for each in models if type(each) is type(model))
         assert vars(model).keys() == vars(fresh).keys()
         arguments = saved.ARGUMENTS if is_classifier(model) else {}
+        y = saved.Y
+        if isinstance(model, ConstrainedOrdinalRegression):
+            y, arguments = saved.GRADES, saved.GROUPS
         for again in (clone(model), model.set_params(warm_start=True)):
-            again.fit(saved.X, saved.Y, **arguments)
+            again.fit(saved.X, y, **arguments)
             assert np.abs(again.predict_proba(saved.X) - probabilities).max() < 1e-3
 
 
