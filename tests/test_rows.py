@@ -97,10 +97,10 @@ def test_a_hold_that_outlasts_the_first_threads_is_restored_too():
     ("blas", "openmp", "expected"), [([1, 4], 6, 4), ([4, 4], 2, 2), ([1], 6, 1)]
 )
 def test_one_serial_library_is_not_a_limit(monkeypatch, blas, openmp, expected):
-    pools = [{"user_api": "blas", "num_threads": count} for count in blas]
-    pools.append({"user_api": "openmp", "num_threads": openmp})
-    monkeypatch.setattr(_blocks, "_controller", lambda: SimpleNamespace(info=lambda: pools))
-    monkeypatch.setattr("os.cpu_count", lambda: 8)
+    pools = [SimpleNamespace(user_api="blas", num_threads=count) for count in blas]
+    pools.append(SimpleNamespace(user_api="openmp", num_threads=openmp))
+    monkeypatch.setattr(_blocks, "_controller", lambda: SimpleNamespace(lib_controllers=pools))
+    monkeypatch.setattr(_blocks, "_N_CORES", 8)
     assert _blocks._thread_limit() == expected
 
 
