@@ -41,11 +41,11 @@ def tables(share):
     flights = pd.read_csv(ROOT / "datasets/flights.csv").dropna().sample(frac=share, random_state=0)
     late = flights.pop("arr_delay") > 15
     yield "Flights", flights, late, {"dep_delay": "increasing"}
-    yield "Simulated", *curves(int(20_000 * share), 8)
+    yield "Simulated", *curves(int(115_000 * share), 8), 15 / 115
 
 
-def compare(name, X, y, shapes):
-    train, test = train_test_split(np.arange(len(X)), random_state=0)
+def compare(name, X, y, shapes, train_size=0.75):
+    train, test = train_test_split(np.arange(len(X)), train_size=train_size, random_state=0)
     y, text = np.asarray(y), X.select_dtypes(exclude="number").columns
     model = ConstrainedAdditiveClassifier([Shape(*each) for each in shapes.items()])
     own, _ = timed(lambda: model.fit(X.iloc[train], y[train]))
