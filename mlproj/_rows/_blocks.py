@@ -83,6 +83,9 @@ class _BlasHold:
             if pool.num_threads == 1:  # Any other limit was set after ours, and stands.
                 pool.set_num_threads(n_threads)
         self._earlier, self._owner = [], None
+        # threadpoolctl heeds other threads again only once a limit block ends in this one.
+        with _controller().select(user_api=[]).limit():
+            pass
 
     def after_fork(self) -> None:
         """End the holds of other threads, which do not exist in a child and cannot end them."""
