@@ -152,8 +152,9 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
         # Only a row without weight can hold a cell that the terms do not know.
         arguments["X"] = encode_table(raw.X, partial(basis.encode, unseen=None))
         arguments["feature_names"] = np.fromiter(self.coef_names_, object)
+        arguments["n_features"] = basis.width
         data = AdditiveData(
-            **arguments | {"n_features": basis.width},
+            **arguments,
             basis=basis,
             raw_names=raw.feature_names,
             smoothing=smoothing,

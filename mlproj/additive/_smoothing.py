@@ -156,7 +156,7 @@ class _StrengthSearch:
             for term, span, own, rank in self._free if remaining else ():
                 coef = self.parameters[span]
                 freedom = rank - self.strengths[term] * np.vdot(covariance[span, span], own)
-                strength = max(freedom, 1e-9) / max(coef @ own @ coef, 1e-15)
+                strength = max(float(freedom), 1e-9) / max(float(coef @ own @ coef), 1e-15)
                 self.strengths[term] = min(max(strength, _WEAKEST), _STRONGEST)
         return True
 
