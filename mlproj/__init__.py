@@ -4,13 +4,14 @@ from mlproj._core import InfeasibleConstraintsError, NoRoomError
 from mlproj._rows import show_config
 from mlproj.additive import ConstrainedAdditiveClassifier
 from mlproj.logistic import ConstrainedLogisticRegression
-from mlproj.mixture import ConstrainedGaussianMixture
+from mlproj.mixture import ConstrainedGaussianMixture, ConstrainedMixtureClassifier
 from mlproj.ordinal import ConstrainedOrdinalRegression
 
 __all__ = [
     "ConstrainedAdditiveClassifier",
     "ConstrainedGaussianMixture",
     "ConstrainedLogisticRegression",
+    "ConstrainedMixtureClassifier",
     "ConstrainedOrdinalRegression",
     "InfeasibleConstraintsError",
     "NoRoomError",

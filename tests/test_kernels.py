@@ -70,7 +70,9 @@ def test_the_e_step(both, variant, form, kind, n, d, k):
     kernel = (CentredKernel if kind == "centred" else QuadraticKernel)(parameters)
     X, weights = table(rng, form, n, d), rng.random(n) * (rng.random(n) < 0.9)
     labels = np.where(rng.random(n) < 0.2, rng.integers(k, size=n), -1).astype(np.int32)
-    for rows in (Rows(X), Rows(X, weights, labels)):
+    # Each two components belong to one class.
+    by_class = Rows(X, weights, labels // 2, owners=tuple(j // 2 for j in range(k)))
+    for rows in (Rows(X), Rows(X, weights, labels), by_class):
 
         def compute(rows=rows):
             densities = rows.log_densities(kernel)

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterable, Sequence
 
+_MOST_SHOWN = 30
+
 
 class InfeasibleConstraintsError(ValueError):
     """No model satisfies all the constraints.
@@ -10,24 +12,38 @@ class InfeasibleConstraintsError(ValueError):
     ----------
     conflict : sequence of str
         Names of constraints that cannot hold together, of which none can be left out.
+    rows : sequence of int, default=()
+        The positions of the rows at fault, if the conflict is among links and labels.
 
     Attributes
     ----------
     conflict : list of str
         The same names.
+    rows : list of int
+        The same positions.
     """
 
-    def __init__(self, conflict: Sequence[str]) -> None:
+    def __init__(self, conflict: Sequence[str], rows: Sequence[int] = ()) -> None:
         self.conflict = [conflict] if isinstance(conflict, str) else list(conflict)
+        self.rows = list(rows)
         super().__init__(self.conflict)
 
     def __str__(self) -> str:
+        where = f" The rows at fault are {_shortened(self.rows)}." if self.rows else ""
         if len(self.conflict) == 1:
-            return f"No model satisfies the constraint {self.conflict[0]}. Relax or remove it."
+            return (
+                f"No model satisfies the constraint {self.conflict[0]}.{where} Relax or remove it."
+            )
         return (
-            f"These constraints cannot hold together: {', '.join(self.conflict)}. "
+            f"These constraints cannot hold together: {_shortened(self.conflict)}.{where} "
             "Relax or remove one of them."
         )
+
+
+def _shortened(items: Sequence[object]) -> str:
+    if len(items) > _MOST_SHOWN:
+        items = [*items[: _MOST_SHOWN - 2], f"{len(items) - _MOST_SHOWN + 1:,} more", items[-1]]
+    return ", ".join(map(str, items))
 
 
 class NoRoomError(ValueError):

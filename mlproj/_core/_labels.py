@@ -190,7 +190,8 @@ def label_key(label: Any) -> Any:
 def warn(message: str) -> None:
     """Warn at the first caller outside this package, however deep the argument was read."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("mlproj."):
+    inside = ("mlproj.", "functools")  # The second is for cached properties.
+    while frame and frame.f_globals.get("__name__", "").startswith(inside):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
 

@@ -31,13 +31,7 @@ from mlproj._linear._confidence import HoldOut, confident_limits
 from mlproj._linear._decisions import solve_with_rates
 from mlproj._linear._families import Family
 from mlproj._linear._fitting import Fit, Search
-from mlproj._linear._inputs import (
-    accuracy,
-    encode_labels,
-    objective_weights,
-    penalty_factors,
-    reference_position,
-)
+from mlproj._linear._inputs import objective_weights, penalty_factors, reference_position
 from mlproj._linear._likelihood_ratio import ConstraintTest, likelihood_ratio, require_testable
 from mlproj._linear._problem import Penalty, Problem
 from mlproj._linear._report import report_rows, stored_state
@@ -48,7 +42,9 @@ from mlproj._linear._summary import summarize
 from mlproj._rows import (
     Floats,
     Partitions,
+    accuracy,
     column_names,
+    encode_labels,
     is_lazy,
     predict_rows,
     read_rows,

@@ -16,9 +16,10 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
+from mlproj._core import warn
 from mlproj._rows._blocks import add_up, without_threads
 from mlproj._rows._containers import keep_missing, unwrap
-from mlproj._rows._order import checksum, compare_checksums, index_of, join_checksums, warn_caller
+from mlproj._rows._order import checksum, compare_checksums, index_of, join_checksums
 from mlproj._rows._partitions import Partitions, is_lazy
 from mlproj._rows._shuffles import Shuffles, find_shuffles, in_fixed_order, with_fixed_divisions
 
@@ -212,7 +213,7 @@ class DaskPartitions(Partitions):
                 )
             if not alike:
                 return
-        warn_caller(
+        warn(
             f"X and {name} do not come from the same run of a Dask shuffle, so their rows may be "
             f"in different orders. {_PERSIST}"
         )

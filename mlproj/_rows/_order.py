@@ -1,12 +1,12 @@
 """Notice an argument whose pandas index says that its rows are in another order than X's."""
 
-import inspect
-import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+
+from mlproj._core import warn
 
 _BLOCK_ROWS = 2**16
 _MODULUS = 2**64
@@ -67,17 +67,8 @@ def compare_indexes(own: pd.Index | None, other: pd.Index | None, name: str) -> 
 
 def compare_checksums(own: Checksum | None, other: Checksum | None, name: str) -> None:
     if own is not None and other is not None and own.is_reordering_of(other):
-        warn_caller(
+        warn(
             f"The index of {name} has the labels of X's index in another order, but rows are "
             f"matched by position. To match them by label, pass {name}.loc[X.index]. If the "
             f"positions are right, pass {name}.to_numpy()."
         )
-
-
-def warn_caller(message: str) -> None:
-    """Warn at the first line outside this package, which is at no fixed depth."""
-    frame, level = inspect.currentframe(), 1
-    inside = ("mlproj.", "functools")  # The second is for cached properties.
-    while frame is not None and frame.f_globals.get("__name__", "").startswith(inside):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)

@@ -1,4 +1,4 @@
-"""Input checks shared by both estimators, and the undoing of a fit that fails."""
+"""Checks of X, its columns and its weights."""
 
 from typing import Any
 
@@ -46,6 +46,12 @@ def check_X(
 def column_names(estimator: Any) -> NDArray[Any] | None:
     """Return the names of the columns seen in ``fit``, whether or not they are strings."""
     return getattr(estimator, "feature_names_in_", getattr(estimator, "_numbered_names", None))
+
+
+def copy_columns(source: Any, target: Any) -> None:
+    """Let another estimator expect the columns that this one saw in ``fit``."""
+    recorded = {"n_features_in_", "feature_names_in_", "_numbered_names"} & vars(source).keys()
+    vars(target).update({name: getattr(source, name) for name in sorted(recorded)})
 
 
 def _check_numbered_names(estimator: Any, frame: pd.DataFrame, reset: bool) -> pd.DataFrame:

@@ -75,6 +75,7 @@ class ConvergenceDisplay:
         """
         model = final_model(estimator)
         check_is_fitted(model)
+        model = getattr(model, "mixture_", model)
         if is_classifier(model):
             return cls.from_result(model.result_, name=name, ax=ax)
         return cls(np.negative(model.lower_bounds_)).plot(ax, name=name)

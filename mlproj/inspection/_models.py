@@ -7,7 +7,7 @@ from sklearn.pipeline import Pipeline
 from mlproj._rows import column_names
 from mlproj.additive import ConstrainedAdditiveClassifier
 from mlproj.logistic import ConstrainedLogisticRegression
-from mlproj.mixture import ConstrainedGaussianMixture
+from mlproj.mixture import ConstrainedGaussianMixture, ConstrainedMixtureClassifier
 from mlproj.ordinal import ConstrainedOrdinalRegression
 
 _ESTIMATORS = (
@@ -15,6 +15,7 @@ _ESTIMATORS = (
     ConstrainedAdditiveClassifier,
     ConstrainedOrdinalRegression,
     ConstrainedGaussianMixture,
+    ConstrainedMixtureClassifier,
 )
 
 

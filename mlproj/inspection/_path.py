@@ -133,6 +133,7 @@ def _describe(outcome: Any, param: str) -> dict[str, Any]:
     if isinstance(outcome, Exception):
         return {"feasible": False, "message": str(outcome)}
     model = final_model(outcome)
+    model = getattr(model, "mixture_", model)
     converged = model.result_.success if is_classifier(model) else model.converged_
     return {
         "feasible": True,

@@ -1,4 +1,4 @@
-"""Checks of the mixture's settings and starting values."""
+"""Checks of the mixture's settings, starting values and given parameters."""
 
 from typing import Any
 
@@ -16,19 +16,24 @@ from mlproj._core import (
     feature_axis,
     is_auto,
 )
-from mlproj._rows import column_names
-from mlproj._rows.kernels import SingularCovarianceError, _covariance
+from mlproj._rows import check_X, column_names
+from mlproj._rows.kernels import Parameters, SingularCovarianceError, _covariance
 from mlproj.constraints._base import Constraint
 from mlproj.mixture.model._structure import STRUCTURES
 from mlproj.mixture.starts._splits import RECIPES
 from mlproj.optimize import METHODS
 
 
-def check_settings(mixture: Any) -> None:
-    if isinstance(mixture.n_components, Constraint | list | dict):
+def refuse_limits_as_size(n_components: Any) -> None:
+    parts = list(n_components.values()) if isinstance(n_components, dict) else n_components
+    if any(isinstance(x, Constraint) for x in (parts if isinstance(parts, list) else [parts])):
         raise ValueError(
             "The first argument is n_components. Pass limits by name, constraints=[...]."
         )
+
+
+def check_settings(mixture: Any) -> None:
+    refuse_limits_as_size(mixture.n_components)
     check_integer(mixture.n_components, "n_components", 1)
     check_integer(mixture.max_iter, "max_iter", 0)
     check_integer(mixture.verbose, "verbose", 0)
@@ -53,24 +58,63 @@ def given_start(mixture: Any, n_features: int) -> dict[str, np.ndarray]:
     components = _components_of(mixture.means_init, numbered)
     features = feature_axis(column_names(mixture), n_features)
     if mixture.weights_init is not None:
-        weights = _check_array(mixture.weights_init, "weights_init", components)
-        if weights.min() < 0 or abs(weights.sum() - 1) > 1e-6:
-            raise ValueError(f"weights_init must be non-negative and sum to 1; got {weights}.")
-        given["weights"] = weights / weights.sum()
+        given["weights"] = _check_weights(mixture.weights_init, "weights_init", components)
     if mixture.means_init is not None:
         given["means"] = _check_array(mixture.means_init, "means_init", numbered, features)
     if mixture.precisions_init is not None:
-        axes = {
-            "spherical": [components],
-            "diag": [components, features],
-            "tied": [features, features],
-        }.get(mixture.covariance_type, [components, features, features])
+        axes = _matrix_axes(mixture.covariance_type, components, features)
         precisions = _check_array(mixture.precisions_init, "precisions_init", *axes)
         if not structure.compact:
-            given["covariances"] = structure.expand(_invert(precisions), k, n_features)
+            inverses = _invert(precisions, "precisions_init")
+            given["covariances"] = structure.expand(inverses, k, n_features)
         else:
-            given["covariances"] = _invert(structure.expand(precisions, k, n_features))
+            stack = structure.expand(precisions, k, n_features)
+            given["covariances"] = _invert(stack, "precisions_init")
     return given
+
+
+def read_parameters(mixture: Any, weights: Any, means: Any, covariances: Any) -> Parameters:
+    """Check the arguments of `from_parameters`, and let the means name the mixture's columns."""
+    check_choice(kind := mixture.covariance_type, "covariance_type", list(STRUCTURES))
+    centres = as_numbers(means, "means")
+    if centres.ndim != 2 or not centres.size:
+        raise ValueError(
+            f"means must have shape (n_components, n_features); got {centres.shape}. "
+            "With one feature, pass a column, as in [[0], [4]]."
+        )
+    check_X(mixture, means, reset=True)
+    (k, d), structure = centres.shape, STRUCTURES[kind]
+    components = _components_of(means, Axis("components", range(k)))
+    axes = _matrix_axes(kind, components, feature_axis(column_names(mixture), d))
+    shares = _check_weights(weights, "weights", components)
+    stack = _check_array(covariances, f"covariances, for covariance_type={kind!r},", *axes)
+    stack = structure.expand(stack, k, d) if structure.compact else stack
+    _invert(stack, "covariances")
+    if not _covariance.is_diagonal(stack):
+        stack = (stack + stack.transpose(0, 2, 1)) / 2
+    if not structure.compact and (fault := structure.departure(stack)):
+        raise ValueError(
+            f"These covariances do not have {fault}, as covariance_type={kind!r} says. "
+            'Pass them with more digits, or as "full".'
+        )
+    return Parameters(
+        shares, centres, stack if structure.compact else structure.expand(stack, k, d)
+    )
+
+
+def _check_weights(given: Any, name: str, components: Axis) -> np.ndarray:
+    weights = _check_array(given, name, components)
+    if weights.min() < 0 or abs(weights.sum() - 1) > 1e-6:
+        raise ValueError(f"{name} must be non-negative and sum to 1; got {weights}.")
+    return weights / weights.sum()
+
+
+def _matrix_axes(covariance_type: str, components: Axis, features: Axis) -> list[Axis]:
+    return {
+        "spherical": [components],
+        "diag": [components, features],
+        "tied": [features, features],
+    }.get(covariance_type, [components, features, features])
 
 
 def _components_of(means: Any, numbered: Axis) -> Axis:
@@ -88,14 +132,14 @@ def _check_array(value: ArrayLike, name: str, *axes: Axis) -> np.ndarray:
     return array
 
 
-def _invert(precisions: np.ndarray) -> np.ndarray:
-    problem = "precisions_init must be symmetric and positive definite."
+def _invert(stack: np.ndarray, name: str) -> np.ndarray:
+    problem = f"{name} must be symmetric and positive definite."
     try:
-        covariances = _covariance.invert(precisions)
+        inverses = _covariance.invert(stack)
     except SingularCovarianceError:
         raise ValueError(problem) from None
-    if not _covariance.is_diagonal(precisions):
-        sizes = _covariance.outer_products(np.sqrt(_covariance.diagonals(precisions)), precisions)
-        if np.any(np.abs(precisions - precisions.transpose(0, 2, 1)) > 1e-5 * sizes):
+    if not _covariance.is_diagonal(stack):
+        sizes = _covariance.outer_products(np.sqrt(_covariance.diagonals(stack)), stack)
+        if np.any(np.abs(stack - stack.transpose(0, 2, 1)) > 1e-5 * sizes):
             raise ValueError(problem)
-    return covariances
+    return inverses

@@ -1,8 +1,6 @@
-"""What a fitted mixture does with rows: label, score and draw them."""
+"""What a fitted mixture does with rows: label, score, complete and draw them."""
 
-import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,12 +10,15 @@ from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from mlproj._core import check_integer
-from mlproj._rows import predict_rows
+from mlproj._core import check_integer, warn
+from mlproj._rows import predict_rows, replace_cells
 from mlproj._rows.kernels import MissingKernel, Parameters, _covariance, choose_kernel, exponentiate
+from mlproj.mixture._imputation import conditional_moments
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._expectation import Expectation
+from mlproj.mixture.estep._known import Known
 from mlproj.mixture.estep._labelling import label_rows
+from mlproj.mixture.estep._linked import with_links
 from mlproj.mixture.estep._passes import Census, Rows, SomeColumns
 from mlproj.mixture.model._structure import STRUCTURES
 
@@ -75,7 +76,7 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         ndarray of shape (n_samples, n_components)
             Probabilities that sum to one in each row.
         """
-        return self._per_row(X, _normalise, relative=True)
+        return self._per_row(X, normalise, relative=True)
 
     def score_samples(self, X: ArrayLike) -> np.ndarray:
         """Return the log density of each row's observed cells.
@@ -100,10 +101,17 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         float
             The weighted mean of the log densities; higher is better.
         """
-        return self._read(X, sample_weight).score(self._parameters()).objective
+        data = self._read(X, sample_weight, Known())
+        expectation = Expectation(data, data.census(len(self.weights_)))
+        return expectation.score(self._parameters()).objective
 
     def bic(
-        self, X: ArrayLike, sample_weight: ArrayLike | None = None, labels: ArrayLike | None = None
+        self,
+        X: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        labels: ArrayLike | None = None,
+        must_link: ArrayLike | None = None,
+        cannot_link: ArrayLike | None = None,
     ) -> float:
         """Return the Bayesian information criterion. Held values do not count as parameters.
 
@@ -117,16 +125,24 @@ class MixtureDensity(DensityMixin, BaseEstimator):
             How many times each row occurs.
         labels : array-like of shape (n_samples,), default=None
             Each row's known component, or -1.
+        must_link, cannot_link : array-like, default=None
+            Links between these rows, as in :meth:`fit`.
 
         Returns
         -------
         float
             The criterion; lower is better.
         """
-        return self._criteria(X, sample_weight, labels)["bic"]
+        known = Known(labels, must_link, cannot_link)
+        return self._criterion("bic", self._read(X, sample_weight, known))
 
     def aic(
-        self, X: ArrayLike, sample_weight: ArrayLike | None = None, labels: ArrayLike | None = None
+        self,
+        X: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        labels: ArrayLike | None = None,
+        must_link: ArrayLike | None = None,
+        cannot_link: ArrayLike | None = None,
     ) -> float:
         """Return Akaike's information criterion. The arguments are those of :meth:`bic`.
 
@@ -135,10 +151,16 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         float
             The criterion; lower is better.
         """
-        return self._criteria(X, sample_weight, labels)["aic"]
+        known = Known(labels, must_link, cannot_link)
+        return self._criterion("aic", self._read(X, sample_weight, known))
 
     def icl(
-        self, X: ArrayLike, sample_weight: ArrayLike | None = None, labels: ArrayLike | None = None
+        self,
+        X: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        labels: ArrayLike | None = None,
+        must_link: ArrayLike | None = None,
+        cannot_link: ArrayLike | None = None,
     ) -> float:
         """Return the integrated completed likelihood. The arguments are those of :meth:`bic`.
 
@@ -150,7 +172,35 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         float
             The criterion; lower is better.
         """
-        return self._criteria(X, sample_weight, labels)["icl"]
+        known = Known(labels, must_link, cannot_link)
+        return self._criterion("icl", self._read(X, sample_weight, known))
+
+    def impute(self, X: ArrayLike, return_std: bool = False) -> Any:
+        """Fill each missing cell with its mean, given the observed cells of its row.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The rows. To regress a column on the others, set it to NaN.
+        return_std : bool, default=False
+            Whether to return the conditional standard deviations too.
+
+        Returns
+        -------
+        filled : array-like of shape (n_samples, n_features)
+            A copy of `X` in its own form: a table keeps its names and index, and Dask stays lazy.
+        std : array-like of shape (n_samples, n_features)
+            Only if `return_std`. It has the same form, and is zero in the observed cells.
+        """
+        check_is_fitted(self)
+        parameters = self._parameters()
+        kernel, ignored = MissingKernel(parameters, 0.0), _common_columns(parameters)
+
+        def cells(spread: bool) -> Any:
+            moments = partial(conditional_moments, kernel, ignored, spread)
+            return replace_cells(self, X, moments, only_gaps=not spread)
+
+        return (cells(False), cells(True)) if return_std else cells(False)
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Draw rows from the mixture, grouped by component.
@@ -186,19 +236,27 @@ class MixtureDensity(DensityMixin, BaseEstimator):
             covariances[:, self._set_aside] = self.variance_floor_[self._set_aside]
         return Parameters(self.weights_, self.means_, covariances)
 
-    def _read(self, X: ArrayLike, sample_weight: Any, labels: Any = None) -> Expectation:
+    def _read(self, X: ArrayLike, sample_weight: Any, known: Known) -> Data:
         check_is_fitted(self)
-        data = Data.read(self, X, sample_weight, labels, len(self.weights_), reset=False)
-        return Expectation(data, data.census(len(self.weights_)))
+        return Data.read(self, X, sample_weight, known, len(self.weights_), reset=False)
 
-    def _read_trimmed(self, X: ArrayLike, sample_weight: Any, labels: Any) -> Expectation:
-        expectation = self._read(X, sample_weight, labels)
-        return replace(expectation, trim=self._fitted_trim, credits=self._credits)
+    def _trimming(self, data: Data) -> Expectation:
+        """Return the E-step of the last fit on other rows."""
+        census = data.census(len(self.weights_))
+        return with_links(Expectation(data, census, self._fitted_trim, self._credits))
 
     def _per_row(
         self, X: ArrayLike, finish: Callable[[np.ndarray], np.ndarray], relative: bool = False
     ) -> np.ndarray:
-        """Finish the log joint densities. If ``relative``, a term common to all may be missing."""
+        return predict_rows(self, X, self._finisher(finish, relative), allow_nan=True)
+
+    def _finisher(
+        self, finish: Callable[[np.ndarray], np.ndarray], relative: bool
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """Return the function of a matrix that finishes its log joint densities.
+
+        If ``relative``, a term that is common to all components may be missing from those.
+        """
         check_is_fitted(self)
         parameters, columns = self._parameters(), None
         # A new value in a column that all components agree on would drown the others in rounding.
@@ -206,14 +264,19 @@ class MixtureDensity(DensityMixin, BaseEstimator):
             columns = np.flatnonzero(~common)
             covariances = _covariance.select(parameters.covariances, columns)
             parameters = Parameters(parameters.weights, parameters.means[:, columns], covariances)
-        return predict_rows(self, X, partial(_collect, parameters, columns, finish), allow_nan=True)
+        return partial(_collect, parameters, columns, finish)
 
     def _trimmed_labels(self, X: ArrayLike, sample_weight: Any = None, labels: Any = None) -> Any:
-        return label_rows(self._read_trimmed(X, sample_weight, labels), self._parameters(), None)
+        expectation = self._trimming(self._read(X, sample_weight, Known(labels)))
+        return label_rows(expectation, self._parameters(), None)
 
-    def _criteria(self, X: ArrayLike, sample_weight: Any, labels: Any) -> dict[str, float]:
-        expectation = self._read_trimmed(X, sample_weight, labels)
-        warn_unless_counts(expectation.census)
+    def _criterion(self, name: str, data: Data) -> float:
+        if data.has_weights:
+            warn_unless_counts(data.census(len(self.weights_)))
+        return self._criteria(data)[name]
+
+    def _criteria(self, data: Data) -> dict[str, float]:
+        expectation = self._trimming(data)
         log_likelihood, classified = expectation.log_likelihoods(self._parameters())
         penalty = self.n_parameters_ * float(np.log(expectation.kept_weight))
         return {
@@ -251,15 +314,14 @@ def _collect(
 def warn_unless_counts(census: Census) -> None:
     """Warn if the weights set the criteria's sample size to something that it cannot be."""
     if census.n_fractional_weights and abs(census.weight / census.n_rows - 1) > _NEAR_ONE:
-        warnings.warn(
+        warn(
             f"sample_weight cannot be counts of rows, yet the criteria take its sum, "
             f"{census.weight:.4g}, as the sample size. That favours too many components or too "
-            f"few. Rescale it to sum to the number of rows, {census.n_rows:,}.",
-            stacklevel=4,
+            f"few. Rescale it to sum to the number of rows, {census.n_rows:,}."
         )
 
 
-def _normalise(log_joint: np.ndarray) -> np.ndarray:
+def normalise(log_joint: np.ndarray) -> np.ndarray:
     # Not clipped, unlike the E-step: callers may take logs of the smallest probabilities.
     relative = np.exp(log_joint - log_joint.max(axis=0))
     return (relative / relative.sum(axis=0)).T

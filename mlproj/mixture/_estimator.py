@@ -1,6 +1,7 @@
 """The scikit-learn interface to the constrained mixture."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import asdict
 from functools import partial
 from typing import Any, Self
@@ -17,16 +18,18 @@ from mlproj._rows import is_lazy, single_threaded_blas
 from mlproj._rows.kernels import Parameters, _covariance
 from mlproj.constraints._base import name_constraints
 from mlproj.constraints._tuning import ConstraintParamsMixin
-from mlproj.mixture._arguments import check_settings, given_start
+from mlproj.mixture._arguments import check_settings, given_start, read_parameters
 from mlproj.mixture._density import MixtureDensity
 from mlproj.mixture._setup import Setup, set_up
 from mlproj.mixture.em._diagnosis import complaints, summarise
 from mlproj.mixture.em._loop import EMRun
 from mlproj.mixture.estep._data import Data
+from mlproj.mixture.estep._known import Known
 from mlproj.mixture.estep._labelling import label_rows
+from mlproj.mixture.model._structure import STRUCTURES
 from mlproj.mixture.mstep._freedom import count_free_parameters
 from mlproj.mixture.starts._search import Plan, run_to_the_end, search
-from mlproj.mixture.starts._splits import RECIPES
+from mlproj.mixture.starts._splits import LINKED_RECIPES, RECIPES
 
 
 class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureDensity):
@@ -96,8 +99,8 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         The inverse covariances and their upper triangular factors, in the same shape.
     labels_ : ndarray of shape (n_samples,)
         Each training row's component, or -1 if it was trimmed. Set only where it can differ from
-        :meth:`predict`: with `trim`, `labels` or `ClusterSize`. For Dask data it is not set, and
-        :meth:`fit_predict` gives the same lazily.
+        :meth:`predict`: with `trim`, `labels`, links or `ClusterSize`. For Dask data it is not set,
+        and :meth:`fit_predict` gives the same lazily.
     outliers_ : ndarray of shape (n_samples,)
         Whether each training row was trimmed.
     variance_floor_ : ndarray of shape (n_features,)
@@ -119,9 +122,10 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
     result_ : OptimizeResult
         `fun` is ``-lower_bound_``; `success`, `status`, `message` and `nit` describe the EM run.
         `collapsed`, `empty` and `duplicated` list such components, and `avoided_collapse` says if
-        other starts were prone to collapse. `blocks` maps "weights", "means", "variances" and
-        "sizes" to the engine's result in the last iteration, in scaled variables. A block of the
-        M-step whose free optimum was feasible is left out.
+        other starts were prone to collapse. `exact_e_step` is False if the cannot-links were too
+        tangled to sum over. `blocks` maps "weights", "means", "variances" and "sizes" to the
+        engine's result in the last iteration, in scaled variables. A block of the M-step whose
+        free optimum was feasible is left out.
     n_features_in_ : int
         The number of columns seen in :meth:`fit`.
     feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -175,12 +179,61 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         self.warm_start = warm_start
         self.verbose = verbose
 
+    @classmethod
+    def from_parameters(
+        cls,
+        weights: ArrayLike,
+        means: ArrayLike,
+        covariances: ArrayLike,
+        covariance_type: str = "full",
+        *,
+        random_state: int | np.random.RandomState | None = None,
+    ) -> Self:
+        """Return a mixture with these parameters, ready to predict, score, impute and sample.
+
+        It has no attribute that describes a run of EM. :meth:`fit` starts anew unless `warm_start`
+        is set.
+
+        Parameters
+        ----------
+        weights : array-like of shape (n_components,)
+            Non-negative weights that sum to 1.
+        means : array-like of shape (n_components, n_features)
+            The means. A DataFrame names the columns.
+        covariances : array-like
+            In the shape of `covariances_`. They must follow `covariance_type`.
+        covariance_type, random_state
+            As in the constructor.
+
+        Returns
+        -------
+        ConstrainedGaussianMixture
+
+        Examples
+        --------
+        >>> from mlproj import ConstrainedGaussianMixture
+        >>> model = ConstrainedGaussianMixture.from_parameters([1], [[0, 0]], [[[4, 2], [2, 4]]])
+        >>> model.impute([[3, float("nan")]])
+        array([[3. , 1.5]])
+        """
+        mixture = cls(covariance_type=covariance_type, random_state=random_state)
+        parameters = read_parameters(mixture, weights, means, covariances)
+        k, d = parameters.means.shape
+        mixture.n_components = k
+        mixture._publish(parameters, np.arange(0), np.zeros(d))
+        mixture.n_parameters_ = k - 1 + k * d + STRUCTURES[covariance_type].count_parameters(k, d)
+        mixture._fitted_trim, mixture._credits, mixture._n_rows = 0.0, 0.0, 0
+        mixture.component_labels_, mixture._report_rows = None, []
+        return mixture
+
     def fit(
         self,
         X: ArrayLike,
         y: Any = None,
         sample_weight: ArrayLike | None = None,
         labels: ArrayLike | None = None,
+        must_link: ArrayLike | None = None,
+        cannot_link: ArrayLike | None = None,
     ) -> Self:
         """Fit the mixture.
 
@@ -195,6 +248,11 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         labels : array-like of shape (n_samples,), default=None
             Each row's known component, or -1 or NaN where it is unknown. Text is numbered in sorted
             order, and categories in their own.
+        must_link : array-like of shape (n_links, 2) or (n_samples,), default=None
+            Rows that share a component: pairs of row positions, or a group for each row, with -1
+            or NaN for none. Only groups survive cross-validation.
+        cannot_link : array-like of shape (n_links, 2) or (n_samples,), default=None
+            Rows that may not share a component, in the same forms. All rows of a group differ.
 
         Returns
         -------
@@ -204,14 +262,16 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         Raises
         ------
         InfeasibleConstraintsError
-            If the constraints contradict each other.
+            If the constraints, or the links and labels, contradict each other.
+        NoRoomError
+            If the search for a way to obey them gives up.
         """
         with atomic_fit(self), single_threaded_blas():
             check_settings(self)
-            warm = self.warm_start and hasattr(self, "converged_")
-            data = Data.read(self, X, sample_weight, labels, self.n_components, reset=not warm)
-            setup = set_up(self, data)
-            self._store(self._resume(setup) if warm else self._search(setup), setup, data)
+            warm = self.warm_start and hasattr(self, "weights_")
+            known = Known(labels, must_link, cannot_link)
+            data = Data.read(self, X, sample_weight, known, self.n_components, reset=not warm)
+            self._fit(data, start=self._earlier_parameters() if warm else None)
             # As in scikit-learn, max_iter=0 asks for the start alone.
             for message in complaints(self.result_) if self.max_iter else []:
                 warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -223,16 +283,18 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         y: Any = None,
         sample_weight: ArrayLike | None = None,
         labels: ArrayLike | None = None,
+        must_link: ArrayLike | None = None,
+        cannot_link: ArrayLike | None = None,
     ) -> np.ndarray:
         """Fit the mixture and label the same rows. The arguments are those of :meth:`fit`.
 
         Returns
         -------
         ndarray of shape (n_samples,)
-            Each row's likeliest component among those that `labels` and `ClusterSize` allow, or
-            -1 if it was trimmed.
+            Each row's likeliest component among those that `labels`, the links and `ClusterSize`
+            allow, or -1 if it was trimmed.
         """
-        self.fit(X, y, sample_weight, labels)
+        self.fit(X, y, sample_weight, labels, must_link, cannot_link)
         if is_lazy(X) and (self.trim or labels is not None):
             return self._trimmed_labels(X, sample_weight, labels).astype(np.intp)
         return self.labels_.astype(np.intp) if hasattr(self, "labels_") else self.predict(X)
@@ -261,20 +323,36 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         check_is_fitted(self)
         return report_frame(self._report_rows)
 
-    def _resume(self, setup: Setup) -> EMRun:
+    def _fit(
+        self,
+        data: Data,
+        start: Parameters | None = None,
+        guesses: Mapping[int, Parameters] | None = None,
+    ) -> None:
+        """Fit without warning. ``guesses`` are mixtures of the rows with some of the labels."""
+        setup = set_up(self, data)
+        if start is None:
+            self._store(self._search(setup, data, guesses or {}), setup, data)
+        else:
+            self._store(_run_from(setup, asdict(start)), setup, data)
+
+    def _earlier_parameters(self) -> Parameters:
         if len(self.weights_) != self.n_components or self._fitted_type != self.covariance_type:
             raise ValueError(
                 "warm_start needs the n_components and covariance_type of the previous fit. "
                 "Set warm_start=False to change them."
             )
-        return _run_from(setup, asdict(self._parameters()))
+        return self._parameters()
 
-    def _search(self, setup: Setup) -> EMRun:
+    def _search(self, setup: Setup, data: Data, guesses: Mapping[int, Parameters]) -> EMRun:
         given, census = given_start(self, self.n_features_in_), setup.em.expectation.census
         if given.keys() == {"weights", "means", "covariances"}:
             return _run_from(setup, given)
         recipes, is_named = RECIPES[self.init_params], self.init_params != "auto"
-        one_partition = self.n_components == 1 or census.n_labelled.sum() == census.n_rows
+        if data.links is not None and not is_named:
+            recipes = LINKED_RECIPES
+        all_labelled = census.n_labelled.sum() == census.n_rows
+        one_partition = self.n_components == 1 or (all_labelled and data.owners is None)
         if not is_auto(self.n_init):
             n_starts = int(self.n_init)
         elif "means" in given or (one_partition and not self.trim):
@@ -289,6 +367,9 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
             repairs,
             first_is_plain=is_named or (not repairs and n_starts == 1),
             finishes_every_leader=not is_auto(self.n_init),
+            guesses={
+                x: Parameters(**setup.set_aside.marginal(asdict(own))) for x, own in guesses.items()
+            },
         )
         return search(setup.em, plan, check_random_state(self.random_state))
 
@@ -296,17 +377,14 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         expectation, maximizer = run.em.expectation, run.em.maximizer
         run.certify()
         step, sizes = run.step, expectation.sizes
-        parameters = setup.set_aside.extend(step.parameters)
-        publish = partial(maximizer.structure.publish, typical=setup.set_aside.kept[0])
-        self._fitted_type, self._fitted_trim = str(self.covariance_type), expectation.trim
-        self._credits, self._n_rows = setup.credits, data.n_rows
-        self._set_aside, self.variance_floor_ = setup.set_aside.redundant, setup.floors
+        aside = setup.set_aside
+        self._publish(aside.extend(step.parameters), aside.redundant, setup.floors)
+        self._fitted_trim, self._credits, self._n_rows = (
+            expectation.trim,
+            setup.credits,
+            data.n_rows,
+        )
         self.component_labels_ = data.label_names
-        self.weights_ = parameters.weights
-        self.means_ = parameters.means
-        self.covariances_ = publish(parameters.covariances)
-        self.precisions_ = publish(_covariance.squares(parameters.factors))
-        self.precisions_cholesky_ = publish(parameters.factors)
         self.n_parameters_ = count_free_parameters(maximizer, [] if sizes is None else sizes.held())
         self.lower_bound_ = run.history[-1] + setup.offset
         self.lower_bounds_ = [value + setup.offset for value in run.history[1:]]
@@ -316,18 +394,31 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
 
         self.__dict__.pop("labels_", None)
         report = maximizer.report(step)
-        if not data.is_lazy and (self.trim or sizes is not None or expectation.data.has_labels):
+        if not data.is_lazy and (self.trim or sizes or data.has_labels or data.links):
             self.labels_ = label_rows(expectation, step.parameters, run.evaluation)
         if sizes is not None and (prices := run.evaluation.prices) is not None:
             report += sizes.report(prices, self.labels_, data.whole().weights)
         names = list(name_constraints(self.constraints))
         self._report_rows = [row for _, row in sorted(report, key=lambda x: names.index(x[0]))]
 
+    def _publish(self, parameters: Parameters, set_aside: np.ndarray, floors: np.ndarray) -> None:
+        self._fitted_type = str(self.covariance_type)
+        self._set_aside, self.variance_floor_ = set_aside, floors
+        typical = np.setdiff1d(np.arange(len(floors)), set_aside)[0]
+        publish = partial(STRUCTURES[self._fitted_type].publish, typical=typical)
+        self.weights_ = parameters.weights
+        self.means_ = parameters.means
+        self.covariances_ = publish(parameters.covariances)
+        self.precisions_ = publish(_covariance.squares(parameters.factors))
+        self.precisions_cholesky_ = publish(parameters.factors)
+
     def _migrate(self, version: int) -> None:
         if version < 2 and hasattr(self, "means_"):
             self._set_aside, self.variance_floor_ = np.arange(0), np.zeros(self.means_.shape[1])
             self.component_labels_ = None
             self.result_.duplicated = []
+        if version < 3 and hasattr(self, "result_"):
+            self.result_.exact_e_step = True
 
 
 def _run_from(setup: Setup, fields: dict[str, np.ndarray]) -> EMRun:

@@ -16,6 +16,7 @@ from mlproj.mixture._arguments import check_settings
 from mlproj.mixture._density import warn_unless_counts
 from mlproj.mixture._estimator import ConstrainedGaussianMixture
 from mlproj.mixture.em._diagnosis import complaints
+from mlproj.mixture.estep._known import Known
 from mlproj.mixture.model._structure import MCLUST_MODELS
 
 _CRITERIA = ["bic", "aic", "icl"]
@@ -32,6 +33,8 @@ def select_mixture(
     *,
     sample_weight: ArrayLike | None = None,
     labels: ArrayLike | None = None,
+    must_link: ArrayLike | None = None,
+    cannot_link: ArrayLike | None = None,
 ) -> tuple[ConstrainedGaussianMixture, pd.DataFrame]:
     """Fit a mixture for each size and covariance model, and return the best with the whole table.
 
@@ -49,7 +52,7 @@ def select_mixture(
         What to minimise.
     n_jobs : int, default=None
         The number of fits to run at once, as in scikit-learn.
-    sample_weight, labels : array-like of shape (n_samples,), default=None
+    sample_weight, labels, must_link, cannot_link : array-like, default=None
         Passed to each fit and to the criteria.
 
     Returns
@@ -94,8 +97,8 @@ def select_mixture(
     # The filter is not for threads to set, and scikit-learn hands it on to other processes.
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        warnings.filterwarnings("ignore", "sample_weight cannot be counts")
-        jobs = (delayed(_try)(candidate, X, sample_weight, labels) for candidate in candidates)
+        known = Known(labels, must_link, cannot_link)
+        jobs = (delayed(_try)(candidate, X, sample_weight, known) for candidate in candidates)
         outcomes, records = zip(*Parallel(n_jobs=n_jobs)(jobs), strict=True)
     table = pd.DataFrame(records).sort_values(criterion, kind="stable")
     best, first = outcomes[table.index[0]], table.iloc[0]
@@ -104,7 +107,7 @@ def select_mixture(
             raise best
         raise ValueError(f"No candidate gave a sound fit. The first: {first['note']}")
     if sample_weight is not None:
-        warn_unless_counts(best._read(X, sample_weight).census)
+        warn_unless_counts(best._read(X, sample_weight, Known()).census(best.n_components))
     dropped = table[table[criterion].isna()]
     if 2 * len(dropped) >= len(table):
         warnings.warn(
@@ -124,16 +127,16 @@ def _listed(values: Any) -> list[Any]:
 
 
 def _try(
-    model: ConstrainedGaussianMixture, X: ArrayLike, sample_weight: Any, labels: Any
+    model: ConstrainedGaussianMixture, X: ArrayLike, sample_weight: Any, known: Known
 ) -> tuple[Any, dict[str, Any]]:
     """Return the fitted model or the error that prevented it, and its row of the table."""
     record = {"n_components": model.n_components, "covariance_type": model.covariance_type}
     figures = dict.fromkeys(_FIGURES, np.nan)
     try:
-        model.fit(X, sample_weight=sample_weight, labels=labels)
+        model.fit(X, sample_weight=sample_weight, **known._asdict())
     except ValueError as error:
         return error, record | figures | {"converged": False, "note": str(error)}
     if not (model.result_.collapsed or model.result_.empty):
-        figures |= model._criteria(X, sample_weight, labels)
+        figures |= model._criteria(model._read(X, sample_weight, known))
     note = " ".join(complaints(model.result_))
     return model, record | figures | {"converged": model.converged_, "note": note}

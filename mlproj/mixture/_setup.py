@@ -13,6 +13,7 @@ from mlproj.mixture._footprint import check_memory
 from mlproj.mixture.em._loop import EM
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._expectation import Expectation
+from mlproj.mixture.estep._linked import with_links
 from mlproj.mixture.estep._sizes import Sizes
 from mlproj.mixture.model._columns import Columns
 from mlproj.mixture.model._redundancy import Redundancy
@@ -79,6 +80,7 @@ def set_up(mixture: Any, data: Data) -> Setup:
         }
     if limits[BlockName.SIZES]:
         expectation = _limit_sizes(expectation, limits[BlockName.SIZES], mixture.solver)
+    expectation = with_links(expectation)
     maximizer = Maximizer(limits, structure, layout, columns, ridge, mixture.solver)
     em = EM(expectation, maximizer, mixture.tol, mixture.max_iter, Progress(mixture.verbose))
     floors[kept] = em.maximizer.floor
@@ -94,6 +96,11 @@ def _limit_sizes(
             "ClusterSize gives exact counts, which needs all rows in memory at once, so it "
             "cannot take Dask data. WeightBounds limits the clusters' shares, and can."
         )
+    if expectation.data.links is not None:
+        raise ValueError(
+            "ClusterSize cannot be used together with must_link or cannot_link, as exact counts "
+            "of linked rows are a packing problem. WeightBounds limits the clusters' shares."
+        )
     if expectation.trim and expectation.data.has_weights:
         raise ValueError(
             "ClusterSize counts rows and trim counts weight, so they cannot be used together "
@@ -105,7 +112,8 @@ def _limit_sizes(
         f"Exact counts of {expectation.data.n_rows:,} rows in {k:,} clusters",
         "Use WeightBounds in place of ClusterSize.",
     )
-    sizes = Sizes.from_limits(limits, expectation.census, round(expectation.n_kept), method)
+    total, owners = round(expectation.n_kept), expectation.data.owners
+    sizes = Sizes.from_limits(limits, expectation.census, total, method, owners)
     return replace(expectation, sizes=sizes)
 
 

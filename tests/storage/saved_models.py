@@ -14,6 +14,7 @@ from mlproj import (
     ConstrainedAdditiveClassifier,
     ConstrainedGaussianMixture,
     ConstrainedLogisticRegression,
+    ConstrainedMixtureClassifier,
     ConstrainedOrdinalRegression,
 )
 from mlproj import constraints as c
@@ -64,6 +65,9 @@ def fitted():
         ConstrainedGaussianMixture(2, constraints=mixture, **settings).fit(X),
         ConstrainedAdditiveClassifier(additive).fit(X, Y, **ARGUMENTS),
         ConstrainedOrdinalRegression(ordinal, penalty_factor={"a": 0}).fit(X, GRADES, **GROUPS),
+        ConstrainedMixtureClassifier({"yes": 2}, constraints=c.VolumeRatio(1.5), **settings).fit(
+            X, Y
+        ),
     ]
 
 

@@ -9,7 +9,7 @@ import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.base import clone, is_classifier
+from sklearn.base import clone
 
 from mlproj import ConstrainedAdditiveClassifier, ConstrainedOrdinalRegression
 from mlproj._core import _storage
@@ -46,7 +46,8 @@ def test_every_format_opens_and_still_works(version, models):
         assert saved.answers(model)[1] == report and model.result_.success
         (fresh,) = (each for each in models if type(each) is type(model))
         assert vars(model).keys() == vars(fresh).keys()
-        arguments = saved.ARGUMENTS if is_classifier(model) else {}
+        assert model.result_.keys() == fresh.result_.keys()
+        arguments = saved.ARGUMENTS if hasattr(model, "coef_") else {}
         y = saved.Y
         if isinstance(model, ConstrainedOrdinalRegression):
             y, arguments = saved.GRADES, saved.GROUPS

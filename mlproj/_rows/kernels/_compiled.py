@@ -56,6 +56,7 @@ def gaussians(
     X: Any,
     model: tuple[Any, ...],
     labels: Any,
+    owners: Any,
     weights: Any = None,
     cut: Any = None,
     **outputs: Floats,
@@ -63,9 +64,8 @@ def gaussians(
     """Fill any of ``totals``, ``moments``, ``joint`` and ``densities``, given a kernel's model."""
     level, share = (-np.inf, 1.0) if cut is None else cut[:2]
     wanted = (outputs.get(name) for name in ("totals", "moments", "joint", "densities"))
-    native.gaussians(
-        _variant(), X, _doubles(weights), _codes(labels), level, share, *model, *wanted
-    )
+    known = _codes(labels), _codes(owners)
+    native.gaussians(_variant(), X, _doubles(weights), *known, level, share, *model, *wanted)
 
 
 def gaussian_model(k: int, diagonal: bool, **arrays: Floats) -> tuple[Any, ...]:

@@ -240,36 +240,40 @@ def rows_per_block(kernel: Any, moments: bool = False) -> int:
     return min(max(_BLOCK_VALUES // kernel.values_per_row, _MIN_BLOCK_ROWS), _MAX_BLOCK_ROWS)
 
 
-def log_joint(kernel: Kernel, X: np.ndarray, labels: np.ndarray | None) -> np.ndarray:
-    """Return components by rows. A row with a label has no density in other components."""
+def log_joint(kernel: Kernel, X: np.ndarray, labels: Any, owners: Any) -> np.ndarray:
+    """Return components by rows. ``labels`` and ``owners`` are as in `obey_labels`."""
     if kernel.model is None or not is_compiled(kernel):
-        return obey_labels(kernel.log_joint(kernel.prepare(X)), labels)
-    compiled.gaussians(
-        X, kernel.model, labels, joint=(joint := np.empty((len(kernel.origins), len(X))))
-    )
+        return obey_labels(kernel.log_joint(kernel.prepare(X)), labels, owners)
+    joint = np.empty((len(kernel.origins), len(X)))
+    compiled.gaussians(X, kernel.model, labels, owners, joint=joint)
     return joint
 
 
-def log_densities(kernel: Kernel, X: np.ndarray, labels: np.ndarray | None) -> np.ndarray:
+def log_densities(kernel: Kernel, X: np.ndarray, labels: Any, owners: Any) -> np.ndarray:
     """Return the mixture's log densities, to the last digit as `fused_sums` finds them."""
     if kernel.model is None or not is_compiled(kernel):
-        return exponentiate(log_joint(kernel, X, labels))[1]
-    compiled.gaussians(X, kernel.model, labels, densities=(densities := np.empty(len(X))))
+        return exponentiate(log_joint(kernel, X, labels, owners))[1]
+    compiled.gaussians(X, kernel.model, labels, owners, densities=(densities := np.empty(len(X))))
     return densities
 
 
 def fused_sums(
-    kernel: Any, X: np.ndarray, labels: Any, weights: Any, cut: Any, moments: bool
+    kernel: Any, X: np.ndarray, labels: Any, owners: Any, weights: Any, cut: Any, moments: bool
 ) -> tuple[Any, ...]:
     """Return the kept rows' log-likelihood and weight, and if asked the moments, in one call."""
     outputs = {"totals": np.empty(2)} | (
         {"moments": np.empty(kernel.moments_shape)} if moments else {}
     )
-    compiled.gaussians(X, kernel.model, labels, weights, cut, **outputs)
+    compiled.gaussians(X, kernel.model, labels, owners, weights, cut, **outputs)
     return *outputs["totals"], *(kernel.split(outputs["moments"]) if moments else ())
 
 
-def obey_labels(joint: np.ndarray, labels: np.ndarray | None) -> np.ndarray:
+def obey_labels(joint: np.ndarray, labels: np.ndarray | None, owners: Any = None) -> np.ndarray:
+    """Leave a labelled row no density in the components of other labels.
+
+    ``owners`` has each component's label, which is otherwise its number.
+    """
     if labels is not None:
-        joint[(labels >= 0) & (labels != np.arange(len(joint))[:, None])] = -np.inf
+        owners = np.arange(len(joint)) if owners is None else np.asarray(owners)
+        joint[(labels >= 0) & (labels != owners[:, None])] = -np.inf
     return joint

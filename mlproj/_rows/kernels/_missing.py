@@ -90,6 +90,15 @@ class MissingKernel:
         distances = np.einsum("kin,kin->kn", whitened, whitened)
         return self._log_peaks[:, None] + block.log_gains - distances / 2
 
+    def conditionals(self, block: _Completed) -> tuple[np.ndarray, np.ndarray]:
+        """Return each cell's mean and variance given the observed cells, by component."""
+        variances = np.broadcast_to(block.missing, block.residuals.shape).astype(float)
+        for rows, patterns, features, covariances in block.gaps:
+            own = np.einsum("kpii->kpi", covariances)[:, patterns]
+            variances[:, features[patterns], rows[:, None]] = own
+        units = self._units[:, :, None]
+        return self.origins[:, :, None] + units * block.residuals, units**2 * variances
+
     def moments(self, block: _Completed, responsibilities: np.ndarray) -> tuple[np.ndarray, ...]:
         weighted = block.residuals * responsibilities[:, None, :]
         if self._diagonal:

@@ -22,7 +22,7 @@ typedef struct {
     Index k;
     int diagonal;
     const double *weights, *centre, *coefficients, *means, *factors, *peaks;
-    const int32_t *labels;
+    const int32_t *labels, *owners;
     double level, share, *totals, *moments, *joint, *densities;
 } Gaussians;
 
@@ -147,14 +147,14 @@ static PyObject *finish(Held *held, int had_memory) {
 /* ---- Functions ---- */
 
 static PyObject *gaussians(PyObject *Py_UNUSED(self), PyObject *args) {
-    PyObject *X, *weights, *labels, *centre, *coefficients, *means, *factors, *peaks;
+    PyObject *X, *weights, *labels, *owners, *centre, *coefficients, *means, *factors, *peaks;
     PyObject *totals, *moments, *joint, *densities;
     Gaussians g = {0};
     Held held = {0};
     int number;
-    if (!PyArg_ParseTuple(args, "iOOOddnpOOOOOOOOO", &number, &X, &weights, &labels, &g.level, &g.share,
-                          &g.k, &g.diagonal, &centre, &coefficients, &means, &factors, &peaks, &totals,
-                          &moments, &joint, &densities))
+    if (!PyArg_ParseTuple(args, "iOOOOddnpOOOOOOOOO", &number, &X, &weights, &labels, &owners, &g.level,
+                          &g.share, &g.k, &g.diagonal, &centre, &coefficients, &means, &factors, &peaks,
+                          &totals, &moments, &joint, &densities))
         return NULL;
     const Variant *chosen = variant(&held, number);
     g.X = matrix(&held, X);
@@ -162,6 +162,7 @@ static PyObject *gaussians(PyObject *Py_UNUSED(self), PyObject *args) {
     if (k < 1 || k > 1 << 20 || d > 1 << 15) k = 1, refuse(&held, "The mixture", "has a size out of range");
     g.weights = SIZED(weights, n, OPTIONAL);
     g.labels = SIZED(labels, n, OPTIONAL | INTEGERS);
+    g.owners = SIZED(owners, k, OPTIONAL | INTEGERS);
     if (coefficients != Py_None) {
         width = 1 + d + (g.diagonal ? d : d * (d + 1) / 2);
         g.centre = SIZED(centre, d, 0);

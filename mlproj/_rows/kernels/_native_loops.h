@@ -244,8 +244,11 @@ static TARGET int OWN(gaussians)(const Gaussians *g) {
         else OWN(centred_joint)(g, x, x + d, joint);
         if (g->labels) {
             OWN(load_codes)(&labels, g->labels + start, count);
-            EACH(j, k) UNROLLED(p, PARTS)
-                joint[j].v[p] = WHERE((labels.v[p] < 0) | (labels.v[p] == (double)j), joint[j].v[p], ALL(-INFINITY));
+            EACH(j, k) {
+                double owner = (double)(g->owners ? g->owners[j] : j);
+                UNROLLED(p, PARTS)
+                    joint[j].v[p] = WHERE((labels.v[p] < 0) | (labels.v[p] == owner), joint[j].v[p], ALL(-INFINITY));
+            }
         }
         if (g->joint) EACH(j, k) memcpy(g->joint + j * n + start, &joint[j], (size_t)count * 8);
         if (!g->totals && !g->densities && !g->moments) continue;

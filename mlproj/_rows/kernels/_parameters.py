@@ -32,8 +32,12 @@ class Parameters:
 
 @dataclass(frozen=True)
 class Statistics:
-    """Each component's share of the rows, their mean, and their covariance about that mean."""
+    """Each component's share of the rows, their mean, and their covariance about that mean.
+
+    Where linked rows share a draw of the component, ``draws`` is each one's draws per row.
+    """
 
     shares: np.ndarray
     means: np.ndarray
     scatters: np.ndarray
+    draws: np.ndarray | None = None

@@ -46,10 +46,18 @@ class Accelerator:
         while length >= _MIN_LENGTH:
             shares, means, scatters = (x + 2 * length * v + length**2 * a for x, v, a in paths)
             if _is_valid(shares, scatters):
+                draws = self._draws(length)
                 self._trail, self._length = [], length
-                return Statistics(shares / shares.sum(), means, scatters)
+                return Statistics(shares / shares.sum(), means, scatters, draws)
             length /= 2
         return None
+
+    def _draws(self, length: float) -> np.ndarray | None:
+        old, middle, new = (each.draws for each in self._trail[-3:])
+        if old is None or middle is None or new is None:
+            return None
+        draws = old + 2 * length * (middle - old) + length**2 * (new - 2 * middle + old)
+        return draws if draws.min() > 0 else new
 
     def record(self, accepted: bool) -> None:
         """Allow longer jumps after the longest one succeeds, and shorter ones after a failure."""

@@ -50,15 +50,21 @@ def summarise(run: EMRun, lower_bound: float) -> OptimizeResult:
         blocks=blocks,
         **run.degenerate(),
         avoided_collapse=run.avoided_collapse,
+        exact_e_step=not run.evaluation.is_bound,
     )
 
 
-def complaints(result: OptimizeResult) -> list[str]:
-    """Return the warnings that a result calls for."""
+def complaints(result: OptimizeResult, classes: np.ndarray | None = None) -> list[str]:
+    """Return the warnings that a result calls for. ``classes`` has each component's class."""
+
+    def name(components: list[int]) -> str:
+        owners = "" if classes is None else f", of classes {classes[components].tolist()},"
+        return f"Components {components}{owners}"
+
     messages = [] if result.success else [result.message]
     if result.collapsed:
         messages.append(
-            f"Components {result.collapsed} collapsed onto too few distinct rows, so their "
+            f"{name(result.collapsed)} collapsed onto too few distinct rows, so their "
             f"variance and the likelihood are set by reg_covar. {_AGAINST_COLLAPSE}"
         )
     elif result.avoided_collapse:
@@ -69,12 +75,12 @@ def complaints(result: OptimizeResult) -> list[str]:
         )
     if result.empty:
         messages.append(
-            f"Components {result.empty} are empty: no row belongs to them, so their parameters "
+            f"{name(result.empty)} are empty: no row belongs to them, so their parameters "
             "mean nothing. Use fewer components or another start, or check their constraints."
         )
     if result.duplicated:
         messages.append(
-            f"Components {result.duplicated} are copies of others, which EM cannot part. Use "
+            f"{name(result.duplicated)} are copies of others, which EM cannot part. Use "
             "fewer components, or starting means that differ."
         )
     return messages

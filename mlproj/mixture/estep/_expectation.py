@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -30,6 +31,13 @@ class Evaluation:
     cut: Cut | None
     prices: np.ndarray | None
     result: OptimizeResult | None
+    # A `LinkState`, if rows are linked.
+    links: Any = None
+
+    @property
+    def is_bound(self) -> bool:
+        """Whether tangled cannot-links made the objective a lower bound."""
+        return self.links is not None and self.links.colouring is not None
 
     @property
     def is_exact(self) -> bool:
@@ -74,21 +82,21 @@ class Expectation:
     def n_rows(self) -> int:
         return self.census.n_rows
 
-    def kernel(self, parameters: Parameters) -> Kernel:
+    def kernel(self, parameters: Parameters, centred: bool = False) -> Kernel:
         if self.census.n_missing_cells:
             return MissingKernel(parameters, self.credits)
-        return choose_kernel(parameters)
+        return CentredKernel(parameters) if centred else choose_kernel(parameters)
 
     def score(self, parameters: Parameters, previous: Evaluation | None = None) -> Evaluation:
         """Return the objective without the statistics."""
-        return self._evaluate(self.kernel(parameters), previous, moments=False)
+        return self._evaluate(parameters, self.kernel(parameters), previous, moments=False)
 
     def step(
         self, parameters: Parameters, ridge: np.ndarray | float, previous: Evaluation | None = None
     ) -> Evaluation:
         """Return the objective and the statistics, resolved down to what the ridge will add."""
         kernel = self.kernel(parameters)
-        evaluation = self._evaluate(kernel, previous, moments=True)
+        evaluation = self._evaluate(parameters, kernel, previous, moments=True)
         statistics = evaluation.statistics
         assert statistics is not None
         # Components can turn out much tighter than the parameters had suggested.
@@ -96,7 +104,9 @@ class Expectation:
             statistics.means, _covariance.add_to_diagonals(statistics.scatters, ridge)
         ):
             return evaluation
-        return self._evaluate(CentredKernel(parameters), evaluation, moments=True)
+        return self._evaluate(
+            parameters, self.kernel(parameters, centred=True), evaluation, moments=True
+        )
 
     def log_likelihoods(self, parameters: Parameters) -> tuple[float, float]:
         """Return the totals of `Rows.log_likelihoods`, after trimming."""
@@ -108,7 +118,9 @@ class Expectation:
         trimmed = trimmed_weight(self.census, self.trim)
         return find_cut(self.data, kernel, trimmed) if trimmed else None
 
-    def _evaluate(self, kernel: Kernel, previous: Evaluation | None, moments: bool) -> Evaluation:
+    def _evaluate(
+        self, parameters: Parameters, kernel: Kernel, previous: Evaluation | None, moments: bool
+    ) -> Evaluation:
         if self.sizes is None or previous is None:
             cut, prices = self.find_cut(kernel), None
         else:
@@ -120,12 +132,12 @@ class Expectation:
         total, weight, *sums = self.data.sum(
             Rows.expectation, kernel, self.unit_weight, cut, prices, moments
         )
-        statistics = _to_statistics(kernel, *sums) if moments else None
+        statistics = to_statistics(kernel, *sums) if moments else None
         objective = float(dual if result else total / weight)
         return Evaluation(objective, statistics, cut, prices, result)
 
 
-def _to_statistics(
+def to_statistics(
     kernel: Kernel, counts: np.ndarray, sums: np.ndarray, products: np.ndarray
 ) -> Statistics:
     shifts = sums / counts[:, None]

@@ -1,11 +1,19 @@
-"""Turn the `labels` argument into component numbers."""
+"""What is known of the rows' components, and `labels` as component numbers."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mlproj._rows import Partitions
+
+
+class Known(NamedTuple):
+    """The arguments of `fit` that speak of the rows' components, as the user gave them."""
+
+    labels: Any = None
+    must_link: Any = None
+    cannot_link: Any = None
 
 
 def read_labels(

@@ -1,4 +1,4 @@
-"""Hard labels for the rows, under trimming and limits on the clusters' sizes."""
+"""Hard labels for the rows, under trimming, links and limits on the clusters' sizes."""
 
 from typing import Any
 
@@ -7,12 +7,15 @@ import numpy as np
 from mlproj._rows.kernels import Kernel, Parameters
 from mlproj.mixture.estep._assignment import assign
 from mlproj.mixture.estep._expectation import Evaluation, Expectation
+from mlproj.mixture.estep._linked import LinkedExpectation
 from mlproj.mixture.estep._passes import Cut, Rows
 from mlproj.mixture.estep._trimming import mark_outliers
 
 
 def label_rows(expectation: Expectation, parameters: Parameters, last: Evaluation | None) -> Any:
     """Return each row's component, or -1 if it is trimmed. Sizes need the ``last`` evaluation."""
+    if isinstance(expectation, LinkedExpectation):
+        return expectation.labels(parameters, last or expectation.score(parameters))
     kernel, sizes = expectation.kernel(parameters), expectation.sizes
     if sizes is None or last is None or last.prices is None:
         cut = expectation.find_cut(kernel)
@@ -36,7 +39,7 @@ def label_rows(expectation: Expectation, parameters: Parameters, last: Evaluatio
 
 
 def _label(rows: Rows, kernel: Kernel, cut: Cut | None) -> np.ndarray:
-    labels = rows.collect(kernel, lambda joint: joint.argmax(axis=0).astype(np.int32))
+    labels = rows.likeliest(kernel)
     if cut is not None:
         values = rows.log_densities(kernel)
         labels[mark_outliers(values, rows.weights, cut)] = -1

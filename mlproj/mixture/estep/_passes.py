@@ -1,7 +1,7 @@
 """The passes that a fit makes over one partition of its rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -46,7 +46,7 @@ class Census(NamedTuple):
     weight: float
     n_fractional_weights: int
     n_missing_cells: int
-    # The rows labelled with each component.
+    # The rows with each label, in an entry for each component.
     n_labelled: np.ndarray
 
 
@@ -70,8 +70,9 @@ class SomeColumns:
 
 @dataclass(frozen=True)
 class Rows:
-    """Data, with each row's weight and known component (or -1) if there are any.
+    """Data, with each row's weight, label (or -1) and chunklet (or -1) if there are any.
 
+    A label is a component's number, unless ``owners`` gives the label that each belongs to.
     This is one partition. The methods down to `size_sums` return tuples of sums, or of lists, that
     add up over partitions, and they take only small picklable arguments.
     """
@@ -79,13 +80,16 @@ class Rows:
     X: np.ndarray | SomeColumns
     weights: np.ndarray | None = None
     labels: np.ndarray | None = None
+    chunklets: np.ndarray | None = None
+    owners: tuple[int, ...] | None = None
 
     def __len__(self) -> int:
         return len(self.X)
 
     def take(self, rows: Any) -> Self:
-        weights, labels = (None if x is None else x[rows] for x in (self.weights, self.labels))
-        return type(self)(self.X[rows], weights, labels)
+        each = self.weights, self.labels, self.chunklets
+        weights, labels, chunklets = (None if x is None else x[rows] for x in each)
+        return replace(self, X=self.X[rows], weights=weights, labels=labels, chunklets=chunklets)
 
     def census(self, n_components: int) -> Census:
         def visit(rows: slice) -> tuple[Any, ...]:
@@ -264,9 +268,7 @@ class Rows:
         unit_weight: float = 1.0,
     ) -> tuple[Any, np.ndarray]:
         block = kernel.prepare(self.X[rows])
-        joint = obey_labels(
-            kernel.log_joint(block), None if self.labels is None else self.labels[rows]
-        )
+        joint = obey_labels(kernel.log_joint(block), self._labels(rows), self.owners)
         if prices is not None:
             weights = self._weights(rows, unit_weight)
             joint += prices[:, None] / np.where(weights > 0, weights, np.inf)
@@ -275,8 +277,14 @@ class Rows:
     def log_densities(self, kernel: Kernel) -> np.ndarray:
         return map_blocks(partial(self._densities, kernel), len(self), rows_per_block(kernel))
 
-    def _block(self, rows: slice) -> tuple[np.ndarray, np.ndarray | None]:
-        return self.X[rows], None if self.labels is None else self.labels[rows]
+    def likeliest(self, kernel: Kernel) -> np.ndarray:
+        return self.collect(kernel, lambda joint: joint.argmax(axis=0).astype(np.int32))
+
+    def _block(self, rows: slice) -> tuple[np.ndarray, Any, Any]:
+        return self.X[rows], self._labels(rows), self.owners
+
+    def _labels(self, rows: slice) -> np.ndarray | None:
+        return None if self.labels is None else self.labels[rows]
 
     def _densities(self, kernel: Kernel, rows: slice) -> np.ndarray:
         return log_densities(kernel, *self._block(rows))

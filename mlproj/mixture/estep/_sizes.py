@@ -35,7 +35,7 @@ Sums = Callable[[np.ndarray, float], tuple[Any, ...]]
 class Sizes:
     """The least and most rows in each cluster, out of ``total`` that are kept.
 
-    ``method`` is that of the engine, which finds the prices.
+    ``method`` is that of the engine, which finds the prices. ``owners`` is as in `Rows`.
     """
 
     limits: Mapping[str, list[Box]]
@@ -43,16 +43,22 @@ class Sizes:
     upper: np.ndarray
     total: float
     method: str
+    owners: tuple[int, ...] | None
 
     @classmethod
     def from_limits(
-        cls, limits: Mapping[str, list[Box]], census: Census, total: float, method: str
+        cls,
+        limits: Mapping[str, list[Box]],
+        census: Census,
+        total: float,
+        method: str,
+        owners: tuple[int, ...] | None,
     ) -> Self:
         """Intersect the limits, or raise with a smallest set that these rows cannot meet."""
 
         def under(names: list[str]) -> Any:
             boxes = (box for name in names for box in limits[name])
-            return cls(limits, *intersect(boxes, len(census.n_labelled)), total, method)
+            return cls(limits, *intersect(boxes, len(census.n_labelled)), total, method, owners)
 
         sizes = under(list(limits))
         if not sizes.is_feasible(census):
@@ -67,19 +73,20 @@ class Sizes:
         """Tell whether any assignment meets the limits. A labelled row stays, or is trimmed."""
         labelled = census.n_labelled
         free = census.n_rows - labelled.sum()
-        most = min(self.upper.sum(), np.minimum(labelled, self.upper).sum() + free)
+        owners = self.owners or range(len(labelled))
+        lower, upper = (np.bincount(owners, x, len(labelled)) for x in (self.lower, self.upper))
+        most = min(upper.sum(), np.minimum(labelled, upper).sum() + free)
         return bool(
             np.all(self.lower <= self.upper)
-            and np.maximum(self.lower - labelled, 0).sum() <= free
+            and np.maximum(lower - labelled, 0).sum() <= free
             and self.lower.sum() <= self.total <= most
         )
 
     def scaled(self, total: float) -> Self:
         """Return the same shares of another total, rounded outward."""
         factor = total / self.total
-        return type(self)(
-            {}, np.floor(self.lower * factor), np.ceil(self.upper * factor), total, self.method
-        )
+        lower, upper = np.floor(self.lower * factor), np.ceil(self.upper * factor)
+        return replace(self, limits={}, lower=lower, upper=upper, total=total)
 
     def held(self) -> list[int]:
         """List the clusters whose size the limits fix."""

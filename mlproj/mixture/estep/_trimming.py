@@ -22,14 +22,25 @@ def trimmed_weight(census: Census, trim: float) -> float:
 def find_cut(data: Data, kernel: Kernel, trimmed: float) -> Cut:
     """Return the cut that leaves out exactly this much weight."""
     low, high, below = -np.inf, np.inf, 0.0
-    slack = _ROUNDING * trimmed
     if data.n_rows > _MAX_SORTED_ROWS:
         edges = _sorted_densities(Data.of(Rows(data.spaced(_BINS).X)), kernel, low, high)[0]
         totals = np.append(0, np.cumsum(data.sum(Rows.histogram, kernel, edges)[0]))
-        chosen = np.searchsorted(totals[1:-1], trimmed + slack)
+        chosen = np.searchsorted(totals[1:-1], trimmed * (1 + _ROUNDING))
         low, high = np.r_[-np.inf, edges, np.inf][chosen : chosen + 2]
         below = totals[chosen]
-    values, weights = _sorted_densities(data, kernel, low, high)
+    return _cut(*_sorted_densities(data, kernel, low, high), trimmed, below)
+
+
+def cut_among(values: np.ndarray, weights: np.ndarray | None, trimmed: float) -> Cut:
+    """Return the same for rows whose values are at hand."""
+    if weights is None:
+        return _cut(*np.unique(values, return_counts=True), trimmed)
+    distinct, copies = np.unique(values[weights > 0], return_inverse=True)
+    return _cut(distinct, np.bincount(copies, weights[weights > 0]), trimmed)
+
+
+def _cut(values: np.ndarray, weights: np.ndarray, trimmed: float, below: float = 0.0) -> Cut:
+    slack = _ROUNDING * trimmed
     totals = below + np.cumsum(weights)
     first_kept = np.searchsorted(totals[:-1], trimmed + slack)
     share = (totals[first_kept] - trimmed) / weights[first_kept]

@@ -14,6 +14,8 @@ from mlproj.mixture.model import _axes
 _MAX_SCALING_SWEEPS = 500
 # The objective is quadratic in the error of a log-volume, so this leaves only rounding.
 _VOLUME_TOL = 1e-9
+# Given covariances follow a model if they do so to this share, which allows for printed figures.
+_SAME = 1e-4
 
 
 @dataclass(frozen=True)
@@ -113,6 +115,36 @@ class Structure:
         """Count the parameters that orient the axes. A component held spherical has none."""
         frames = {"I": 0, "E": not spherical.all(), "V": np.sum(~spherical)}[self.orientation]
         return int(frames) * n_features * (n_features - 1) // 2
+
+    def count_parameters(self, n_components: int, n_features: int) -> int:
+        """Count the covariances' parameters when no limit holds any."""
+        copies = {"I": 0, "E": 1, "V": n_components}
+        n_angles = self.count_angles(np.zeros(n_components, dtype=bool), n_features)
+        return copies[self.volume] + copies[self.shape] * (n_features - 1) + n_angles
+
+    def departure(self, matrices: np.ndarray) -> str | None:
+        """Say what this model has that some covariances lack, if anything."""
+        variances = _covariance.diagonals(matrices)
+        units = np.sqrt(_covariance.outer_products(variances, matrices))
+        logs = np.log(variances if self.diagonal else _covariance.decompose(matrices)[0])
+        volumes = logs.mean(axis=1)
+        shapes, scaled = logs - volumes[:, None], matrices / np.exp(volumes)[:, None, None]
+        gaps = {}
+        if self.diagonal:
+            gaps["zeros off the diagonal"] = matrices / units - np.eye(logs.shape[1])
+        if self.volume == "E":
+            gaps["equal volumes"] = volumes - volumes[0]
+        if self.shape == "I":
+            gaps["round shapes"] = shapes
+        elif self.shape == "E":
+            gaps["equal shapes"] = shapes - shapes[0]
+        if self.orientation == "E" and self.shape == "E":
+            gaps["equal axes"] = (scaled - scaled[0]) * np.exp(volumes[0]) / units[0]
+        elif self.orientation == "E":
+            # Matrices share their axes just when they commute.
+            scaled = matrices / variances.sum(axis=1)[:, None, None]
+            gaps["equal axes"] = np.array([np.abs(x @ scaled - scaled @ x).max() for x in scaled])
+        return next((what for what, gap in gaps.items() if np.abs(gap).max() > _SAME), None)
 
     def publish(self, stack: np.ndarray, typical: int = 0) -> np.ndarray:
         """Return a stack in the shape of `covariances_`. Spheres are read at column ``typical``."""

@@ -94,7 +94,8 @@ class Maximizer:
             )
         ridged = self._add_ridge(scatters, shares)
         floored = raise_to_floor(ridged, self.floor)
-        step = self._complete(shares, means, floored, previous, rough)
+        weights = self._solve_weights(shares, statistics.draws, previous)
+        step = self._complete(shares, weights, means, floored, previous, rough)
         # Raising the scatters is the exact M-step only if the model then takes them as they are.
         was_altered = floored is not ridged and step.parameters.covariances is not floored
         if previous is not None and was_altered:
@@ -110,7 +111,9 @@ class Maximizer:
         weights = parameters.weights
         pooled = raise_to_floor(self.structure.pool(parameters.covariances, weights), self.floor)
         means = self._solve_means(parameters.means, pooled, weights, None)
-        return self._complete(weights, means, pooled, None)
+        return self._complete(
+            weights, self._solve_weights(weights, None, None), means, pooled, None
+        )
 
     def certify(self, step: Estimate) -> Estimate:
         """Have the engine finish each closed form. If none moves, `parameters` is the same."""
@@ -145,22 +148,25 @@ class Maximizer:
     def _complete(
         self,
         shares: np.ndarray,
+        weights: Solution,
         means: Solution,
         scatters: np.ndarray,
         previous: Estimate | None,
         rough: bool = False,
     ) -> Estimate:
-        weights = self._solve_weights(shares, previous)
         variances, covariances, axes = self._solve_covariances(scatters, shares, previous, rough)
         solutions = dict(zip(self._blocks, (weights, means, variances), strict=True))
         return Estimate(Parameters(weights.values, means.values, covariances), solutions, axes)
 
-    def _solve_weights(self, shares: np.ndarray, previous: Estimate | None) -> Solution:
+    def _solve_weights(
+        self, shares: np.ndarray, draws: np.ndarray | None, previous: Estimate | None
+    ) -> Solution:
         block = self._blocks[BlockName.WEIGHTS]
-        if block.region.admits(shares):
-            return Solution(shares)
-        objective = WeightObjective(np.maximum(shares, _MIN_SHARE))
-        return block.solve(objective, shares, _earlier(previous, block), rough=False)
+        free, counts = (shares, shares) if draws is None else (draws / draws.sum(), draws)
+        if block.region.admits(free):
+            return Solution(free)
+        objective = WeightObjective(np.maximum(counts, _MIN_SHARE))
+        return block.solve(objective, free, _earlier(previous, block), rough=False)
 
     def _solve_means(
         self,

@@ -55,14 +55,20 @@ class Moves:
 
     def __init__(self, run: EMRun, sample: Sample) -> None:
         em, self._parameters = run.em, run.step.parameters
-        rows = Rows(sample.rows, None, sample.labels if sample.labels.max() >= 0 else None)
+        labels, owners = (
+            sample.labels if sample.labels.max() >= 0 else None,
+            em.expectation.data.owners,
+        )
+        rows = Rows(sample.rows, labels=labels, owners=owners)
+        # A component can move only within its class.
+        self._classes = np.array(owners or [0] * len(self._parameters.weights))
         joint = rows.collect(em.expectation.kernel(self._parameters), np.transpose).T
         prices, cut = run.evaluation.prices, run.evaluation.cut
         self._joint = joint if prices is None else joint + prices[:, None]
         self._shares = np.array(self._joint, order="C")
         totals, self._densities = exponentiate(self._shares)
         self._shares /= totals
-        self._owners = self._shares.argmax(axis=0)
+        self._homes = self._shares.argmax(axis=0)
         self._kept = np.ones(len(rows), bool) if cut is None else self._densities >= cut.level
         self._weights = sample.weights * (em.expectation.n_rows / sample.weights.sum())
         self._rows, self._units = sample.rows, em.maximizer.units
@@ -72,16 +78,10 @@ class Moves:
 
     def in_order(self, useless: list[int]) -> list[Move]:
         """List the moves, the most promising first. ``useless`` components are free to take."""
-        removals = sorted(self._removals(useless))[:_SHORTLIST]
-        means, factors = self._parameters.means, self._parameters.factors
-        splits = [
-            split
-            for parent, own in enumerate(zip(means, factors, strict=True))
-            for split in self._splits(parent, self._owners == parent, *own)
-        ]
-        splits = sorted(splits, key=lambda split: -split.gain)[: 2 * _SHORTLIST]
-        pairs = [(x, y) for x in removals for y in splits if y.parent not in x[1:]]
-        pairs += [(x, y) for x in removals if x.heir >= 0 for y in self._other_splits(x)]
+        removals, pairs = sorted(self._removals(useless)), []
+        for label in np.unique(self._classes[[each.component for each in removals]]):
+            own = [each for each in removals if self._classes[each.component] == label]
+            pairs += self._pairs(own[:_SHORTLIST], np.flatnonzero(self._classes == label))
         moves = []
         for removal, split in sorted(pairs, key=lambda pair: pair[0].cost - pair[1].gain):
             name = f"component {removal.component} moves to split {split.parent}"
@@ -93,12 +93,26 @@ class Moves:
             moves = [*self._exchanges(), *moves]
         return moves
 
+    def _pairs(self, removals: list[Removal], parents: np.ndarray) -> list[tuple[Removal, Split]]:
+        means, factors = self._parameters.means, self._parameters.factors
+        splits = [
+            split
+            for parent in parents.tolist()
+            for split in self._splits(parent, self._homes == parent, means[parent], factors[parent])
+        ]
+        splits = sorted(splits, key=lambda split: -split.gain)[: 2 * _SHORTLIST]
+        pairs = [(x, y) for x in removals for y in splits if y.parent not in x[1:]]
+        return pairs + [(x, y) for x in removals if x.heir >= 0 for y in self._other_splits(x)]
+
     def _removals(self, useless: list[int]) -> Iterator[Removal]:
         weighted = self._shares * (self._weights * self._kept)
         sizes, overlaps = weighted.sum(axis=1), weighted @ self._shares.T
+        overlaps[self._classes[:, None] != self._classes] = -1.0
         np.fill_diagonal(overlaps, -1.0)
         volumes, seen = _log_volumes(self._parameters.covariances), set()
         for own, other in enumerate(overlaps.argmax(axis=1)):
+            if overlaps[own, other] < 0:
+                continue
             if own in useless:
                 yield Removal(-np.inf, own, -1)
                 continue
@@ -125,12 +139,12 @@ class Moves:
     def _other_splits(self, removal: Removal) -> Iterator[Split]:
         """Split two components' rows in ways that differ from the present one."""
         _, mean, merged = self._merge([removal.component, removal.heir])
-        present = [np.flatnonzero(self._owners == each) for each in removal[1:]]
+        present = [np.flatnonzero(self._homes == each) for each in removal[1:]]
         try:
             factor = _covariance.precision_factors(merged)[0]
         except SingularCovarianceError:
             return
-        for split in self._splits(removal.heir, np.isin(self._owners, removal[1:]), mean, factor):
+        for split in self._splits(removal.heir, np.isin(self._homes, removal[1:]), mean, factor):
             if not any(_are_alike(split.rows, rows) for rows in present):
                 # Nothing but a trial can show that another cut is better than EM's own.
                 yield split._replace(gain=min(split.gain, removal.cost - _OTHER_CUT_LOSS))
@@ -168,12 +182,12 @@ class Moves:
         parameters, d = self._parameters, self._rows.shape[1]
         sizes = (self._shares @ (self._weights * self._kept))[:, None]
         distances = 2 * (parameters.log_peaks[:, None] - self._joint)
-        owned = self._owners == np.arange(len(sizes))[:, None]
+        owned = self._homes == np.arange(len(sizes))[:, None]
         with np.errstate(all="ignore"):
             ratios = np.where(owned, -1 / np.maximum(sizes - 1, 1), 1 / (sizes + 1)) * distances
             growth = np.abs(np.log(np.maximum(1 + ratios, 1e-3))) * np.maximum(sizes, d)
         scores = np.nan_to_num(parameters.log_peaks[:, None] - growth / 2, nan=-np.inf)
-        gains = (scores.max(axis=0) - scores[self._owners, np.arange(owned.shape[1])]) * self._kept
+        gains = (scores.max(axis=0) - scores[self._homes, np.arange(owned.shape[1])]) * self._kept
         movers = np.argsort(-gains)[: np.count_nonzero(gains > 1)]
         for count in sorted({len(movers), len(movers) // 4} - {0}, reverse=True):
             members = self._shares * self._kept

@@ -3,13 +3,13 @@
 Each start is judged only against those before it, so more starts can never give a worse result.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mlproj._rows.kernels import SingularCovarianceError
+from mlproj._rows.kernels import Parameters, SingularCovarianceError
 from mlproj.mixture.em._diagnosis import is_on_a_heap, useless_components
 from mlproj.mixture.em._loop import EM, EMRun
 from mlproj.mixture.estep._data import Data
@@ -51,6 +51,7 @@ class Plan:
     """How to search. ``given`` holds the fields of `Parameters` that the user chose.
 
     ``first_is_plain`` makes the first start's own EM one of the candidates, on all rows.
+    ``guesses`` are mixtures that were fitted to single classes.
     """
 
     recipes: list[Recipe]
@@ -59,6 +60,7 @@ class Plan:
     repairs: bool
     first_is_plain: bool
     finishes_every_leader: bool
+    guesses: Mapping[int, Parameters]
 
 
 def search(em: EM, plan: Plan, rng: np.random.RandomState) -> EMRun:
@@ -71,7 +73,9 @@ def search(em: EM, plan: Plan, rng: np.random.RandomState) -> EMRun:
         expectation = on_sample(em.expectation, size, rng)
     tol = em.tol if is_small else max(em.tol, _SAMPLE_TOL)
     small = _Multistart(replace(em, expectation=expectation, tol=tol))
-    starts = make_starts(small.em, small.sample, plan.recipes, plan.n_starts, plan.given, rng)
+    starts = make_starts(
+        small.em, small.sample, plan.recipes, plan.n_starts, plan.given, plan.guesses, rng
+    )
     if is_small:
         return small.conclude(_last(small.leaders(starts, plan.repairs)), is_sample=False)
     finalists: list[EMRun] = []
@@ -117,8 +121,7 @@ class _Multistart:
 
     def __init__(self, em: EM) -> None:
         self.em = em
-        rows, columns = em.expectation.data.whole(), em.maximizer.columns
-        self.sample = Sample.merge(rows, columns, em.expectation.trim, em.maximizer.structure)
+        self.sample = Sample.merge(em.expectation, em.maximizer.columns, em.maximizer.structure)
         self._runs: list[EMRun] = []
         self._heaped = False
         # The maxima that moves were tried from, in the ordinary way and in the thorough one.
@@ -154,7 +157,9 @@ class _Multistart:
         recent = self._runs[-_STARTS_PER_ROUND:]
         # A run that was given up this close was most likely on its way to the same maximum.
         n_elsewhere = sum(abs(run.history[-1] - best[1]) > 10 * margin for run in recent)
-        if n_elsewhere <= _MAY_DISAGREE or len(self.sample.rows) * layout.means.size > _CHEAP:
+        is_cheap = len(self.sample.rows) * layout.means.size <= _CHEAP
+        is_tangled = any(run.evaluation.is_bound for run in recent)
+        if n_elsewhere <= _MAY_DISAGREE or not is_cheap or is_tangled:
             return
         chosen: list[EMRun] = []
         for run in sorted([*leaders, *recent], key=_rank, reverse=True):
@@ -227,7 +232,7 @@ class _Multistart:
         if expectation.stands_for is None:
             return 0.0
         kernel = expectation.kernel(run.step.parameters)
-        owners = Rows(self.sample.rows).collect(kernel, lambda joint: joint.argmax(axis=0))
+        owners = Rows(self.sample.rows).likeliest(kernel)
         squares, totals = np.bincount(owners, weights**2), np.bincount(owners, weights)
         each = count_free_parameters(self.em.maximizer, []) / len(run.step.parameters.weights)
         return float(each * np.sum(squares[totals > 0] / totals[totals > 0]) / weights.sum())

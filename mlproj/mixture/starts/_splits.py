@@ -7,9 +7,11 @@ from typing import Self
 
 import numpy as np
 
-from mlproj.mixture.estep._passes import Rows
+from mlproj.mixture.estep._expectation import Expectation
+from mlproj.mixture.estep._linked import LinkedExpectation
 from mlproj.mixture.model._columns import AUTO_RIDGE, Columns
 from mlproj.mixture.model._structure import Structure
+from mlproj.mixture.starts._linked_views import SampleLinks
 
 _MAX_KMEANS_STEPS = 25
 # One k-means run on whitened data often splits along a direction that holds only noise.
@@ -72,10 +74,12 @@ class Sample:
     columns: Columns
     trim: float
     may_whiten: bool
+    links: SampleLinks | None
 
     @classmethod
-    def merge(cls, rows: Rows, columns: Columns, trim: float, structure: Structure) -> Self:
+    def merge(cls, expectation: Expectation, columns: Columns, structure: Structure) -> Self:
         """Merge the equal rows of a sample that is small enough to sort."""
+        rows = expectation.data.whole()
         labels = np.full(len(rows), -1.0) if rows.labels is None else rows.labels.astype(float)
         table = np.column_stack([np.where(np.isnan(rows.X[:]), np.inf, rows.X[:]), labels])
         order = np.argsort(table[:, 0])
@@ -84,11 +88,17 @@ class Sample:
         table, weights = table[order], None if rows.weights is None else rows.weights[order]
         is_new = np.append(True, (table[1:] != table[:-1]).any(axis=1))
         totals = np.bincount(np.cumsum(is_new) - 1, weights)
+        links = None
+        if isinstance(expectation, LinkedExpectation):
+            places = np.empty(len(rows), np.intp)
+            places[order] = (np.cumsum(totals > 0) - 1)[np.cumsum(is_new) - 1]
+            links = SampleLinks.of(expectation.chunklets, places, expectation.links.k)
         table, totals = table[is_new][totals > 0], totals[totals > 0]
         table[np.isinf(table)] = np.nan
         may_whiten = not structure.diagonal or rows.X.shape[1] <= _MAX_WHITENED_FEATURES
         known = table[:, -1].astype(int)
-        return cls(table[:, :-1], totals / totals.mean(), known, columns, trim, may_whiten)
+        shares = totals / totals.mean()
+        return cls(table[:, :-1], shares, known, columns, expectation.trim, may_whiten, links)
 
     @cached_property
     def _core(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -107,22 +117,37 @@ class Sample:
     @property
     def raw(self) -> Points:
         centre, _, units = self._core
-        return Points((self.rows - centre) / units.max(), self.weights, self.trim)
+        return self._view((self.rows - centre) / units.max())
 
     @property
     def scaled(self) -> Points:
-        centre, _, units = self._core
-        return Points((self.rows - centre) / units, self.weights, self.trim)
+        return self._view(self._scale())
 
     @property
     def whitened(self) -> Points:
+        return self._view(self._whiten())
+
+    @property
+    def discriminant(self) -> Points:
+        if self.links is None:
+            return self.whitened
+        return self._view(self.links.discriminate(np.nan_to_num(self._whiten()), self.may_whiten))
+
+    def _view(self, values: np.ndarray) -> Points:
+        pooled = values if self.links is None else self.links.pool(values)
+        return Points(pooled, self.weights, self.trim)
+
+    def _scale(self) -> np.ndarray:
+        centre, _, units = self._core
+        return (self.rows - centre) / units
+
+    def _whiten(self) -> np.ndarray:
         if not self.may_whiten:
-            return self.scaled
-        scaled, weights = self.scaled.values, self._core[1]
+            return self._scale()
+        scaled, weights = np.nan_to_num(self._scale(), copy=False), self._core[1]
         variances, axes = np.linalg.eigh((scaled.T * weights) @ scaled / weights.sum())
         # Flat directions hold only rounding errors, which must not be magnified.
-        units = np.sqrt(np.maximum(variances, np.sqrt(AUTO_RIDGE)))
-        return Points(scaled @ axes / units, self.weights, self.trim)
+        return scaled @ axes / np.sqrt(np.maximum(variances, np.sqrt(AUTO_RIDGE)))
 
 
 def _pick(chances: np.ndarray, size: int, rng: np.random.RandomState) -> np.ndarray:
@@ -187,17 +212,14 @@ def _random_shares(points: Points, k: int, rng: np.random.RandomState) -> np.nda
     return shares / shares.sum(axis=0)
 
 
-def around_labels(
-    points: Points, labels: np.ndarray, k: int, rng: np.random.RandomState
-) -> np.ndarray:
-    """Centre a cluster on each label's rows, and the rest on points far from those."""
-    members = labels == np.arange(k)[:, None]
-    centres, placed = points.centroids(members), members.any(axis=1)
+def fill_centres(points: Points, members: np.ndarray, rng: np.random.RandomState) -> np.ndarray:
+    """Centre each cluster on its members, and those with none on points far from the rest."""
+    centres, placed = points.centroids(members), np.count_nonzero(members, axis=1) > 0
     for cluster in np.flatnonzero(~placed):
         least = points.distances(centres[placed]).min(axis=0)
         (chosen,) = _pick(points.weights * least * points.inliers(least), 1, rng)
         centres[cluster], placed[cluster] = points.values[chosen], True
-    return points.nearest(centres)[0]
+    return centres
 
 
 # A view of the sample, and a function that gives each cluster's share of each of its points.
@@ -222,3 +244,10 @@ RECIPES: dict[str, list[Recipe]] = {
     "random": [("raw", _random_shares)],
     "random_from_data": [("raw", _random_rows)],
 }
+# With links, two of the ten look where those say that the clusters differ.
+LINKED_RECIPES: list[Recipe] = [
+    ("discriminant", _best_kmeans),
+    *RECIPES["auto"][:4],
+    ("discriminant", _spread_rows),
+    *RECIPES["auto"][4:8],
+]

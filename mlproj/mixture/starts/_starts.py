@@ -1,20 +1,23 @@
 """Starting points for EM: partitions of a sample, permuted to fit the labels and constraints."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from mlproj._rows.kernels import SingularCovarianceError, Statistics, _covariance
+from mlproj._rows.kernels import Parameters, SingularCovarianceError, Statistics, _covariance
 from mlproj.mixture.em._loop import EM
 from mlproj.mixture.mstep._maximization import Estimate
 from mlproj.mixture.starts._numbering import number_clusters
-from mlproj.mixture.starts._splits import Recipe, Sample, around_labels
+from mlproj.mixture.starts._splits import Recipe, Sample, fill_centres
+from mlproj.mixture.starts._within_classes import split_classes
 
 # How many numberings of the clusters are run when none meets the constraints.
 _NUMBERINGS_RUN = 2
+# Where classes own components, the labels outweigh the constraints in numbering by this much.
+_CLASS_COST = 1e3
 
 
 def make_starts(
@@ -23,18 +26,24 @@ def make_starts(
     recipes: list[Recipe],
     n_starts: int,
     given: dict[str, np.ndarray],
+    guesses: Mapping[int, Parameters],
     rng: np.random.RandomState,
 ) -> Iterator[list[Estimate]]:
     """Yield the feasible starts from each partition of the sample, or none if it is not new.
 
     ``given`` holds the fields of `Parameters` that the user chose.
     """
-    k, seen = em.maximizer.layout.n_components, set()
+    k, owners, seen = em.maximizer.layout.n_components, em.expectation.data.owners, set()
     for number in range(n_starts):
-        view, partition = recipes[number % len(recipes)]
+        view, partition = recipe = recipes[number % len(recipes)]
         # Labels make the first start and every third one; the rest guard against misleading ones.
-        if number % 3 == 0 and sample.labels.max() >= 0:
-            members = around_labels(sample.scaled, sample.labels, k, rng)
+        is_by_labels = number % 3 == 0 and sample.labels.max() >= 0
+        if owners is not None and (is_by_labels or sample.labels.min() >= 0):
+            own = {} if number else guesses
+            members = split_classes(sample, np.array(owners), recipe, own, rng)
+        elif is_by_labels:
+            points, known = sample.scaled, sample.labels == np.arange(k)[:, None]
+            members = points.nearest(fill_centres(points, known, rng))[0]
         else:
             members = partition(getattr(sample, view), k, rng)
         clusters = frozenset(hash(each.tobytes()) for each in members)
@@ -52,7 +61,8 @@ def starts_from(
     """Return a feasible start from a table of memberships, or more if its numbering is in doubt."""
     maximizer, diagonal = em.maximizer, em.maximizer.structure.diagonal
     clusters = _summarise(sample, members, diagonal)
-    known = sample.labels == np.arange(len(members))[:, None]
+    owners = em.expectation.data.owners
+    known = sample.labels == np.array(owners or range(len(members)))[:, None]
     if "means" in given:
         distances = cdist(given["means"] / maximizer.units, clusters.means / maximizer.units)
         orders = [linear_sum_assignment(distances**2)[1]]
@@ -60,14 +70,20 @@ def starts_from(
         # Entry (j, c): the share of the labelled weight that has label j but is not in cluster c.
         labelled = known * sample.weights
         disagreement = labelled @ (members == 0).T / (labelled.sum() or 1)
-        orders = number_clusters(clusters, disagreement, em)
+        orders = number_clusters(clusters, disagreement * (_CLASS_COST if owners else 1), em)
 
     def start_from(order: np.ndarray, rough: bool = False) -> Estimate:
         if known.any():
-            relabelled = np.where(known.any(axis=0), known * members.any(axis=0), members[order])
+            # A labelled row that is in none of its own components is shared among them.
+            own = known * members[order]
+            own = np.where(own.any(axis=0), own, known * members.any(axis=0))
+            own /= np.where(own.any(axis=0), own.sum(axis=0), 1)
+            relabelled = np.where(known.any(axis=0), own, members[order])
             matched = _summarise(sample, relabelled, diagonal)
         else:
-            matched = Statistics(*(field[order] for field in vars(clusters).values()))
+            matched = Statistics(
+                clusters.shares[order], clusters.means[order], clusters.scatters[order]
+            )
         step = maximizer.step(matched, None, rough)
         return maximizer.project(replace(step.parameters, **given)) if given and not rough else step
 

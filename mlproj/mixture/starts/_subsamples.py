@@ -9,20 +9,42 @@ from mlproj._rows import join_rows
 from mlproj._rows.kernels import Parameters
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._expectation import Expectation
+from mlproj.mixture.estep._linked import LinkedExpectation
 from mlproj.mixture.estep._passes import Rows
+from mlproj.mixture.links._pieces import connected
 
 _LABELLED_ROWS_IN_SAMPLE = 50
 # A sample takes in this share of its size from the worst-explained rows.
 _WORST_SHARE = 1 / 40
+# Linked rows are drawn together if they would fill at most this share of the sample.
+_LARGEST_WHOLE = 1 / 400
 
 
 def on_sample(full: Expectation, size: int, rng: np.random.RandomState) -> Expectation:
     """Return the same E-step on a random sample of the rows."""
     k = len(full.census.n_labelled)
-    data = full.data.draw(size, k, _LABELLED_ROWS_IN_SAMPLE, rng)
+    if isinstance(full, LinkedExpectation):
+        data = Data.of(full.data.local.take(_draw_with_links(full, size, rng)))
+    else:
+        data = full.data.draw(size, k, _LABELLED_ROWS_IN_SAMPLE, rng)
     small = replace(full, data=data, census=data.census(k), sizes=None)
     sizes = None if full.sizes is None else full.sizes.scaled(small.n_kept)
     return replace(small, sizes=sizes) if sizes and sizes.is_feasible(small.census) else small
+
+
+def _draw_with_links(full: LinkedExpectation, size: int, rng: np.random.RandomState) -> np.ndarray:
+    """Mark about ``size`` rows. Rows that links join come together, unless they are very many."""
+    rows, links = full.data.local, full.links
+    chances, linked = rng.uniform(size=len(rows)), np.flatnonzero(links.chunklets >= 0)
+    pieces = connected(links.edges, len(links.known))[links.chunklets[linked]]
+    sizes = np.bincount(pieces)
+    is_small = sizes[pieces] <= _LARGEST_WHOLE * size
+    chances[linked[is_small]] = rng.uniform(size=len(sizes))[pieces[is_small]]
+    counted = np.ones(len(rows), dtype=bool) if rows.weights is None else rows.weights > 0
+    chosen = counted & (chances < size / full.n_rows)
+    for label in np.flatnonzero(full.census.n_labelled):
+        chosen[np.flatnonzero(counted & (rows.labels == label))[:_LABELLED_ROWS_IN_SAMPLE]] = True
+    return chosen
 
 
 def enriched(full: Expectation, sample: Expectation, parameters: Parameters) -> Expectation | None:
@@ -42,10 +64,14 @@ def enriched(full: Expectation, sample: Expectation, parameters: Parameters) -> 
     worst = join_rows(parts).take(lowest)
     others = rows.take(own > densities[lowest].max(initial=-np.inf) + 1e-9)
     weights = np.ones(len(worst)) if worst.weights is None else worst.weights
-    each = (full.census.weight - weights.sum()) / max(len(others), 1)
-    if not len(others) or each <= 0:
+    own = np.ones(len(others)) if others.weights is None else others.weights
+    if not len(others) or (factor := (full.census.weight - weights.sum()) / own.sum()) <= 0:
         return None
-    both = replace(worst, weights=weights), replace(others, weights=np.full(len(others), each))
+    if isinstance(full, LinkedExpectation):
+        # A sampled chunklet stands for many, so it cannot take in rows that stand for themselves.
+        full = replace(full, draw_weight=factor * full.draw_weight)
+        worst = replace(worst, chunklets=np.full(len(worst), -1))
+    both = replace(worst, weights=weights), replace(others, weights=factor * own)
     data = Data.of(join_rows(both))
     census = data.census(len(full.census.n_labelled))
     return replace(full, data=data, census=census, stands_for=full.n_rows)

@@ -1,0 +1,326 @@
+"""Discriminant analysis by one constrained mixture."""
+
+import copy
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from mlproj._core import Axis, VersionedMixin, align, atomic_fit, check_integer, is_labelled
+from mlproj._rows import (
+    PartialLabels,
+    copy_columns,
+    is_lazy,
+    predict_rows,
+    read_rows,
+    single_threaded_blas,
+)
+from mlproj.constraints._tuning import ConstraintParamsMixin
+from mlproj.mixture._arguments import check_settings, refuse_limits_as_size
+from mlproj.mixture._class_components import ClassComponents, Counts, owned
+from mlproj.mixture._density import normalise, warn_unless_counts
+from mlproj.mixture._estimator import ConstrainedGaussianMixture
+from mlproj.mixture.em._diagnosis import complaints
+from mlproj.mixture.estep._data import Data
+
+_OWN_SETTINGS = {"n_components", "max_components", "unlabelled", "warm_start"}
+
+
+class ConstrainedMixtureClassifier(
+    VersionedMixin, ConstraintParamsMixin, ClassifierMixin, BaseEstimator
+):
+    """A classifier in which each class owns some components of one Gaussian mixture.
+
+    With one component a class it is quadratic discriminant analysis, or linear with
+    ``covariance_type="tied"``. NaN cells are taken to be missing at random, and rows with no label
+    help to shape the components.
+
+    Parameters
+    ----------
+    n_components : int, dict or "bic", default=1
+        The number of components of each class. A dict gives it by class, and 1 to those left out.
+        "bic" chooses the numbers by the BIC of the whole mixture.
+    constraints : constraint, list or dict of constraints, default=None
+        Mixture constraints from :mod:`mlproj.constraints`, which hold across the classes. The
+        components are numbered through `classes_` in turn, so with "bic" use only constraints that
+        treat all components alike.
+    covariance_type : str, default="full"
+        As in :class:`ConstrainedGaussianMixture`. What it makes equal is equal across classes.
+    trim : float, default=0
+        The share of rows to leave out as least likely in their own class.
+    unlabelled : scalar, default=None
+        A value of `y` that marks a row with no label, such as -1. None and NaN always do.
+    max_components : int, default=10
+        The most components that "bic" gives a class.
+    solver, tol, reg_covar, max_iter, n_init, random_state, verbose
+        As in :class:`ConstrainedGaussianMixture`, with the same defaults.
+    warm_start : bool, default=False
+        Whether to start from the previous fit, if that had the same classes, numbers of
+        components and covariance model. "bic" always searches anew.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The labels of the rows that have weight, sorted.
+    mixture_ : ConstrainedGaussianMixture
+        The fitted mixture. A class's prior probability is the sum of its components' weights.
+    component_classes_ : ndarray of shape (n_components,)
+        The class of each of the mixture's components.
+    n_components_ : dict
+        Each class's number of components.
+    outliers_ : ndarray of shape (n_samples,)
+        Whether each training row was trimmed.
+    n_iter_, converged_, result_
+        Those of `mixture_`.
+    n_features_in_ : int
+        The number of columns seen in :meth:`fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if they were all strings.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from mlproj import ConstrainedMixtureClassifier
+    >>> X, y = load_iris(return_X_y=True)
+    >>> ConstrainedMixtureClassifier(covariance_type="VEV").fit(X, y).score(X, y)
+    0.98
+    """
+
+    mixture_: ConstrainedGaussianMixture
+
+    def __init__(
+        self,
+        n_components: Any = 1,
+        *,
+        constraints: Any = None,
+        covariance_type: str = "full",
+        trim: float = 0.0,
+        unlabelled: Any = None,
+        max_components: int = 10,
+        solver: str = "rosen",
+        tol: float = 1e-6,
+        reg_covar: float | str = "auto",
+        max_iter: int = 1000,
+        n_init: int | str = "auto",
+        random_state: int | np.random.RandomState | None = None,
+        warm_start: bool = False,
+        verbose: int = 0,
+    ) -> None:
+        self.n_components = n_components
+        self.constraints = constraints
+        self.covariance_type = covariance_type
+        self.trim = trim
+        self.unlabelled = unlabelled
+        self.max_components = max_components
+        self.solver = solver
+        self.tol = tol
+        self.reg_covar = reg_covar
+        self.max_iter = max_iter
+        self.n_init = n_init
+        self.random_state = random_state
+        self.warm_start = warm_start
+        self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the mixture to the labelled and unlabelled rows together.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The data. A DataFrame lets constraints refer to columns by name.
+        y : array-like of shape (n_samples,)
+            Each row's class, or None, NaN or the value of `unlabelled` where it is unknown.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Non-negative weights. A weight of two counts as two copies of the row.
+
+        Returns
+        -------
+        self
+            The fitted classifier.
+
+        Raises
+        ------
+        InfeasibleConstraintsError
+            If the constraints contradict each other.
+        """
+        with atomic_fit(self), single_threaded_blas():
+            template = self._template()
+            data, classes = self._read(X, y, sample_weight, classes=None)
+            copy_columns(self, template)
+            fits = ClassComponents(template, data, len(classes))
+            if (counts := self._counts(classes, data)) is None:
+                warn_unless_counts(data.census(len(classes)))
+                counts, mixture = fits.choose(self.max_components)
+            elif self._can_resume(np.repeat(classes, counts), data):
+                mixture = copy.copy(template).set_params(n_components=sum(counts))
+                mixture._fit(owned(data, counts), start=self.mixture_._parameters())
+            else:
+                mixture = fits.fit(counts)
+            self.classes_, self.component_classes_ = classes, np.repeat(classes, counts)
+            self.n_components_ = dict(zip(classes.tolist(), counts, strict=True))
+            self.mixture_, self.result_ = mixture, mixture.result_
+            self.n_iter_, self.converged_ = mixture.n_iter_, mixture.converged_
+            for message in (
+                complaints(self.result_, self.component_classes_) if self.max_iter else []
+            ):
+                warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return self
+
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """Return each row's likeliest class.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The rows to classify, which may have missing cells.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        return predict_rows(self, X, self._classify(), allow_nan=True)
+
+    def predict_proba(self, X: ArrayLike) -> np.ndarray:
+        """Return each row's probability of each class. The argument is that of :meth:`predict`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_classes)
+        """
+        return predict_rows(self, X, self._by_class(normalise), allow_nan=True)
+
+    def predict_log_proba(self, X: ArrayLike) -> np.ndarray:
+        """Return the logs of :meth:`predict_proba`, which stay finite where that is zero.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_classes)
+        """
+        return predict_rows(self, X, self._by_class(_log_normalise), allow_nan=True)
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return the accuracy on the rows that have a label. Arguments are as in :meth:`fit`.
+
+        Returns
+        -------
+        float
+        """
+        classify, matrices = self._classify(), read_rows(self, X, reset=False, allow_nan=True)
+        labels = PartialLabels(matrices, y, sample_weight, self.unlabelled)
+        return labels.accuracy(matrices.map(classify), self.classes_)
+
+    def bic(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return the BIC of the rows and their labels. Arguments are as in :meth:`fit`.
+
+        Returns
+        -------
+        float
+            The criterion; lower is better.
+        """
+        check_is_fitted(self)
+        data = self._read(X, y, sample_weight, self.classes_)[0]
+        return self.mixture_._criterion("bic", owned(data, tuple(self.n_components_.values())))
+
+    @property
+    def outliers_(self) -> np.ndarray:
+        """Whether each training row was trimmed."""
+        check_is_fitted(self)
+        return self.mixture_.outliers_
+
+    def constraint_report(self) -> pd.DataFrame:
+        """Tabulate every limit, as :meth:`ConstrainedGaussianMixture.constraint_report` does.
+
+        Returns
+        -------
+        DataFrame
+        """
+        check_is_fitted(self)
+        return self.mixture_.constraint_report()
+
+    def _template(self) -> ConstrainedGaussianMixture:
+        settings = self.get_params(deep=False)
+        template = ConstrainedGaussianMixture(
+            **{x: settings[x] for x in settings.keys() - _OWN_SETTINGS}
+        )
+        check_settings(copy.copy(template).set_params(warm_start=self.warm_start))
+        check_integer(self.max_components, "max_components", 1)
+        if not pd.api.types.is_scalar(self.unlabelled):
+            raise ValueError(f"unlabelled must be one value, such as -1; got {self.unlabelled!r}.")
+        return template
+
+    def _read(self, X: Any, y: Any, sample_weight: Any, classes: Any) -> tuple[Data, np.ndarray]:
+        matrices = read_rows(self, X, reset=classes is None, allow_nan=True)
+        labels = PartialLabels(matrices, y, sample_weight, self.unlabelled)
+        classes = labels.classes() if classes is None else classes
+        data = Data.weighted(matrices, labels.weights, is_lazy(X))
+        return data.with_labels(labels.positions(classes)), classes
+
+    def _counts(self, classes: np.ndarray, data: Data) -> Counts | None:
+        """Return each class's number of components, or None if BIC is to choose."""
+        given = self.n_components
+        if isinstance(given, str) and given == "bic":
+            return None
+        refuse_limits_as_size(given)
+        counts = [given] * len(classes)
+        if is_labelled(given):
+            given = align(given, "n_components", Axis("classes", classes), fill=1, extra=True)
+            counts = np.broadcast_to(given, len(classes)).tolist()
+        for count in counts:
+            check_integer(count, "n_components, unless 'bic' or a dict of them by class,", 1)
+        if max(counts) > 1:
+            census = data.census(len(classes))
+            sizes, total = census.n_labelled, census.n_rows
+            if not census.n_fractional_weights:
+                sizes, total = data.label_weights(len(classes)), round(census.weight)
+            sizes = sizes + total - sizes.sum()
+            for label in np.flatnonzero(sizes < counts)[:1]:
+                raise ValueError(
+                    f"Class {classes.tolist()[label]!r} has n_samples={sizes[label]:.0f}, too few "
+                    f"for {counts[label]} components. Give it fewer, with n_components as a dict."
+                )
+        return tuple(map(int, counts))
+
+    def _can_resume(self, component_classes: np.ndarray, data: Data) -> bool:
+        return bool(
+            self.warm_start
+            and hasattr(self, "mixture_")
+            and self.component_classes_.tolist() == component_classes.tolist()
+            and self.mixture_.covariance_type == self.covariance_type
+            and self.mixture_.n_features_in_ == self.n_features_in_
+        )
+
+    def _by_class(self, finish: Callable[[np.ndarray], np.ndarray]) -> Callable[..., np.ndarray]:
+        """Return the function of a matrix that finishes its log joint densities by class."""
+        check_is_fitted(self)
+        firsts = np.cumsum([0, *self.n_components_.values()])[:-1]
+        return self.mixture_._finisher(partial(_add_components, firsts, finish), relative=True)
+
+    def _classify(self) -> Callable[..., np.ndarray]:
+        check_is_fitted(self)
+        return self._by_class(partial(_likeliest, self.classes_))
+
+
+def _add_components(firsts: np.ndarray, finish: Callable[..., Any], joint: np.ndarray) -> Any:
+    return finish(joint if len(joint) == len(firsts) else np.logaddexp.reduceat(joint, firsts))
+
+
+def _likeliest(classes: np.ndarray, joint: np.ndarray) -> np.ndarray:
+    return classes[joint.argmax(axis=0)]
+
+
+def _log_normalise(joint: np.ndarray) -> np.ndarray:
+    relative = joint - joint.max(axis=0)
+    return (relative - np.log(np.exp(relative).sum(axis=0))).T

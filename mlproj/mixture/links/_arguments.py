@@ -1,0 +1,78 @@
+"""Turn `must_link` and `cannot_link` into pairs of rows."""
+
+from collections.abc import Iterator, Set
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mlproj._rows import Partitions, is_lazy, unwrap
+
+_FORMS = "pairs of row positions, as in [(0, 1), (4, 7)], or a group for each row (-1 for none)"
+_NO_GROUP = [-1, "-1", ""]
+
+
+class Given(NamedTuple):
+    """One of the two arguments: ``pairs``, or else each row's group or -1."""
+
+    pairs: np.ndarray
+    groups: np.ndarray | None = None
+
+
+def read_argument(value: Any, name: str, X: Partitions, n_rows: int) -> Given:
+    none = np.zeros((0, 2), np.intp)
+    if value is None:
+        return Given(none)
+    if is_lazy(value):
+        raise ValueError(f"{name} must be in memory, like X. Pass {name}.compute().")
+    value = list(value) if isinstance(value, Set | Iterator) else unwrap(value, name)
+    try:
+        shape = np.shape(value)
+    except ValueError:
+        raise ValueError(f"{name} has entries of different lengths. Pass {_FORMS}.") from None
+    if shape in ((0,), (0, 2)):
+        return Given(none)
+    if shape[1:] == (2,):
+        return Given(_pairs(np.asarray(value), name, n_rows))
+    if shape not in ((n_rows,), (n_rows, 1)) and not isinstance(value, str):
+        raise ValueError(f"{name} has shape {shape}, and X has {n_rows} rows. Pass {_FORMS}.")
+    return Given(none, _groups(X.align(value, name).parts[0], name))
+
+
+def _pairs(given: np.ndarray, name: str, n_rows: int) -> np.ndarray:
+    try:
+        numbers = given.astype(float) if given.dtype.kind in "iufO" else np.full(1, np.nan)
+    except (TypeError, ValueError):
+        numbers = np.full(1, np.nan)
+    if not np.all(numbers == np.round(numbers)):
+        raise ValueError(
+            f"The pairs in {name} must be whole numbers, with none missing. They are positions of "
+            "rows, which X.index.get_indexer finds for the labels of an index."
+        )
+    if (outside := (numbers < 0) | (numbers >= n_rows)).any():
+        raise ValueError(
+            f"{name} has row {numbers[outside][0]:.0f}, but the rows of X are at positions 0 to "
+            f"{n_rows - 1}. Pairs are not renumbered when rows are dropped or split, as in "
+            "cross-validation. Pass a group for each row instead, which is split along with X."
+        )
+    return numbers.astype(np.intp)
+
+
+def _groups(given: Any, name: str) -> np.ndarray:
+    if not isinstance(given, pd.Series | pd.Categorical):
+        given = np.asarray(given).ravel()
+    groups, names = pd.factorize(given)
+    names = pd.Index(names).astype(object)
+    if pd.api.types.infer_dtype(names) == "boolean":
+        raise ValueError(
+            f"{name} holds True and False, which may be a mask or two groups. For a mask pass "
+            "np.where(mask, 0, -1), and for two groups pass them as 0 and 1."
+        )
+    return np.where(np.append(names.isin(_NO_GROUP), True)[groups], -1, groups)
+
+
+def members_by_group(groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows that have a group, sorted by it, and each one's rank within its group."""
+    rows = np.flatnonzero(groups >= 0)
+    rows = rows[np.argsort(groups[rows], kind="stable")]
+    return rows, np.arange(len(rows)) - np.searchsorted(groups[rows], groups[rows])

@@ -1,0 +1,81 @@
+"""Variable elimination, a level of tables at a time, and the pass back that gives the marginals."""
+
+from collections.abc import Sequence
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from mlproj.mixture.links._ordering import Tables
+
+# An entry this many nats under the best in its cell adds nothing to any sum.
+_NEGLIGIBLE = -80.0
+
+
+class _Level(NamedTuple):
+    """Tables side by side, colours by cells. Entries at ``targets`` get the ``sources``."""
+
+    nodes: np.ndarray
+    first_cells: np.ndarray
+    owners: np.ndarray
+    penalties: np.ndarray
+    targets: np.ndarray
+    sources: np.ndarray
+    messages: slice
+
+
+class Elimination:
+    """All messages lie in one array, so that a level takes a few calls whatever its tables."""
+
+    def __init__(self, tables: Sequence[Tables], n_nodes: int) -> None:
+        self._starts, self._size = np.zeros(n_nodes, np.intp), 0
+        ordered = sorted(tables, key=lambda each: each.level)
+        self._levels = [self._join(list(own)) for _, own in groupby(ordered, lambda x: x.level)]
+        self._finals = self._starts[[node for x in tables if x.final for node in x.nodes.tolist()]]
+
+    def _join(self, tables: list[Tables]) -> _Level:
+        nodes = np.concatenate([each.nodes for each in tables])
+        widths = np.concatenate([np.full(len(x.nodes), x.forbidden.shape[1]) for x in tables])
+        first, n_cells = self._size, widths.sum()
+        self._starts[nodes], self._size = first + np.cumsum(widths) - widths, first + n_cells
+        targets, sources = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)]
+        for each in tables:
+            colours, cells = np.nonzero(~each.forbidden)
+            for children, sent in each.children:
+                targets.append(self._starts[each.nodes, None] - first + cells + colours * n_cells)
+                sources.append(self._starts[children, None] + sent[colours, cells])
+        forbidden = np.hstack([np.tile(each.forbidden, len(each.nodes)) for each in tables])
+        return _Level(
+            nodes,
+            self._starts[nodes] - first,
+            np.repeat(nodes, widths),
+            np.where(forbidden, -np.inf, 0.0),
+            np.concatenate(targets, axis=None),
+            np.concatenate(sources, axis=None),
+            slice(first, self._size),
+        )
+
+    def solve(self, potentials: np.ndarray, hard: bool) -> tuple[float, np.ndarray]:
+        """Return the log of the sum over all colourings, and each node's marginals.
+
+        If ``hard``, return the best colouring's score, and that colouring as zeros and ones.
+        """
+        messages, conditionals = np.empty(self._size), []
+        for level in self._levels:
+            table = potentials.take(level.owners, axis=1) + level.penalties
+            np.add.at(table.reshape(-1), level.targets, messages[level.sources])
+            messages[level.messages] = top = table.max(axis=0)
+            if hard:
+                conditionals.append(table.argmax(axis=0) == np.arange(len(table))[:, None])
+                continue
+            totals = np.exp(np.fmax(table - top, _NEGLIGIBLE, out=table), out=table).sum(axis=0)
+            messages[level.messages] += np.log(totals)
+            conditionals.append(np.divide(table, totals, out=table))
+
+        chances, beliefs = np.zeros(self._size), np.empty_like(potentials)
+        chances[self._finals] = 1.0
+        for level, conditional in zip(self._levels[::-1], conditionals[::-1], strict=True):
+            joint = conditional * chances[level.messages]
+            beliefs[:, level.nodes] = np.add.reduceat(joint, level.first_cells, axis=1)
+            np.add.at(chances, level.sources, joint.take(level.targets))
+        return float(messages[self._finals].sum()), beliefs

@@ -1,0 +1,37 @@
+"""Starts for a mixture in which each class owns some of the components."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from mlproj._rows.kernels import MissingKernel, Parameters
+from mlproj.mixture.estep._passes import Rows
+from mlproj.mixture.starts._splits import Points, Recipe, Sample, fill_centres
+
+# With this many labelled rows for each column, a component needs no others to start from.
+_ENOUGH_ROWS = 3
+
+
+def split_classes(
+    sample: Sample,
+    owners: np.ndarray,
+    recipe: Recipe,
+    guesses: Mapping[int, Parameters],
+    rng: np.random.RandomState,
+) -> np.ndarray:
+    """Share each class's rows among its components, by its own mixture if it has a guess."""
+    points, members = getattr(sample, recipe[0]), np.zeros((len(owners), len(sample.rows)))
+    for label in np.unique(owners):
+        components, rows = np.flatnonzero(owners == label), np.flatnonzero(sample.labels == label)
+        if label in guesses:
+            chosen = Rows(sample.rows[rows]).likeliest(MissingKernel(guesses[label], 0.0))
+            members[components[chosen], rows] = 1.0
+        elif len(rows) >= len(components) > 1:
+            own = Points(points.values[rows], points.weights[rows], points.trim)
+            members[np.ix_(components, rows)] = recipe[1](own, len(components), rng)
+        else:
+            members[components[np.arange(len(rows)) % len(components)], rows] = 1.0
+    fewest, unknown = np.count_nonzero(members, axis=1).min(), sample.labels < 0
+    if unknown.any() and fewest < _ENOUGH_ROWS * (sample.rows.shape[1] + 1):
+        members[:, unknown] = points.nearest(fill_centres(points, members, rng))[0][:, unknown]
+    return members
