@@ -12,7 +12,16 @@ from mlproj._core._checks import (
 )
 from mlproj._core._errors import InfeasibleConstraintsError, NoRoomError, smallest_conflict
 from mlproj._core._features import by_feature, feature_axis, select_features, warn_if_misnumbered
-from mlproj._core._labels import Axis, align, as_frame, column_labels, is_labelled, is_table, warn
+from mlproj._core._labels import (
+    Axis,
+    align,
+    as_frame,
+    column_labels,
+    is_labelled,
+    is_table,
+    some,
+    warn,
+)
 from mlproj._core._memory import require_memory
 from mlproj._core._progress import Progress
 from mlproj._core._report import ReportRow, report_frame

@@ -1,6 +1,8 @@
 """Check a classifier's labels, and number its classes."""
 
 from collections.abc import Callable
+from datetime import date
+from enum import Enum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,15 +45,29 @@ def _classes(y: Partitions) -> NDArray[Any]:
             raise ValueError(
                 "y mixes text and other labels. Convert them all, as by y.astype(str)."
             )
+        # Dates, intervals and members of an Enum are classes too, though scikit-learn refuses them.
+        if all(isinstance(label, date | Enum | pd.Interval | pd.Period) for label in labels):
+            return _at_least_two(np.array(sorted(labels, key=_place), dtype=object))
     fractional = labels.dtype.kind == "f" and (labels != np.round(labels)).any()
     kind = "continuous" if fractional else "multiclass"
     if labels.dtype.kind not in "biuf":
         kind = type_of_target(labels[:20], input_name="y")
     if kind not in ("binary", "multiclass"):
-        raise ValueError(f"Unknown label type: {kind}. y must hold classes, not measurements.")
+        raise ValueError(
+            f"Unknown label type: {kind}. y must hold classes, not measurements. If its values "
+            "are classes, convert them, as by y.astype(str)."
+        )
+    return _at_least_two(np.sort(labels))
+
+
+def _place(label: Any) -> Any:
+    return list(type(label)).index(label) if isinstance(label, Enum) else label
+
+
+def _at_least_two(labels: NDArray[Any]) -> NDArray[Any]:
     if len(labels) < 2:
         raise ValueError(f"y needs two classes or more, but has only one class: {labels.tolist()}.")
-    return np.sort(labels)
+    return labels
 
 
 def _as_labels(y: Any, n_rows: int) -> NDArray[Any]:
@@ -126,6 +142,10 @@ class PartialLabels:
 
 def _labelled(y: Any, n_rows: int, weights: Floats | None, marker: Any) -> _Labelled:
     # A nullable column keeps its kind of label only if the gaps go before it is converted.
+    if isinstance(y, pd.api.extensions.ExtensionArray):
+        y = pd.Series(y)
+    elif hasattr(y, "has_nulls") and y.has_nulls():
+        y = np.array(y.to_list(), dtype=object)
     is_column = isinstance(y, pd.Series) and len(y) == n_rows
     column = y if is_column else pd.Series(y := _as_labels(y, n_rows), copy=False)
     rows = column.notna().to_numpy()

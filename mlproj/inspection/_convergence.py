@@ -76,6 +76,8 @@ class ConvergenceDisplay:
         model = final_model(estimator)
         check_is_fitted(model)
         model = getattr(model, "mixture_", model)
+        if not hasattr(model, "result_"):
+            raise ValueError("A mixture made by from_parameters has no steps to draw. Fit it.")
         if is_classifier(model):
             return cls.from_result(model.result_, name=name, ax=ax)
         return cls(np.negative(model.lower_bounds_)).plot(ax, name=name)

@@ -12,7 +12,7 @@ from mlproj._rows import column_names, is_lazy, read_rows
 from mlproj._rows.kernels import as_matrices
 from mlproj.inspection._canvas import axes
 from mlproj.inspection._models import feature_labels, final_model, model_input
-from mlproj.mixture import ConstrainedGaussianMixture
+from mlproj.mixture import ConstrainedGaussianMixture, ConstrainedMixtureClassifier
 
 # The Mahalanobis radii that hold 50% and 95% of a two-dimensional Gaussian.
 _RADII = np.sqrt(-2 * np.log([0.5, 0.05]))
@@ -69,7 +69,7 @@ class MixtureDisplay:
         Parameters
         ----------
         estimator : estimator
-            A fitted ConstrainedGaussianMixture, or a Pipeline that ends in one.
+            A fitted mixture or mixture classifier, or a Pipeline that ends in one.
         X : array-like of shape (n_samples, n_features)
             The rows. With `trim`, the same share of them is marked as least likely.
         features : pair of str or int, default=None
@@ -83,8 +83,9 @@ class MixtureDisplay:
         -------
         MixtureDisplay
         """
-        model = final_model(estimator, (ConstrainedGaussianMixture,))
+        model = final_model(estimator, (ConstrainedGaussianMixture, ConstrainedMixtureClassifier))
         check_is_fitted(model)
+        model = getattr(model, "mixture_", model)
         if is_lazy(X):
             raise ValueError("A plot needs its rows in memory. Pass a computed sample of X.")
         X = model_input(estimator, X)

@@ -74,6 +74,12 @@ def constraint_path(
         raise ValueError("scoring is used only with cv. Pass cv too, such as cv=5.")
     if cv is not None and is_lazy(X):
         raise ValueError("cv needs X in memory. With Dask data, leave cv out.")
+    for name, value in fit_params.items() if cv is not None else ():
+        if name.endswith(("must_link", "cannot_link")) and np.shape(value)[1:] == (2,):
+            raise ValueError(
+                f"Cross-validation renumbers the rows, so the pairs in {name} would name others. "
+                "Pass a group for each row instead."
+            )
     rows = [
         {"value": value, **_describe(outcome, param)}
         for value, outcome in zip(

@@ -14,7 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from mlproj._core import Axis, VersionedMixin, align, atomic_fit, check_integer, is_labelled
+from mlproj._core import Axis, VersionedMixin, align, atomic_fit, check_integer, is_labelled, warn
 from mlproj._rows import (
     PartialLabels,
     copy_columns,
@@ -30,8 +30,11 @@ from mlproj.mixture._density import normalise, warn_unless_counts
 from mlproj.mixture._estimator import ConstrainedGaussianMixture
 from mlproj.mixture.em._diagnosis import complaints
 from mlproj.mixture.estep._data import Data
+from mlproj.mixture.estep._passes import Rows
 
 _OWN_SETTINGS = {"n_components", "max_components", "unlabelled", "warm_start"}
+# Trimming more than this share of one class calls for a warning.
+_LARGE_LOSS = 0.4
 
 
 class ConstrainedMixtureClassifier(
@@ -55,7 +58,7 @@ class ConstrainedMixtureClassifier(
     covariance_type : str, default="full"
         As in :class:`ConstrainedGaussianMixture`. What it makes equal is equal across classes.
     trim : float, default=0
-        The share of rows to leave out as least likely in their own class.
+        The share of all rows to leave out as least likely, together with their labels.
     unlabelled : scalar, default=None
         A value of `y` that marks a row with no label, such as -1. None and NaN always do.
     max_components : int, default=10
@@ -177,6 +180,8 @@ class ConstrainedMixtureClassifier(
                 complaints(self.result_, self.component_classes_) if self.max_iter else []
             ):
                 warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            if self.trim and not data.is_lazy:
+                self._warn_of_trimmed_classes(data.local)
         return self
 
     def predict(self, X: ArrayLike) -> np.ndarray:
@@ -238,6 +243,8 @@ class ConstrainedMixtureClassifier(
     def outliers_(self) -> np.ndarray:
         """Whether each training row was trimmed."""
         check_is_fitted(self)
+        if self.mixture_._fitted_trim and not hasattr(self.mixture_, "labels_"):
+            raise AttributeError("A fit on Dask data keeps nothing for each row.")
         return self.mixture_.outliers_
 
     def constraint_report(self) -> pd.DataFrame:
@@ -292,6 +299,17 @@ class ConstrainedMixtureClassifier(
                     f"for {counts[label]} components. Give it fewer, with n_components as a dict."
                 )
         return tuple(map(int, counts))
+
+    def _warn_of_trimmed_classes(self, rows: Rows) -> None:
+        assert rows.labels is not None
+        weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+        lost, total = (np.bincount(rows.labels + 1, weights * x)[1:] for x in (self.outliers_, 1))
+        for label in np.flatnonzero(lost > max(_LARGE_LOSS, 2 * self.trim) * total):
+            warn(
+                f"trim={self.trim} left out {lost[label] / total[label]:.0%} of class "
+                f"{self.classes_.tolist()[label]!r}. All rows are ranked together, so a rare or "
+                "widely spread class goes first. Unless those rows are wrong, lower trim."
+            )
 
     def _can_resume(self, component_classes: np.ndarray, data: Data) -> bool:
         return bool(

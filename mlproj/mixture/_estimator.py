@@ -21,7 +21,7 @@ from mlproj.constraints._tuning import ConstraintParamsMixin
 from mlproj.mixture._arguments import check_settings, given_start, read_parameters
 from mlproj.mixture._density import MixtureDensity
 from mlproj.mixture._setup import Setup, set_up
-from mlproj.mixture.em._diagnosis import complaints, summarise
+from mlproj.mixture.em._diagnosis import complaints, summarise, warn_of_large_chunklets
 from mlproj.mixture.em._loop import EMRun
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._known import Known
@@ -89,7 +89,7 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
     Attributes
     ----------
     weights_ : ndarray of shape (n_components,)
-        The mixing weights.
+        The mixing weights. Rows that are must-linked count in them as one row.
     means_ : ndarray of shape (n_components, n_features)
         The means.
     covariances_ : ndarray
@@ -141,6 +141,8 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
     >>> model.weights_
     array([0.4, 0.6])
     """
+
+    labels_: np.ndarray
 
     def __init__(
         self,
@@ -250,7 +252,7 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
             order, and categories in their own.
         must_link : array-like of shape (n_links, 2) or (n_samples,), default=None
             Rows that share a component: pairs of row positions, or a group for each row, with -1
-            or NaN for none. Only groups survive cross-validation.
+            or NaN for none. Use groups in cross-validation, where pairs would name other rows.
         cannot_link : array-like of shape (n_links, 2) or (n_samples,), default=None
             Rows that may not share a component, in the same forms. All rows of a group differ.
 
@@ -275,6 +277,10 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
             # As in scikit-learn, max_iter=0 asks for the start alone.
             for message in complaints(self.result_) if self.max_iter else []:
                 warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            if data.links is not None:
+                warn_of_large_chunklets(data.links, self.labels_, self.weights_)
+            elif known.links and not hasattr(self, "labels_"):
+                self.labels_ = self.predict(X).astype(np.int32)
         return self
 
     def fit_predict(

@@ -11,7 +11,11 @@ from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from mlproj import ConstrainedGaussianMixture, ConstrainedLogisticRegression
+from mlproj import (
+    ConstrainedGaussianMixture,
+    ConstrainedLogisticRegression,
+    ConstrainedMixtureClassifier,
+)
 from mlproj import constraints as c
 from mlproj.inspection import (
     CoefficientDisplay,
@@ -82,6 +86,23 @@ def test_ellipses_in_a_pipeline_and_of_one_column(blobs):
     assert_allclose(drawn(MixtureDisplay.from_estimator(pipeline, blobs))["component 0"].std(0), 1)
     with pytest.raises(ValueError, match="two different columns"):
         MixtureDisplay.from_estimator(pipeline, blobs, 0)
+
+
+def test_a_mixture_classifier_draws_its_mixture(blobs):
+    model = ConstrainedMixtureClassifier().fit(blobs, blobs["a"] > blobs["a"].median())
+    points = drawn(MixtureDisplay.from_estimator(model, blobs, ["c", "a"]))["component 1"]
+    assert_array_equal(points, blobs[["c", "a"]][model.predict(blobs)])
+    assert_allclose(
+        ConvergenceDisplay.from_estimator(model).objective,
+        np.negative(model.mixture_.lower_bounds_),
+    )
+
+
+def test_a_mixture_that_was_never_fitted_has_no_steps():
+    with pytest.raises(ValueError, match="no steps to draw"):
+        ConvergenceDisplay.from_estimator(
+            ConstrainedGaussianMixture.from_parameters([1], [[0]], [[[1]]])
+        )
 
 
 def test_selection(blobs):

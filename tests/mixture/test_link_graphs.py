@@ -37,7 +37,7 @@ def colourings(edges, known, k):
 def graph_of(edges, potentials, known=None):
     k, n = potentials.shape
     complete = colour(edges, np.full(n, -1) if known is None else known, k, 10_000).complete
-    return Graph(edges, n, k, lambda insist: complete and complete())
+    return Graph(edges, n, k, lambda suspects=None: complete and complete())
 
 
 def score(potentials, colours):
@@ -96,17 +96,26 @@ def test_a_long_path_and_a_long_ring_equal_a_product_of_matrices():
         assert_allclose(graph.infer(potentials, None).log_total, expected)
 
 
-def test_cliques_of_ten_in_ten_colours_are_exact():
-    potentials = 3 * np.random.default_rng(0).normal(size=(10, 200))
-    edges = np.vstack([np.array(list(combinations(range(10), 2))) + 10 * x for x in range(20)])
+@pytest.mark.parametrize(("k", "size"), [(10, 10), (30, 30), (40, 25)])
+def test_cliques_get_their_best_assignment_and_small_ones_are_exact(k, size):
+    potentials = 3 * np.random.default_rng(0).normal(size=(k, 20 * size))
+    edges = np.vstack([np.array(list(combinations(range(size), 2))) + size * x for x in range(20)])
     graph = graph_of(edges, potentials)
     best = [linear_sum_assignment(-each.T)[1] for each in np.split(potentials, 20, axis=1)]
+    assert graph.is_exact == (k == 10)
+    found = graph.infer(potentials, None, True).beliefs.argmax(axis=0)
+    assert found.tolist() == np.ravel(best).tolist()
+    assert graph.infer(potentials, None).beliefs.reshape(k, 20, size).sum(axis=2).max() < 1 + 1e-9
+
+
+def test_two_colours_are_exact_however_tangled():
+    rng = np.random.default_rng(0)
+    sides, potentials = np.arange(400) % 2, rng.normal(size=(2, 400)) / 20
+    edges = np.unique(np.sort(2 * rng.integers(200, size=(4000, 2)) + [0, 1]), axis=0)
+    graph = graph_of(edges, potentials)
     assert graph.is_exact
-    assert (
-        graph.infer(potentials, None, True).beliefs.argmax(axis=0).tolist()
-        == np.ravel(best).tolist()
-    )
-    assert_allclose(graph.infer(potentials, None).beliefs.reshape(10, 20, 10).sum(axis=2), 1)
+    both = score(potentials, np.array([sides, 1 - sides]))
+    assert_allclose(graph.infer(potentials, None).log_total, logsumexp(both))
 
 
 def test_held_nodes_give_a_lower_bound_that_sums_over_the_rest(monkeypatch):
@@ -132,7 +141,7 @@ def test_the_rows_lead_to_a_colouring_that_backtracking_misses(k, degree):
     truth, edges = rng.integers(k, size=1000), rng.integers(1000, size=(650 * degree, 2))
     edges = np.unique(np.sort(edges[truth[edges[:, 0]] != truth[edges[:, 1]]]), axis=0)
     potentials = rng.normal(size=(k, 1000)) + (truth == np.arange(k)[:, None])
-    graph = Graph(edges, 1000, k, lambda insist: pytest.fail("gave up") if insist else None)
+    graph = Graph(edges, 1000, k, lambda *suspects: pytest.fail("gave up") if suspects else None)
     best = graph.infer(potentials, None, hard=True).beliefs.argmax(axis=0)
     assert np.all(best[edges[:, 0]] != best[edges[:, 1]])
     assert score(potentials, best) >= score(potentials, truth)

@@ -19,6 +19,7 @@ from sklearn.preprocessing import StandardScaler
 from mlproj import ConstrainedGaussianMixture as Mixture
 from mlproj import InfeasibleConstraintsError, NoRoomError
 from mlproj import constraints as c
+from mlproj.inspection import constraint_path
 from mlproj.mixture import select_mixture
 from mlproj.mixture.links import _links, _posterior
 from mlproj.mixture.model._structure import STRUCTURES
@@ -153,7 +154,7 @@ def test_every_form_of_the_links_gives_one_fit(blobs):
         lambda x: np.ma.masked_less(x, 0),
         pl.Series,
     ]
-    as_pairs = [set, iter, np.float32, pd.DataFrame, lambda x: [pair[::-1] for pair in x] + x]
+    as_pairs = [set, np.float32, pd.DataFrame, lambda x: [pair[::-1] for pair in x] + x]
     forms = [(x(together), x(apart)) for x in as_groups] + [(x(must), x(cannot)) for x in as_pairs]
     for must_link, cannot_link in forms:
         model = Mixture(3, **QUICK).fit(blobs, must_link=must_link, cannot_link=cannot_link)
@@ -166,6 +167,7 @@ def test_no_links_and_lone_groups_give_the_free_fit(blobs):
     for links in ([], np.full(300, -1), np.arange(300)):
         model = Mixture(3, **QUICK).fit(blobs, must_link=links, cannot_link=links)
         assert_allclose(model.means_, free.means_)
+        assert_array_equal(model.labels_, free.predict(blobs))
 
 
 @pytest.mark.parametrize("trim", [0, 0.05])
@@ -258,6 +260,11 @@ CLIQUE = [f"cannot_link{pair}" for pair in combinations(range(4, 8), 2)]
             [60, 61],
         ),
         (
+            {"cannot_link": [(60, 61)], "labels": np.array(["a", "b", "c"])[TRUTH]},
+            ["cannot_link(60, 61)", "labels[60]='b'", "labels[61]='b'"],
+            [60, 61],
+        ),
+        (
             {"cannot_link": [(0, 4), *combinations(range(4, 8), 2)]},
             [*CLIQUE, "n_components=3"],
             [4, 5, 6, 7],
@@ -293,6 +300,24 @@ def test_a_search_that_gives_up_says_so(blobs, monkeypatch):
         Mixture(8).fit(blobs, cannot_link=np.vstack([pairs[pairs[:, 0] != pairs[:, 1]]]))
 
 
+def test_a_search_that_gives_up_points_to_a_wrong_link(monkeypatch):
+    monkeypatch.setattr(_links, "_LONG_SEARCH", 10_000)
+    rng, truth = np.random.default_rng(0), np.arange(1000) % 4
+    X, pairs = rng.normal(size=(1000, 4)) + 3 * np.eye(4)[truth], rng.integers(1000, size=(9000, 2))
+    pairs = np.vstack([pairs[np.diff(truth[pairs])[:, 0] != 0], [(40, 8)]])
+    with pytest.raises(NoRoomError, match=r"closest attempt broke \[\(40, 8\)\]"):
+        Mixture(4, random_state=0).fit(X, cannot_link=pairs)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_chunklet_that_hides_a_large_cluster_from_predict_warns(blobs):
+    group = np.where(TRUTH == 2, 0, -1)
+    with pytest.warns(UserWarning, match="of the rows but a weight of 0.0"):
+        Mixture(3, **QUICK).fit(blobs, must_link=group)
+    Mixture(3, constraints=c.WeightBounds(0.15), **QUICK).fit(blobs, must_link=group)
+    Mixture(3, constraints=c.WeightBounds(0, [0.01, 1, 1]), **QUICK).fit(blobs, must_link=[(0, 1)])
+
+
 @pytest.mark.parametrize(
     ("links", "message"),
     [
@@ -303,6 +328,7 @@ def test_a_search_that_gives_up_says_so(blobs, monkeypatch):
         ([("a", "b")], "get_indexer"),
         ((0, 1), r"shape \(2,\).*\[\(0, 1\), \(4, 7\)\]"),
         ([(0, 1, 2), (3, 4)], "different lengths"),
+        (iter([(0, 1)]), "a second fit would find empty"),
         (np.zeros(299), "X has 300 rows"),
         (np.arange(300) < 5, "a mask or two groups"),
         ("family", "not the name of a column"),
@@ -333,6 +359,8 @@ def test_groups_survive_cross_validation_and_pairs_do_not(blobs):
     assert search.best_estimator_[-1].n_components == 3
     with pytest.raises(ValueError, match="cross-validation"):
         search.fit(blobs, constrainedgaussianmixture__must_link=[(0, 299)])
+    with pytest.raises(ValueError, match="Cross-validation renumbers"):
+        constraint_path(Mixture(3), blobs, None, "trim", [0], cv=3, must_link=[(0, 1)])
 
 
 def test_selection_passes_links_on_and_notes_sizes_that_they_rule_out(blobs):

@@ -1,6 +1,8 @@
 """Discriminant analysis by a constrained mixture."""
 
 import warnings
+from datetime import date
+from enum import Enum
 
 import dask.array as da
 import numpy as np
@@ -155,6 +157,13 @@ def test_trimming_finds_wrong_labels(board):
     assert_array_equal(np.flatnonzero(model.outliers_), wrong)
 
 
+def test_trimming_that_takes_most_of_a_class_warns():
+    rng = np.random.default_rng(0)
+    X = np.vstack([rng.normal(size=(950, 3)), rng.normal(6, 3, size=(50, 3))])
+    with pytest.warns(UserWarning, match="of class 'rare'"):
+        Classifier(trim=0.03, random_state=0).fit(X, np.repeat(["common", "rare"], [950, 50]))
+
+
 def test_one_label_for_each_cluster_is_enough(board):
     X, y = board
     nearest = np.square(X[:, None] - CENTRES).sum(axis=2).argmin(axis=0)
@@ -173,6 +182,16 @@ def test_every_marker_and_kind_of_label_gives_one_fit():
         (np.where(gaps, np.nan, y), None, "f"),
         (pd.Series(y, dtype="Int64").mask(gaps), None, "i"),
         (np.where(gaps, None, y).tolist(), None, "i"),
+        (pd.array(np.where(gaps, None, y), dtype="Int64"), None, "i"),
+        (pl.Series(np.where(gaps, None, y).tolist()), None, "i"),
+        (pd.cut(pd.Series(y).mask(gaps), 3), None, "O"),
+        (pd.Series(pd.period_range("2020", periods=3, freq="Y")[y]).mask(gaps), None, "O"),
+        (
+            [None if gap else date(2020, 1, 1 + x) for gap, x in zip(gaps, y, strict=True)],
+            None,
+            "O",
+        ),
+        (np.where(gaps, None, np.array(list(Enum("Grade", "low mid high")))[y]), None, "O"),
         (np.where(gaps, "?", text), "?", "U"),
         ([-1 if gap else label for gap, label in zip(gaps, text, strict=True)], -1, "U"),
         (pd.Series(text, dtype="category").mask(gaps), None, "O"),

@@ -56,7 +56,7 @@ class Data:
             labels, names = read_labels(matrices.align(labels, "labels"), counts, k, names, reset)
             data = data.with_labels(labels)
         data = replace(data, label_names=names)
-        if known.must_link is None and known.cannot_link is None:
+        if known.links is None:
             return data
         if data.is_lazy:
             raise ValueError(
@@ -64,9 +64,7 @@ class Data:
                 "data. Pass X.compute(), or give known components as labels, which can."
             )
         rows = data.local
-        if (
-            links := Links.read(known.must_link, known.cannot_link, matrices, rows.labels, k)
-        ) is None:
+        if (links := Links.read(known.links, matrices, rows.labels, names, k)) is None:
             return data
         labels = None if rows.labels is None else links.spread(rows.labels)
         rows = replace(rows, labels=labels, chunklets=links.chunklets)

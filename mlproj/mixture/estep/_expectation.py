@@ -82,6 +82,11 @@ class Expectation:
     def n_rows(self) -> int:
         return self.census.n_rows
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether a step takes far more than a pass over the rows."""
+        return False
+
     def kernel(self, parameters: Parameters, centred: bool = False) -> Kernel:
         if self.census.n_missing_cells:
             return MissingKernel(parameters, self.credits)

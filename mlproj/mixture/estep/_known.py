@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mlproj._rows import Partitions
+from mlproj.mixture.links._arguments import UNKNOWN
 
 
 class Known(NamedTuple):
@@ -14,6 +15,11 @@ class Known(NamedTuple):
     labels: Any = None
     must_link: Any = None
     cannot_link: Any = None
+
+    @property
+    def links(self) -> tuple[Any, Any] | None:
+        neither = self.must_link is None and self.cannot_link is None
+        return None if neither else (self.must_link, self.cannot_link)
 
 
 def read_labels(
@@ -48,10 +54,6 @@ def _as_column(labels: Any, n_rows: int) -> pd.Series:
     return pd.Series(labels, copy=False)
 
 
-def _is_unknown(name: Any) -> bool:
-    return name in (-1, "-1", "")
-
-
 def _names(column: pd.Series) -> list[Any]:
     """List the labels in order, or nothing if they are all numbers."""
     if pd.api.types.is_numeric_dtype(column):
@@ -62,14 +64,14 @@ def _names(column: pd.Series) -> list[Any]:
         present = sorted(column.dropna().unique().tolist(), key=str)
     if all(isinstance(name, int | float | np.number) for name in present):
         return []
-    return [name for name in present if not _is_unknown(name)]
+    return [name for name in present if name not in UNKNOWN]
 
 
 def _numbers(column: pd.Series, k: int, names: np.ndarray | None) -> np.ndarray:
     rule = f"labels must be component numbers from 0 to {k - 1}, or -1 where unknown"
     if names is not None:
         numbers = pd.Index(names).get_indexer(column.astype(object))
-        strange = [x for x in column[numbers < 0].dropna().unique() if not _is_unknown(x)]
+        strange = [x for x in column[numbers < 0].dropna().unique() if x not in UNKNOWN]
         if strange:
             raise ValueError(f"labels has {strange[0]!r}, but the fit had {names.tolist()}.")
         return numbers.astype(np.int32)

@@ -50,6 +50,10 @@ class LinkedExpectation(Expectation):
     def chunklets(self) -> "Chunklets":
         return Chunklets(self.data.local, self.links, self.draw_weight)
 
+    @property
+    def is_costly(self) -> bool:
+        return self.chunklets.graph.is_costly
+
     def kernel(self, parameters: Parameters, centred: bool = False) -> Kernel:
         return super().kernel(_with_some_weight(parameters), centred)
 

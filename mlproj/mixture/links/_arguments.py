@@ -9,7 +9,8 @@ import pandas as pd
 from mlproj._rows import Partitions, is_lazy, unwrap
 
 _FORMS = "pairs of row positions, as in [(0, 1), (4, 7)], or a group for each row (-1 for none)"
-_NO_GROUP = [-1, "-1", ""]
+# Beside missing values, these mark a row with no group or no label.
+UNKNOWN = (-1, "-1", "")
 
 
 class Given(NamedTuple):
@@ -25,7 +26,11 @@ def read_argument(value: Any, name: str, X: Partitions, n_rows: int) -> Given:
         return Given(none)
     if is_lazy(value):
         raise ValueError(f"{name} must be in memory, like X. Pass {name}.compute().")
-    value = list(value) if isinstance(value, Set | Iterator) else unwrap(value, name)
+    if isinstance(value, Iterator):
+        raise ValueError(
+            f"{name} is an iterator, which a second fit would find empty. Pass list({name})."
+        )
+    value = list(value) if isinstance(value, Set) else unwrap(value, name)
     try:
         shape = np.shape(value)
     except ValueError:
@@ -68,7 +73,7 @@ def _groups(given: Any, name: str) -> np.ndarray:
             f"{name} holds True and False, which may be a mask or two groups. For a mask pass "
             "np.where(mask, 0, -1), and for two groups pass them as 0 and 1."
         )
-    return np.where(np.append(names.isin(_NO_GROUP), True)[groups], -1, groups)
+    return np.where(np.append(names.isin(UNKNOWN), True)[groups], -1, groups)
 
 
 def members_by_group(groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

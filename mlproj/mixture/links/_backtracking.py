@@ -12,6 +12,8 @@ from mlproj.mixture.links._pieces import among, connected, neighbours_of
 
 # Whatever the budget, each link may be looked at this often, which is enough for two colours.
 _VISITS_PER_EDGE = 6
+# Outdated entries stay in the queue, so it is built anew at this size.
+_ENTRIES_PER_NODE = 10
 
 
 class Outcome(NamedTuple):
@@ -90,13 +92,15 @@ class _Backtracking:
 
     def solve(self, piece: list[int]) -> set[int] | None:
         """Colour a connected piece while the budget lasts, or return nodes that prove it futile."""
-        self._queue = [self._urgency(node) for node in piece]
-        heapify(self._queue)
+        self._queue: list[tuple[int, int, int]] = []
         self._uses = [0] * self._k
         for label in {self._known[node] for node in piece} - {-1}:
             self._uses[label] = 1
         trail: list[_Choice] = []
         while len(trail) < len(piece) and self.budget >= 0:
+            if not 0 < len(self._queue) < _ENTRIES_PER_NODE * len(piece):
+                self._queue = [self._urgency(node) for node in piece if self.colours[node] < 0]
+                heapify(self._queue)
             choice = self._next_choice()
             while not choice.untried:
                 if not choice.culprits:

@@ -1,6 +1,7 @@
 """Name the links and labels that cannot hold together."""
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order
@@ -36,7 +37,7 @@ def blame(
     must: Given,
     chunklets: np.ndarray,
     parted: np.ndarray,
-    labels: Mapping[int, int] | None = None,
+    labels: Mapping[int, Any] | None = None,
     n_components: int | None = None,
 ) -> InfeasibleConstraintsError:
     """Return the error for these cannot-links and labels, with the must-links between them."""
@@ -45,7 +46,7 @@ def blame(
     joined = sorted(set(_paths(must, chunklets, ends)))
     names = [f"must_link({a}, {b})" for a, b in joined]
     names += [f"cannot_link({a}, {b})" for a, b in parted.tolist()]
-    names += [f"labels[{row}]={labels[row]}" for row in sorted(labels)]
+    names += [f"labels[{row}]={labels[row]!r}" for row in sorted(labels)]
     names += [] if n_components is None else [f"n_components={n_components}"]
     return InfeasibleConstraintsError(names, sorted({*ends.tolist(), *np.ravel(joined).tolist()}))
 

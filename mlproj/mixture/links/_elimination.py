@@ -28,7 +28,7 @@ class Elimination:
     """All messages lie in one array, so that a level takes a few calls whatever its tables."""
 
     def __init__(self, tables: Sequence[Tables], n_nodes: int) -> None:
-        self._starts, self._size = np.zeros(n_nodes, np.intp), 0
+        self._starts, self.n_cells = np.zeros(n_nodes, np.intp), 0
         ordered = sorted(tables, key=lambda each: each.level)
         self._levels = [self._join(list(own)) for _, own in groupby(ordered, lambda x: x.level)]
         self._finals = self._starts[[node for x in tables if x.final for node in x.nodes.tolist()]]
@@ -36,8 +36,8 @@ class Elimination:
     def _join(self, tables: list[Tables]) -> _Level:
         nodes = np.concatenate([each.nodes for each in tables])
         widths = np.concatenate([np.full(len(x.nodes), x.forbidden.shape[1]) for x in tables])
-        first, n_cells = self._size, widths.sum()
-        self._starts[nodes], self._size = first + np.cumsum(widths) - widths, first + n_cells
+        first, n_cells = self.n_cells, widths.sum()
+        self._starts[nodes], self.n_cells = first + np.cumsum(widths) - widths, first + n_cells
         targets, sources = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)]
         for each in tables:
             colours, cells = np.nonzero(~each.forbidden)
@@ -52,7 +52,7 @@ class Elimination:
             np.where(forbidden, -np.inf, 0.0),
             np.concatenate(targets, axis=None),
             np.concatenate(sources, axis=None),
-            slice(first, self._size),
+            slice(first, self.n_cells),
         )
 
     def solve(self, potentials: np.ndarray, hard: bool) -> tuple[float, np.ndarray]:
@@ -60,7 +60,7 @@ class Elimination:
 
         If ``hard``, return the best colouring's score, and that colouring as zeros and ones.
         """
-        messages, conditionals = np.empty(self._size), []
+        messages, conditionals = np.empty(self.n_cells), []
         for level in self._levels:
             table = potentials.take(level.owners, axis=1) + level.penalties
             np.add.at(table.reshape(-1), level.targets, messages[level.sources])
@@ -72,7 +72,7 @@ class Elimination:
             messages[level.messages] += np.log(totals)
             conditionals.append(np.divide(table, totals, out=table))
 
-        chances, beliefs = np.zeros(self._size), np.empty_like(potentials)
+        chances, beliefs = np.zeros(self.n_cells), np.empty_like(potentials)
         chances[self._finals] = 1.0
         for level, conditional in zip(self._levels[::-1], conditionals[::-1], strict=True):
             joint = conditional * chances[level.messages]

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from mlproj._core import NoRoomError
+from mlproj._core import NoRoomError, some
 from mlproj._rows import Partitions
 from mlproj.mixture.links._arguments import Given, members_by_group, read_argument
 from mlproj.mixture.links._backtracking import Outcome, colour
@@ -14,7 +14,7 @@ from mlproj.mixture.links._conflicts import blame, shrink
 from mlproj.mixture.links._pieces import connected
 
 # The links that backtracking may look at: first in passing, and again if the rows gave no help.
-_QUICK_SEARCH, _LONG_SEARCH = 100_000, 10_000_000
+_QUICK_SEARCH, _LONG_SEARCH = 100_000, 2_000_000
 
 
 @dataclass
@@ -32,13 +32,16 @@ class Links:
     must: Given
     labelled: np.ndarray
     known: np.ndarray
+    label_names: list[Any]
     search: Outcome = Outcome()
 
     @classmethod
     def read(
-        cls, must_link: Any, cannot_link: Any, X: Partitions, labels: np.ndarray | None, k: int
+        cls, given: tuple[Any, Any], X: Partitions, labels: np.ndarray | None, names: Any, k: int
     ) -> Self | None:
         """Return None if nothing is linked, and raise if the links are shown to conflict."""
+        must_link, cannot_link = given
+        names = [*([] if names is None else names), *range(0 if names is None else len(names), k)]
         (n_rows,) = X.row_counts().parts
         must = read_argument(must_link, "must_link", X, n_rows)
         pairs = _parted(read_argument(cannot_link, "cannot_link", X, n_rows), must, k)
@@ -54,9 +57,9 @@ class Links:
             rows = np.flatnonzero((labels >= 0) & (chunklets >= 0))
             labelled[chunklets[rows]], known[chunklets[rows]] = rows, labels[rows]
             for row in rows[known[chunklets[rows]] != labels[rows]][:1]:
-                both = {each: labels[each] for each in (row, labelled[chunklets[row]])}
+                both = {each: names[labels[each]] for each in (row, labelled[chunklets[row]])}
                 raise blame(must, chunklets, pairs[:0], both)
-        links = cls(k, chunklets, edges[distinct], pairs[distinct], must, labelled, known)
+        links = cls(k, chunklets, edges[distinct], pairs[distinct], must, labelled, known, names)
         links.search = links._search(_QUICK_SEARCH)
         return links
 
@@ -64,26 +67,41 @@ class Links:
         """Give each row the label of its chunklet."""
         return np.where(self.chunklets >= 0, self.known[self.chunklets], labels).astype(np.int32)
 
-    def find_colours(self, chosen: np.ndarray, insist: bool) -> np.ndarray | None:
-        """Return the chosen chunklets' colours in an assignment that obeys every link."""
-        if self.search.complete is None and insist:
+    def draw_shares(self, labels: np.ndarray) -> np.ndarray:
+        """Return each label's share of the kept rows, when a chunklet counts as one row."""
+        kept = labels >= 0
+        own, sizes = self.chunklets[kept], np.bincount(self.chunklets[kept] + 1)
+        sizes[0] = 1
+        draws = np.bincount(labels[kept], 1 / sizes[own + 1], self.k)
+        return draws / draws.sum()
+
+    def find_colours(self, chosen: np.ndarray, suspects: Any = None) -> np.ndarray | None:
+        """Return the chosen chunklets' colours in an assignment that obeys every link.
+
+        With ``suspects``, which are edges in the numbering of the chosen, search for long or raise.
+        """
+        if self.search.complete is None and suspects is not None:
             self.search = self._search(_LONG_SEARCH)
-        if self.search.complete is not None:
-            return self.search.complete()[chosen]
-        if insist:
-            raise NoRoomError(
-                f"The search gave up: it found no way to obey all {len(self.edges):,} cannot-links "
-                f"with {self.k} components, nor a proof that there is none. Some links may be "
-                "wrong. Use fewer of them, or raise n_components."
-            )
-        return None
+            if self.search.complete is None:
+                raise self._give_up(np.flatnonzero(chosen)[np.array(suspects, int).reshape(-1, 2)])
+        return None if self.search.complete is None else self.search.complete()[chosen]
+
+    def _give_up(self, suspects: np.ndarray) -> NoRoomError:
+        code = [len(self.known), 1]
+        pairs = self.pairs[np.isin(self.edges @ code, suspects @ code)].tolist()
+        closest = f" The closest attempt broke {some(list(map(tuple, pairs)))}." if pairs else ""
+        return NoRoomError(
+            f"The search gave up: it found no way to obey all {len(self.edges):,} cannot-links "
+            f"with {self.k} components, nor a proof that there is none.{closest} Some links may "
+            "be wrong. Use fewer of them, or raise n_components."
+        )
 
     def _search(self, budget: int) -> Outcome:
         outcome = colour(self.edges, self.known, self.k, budget)
         if outcome.conflict is None:
             return outcome
         edges, nodes = shrink(self.edges, self.known, self.k, outcome.conflict)
-        labels = dict(zip(self.labelled[nodes], self.known[nodes], strict=True))
+        labels = {self.labelled[node]: self.label_names[self.known[node]] for node in nodes}
         explain = partial(blame, self.must, self.chunklets, self.pairs[edges], labels)
         # Two rows with one label conflict whatever the number of components.
         raise explain() if len(edges) == 1 and len(nodes) == 2 else explain(self.k)

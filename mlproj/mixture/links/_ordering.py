@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlproj.mixture.links._pieces import among, connected, neighbours_of
+from mlproj.mixture.links._pieces import among, cliques, neighbours_of
 
 # The nodes on cycles share this many entries of tables, and each has at least the second number.
 _SHARED_ENTRIES, _OWN_ENTRIES = 2**17, 256
@@ -38,19 +38,13 @@ class Tables(NamedTuple):
 
 def plan(edges: np.ndarray, n_nodes: int, k: int) -> tuple[list[Tables], np.ndarray]:
     """Return the tables of all nodes, and the marks of those held. A held node has no edges."""
-    pieces = connected(edges, n_nodes)
-    sizes = np.bincount(pieces)
-    n_edges = np.bincount(pieces[edges[:, 0]], minlength=len(sizes))
-    clique_sizes = np.where(2 * n_edges == sizes * (sizes - 1), sizes, 0)[pieces]
     tables: list[Tables] = []
-    others, room = clique_sizes == 0, _PLAIN_ENTRIES
-    for size in np.unique(clique_sizes[~others]).tolist():
-        nodes = np.flatnonzero(clique_sizes == size)
-        room -= len(nodes) // size * k * sum(math.comb(k, n) for n in range(size))
-        if room < 0:
-            others[nodes] = True
-        else:
-            tables += _cliques(nodes[np.argsort(pieces[nodes], kind="stable")].reshape(-1, size), k)
+    others, room = np.ones(n_nodes, dtype=bool), _PLAIN_ENTRIES
+    for members in cliques(edges, n_nodes):
+        room -= len(members) * k * sum(math.comb(k, n) for n in range(members.shape[1]))
+        if room >= 0:
+            others[members] = False
+            tables += _cliques(members, k)
     held = np.zeros(n_nodes, dtype=bool)
     if len(nodes := np.flatnonzero(others)):
         neighbours = neighbours_of(among(edges, others))

@@ -1,8 +1,10 @@
 """Connected pieces and subgraphs of a graph that is given by its edges."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 
 def adjacency(edges: np.ndarray, n_nodes: int) -> sparse.csr_matrix:
@@ -14,6 +16,22 @@ def connected(edges: np.ndarray, n_nodes: int) -> np.ndarray:
     if not len(edges):
         return np.arange(n_nodes)
     return connected_components(adjacency(edges, n_nodes), directed=False)[1].astype(np.intp)
+
+
+def cliques(edges: np.ndarray, n_nodes: int) -> Iterator[np.ndarray]:
+    """Yield the pieces in which all nodes are neighbours: an array for each size, a row each."""
+    pieces = connected(edges, n_nodes)
+    sizes = np.bincount(pieces)
+    n_edges = np.bincount(pieces[edges[:, 0]], minlength=len(sizes))
+    clique_sizes = np.where(2 * n_edges == sizes * (sizes - 1), sizes, 0)[pieces]
+    for size in np.unique(clique_sizes[clique_sizes > 0]):
+        nodes = np.flatnonzero(clique_sizes == size)
+        yield nodes[np.argsort(pieces[nodes], kind="stable")].reshape(-1, size)
+
+
+def spanning_forest(edges: np.ndarray, n_nodes: int) -> np.ndarray:
+    forest = minimum_spanning_tree(adjacency(edges, n_nodes))
+    return np.column_stack(forest.nonzero()).astype(np.intp)
 
 
 def among(edges: np.ndarray, chosen: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 
 from mlproj.mixture.links._elimination import Elimination
 from mlproj.mixture.links._ordering import plan
-from mlproj.mixture.links._pieces import among, connected
+from mlproj.mixture.links._pieces import among, connected, spanning_forest
 from mlproj.mixture.links._recolouring import Recolouring
 from mlproj.mixture.links._trees import Trees
 
@@ -20,6 +20,7 @@ _GUESSING_STEPS = 30
 # Without any colouring in hand, guesses go on for longer and trust the rows less and less.
 _FIRST_GUESSES = [(100, 1.0), (300, 0.3), (300, 0.1), (1000, 0.0)]
 _HARD_SEARCHES = 5
+_FEW_CELLS = 20_000
 
 
 class Colouring(NamedTuple):
@@ -41,14 +42,17 @@ class Posterior(NamedTuple):
 class Graph:
     """Cannot-links between nodes.
 
-    ``find_colours(insist)`` gives colours that obey them. If none are at hand it gives None, or if
-    it must ``insist``, it searches for long and raises on failure.
+    ``find_colours()`` gives colours that obey them, or None if none are at hand. Given a list of
+    suspect edges, it searches for long, and names those in its error if it gives up.
     """
 
     def __init__(
-        self, edges: np.ndarray, n_nodes: int, k: int, find_colours: Callable[[bool], Any]
+        self, edges: np.ndarray, n_nodes: int, k: int, find_colours: Callable[..., Any]
     ) -> None:
         self._trees, self._find_colours = Trees(edges, n_nodes, k), find_colours
+        # Two colours that obey a spanning tree obey its whole piece, if any two do.
+        if k == 2 and self._trees.core.any() and find_colours() is not None:
+            self._trees = Trees(edges := spanning_forest(edges, n_nodes), n_nodes, k)
         self._core, edges = np.flatnonzero(self._trees.core), among(edges, self._trees.core)
         tables, held = plan(edges, len(self._core), k)
         self._elimination = Elimination(tables, len(self._core))
@@ -64,6 +68,10 @@ class Graph:
     @property
     def is_exact(self) -> bool:
         return not len(self._held)
+
+    @property
+    def is_costly(self) -> bool:
+        return not self.is_exact or self._elimination.n_cells > _FEW_CELLS
 
     def infer(
         self, potentials: np.ndarray, start: Colouring | None, hard: bool = False
@@ -84,16 +92,19 @@ class Graph:
             beliefs[:, self._core] = found.beliefs
             total = found.log_total + self._trees.distribute(potentials, messages, beliefs, hard)
         if not np.isfinite(total):
-            self._find_colours(True)  # The quick search missed a conflict, and this names it.
+            self._find_colours([])  # The quick search missed a conflict, and this names it.
         return Posterior(total + tops.sum(), beliefs, found.colouring)
 
     def _first_colouring(self, potentials: np.ndarray) -> Colouring:
-        if self._find_colours(False) is None:
+        nodes, misses = self._core[self._tangled], []
+        if (colours := self._find_colours()) is None:
             for steps_and_trust in _FIRST_GUESSES:
                 guess = self._recolouring.guess(potentials, *steps_and_trust)
-                if self._recolouring.obeys(guess):
+                if not len(broken := self._recolouring.broken(guess)):
                     return Colouring(guess)
-        return Colouring(self._find_colours(True)[self._core[self._tangled]])
+                misses.append(nodes[broken])
+            colours = self._find_colours(min(misses, key=len))
+        return Colouring(colours[nodes])
 
     def _search(self, core: np.ndarray, start: Colouring, hard: bool) -> Posterior:
         best = self._given(core, start, hard)

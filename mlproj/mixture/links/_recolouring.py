@@ -2,9 +2,10 @@
 
 import numpy as np
 from scipy import sparse
+from scipy.optimize import linear_sum_assignment
 
 from mlproj._rows.kernels import exponentiate
-from mlproj.mixture.links._pieces import connected
+from mlproj.mixture.links._pieces import cliques, connected
 
 # No preference counts for more nats than this while guessing, so that a link can outweigh any.
 _STRONGEST, _LEAST_CHANCE = 8.0, 1e-12
@@ -13,26 +14,39 @@ _DAMPING, _LEAST_STEPS = 0.5, 4
 _REINFORCEMENT = 1.0
 _MAX_SWEEPS = 10
 _LEAST_GAIN = 1e-9
+# An assignment takes only finite costs, so a colour that is ruled out costs this much.
+_RULED_OUT = 1e100
 
 
 class Recolouring:
-    """Moves between colourings. None of them breaks a link that held."""
+    """Moves between colourings. None of them breaks a link that held.
+
+    A clique's best colouring is an assignment problem, so only the other pieces need guesses.
+    """
 
     def __init__(self, edges: np.ndarray, n_nodes: int) -> None:
         self._edges, self._nodes = edges, np.arange(n_nodes)
-        self._senders, receivers = edges.T.ravel(), edges.T[::-1].ravel()
+        self._cliques = [each for members in cliques(edges, n_nodes) for each in members]
+        in_clique = np.isin(self._nodes, np.concatenate([[], *self._cliques]))
+        self._loose = loose = edges[~in_clique[edges[:, 0]]]
+        self._senders, receivers = loose.T.ravel(), loose.T[::-1].ravel()
         ends = np.ones(len(receivers)), (receivers, np.arange(len(receivers)))
         self._inbox = sparse.csr_array(ends, (n_nodes, len(receivers)))
 
-    def obeys(self, colours: np.ndarray) -> bool:
-        return bool(np.all(colours[self._edges[:, 0]] != colours[self._edges[:, 1]]))
+    def broken(self, colours: np.ndarray) -> np.ndarray:
+        """Return the edges whose ends have one colour."""
+        return self._edges[colours[self._edges[:, 0]] == colours[self._edges[:, 1]]]
 
     def guess(self, potentials: np.ndarray, n_steps: int, trust: float = 1.0) -> np.ndarray:
-        """Return a colouring that may break links, by belief propagation with reinforcement.
-
-        The potentials count in proportion to ``trust``.
-        """
+        """Return a colouring that may break links. The potentials count by ``trust``."""
         losses = potentials.max(axis=0) - potentials
+        colours = self._propagate(losses, n_steps, trust)
+        for members in self._cliques:
+            colours[members] = linear_sum_assignment(np.minimum(losses.T[members], _RULED_OUT))[1]
+        return colours
+
+    def _propagate(self, losses: np.ndarray, n_steps: int, trust: float) -> np.ndarray:
+        """Run belief propagation with reinforcement."""
         own = np.where(
             np.isinf(losses), -np.inf, -trust * _STRONGEST * np.tanh(losses / _STRONGEST)
         )
@@ -40,12 +54,13 @@ class Recolouring:
         own += 0.01 * np.random.default_rng(0).random(own.shape)
         beliefs, messages = own, np.zeros((len(own), len(self._senders)))
         for step in range(1, n_steps + 1):
-            cavity = beliefs.take(self._senders, axis=1) - np.roll(messages, len(self._edges), 1)
+            cavity = beliefs.take(self._senders, axis=1) - np.roll(messages, len(self._loose), 1)
             cavity /= exponentiate(cavity)[0]
             messages += _DAMPING * (np.log(1 + _LEAST_CHANCE - cavity) - messages)
             memory = _REINFORCEMENT * step / n_steps * (beliefs - beliefs.max(axis=0))
             beliefs = own + memory + np.array([self._inbox @ each for each in messages])
-            if self.obeys(colours := beliefs.argmax(axis=0)) and step >= _LEAST_STEPS:
+            colours = beliefs.argmax(axis=0)
+            if step >= _LEAST_STEPS and np.diff(colours[self._loose]).all():
                 break
         return colours
 
@@ -62,7 +77,7 @@ class Recolouring:
     def polish(self, potentials: np.ndarray, colours: np.ndarray) -> np.ndarray:
         """Swap two colours along any Kempe chain that gains by it."""
         k = len(potentials)
-        for _ in range(_MAX_SWEEPS):
+        for _ in range(_MAX_SWEEPS if len(self._loose) else 0):
             earlier = colours
             # Each sum pairs the colours off, and any two are paired by one sum.
             for total in range(k):

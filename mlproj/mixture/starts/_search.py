@@ -158,8 +158,7 @@ class _Multistart:
         # A run that was given up this close was most likely on its way to the same maximum.
         n_elsewhere = sum(abs(run.history[-1] - best[1]) > 10 * margin for run in recent)
         is_cheap = len(self.sample.rows) * layout.means.size <= _CHEAP
-        is_tangled = any(run.evaluation.is_bound for run in recent)
-        if n_elsewhere <= _MAY_DISAGREE or not is_cheap or is_tangled:
+        if n_elsewhere <= _MAY_DISAGREE or not is_cheap or self.em.expectation.is_costly:
             return
         chosen: list[EMRun] = []
         for run in sorted([*leaders, *recent], key=_rank, reverse=True):
