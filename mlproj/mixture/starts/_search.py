@@ -26,7 +26,7 @@ _SAMPLE_ROWS, _SAMPLE_ROWS_PER_MEAN = 20_000, 20
 # The most passes that bring the worst-explained rows into the sample.
 _ENRICHMENTS = 3
 # A run is given up once this many more iterations at its present pace would not catch up.
-_HORIZON, _LEAST_ITERATIONS = 30, 3
+_HORIZON, _LEAST_ITERATIONS, _SETTLING = 30, 3, 15
 # Runs closer than this in mean log-likelihood found the same maximum, and the first is kept.
 _TIE = 1e-10
 # A gain of fewer tolerances than this may come only from converging further.
@@ -170,15 +170,19 @@ class _Multistart:
         for run in chosen:
             yield self.repair(run, thorough=True)
 
-    def _race(self, start: Estimate, rival: Rank) -> EMRun | None:
-        """Run EM to its end, or until at its pace it would not pass a non-degenerate rival."""
+    def _race(self, start: Estimate, rival: Rank, is_move: bool = False) -> EMRun | None:
+        """Run EM to its end, or until at its pace it would not pass a non-degenerate rival.
+
+        A move must pass it by its optimism too, once it has had time to settle on its rows.
+        """
         sound, goal = rival
         try:
             run = EMRun(self.em, start)
             run.advance(_LEAST_ITERATIONS if sound else self.em.max_iter)
             while not run.finished:
                 pace = (run.history[-1] - run.history[-3]) / 2
-                if run.history[-1] + _HORIZON * pace < goal:
+                handicap = self._optimism(run) if is_move and run.n_iter >= _SETTLING else 0.0
+                if run.history[-1] + _HORIZON * pace < goal + handicap:
                     break
                 run.advance(run.n_iter + 1)
         except SingularCovarianceError:
@@ -205,7 +209,7 @@ class _Multistart:
             if not thorough and number >= _SURE_MOVES and move.gain < -_HOPELESS:
                 break
             for start in starts_from(move.members(), self.sample, {}, self.em, most=1):
-                if (trial := self._race(start, (sound, goal))) is None:
+                if (trial := self._race(start, (sound, goal), is_move=True)) is None:
                     continue
                 self._heaped |= is_on_a_heap(trial)
                 if trial.finished and self._improves(trial, goal, len(useless)):
