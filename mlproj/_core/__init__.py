@@ -9,6 +9,7 @@ from mlproj._core._checks import (
     check_number,
     is_auto,
     read_limits,
+    underflow_allowed,
 )
 from mlproj._core._errors import InfeasibleConstraintsError, NoRoomError, smallest_conflict
 from mlproj._core._features import by_feature, feature_axis, select_features, warn_if_misnumbered

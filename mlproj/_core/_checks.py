@@ -72,6 +72,11 @@ def check_limits(
     return low, high
 
 
+def underflow_allowed() -> np.errstate:
+    """A probability that rounds to zero is no fault, even after ``np.seterr("raise")``."""
+    return np.errstate(under="ignore")
+
+
 @contextmanager
 def atomic_fit(estimator: Any) -> Iterator[None]:
     """Put the estimator's attributes back if the block raises or is interrupted.
@@ -80,7 +85,8 @@ def atomic_fit(estimator: Any) -> Iterator[None]:
     """
     earlier = dict(vars(estimator))
     try:
-        yield
+        with underflow_allowed():
+            yield
     except BaseException:
         vars(estimator).clear()
         vars(estimator).update(earlier)

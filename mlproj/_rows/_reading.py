@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from mlproj._core import underflow_allowed
 from mlproj._rows._conversion import as_matrix
 from mlproj._rows._order import index_of
 from mlproj._rows._partitions import Partitions, is_lazy
@@ -31,7 +32,8 @@ def predict_rows(
 ) -> Any:
     """Apply a function of a checked matrix to X. For Dask the result is a lazy array."""
     if not is_lazy(X):
-        return predict(check_X(estimator, X, reset=False, **allowed))
+        with underflow_allowed():
+            return predict(check_X(estimator, X, reset=False, **allowed))
     # Left as it is, a shuffle can be shared with whatever the caller computes beside the result.
     given = lazy_rows(estimator, X, reset=False, fixed_order=False)
     parts = given.map(as_matrix, allowed.get("allow_sparse", False))

@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from mlproj._core import check_integer, warn
+from mlproj._core import check_integer, underflow_allowed, warn
 from mlproj._rows import predict_rows, replace_cells
 from mlproj._rows.kernels import MissingKernel, Parameters, _covariance, choose_kernel, exponentiate
 from mlproj.mixture._imputation import conditional_moments
@@ -277,7 +277,8 @@ class MixtureDensity(DensityMixin, BaseEstimator):
 
     def _criteria(self, data: Data) -> dict[str, float]:
         expectation = self._trimming(data)
-        log_likelihood, classified = expectation.log_likelihoods(self._parameters())
+        with underflow_allowed():
+            log_likelihood, classified = expectation.log_likelihoods(self._parameters())
         penalty = self.n_parameters_ * float(np.log(expectation.kept_weight))
         return {
             "bic": penalty - 2 * log_likelihood,

@@ -368,3 +368,10 @@ def test_selection_passes_links_on_and_notes_sizes_that_they_rule_out(blobs):
     best, table = select_mixture(Mixture(**QUICK), blobs, [2, 3, 4], **links)
     assert best.n_components == 3 and table["bic"][0] == best.bic(blobs, **links)
     assert "n_components=2" in table["note"].iloc[-1]
+
+
+def test_underflow_is_no_error_under_strict_numpy_settings(blobs):
+    X, links = blobs + 20 * TRUTH[:, None], {"cannot_link": [(0, 1), (1, 60), (60, 200)]}
+    with np.errstate(all="raise"):
+        model = Mixture(3, **QUICK).fit(X, **links)
+        assert np.isfinite(model.bic(X, **links)) and model.predict_proba(100 * X).min() < 1e-100
