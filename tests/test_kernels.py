@@ -1,6 +1,7 @@
 """Each compiled variant that this machine can run equals the NumPy kernels."""
 
 import os
+import pickle
 import subprocess
 import sys
 
@@ -85,6 +86,18 @@ def test_the_e_step(both, variant, form, kind, n, d, k):
             ]
 
         both(variant, compute)
+
+
+@each_variant
+@pytest.mark.parametrize("kind", [QuadraticKernel, CentredKernel])
+def test_a_kernel_that_arrives_unaligned(both, variant, kind):
+    rng, buffers = np.random.default_rng(0), []
+    kernel, rows = kind(mixture(rng, 3, 4, False)), Rows(rng.normal(size=(50, 4)))
+    assert kernel.model
+    message = pickle.dumps(kernel, protocol=5, buffer_callback=buffers.append)
+    shifted = [memoryview(b"." + bytes(each.raw()))[1:] for each in buffers]
+    kernel = pickle.loads(message, buffers=shifted)
+    both(variant, lambda: [rows.log_densities(kernel)])
 
 
 @each_variant

@@ -65,6 +65,8 @@ def gaussians(
     level, share = (-np.inf, 1.0) if cut is None else cut[:2]
     wanted = (outputs.get(name) for name in ("totals", "moments", "joint", "densities"))
     known = _codes(labels), _codes(owners)
+    # A model that was sent to a worker can lie at any offset in the message that carried it.
+    model = *model[:2], *map(_doubles, model[2:])
     native.gaussians(_variant(), X, _doubles(weights), *known, level, share, *model, *wanted)
 
 
