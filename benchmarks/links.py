@@ -76,7 +76,7 @@ def agreement_rows():
         name = f"{name}, {len(X):,} x {X.shape[1]}, k={truth.max() + 1}"
         for tool, variants in tools.items():
             best = [max(agreement(each, X, truth, n) for each in variants) for n in N_LINKS]
-            yield name, tool, *(f"{ari:.2f}" for ari, _ in best), f"{max(x for _, x in best):g}"
+            yield name, tool, *(f"{ari:z.2f}" for ari, _ in best), f"{max(x for _, x in best):g}"
             name = ""
 
 
