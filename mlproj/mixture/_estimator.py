@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from mlproj._core import VersionedMixin, atomic_fit, is_auto, report_frame
+from mlproj._core import VersionedMixin, atomic_fit, report_frame
 from mlproj._rows import is_lazy, single_threaded_blas
 from mlproj._rows.kernels import Parameters, _covariance
 from mlproj.constraints._base import name_constraints
 from mlproj.constraints._tuning import ConstraintParamsMixin
-from mlproj.mixture._arguments import check_settings, given_start, read_parameters
+from mlproj.mixture._arguments import check_settings, read_parameters
 from mlproj.mixture._density import MixtureDensity
+from mlproj.mixture._planning import best_run, run_from
 from mlproj.mixture._setup import Setup, set_up
 from mlproj.mixture.em._diagnosis import complaints, summarise, warn_of_large_chunklets
 from mlproj.mixture.em._loop import EMRun
@@ -28,8 +28,6 @@ from mlproj.mixture.estep._known import Known
 from mlproj.mixture.estep._labelling import label_rows
 from mlproj.mixture.model._structure import STRUCTURES
 from mlproj.mixture.mstep._freedom import count_free_parameters
-from mlproj.mixture.starts._search import Plan, run_to_the_end, search
-from mlproj.mixture.starts._splits import LINKED_RECIPES, RECIPES
 
 
 class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureDensity):
@@ -338,9 +336,9 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         """Fit without warning. ``guesses`` are mixtures of the rows with some of the labels."""
         setup = set_up(self, data)
         if start is None:
-            self._store(self._search(setup, data, guesses or {}), setup, data)
+            self._store(best_run(self, setup, data, guesses or {}), setup, data)
         else:
-            self._store(_run_from(setup, asdict(start)), setup, data)
+            self._store(run_from(setup, asdict(start)), setup, data)
 
     def _earlier_parameters(self) -> Parameters:
         if len(self.weights_) != self.n_components or self._fitted_type != self.covariance_type:
@@ -349,35 +347,6 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
                 "Set warm_start=False to change them."
             )
         return self._parameters()
-
-    def _search(self, setup: Setup, data: Data, guesses: Mapping[int, Parameters]) -> EMRun:
-        given, census = given_start(self, self.n_features_in_), setup.em.expectation.census
-        if given.keys() == {"weights", "means", "covariances"}:
-            return _run_from(setup, given)
-        recipes, is_named = RECIPES[self.init_params], self.init_params != "auto"
-        if data.links is not None and not is_named:
-            recipes = LINKED_RECIPES
-        all_labelled = census.n_labelled.sum() == census.n_rows
-        one_partition = self.n_components == 1 or (all_labelled and data.owners is None)
-        if not is_auto(self.n_init):
-            n_starts = int(self.n_init)
-        elif "means" in given or (one_partition and not self.trim):
-            n_starts = 1
-        else:
-            n_starts = len(recipes)
-        repairs = not (given or one_partition or (is_named and n_starts == 1))
-        plan = Plan(
-            recipes,
-            n_starts,
-            setup.set_aside.marginal(given),
-            repairs,
-            first_is_plain=is_named or (not repairs and n_starts == 1),
-            finishes_every_leader=not is_auto(self.n_init),
-            guesses={
-                x: Parameters(**setup.set_aside.marginal(asdict(own))) for x, own in guesses.items()
-            },
-        )
-        return search(setup.em, plan, check_random_state(self.random_state))
 
     def _store(self, run: EMRun, setup: Setup, data: Data) -> None:
         expectation, maximizer = run.em.expectation, run.em.maximizer
@@ -425,8 +394,3 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
             self.result_.duplicated = []
         if version < 3 and hasattr(self, "result_"):
             self.result_.exact_e_step = True
-
-
-def _run_from(setup: Setup, fields: dict[str, np.ndarray]) -> EMRun:
-    start = Parameters(**setup.set_aside.marginal(fields))
-    return run_to_the_end(setup.em, setup.em.maximizer.project(start))

@@ -1,0 +1,52 @@
+"""Turn a mixture's settings into one run of EM, or a search among several starts."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+from mlproj._core import is_auto
+from mlproj._rows.kernels import Parameters
+from mlproj.mixture._arguments import given_start
+from mlproj.mixture._setup import Setup
+from mlproj.mixture.em._loop import EMRun
+from mlproj.mixture.estep._data import Data
+from mlproj.mixture.starts._search import Plan, run_to_the_end, search
+from mlproj.mixture.starts._splits import LINKED_RECIPES, RECIPES
+
+
+def best_run(mixture: Any, setup: Setup, data: Data, guesses: Mapping[int, Parameters]) -> EMRun:
+    given, census = given_start(mixture, mixture.n_features_in_), setup.em.expectation.census
+    if given.keys() == {"weights", "means", "covariances"}:
+        return run_from(setup, given)
+    recipes, is_named = RECIPES[mixture.init_params], mixture.init_params != "auto"
+    if data.links is not None and not is_named:
+        recipes = LINKED_RECIPES
+    all_labelled = census.n_labelled.sum() == census.n_rows
+    one_partition = mixture.n_components == 1 or (all_labelled and data.owners is None)
+    if not is_auto(mixture.n_init):
+        n_starts = int(mixture.n_init)
+    elif "means" in given or (one_partition and not mixture.trim):
+        n_starts = 1
+    else:
+        n_starts = len(recipes)
+    repairs = not (given or one_partition or (is_named and n_starts == 1))
+    plan = Plan(
+        recipes,
+        n_starts,
+        setup.set_aside.marginal(given),
+        repairs,
+        first_is_plain=is_named or (not repairs and n_starts == 1),
+        finishes_every_leader=not is_auto(mixture.n_init),
+        guesses={
+            x: Parameters(**setup.set_aside.marginal(asdict(own))) for x, own in guesses.items()
+        },
+    )
+    return search(setup.em, plan, check_random_state(mixture.random_state))
+
+
+def run_from(setup: Setup, fields: dict[str, np.ndarray]) -> EMRun:
+    start = Parameters(**setup.set_aside.marginal(fields))
+    return run_to_the_end(setup.em, setup.em.maximizer.project(start))
