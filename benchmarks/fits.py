@@ -64,7 +64,7 @@ if __name__ == "__main__":
     peers = [*classifiers.BOXED, "cvxpy", FREE]
     chart(
         {
-            "Classifier, against the fastest peer with the same limits": run(
+            "Logistic, against the fastest peer with the same limits": run(
                 "classifier", classifiers.WORKLOADS, peers
             ),
             "Mixture, against the fastest peer": run(

@@ -51,7 +51,7 @@ if __name__ == "__main__":
     warnings.simplefilter("default")
     limits = [NonNegative(COLUMNS[:10]), ClassLoss(True, 0.5)]
     models = {
-        "Classifier: signs, class loss": ConstrainedLogisticRegression(limits),
+        "Logistic: signs, class loss": ConstrainedLogisticRegression(limits),
         "Mixture: k=4, eigenvalue ratio": ConstrainedGaussianMixture(
             4, constraints=EigenvalueRatio(2), random_state=0
         ),

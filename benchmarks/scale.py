@@ -51,12 +51,10 @@ def forms(label, model, X, y, folder):
 
 def rows(folder):
     classifier = ConstrainedLogisticRegression(NonNegative(range(25)))
-    yield from forms("Classifier, {} x 50", classifier, *correlated(10_000_000, 50), folder)
+    yield from forms("Logistic, {} x 50", classifier, *correlated(10_000_000, 50), folder)
     wide = scattered()
     classifier = ConstrainedLogisticRegression(NonNegative())
-    yield measure(
-        "Classifier, sparse 100,000 x 50,000", classifier, wide.X, wide.y, 12 * wide.X.nnz
-    )
+    yield measure("Logistic, sparse 100,000 x 50,000", classifier, wide.X, wide.y, 12 * wide.X.nnz)
     X, settings = clusters(10_000_000, 10, 20)
     mixture = ConstrainedGaussianMixture(constraints=EigenvalueRatio(20), **settings)
     yield from forms("Mixture, {} x 10, k=20, ten steps", mixture, X, np.zeros(len(X)), folder)
