@@ -22,7 +22,8 @@ def best_run(mixture: Any, setup: Setup, data: Data, guesses: Mapping[int, Param
     if given.keys() == {"weights", "means", "covariances"}:
         return run_from(setup, given)
     recipes, is_named = RECIPES[mixture.init_params], mixture.init_params != "auto"
-    if data.links is not None and not is_named:
+    # Given means already say where the clusters are, so the links need not look for them.
+    if data.links is not None and not is_named and "means" not in given:
         recipes = LINKED_RECIPES
     all_labelled = census.n_labelled.sum() == census.n_rows
     one_partition = mixture.n_components == 1 or (all_labelled and data.owners is None)
