@@ -1,6 +1,7 @@
 """Give new cells back in the form that X came in."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,8 @@ def replace_cells(estimator: Any, X: Any, cells: Cells, only_gaps: bool) -> Any:
     """
     if is_lazy(X) and hasattr(X, "columns"):
         lazy_rows(estimator, X, reset=False, fixed_order=False)
-        arguments = cells, only_gaps, column_names(estimator)
-        return X.map_partitions(_Partition(*arguments), meta=_Partition(*arguments)(X._meta))
+        replace = partial(_replace_in_partition, cells, only_gaps, column_names(estimator))
+        return X.map_partitions(replace, meta=replace(X._meta))
     values = predict_rows(estimator, X, cells, allow_nan=True)
     library = type(X).__module__.partition(".")[0]
     if isinstance(X, pd.DataFrame):
@@ -52,10 +53,8 @@ def _as_frame(given: pd.DataFrame, values: np.ndarray, only_gaps: bool) -> pd.Da
     return frame
 
 
-class _Partition:
-    def __init__(self, cells: Cells, only_gaps: bool, names: Any) -> None:
-        self._cells, self._only_gaps, self._names = cells, only_gaps, names
-
-    def __call__(self, frame: pd.DataFrame) -> pd.DataFrame:
-        refuse_non_finite(matrix := as_matrix(frame, False), self._names, allow_nan=True)
-        return _as_frame(frame, self._cells(matrix), self._only_gaps)
+def _replace_in_partition(
+    cells: Cells, only_gaps: bool, names: Any, frame: pd.DataFrame
+) -> pd.DataFrame:
+    refuse_non_finite(matrix := as_matrix(frame, False), names, allow_nan=True)
+    return _as_frame(frame, cells(matrix), only_gaps)

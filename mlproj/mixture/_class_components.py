@@ -95,7 +95,7 @@ class ClassComponents:
             mixture = self.fit(counts, quick, near)
         except ValueError as error:
             return _Attempt((np.inf, sum(counts)), counts, None, error)
-        bic = mixture._criteria(owned(self._data, counts))["bic"]
+        bic = mixture._criteria(mixture._trimming(owned(self._data, counts)))["bic"]
         return _Attempt((_count_degenerate(mixture), bic), counts, mixture)
 
     def _choose_alone(self, label: int, most: int) -> int:

@@ -23,10 +23,11 @@ from mlproj._rows import (
     read_rows,
     single_threaded_blas,
 )
+from mlproj._rows.kernels import normalise
 from mlproj.constraints._tuning import ConstraintParamsMixin
 from mlproj.mixture._arguments import check_settings, refuse_limits_as_size
 from mlproj.mixture._class_components import ClassComponents, Counts, owned
-from mlproj.mixture._density import normalise, warn_unless_counts
+from mlproj.mixture._density import warn_unless_counts
 from mlproj.mixture._estimator import ConstrainedGaussianMixture
 from mlproj.mixture.em._diagnosis import complaints
 from mlproj.mixture.estep._data import Data

@@ -12,7 +12,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from mlproj._core import check_integer, underflow_allowed, warn
 from mlproj._rows import predict_rows, replace_cells
-from mlproj._rows.kernels import MissingKernel, Parameters, _covariance, choose_kernel, exponentiate
+from mlproj._rows.kernels import (
+    MissingKernel,
+    Parameters,
+    _covariance,
+    choose_kernel,
+    exponentiate,
+    normalise,
+)
 from mlproj.mixture._imputation import conditional_moments
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._expectation import Expectation
@@ -271,12 +278,11 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         return label_rows(expectation, self._parameters(), None)
 
     def _criterion(self, name: str, data: Data) -> float:
-        if data.has_weights:
-            warn_unless_counts(data.census(len(self.weights_)))
-        return self._criteria(data)[name]
-
-    def _criteria(self, data: Data) -> dict[str, float]:
         expectation = self._trimming(data)
+        warn_unless_counts(expectation.census)
+        return self._criteria(expectation)[name]
+
+    def _criteria(self, expectation: Expectation) -> dict[str, float]:
         with underflow_allowed():
             log_likelihood, classified = expectation.log_likelihoods(self._parameters())
         penalty = self.n_parameters_ * float(np.log(expectation.kept_weight))
@@ -320,9 +326,3 @@ def warn_unless_counts(census: Census) -> None:
             f"{census.weight:.4g}, as the sample size. That favours too many components or too "
             f"few. Rescale it to sum to the number of rows, {census.n_rows:,}."
         )
-
-
-def normalise(log_joint: np.ndarray) -> np.ndarray:
-    # Not clipped, unlike the E-step: callers may take logs of the smallest probabilities.
-    relative = np.exp(log_joint - log_joint.max(axis=0))
-    return (relative / relative.sum(axis=0)).T

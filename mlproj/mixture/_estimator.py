@@ -354,11 +354,8 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         step, sizes = run.step, expectation.sizes
         aside = setup.set_aside
         self._publish(aside.extend(step.parameters), aside.redundant, setup.floors)
-        self._fitted_trim, self._credits, self._n_rows = (
-            expectation.trim,
-            setup.credits,
-            data.n_rows,
-        )
+        self._fitted_trim, self._credits = expectation.trim, setup.credits
+        self._n_rows = data.n_rows
         self.component_labels_ = data.label_names
         self.n_parameters_ = count_free_parameters(maximizer, [] if sizes is None else sizes.held())
         self.lower_bound_ = run.history[-1] + setup.offset

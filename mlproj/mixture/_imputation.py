@@ -3,7 +3,7 @@
 import numpy as np
 
 from mlproj._rows import map_blocks
-from mlproj._rows.kernels import MissingKernel, rows_per_block
+from mlproj._rows.kernels import MissingKernel, normalise, rows_per_block
 
 
 def conditional_moments(
@@ -19,9 +19,8 @@ def conditional_moments(
     def visit(rows: slice) -> np.ndarray:
         given = X[incomplete[rows]]
         block = kernel.prepare(np.where(ignored, np.nan, given))
-        joint, (means, variances) = kernel.log_joint(block), kernel.conditionals(block)
-        chances = np.exp(joint - joint.max(axis=0))
-        chances /= chances.sum(axis=0)
+        chances = normalise(kernel.log_joint(block)).T
+        means, variances = kernel.conditionals(block)
         found = np.einsum("kn,kin->in", chances, means)
         if spread:
             found = np.sqrt(np.einsum("kn,kin->in", chances, variances + (means - found) ** 2))

@@ -137,6 +137,6 @@ def _try(
     except ValueError as error:
         return error, record | figures | {"converged": False, "note": str(error)}
     if not (model.result_.collapsed or model.result_.empty):
-        figures |= model._criteria(model._read(X, sample_weight, known))
+        figures |= model._criteria(model._trimming(model._read(X, sample_weight, known)))
     note = " ".join(complaints(model.result_))
     return model, record | figures | {"converged": model.converged_, "note": note}

@@ -11,6 +11,7 @@ from mlproj._rows.kernels._gaussian import (
     is_compiled,
     log_densities,
     log_joint,
+    normalise,
     obey_labels,
     rows_per_block,
 )

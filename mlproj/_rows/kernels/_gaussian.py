@@ -240,6 +240,13 @@ def rows_per_block(kernel: Any, moments: bool = False) -> int:
     return min(max(_BLOCK_VALUES // kernel.values_per_row, _MIN_BLOCK_ROWS), _MAX_BLOCK_ROWS)
 
 
+def normalise(joint: np.ndarray) -> np.ndarray:
+    """Return rows by components of probabilities, from log joint densities."""
+    # Not clipped, unlike the E-step: callers may take logs of the smallest probabilities.
+    relative = np.exp(joint - joint.max(axis=0))
+    return (relative / relative.sum(axis=0)).T
+
+
 def log_joint(kernel: Kernel, X: np.ndarray, labels: Any, owners: Any) -> np.ndarray:
     """Return components by rows. ``labels`` and ``owners`` are as in `obey_labels`."""
     if kernel.model is None or not is_compiled(kernel):

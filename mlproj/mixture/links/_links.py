@@ -41,7 +41,7 @@ class Links:
     ) -> Self | None:
         """Return None if nothing is linked, and raise if the links are shown to conflict."""
         must_link, cannot_link = given
-        names = [*([] if names is None else names), *range(0 if names is None else len(names), k)]
+        names = list(range(k) if names is None else names)
         (n_rows,) = X.row_counts().parts
         must = read_argument(must_link, "must_link", X, n_rows)
         pairs = _parted(read_argument(cannot_link, "cannot_link", X, n_rows), must, k)

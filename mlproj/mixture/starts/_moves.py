@@ -55,10 +55,8 @@ class Moves:
 
     def __init__(self, run: EMRun, sample: Sample) -> None:
         em, self._parameters = run.em, run.step.parameters
-        labels, owners = (
-            sample.labels if sample.labels.max() >= 0 else None,
-            em.expectation.data.owners,
-        )
+        labels = sample.labels if sample.labels.max() >= 0 else None
+        owners = em.expectation.data.owners
         rows = Rows(sample.rows, labels=labels, owners=owners)
         # A component can move only within its class.
         self._classes = np.array(owners or [0] * len(self._parameters.weights))
