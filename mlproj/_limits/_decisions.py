@@ -54,18 +54,36 @@ class RateLimit(Limit):
     def tally(self, parameters: Floats) -> Tally:
         """Count the decisions in one pass."""
         if (key := parameters.tobytes()) not in self._last:
-            counts, roots, total = self._sum(_count, parameters)
-            # The columns become: surely not the decision, doubtfully not, doubtfully, surely.
-            counts = counts if self.decision else counts[:, ::-1]
-            least, shares, most = np.cumsum(counts[:, ::-1], axis=1).T[:3] / _totals(counts)
-            rising, falling = np.maximum(self.contrasts, 0), np.minimum(self.contrasts, 0)
-            high, low = rising @ most + falling @ least, rising @ least + falling @ most
-            excess = np.maximum(high - self.upper, self.lower - low)
-            # A mean of square roots is little moved by a few extreme scores.
-            size = max(float(roots / total) ** 2, _LEAST_SIZE)
             self._last.clear()
-            self._last[key] = Tally(self.contrasts @ shares, excess, shares, size)
+            self._last[key] = self._tally(parameters, 0.0)
         return self._last[key]
+
+    def _tally(self, parameters: Floats, margin: float) -> Tally:
+        counts, roots, total = self._sum(_count, parameters, margin)
+        # The columns become: surely not the decision, doubtfully not, doubtfully, surely.
+        counts = counts if self.decision else counts[:, ::-1]
+        least, shares, most = np.cumsum(counts[:, ::-1], axis=1).T[:3] / _totals(counts)
+        rising, falling = np.maximum(self.contrasts, 0), np.minimum(self.contrasts, 0)
+        high, low = rising @ most + falling @ least, rising @ least + falling @ most
+        excess = np.maximum(high - self.upper, self.lower - low)
+        # A mean of square roots is little moved by a few extreme scores.
+        size = max(float(roots / total) ** 2, _LEAST_SIZE)
+        return Tally(self.contrasts @ shares, excess, shares, size)
+
+    def holds_within(self, parameters: Floats, margin: float) -> bool:
+        """Whether the limit holds however the rows with scores this near zero are decided."""
+        return bool(self._tally(parameters, margin).excess.max() <= 0)
+
+    def nearest_rows(self, sides: Floats, parameters: Floats, margin: float, count: int) -> Floats:
+        """Return distinct rows of ``[X, 1]`` that are less than ``margin`` inside their side.
+
+        Each is signed, so that it is positive on the side where the parameters ``sides`` put it.
+        They are the ``count`` lowest, among those whose change of side could break the limit.
+        """
+        is_one_sided = len(self.contrasts) == 1 and np.isneginf(self.lower[0])
+        only = (1.0 - 2 * self.decision) if is_one_sided else None
+        (found,) = self._sum(_on_their_side, sides, parameters, margin, count, only)
+        return _lowest_distinct(np.vstack(found), parameters, count)
 
     def measure(self, parameters: Floats) -> Floats:
         return self.tally(parameters).values
@@ -134,12 +152,39 @@ def _over_blocks(
     return sum_blocks(visit, len(membership), block_rows(X, 2 * n_sets))
 
 
-def _count(block: Any, sets: Any, weight: Floats, n_sets: int, parameters: Floats) -> Any:
-    scores, doubt = block_scores(block, parameters), score_doubt(parameters)
+def _count(
+    block: Any, sets: Any, weight: Floats, n_sets: int, parameters: Floats, margin: float
+) -> Any:
+    scores, doubt = block_scores(block, parameters), margin + score_doubt(parameters)
     # A score of exactly zero comes from terms that are zero, and is the first class for certain.
     cells = 4 * sets + ((scores > -doubt) & (scores != 0)) + (scores > 0) + (scores > doubt)
     counts = np.bincount(cells, weight, 4 * n_sets).reshape(n_sets, 4)
     return counts, weight @ np.sqrt(np.abs(scores)), weight.sum()
+
+
+def _on_their_side(
+    block: Any,
+    sets: Any,
+    weight: Floats,
+    n_sets: int,
+    sides: Floats,
+    parameters: Floats,
+    margin: float,
+    count: int,
+    only: float | None,
+) -> tuple[list[Floats]]:
+    signs = np.where(block_scores(block, sides) > 0, 1.0, -1.0)
+    distances = signs * block_scores(block, parameters)
+    near = np.flatnonzero((weight > 0) & (distances < margin) & (only is None or signs == only))
+    # Equal rows have equal scores, so few need to be made dense.
+    near = near[np.unique(distances[near], return_index=True)[1][:count]]
+    cells = block[near].toarray() if sparse.issparse(block) else block[near]
+    return ([signs[near, np.newaxis] * np.column_stack([cells, np.ones(len(near))])],)
+
+
+def _lowest_distinct(rows: Floats, parameters: Floats, count: int) -> Floats:
+    rows = np.unique(rows, axis=0)
+    return rows[np.argsort(rows @ parameters, kind="stable")[:count]]
 
 
 def _smooth(

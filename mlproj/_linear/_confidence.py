@@ -120,7 +120,9 @@ class ConfidentFit:
         self._limits = confident_limits(whole.problem)
         self._split = HoldOut(data, self._limits)
 
-    def run(self, earlier: Floats | None) -> tuple[Candidate, Separation | None]:
+    def run(
+        self, earlier: Floats | None, score_margin: float
+    ) -> tuple[Candidate, Separation | None]:
         fit = self._state(self._split.visible)
         limits = {name: own for name, own in fit.problem.limits.items() if name not in self._limits}
         if self._others_see_the_intercept():
@@ -132,7 +134,9 @@ class ConfidentFit:
             with suppress(InfeasibleConstraintsError, NoRoomError):
                 found, separation, _ = self._solve(fit.restated(limits | tighter), start)
                 break
-        return self._set_intercept(found), separation
+        with suppress(NoRoomError):
+            return self._set_intercept(found, score_margin), separation
+        return self._set_intercept(found, 0.0), separation
 
     def _solve(
         self, fit: Fit, earlier: Floats | None
@@ -177,7 +181,7 @@ class ConfidentFit:
         margins = {name: _MARGIN * np.sqrt(own / _REHEARSALS) for name, own in squares.items()}
         return {name: own for name, own in margins.items() if own.any()}
 
-    def _allowed_shifts(self, parameters: Floats) -> tuple[float, float]:
+    def _allowed_shifts(self, parameters: Floats, margin: float) -> tuple[float, float]:
         """Return the range of changes in the intercept that the hidden rows allow."""
         ends = [-np.inf, np.inf]
         for limit in self._limits.values():
@@ -189,11 +193,11 @@ class ConfidentFit:
             )
             edge = float(np.sort(np.concatenate(lowest))[rank])
             # The row at the edge, and any that tie with it, must be right beyond doubt.
-            shift = sign * (4 * score_doubt(np.abs(parameters) + abs(edge)) - edge)
+            shift = sign * (margin + 4 * score_doubt(np.abs(parameters) + abs(edge)) - edge)
             ends[limit.decision] = (min if limit.decision else max)(ends[limit.decision], shift)
         return ends[0], ends[1]
 
-    def _set_intercept(self, found: Candidate) -> Candidate:
+    def _set_intercept(self, found: Candidate, margin: float) -> Candidate:
         """Move the intercept the least that the hidden rows and the counts on all rows allow."""
         problem, parameters = self._problem, found.parameters
         prices = {
@@ -206,7 +210,7 @@ class ConfidentFit:
             moved = np.append(parameters[:-1], parameters[-1] + shift)
             return Candidate.at(problem, problem.variables(moved[np.newaxis]), found.run, prices)
 
-        low, high = self._allowed_shifts(parameters)
+        low, high = self._allowed_shifts(parameters, margin)
         broken = list(self._limits)
         if low <= high:
             first = shifted(least := min(max(0.0, low), high))

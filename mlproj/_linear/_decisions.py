@@ -6,8 +6,10 @@ import numpy as np
 
 from mlproj._core import warn
 from mlproj._limits import TrainingData
+from mlproj._linear._candidates import Candidate
 from mlproj._linear._confidence import ConfidentFit, confident_limits
 from mlproj._linear._fitting import Fit, Search
+from mlproj._linear._margin import margin_kept, widen_margin
 from mlproj._linear._rates import RateSearch
 from mlproj._linear._separation import Separation
 from mlproj._rows import Floats
@@ -20,15 +22,20 @@ def solve_with_rates(
     state: Callable[[TrainingData], Fit],
     search: Search,
     earlier: Floats | None,
+    margin: float,
 ) -> tuple[OptimizeResult, Separation | None]:
-    """Do as `Fit.solve`, and meet the rates too. ``state`` states the fit on other data."""
+    """Do as `Fit.solve`, and meet the rates too. ``state`` states the fit on other data.
+
+    Where a rate binds, the model is made to keep it if scores change by ``margin``, or by less.
+    """
     if confident_limits(fit.problem):
-        found, separation = ConfidentFit(fit, data, state, search).run(earlier)
+        found, separation = ConfidentFit(fit, data, state, search).run(earlier, margin)
     else:
         free, separation = fit.solve(search, earlier)
         found = RateSearch(fit, search, free).run()
         if found.x is free.x:
-            return found.result(fit.problem), separation
+            return _result(found, fit, np.nan), separation
+        found = widen_margin(fit, search, found, margin)
         # The limits force errors, so the classes no longer part completely.
         separation = None if separation and separation.is_complete else separation
     for name, tally in found.tallies.items():
@@ -37,4 +44,10 @@ def solve_with_rates(
                 f"The best model found meets {name} by giving one class to all the rows that it "
                 "compares. Raise max_gap, or merge small groups."
             )
-    return found.result(fit.problem), separation
+    return _result(found, fit, margin_kept(fit.problem, found, margin)), separation
+
+
+def _result(found: Candidate, fit: Fit, margin: float) -> OptimizeResult:
+    result = found.result(fit.problem)
+    result.rate_margin = margin
+    return result

@@ -58,6 +58,8 @@ from mlproj.optimize import METHODS, OptimizeResult, Status
 
 # A limit that is missed by no more than this holds to rounding.
 _ROUNDING = 1e-12
+# In log-odds. It covers float32, and coefficients that are printed to about five digits.
+_RATE_MARGIN = 1e-3
 
 
 class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, BaseEstimator):
@@ -142,8 +144,13 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         _warn_if_void(data, fit.problem)
         earlier = self._earlier_parameters(data)
         if fit.problem.stated.rates:
-            return fit, *solve_with_rates(fit, data, self._state, search, earlier)
+            margin = self._rate_margin()
+            return fit, *solve_with_rates(fit, data, self._state, search, earlier, margin)
         return fit, *fit.solve(search, earlier)
+
+    def _rate_margin(self) -> float:
+        """Return the change in any score that a limit on rates should survive."""
+        return _RATE_MARGIN
 
     def _store(self, parameters: Floats) -> None:
         self.coef_, self.intercept_ = parameters[:, :-1].copy(), parameters[:, -1].copy()

@@ -27,6 +27,8 @@ from mlproj.optimize import (
 
 # Beyond this many parameters, a matrix does not pay on data that is sparse or has fewer rows.
 _FEW_PARAMETERS = 300
+# A smoothing penalty makes conjugate gradients slow, so there a matrix pays for longer.
+MOST_STIFF_PARAMETERS = 3000
 # The curvature given to a shift of all classes, which is like that of the loss.
 _GAUGE = 0.1
 # A class without weight starts at this share of the rows, which no sum can tell from zero.
@@ -90,7 +92,10 @@ class Problem:
             self.gauged = unlimited_columns(limits, self.shape) & coordinates.free.all(axis=0)
             self.gauged[:-1] &= penalty.lasso == 0
         thin = losses.is_sparse or losses.n_rows < len(scales)
-        self.is_wide = is_wide or len(scales) > (_FEW_PARAMETERS if thin else MANY_VARIABLES)
+        most = _FEW_PARAMETERS if thin else MANY_VARIABLES
+        if penalty.matrix is not None and not losses.is_sparse:
+            most = MOST_STIFF_PARAMETERS
+        self.is_wide = is_wide or len(scales) > most
 
         self.stated = stated = Statement(limits)
         self.bounds = intersect(stated.boxes.values(), len(scales))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from datetime import date
 from numbers import Number
 from typing import Any
 
@@ -14,6 +15,13 @@ from mlproj._rows import Floats
 
 # What a spreadsheet puts around a number.
 _DECORATION = re.compile(r"[\s,'$€£%()]")
+# A day or a month, as in 2020-01-31, 2020-01, 31/1/20 or Jan-2020, and then perhaps a time.
+_DATE = re.compile(
+    r"((19|20)\d\d[-/]\d\d?([-/]\d\d?)?|\d\d?[-/.]\d\d?[-/.](19|20)\d\d|\d\d?/\d\d?/\d\d"
+    r"|(\d\d?[- ]?)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[- ]"
+    r"(\d\d?, )?(\d\d){1,2})([ T]\d\d?:\d\d.*)?",
+    re.IGNORECASE,
+)
 # Text with more distinct numbers than this was not meant as levels.
 _MANY_NUMBERS = 10
 # Fewer levels than this are no identifier, however few the rows.
@@ -46,7 +54,7 @@ def read_numbers(column: pd.Series, name: Any) -> Floats:
 
 
 def parse_numbers(cells: list[Any], name: Any) -> Floats:
-    if text := [cell for cell in cells if not _parses(cell)]:
+    if text := [cell for cell in cells if not parses_as_number(cell)]:
         raise ValueError(
             f"Column {name!r} should hold numbers, but has the text {some(text)}. Correct those "
             "cells, or make them missing with pandas.to_numeric(column, errors='coerce')."
@@ -54,7 +62,7 @@ def parse_numbers(cells: list[Any], name: Any) -> Floats:
     return np.array([float(cell) for cell in cells])
 
 
-def _parses(cell: Any) -> bool:
+def parses_as_number(cell: Any) -> bool:
     try:
         float(cell)
     except (TypeError, ValueError):
@@ -78,26 +86,44 @@ def factorize(column: pd.Series, name: Any) -> tuple[NDArray[np.intp], list[Any]
     return codes, cells.tolist()
 
 
+def _keeping(name: Any) -> str:
+    return f"To model it as levels, pass terms={{{name!r}: 'levels'}}."
+
+
 def check_text(name: Any, counts: dict[Any, int]) -> None:
-    """Refuse or warn of text that was not meant as levels, given each cell's number of rows."""
-    keep = f"To model it as levels, pass terms={{{name!r}: 'levels'}}."
+    """Refuse or warn of numbers that were read as text, given each cell's number of rows."""
     n_rows = sum(counts.values())
-    numbers = [cell for cell in counts if _parses(_DECORATION.sub("", str(cell)))]
+    numbers = [cell for cell in counts if parses_as_number(_DECORATION.sub("", str(cell)))]
     if numbers and 2 * sum(counts[cell] for cell in numbers) >= n_rows:
-        text, many = [cell for cell in counts if not _parses(cell)], len(numbers) > _MANY_NUMBERS
+        text, many = (
+            [cell for cell in counts if not parses_as_number(cell)],
+            len(numbers) > _MANY_NUMBERS,
+        )
         fault = f"with the text {some(text)} among them" if text else "stored as text"
         message = (
             f"Column {name!r} holds numbers {fault}. Correct any such cells and convert it, for "
-            f"example with pandas.to_numeric(column, errors='coerce'). {keep}"
+            f"example with pandas.to_numeric(column, errors='coerce'). {_keeping(name)}"
         )
         if text and many:
             raise ValueError(message)
         if text or many:
             warn(message)
-    if len(counts) > max(_MANY_LEVELS, n_rows / 2):
+
+
+def check_levels(name: Any, levels: list[Any], n_rows: float) -> None:
+    """Refuse an identifier and warn of dates, as new rows will have other levels."""
+    are_dates = all(isinstance(x, date | pd.Period) or _DATE.fullmatch(str(x)) for x in levels)
+    as_days = "Convert it to a count of days, or to a part that recurs, such as the month."
+    if len(levels) > max(_MANY_LEVELS, n_rows / 2):
         raise ValueError(
-            f"Column {name!r} looks like an identifier: it has {len(counts):,} levels in "
-            f"{n_rows:,} rows, so it says nothing of new rows. Drop it. {keep}"
+            f"Column {name!r} looks like an identifier: it has {len(levels):,} levels in "
+            f"{n_rows:,.0f} rows, so it says nothing of new rows. "
+            f"{as_days if are_dates else 'Drop it.'} {_keeping(name)}"
+        )
+    if are_dates:
+        warn(
+            f"Column {name!r} holds dates. Each becomes a level, so a later date gets no effect. "
+            f"{as_days} {_keeping(name)}"
         )
 
 

@@ -2,16 +2,18 @@
 
 from dataclasses import fields
 from itertools import accumulate, pairwise
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from mlproj._core import warn
+from mlproj._linear._problem import MOST_STIFF_PARAMETERS
 from mlproj._rows import Floats
 from mlproj.additive._cells import some
-from mlproj.additive._terms import KINDS, MISSING, UNSEEN, Term
+from mlproj.additive._matching import MISSING, UNSEEN
+from mlproj.additive._terms import KINDS, Term
 
 # A design of no more values than this is one block, and is kept.
 _ONE_BLOCK = 2**20
@@ -50,32 +52,37 @@ class Basis:
             names += [*own, f"{term.name}: missing"][: term.width]
         return names
 
-    def encode(self, table: pd.DataFrame, unseen: Any = warn) -> Any:
-        """Return the design of these rows. ``unseen`` is told of cells that training never saw."""
+    def encode(
+        self, table: pd.DataFrame, unseen: Literal["warn", "raise", "ignore"] = "warn"
+    ) -> Any:
+        """Return the design of these rows. ``unseen`` is for cells that training never saw."""
         located = []
         for term, (_, column) in zip(self.terms, table.items(), strict=True):
             index, position = term.locate(column)
-            if unseen and index.min(initial=0) < 0:
-                _tell_of_unseen(term, column, index, unseen)
+            if unseen != "ignore" and (message := _describe_unseen(term, column, index)):
+                if unseen == "raise":
+                    raise ValueError(
+                        f"{message} That cannot be limited, so give rows values seen in training."
+                    )
+                warn(message)
+            if unseen == "warn" and (caveat := term.caveat(column)):
+                warn(f"Column {term.name!r} has {caveat}")
             located.append((index.astype(np.min_scalar_type(-term.size - 2)), position))
-        design = Design(self, located, len(table))
-        n_entries = sum(term.n_entries for term in self.terms)
-        if self.width > max(_WIDE, _COLUMNS_PER_ENTRY * n_entries):
-            return design.to_sparse()
-        return design[:] if design.size <= _ONE_BLOCK else design
+        return Design(self, located, len(table)).in_best_form()
 
 
-def _tell_of_unseen(term: Term, column: pd.Series, index: Any, tell: Any) -> None:
+def _describe_unseen(term: Term, column: pd.Series, index: Any) -> str | None:
     found = []
     if (new := index == UNSEEN).any():
         found.append(f"the levels {some(column[new].unique().tolist())}")
     if not term.missing_share and (index == MISSING).any():
         found.append("missing cells")
-    if found:
-        tell(
-            f"Column {term.name!r} has {' and '.join(found)}, not seen in training. Such cells "
-            "get the average effect."
-        )
+    if not found:
+        return None
+    return (
+        f"Column {term.name!r} has {' and '.join(found)}, not seen in training. Such cells get "
+        "the average effect."
+    )
 
 
 class Design:
@@ -84,6 +91,20 @@ class Design:
     def __init__(self, basis: Basis, located: list[tuple[Any, Any]], n_rows: int) -> None:
         self._basis, self._located = basis, located
         self.shape, self.size = (n_rows, basis.width), n_rows * basis.width
+
+    def in_best_form(self) -> Any:
+        """Return a sparse matrix if most entries are zero, a dense one if small, or else itself."""
+        n_entries = sum(term.n_entries for term in self._basis.terms)
+        # Past the last of these, the fit works from products, and each would rebuild dense blocks.
+        if self._basis.width > min(
+            max(_WIDE, _COLUMNS_PER_ENTRY * n_entries), MOST_STIFF_PARAMETERS - 1
+        ):
+            return self.to_sparse()
+        return self[:] if self.size <= _ONE_BLOCK else self
+
+    def select(self, terms: list[int]) -> "Design":
+        basis = Basis([self._basis.terms[term] for term in terms])
+        return Design(basis, [self._located[term] for term in terms], self.shape[0])
 
     def _entries(self, rows: Any) -> Any:
         for (term, span), (index, position) in zip(self._basis, self._located, strict=True):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import fields
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from mlproj._core import by_feature, check_number, is_auto, select_features
+from mlproj._core import by_feature, check_number, is_auto, select_features, warn
 from mlproj._limits import TrainingData
 from mlproj._linear._estimator import LinearClassifier
 from mlproj._linear._families import Binary, Family
@@ -27,6 +27,9 @@ from mlproj.additive._training import AdditiveData
 from mlproj.constraints import Convex, InterceptBounds, Linear, Shape
 from mlproj.constraints._base import name_constraints
 from mlproj.optimize import OptimizeResult
+
+# The log-odds in 0.05 points, at the scorecard's default of 20 points to double the odds.
+_PRINTED_ERROR = 0.05 * np.log(2) / 20
 
 
 class ConstrainedAdditiveClassifier(LinearClassifier):
@@ -76,6 +79,9 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
         Each feature's kind of term.
     smoothing_ : dict
         The strength of each feature's penalty.
+    feature_importances_ : ndarray of shape (n_features,)
+        The standard deviation of each feature's effect on the training rows, in log-odds. For a
+        spline it is that of the coefficients, which is a little more.
     n_iter_ : ndarray of shape (1,)
         The steps taken on all rows, with those that chose the smoothing.
     result_ : mlproj.optimize.OptimizeResult
@@ -125,6 +131,43 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
         tags.classifier_tags.multi_class = False
         return tags
 
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        sensitive_features: ArrayLike | None = None,
+        reference_proba: ArrayLike | None = None,
+    ) -> Self:
+        """Choose each column's term and smoothing, and fit the effects under the constraints.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n_samples, n_features)
+            A raw table of numbers, text, categories and missing cells. It needs no encoding,
+            scaling or imputing.
+        y : array-like of shape (n_samples,)
+            The labels, of two classes.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Weights of the rows. A weight of two counts as two copies of the row.
+        sensitive_features, reference_proba : array-like, default=None
+            Each row's group, and an earlier model's probabilities, for the constraints that need
+            them. See :meth:`ConstrainedLogisticRegression.fit`, which also lists the errors.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        return super().fit(X, y, sample_weight, sensitive_features, reference_proba)
+
+    @property
+    def feature_importances_(self) -> Floats:
+        """The standard deviation of each feature's effect on the training rows."""
+        check_is_fitted(self)
+        coef, shares = self.coef_[0], self._shares
+        return np.array([term.spread(coef[span], shares[span]) for term, span in self._basis()])
+
     def _family(self, n_classes: int) -> Family:
         if n_classes > 2:
             raise ValueError(
@@ -147,10 +190,10 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
         raw = super()._read(X, y, sample_weight, groups, reference_proba, reset=reset)
         smoothing, basis = self._given_smoothing(raw), self._choose_basis(raw)
         self._terms, self.coef_names_ = basis.state(), basis.column_names()
-        self.terms_ = {term["name"]: term["kind"] for term in self._terms}
+        self.terms_ = {x["name"]: x["kind"].removeprefix("nearest ") for x in self._terms}
         arguments = {field.name: getattr(raw, field.name) for field in fields(raw)}
         # Only a row without weight can hold a cell that the terms do not know.
-        arguments["X"] = encode_table(raw.X, partial(basis.encode, unseen=None))
+        arguments["X"] = encode_table(raw.X, partial(basis.encode, unseen="ignore"))
         arguments["feature_names"] = np.fromiter(self.coef_names_, object)
         arguments["n_features"] = basis.width
         data = AdditiveData(
@@ -164,16 +207,18 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
         return data
 
     def _choose_basis(self, raw: TrainingData) -> Basis:
-        size, shaped = raw.n_features, set()
+        size = raw.n_features
+        shapes: list[set[str]] = [set() for _ in range(size)]
         for constraint in name_constraints(self.constraints).values():
             if isinstance(constraint, Shape):
                 with suppress(TypeError, ValueError):  # Stating it says which one is at fault.
-                    shaped.update(raw.columns(constraint.features).tolist())
+                    for at in raw.columns(constraint.features):
+                        shapes[at].add(constraint.shape)
         names = list(range(size)) if raw.feature_names is None else raw.feature_names.tolist()
         requests = read_requests(self.terms, raw.feature_names, size)
         tallies = survey(raw.X, raw.sample_weight, names, [x.term == "levels" for x in requests])
         return Basis(
-            [choose_term(names[at], tallies[at], requests[at], at in shaped) for at in range(size)]
+            [choose_term(names[at], tallies[at], requests[at], shapes[at]) for at in range(size)]
         )
 
     def _given_smoothing(self, raw: TrainingData) -> Floats:
@@ -210,6 +255,13 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
     def _earlier_parameters(self, data: Any) -> Floats | None:
         earlier = super()._earlier_parameters(data)
         return data.smoothed.start if earlier is None else earlier
+
+    def _rate_margin(self) -> float:
+        """For a scorecard, return the most that points with one decimal can move a score."""
+        terms = self._basis().terms
+        if any(term.cards() is None for term in terms):
+            return super()._rate_margin()
+        return (len(terms) + 1) * _PRINTED_ERROR
 
     def _solve(self, data: TrainingData, search: Search) -> tuple[Fit, OptimizeResult, Any]:
         fit, result, separation = super()._solve(data, search)
@@ -288,8 +340,9 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
         -------
         DataFrame
             The columns are ``feature``, ``bin``, ``lower``, ``upper``, ``effect`` and ``points``.
-            The first row, "(base)", is for everyone. A bin includes its lower end. "(missing)" is
-            for missing cells, and a cell that has no row gets no points.
+            The first row, "(base)", is for everyone. A bin includes its lower end. A level that is
+            a number has ends too, if it stands for the numbers nearest to it. "(missing)" is for
+            missing cells, and a cell that has no row gets no points.
         """
         check_is_fitted(self)
         base, factor = (
@@ -304,6 +357,12 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
                 f"A scorecard needs bins or levels, but the effects of {curves} are curves or "
                 "lines. Fit with terms='bins', or read them with effect(feature)."
             )
+        if joined := [name for name, kind in self.terms_.items() if kind == "joined levels"]:
+            warn(
+                f"The levels of {joined} are joined by straight lines, so the card has no points "
+                "for any other value. Without a convex or concave Shape, a new fit has them."
+            )
+        _warn_of_rounding(factor * self.result_.get("rate_margin", np.nan) / (len(basis.terms) + 1))
         rows = [("(base)", "", np.nan, np.nan)]
         for term in basis.terms:
             cards = [*(term.cards() or []), ("(missing)", np.nan, np.nan)]
@@ -313,6 +372,17 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
         scores = 0.0 - factor * effects
         scores[0] += base - factor * np.log(odds)
         return card.assign(effect=effects, points=scores)
+
+
+def _warn_of_rounding(allowed_error: float) -> None:
+    """Warn if the limits on rates cannot bear the error of one decimal in each line's points."""
+    decimals = np.ceil(-np.log10(2 * allowed_error) - 1e-9) if allowed_error else np.inf
+    if decimals > 1:
+        kept = f"{decimals:.0f}" if allowed_error else "all their"
+        warn(
+            "Rounded points can break a limit on rates, as some rows score near the cut-off. "
+            f"Keep {kept} decimals, or count the rates again with the points as printed."
+        )
 
 
 def _predict_part(basis: Basis, parameters: Floats, finish: Any, table: pd.DataFrame) -> Any:

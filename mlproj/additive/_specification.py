@@ -9,9 +9,27 @@ import numpy as np
 
 from mlproj._core import as_numbers, by_feature, check_integer, warn
 from mlproj._rows import Floats
-from mlproj.additive._cells import check_text, is_number, parse_numbers, warn_of_spellings
+from mlproj.additive._cells import (
+    check_levels,
+    check_text,
+    is_number,
+    parse_numbers,
+    warn_of_spellings,
+)
+from mlproj.additive._matching import MISSING, distinct_levels, reads_as_missing
+from mlproj.additive._rounding import are_exact_integers, as_decimals, edge_between
 from mlproj.additive._survey import ColumnTally
-from mlproj.additive._terms import BinsTerm, JoinedTerm, LevelsTerm, LinearTerm, SplineTerm, Term
+from mlproj.additive._terms import (
+    EVERYWHERE,
+    BinsTerm,
+    JoinedTerm,
+    LevelsTerm,
+    LinearTerm,
+    NearestTerm,
+    Range,
+    SplineTerm,
+    Term,
+)
 
 # By default, a column with no more distinct numbers than this gets levels.
 _FEW_VALUES = 5
@@ -28,9 +46,13 @@ class Spline:
     knots : int or array-like, default=17
         The knots, the outer two included, or how many to put at quantiles, which are closer
         together in the tails. Past the outer knots the curve is a straight line.
+    extrapolate : bool, default=False
+        Whether the curve goes on beyond the least and the greatest training value. By default it
+        is flat there, unless that would break a convex or concave `Shape`.
     """
 
     knots: Any = 17
+    extrapolate: bool = False
 
 
 @dataclass(frozen=True)
@@ -66,6 +88,8 @@ def read_requests(terms: Any, names: Any, size: int) -> list[Request]:
 
 
 def _checked(term: Any) -> Any:
+    if isinstance(term, Spline) and not isinstance(term.extrapolate, bool | np.bool_):
+        raise ValueError(f"extrapolate must be True or False; got {term.extrapolate!r}.")
     if isinstance(term, Spline | Bins):
         return term
     if isinstance(term, str) and term in _NAMED:
@@ -76,16 +100,16 @@ def _checked(term: Any) -> Any:
     )
 
 
-def choose_term(name: Any, tally: ColumnTally, request: Request, has_shape: bool) -> Term:
+def choose_term(name: Any, tally: ColumnTally, request: Request, shapes: set[str]) -> Term:
     missing_share, wanted = tally.missing / (tally.missing + tally.present), request.term
     is_text = tally.is_categorical or not all(map(is_number, tally.counts))
     if is_text and tally.counts and (wanted in (None, "levels") or request.is_by_pattern):
         if wanted != "levels":
             _check_levels(name, tally)
-        return _text_levels(name, missing_share, tally, has_shape)
+        return _text_levels(name, missing_share, tally, bool(shapes))
 
-    values = np.unique(parse_numbers(list(tally.counts), name))
-    values = values[np.isfinite(values)]
+    values = parse_numbers(list(tally.counts), name)
+    values = np.unique(as_decimals(values[np.isfinite(values)]))
     if wanted == "linear":
         return _line(name, missing_share, tally, values)
     if wanted is None:
@@ -96,7 +120,9 @@ def choose_term(name: Any, tally: ColumnTally, request: Request, has_shape: bool
         below = values[0] if len(values) and values[0] < edges[0] else edges[0] - 1
         return BinsTerm(name, missing_share, edges, float(below))
     if isinstance(wanted, Spline) and not isinstance(wanted.knots, Integral):
-        return SplineTerm(name, missing_share, _points(wanted.knots, f"The knots of {name!r}", 2))
+        knots = _points(wanted.knots, f"The knots of {name!r}", 2)
+        ends = _ends(values if len(values) else knots, shapes, wanted.extrapolate)
+        return SplineTerm(name, missing_share, knots, **ends)
     if len(values) < 2:
         return BinsTerm(name, missing_share, values[:0], float(values.sum()))
     if isinstance(wanted, Spline):
@@ -104,21 +130,55 @@ def choose_term(name: Any, tally: ColumnTally, request: Request, has_shape: bool
         # Even quantiles would leave each tail, where rows are far apart, a single long interval.
         angles = np.linspace(0, 1, wanted.knots)[1:-1]
         inner = _quantiles(name, tally, values, np.sin(angles * np.pi / 2) ** 2)
-        return SplineTerm(name, missing_share, np.union1d(inner, values[[0, -1]]))
+        knots = np.union1d(inner, values[[0, -1]])
+        return SplineTerm(name, missing_share, knots, **_ends(values, shapes, wanted.extrapolate))
     if isinstance(wanted, Bins):
         check_integer(wanted.edges, f"The number of bins of {name!r}", 2)
-        edges = _quantiles(name, tally, values, np.arange(1, wanted.edges) / wanted.edges)
-        return BinsTerm(name, missing_share, edges[edges > values[0]], float(values[0]))
+        starts = _quantiles(name, tally, values, np.arange(1, wanted.edges) / wanted.edges)
+        edges = _edges_below(name, tally, values, starts[starts > values[0]])
+        return BinsTerm(name, missing_share, edges, float(values[0]))
     levels = values.astype({"b": bool, "i": int}.get(tally.dtype.kind, float)).tolist()
-    if has_shape:
-        return JoinedTerm(name, missing_share, levels, is_ordered=True, is_numeric=True)
+    if shapes & {"convex", "concave"}:
+        return JoinedTerm(name, missing_share, levels, True, True, **_ends(values, shapes))
+    if shapes or len(values) <= _FEW_VALUES:
+        halves = as_decimals(values[:-1] + np.diff(values) / 2)
+        return NearestTerm(name, missing_share, levels, bool(shapes), True, halves)
+    # Many numbers that were declared to be levels are codes, so none is near another.
     return LevelsTerm(name, missing_share, levels, is_ordered=False, is_numeric=True)
 
 
+def _ends(values: Floats, shapes: set[str], extrapolate: bool = False) -> dict[str, Range]:
+    """Return the fields of a `CurveTerm` that say what it does beyond the training values.
+
+    A convex or concave curve can turn flat only at an end where it is known to be levelling off.
+    """
+    low, high = float(values[0]), float(values[-1])
+    if extrapolate or not shapes & {"convex", "concave"}:
+        return {"moving": EVERYWHERE if extrapolate else (low, high)}
+    levels_below = shapes >= {"convex", "increasing"} or shapes >= {"concave", "decreasing"}
+    levels_above = shapes >= {"convex", "decreasing"} or shapes >= {"concave", "increasing"}
+    return {
+        "moving": (low if levels_below else -np.inf, high if levels_above else np.inf),
+        "plausible": (2 * low - high, 2 * high - low),
+    }
+
+
+def _edges_below(name: Any, tally: ColumnTally, values: Floats, starts: Floats) -> Floats:
+    """Return an edge in the gap below each value that starts a bin. Integers need no gap."""
+    cells = tally.sample
+    numbers = parse_numbers(cells.tolist(), name) if cells.dtype == object else cells
+    if are_exact_integers(np.append(numbers, values)):
+        return starts
+    distinct = np.union1d(_sample(name, tally)[0], values)
+    below = distinct[np.searchsorted(distinct, starts) - 1]
+    return np.array(list(map(edge_between, below, starts)), dtype=float)
+
+
 def _check_levels(name: Any, tally: ColumnTally) -> None:
-    # Numbers that were made categories are meant as levels.
-    label = (lambda cell: f"level {cell}") if tally.is_categorical else (lambda cell: cell)
-    check_text(name, {label(cell): count for cell, count in tally.counts.items()})
+    if not tally.is_categorical:  # Numbers that were made categories are meant as levels.
+        check_text(name, tally.counts)
+    # In a table of counts, each row stands for as many as its weight.
+    check_levels(name, list(tally.counts), max(tally.n_rows, tally.present))
 
 
 def _text_levels(name: Any, missing_share: float, tally: ColumnTally, has_shape: bool) -> Term:
@@ -132,9 +192,11 @@ def _text_levels(name: Any, missing_share: float, tally: ColumnTally, has_shape:
     # A category without rows must keep its place in a shape, which the average effect would not.
     levels = [level for level in declared if has_shape or level in tally.counts]
     if not is_ordered:
-        levels = sorted(tally.counts, key=lambda x: (0, x) if is_number(x) else (1, str(x)))
+        levels = distinct_levels(tally.counts)
     warn_of_spellings(name, levels)
-    return LevelsTerm(name, missing_share, levels, is_ordered, is_numeric=False)
+    lost = [place for place, level in enumerate(levels) if reads_as_missing(level)]
+    lost_level = lost[0] if len(lost) == 1 and not missing_share else MISSING
+    return LevelsTerm(name, missing_share, levels, is_ordered, False, lost_level=lost_level)
 
 
 def _sample(name: Any, tally: ColumnTally) -> tuple[Floats, Any]:
@@ -142,7 +204,7 @@ def _sample(name: Any, tally: ColumnTally) -> tuple[Floats, Any]:
     cells: Any = tally.sample
     numbers = parse_numbers(cells.tolist(), name) if cells.dtype == object else cells
     finite = np.isfinite(numbers)
-    distinct, places = np.unique(numbers[finite], return_inverse=True)
+    distinct, places = np.unique(as_decimals(numbers[finite]), return_inverse=True)
     return distinct, np.bincount(places, tally.weights[finite], len(distinct))
 
 
@@ -185,6 +247,7 @@ def _warn_if_row_numbers(name: Any, tally: ColumnTally, values: Floats) -> None:
         tally.dtype.kind in "iu"
         and len(tally.sample) >= _MANY_ROWS
         and np.ptp(values) < 2 * tally.n_rows
+        and tally.present < 2 * tally.n_rows
         and len(np.unique(tally.sample)) == len(tally.sample)
     ):
         warn(

@@ -4,9 +4,9 @@ A term first *locates* the cells: each gets an index, such as its interval or le
 position in that interval. That is compact, and gives the design's entries cheaply.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,18 +15,41 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from mlproj._rows import Floats
-from mlproj.additive._cells import factorize, read_numbers
+from mlproj.additive._cells import factorize, has_number_type, read_numbers, some
+from mlproj.additive._matching import MISSING, UNSEEN, LevelIndex, number_in, reads_as_missing
+from mlproj.additive._rounding import count_edges_reached
 
-MISSING, UNSEEN = -1, -2
 # Beside its bends, this share of a spline's steps is penalised, so that no slope is endless and
 # a useless feature can fade out.
 _STEP_SHARE = 0.003
+# The average of more coefficients than this is taken at this many quantiles of the rows, as a
+# penalty on the exact average would be a dense matrix.
+_MOST_AVERAGED = 200
 
 Entries = list[tuple[Any, Any]]
+Range = tuple[float, float]
+EVERYWHERE: Range = (-np.inf, np.inf)
 
 
 def _steps(size: int) -> Floats:
     return np.diff(np.eye(size), axis=0)
+
+
+def _sparse_differences(size: int, order: int) -> sparse.csr_array:
+    rows = sparse.csr_array(sparse.identity(size))
+    for _ in range(order):
+        rows = rows[1:] - rows[:-1]
+    return rows
+
+
+def _thinned(shares: Floats) -> Floats:
+    """Move the shares onto at most `_MOST_AVERAGED` of their quantiles."""
+    if len(shares) <= _MOST_AVERAGED:
+        return shares
+    totals = np.cumsum(shares)
+    each = totals[-1] / _MOST_AVERAGED
+    chosen = np.searchsorted(totals, (np.arange(_MOST_AVERAGED) + 0.5) * each)
+    return np.bincount(chosen, minlength=len(shares)) * each
 
 
 def _bends(gaps: Floats) -> Floats:
@@ -45,6 +68,10 @@ def _in_intervals(numbers: Floats, knots: Floats) -> tuple[NDArray[Any], Floats]
     position = (numbers - knots[index]) / np.diff(knots)[index]
     index[missing], position[missing] = MISSING, 0.0
     return index, position
+
+
+def _in_bins(numbers: Floats, edges: Floats) -> NDArray[np.intp]:
+    return np.where(np.isnan(numbers), MISSING, count_edges_reached(numbers, edges))
 
 
 def _number(value: float) -> str:
@@ -76,6 +103,10 @@ class Term:
     def locate(self, column: pd.Series) -> tuple[NDArray[Any], Floats | None]:
         raise NotImplementedError
 
+    def caveat(self, column: pd.Series) -> str | None:
+        """Describe the cells unlike any in training that still get an effect, if there are any."""
+        return None
+
     def grid(self) -> Any:
         """Return values that show the whole effect."""
         raise NotImplementedError
@@ -100,13 +131,13 @@ class Term:
             pairs.append((self.size, (index == MISSING) - centre))
         return pairs
 
-    def differences(self, order: int) -> Floats:
+    def differences(self, order: int) -> Floats | sparse.csr_array:
         """Return rows that are all zero or more just if the effect rises (1) or is convex (2)."""
-        return np.diff(np.eye(self.size), order, axis=0)
+        return _sparse_differences(self.size, order)
 
     def roughness(self) -> Any:
         """Return the matrix of the smoothing penalty, and its rank."""
-        steps = _steps(self.size)
+        steps = _sparse_differences(self.size, 1)
         return steps.T @ steps, self.size - 1
 
     def anchors(self, shares: Floats, total_weight: float) -> Any:
@@ -116,17 +147,46 @@ class Term:
         absorb any shift of the effect, so it also picks the one that averages zero, at a
         curvature like that of the loss. ``shares`` are the means of the term's columns.
         """
-        matrix = 0.1 * total_weight * np.outer(shares, shares)
+        rows = [np.sqrt(0.1 * total_weight) * _thinned(shares)]
         if self.missing_share > 0:
-            known = shares[:-1] if shares[:-1].any() else np.ones(self.size)
-            departure = np.append(-known / known.sum(), 1.0)
-            matrix += np.outer(departure, departure)
-        return matrix
+            known = _thinned(shares[:-1] if shares[:-1].any() else np.ones(self.size))
+            rows.append(np.append(-known / known.sum(), 1.0))
+        root = np.array(rows) if self.width <= _MOST_AVERAGED else sparse.csr_array(np.array(rows))
+        return root.T @ root
+
+    def spread(self, coef: Floats, shares: Floats) -> float:
+        """Return the root mean square of centred coefficients, weighted by their columns' means."""
+        return float(np.sqrt(shares @ coef**2))
 
 
 @dataclass(frozen=True)
-class SplineTerm(Term):
-    """Quadratic B-splines, which go on as straight lines past the outer knots.
+class CurveTerm(Term):
+    """An effect that is flat outside ``moving``, and is straight from there to its outer knots.
+
+    A cell outside ``plausible`` is so far along a straight end that it gets a warning.
+    """
+
+    moving: Range = field(default=EVERYWHERE, kw_only=True)
+    plausible: Range = field(default=EVERYWHERE, kw_only=True)
+
+    def _numbers(self, column: pd.Series) -> Floats:
+        return np.clip(read_numbers(column, self.name), *self.moving)
+
+    def caveat(self, column: pd.Series) -> str | None:
+        if self.plausible == EVERYWHERE:
+            return None
+        numbers, (low, high) = self._numbers(column), self.plausible
+        if not len(far := np.unique(numbers[(numbers < low) | (numbers > high)])):
+            return None
+        return (
+            f"the values {some(far.tolist())}, far beyond those of training. Its shape carries the "
+            "effect on as a straight line. If they are codes for unknown values, make them missing."
+        )
+
+
+@dataclass(frozen=True)
+class SplineTerm(CurveTerm):
+    """Quadratic B-splines.
 
     The slope is piecewise linear, so the coefficients have a shape just if the curve has it.
     """
@@ -151,7 +211,7 @@ class SplineTerm(Term):
         return halves / self._gaps[:-1], halves / self._gaps[1:]
 
     def locate(self, column: pd.Series) -> tuple[NDArray[Any], Floats | None]:
-        return _in_intervals(read_numbers(column, self.name), self.knots)
+        return _in_intervals(self._numbers(column), self.knots)
 
     def _value_entries(self, index: NDArray[np.intp], position: Any) -> Entries:
         inside = np.clip(position, 0.0, 1.0)
@@ -185,11 +245,21 @@ class BinsTerm(Term):
         return len(self.edges) + 1
 
     def locate(self, column: pd.Series) -> tuple[NDArray[Any], Floats | None]:
-        numbers = read_numbers(column, self.name)
-        index = np.searchsorted(self.edges, numbers, "right")
-        return np.where(np.isnan(numbers), MISSING, index), None
+        if self._was_empty:
+            return np.where(column.isna(), MISSING, 0), None
+        return _in_bins(read_numbers(column, self.name), self.edges), None
 
-    def differences(self, order: int) -> Floats:
+    @property
+    def _was_empty(self) -> bool:
+        """A column with no cell in training has no type either, so it may now hold anything."""
+        return self.missing_share == 1 and self.size == 1
+
+    def caveat(self, column: pd.Series) -> str | None:
+        if self._was_empty and column.notna().any():
+            return "values, but was empty in training. They have no effect."
+        return None
+
+    def differences(self, order: int) -> Floats | sparse.csr_array:
         if order == 2 and self.size > 1:
             raise ValueError(
                 f"{self.name!r} is binned, and steps cannot be convex or concave. "
@@ -207,24 +277,42 @@ class BinsTerm(Term):
 
 @dataclass(frozen=True)
 class LevelsTerm(Term):
-    """An effect for each level."""
+    """An effect for each level.
+
+    ``lost_level`` is the place of a level, such as "None", that a CSV reader makes missing.
+    """
 
     levels: list[Any]
     is_ordered: bool
     is_numeric: bool
+    lost_level: int = field(default=MISSING, kw_only=True)
 
     @property
     def size(self) -> int:
         return len(self.levels)
 
     def locate(self, column: pd.Series) -> tuple[NDArray[Any], Floats | None]:
-        if self.is_numeric:
+        if self.is_numeric and has_number_type(column):
             column = pd.Series(read_numbers(column, self.name))
         codes, cells = factorize(column, self.name)
-        places = {level: place for place, level in enumerate(self.levels)}
-        return np.array([*(places.get(cell, UNSEEN) for cell in cells), MISSING])[codes], None
+        places = list(map(LevelIndex(self.levels).find, cells))
+        if self.missing_share:
+            places = [
+                MISSING if place == UNSEEN and reads_as_missing(cell) else place
+                for place, cell in zip(places, cells, strict=True)
+            ]
+        return np.array([*places, self.lost_level])[codes], None
 
-    def differences(self, order: int) -> Floats:
+    def caveat(self, column: pd.Series) -> str | None:
+        if self.lost_level == MISSING or not column.isna().any():
+            return None
+        return (
+            "missing cells, not seen in training. They are read as the level "
+            f"{self.levels[self.lost_level]!r}, which read_csv makes missing unless it is given "
+            "keep_default_na=False."
+        )
+
+    def differences(self, order: int) -> Floats | sparse.csr_array:
         if not self.is_ordered:
             raise ValueError(
                 f"{self.name!r} has levels without an order, so its effect has no shape. Give it "
@@ -249,13 +337,48 @@ class LevelsTerm(Term):
 
 
 @dataclass(frozen=True)
-class JoinedTerm(LevelsTerm):
-    """Levels that are numbers, joined by straight lines so that a shape holds between them."""
+class NearestTerm(LevelsTerm):
+    """Levels that are numbers. ``edges`` lie half way between them, so any number has a level."""
+
+    edges: Floats
+
+    def _numbers(self, column: pd.Series) -> Floats:
+        if has_number_type(column):
+            return read_numbers(column, self.name)
+        codes, cells = factorize(column, self.name)
+        return read_numbers(pd.Series([*map(number_in, cells), np.nan]), self.name)[codes]
+
+    def locate(self, column: pd.Series) -> tuple[NDArray[Any], Floats | None]:
+        index = _in_bins(self._numbers(column), self.edges)
+        if not has_number_type(column):
+            index[(index == MISSING) & column.notna().to_numpy()] = UNSEEN
+        return index, None
+
+    def caveat(self, column: pd.Series) -> str | None:
+        # Without a shape the numbers may be codes, for which the nearest means nothing.
+        if self.is_ordered:
+            return None
+        index, numbers = LevelIndex(self.levels), pd.unique(self._numbers(column))
+        new = (x for x in numbers[~np.isnan(numbers)].tolist() if index.find(x) == UNSEEN)
+        if not (shown := list(islice(new, 5))):
+            return None
+        return (
+            f"values such as {shown}, not seen in training. Each gets the nearest level's effect."
+        )
+
+    def cards(self) -> list[tuple[Any, float, float]] | None:
+        ends = pairwise([-np.inf, *self.edges, np.inf])
+        return [(level, *own) for level, own in zip(self.levels, ends, strict=True)]
+
+
+@dataclass(frozen=True)
+class JoinedTerm(CurveTerm, LevelsTerm):
+    """Levels that are numbers, joined by straight lines so that they can be convex or concave."""
 
     n_entries = 2
 
     def locate(self, column: pd.Series) -> tuple[NDArray[Any], Floats | None]:
-        return _in_intervals(read_numbers(column, self.name), np.array(self.levels, float))
+        return _in_intervals(self._numbers(column), np.array(self.levels, float))
 
     def _value_entries(self, index: NDArray[np.intp], position: Any) -> Entries:
         return [(index, 1 - position), (index + 1, position)]
@@ -295,6 +418,10 @@ class LinearTerm(Term):
         """Add only enough of a ridge to keep the slope finite where it separates the classes."""
         return np.diag([0.01 * self.deviation**2, 1.0][: self.width])
 
+    def spread(self, coef: Floats, shares: Floats) -> float:
+        variances = (1 - self.missing_share) * np.array([self.deviation**2, self.missing_share])
+        return super().spread(coef, variances[: self.width])
+
     def grid(self) -> Any:
         return self.ends
 
@@ -303,6 +430,7 @@ KINDS: dict[str, type[Term]] = {
     "spline": SplineTerm,
     "bins": BinsTerm,
     "levels": LevelsTerm,
+    "nearest levels": NearestTerm,
     "joined levels": JoinedTerm,
     "linear": LinearTerm,
 }

@@ -10,12 +10,14 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from mlproj._core import as_frame, feature_axis, is_labelled, select_features
+from mlproj._core import as_frame, feature_axis, is_labelled, require_memory, select_features
 from mlproj._limits import TrainingData
 from mlproj._linear._inputs import objective_weights
 from mlproj._rows import Floats, as_table, take_block
+from mlproj._rows.kernels import LabelledRows
 from mlproj.additive._design import Basis
-from mlproj.additive._smoothing import Roughness, Smoothed, choose_strengths
+from mlproj.additive._smoothing import Roughness, Smoothed, choose_strengths, dispersion
+from mlproj.additive._survey import first_rows
 from mlproj.optimize import dense
 
 
@@ -32,7 +34,9 @@ class AdditiveData(TrainingData):
     def smoothed(self) -> Smoothed:
         weight = objective_weights(self, self.class_weight)
         roughness = Roughness(self.basis, self.moments[0], sum(weight.collect(np.sum)))
-        return choose_strengths(roughness, self.X, self.labels, weight, self.smoothing)
+        rows = self.X.map(LabelledRows, self.labels, weight, weight)
+        scale = dispersion(self.labels, weight, self.sample_weight)
+        return choose_strengths(roughness, rows, first_rows(self.X), self.smoothing, scale)
 
     def _terms(self, features: Any) -> list[Any]:
         every = list(self.basis)
@@ -50,6 +54,12 @@ class AdditiveData(TrainingData):
     def differences(self, features: Any, order: int) -> list[tuple[str, Any]]:
         found = []
         for term, span in self._terms(features):
+            # Where its sparse search fails, the engine holds these rows in a dense matrix.
+            require_memory(
+                8 * 4 * term.size**2,
+                f"A shape on the {term.size:,} levels or bins of {term.name!r}",
+                "Give the column as numbers, which get a spline, or merge its levels.",
+            )
             own = sparse.coo_array(term.differences(order))
             entries = own.data, (own.row, own.col + span.start)
             name = f"x{term.name}" if self.raw_names is None else str(term.name)
@@ -73,9 +83,5 @@ class AdditiveData(TrainingData):
                 f"rows must have at least one row, and a column for each of the {size} features; "
                 f"got shape {table.shape}."
             )
-        design = self.basis.encode(table, _refuse)
+        design = self.basis.encode(table, "raise")
         return dense(take_block(design, slice(0, len(table)))), table.index
-
-
-def _refuse(message: str) -> None:
-    raise ValueError(f"{message} That cannot be limited, so give rows values seen in training.")

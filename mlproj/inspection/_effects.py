@@ -64,7 +64,7 @@ class EffectDisplay:
             if term["missing_share"]:
                 tables.append(model.effect(term["name"], [np.nan]))
             effects[labels[column]] = pd.concat(tables, ignore_index=True)
-            kinds[labels[column]] = term["kind"]
+            kinds[labels[column]] = model.terms_[term["name"]]
         return cls(effects, kinds).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
