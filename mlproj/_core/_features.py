@@ -80,7 +80,7 @@ def warn_if_misnumbered(features: Any, names: Any) -> None:
     ):
         if not isinstance(pattern, str) or pattern in list(names):
             continue
-        matches = [str(name) for name in names if fnmatchcase(str(name), pattern)]
+        matches = [str(names[at]) for at in _pattern_matches(pattern, names)]
         numbers = [list(map(float, found)) for found in map(_NUMBER.findall, matches) if found]
         if numbers != sorted(numbers):
             warn(
@@ -129,11 +129,19 @@ def _matching_columns(
             f"Feature {feature!r} is given by name, but X has no column names. "
             f"Pass a DataFrame or use indices. {_INDEX_HINT} {_PIPELINE_HINT}"
         )
-    matches = [column for name, column in known.items() if fnmatchcase(str(name), feature)]
-    if not matches:
+    columns = list(known.values())
+    if not (matches := [columns[at] for at in _pattern_matches(feature, known)]):
         suggestion = _suggestion(feature, [str(name) for name in known])
         raise ValueError(f"No column matches {feature!r}. {suggestion} {_PIPELINE_HINT}")
     return matches
+
+
+def _pattern_matches(pattern: str, names: Iterable[Any]) -> list[int]:
+    """Return the places of the names that match. Brackets are text if any name matches so."""
+    for reading in dict.fromkeys([pattern.replace("[", "[[]"), pattern]):
+        if found := [at for at, name in enumerate(names) if fnmatchcase(str(name), reading)]:
+            return found
+    return []
 
 
 def _suggestion(feature: str, names: list[str]) -> str:

@@ -1,6 +1,7 @@
 """Refuse work that cannot fit in memory before starting it."""
 
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
@@ -35,9 +36,26 @@ def _limit_files(root: Path) -> Iterator[Path]:
             yield root / "sys/fs/cgroup" / controller / folder / name
 
 
+def _process_room() -> float:
+    """Return what ``ulimit -v`` and ``ulimit -d`` leave to this process, which can change."""
+    if sys.platform == "win32":
+        return float("inf")
+    import resource
+
+    room = float("inf")
+    # The numbers are the fields of /proc/self/statm that count against each limit.
+    for kind, field in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            with suppress(OSError, ValueError, IndexError):
+                pages = int(Path("/proc/self/statm").read_text().split()[field])
+                limit -= pages * resource.getpagesize()
+            room = min(room, max(limit, 0))
+    return room
+
+
 def require_memory(n_bytes: float, work: str, advice: str) -> None:
     """Raise a MemoryError that gives the size, if it is more than there is."""
-    if n_bytes > (limit := _memory_limit()):
+    if n_bytes > (limit := min(_memory_limit(), _process_room())):
         raise MemoryError(
             f"{work} would need about {n_bytes / 1e9:,.1f} GB of memory, and there are "
             f"{limit / 1e9:,.1f} GB. {advice}"

@@ -43,6 +43,11 @@ class TrainingData:
         return self.n_scores
 
     @property
+    def listed_classes(self) -> NDArray[Any]:
+        """The classes in the order of the columns of ``predict_proba``."""
+        return self.classes
+
+    @property
     def is_multinomial(self) -> bool:
         return self.n_coef_rows > 1
 

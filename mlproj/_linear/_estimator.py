@@ -13,7 +13,6 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -45,7 +44,6 @@ from mlproj._rows import (
     accuracy,
     column_names,
     encode_labels,
-    is_lazy,
     predict_rows,
     read_rows,
     read_weights,
@@ -54,7 +52,7 @@ from mlproj._rows import (
 from mlproj._rows.kernels import predict_matrix
 from mlproj.constraints._base import ClassifierConstraint, state_limits
 from mlproj.constraints._tuning import ConstraintParamsMixin
-from mlproj.optimize import METHODS, OptimizeResult, Status
+from mlproj.optimize import METHODS, OptimizeResult, Status, outcome
 
 # A limit that is missed by no more than this holds to rounding.
 _ROUNDING = 1e-12
@@ -132,11 +130,13 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
             self._store(fit.problem.parameters(result.x))
             self._report_rows = list(report_rows(fit.problem, result))
             self._coef_bounds = fit.problem.coef_bounds()[:, : data.n_coef_rows]
-            self.classes_ = data.classes
+            self._store_classes(data)
+            if separation:
+                result.update(outcome(Status.UNBOUNDED), message=_describe(separation, data))
             self.n_iter_ = np.array([result.nit])
             self.result_ = result
             progress.say(f"{result.nit} steps, objective {result.fun:.10g}. {result.message}")
-            _warn_unless_optimal(data, result, separation, fit.spoilt_columns)
+            _warn_unless_optimal(data, result, fit.spoilt_columns)
         return self
 
     def _solve(self, data: TrainingData, search: Search) -> tuple[Fit, OptimizeResult, Any]:
@@ -154,6 +154,21 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
 
     def _store(self, parameters: Floats) -> None:
         self.coef_, self.intercept_ = parameters[:, :-1].copy(), parameters[:, -1].copy()
+
+    def _store_classes(self, data: TrainingData) -> None:
+        self.classes_ = data.classes
+
+    def _scored_classes(self) -> NDArray[Any]:
+        """Return the classes in the order in which the family numbers them."""
+        return self.classes_
+
+    def _declares_classes(self) -> bool:
+        """Whether an argument lists the classes, so that they may be any numbers."""
+        return False
+
+    def _migrate(self, version: int) -> None:
+        if version < 4 and "rate_prices" in getattr(self, "result_", ()):
+            self.result_.rate_margin = np.nan
 
     def _read_rows(self, X: Any, *, reset: bool) -> Partitions:
         """Return the matrices whose columns the coefficients belong to."""
@@ -176,7 +191,7 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         self, X: Any, y: Any, sample_weight: Any, groups: Any, reference_proba: Any, *, reset: bool
     ) -> TrainingData:
         parts = self._read_rows(X, reset=reset)
-        classes, labels = encode_labels(parts, y)
+        classes, labels = encode_labels(parts, y, self._declares_classes())
         return TrainingData(
             parts,
             labels,
@@ -214,7 +229,7 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         if not (self.warm_start and hasattr(self, "coef_")):
             return None
         earlier = self._parameters()
-        if earlier.shape != data.shape or self.classes_.tolist() != data.classes.tolist():
+        if earlier.shape != data.shape or self._scored_classes().tolist() != data.classes.tolist():
             return None
         if data.is_multinomial and data.reference is not None:
             return earlier - earlier[data.reference]
@@ -249,7 +264,8 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         """Tabulate the coefficients with Wald intervals, given the limits that are active.
 
         The active limits and the L1 penalty's zeros are taken as known in advance. Weights count
-        as repeated rows. Only with ``C=np.inf`` are the figures the classical ones.
+        as repeated rows. Only with ``C=np.inf`` are the figures the classical ones, and a penalty
+        that is strong enough to make the p-values invalid gets a warning.
 
         Parameters
         ----------
@@ -270,7 +286,8 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
             ``lower``, ``upper``, ``p_value``, ``odds_ratio``, ``odds_lower``, ``odds_upper``,
             ``held`` and ``limited_by``. The last names the active limits on that coefficient,
             which then has no p-value. If they leave it no freedom it is ``held``, and has no
-            standard error either.
+            standard error either. One that separates the classes has no p-value, and an infinite
+            error.
         """
         check_is_fitted(self)
         self._check_settings()
@@ -294,7 +311,8 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
                 )
                 fit.rescale()
                 problem = fit.problem
-            return summarize(problem, data, parameters, state, float(alpha), sandwich)
+            is_separated = self.result_.status is Status.UNBOUNDED
+            return summarize(problem, data, parameters, state, float(alpha), sandwich, is_separated)
 
     def test_constraints(
         self,
@@ -356,7 +374,7 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         return predict_rows(self, X, predict, allow_sparse=True)
 
     def _choose(self) -> Callable[[Floats], NDArray[Any]]:
-        classes, family = self.classes_, self._family(len(self.classes_))
+        classes, family = self._scored_classes(), self._family(len(self.classes_))
         return lambda scores: classes[family.choices(scores)]
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
@@ -364,8 +382,8 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
 
         Parameters
         ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The rows to classify.
+        X : array-like of shape (n_samples, n_features)
+            The rows to classify, in any form that `fit` takes.
         y : array-like of shape (n_samples,)
             Their true labels.
         sample_weight : array-like of shape (n_samples,), default=None
@@ -378,23 +396,15 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         check_is_fitted(self)
         parts = self._read_rows(X, reset=False)
         predict = partial(predict_matrix, self._parameters(), self._choose())
-        if not is_lazy(X):
-            # scikit-learn's version refuses labels of another type than the classes.
-            truth = parts.align(y, "y").parts[0]
-            if sample_weight is not None:
-                sample_weight = parts.align(sample_weight, "sample_weight").parts[0]
-            return float(
-                accuracy_score(truth, predict(parts.parts[0]), sample_weight=sample_weight)
-            )
-        return accuracy(parts, y, read_weights(parts, sample_weight), predict)
+        return accuracy(parts, y, read_weights(parts, sample_weight), predict, self.classes_)
 
     def decision_function(self, X: ArrayLike) -> Floats:
         """Return the log-odds of ``classes_[1]`` or, with more classes, the score of each.
 
         Parameters
         ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The rows to score.
+        X : array-like of shape (n_samples, n_features)
+            The rows to score, in any form that `fit` takes.
 
         Returns
         -------
@@ -408,8 +418,8 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
 
         Parameters
         ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The rows to classify.
+        X : array-like of shape (n_samples, n_features)
+            The rows to classify, in any form that `fit` takes.
 
         Returns
         -------
@@ -423,30 +433,37 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
 
         Parameters
         ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The rows to score.
+        X : array-like of shape (n_samples, n_features)
+            The rows to score, in any form that `fit` takes.
 
         Returns
         -------
         ndarray of shape (n_samples, n_classes)
         """
         check_is_fitted(self)
-        return self._predict(X, self._family(len(self.classes_)).probabilities)
+        return self._predict(X, self._by_class(self._family(len(self.classes_)).probabilities))
 
     def predict_log_proba(self, X: ArrayLike) -> Floats:
         """Return the log probability of each class, in the order of `classes_`.
 
         Parameters
         ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The rows to score.
+        X : array-like of shape (n_samples, n_features)
+            The rows to score, in any form that `fit` takes.
 
         Returns
         -------
         ndarray of shape (n_samples, n_classes)
         """
         check_is_fitted(self)
-        return self._predict(X, self._family(len(self.classes_)).log_probabilities)
+        return self._predict(X, self._by_class(self._family(len(self.classes_)).log_probabilities))
+
+    def _by_class(self, finish: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
+        """Put the results of a family's function in the order of `classes_`."""
+        if (scored := self._scored_classes()) is self.classes_:
+            return finish
+        places = pd.Index(scored).get_indexer(self.classes_)
+        return lambda scores: finish(scores)[places]
 
 
 def _warn_if_void(data: TrainingData, problem: Problem) -> None:
@@ -468,24 +485,26 @@ def _warn_if_void(data: TrainingData, problem: Problem) -> None:
         )
 
 
-def _warn_unless_optimal(
-    data: TrainingData, result: OptimizeResult, separation: Separation | None, spoilt: Any
-) -> None:
+def _describe(separation: Separation, data: TrainingData) -> str:
+    names = data.column_names(separation.columns)
+    shown = f"{names[:20]}" + (f" and {len(names) - 20} more" if len(names) > 20 else "")
+    extent = "The classes are" if separation.is_complete else "On some rows, the classes are"
+    return (
+        f"{extent} separated by the features {shown}, so their coefficients have no finite "
+        "optimum. Use a finite C, or limit those coefficients. A penalty_factor of 0 exempts a "
+        "column from C."
+    )
+
+
+def _warn_unless_optimal(data: TrainingData, result: OptimizeResult, spoilt: Any) -> None:
     if result.violation > _ROUNDING:
         warnings.warn(
             f"Linear limits repeat each other but for rounding, so they hold only to within "
             f"{result.violation:.0e}. Remove the repeats, or state them with all their digits.",
             stacklevel=3,
         )
-    if separation:
-        names = data.column_names(separation.columns)
-        shown = f"{names[:20]}" + (f" and {len(names) - 20} more" if len(names) > 20 else "")
-        extent = "The classes are" if separation.is_complete else "On some rows, the classes are"
-        message = (
-            f"{extent} separated by the features {shown}, so their coefficients have no finite "
-            "optimum. Use a finite C, or limit those coefficients. A penalty_factor of 0 exempts a "
-            "column from C."
-        )
+    if result.status is Status.UNBOUNDED:
+        message = result.message
     elif not result.success:
         ran_out = result.status is Status.MAX_ITERATIONS
         message = (

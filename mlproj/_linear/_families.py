@@ -18,8 +18,6 @@ class Family:
     """A family of one score and two classes needs only the first three methods."""
 
     n_scores, n_classes = 1, 2
-    # Whether the compiled logistic kernel gives this family's loss.
-    is_compiled = False
     # Whether a divergence has the loss's curvature, as that does not depend on the labels.
     is_canonical = False
     # Whether adding one number to all scores changes nothing.
@@ -27,6 +25,11 @@ class Family:
     # The rows of a curvature, and the bound below which an intercept gives no model.
     n_curvatures = 1
     least_intercepts: Any = -np.inf
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether the compiled kernel gives this loss. A subclass may have changed the loss."""
+        return type(self) in (Binary, Multinomial)
 
     def log_probabilities(self, scores: Floats) -> Floats:
         """Return classes by rows."""
@@ -77,7 +80,7 @@ class Family:
 class Logit(Family):
     """A family whose scores are log-odds, so that its curvature does not depend on the labels."""
 
-    is_compiled = is_canonical = True
+    is_canonical = True
 
     def divergence(self, scores: Floats, reference: Floats) -> tuple[Floats, Floats]:
         logs = self.log_probabilities(scores)

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
+from scipy.optimize import linprog
 
 from mlproj._linear._coordinates import Coordinates
 from mlproj._linear._loss import MeanLosses
@@ -30,6 +32,14 @@ _STILL = 1e-3
 _MOST_COLUMNS, _ROWS_PER_ROUND, _ROUNDS = 200, 200, 30
 # In units of the columns' scales.
 _LONGEST_ROW = 8.0
+# The linear program has at most this many parameters, and this many rounds of cuts.
+_MOST_VARIABLES, _MOST_CUTS = 2000, 100
+# A longer move than this only magnifies the rounding of columns that nearly depend on each other.
+_LONGEST_MOVE = 1e5
+# The linear program's answer is exact to this share of its size.
+_ROUNDING = 1e-8
+# The status by which linprog says that there is no solution.
+_INFEASIBLE = 2
 
 
 class Separation(NamedTuple):
@@ -45,7 +55,7 @@ def find_separation(problem: Problem) -> Separation | None:
     of like length and independent columns. So long rows are shrunk, which changes no margin's
     sign, and nearly dependent columns give way to their residuals.
     """
-    losses = problem.losses.on(problem.losses.rows.map(_with_short_rows, problem.coordinates))
+    losses = with_short_rows(problem.losses)
     # A limit on a loss cannot stop a move that raises no row's loss.
     limits = {
         name: own for name, own in problem.limits.items() if name not in problem.stated.losses
@@ -69,12 +79,57 @@ def find_separation(problem: Problem) -> Separation | None:
     for earlier in path[-2:-5:-1]:
         step = position - problem.pieces.position(earlier)
         if _is_allowed(endless, step) and (found := _separation_along(endless, residuals, step)):
-            return found
-    probe = residuals.solve(endless, endless.pieces.variables(position), 0.0, _PROBE_STEPS)
-    return _separation_along(endless, residuals, endless.pieces.position(probe.x) - position)
+            break
+    else:
+        probe = residuals.solve(endless, endless.pieces.variables(position), 0.0, _PROBE_STEPS)
+        step = endless.pieces.position(probe.x) - position
+        found = _separation_along(endless, residuals, step)
+    # Complete separation has been proved. Any other verdict rests on a step of limited accuracy.
+    return found if found and found.is_complete else _by_linear_program(endless, step, found)
 
 
-def _with_short_rows(rows: LabelledRows, coordinates: Coordinates) -> LabelledRows:
+def _by_linear_program(
+    problem: Problem, move: Floats, guess: Separation | None
+) -> Separation | None:
+    """Seek the endless move d of least L1 norm. The ``guess`` stands unless that refutes it.
+
+    It solves ``G @ d >= 0`` and ``g @ d <= -1`` within the limits. The rows of G are the margins'
+    gradients, and the loss's gradient g is minus a positive combination of them all. A cutting-
+    plane method takes in the margins that the last move lowers, starting from ``move``.
+    """
+    size, columns = problem.pieces.size, np.arange(problem.shape[1] - 1)
+    slopes = problem.losses.evaluate(problem.pieces.position(problem.null_model()))[1][0]
+    if problem.stated.convex or size > _MOST_VARIABLES or not slopes.any():
+        return guess
+    cuts = [sparse.csr_array(slopes[np.newaxis] / np.abs(slopes).max())]
+    for limit in problem.stated.linear.values():
+        normals = sparse.csr_array(problem.normals(limit))
+        cuts += [normals[limit.upper < np.inf], -normals[limit.lower > -np.inf]]
+    # A move is the difference of two parts that are not negative, so its L1 norm is their sum.
+    is_open = np.append(problem.upper == np.inf, problem.lower == -np.inf)
+    reach = np.where(is_open & np.tile(problem.coordinates.free.ravel(), 2), _LONGEST_MOVE, 0.0)
+    for number in range(_MOST_CUTS):
+        least, most, gradients = _lowest_margins(problem, move, columns)
+        if number and least > -_ROUNDING * most:
+            moves = np.abs(move).reshape(problem.shape)[:, :-1].max(axis=0)
+            return guess or Separation(np.flatnonzero(moves > _ROUNDING * moves.max()), False)
+        cuts.append(-sparse.csr_array(gradients.reshape(-1, size)))
+        matrix = sparse.vstack(cuts)
+        limits = np.append(-1.0, np.zeros(matrix.shape[0] - 1))
+        bounds = np.column_stack([0 * reach, reach])
+        found = linprog(np.ones(2 * size), sparse.hstack([matrix, -matrix]), limits, bounds=bounds)
+        if not found.success:
+            return None if found.status == _INFEASIBLE else guess
+        move = found.x[:size] - found.x[size:]
+    return guess
+
+
+def with_short_rows(losses: MeanLosses) -> MeanLosses:
+    """Return the objective's loss alone, with rows that lie far out scaled down."""
+    return losses.on(losses.rows.map(_shortened, losses.coordinates))
+
+
+def _shortened(rows: LabelledRows, coordinates: Coordinates) -> LabelledRows:
     lengths = row_lengths(rows.X, coordinates.center, coordinates.scale)
     return rows._replace(subsets=(), shrink=np.minimum(_LONGEST_ROW / lengths, 1.0))
 
@@ -155,6 +210,23 @@ def _worst_rows(rows: LabelledRows, measure: Any, columns: NDArray[np.intp]) -> 
     return *extremes, dense(rows.X[chosen][:, columns]), rows.labels[chosen], rivals
 
 
+def _lowest_margins(
+    problem: Problem, move: Floats, columns: NDArray[np.intp]
+) -> tuple[float, float, Floats]:
+    """Do as `_margins`, but return those margins' gradients in these columns and the intercept."""
+    coordinates, n_scores = problem.coordinates, problem.shape[0]
+    least, most, parts = _margins(problem.losses, move, columns)
+    X, labels, rivals = (np.concatenate(field) for field in zip(*parts, strict=True))
+    scaled = (X - coordinates.center[columns]) / coordinates.scale[columns]
+    # Margins are linear in the scores, so their slopes are their values at unit scores.
+    family, every = problem.losses.family, np.arange(len(X))
+    units = (np.repeat(unit[:, np.newaxis], len(X), axis=1) for unit in np.eye(n_scores))
+    slopes = np.column_stack([family.margins(own, labels)[rivals, every] for own in units])
+    design = np.column_stack([scaled, np.ones(len(X))])
+    design /= np.maximum(np.abs(design).max(axis=1, keepdims=True) / _LONGEST_ROW, 1.0)
+    return least, most, slopes[:, :, np.newaxis] * design[:, np.newaxis]
+
+
 def _is_allowed(problem: Problem, move: Floats) -> bool:
     """Whether the limits let a move go on for ever."""
     if problem.stated.convex:
@@ -181,17 +253,7 @@ class _Hull:
         self._take_in(step)
 
     def _take_in(self, move: Floats) -> float:
-        coordinates, n_scores = self.problem.coordinates, self.problem.shape[0]
-        least, _, parts = _margins(self.problem.losses, move, self.columns)
-        X, labels, rivals = (np.concatenate(field) for field in zip(*parts, strict=True))
-        scaled = (X - coordinates.center[self.columns]) / coordinates.scale[self.columns]
-        # Margins are linear in the scores, so their slopes are their values at unit scores.
-        family, every = self.problem.losses.family, np.arange(len(X))
-        units = (np.repeat(unit[:, np.newaxis], len(X), axis=1) for unit in np.eye(n_scores))
-        slopes = np.column_stack([family.margins(own, labels)[rivals, every] for own in units])
-        design = np.column_stack([scaled, np.ones(len(X))])
-        design /= np.maximum(np.abs(design).max(axis=1, keepdims=True) / _LONGEST_ROW, 1.0)
-        points = slopes[:, :, np.newaxis] * design[:, np.newaxis]
+        least, _, points = _lowest_margins(self.problem, move, self.columns)
         self.points = np.concatenate([self.points, points])
         return least
 

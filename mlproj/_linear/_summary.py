@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy.linalg import null_space
 from scipy.special import ndtr, ndtri
 
-from mlproj._core import require_memory
+from mlproj._core import require_memory, some, warn
 from mlproj._limits import TrainingData
 from mlproj._linear._dependence import resolve
 from mlproj._linear._problem import Problem
 from mlproj._linear._sandwich import Sandwich
+from mlproj._linear._separation import with_short_rows
 from mlproj._rows import Floats
 from mlproj.optimize import dense
 
@@ -20,6 +22,12 @@ from mlproj.optimize import dense
 _NEGLIGIBLE = 1e-10
 # A parameter that a move changes by this share of its length has no part in that move.
 _ABSENT = 1e-7
+# Separation takes away the curvature along a coefficient. That makes its error this many times
+# what it is at scores of zero, where ordinary effects make it a few times larger.
+_SEPARATED = 100.0
+# A penalty spoils a test if it moves the estimate by this share of its error, or supplies this
+# share of its variance.
+_NOTICEABLE = 0.1
 
 
 class Face:
@@ -67,7 +75,8 @@ def summarize(
     parameters: Floats,
     state: dict[str, tuple[Floats, Floats]],
     alpha: float,
-    sandwich: Sandwich | None = None,
+    sandwich: Sandwich | None,
+    is_separated: bool,
 ) -> pd.DataFrame:
     """Tabulate the parameters. ``state`` is each limit's active rows and their prices."""
     size, face = parameters.size, Face(problem, parameters, state)
@@ -77,24 +86,37 @@ def summarize(
     lengths = np.linalg.norm(gradients, axis=1)
     held = np.linalg.norm(gradients @ face.moves, axis=1) <= _ABSENT * lengths
     white = face.whiten(gradients)
-    if sandwich is None:
+    # Column i says how estimate i moves with the gradient of the objective.
+    influence = face.whiten(np.eye(size)) @ white.T if sandwich or problem.ridge.any() else None
+    if sandwich is None or influence is None:
         error = np.linalg.norm(white, axis=1) / np.sqrt(problem.losses.totals[0])
     else:
-        influence = face.whiten(np.eye(size)) @ white.T
         error = sandwich.errors(problem.losses, parameters, influence, white.shape[1])
-    error[face.is_undetermined(gradients)] = np.inf
+    separated = ~held & (is_separated and _lacks_curvature(problem, face, gradients))
+    error[face.is_undetermined(gradients) | separated] = np.inf
     error[held] = np.nan
+    if separated.any():
+        warn(
+            f"The classes are separated, so {some(index[separated].tolist())} have no finite "
+            "estimate, and get no p-value or interval. Drop or merge those columns."
+        )
 
     involved = [(name, abs(shown) @ np.abs(rows).sum(axis=0) > 0) for name, rows in holds]
     names = np.array([", ".join(name for name, on in involved if on[i]) for i in range(len(index))])
     coef, reach = shown @ parameters.ravel(), ndtri(1 - alpha / 2) * error
+    tested = (names == "") & ~separated
+    if _is_biased(problem, parameters, influence, white, np.where(tested, error, np.inf)):
+        warn(
+            "The fit is penalised, which biases the estimates, so the p-values are not valid and "
+            "the intervals do not have their level. For tests, fit with C=np.inf."
+        )
     with np.errstate(over="ignore"):
         table = {
             "coef": coef,
             "std_error": error,
             "lower": coef - reach,
             "upper": coef + reach,
-            "p_value": np.where(names == "", 2 * ndtr(-np.abs(coef) / error), np.nan),
+            "p_value": np.where(tested, 2 * ndtr(-np.abs(coef) / error), np.nan),
             "odds_ratio": np.exp(coef),
             "odds_lower": np.exp(coef - reach),
             "odds_upper": np.exp(coef + reach),
@@ -102,6 +124,32 @@ def summarize(
             "limited_by": names,
         }
     return pd.DataFrame(table, index=index)
+
+
+def _lacks_curvature(problem: Problem, face: Face, gradients: Floats) -> NDArray[np.bool_]:
+    """Mark the estimates that only separated rows bear on, in a fit known to have such rows."""
+    level = Problem(with_short_rows(problem.losses), problem.penalty, {})
+    null = Face(level, level.parameters(level.null_model()), {})
+    errors, least = (np.linalg.norm(x.whiten(gradients), axis=1) for x in (face, null))
+    errors[face.is_undetermined(gradients)] = np.inf
+    growth = np.where(null.is_undetermined(gradients), 0.0, errors / np.maximum(least, 1e-300))
+    # A fit that was stopped early has not gone far along the endless move.
+    return growth > min(_SEPARATED, growth.max() / 10)
+
+
+def _is_biased(
+    problem: Problem, parameters: Floats, influence: Floats | None, white: Floats, errors: Floats
+) -> bool:
+    """Whether the penalty has a noticeable part in any estimate that has a finite error.
+
+    With the ridge R, the shrinkage is ``inv(H) @ R @ position``, and ``inv(H) @ R @ inv(H)`` is
+    the ridge's part of the covariance.
+    """
+    if problem.lasso.any() or influence is None:
+        return bool(problem.lasso.any())
+    shrinkage = np.abs((problem.ridge * problem.coordinates.position(parameters)) @ influence)
+    is_supplied = problem.ridge @ influence**2 > _NOTICEABLE * np.square(white).sum(axis=1)
+    return bool(np.any(np.isfinite(errors) & ((shrinkage > _NOTICEABLE * errors) | is_supplied)))
 
 
 def _free_moves(rows: Floats) -> Floats:

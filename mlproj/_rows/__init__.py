@@ -2,7 +2,7 @@
 
 from mlproj._rows._blocks import for_blocks, map_blocks, single_threaded_blas, sum_blocks
 from mlproj._rows._bulk import column_bulk, row_lengths
-from mlproj._rows._classes import PartialLabels, accuracy, encode_labels
+from mlproj._rows._classes import PartialLabels, accuracy, declared_order, encode_labels
 from mlproj._rows._config import show_config
 from mlproj._rows._containers import unwrap
 from mlproj._rows._forms import replace_cells

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from datetime import date
 from enum import Enum
+from numbers import Number
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,16 +12,46 @@ from numpy.typing import NDArray
 from sklearn.utils import assert_all_finite, column_or_1d
 from sklearn.utils.multiclass import type_of_target
 
+from mlproj._core import some
+from mlproj._rows._containers import is_ordered_arrow, unwrap
 from mlproj._rows._matrix import Floats
-from mlproj._rows._partitions import Partitions
+from mlproj._rows._partitions import Partitions, is_lazy
 from mlproj._rows._reading import read_weights
 
 
-def encode_labels(X: Partitions, y: Any) -> tuple[NDArray[Any], Partitions]:
-    """Return the classes in order, and each row's position among them."""
-    y = _aligned(X, y).map(_as_labels, X.row_counts())
-    classes = _classes(y)
-    return classes, y.map(_positions, classes)
+def encode_labels(X: Partitions, y: Any, are_listed: bool) -> tuple[NDArray[Any], Partitions]:
+    """Return the classes in order, and each row's position among them.
+
+    Fractions are classes only if y is categorical, or if the caller says that they ``are_listed``.
+    """
+    labels = _aligned(X, y).map(_as_labels, X.row_counts())
+    classes = _classes(labels, are_listed or _is_categorical(y))
+    return classes, labels.map(_positions, classes)
+
+
+def _column_type(y: Any) -> Any:
+    y = y if is_lazy(y) else unwrap(y, "y")
+    is_table = hasattr(y, "dtypes") and getattr(y, "ndim", 2) == 2
+    return next(iter(y.dtypes), None) if is_table else getattr(y, "dtype", None)
+
+
+def _is_categorical(y: Any) -> bool:
+    return isinstance(_column_type(y), pd.CategoricalDtype)
+
+
+def declared_order(y: Any, X: Partitions | None = None) -> list[Any]:
+    """Return the categories of an ordered pandas, Dask, polars or Arrow column, or none."""
+    dtype = _column_type(y)
+    if (
+        X is not None
+        and is_lazy(y)
+        and (getattr(dtype, "ordered", False) or is_ordered_arrow(dtype))
+    ):
+        # Dask need not know the categories until it reads them.
+        return max(X.align(y, "y").collect(declared_order), key=len)
+    if isinstance(dtype, pd.CategoricalDtype):
+        return dtype.categories.tolist() if dtype.ordered else []
+    return list(dtype.categories) if type(dtype).__name__ == "Enum" else []
 
 
 def _aligned(X: Partitions, y: Any) -> Partitions:
@@ -29,7 +60,7 @@ def _aligned(X: Partitions, y: Any) -> Partitions:
     return X.align(y, "y")
 
 
-def _classes(y: Partitions) -> NDArray[Any]:
+def _classes(y: Partitions, are_declared: bool) -> NDArray[Any]:
     found = [labels for labels in y.collect(_distinct) if len(labels)]
     if not found:
         raise ValueError("y contains NaN or the unlabelled marker in every row. Label some rows.")
@@ -48,16 +79,25 @@ def _classes(y: Partitions) -> NDArray[Any]:
         # Dates, intervals and members of an Enum are classes too, though scikit-learn refuses them.
         if all(isinstance(label, date | Enum | pd.Interval | pd.Period) for label in labels):
             return _at_least_two(np.array(sorted(labels, key=_place), dtype=object))
-    fractional = labels.dtype.kind == "f" and (labels != np.round(labels)).any()
-    kind = "continuous" if fractional else "multiclass"
+    if _has_fractions(labels) and not are_declared:
+        raise ValueError(
+            "Unknown label type: continuous. y must hold classes, not measurements. If its values "
+            "are grades, such as half points, pass pandas.Categorical(y, ordered=True). If they "
+            "are proportions of n trials, give each row twice: with the label 1 and a "
+            "sample_weight of n * y, and with the label 0 and a sample_weight of n * (1 - y)."
+        )
+    kind = "multiclass"
     if labels.dtype.kind not in "biuf":
         kind = type_of_target(labels[:20], input_name="y")
     if kind not in ("binary", "multiclass"):
         raise ValueError(
-            f"Unknown label type: {kind}. y must hold classes, not measurements. If its values "
-            "are classes, convert them, as by y.astype(str)."
+            f"Unknown label type: {kind}. y must hold one class for each row, as numbers or text."
         )
     return _at_least_two(np.sort(labels))
+
+
+def _has_fractions(labels: NDArray[Any]) -> bool:
+    return labels.dtype.kind == "f" and bool((labels != np.round(labels)).any())
 
 
 def _place(label: Any) -> Any:
@@ -82,15 +122,36 @@ def _as_labels(y: Any, n_rows: int) -> NDArray[Any]:
     return y
 
 
-def accuracy(X: Partitions, y: Any, weight: Partitions, predict: Callable[..., Any]) -> float:
+def accuracy(
+    X: Partitions, y: Any, weight: Partitions, predict: Callable[..., Any], classes: NDArray[Any]
+) -> float:
     """Return the weighted share of rows whose label is the predicted one."""
-    labels = X.align(y, "y").map(_as_labels, X.row_counts())
-    right, total = X.map(predict).sum(_count_matches, labels, weight)
+    labels = _aligned(X, y).map(_as_labels, X.row_counts())
+    right, total = X.map(predict).sum(_count_matches, labels, weight, classes)
     return float(right / total)
 
 
-def _count_matches(predicted: NDArray[Any], y: NDArray[Any], weight: Floats) -> tuple[Any, Any]:
+def _count_matches(
+    predicted: NDArray[Any], y: NDArray[Any], weight: Floats, classes: NDArray[Any]
+) -> tuple[Any, Any]:
+    """Refuse labels that cannot be of the classes' kind, as they would just count as errors."""
+    if pd.isna(y).any():
+        raise ValueError("y contains NaN or missing labels. Drop those rows.")
+    takes_fractions, expected = _has_fractions(classes), _kind(classes[0])
+    for label in _distinct(y):
+        is_fraction = isinstance(label, float | np.floating) and label % 1 != 0
+        if _kind(label) != expected or (is_fraction and not takes_fractions):
+            raise ValueError(
+                f"y has labels like {np.array([label]).tolist()[0]!r}, but the classes are "
+                f"{some(classes.tolist())}. Pass labels of the type that fit had."
+            )
     return weight @ (predicted == y), weight.sum()
+
+
+def _kind(label: Any) -> type | None:
+    if isinstance(label, Number | np.bool_):
+        return Number
+    return next((kind for kind in (str, bytes) if isinstance(label, kind)), None)
 
 
 def _distinct(y: NDArray[Any]) -> NDArray[Any]:
@@ -123,11 +184,12 @@ class PartialLabels:
     def __init__(self, X: Partitions, y: Any, sample_weight: Any, marker: Any) -> None:
         given = _aligned(X, y)
         self.weights = None if sample_weight is None else read_weights(X, sample_weight)
+        self._are_declared = _is_categorical(y)
         self._parts = given.map(_labelled, X.row_counts(), self.weights, marker)
 
     def classes(self) -> NDArray[Any]:
         """Return the labels of the rows that have weight, in order."""
-        return _classes(self._parts.map(_weighty_labels))
+        return _classes(self._parts.map(_weighty_labels), self._are_declared)
 
     def positions(self, classes: NDArray[Any]) -> Partitions:
         """Return each row's position among the classes, or -1."""
@@ -172,9 +234,4 @@ def _partial_positions(part: _Labelled, classes: NDArray[Any]) -> NDArray[np.int
 def _count_labelled_matches(
     part: _Labelled, predicted: NDArray[Any], classes: NDArray[Any]
 ) -> tuple[Any, Any]:
-    if len(part.labels) and isinstance(part.labels[0], str) != isinstance(classes[0], str):
-        raise ValueError(
-            f"y has labels like {part.labels[:1].tolist()[0]!r}, but the classes are "
-            f"{classes.tolist()}. Pass labels of the type that fit had."
-        )
-    return _count_matches(predicted[part.rows], part.labels, part.weights)
+    return _count_matches(predicted[part.rows], part.labels, part.weights, classes)

@@ -7,23 +7,86 @@ import pandas as pd
 
 
 def unwrap(data: Any, name: str) -> Any:
-    """Return Arrow data in pandas, and a masked array with NaN or None in its masked cells.
+    """Return the same cells in types that NumPy and pandas can work with.
 
+    Arrow data goes to pandas, masked cells become NaN or None, and bytes take the machine's order.
     Anything else is returned as it is. ``name`` is for errors.
     """
     if isinstance(data, np.ma.MaskedArray):
         if not np.ma.is_masked(data):
-            return np.asarray(data)
+            return unwrap(np.asarray(data), name)
         if data.dtype.kind in "biuf":
             return np.where(data.mask, np.nan, data.data)
         return np.where(data.mask, np.array(None), data.data.astype(object))
+    if isinstance(data, np.ndarray):
+        return data if data.dtype.isnative else data.astype(data.dtype.newbyteorder("="))
+    if isinstance(data, pd.Series):
+        return _plain_column(data) if _is_foreign(data.dtype) else data
+    if isinstance(data, pd.DataFrame):
+        return _plain_frame(data)
+    if isinstance(data, pd.arrays.ArrowExtensionArray) and is_ordered_arrow(data.dtype):
+        return _plain_column(pd.Series(data))
     library = type(data).__module__.partition(".")[0]
     if library == "pyarrow" and hasattr(data, "to_pandas"):
         # This also keeps an index that pandas stored in the table from becoming a feature.
         return data.to_pandas()
-    if library == "polars" and hasattr(data, "collect"):
-        raise ValueError(f"{name} is a polars LazyFrame. Pass {name}.collect() instead.")
+    if library == "polars":
+        if hasattr(data, "collect"):
+            raise ValueError(f"{name} is a polars LazyFrame. Pass {name}.collect() instead.")
+        if not hasattr(data, "get_columns"):
+            return _narrowed(data)
+        wide = [_narrowed(x) for x in data.get_columns() if _is_wide_integer(x)]
+        return data.with_columns(wide) if wide else data
+    if library == "h5py":
+        return unwrap(np.asarray(data), name)
     return data
+
+
+def is_ordered_arrow(dtype: Any) -> bool:
+    return isinstance(dtype, pd.ArrowDtype) and getattr(dtype.pyarrow_dtype, "ordered", False)
+
+
+def _is_foreign(dtype: Any) -> bool:
+    if isinstance(dtype, np.dtype):
+        return not dtype.isnative
+    # A sparse matrix can leave out only zeros.
+    return is_ordered_arrow(dtype) or (
+        isinstance(dtype, pd.SparseDtype) and not _is_zero(dtype.fill_value)
+    )
+
+
+def _is_zero(value: Any) -> bool:
+    return not pd.isna(value) and value == 0
+
+
+def _plain_column(column: pd.Series) -> pd.Series:
+    if is_ordered_arrow(column.dtype):
+        cells = column.array.__arrow_array__().to_pandas().array
+    else:
+        cells = unwrap(np.asarray(column), "")
+    return pd.Series(cells, column.index, name=column.name)
+
+
+def _plain_frame(frame: pd.DataFrame) -> pd.DataFrame:
+    dtypes = frame.dtypes.tolist()
+    if not (foreign := {dtype for dtype in set(dtypes) if _is_foreign(dtype)}):
+        return frame
+    columns = (column for _, column in frame.items())
+    plain = [_plain_column(x) if x.dtype in foreign else x for x in columns]
+    cells = {at: column.array for at, column in enumerate(plain)}
+    return pd.DataFrame(cells, frame.index).set_axis(frame.columns, axis="columns")
+
+
+def _is_wide_integer(column: Any) -> bool:
+    return str(column.dtype) in ("Int128", "UInt128")
+
+
+def _narrowed(column: Any) -> Any:
+    """NumPy has no integer of 128 bits, so such a polars column becomes int64 or else float64."""
+    if not _is_wide_integer(column):
+        return column
+    narrow = column.cast(int, strict=False)
+    return narrow if narrow.null_count() == column.null_count() else column.cast(float)
 
 
 def keep_missing(values: Any) -> Any:

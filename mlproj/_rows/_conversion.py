@@ -25,6 +25,10 @@ def as_matrix(X: Any, allow_sparse: bool) -> Any:
     X = unwrap(X, "X")
     if isinstance(X, pd.DataFrame):
         X = _numeric_frame(X)
+        if not allow_sparse and X.shape[1] and hasattr(X, "sparse"):
+            X = X.sparse.to_dense()
+    elif sparse.issparse(X) and not getattr(X, "has_canonical_format", True):
+        X = X.copy()  # SciPy sorts and sums the entries in place when it converts their type.
     elif hasattr(X, "schema") and hasattr(X, "columns"):
         names = [name for name, kind in X.schema.items() if not _is_polars_number(kind)]
         _refuse_columns([(name, pd.Series(X[name].to_list(), dtype=object)) for name in names])

@@ -21,14 +21,10 @@ from mlproj._rows._blocks import add_up, without_threads
 from mlproj._rows._containers import keep_missing, unwrap
 from mlproj._rows._order import checksum, compare_checksums, index_of, join_checksums
 from mlproj._rows._partitions import Partitions, is_lazy
-from mlproj._rows._shuffles import Shuffles, find_shuffles, in_fixed_order, with_fixed_divisions
+from mlproj._rows._shuffles import PERSIST, Shuffles, find_shuffles, frame_parts, in_fixed_order
 
 # The number of partial sums that one task adds up.
 _FAN_IN = 16
-_PERSIST = (
-    "Call persist() on the table after set_index, merge or shuffle, or save it and read it back, "
-    "and take both from that."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,13 +117,10 @@ class DaskPartitions(Partitions):
             whole_rows = collection.rechunk(dict.fromkeys(range(1, collection.ndim), -1))
             source, lengths = whole_rows.to_delayed().ravel().tolist(), list(whole_rows.chunks[0])
         else:
-            collection = with_fixed_divisions(collection) if fixed_order else collection
-            # Simplifying leaves unused columns unread. Full optimisation would also merge
-            # partitions, and differently for X and y.
-            source = collection.simplify().to_delayed(optimize_graph=False)
+            source = frame_parts(collection, as_written=fixed_order)
             lengths = [np.nan] * len(source)
-        shuffles = find_shuffles(source)
-        parts = cls(in_fixed_order(source) if fixed_order and shuffles.stores else source)
+        shuffles = find_shuffles(source) if fixed_order else Shuffles()
+        parts = cls(in_fixed_order(source) if shuffles.stores else source)
         parts.lengths, parts.source, parts.shuffles = lengths, source, shuffles
         return parts
 
@@ -209,13 +202,13 @@ class DaskPartitions(Partitions):
             if self._pairing(given, reverse=False) != self._pairing(given, reverse=True):
                 raise ValueError(
                     f"The rows of X and {name} cannot be matched: they come from different runs "
-                    f"of a Dask shuffle, which orders them differently each time. {_PERSIST}"
+                    f"of a Dask shuffle, which orders them differently each time. {PERSIST}"
                 )
             if not alike:
                 return
         warn(
             f"X and {name} do not come from the same run of a Dask shuffle, so their rows may be "
-            f"in different orders. {_PERSIST}"
+            f"in different orders. {PERSIST}"
         )
 
     def _pairing(self, given: Self, reverse: bool) -> int:

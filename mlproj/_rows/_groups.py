@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mlproj._core import warn
+from mlproj._rows._containers import unwrap
 from mlproj._rows._partitions import Partitions, is_lazy
 
 # More groups than this means a continuous column was passed, and parity needs a row per pair.
@@ -26,12 +27,11 @@ def as_groups(given: Any) -> Any:
     """Convert to numpy or pandas, in such a way that a missing group stays missing."""
     if isinstance(given, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(given), np.array(None), given.data.astype(object))
+    given = unwrap(given, "sensitive_features")
     if isinstance(given, pd.DataFrame | pd.Series | pd.Categorical | np.ndarray | str):
         return given
     if is_lazy(given):
         return given
-    if type(given).__module__.startswith("pyarrow"):
-        return given.to_pandas()
     # As objects, a None or NaN among strings does not become text.
     return given.to_numpy() if hasattr(given, "to_numpy") else np.array(given, dtype=object)
 

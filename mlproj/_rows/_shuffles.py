@@ -1,10 +1,12 @@
-"""Make Dask's disk shuffle give its rows in the same order each time.
+"""Keep the rows of X and its other arguments together when Dask moves rows between partitions.
 
-``set_index``, ``merge``, ``shuffle`` and the like use it on the local scheduler. Each input
-partition appends its rows to a store as it finishes, so their order is a race, which is run
-separately for X and for y, and again in each pass. Here the rows are marked with their input
-partition as they are written, and sorted by it as they are read. Dask's other shuffles already
-keep that order. The change is made in the task graph, as that is all an array has of its frame.
+Dask plans each selection of columns for itself, so X and y would get shuffles of their own, whose
+cuts and ties differ. A table that moves rows is therefore read as written, without that planning.
+Its columns then share every task up to their selection, and a pass computes those tasks once.
+
+Dask's disk shuffle also gives its rows in another order in each pass, as each input partition
+appends its rows to a store when it finishes. Here the rows are marked with their input partition as
+they are written, and sorted by it as they are read. Dask's other shuffles already keep that order.
 """
 
 import re
@@ -12,18 +14,33 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 from uuid import uuid4
 
-from dask._task_spec import Task, TaskRef, convert_legacy_graph
+import dask
+from dask.core import get_dependencies
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
-_STORE = "zpartd-"
+PERSIST = (
+    "Call persist() on the table after set_index, merge or shuffle, or save it and read it back, "
+    "and take both from that."
+)
+_CANNOT_ORDER = (
+    "The rows come from a Dask shuffle that orders them differently in each pass, and mlproj "
+    f"cannot fix their order in Dask {dask.__version__}. {PERSIST}"
+)
 _ANY_SHUFFLE = re.compile(r"shuffle|broadcastjoin")
-_MOVES_ROWS = {"Merge", "RearrangeByColumn", "SetIndex", "SortValues"}
 _ORIGIN = "_mlproj_origin"
 
 
 def _name(key: Any) -> str:
     return str(key[0] if isinstance(key, tuple) else key)
+
+
+def _is_store(key: Any) -> bool:
+    return _name(key).startswith("zpartd-")
+
+
+def _number(key: Any) -> Any:
+    return key[-1] if isinstance(key, tuple) else None
 
 
 class Shuffles(NamedTuple):
@@ -36,29 +53,26 @@ class Shuffles(NamedTuple):
 def find_shuffles(parts: list[Delayed]) -> Shuffles:
     """Look through the graph that the parts of a collection share."""
     graph = dict(parts[0].__dask_graph__())
-    stores = frozenset(key for key in graph if _name(key).startswith(_STORE))
-    # A persisted result keeps the name of the step that made it, but is not a task.
-    tasks = (key for key, task in graph.items() if isinstance(task, Task | tuple))
-    return Shuffles(bool(stores) or any(_ANY_SHUFFLE.search(_name(key)) for key in tasks), stores)
+    stores = frozenset(filter(_is_store, graph))
+    # A persisted result keeps the name of the step that made it, but has no inputs.
+    steps = [x for x in graph if _ANY_SHUFFLE.search(_name(x)) and get_dependencies(graph, x)]
+    if not stores and any(_name(step).startswith("diskshuffle") for step in steps):
+        raise ValueError(_CANNOT_ORDER)
+    return Shuffles(bool(stores or steps), stores)
 
 
-def with_fixed_divisions(frame: Any) -> Any:
-    """Return a frame whose ``set_index`` cuts at the same keys whichever columns are taken.
-
-    Dask seeds its estimate of the cuts with the steps before. After a merge or shuffle, those
-    depend on the columns, so X and y would be cut differently, and their ties sorted differently.
-    """
-    for step in frame.expr.walk():
-        if (
-            type(step).__name__ == "SetIndex"
-            and step.user_divisions is None
-            and any(type(earlier).__name__ in _MOVES_ROWS for earlier in step.frame.walk())
-            and step.frame.npartitions > 1
-            and step.known_divisions
-        ):
-            fixed = step.substitute_parameters({"user_divisions": tuple(step.divisions)})
-            return with_fixed_divisions(type(frame)(frame.expr.substitute(step, fixed)))
-    return frame
+def frame_parts(frame: Any, as_written: bool) -> list[Delayed]:
+    """Return a DataFrame's partitions. Unless rows move, its unused columns are left unread."""
+    if as_written:
+        parts = frame.to_delayed(optimize_graph=False)
+        graph = dict(parts[0].__dask_graph__())
+        # Rows stay where they are if every task reads only tasks of its own partition, or data.
+        for key in graph:
+            for source in get_dependencies(graph, key):
+                if _number(source) not in (_number(key), None):
+                    return parts
+    # Full optimisation would also merge partitions, and differently for X and y.
+    return frame.simplify().to_delayed(optimize_graph=False)
 
 
 class _OrderedStore:
@@ -89,7 +103,7 @@ class _WithOrderedStores:
 
     def __call__(self, *values: Any) -> Any:
         inputs = {
-            key: _OrderedStore(value, self.origin) if _name(key).startswith(_STORE) else value
+            key: _OrderedStore(value, self.origin) if _is_store(key) else value
             for key, value in zip(self.keys, values, strict=True)
         }
         return self.task(inputs)
@@ -97,12 +111,18 @@ class _WithOrderedStores:
 
 def in_fixed_order(parts: list[Delayed], reverse: bool = False) -> list[Delayed]:
     """Return the parts with disk shuffles that keep, or reverse, the order of their inputs."""
-    graph = convert_legacy_graph(dict(parts[0].__dask_graph__()))
-    for key, task in list(graph.items()):
-        if any(_name(each).startswith(_STORE) for each in task.dependencies):
-            keys, origin = list(task.dependencies), key[-1] if isinstance(key[-1], int) else 0
-            call = _WithOrderedStores(task, keys, -origin if reverse else origin)
-            graph[key] = Task(key, call, *map(TaskRef, keys))
+    try:
+        # A task can be wrapped only through these private names.
+        from dask._task_spec import Task, TaskRef, convert_legacy_graph
+
+        graph = convert_legacy_graph(dict(parts[0].__dask_graph__()))
+        for key, task in list(graph.items()):
+            if any(map(_is_store, task.dependencies)):
+                keys, origin = list(task.dependencies), key[-1] if isinstance(key[-1], int) else 0
+                call = _WithOrderedStores(task, keys, -origin if reverse else origin)
+                graph[key] = Task(key, call, *map(TaskRef, keys))
+    except (ImportError, AttributeError, TypeError) as error:
+        raise ValueError(_CANNOT_ORDER) from error
     layer = f"mlproj-ordered-{uuid4().hex}"
     shared = HighLevelGraph.from_collections(layer, graph)
     return [Delayed(part.key, shared, layer=layer) for part in parts]

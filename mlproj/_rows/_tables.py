@@ -28,7 +28,7 @@ def as_table(X: Any) -> pd.DataFrame:
     if isinstance(X, list | tuple) and np.asarray(X).dtype.kind in "US":
         X = np.array(X, dtype=object)  # NumPy would turn the numbers beside text into text.
     loose = dict(ensure_all_finite=False, ensure_min_samples=0, ensure_min_features=0)
-    return pd.DataFrame(check_array(X, dtype=None, **loose), copy=False)
+    return pd.DataFrame(unwrap(check_array(X, dtype=None, **loose), "X"), copy=False)
 
 
 def _polars_column(column: Any) -> Any:

@@ -64,7 +64,8 @@ def _check_numbered_names(estimator: Any, frame: pd.DataFrame, reset: bool) -> p
     expected = positions if seen is None else seen.tolist()
     if (seen is not None or set(names) == set(positions)) and not _same_names(names, expected):
         raise ValueError(f"X must have the columns seen in fit, in the same order: {expected}.")
-    return frame if are_text else frame.set_axis(positions, axis="columns")
+    # scikit-learn takes only plain strings for names, and would ignore a subclass such as np.str_.
+    return frame.set_axis(list(map(str.__str__, names)) if are_text else positions, axis="columns")
 
 
 def _same_names(names: list[Any], expected: list[Any]) -> bool:

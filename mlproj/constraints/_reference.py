@@ -19,7 +19,9 @@ def read_reference(data: TrainingData) -> Partitions:
     """Return checked probabilities in the same parts as X, with a column for each class."""
     given = data.required("reference_proba", "an earlier model's predict_proba(X)")
     given = as_frame(given) if isinstance(given, Mapping) else given
-    order = _column_order(given, Axis("classes", data.classes))
+    order = _column_order(given, Axis("classes", data.listed_classes))
+    places = pd.Index(data.listed_classes).get_indexer(data.classes)
+    order = places if order is None else order[places]
     parts = data.X.align(given, "reference_proba")
     return parts.map(_check_probabilities, data.labels, len(data.classes), order)
 
@@ -44,7 +46,7 @@ def _column_order(given: Any, classes: Axis) -> NDArray[np.intp] | None:
 
 
 def _check_probabilities(
-    given: Any, labels: NDArray[Any], n_classes: int, order: NDArray[np.intp] | None
+    given: Any, labels: NDArray[Any], n_classes: int, order: NDArray[np.intp]
 ) -> Floats:
     table = as_numbers(given, "reference_proba")
     if table.ndim == 1 and np.asarray(given).dtype.kind in "biu":
@@ -54,10 +56,9 @@ def _check_probabilities(
     if table.shape != (len(labels), n_classes):
         raise ValueError(
             f"reference_proba must have shape {(len(labels), n_classes)}, with a column for each "
-            f"class in sorted order; got {np.shape(given)}."
+            f"class in the order of classes_; got {np.shape(given)}."
         )
-    if order is not None:
-        table = table.take(order, axis=1)
+    table = table.take(order, axis=1)
     totals = table.sum(axis=1, keepdims=True)
     if (table < 0).any() or (np.abs(totals - 1) > _SUM_TOL).any():
         raise ValueError(

@@ -106,7 +106,7 @@ class CoefficientDisplay:
         if (ends > starts).any():
             shade = dict(color="C3", alpha=0.15, zorder=0, label="out of bounds")
             ax.barh(np.tile(rows, 2), ends - starts, 0.8, starts, **shade)
-        ax.set_yticks(rows, table.index)
+        ax.set_yticks(rows, table.index, parse_math=False)
         ax.set(xlim=(left, right), ylim=(len(rows) - 0.5, -0.5), xlabel="Coefficient")
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
         return self

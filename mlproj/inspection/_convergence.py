@@ -107,5 +107,6 @@ class ConvergenceDisplay:
             ax.set_yscale("log", nonpositive="mask")
         ax.set_xlabel("Step")
         ax.xaxis.get_major_locator().set_params(integer=True)
-        ax.legend()
+        for text in ax.legend().get_texts():
+            text.set_parse_math(False)
         return self

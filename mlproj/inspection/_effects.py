@@ -91,7 +91,7 @@ class EffectDisplay:
         self.ax_, self.figure_ = panels[:count], panels[0].figure
         for panel, (name, table) in zip(self.ax_, self.effects.items(), strict=True):
             _draw(panel, table, self.kinds[name])
-            panel.set_xlabel(name)
+            panel.set_xlabel(name, parse_math=False)
         for panel in self.ax_[::width]:
             panel.set_ylabel("Effect on the log-odds")
         return self
@@ -103,7 +103,8 @@ def _draw(ax: Any, table: pd.DataFrame, kind: str) -> None:
     if kind == "levels":
         ax.bar(places := np.arange(len(values)), effects)
         if len(values) <= _NAMED_LEVELS:
-            ax.set_xticks(places, [str(value) for value in values], rotation=30, ha="right")
+            names = [str(value) for value in values]
+            ax.set_xticks(places, names, rotation=30, ha="right", parse_math=False)
     elif kind == "bins":
         starts = values.to_numpy(float)
         ax.stairs(effects, [*starts, starts[-1] + (np.ptp(starts) or 1) / 8], baseline=None)

@@ -126,6 +126,7 @@ class MixtureDisplay:
                 ax.plot(*(mean[:, np.newaxis] + radius * ring), style, color=color, linewidth=1.2)
         if (trimmed := self.labels < 0).any():
             ax.scatter(*self.points[trimmed].T, s=28, color="k", marker="x", lw=1, label="trimmed")
-        ax.set(xlabel=self.feature_names[0], ylabel=self.feature_names[1])
+        ax.set_xlabel(self.feature_names[0], parse_math=False)
+        ax.set_ylabel(self.feature_names[1], parse_math=False)
         ax.legend()
         return self

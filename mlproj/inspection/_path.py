@@ -2,10 +2,12 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import clone, is_classifier
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
@@ -15,6 +17,7 @@ from mlproj._core import InfeasibleConstraintsError, NoRoomError
 from mlproj._rows import is_lazy, unwrap
 from mlproj.constraints._base import name_constraints
 from mlproj.inspection._models import feature_labels, final_model
+from mlproj.optimize import Status
 from mlproj.ordinal import ConstrainedOrdinalRegression
 from mlproj.ordinal._training import threshold_names
 
@@ -30,6 +33,7 @@ def constraint_path(
     *,
     cv: Any = None,
     scoring: Any = None,
+    groups: ArrayLike | None = None,
     **fit_params: Any,
 ) -> pd.DataFrame:
     """Fit at each value of one limit, starting each fit from the one before.
@@ -48,6 +52,8 @@ def constraint_path(
         If given, the sweep is repeated on each training fold and scored on its test fold.
     scoring : str or callable, default=None
         The scorer for `cv`, which is not weighted. None means the estimator's ``score``.
+    groups : array-like of shape (n_samples,), default=None
+        Each row's group, for a splitter such as ``GroupKFold``.
     **fit_params
         Further arguments of ``fit``, such as ``sensitive_features``. Folds get their own rows.
 
@@ -57,8 +63,9 @@ def constraint_path(
         A row for each value, with the columns ``value``, ``feasible``, ``objective``,
         ``shadow_price``, ``n_iter`` and ``message``; with `cv`, ``mean_test_score`` and
         ``std_test_score``; and one for each coefficient, or each weight and mean. Where no model
-        is feasible, ``message`` names the conflict and the numbers are NaN. The scores are NaN
-        if any fold is infeasible. A mixture's objective is its negative mean log-likelihood.
+        is feasible, ``message`` names the conflict and the numbers are NaN. Otherwise it says
+        if the classes are separated or the fit did not converge. The scores are NaN if any fold
+        is infeasible. A mixture's objective is its negative mean log-likelihood.
     """
     if not np.iterable(values):
         raise ValueError(f"values must be a list of values of the limit; got {values!r}.")
@@ -72,6 +79,8 @@ def constraint_path(
         raise ValueError("values is empty; give at least one value of the limit.")
     if scoring is not None and cv is None:
         raise ValueError("scoring is used only with cv. Pass cv too, such as cv=5.")
+    if groups is not None and (cv is None or isinstance(cv, Integral)):
+        raise ValueError("groups needs a splitter that uses them. Pass cv=GroupKFold(5), say.")
     if cv is not None and is_lazy(X):
         raise ValueError("cv needs X in memory. With Dask data, leave cv out.")
     for name, value in fit_params.items() if cv is not None else ():
@@ -89,7 +98,8 @@ def constraint_path(
     path = pd.DataFrame(rows)
     path = path.reindex(columns=list(dict.fromkeys([*_COLUMNS, *path])))
     if cv is not None:
-        scores = np.array(list(_scores(estimator, X, y, param, values, fit_params, cv, scoring)))
+        folds = _scores(estimator, X, y, param, values, fit_params, cv, scoring, groups)
+        scores = np.array(list(folds))
         path.insert(len(_COLUMNS), "mean_test_score", scores.mean(axis=0))
         path.insert(len(_COLUMNS) + 1, "std_test_score", scores.std(axis=0))
     path.attrs["param"] = param
@@ -118,6 +128,7 @@ def _scores(
     fit_params: dict[str, Any],
     cv: Any,
     scoring: Any,
+    groups: ArrayLike | None,
 ) -> Iterator[list[float]]:
     scorer = check_scoring(estimator, scoring)
     # Older scikit-learn cannot take rows from Arrow data.
@@ -127,7 +138,8 @@ def _scores(
     def take(data: Any, rows: Any) -> Any:
         return _safe_indexing(data, rows) if np.shape(data)[:1] == np.shape(X)[:1] else data
 
-    for train, test in check_cv(cv, y, classifier=is_classifier(estimator)).split(X, y):
+    splitter = check_cv(cv, y, classifier=is_classifier(estimator))
+    for train, test in splitter.split(X, y, unwrap(groups, "groups")):
         own = {name: take(value, train) for name, value in fit_params.items()}
         yield [
             np.nan if isinstance(fit, Exception) else scorer(fit, take(X, test), take(y, test))
@@ -141,12 +153,14 @@ def _describe(outcome: Any, param: str) -> dict[str, Any]:
     model = final_model(outcome)
     model = getattr(model, "mixture_", model)
     converged = model.result_.success if is_classifier(model) else model.converged_
+    is_separated = is_classifier(model) and model.result_.status is Status.UNBOUNDED
+    trouble = model.result_.message if is_separated else "The fit did not converge."
     return {
         "feasible": True,
         "objective": model.result_.fun if is_classifier(model) else -model.lower_bound_,
         "shadow_price": _price(model, param),
         "n_iter": int(np.max(model.n_iter_)),
-        "message": "" if converged else "The fit did not converge.",
+        "message": "" if converged else trouble,
         **_parameters(model),
     }
 
@@ -168,7 +182,7 @@ def _price(model: Any, param: str) -> float:
 def _parameters(model: Any) -> dict[str, float]:
     if isinstance(model, ConstrainedOrdinalRegression):
         keys = [f"coef[{feature}]" for feature in feature_labels(model)]
-        keys += threshold_names(model.classes_)
+        keys += threshold_names(model.order_)
         return dict(zip(keys, [*model.coef_, *model.thresholds_], strict=True))
     if is_classifier(model):
         names, matrix, vector = ("coef", "intercept"), model.coef_, model.intercept_

@@ -80,7 +80,8 @@ class TradeOffDisplay:
             twin.fill_between(path["value"], mean - spread, mean + spread, color="C1", alpha=0.12)
             twin.set_ylabel("Cross-validated score (higher is better)")
         limit = self.path.attrs.get("param", "limit").rpartition("constraints__")[2]
-        ax.set(xlabel=limit.replace("__", ": "), ylabel="Training objective (lower is better)")
+        ax.set_xlabel(limit.replace("__", ": "), parse_math=False)
+        ax.set_ylabel("Training objective (lower is better)")
         ax.legend(
             handles=lines, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False
         )

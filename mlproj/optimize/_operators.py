@@ -35,9 +35,14 @@ def compact(matrix: Any) -> Any:
     if matrix.shape[1] <= FEW_VARIABLES:
         return matrix if isinstance(matrix, np.ndarray) else dense(matrix)
     if sparse.issparse(matrix):
-        return sparse.csr_array(matrix, dtype=float)
+        return sparse_copy(matrix)
     is_sparse = np.count_nonzero(matrix) <= _SPARSE_SHARE * matrix.size
     return sparse.csr_array(matrix) if is_sparse and matrix.size else matrix
+
+
+def sparse_copy(matrix: Any) -> sparse.csr_array:
+    """Copy before converting, as many of SciPy's operations sort a matrix's arrays in place."""
+    return sparse.csr_array(matrix.copy(), dtype=float)
 
 
 def diagonal_matrix(diagonal: Array) -> sparse.csr_array:

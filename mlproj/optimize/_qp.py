@@ -10,7 +10,7 @@ from mlproj.optimize._certificate import Unsolved, search_or_refute
 from mlproj.optimize._conjugate import QuadraticRun, minimize_quadratic
 from mlproj.optimize._face_search import FaceSearch
 from mlproj.optimize._inputs import read_bounds, read_constraints, read_vector
-from mlproj.optimize._operators import as_operator, compact
+from mlproj.optimize._operators import as_operator, compact, sparse_copy
 from mlproj.optimize._problem import FeasibleSet
 from mlproj.optimize._projector import MOST_OPERATIONS, WORTH_A_SEARCH
 from mlproj.optimize._repeats import ease_repeats_at, holds_to_rounding
@@ -63,7 +63,7 @@ def solve_qp(
     q = read_vector(q, "q")
     x = np.zeros(len(q)) if x0 is None else read_vector(x0, "x0")
     if not isinstance(P, LinearOperator):
-        P = sparse.csr_array(P, dtype=float) if sparse.issparse(P) else np.atleast_2d(dense(P))
+        P = sparse_copy(P) if sparse.issparse(P) else np.atleast_2d(dense(P))
     if P.shape != (len(q), len(q)) or len(x) != len(q):
         raise ValueError(
             f"q has {len(q)} entries, so P must be {len(q)} x {len(q)} and x0 as long."

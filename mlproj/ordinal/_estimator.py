@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -21,12 +21,9 @@ from mlproj.ordinal._training import OrdinalData
 class ConstrainedOrdinalRegression(LinearClassifier):
     """The cumulative logit, or proportional odds, model under convex constraints.
 
-    ``P(y <= classes_[j]) = expit(thresholds_[j] - x @ coef_)``, so a positive coefficient favours
+    ``P(y <= order_[j]) = expit(thresholds_[j] - x @ coef_)``, so a positive coefficient favours
     the higher classes. The objective is that of `ConstrainedLogisticRegression`, and the
     thresholds are not penalised.
-
-    The classes are in the order of an ordered categorical, or of their numbers. Other text is
-    sorted, with a warning.
 
     Parameters
     ----------
@@ -56,11 +53,17 @@ class ConstrainedOrdinalRegression(LinearClassifier):
     penalty_factor : dict, Series or array-like of shape (n_features,), default=None
         Multiplies each column's penalty, so 0 leaves it unpenalised. A dict maps names, glob
         patterns or indices to factors, and the columns that it leaves out get 1.
+    order : list, default=None
+        The classes from the lowest to the highest. None means the order of an ordered categorical
+        y, or of its numbers. Other text is sorted, with a warning.
 
     Attributes
     ----------
     classes_ : ndarray of shape (n_classes,)
-        The labels that occur in y, from the lowest to the highest.
+        The labels that occur in y, in the order of the columns of `predict_proba`. They are
+        sorted, as scikit-learn expects, unless an ordered categorical gave the order.
+    order_ : ndarray of shape (n_classes,)
+        The same labels, from the lowest to the highest.
     coef_ : ndarray of shape (n_features,)
         The coefficients.
     thresholds_ : ndarray of shape (n_classes - 1,)
@@ -97,6 +100,7 @@ class ConstrainedOrdinalRegression(LinearClassifier):
         warm_start: bool = False,
         verbose: int = 0,
         penalty_factor: Any = None,
+        order: ArrayLike | None = None,
     ) -> None:
         self.constraints = constraints
         self.C = C
@@ -109,6 +113,14 @@ class ConstrainedOrdinalRegression(LinearClassifier):
         self.warm_start = warm_start
         self.verbose = verbose
         self.penalty_factor = penalty_factor
+        self.order = order
+
+    def _migrate(self, version: int) -> None:
+        super()._migrate(version)
+        if version < 4:
+            self.order = None
+            if hasattr(self, "classes_"):
+                self.order_ = self.classes_
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -119,7 +131,16 @@ class ConstrainedOrdinalRegression(LinearClassifier):
         return Binary() if n_classes == 2 else CumulativeLogit(n_classes)
 
     def _read(self, X: Any, y: Any, *metadata: Any, reset: bool) -> TrainingData:  # type: ignore[override]
-        return OrdinalData.of(super()._read(X, y, *metadata, reset=reset), y)
+        return OrdinalData.of(super()._read(X, y, *metadata, reset=reset), y, self.order)
+
+    def _declares_classes(self) -> bool:
+        return self.order is not None
+
+    def _store_classes(self, data: TrainingData) -> None:
+        self.classes_, self.order_ = data.listed_classes, data.classes
+
+    def _scored_classes(self) -> NDArray[Any]:
+        return self.order_
 
     def _state(self, data: TrainingData) -> Fit:
         for name, constraint in name_constraints(self.constraints).items():
@@ -171,6 +192,7 @@ class ConstrainedOrdinalRegression(LinearClassifier):
         ndarray of shape (n_samples,) or (n_samples, n_classes)
         """
         check_is_fitted(self)
-        return (
-            super().decision_function(X) if len(self.classes_) == 2 else self.predict_log_proba(X)
-        )
+        if len(self.classes_) > 2:
+            return self.predict_log_proba(X)
+        scores = super().decision_function(X)
+        return scores if self.classes_[1] == self.order_[1] else -scores

@@ -1,6 +1,6 @@
 """Put the classes in their order, and tell the constraints that they share one score."""
 
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
 from itertools import pairwise
 from typing import Any, Self
 
@@ -9,33 +9,41 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from mlproj._core import warn
+from mlproj._core import some, warn
 from mlproj._limits import TrainingData
-from mlproj._rows import is_lazy
+from mlproj._rows import declared_order
 
 
+@dataclass(frozen=True)
 class OrdinalData(TrainingData):
     """The first row of the parameters has the coefficients, and the lowest threshold negated.
 
-    Each other row has only an intercept, the step to the next threshold.
+    Each other row has only an intercept, the step to the next threshold. ``classes`` run from low
+    to high, and ``listed`` are the same in the order of the estimator's ``classes_``.
     """
 
+    listed: NDArray[Any]
+
     @classmethod
-    def of(cls, data: TrainingData, y: Any) -> Self:
-        """Take data whose classes are sorted, and give them the order that y declares."""
-        own = cls(*(getattr(data, field.name) for field in fields(data)))
-        ranks = pd.Index(_declared_order(y, data.X)).get_indexer(data.classes)
-        if ranks.min() >= 0:
-            order = np.argsort(ranks)
-            positions = np.argsort(order).astype(np.min_scalar_type(-len(order) - 1))
-            return replace(own, classes=data.classes[order], labels=data.labels.map(positions.take))
-        if isinstance(data.classes[0], str | bytes):
+    def of(cls, data: TrainingData, y: Any, order: Any) -> Self:
+        """Take data whose classes are sorted, and give them ``order`` or else the order of y."""
+        ranks = _ranks(data.classes, declared_order(y, data.X) if order is None else order, order)
+        rising = np.argsort(ranks)
+        classes = data.classes[rising]
+        if order is None and np.any(np.diff(ranks) < 0):
             warn(
-                f"y is text without an order, so its classes are sorted: "
-                f"{' < '.join(map(str, data.classes))}. To choose the order, pass "
-                "pd.Categorical(y, categories=[lowest, ..., highest], ordered=True)."
+                f"classes_ follows the order of y, {some(classes.tolist())}, but scikit-learn's "
+                "scorers and calibration assume that it is sorted, and will mix up the classes. "
+                "Pass that list as order=..., which keeps classes_ sorted."
             )
-        return own
+        positions = np.argsort(rising).astype(np.min_scalar_type(-len(rising) - 1))
+        given = {field.name: getattr(data, field.name) for field in fields(data)}
+        own = cls(**given, listed=classes if order is None else data.classes)
+        return replace(own, classes=classes, labels=data.labels.map(positions.take))
+
+    @property
+    def listed_classes(self) -> NDArray[Any]:
+        return self.listed
 
     @property
     def n_coef_rows(self) -> int:
@@ -62,16 +70,23 @@ def threshold_names(classes: NDArray[Any]) -> list[str]:
     return [f"threshold[{low}|{high}]" for low, high in pairwise(classes)]
 
 
-def _declared_order(y: Any, X: Any = None) -> Any:
-    """Return the categories of an ordered pandas, Dask, polars or Arrow column, or none."""
-    if hasattr(y, "dtypes") and getattr(y, "ndim", 2) == 2:
-        dtype = next(iter(y.dtypes))
-    elif getattr(getattr(y, "type", None), "ordered", False):
-        dtype = y.to_pandas().dtype
-    else:
-        dtype = getattr(y, "dtype", None)
-    if isinstance(dtype, pd.CategoricalDtype):
-        if dtype.ordered and is_lazy(y):  # Dask need not know the categories until it reads them.
-            return max(X.align(y, "y").collect(_declared_order), key=len)
-        return dtype.categories if dtype.ordered else []
-    return list(dtype.categories) if type(dtype).__name__ == "Enum" else []  # type: ignore[union-attr]
+def _ranks(classes: NDArray[Any], rising: Any, order: Any) -> NDArray[np.intp]:
+    """Return each class's place in ``rising``, or its own place if nothing gives an order."""
+    is_list = np.ndim(rising) == 1 and len(set(rising)) == len(rising)
+    if not is_list:
+        raise ValueError(f"order must list each class once, from low to high; got {order!r}.")
+    ranks = pd.Index(list(rising), dtype=object).get_indexer(pd.Index(classes, dtype=object))
+    if ranks.min() >= 0:
+        return ranks
+    if order is not None:
+        raise ValueError(
+            f"y has the classes {some(classes[ranks < 0].tolist())}, which are not in "
+            f"order={order!r}. List every class, from low to high."
+        )
+    if isinstance(classes[0], str | bytes):
+        warn(
+            f"y is text without an order, so its classes are sorted: "
+            f"{' < '.join(map(str, classes))}. To choose the order, pass "
+            "order=[lowest, ..., highest]."
+        )
+    return np.arange(len(classes))

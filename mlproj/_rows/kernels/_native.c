@@ -1,6 +1,8 @@
 /* The innermost row loops. This file checks the arguments and picks a variant; _native_loops.h
  * holds the arithmetic. The NumPy kernels beside it are the reference for every function. */
-#define Py_LIMITED_API 0x030B0000
+#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#error "These loops rely on exact rounding, NaN and infinity, which fast math gives up."
+#endif
 #include <Python.h>
 #include <math.h>
 #include <stdint.h>
@@ -95,7 +97,9 @@ static Py_buffer *hold(Held *held, PyObject *object, int flags) {
 }
 
 static int has_type(const Py_buffer *view, const char *codes, Index size) {
-    const char *format = view->format + (view->format[0] == '=');
+    /* Some libraries name the machine's own byte order outright. */
+    const char order = view->format[0], own = PY_LITTLE_ENDIAN ? '<' : '>';
+    const char *format = view->format + (order == '=' || order == '@' || order == own);
     return view->itemsize == size && format[0] && !format[1] && strchr(codes, format[0]);
 }
 
@@ -285,5 +289,10 @@ PyMODINIT_FUNC PyInit__native(void) {
     if (n_variants == 2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq"))
         variants[n_variants++] = (Variant){"avx512", gaussians_avx512, logistic_avx512, scan_avx512};
 #endif
-    return PyModule_Create(&module);
+    PyObject *created = PyModule_Create(&module);
+#ifdef Py_GIL_DISABLED
+    /* No call changes the module's state. */
+    if (created) PyUnstable_Module_SetGIL(created, Py_MOD_GIL_NOT_USED);
+#endif
+    return created;
 }

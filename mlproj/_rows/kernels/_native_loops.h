@@ -334,7 +334,7 @@ INLINE void OWN(row_sums_some)(int size, Index first, V *sums, const Line *pulls
 static TARGET int OWN(logistic)(const Logistic *l) {
     const Index n = l->X.rows, d = l->X.columns, width = d + 1, k = l->n_scores, m = l->n_means;
     const Index n_pulls = l->hessian && width > m ? width : m * k, chunks = d / LANES + 1;
-    const int in_place = !l->X.is_float && l->X.column_stride == 8 && !l->shift && !l->hessian && d >= LANES && m * k <= 2;
+    const int in_place = !l->X.is_float && l->X.column_stride == 8 && !l->shift && !l->hessian && d >= LANES && k == 1 && m <= 2;
     const Index n_sums = m + m * k * (width + chunks) + (l->hessian ? width * width : 0);
     void *block;
     Line *x = OWN(zeros)(&block, (width + k + m + n_pulls) * (Index)sizeof(Line) + n_sums * (Index)sizeof(V));
