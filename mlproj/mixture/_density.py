@@ -1,6 +1,7 @@
 """What a fitted mixture does with rows: label, score, complete and draw them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -49,6 +50,8 @@ class MixtureDensity(DensityMixin, BaseEstimator):
     _fitted_type: str
     _fitted_trim: float
     _credits: np.ndarray | float
+    # The shares of the draws, if the fit had groups of linked rows.
+    _draw_weights: np.ndarray | None
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -243,6 +246,12 @@ class MixtureDensity(DensityMixin, BaseEstimator):
             covariances[:, self._set_aside] = self.variance_floor_[self._set_aside]
         return Parameters(self.weights_, self.means_, covariances)
 
+    def _with_draws(self, parameters: Parameters, data: Data) -> Parameters:
+        """Give groups of linked rows the weights that were fitted to such groups."""
+        if self._draw_weights is None or data.links is None or not data.links.are_groups:
+            return parameters
+        return replace(parameters, weights=self._draw_weights)
+
     def _read(self, X: ArrayLike, sample_weight: Any, known: Known) -> Data:
         check_is_fitted(self)
         return Data.read(self, X, sample_weight, known, len(self.weights_), reset=False)
@@ -284,7 +293,8 @@ class MixtureDensity(DensityMixin, BaseEstimator):
 
     def _criteria(self, expectation: Expectation) -> dict[str, float]:
         with underflow_allowed():
-            log_likelihood, classified = expectation.log_likelihoods(self._parameters())
+            parameters = self._with_draws(self._parameters(), expectation.data)
+            log_likelihood, classified = expectation.log_likelihoods(parameters)
         penalty = self.n_parameters_ * float(np.log(expectation.kept_weight))
         return {
             "bic": penalty - 2 * log_likelihood,

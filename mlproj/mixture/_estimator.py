@@ -21,7 +21,7 @@ from mlproj.mixture._arguments import check_settings, read_parameters
 from mlproj.mixture._density import MixtureDensity
 from mlproj.mixture._planning import best_run, run_from
 from mlproj.mixture._setup import Setup, set_up
-from mlproj.mixture.em._diagnosis import complaints, summarise, warn_of_large_chunklets
+from mlproj.mixture.em._diagnosis import complaints, summarise
 from mlproj.mixture.em._loop import EMRun
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._known import Known
@@ -87,7 +87,7 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
     Attributes
     ----------
     weights_ : ndarray of shape (n_components,)
-        The mixing weights. Rows that are must-linked count in them as one row.
+        The mixing weights. Every row counts in them, linked or not.
     means_ : ndarray of shape (n_components, n_features)
         The means.
     covariances_ : ndarray
@@ -223,7 +223,7 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         mixture._publish(parameters, np.arange(0), np.zeros(d))
         mixture.n_parameters_ = k - 1 + k * d + STRUCTURES[covariance_type].count_parameters(k, d)
         mixture._fitted_trim, mixture._credits, mixture._n_rows = 0.0, 0.0, 0
-        mixture.component_labels_, mixture._report_rows = None, []
+        mixture.component_labels_, mixture._report_rows, mixture._draw_weights = None, [], None
         return mixture
 
     def fit(
@@ -271,13 +271,11 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
             warm = self.warm_start and hasattr(self, "weights_")
             known = Known(labels, must_link, cannot_link)
             data = Data.read(self, X, sample_weight, known, self.n_components, reset=not warm)
-            self._fit(data, start=self._earlier_parameters() if warm else None)
+            self._fit(data, start=self._earlier_parameters(data) if warm else None)
             # As in scikit-learn, max_iter=0 asks for the start alone.
             for message in complaints(self.result_) if self.max_iter else []:
                 warnings.warn(message, ConvergenceWarning, stacklevel=2)
-            if data.links is not None:
-                warn_of_large_chunklets(data.links, self.labels_, self.weights_)
-            elif known.links and not hasattr(self, "labels_"):
+            if known.links and not hasattr(self, "labels_"):
                 self.labels_ = self.predict(X).astype(np.int32)
         return self
 
@@ -340,20 +338,25 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         else:
             self._store(run_from(setup, asdict(start)), setup, data)
 
-    def _earlier_parameters(self) -> Parameters:
+    def _earlier_parameters(self, data: Data) -> Parameters:
         if len(self.weights_) != self.n_components or self._fitted_type != self.covariance_type:
             raise ValueError(
                 "warm_start needs the n_components and covariance_type of the previous fit. "
                 "Set warm_start=False to change them."
             )
-        return self._parameters()
+        return self._with_draws(self._parameters(), data)
 
     def _store(self, run: EMRun, setup: Setup, data: Data) -> None:
         expectation, maximizer = run.em.expectation, run.em.maximizer
         run.certify()
         step, sizes = run.step, expectation.sizes
+        # Where groups of linked rows were single draws, EM has fitted the draws' shares.
+        self._draw_weights, by_rows = None, step
+        if run.statistics is not None and run.statistics.draws is not None:
+            self._draw_weights = step.parameters.weights
+            by_rows = maximizer.with_weights(step, run.statistics.shares)
         aside = setup.set_aside
-        self._publish(aside.extend(step.parameters), aside.redundant, setup.floors)
+        self._publish(aside.extend(by_rows.parameters), aside.redundant, setup.floors)
         self._fitted_trim, self._credits = expectation.trim, setup.credits
         self._n_rows = data.n_rows
         self.component_labels_ = data.label_names
@@ -365,7 +368,7 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         self.converged_ = self.result_.success
 
         self.__dict__.pop("labels_", None)
-        report = maximizer.report(step)
+        report = maximizer.report(by_rows)
         if not data.is_lazy and (self.trim or sizes or data.has_labels or data.links):
             self.labels_ = label_rows(expectation, step.parameters, run.evaluation)
         if sizes is not None and (prices := run.evaluation.prices) is not None:
@@ -391,3 +394,5 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
             self.result_.duplicated = []
         if version < 3 and hasattr(self, "result_"):
             self.result_.exact_e_step = True
+        if version < 4 and hasattr(self, "means_"):
+            self._draw_weights = None

@@ -3,17 +3,13 @@
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from mlproj._core import warn
 from mlproj._limits import BlockName
 from mlproj._rows.kernels import _covariance
 from mlproj.mixture.em._degeneracy import FLAT_RIDGES
 from mlproj.mixture.em._loop import EMRun
-from mlproj.mixture.links._links import Links
 from mlproj.optimize import Status
 
 _HEAP_ROWS = 3.5
-# A cluster's share of the rows is far above its weight if it passes this multiple, and this gap.
-_FAR_MULTIPLE, _FAR_GAP = 4.0, 0.1
 _AGAINST_COLLAPSE = "Add VarianceBounds(lower=...) or EigenvalueRatio, or use fewer components."
 
 
@@ -56,20 +52,6 @@ def summarise(run: EMRun, lower_bound: float) -> OptimizeResult:
         avoided_collapse=run.avoided_collapse,
         exact_e_step=not run.evaluation.is_bound,
     )
-
-
-def warn_of_large_chunklets(links: Links, labels: np.ndarray, weights: np.ndarray) -> None:
-    """Warn if must-links leave a cluster of many rows with little weight for new ones."""
-    shares = np.bincount(labels[labels >= 0], minlength=links.k) / np.sum(labels >= 0)
-    # Limits on the weights can make one low, which the links are not to blame for, or mend it.
-    low = np.maximum(weights, links.draw_shares(labels))
-    for j in np.flatnonzero(shares > np.maximum(_FAR_MULTIPLE * low, low + _FAR_GAP))[:1]:
-        warn(
-            f"Component {j} has {shares[j]:.0%} of the rows but a weight of {weights[j]:.2g}, "
-            "because must-linked rows count as one draw. labels_ is right, but predict, score, "
-            "sample and impute will slight it. Give a large known group as labels instead, or set "
-            "the weights with WeightBounds."
-        )
 
 
 def complaints(result: OptimizeResult, classes: np.ndarray | None = None) -> list[str]:

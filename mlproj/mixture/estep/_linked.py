@@ -1,7 +1,12 @@
-"""The E-step when some rows are linked (Shental, Bar-Hillel, Hertz and Weinshall, 2003).
+"""The E-step when some rows are linked. Rows with no link go through the ordinary pass.
 
-A chunklet is one draw of the component, and the objective is the log probability of the rows and
-of the cannot-links holding. Rows with no link go through the ordinary pass.
+Each row draws its component by the weights, and the objective is the log probability of the rows
+and of every link holding. That is right for pairs that were checked and reported either way.
+
+Must-links that come almost alone were chosen because they agree, as when rows come in groups. That
+model would explain them by putting all rows in one component. There a chunklet is one draw instead
+(Shental, Bar-Hillel, Hertz and Weinshall, 2003), and EM fits the draws' shares. The estimator then
+reports the rows' shares as its weights, as those are what a new row meets.
 """
 
 from collections.abc import Iterator
@@ -41,7 +46,7 @@ class LinkState(NamedTuple):
 
 @dataclass(frozen=True)
 class LinkedExpectation(Expectation):
-    """The E-step on rows in memory. A chunklet's draw counts like a row of ``draw_weight``."""
+    """The E-step on rows in memory. Each draw counts like a row of ``draw_weight``."""
 
     links: Links = field(kw_only=True)
     draw_weight: float = field(kw_only=True)
@@ -119,9 +124,10 @@ class LinkedExpectation(Expectation):
         if moments:
             beliefs = scale * np.maximum(posterior.beliefs, _LEAST_BELIEF)
             own = chunklets.moments(kernel, beliefs, kept[chunklets.places])
-            draws = sums[0] + beliefs @ chunklets.is_drawn
             statistics = to_statistics(kernel, *map(np.add, sums, own))
-            statistics = replace(statistics, draws=draws * self.unit_weight / self.kept_weight)
+            if self.links.are_groups:
+                draws = sums[0] + beliefs @ chunklets.is_drawn
+                statistics = replace(statistics, draws=draws * self.unit_weight / self.kept_weight)
         state = LinkState(posterior.colouring, worths)
         return Evaluation(float(objective), statistics, cut, None, None, state)
 
@@ -198,7 +204,8 @@ class Chunklets:
         self.powers = np.ones(len(self.places))
         if rows.weights is not None:
             self.powers = rows.weights[self.places] / draw_weight
-        self.is_drawn = self._add_up(self.powers) > 0
+        self._totals, self._are_groups = self._add_up(self.powers), links.are_groups
+        self.is_drawn = self._totals > 0
         self.graph = Graph(
             self.edges, len(self._known), links.k, partial(links.find_colours, present)
         )
@@ -207,17 +214,26 @@ class Chunklets:
         return np.bincount(self.nodes, values, len(self._known))
 
     def log_densities(self, kernel: Kernel, parameters: Parameters) -> np.ndarray:
-        """Return each component's log density, without its weight, for each row."""
+        """Return what each row adds to its chunklet's log score in each component, if it is kept.
+
+        A chunklet whose rows are all trimmed must add nothing to the objective, so its k scores
+        start at ``-log(k)``. Its rows give that back in equal parts.
+        """
         joint = self.rows.collect(kernel, np.transpose).T
-        return np.subtract(joint, np.log(parameters.weights)[:, None], order="C")
+        if self._are_groups:
+            return np.subtract(joint, np.log(parameters.weights)[:, None], order="C")
+        parts = np.log(len(joint)) / np.where(self.is_drawn, self._totals, np.inf)
+        return np.add(joint, parts[self.nodes], order="C")
 
     def potentials(
         self, densities: np.ndarray, parameters: Parameters, kept: np.ndarray, least: float = 0.0
     ) -> np.ndarray:
         """A chunklet of no weight only passes on its links, and says nothing of the weights."""
-        powers, priors = np.maximum(self.powers * kept, least), np.log(parameters.weights)[:, None]
-        potentials = priors + [self._add_up(each * powers) for each in densities]
-        potentials[:, ~self.is_drawn] -= (1 - least) * (priors + np.log(len(priors)))
+        powers, uniform = np.maximum(self.powers * kept, least), -np.log(len(densities))
+        potentials = uniform + np.array([self._add_up(each * powers) for each in densities])
+        if self._are_groups:
+            priors = np.log(parameters.weights)[:, None] - uniform
+            potentials += priors * np.where(self.is_drawn, 1.0, least)
         return (
             obey_labels(potentials, self._known) if self._known.max(initial=-1) >= 0 else potentials
         )

@@ -15,6 +15,9 @@ from mlproj.mixture.links._pieces import connected
 
 # The links that backtracking may look at: first in passing, and again if the rows gave no help.
 _QUICK_SEARCH, _LONG_SEARCH = 100_000, 2_000_000
+# Pairs that are checked at random give fewer must-links than this for each cannot-link, unless one
+# cluster has nine tenths of the rows.
+_MOST_JOINS_PER_CANNOT_LINK = 4
 
 
 @dataclass
@@ -23,6 +26,7 @@ class Links:
 
     ``pairs`` has the rows of each edge, and ``labelled`` a row of each chunklet that has a label,
     or -1. ``known`` is that label. ``search`` is the last attempt to obey every link.
+    ``are_groups`` says that the must-links are too many to have come from pairs checked at random.
     """
 
     k: int
@@ -33,6 +37,7 @@ class Links:
     labelled: np.ndarray
     known: np.ndarray
     label_names: list[Any]
+    are_groups: bool
     search: Outcome = Outcome()
 
     @classmethod
@@ -59,21 +64,17 @@ class Links:
             for row in rows[known[chunklets[rows]] != labels[rows]][:1]:
                 both = {each: names[labels[each]] for each in (row, labelled[chunklets[row]])}
                 raise blame(must, chunklets, pairs[:0], both)
-        links = cls(k, chunklets, edges[distinct], pairs[distinct], must, labelled, known, names)
+        n_joins = np.count_nonzero(chunklets >= 0) - len(known)
+        n_parted = len(np.unique(np.sort(pairs, axis=1) @ [n_rows, 1]))
+        are_groups = bool(n_joins > _MOST_JOINS_PER_CANNOT_LINK * n_parted)
+        edges, pairs = edges[distinct], pairs[distinct]
+        links = cls(k, chunklets, edges, pairs, must, labelled, known, names, are_groups)
         links.search = links._search(_QUICK_SEARCH)
         return links
 
     def spread(self, labels: np.ndarray) -> np.ndarray:
         """Give each row the label of its chunklet."""
         return np.where(self.chunklets >= 0, self.known[self.chunklets], labels).astype(np.int32)
-
-    def draw_shares(self, labels: np.ndarray) -> np.ndarray:
-        """Return each label's share of the kept rows, when a chunklet counts as one row."""
-        kept = labels >= 0
-        own, sizes = self.chunklets[kept], np.bincount(self.chunklets[kept] + 1)
-        sizes[0] = 1
-        draws = np.bincount(labels[kept], 1 / sizes[own + 1], self.k)
-        return draws / draws.sum()
 
     def find_colours(self, chosen: np.ndarray, suspects: Any = None) -> np.ndarray | None:
         """Return the chosen chunklets' colours in an assignment that obeys every link.

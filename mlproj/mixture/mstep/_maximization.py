@@ -115,6 +115,13 @@ class Maximizer:
             weights, self._solve_weights(weights, None, None), means, pooled, None
         )
 
+    def with_weights(self, step: Estimate, shares: np.ndarray) -> Estimate:
+        """Return a certified step with the feasible weights that best fit these shares."""
+        weights = self._blocks[BlockName.WEIGHTS].certify(self._solve_weights(shares, None, step))
+        parameters = replace(step.parameters, weights=weights.values)
+        solutions = step.solutions | {BlockName.WEIGHTS: weights}
+        return replace(step, parameters=parameters, solutions=solutions)
+
     def certify(self, step: Estimate) -> Estimate:
         """Have the engine finish each closed form. If none moves, `parameters` is the same."""
         solutions = {name: self._blocks[name].certify(old) for name, old in step.solutions.items()}
