@@ -63,7 +63,7 @@ class LevelIndex:
     def find(self, cell: Hashable) -> int:
         if (place := self._places.get(cell)) is not None:
             return place
-        found = set(self._by_spelling.get(_spelling(cell), ()))
+        found = set() if is_number(cell) else set(self._by_spelling.get(_spelling(cell), ()))
         if not found and np.isfinite(number := number_in(cell)):
             found = {
                 place

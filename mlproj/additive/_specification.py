@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
@@ -147,7 +147,12 @@ def choose_term(name: Any, tally: ColumnTally, request: Request, shapes: set[str
     return LevelsTerm(name, missing_share, levels, is_ordered=False, is_numeric=True)
 
 
-def _ends(values: Floats, shapes: set[str], extrapolate: bool = False) -> dict[str, Range]:
+class _Ends(TypedDict, total=False):
+    moving: Range
+    plausible: Range
+
+
+def _ends(values: Floats, shapes: set[str], extrapolate: bool = False) -> _Ends:
     """Return the fields of a `CurveTerm` that say what it does beyond the training values.
 
     A convex or concave curve can turn flat only at an end where it is known to be levelling off.

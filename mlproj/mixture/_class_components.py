@@ -96,7 +96,9 @@ class ClassComponents:
         except ValueError as error:
             return _Attempt((np.inf, sum(counts)), counts, None, error)
         bic = mixture._criteria(mixture._trimming(owned(self._data, counts)))["bic"]
-        return _Attempt((_count_degenerate(mixture), bic), counts, mixture)
+        # A small class is what it is, but splitting a class into small components is a choice.
+        n_small = np.sum(np.repeat(counts, counts)[mixture.result_.small] > 1)
+        return _Attempt((_count_degenerate(mixture) + n_small, bic), counts, mixture)
 
     def _choose_alone(self, label: int, most: int) -> int:
         """Return the count that would give the lowest joint BIC if the classes shared nothing."""
@@ -104,9 +106,12 @@ class ClassComponents:
         for count in range(1, most + 1):
             if count > best + _PATIENCE:
                 break
-            if (alone := self._fit_alone(label, count, quick=True)) is not None:
+            alone = self._fit_alone(label, count, quick=True)
+            if alone is not None and (count == 1 or not alone.result_.small):
                 bic = alone.n_parameters_ * np.log(weights.sum())
-                bic -= 2 * weights[label] * alone.lower_bound_
+                rows = alone._trimming(self._samples[label])
+                mean = alone._criteria(rows)["log_likelihood"] / rows.kept_weight
+                bic -= 2 * weights[label] * mean
                 best, least = (count, bic) if bic < least else (best, least)
         return best
 

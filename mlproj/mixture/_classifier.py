@@ -177,9 +177,7 @@ class ConstrainedMixtureClassifier(
             self.n_components_ = dict(zip(classes.tolist(), counts, strict=True))
             self.mixture_, self.result_ = mixture, mixture.result_
             self.n_iter_, self.converged_ = mixture.n_iter_, mixture.converged_
-            for message in (
-                complaints(self.result_, self.component_classes_) if self.max_iter else []
-            ):
+            for message in complaints(mixture, self.component_classes_) if self.max_iter else []:
                 warnings.warn(message, ConvergenceWarning, stacklevel=2)
             if self.trim and not data.is_lazy:
                 self._warn_of_trimmed_classes(data.local)
@@ -257,6 +255,10 @@ class ConstrainedMixtureClassifier(
         """
         check_is_fitted(self)
         return self.mixture_.constraint_report()
+
+    def _migrate(self, version: int) -> None:
+        if version < 4 and hasattr(self, "mixture_"):
+            self.result_ = self.mixture_.result_
 
     def _template(self) -> ConstrainedGaussianMixture:
         settings = self.get_params(deep=False)

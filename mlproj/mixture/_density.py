@@ -52,6 +52,9 @@ class MixtureDensity(DensityMixin, BaseEstimator):
     _credits: np.ndarray | float
     # The shares of the draws, if the fit had groups of linked rows.
     _draw_weights: np.ndarray | None
+    # A fit whose likelihood is bounded needs no floors, but must not beat one that has them for
+    # that alone. So its criteria use these covariances, which have them.
+    _floored_covariances: np.ndarray | None
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -294,6 +297,8 @@ class MixtureDensity(DensityMixin, BaseEstimator):
     def _criteria(self, expectation: Expectation) -> dict[str, float]:
         with underflow_allowed():
             parameters = self._with_draws(self._parameters(), expectation.data)
+            if self._floored_covariances is not None:
+                parameters = replace(parameters, covariances=self._floored_covariances)
             log_likelihood, classified = expectation.log_likelihoods(parameters)
         penalty = self.n_parameters_ * float(np.log(expectation.kept_weight))
         return {

@@ -28,6 +28,7 @@ from mlproj.mixture.estep._known import Known
 from mlproj.mixture.estep._labelling import label_rows
 from mlproj.mixture.model._structure import STRUCTURES
 from mlproj.mixture.mstep._freedom import count_free_parameters
+from mlproj.optimize import OptimizeResult
 
 
 class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureDensity):
@@ -102,8 +103,8 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
     outliers_ : ndarray of shape (n_samples,)
         Whether each training row was trimmed.
     variance_floor_ : ndarray of shape (n_features,)
-        The least variance that ``reg_covar="auto"`` allows a component in each column. It is zero
-        for a continuous one.
+        The highest floor that ``reg_covar="auto"`` gave any component's variance in each column. It
+        is zero where no component could collapse, as in a continuous column.
     component_labels_ : ndarray or None
         The label of each component in turn, if `labels` was text or categories.
     n_parameters_ : int
@@ -116,11 +117,12 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         The objective at the returned parameters: the mean log-likelihood of the rows kept, less
         the cost of any limits on the clusters' sizes.
     lower_bounds_ : list of float
-        The same after each iteration.
+        The same after each iteration, since the last at which a new floor lowered it.
     result_ : OptimizeResult
         `fun` is ``-lower_bound_``; `success`, `status`, `message` and `nit` describe the EM run.
-        `collapsed`, `empty` and `duplicated` list such components, and `avoided_collapse` says if
-        other starts were prone to collapse. `exact_e_step` is False if the cannot-links were too
+        `collapsed`, `empty`, `duplicated` and `small` list such components, and `avoided_collapse`
+        says if other starts were prone to collapse. `blurred` lists the columns that differ from
+        each other by too little to resolve. `exact_e_step` is False if the cannot-links were too
         tangled to sum over. `blocks` maps "weights", "means", "variances" and "sizes" to the
         engine's result in the last iteration, in scaled variables. A block of the M-step whose
         free optimum was feasible is left out.
@@ -133,7 +135,7 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
     --------
     >>> from mlproj import ConstrainedGaussianMixture
     >>> from mlproj.constraints import OrderedMeans, WeightBounds
-    >>> X = [[9.0], [10.0], [11.0], [12.0], [0.0], [2.0]]
+    >>> X = [[x] for x in [*range(20, 30), *range(5)]]
     >>> limits = [OrderedMeans(0), WeightBounds(lower=0.4)]
     >>> model = ConstrainedGaussianMixture(2, constraints=limits, random_state=0).fit(X)
     >>> model.weights_
@@ -273,7 +275,7 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
             data = Data.read(self, X, sample_weight, known, self.n_components, reset=not warm)
             self._fit(data, start=self._earlier_parameters(data) if warm else None)
             # As in scikit-learn, max_iter=0 asks for the start alone.
-            for message in complaints(self.result_) if self.max_iter else []:
+            for message in complaints(self) if self.max_iter else []:
                 warnings.warn(message, ConvergenceWarning, stacklevel=2)
             if known.links and not hasattr(self, "labels_"):
                 self.labels_ = self.predict(X).astype(np.int32)
@@ -356,15 +358,20 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
             self._draw_weights = step.parameters.weights
             by_rows = maximizer.with_weights(step, run.statistics.shares)
         aside = setup.set_aside
-        self._publish(aside.extend(by_rows.parameters), aside.redundant, setup.floors)
+        floors = np.zeros(self.n_features_in_)
+        floors[aside.kept], floors[aside.redundant] = step.floors.max(axis=0), aside.variances
+        self._publish(aside.extend(by_rows.parameters), aside.redundant, floors)
+        if (floored := maximizer.under_all_floors(step)) is not None:
+            self._floored_covariances = aside.extend(floored).covariances
         self._fitted_trim, self._credits = expectation.trim, setup.credits
         self._n_rows = data.n_rows
         self.component_labels_ = data.label_names
         self.n_parameters_ = count_free_parameters(maximizer, [] if sizes is None else sizes.held())
         self.lower_bound_ = run.history[-1] + setup.offset
-        self.lower_bounds_ = [value + setup.offset for value in run.history[1:]]
+        self.lower_bounds_ = [value + setup.offset for value in run.history[run.climb_start or 1 :]]
         self.n_iter_ = run.n_iter
         self.result_ = summarise(run, self.lower_bound_)
+        self.result_.blurred = setup.blurred.tolist()
         self.converged_ = self.result_.success
 
         self.__dict__.pop("labels_", None)
@@ -378,7 +385,7 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
 
     def _publish(self, parameters: Parameters, set_aside: np.ndarray, floors: np.ndarray) -> None:
         self._fitted_type = str(self.covariance_type)
-        self._set_aside, self.variance_floor_ = set_aside, floors
+        self._set_aside, self.variance_floor_, self._floored_covariances = set_aside, floors, None
         typical = np.setdiff1d(np.arange(len(floors)), set_aside)[0]
         publish = partial(STRUCTURES[self._fitted_type].publish, typical=typical)
         self.weights_ = parameters.weights
@@ -395,4 +402,6 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         if version < 3 and hasattr(self, "result_"):
             self.result_.exact_e_step = True
         if version < 4 and hasattr(self, "means_"):
-            self._draw_weights = None
+            self._draw_weights = self._floored_covariances = None
+        if version < 4 and hasattr(self, "result_"):
+            self.result_ = OptimizeResult(self.result_, small=[], blurred=[])

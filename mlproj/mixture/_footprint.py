@@ -12,6 +12,7 @@ from mlproj.mixture.mstep._region import StatedLimits
 
 # About how many stacks of covariances one run holds, with its statistics and their sums.
 _STACKS_HELD = 12
+_COPIES_HELD, _BLOCK_ROWS = 3, 512
 # Bytes for each variable under a limit: its row of the report, and its share of a sparse problem.
 _PER_VARIABLE = 1500
 # Copies held of the curved limits' normals, and of the blocks of the means' metric. An order joins
@@ -23,6 +24,12 @@ def check_memory(
     structure: Structure, k: int, d: int, limits: Mapping[BlockName, Mapping[str, list[BlockLimit]]]
 ) -> None:
     """Raise a MemoryError if the fit cannot be held."""
+    # Components are compared in pairs, and a block of rows has a density in each.
+    require_memory(
+        8 * _COPIES_HELD * k * (k + _BLOCK_ROWS),
+        f"A mixture of {k:,} components",
+        "Use fewer. For a classifier, check that y holds classes and not measurements or names.",
+    )
     n_bytes = 8 * _STACKS_HELD * math.prod(structure.stack_shape(k, d))
     if not structure.compact and structure.diagonal:
         # The covariances, precisions and factors of mclust's codes are published as matrices.

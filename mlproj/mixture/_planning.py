@@ -8,11 +8,12 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from mlproj._core import is_auto
-from mlproj._rows.kernels import Parameters
+from mlproj._rows.kernels import Parameters, as_matrices
 from mlproj.mixture._arguments import given_start
 from mlproj.mixture._setup import Setup
-from mlproj.mixture.em._loop import EMRun
+from mlproj.mixture.em._loop import EM, EMRun
 from mlproj.mixture.estep._data import Data
+from mlproj.mixture.model._columns import AUTO_RIDGE
 from mlproj.mixture.starts._search import Plan, run_to_the_end, search
 from mlproj.mixture.starts._splits import LINKED_RECIPES, RECIPES
 
@@ -27,6 +28,8 @@ def best_run(mixture: Any, setup: Setup, data: Data, guesses: Mapping[int, Param
         recipes = LINKED_RECIPES
     all_labelled = census.n_labelled.sum() == census.n_rows
     one_partition = mixture.n_components == 1 or (all_labelled and data.owners is None)
+    if one_partition and census.n_labelled.all() and not (given or mixture.trim):
+        return _run_from_labels(setup.em)
     if not is_auto(mixture.n_init):
         n_starts = int(mixture.n_init)
     elif "means" in given or (one_partition and not mixture.trim):
@@ -46,6 +49,17 @@ def best_run(mixture: Any, setup: Setup, data: Data, guesses: Mapping[int, Param
         },
     )
     return search(setup.em, plan, check_random_state(mixture.random_state))
+
+
+def _run_from_labels(em: EM) -> EMRun:
+    """Start from the classes' own moments. With every row labelled, any parameters give those."""
+    columns, k = em.maximizer.columns, em.maximizer.layout.n_components
+    variances = np.tile(columns.units**2, (k, 1))
+    covariances = variances if em.maximizer.structure.diagonal else as_matrices(variances)
+    neutral = Parameters(np.full(k, 1 / k), np.tile(columns.centre, (k, 1)), covariances)
+    statistics = em.expectation.step(neutral, AUTO_RIDGE * columns.scales**2).statistics
+    assert statistics is not None
+    return run_to_the_end(em, em.maximizer.step(statistics, None))
 
 
 def run_from(setup: Setup, fields: dict[str, np.ndarray]) -> EMRun:

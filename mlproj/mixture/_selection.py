@@ -116,7 +116,7 @@ def select_mixture(
             ConvergenceWarning,
             stacklevel=2,
         )
-    if not best.converged_:
+    if not best.converged_ or best.result_.small or best.result_.blurred:
         warnings.warn(f"In the best model: {first['note']}", ConvergenceWarning, stacklevel=2)
     return best, table.reset_index(drop=True)
 
@@ -138,5 +138,5 @@ def _try(
         return error, record | figures | {"converged": False, "note": str(error)}
     if not (model.result_.collapsed or model.result_.empty):
         figures |= model._criteria(model._trimming(model._read(X, sample_weight, known)))
-    note = " ".join(complaints(model.result_))
+    note = " ".join(complaints(model))
     return model, record | figures | {"converged": model.converged_, "note": note}

@@ -16,6 +16,7 @@ from mlproj.mixture.estep._expectation import Expectation
 from mlproj.mixture.estep._linked import with_links
 from mlproj.mixture.estep._sizes import Sizes
 from mlproj.mixture.model._columns import Columns
+from mlproj.mixture.model._floors import Floors
 from mlproj.mixture.model._redundancy import Redundancy
 from mlproj.mixture.model._structure import STRUCTURES
 from mlproj.mixture.mstep._maximization import Maximizer
@@ -23,16 +24,17 @@ from mlproj.mixture.mstep._maximization import Maximizer
 
 @dataclass(frozen=True)
 class Setup:
-    """EM on the columns that are not ``set_aside``. ``floors`` and ``credits`` cover all columns.
+    """EM on the columns that are not ``set_aside``. ``credits`` covers all columns.
 
-    ``offset`` is what the columns that are set aside add to the mean log-likelihood.
+    ``offset`` is what the columns that are set aside add to the mean log-likelihood. ``blurred``
+    are the columns whose differences are lost in the rounding of a covariance matrix.
     """
 
     em: EM
     set_aside: Redundancy
-    floors: np.ndarray
     credits: np.ndarray | float
     offset: float
+    blurred: np.ndarray
 
 
 def set_up(mixture: Any, data: Data) -> Setup:
@@ -60,14 +62,14 @@ def set_up(mixture: Any, data: Data) -> Setup:
         # A column stays if a limit is on it, or if it tells of cells that others are missing.
         idle = ~limited & (columns.constant | (not census.n_missing_cells))
         redundancy = found.only(idle & (not limits[BlockName.VARIANCES]) & ~columns.constant.all())
-        floors = columns.floors.copy()
-        floors[found.redundant] = np.maximum(floors[found.redundant], found.variances)
-        floors[redundancy.redundant] = redundancy.variances
+        floors[found.redundant], columns = found.variances, columns.narrowed(found.spreads)
+    else:
+        columns = columns.without_floors()
 
     kept, aside = redundancy.kept, redundancy.redundant
     observed = columns.observed[aside]
     offset = observed @ redundancy.log_densities + (1 - observed) @ credits[aside]
-    columns, expectation = replace(columns, floors=floors), replace(expectation, credits=credits)
+    expectation = replace(expectation, credits=credits)
     if len(aside):
         data, columns = data.with_columns(kept), columns.select(kept)
         census = data.census(k) if census.n_missing_cells else census
@@ -81,10 +83,19 @@ def set_up(mixture: Any, data: Data) -> Setup:
     if limits[BlockName.SIZES]:
         expectation = _limit_sizes(expectation, limits[BlockName.SIZES], mixture.solver)
     expectation = with_links(expectation)
-    maximizer = Maximizer(limits, structure, layout, columns, ridge, mixture.solver)
+    least = Floors(columns, structure, floors[kept], _are_rows_known(expectation, len(kept)))
+    maximizer = Maximizer(limits, layout, least, ridge, mixture.solver)
     em = EM(expectation, maximizer, mixture.tol, mixture.max_iter, Progress(mixture.verbose))
-    floors[kept] = em.maximizer.floor
-    return Setup(em, redundancy, floors, credits if trim else 0.0, float(offset))
+    blurred = np.flatnonzero(redundancy.blurred)
+    return Setup(em, redundancy, credits if trim else 0.0, float(offset), blurred)
+
+
+def _are_rows_known(expectation: Expectation, n_features: int) -> bool:
+    """Whether each component has rows of its own, and so cannot choose ones that are alike."""
+    labelled = expectation.census.n_labelled
+    if len(labelled) == 1 or expectation.data.owners is not None:
+        return len(labelled) == 1
+    return bool(labelled.min() > (0 if labelled.sum() == expectation.n_rows else n_features))
 
 
 def _limit_sizes(

@@ -79,3 +79,8 @@ class OptimizeResult(scipy.optimize.OptimizeResult):
     ray : ndarray or None
         For an unbounded problem, a unit direction along which the objective keeps falling.
     """
+
+    def __repr__(self) -> str:
+        # SciPy's layout fails on an empty dict.
+        shown = {key: "{}" if isinstance(x, dict) and not x else x for key, x in self.items()}
+        return repr(scipy.optimize.OptimizeResult(shown))

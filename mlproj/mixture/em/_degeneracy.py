@@ -1,21 +1,46 @@
-"""Components that add nothing to a mixture: collapsed, empty or duplicated."""
+"""Components that add nothing to a mixture: collapsed, empty or duplicated, or too small."""
 
 import numpy as np
 
 from mlproj._limits import BlockName
 from mlproj._rows.kernels import Parameters, Statistics, _covariance
+from mlproj.mixture.model._columns import FLAT_RIDGES
 from mlproj.mixture.mstep._maximization import Estimate, Maximizer
 
-# A variance within this many automatic ridges of zero is none at all.
-FLAT_RIDGES = 100
 # A component that accounts for less than this much of one row is empty.
 _EMPTY_ROWS = 0.1
 # Components that differ by less than this many standard deviations are the same.
 _SAME = 1e-4
+# Fewer rows than this are outliers rather than a cluster.
+_FEW_ROWS = 5
+# A covariance of d columns has an inverse with a finite mean only from d + 3 rows, and that mean is
+# still three times too large at this many rows for each column.
+_ROWS_PER_COLUMN = 1.5
 
 
 def empty(statistics: Statistics, n_rows: float) -> list[int]:
     return np.flatnonzero(statistics.shares * n_rows < _EMPTY_ROWS).tolist()
+
+
+def small(maximizer: Maximizer, statistics: Statistics, step: Estimate, n_rows: float) -> list[int]:
+    """List the components with too few rows. All are, if the axes that they share have too few."""
+    sizes, fitted = np.round(statistics.shares * n_rows), step.parameters.covariances
+    is_small, orientation = sizes < _FEW_ROWS, maximizer.structure.orientation
+    if orientation == "V":
+        is_small |= list(map(_is_underdetermined, sizes, statistics.scatters, fitted))
+    elif orientation == "E":
+        pooled = (_covariance.average(x, statistics.shares) for x in (statistics.scatters, fitted))
+        is_small |= _is_underdetermined(sizes.sum() - len(sizes) + 1, *pooled)
+    return np.flatnonzero(is_small).tolist()
+
+
+def _is_underdetermined(n_rows: float, scatter: np.ndarray, covariance: np.ndarray) -> bool:
+    """A direction does not count if a floor, a ridge or a limit supplies most of its variance."""
+    if n_rows >= _ROWS_PER_COLUMN * len(scatter) + 2:
+        return False
+    (factor,) = _covariance.precision_factors(covariance[None])
+    n_directions = np.count_nonzero(np.linalg.eigvalsh(factor.T @ scatter @ factor) > 0.5)
+    return bool(n_rows < _ROWS_PER_COLUMN * n_directions + 2)
 
 
 def duplicated(parameters: Parameters) -> list[int]:
@@ -38,9 +63,9 @@ def collapsed(maximizer: Maximizer, statistics: Statistics, step: Estimate) -> l
     shares, scatters = statistics.shares, statistics.scatters
     structure = maximizer.structure
 
-    def count_flat(stack: np.ndarray) -> np.ndarray:
+    def count_flat(stack: np.ndarray, floors: np.ndarray = step.floors) -> np.ndarray:
         units = np.sqrt(maximizer.columns.ridge(stack))
-        stack = _covariance.add_to_diagonals(stack, maximizer.floor)
+        stack = _covariance.add_to_diagonals(stack, floors)
         return (_covariance.relative_eigenvalues(stack, units) < FLAT_RIDGES).sum(axis=1)
 
     flat = count_flat(structure.pool(scatters, shares))
@@ -55,4 +80,4 @@ def collapsed(maximizer: Maximizer, statistics: Statistics, step: Estimate) -> l
         flat = np.minimum(flat, count_flat(beyond_ridge))
     offsets = statistics.means - shares @ statistics.means
     whole = _covariance.average(scatters + _covariance.outer_products(offsets, scatters), shares)
-    return np.flatnonzero(flat > count_flat(whole[None])).tolist()
+    return np.flatnonzero(flat > count_flat(whole[None], step.floors.max(axis=0))).tolist()

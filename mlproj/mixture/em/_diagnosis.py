@@ -1,13 +1,17 @@
 """What is wrong with a run, if anything: degenerate components, or no convergence."""
 
-import numpy as np
-from scipy.optimize import OptimizeResult
+from typing import Any
 
+import numpy as np
+
+from mlproj._core import some
 from mlproj._limits import BlockName
+from mlproj._rows import column_names
 from mlproj._rows.kernels import _covariance
-from mlproj.mixture.em._degeneracy import FLAT_RIDGES
+from mlproj.mixture.em._degeneracy import small
 from mlproj.mixture.em._loop import EMRun
-from mlproj.optimize import Status
+from mlproj.mixture.model._columns import FLAT_RIDGES
+from mlproj.optimize import OptimizeResult, Status
 
 _HEAP_ROWS = 3.5
 _AGAINST_COLLAPSE = "Add VarianceBounds(lower=...) or EigenvalueRatio, or use fewer components."
@@ -40,6 +44,8 @@ def summarise(run: EMRun, lower_bound: float) -> OptimizeResult:
         if not result.success:
             status = result.status
             message = f"The {block} obey their constraints but may not be optimal. {result.message}"
+    # Weights repeat rows, but small ones do not make the rows fewer.
+    n_rows = max(run.em.expectation.n_kept, run.em.expectation.kept_weight)
     return OptimizeResult(
         fun=-lower_bound,
         success=status == Status.OPTIMAL,
@@ -49,17 +55,21 @@ def summarise(run: EMRun, lower_bound: float) -> OptimizeResult:
         violation=max((result.violation for result in blocks.values()), default=0.0),
         blocks=blocks,
         **run.degenerate(),
+        small=[]
+        if run.statistics is None
+        else small(run.em.maximizer, run.statistics, run.step, n_rows),
         avoided_collapse=run.avoided_collapse,
         exact_e_step=not run.evaluation.is_bound,
     )
 
 
-def complaints(result: OptimizeResult, classes: np.ndarray | None = None) -> list[str]:
-    """Return the warnings that a result calls for. ``classes`` has each component's class."""
+def complaints(mixture: Any, classes: np.ndarray | None = None) -> list[str]:
+    """Return the warnings that a fit calls for. ``classes`` has each component's class."""
+    result, names = mixture.result_, column_names(mixture)
 
     def name(components: list[int]) -> str:
-        owners = "" if classes is None else f", of classes {classes[components].tolist()},"
-        return f"Components {components}{owners}"
+        owners = "" if classes is None else f", of classes {some(classes[components].tolist())},"
+        return f"Components {some(components)}{owners}"
 
     messages = [] if result.success else [result.message]
     if result.collapsed:
@@ -77,6 +87,19 @@ def complaints(result: OptimizeResult, classes: np.ndarray | None = None) -> lis
         messages.append(
             f"{name(result.empty)} are empty: no row belongs to them, so their parameters "
             "mean nothing. Use fewer components or another start, or check their constraints."
+        )
+    if few := sorted(set(result.small) - {*result.collapsed, *result.empty}):
+        messages.append(
+            f"{name(few)} have too few rows to estimate a mean and a covariance from. If those are "
+            "outliers, set trim or remove them. Otherwise use fewer components or columns, a "
+            'simpler covariance_type such as "tied" or "diag", or a tight EigenvalueRatio.'
+        )
+    if result.blurred:
+        shown = result.blurred if names is None else names[result.blurred].tolist()
+        messages.append(
+            f"Columns {some(shown)} follow from each other so nearly that their difference is lost "
+            "in rounding. If it matters, as between a start and an end time, pass it as a column "
+            "in place of one of them. If not, drop one."
         )
     if result.duplicated:
         messages.append(

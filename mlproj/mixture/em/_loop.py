@@ -14,6 +14,8 @@ from mlproj.mixture.mstep._maximization import Estimate, Maximizer
 
 # The relative error of a mean log-likelihood.
 _ROUNDING = 1e-11
+# After this many falls, no floor is lowered again, so that no component goes on and off a heap.
+_MOST_FALLS = 3
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class EM:
             return self.expectation.score(step.parameters, previous)
         ridge: np.ndarray | float | None = self.maximizer.reg_covar
         if ridge is None:
-            ridge = AUTO_RIDGE * self.maximizer.columns.scales**2 + self.maximizer.floor
+            ridge = AUTO_RIDGE * self.maximizer.columns.scales**2 + step.floors
         return self.expectation.step(step.parameters, ridge, previous)
 
 
@@ -40,6 +42,9 @@ class EMRun:
 
     ``history`` is the objective at the start and after each iteration, and ``statistics`` are
     those that the present parameters were fitted to.
+
+    A component that moves onto a heap gets its floor, which can lower the objective. The climb then
+    begins again, from the entry ``climb_start`` of the history.
     """
 
     def __init__(self, em: EM, start: Estimate) -> None:
@@ -48,6 +53,7 @@ class EMRun:
         self.history = [self.evaluation.objective]
         self.statistics: Statistics | None = None
         self.converged = self._settled = False
+        self.climb_start = self._n_falls = 0
         # Whether the search chose this run over collapses that the user should hear of.
         self.avoided_collapse = False
         self._accelerator = Accelerator()
@@ -82,10 +88,13 @@ class EMRun:
             # A numeric ridge can make EM go downhill, and then a rise does not justify a jump.
             if not last and not em.maximizer.reg_covar and self._jump(statistics):
                 continue
-            step = em.maximizer.step(statistics, self.step)
+            step = em.maximizer.step(statistics, self.step, floors=self._floors(statistics))
             evaluation = em.evaluate(step, self.evaluation, last)
             change = evaluation.objective - self.history[-1]
-            if change < 0 and self.n_iter and self._is_at_rounding_limit(change, statistics):
+            if change < 0 and np.any(step.floors > self.step.floors):
+                self.climb_start, self._n_falls = len(self.history), self._n_falls + 1
+                self._accelerator = Accelerator()
+            elif change < 0 and self.n_iter and self._is_at_rounding_limit(change, statistics):
                 self.converged = True
                 return
             self._move(statistics, step, evaluation)
@@ -109,6 +118,12 @@ class EMRun:
             self._accelerator = Accelerator()
             self.advance(em.max_iter)
 
+    def _floors(self, statistics: Statistics) -> np.ndarray:
+        if self._settled:
+            return self.step.floors
+        floors = self.em.maximizer.floors_for(statistics, self.step)
+        return floors if self._n_falls < _MOST_FALLS else np.maximum(floors, self.step.floors)
+
     def _is_at_rounding_limit(self, fall: float, statistics: Statistics) -> bool:
         """Tell whether a fall means that nothing is left to gain.
 
@@ -128,7 +143,7 @@ class EMRun:
         if proposal is None:
             return False
         try:
-            step = self.em.maximizer.step(proposal, self.step)
+            step = self.em.maximizer.step(proposal, self.step, floors=self._floors(proposal))
             evaluation = self.em.evaluate(step, self.evaluation, last=False)
             accepted = evaluation.is_exact and evaluation.objective > self.history[-1]
         except SingularCovarianceError:

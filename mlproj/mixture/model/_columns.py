@@ -1,7 +1,7 @@
 """The columns' centres and scales, which make a fit independent of their units."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
@@ -9,10 +9,12 @@ import numpy as np
 from mlproj._rows.kernels import _covariance
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._passes import Census, Rows
-from mlproj.mixture.model._floors import variance_floors
+from mlproj.mixture.model._repeats import find_repeats
 
 # reg_covar="auto", as a share of the square of a column's scale.
 AUTO_RIDGE = 1e-12
+# A variance within this many automatic ridges of zero is none at all.
+FLAT_RIDGES = 100
 # Outside this range a column's variance, or its inverse, is near the end of floating point.
 _MIN_VARIANCE, _MAX_VARIANCE = 1e-280, 1e280
 _PROBE_ROWS = 4000
@@ -28,7 +30,7 @@ class Columns:
     Outliers, or the gaps between distant clusters, can make the standard deviation far larger
     than any cluster. ``scales`` follows the clusters then, and ``log_densities`` is the log
     density of a typical cell. ``probe`` is some evenly spaced rows, and ``observed`` the share of
-    each column that is not missing.
+    each column that is not missing. The floors and ``heaps`` are those of `Repeats`.
     """
 
     centre: np.ndarray
@@ -37,7 +39,9 @@ class Columns:
     log_densities: np.ndarray
     constant: np.ndarray
     observed: np.ndarray
-    floors: np.ndarray
+    grid_floors: np.ndarray
+    heap_floors: np.ndarray
+    heaps: np.ndarray
     probe: np.ndarray
 
     @classmethod
@@ -62,10 +66,11 @@ class Columns:
         _refuse(~usable, names, "have a variance beyond floating point. Rescale them.")
 
         weights = np.ones(len(rows)) if spaced.weights is None else spaced.weights
-        floors = variance_floors(rows, weights)
+        repeats = find_repeats(rows, weights)
         # Of a flag so rare that the probe missed it, the sums still give the step.
         rare = ~constant & looks_constant & (sums != 0)
-        floors[rare] = np.minimum((squares[rare] / sums[rare]) ** 2, squares[rare]) / (2 * math.pi)
+        steps = np.minimum((squares[rare] / sums[rare]) ** 2, squares[rare])
+        repeats.grid_floors[rare] = steps / (2 * math.pi)
 
         # A constant column has no scale of its own.
         variances[constant] = 1.0 if constant.all() else variances[~constant].min()
@@ -75,15 +80,28 @@ class Columns:
         typical = np.where(np.isnan(typical), math.sqrt(2 * math.pi * math.e) * units, typical)
         observed = totals / census.n_rows
         return cls(
-            origin + shifts, units, scales, -np.log(typical), constant, observed, floors, rows
+            origin + shifts, units, scales, -np.log(typical), constant, observed, *repeats, rows
         )
 
     def select(self, kept: np.ndarray) -> Self:
         return type(self)(*(getattr(self, field.name)[..., kept] for field in fields(self)))
 
+    @property
+    def relative_rounding(self) -> float:
+        """The share of a variance that is lost in the rounding of a covariance matrix."""
+        return 16 * len(self.scales) * float(np.finfo(float).eps)
+
+    def without_floors(self) -> Self:
+        nothing = np.zeros_like(self.centre)
+        return replace(self, grid_floors=nothing, heap_floors=nothing, heaps=self.heaps[:0])
+
+    def narrowed(self, spreads: np.ndarray) -> Self:
+        """Lower the scales of columns in which the rows have these small spreads."""
+        return replace(self, scales=np.minimum(self.scales, _MAX_SCALE_OVER_SPREAD * spreads))
+
     def ridge(self, scatters: np.ndarray) -> np.ndarray:
         """Return the automatic ridge, raised for a component whose rounding would outweigh it."""
-        rounding = 16 * len(self.scales) * np.finfo(float).eps * _covariance.diagonals(scatters)
+        rounding = self.relative_rounding * _covariance.diagonals(scatters)
         return np.maximum(AUTO_RIDGE * self.scales**2, rounding)
 
 

@@ -1,96 +1,94 @@
-"""Variance floors for columns that repeat values, on which the likelihood has no maximum.
+"""The least variance of each component in each column, where the likelihood has no maximum."""
 
-A value that stands for a bin of width h has a density of at most 1 / h. A variance of h² / 2π gives
-a Gaussian that peak, so a component gains nothing by shrinking onto the value.
-"""
-
-import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from mlproj._rows.kernels import _covariance
+from mlproj.mixture.model._columns import FLAT_RIDGES, Columns
+from mlproj.mixture.model._structure import Structure
 
-# A value is a heap if it has this many times the weight of those next to it.
-_HEAP, _NEIGHBOURS = 10.0, 3
-# The other values' density is measured in windows that hold this share of their weight.
-_WINDOW = 1 / 8
-# So that clusters among the other values can still be told apart, a heap's bin is at most this
-# share of the width that they fill, and its floor this share of their variance.
-_WIDEST_BIN, _MOST_VARIANCE = 0.75, 1 / 3
+# A column has a part in a flat direction if it holds this share of its squared length.
+_INVOLVED = 1e-6
 
 
-def variance_floors(probe: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return each column's floor, which is zero if it is continuous. Cells may be NaN."""
-    ordered = np.sort(probe, axis=0)
-    repeats = (ordered[1:] == ordered[:-1]).any(axis=0) | (weights != 1).any()
-    floors = np.zeros(probe.shape[1])
-    for column in np.flatnonzero(repeats):
-        seen = ~np.isnan(probe[:, column])
-        floors[column] = _bin_width(probe[seen, column], weights[seen]) ** 2 / (2 * math.pi)
-    return floors
+@dataclass(frozen=True)
+class Floors:
+    """Chooses the floors, components by columns, so that they touch only what could collapse.
+
+    ``fixed`` always holds. A column's grid floor holds for every component, and its heap floor for
+    those that sit on a heap. If the components' rows are known, the likelihood is bounded unless
+    some are flat. The floors of repeated values are then ``on_demand``, for columns found flat.
+    """
+
+    columns: Columns
+    structure: Structure
+    fixed: np.ndarray
+    on_demand: bool
+
+    def choose(
+        self, means: np.ndarray, scatters: np.ndarray, shares: np.ndarray, before: np.ndarray | None
+    ) -> np.ndarray:
+        """Return the floors for components with these moments, which had the floors ``before``."""
+        floors = self._of_repeats(means, scatters)
+        if self.on_demand and floors.any():
+            needed = self._flat_columns(scatters, shares)
+            if before is not None:
+                needed |= (before > self._shared(self.fixed[None])).any(axis=0)
+            floors = floors * needed
+        return self._shared(np.maximum(floors, self.fixed))
+
+    def _of_repeats(self, means: np.ndarray, scatters: np.ndarray) -> np.ndarray:
+        """A component sits on a heap if its mean is within a deviation of it, and within its bin.
+
+        By Cantelli's inequality, a component any further away has under half its rows on the heap.
+        """
+        columns = self.columns
+        if not len(columns.heaps):
+            return np.broadcast_to(columns.grid_floors, means.shape)
+        variances = _covariance.diagonals(scatters) + columns.ridge(scatters)
+        reach = np.minimum(variances, columns.heap_floors)
+        is_on = np.any((means - columns.heaps[:, None]) ** 2 <= reach, axis=0)
+        return np.maximum(columns.grid_floors, is_on * columns.heap_floors)
+
+    def _shared(self, floors: np.ndarray) -> np.ndarray:
+        """A tied covariance collapses only if all components do. A sphere takes the mean floor."""
+        shared = floors.min(axis=0, keepdims=True) if self.structure.tied else floors
+        if self.structure.shape == "I":
+            shared = shared.mean(axis=1, keepdims=True)
+        return np.broadcast_to(shared, floors.shape)
+
+    def _flat_columns(self, scatters: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """Mark the columns that take part in a direction in which some component has no spread."""
+        pooled = self.structure.pool(_covariance.add_to_diagonals(scatters, self.fixed), shares)
+        scaled = pooled / _covariance.outer_products(np.sqrt(self.columns.ridge(pooled)), pooled)
+        if _covariance.is_diagonal(scaled):
+            return np.any(scaled < FLAT_RIDGES, axis=0)
+        if _covariance.is_positive(_covariance.add_to_diagonals(scaled, -FLAT_RIDGES)):
+            return np.zeros(len(self.fixed), dtype=bool)
+        values, axes = np.linalg.eigh(scaled)
+        return np.any(np.sum(axes**2 * (values < FLAT_RIDGES)[:, None], axis=2) > _INVOLVED, axis=0)
 
 
-def _bin_width(cells: np.ndarray, weights: np.ndarray) -> float:
-    values, copies = np.unique(cells, return_inverse=True)
-    if len(values) < 2:
-        return 0.0
-    masses, gaps = np.bincount(copies, weights), np.diff(values)
-    n_rows = len(cells) if (weights % 1).any() else weights.sum()
-    spacing = 0.0
-    if 2 * len(values) <= n_rows:
-        spacing = _median(np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps)), masses)
-    heaps = _find_heaps(masses)
-    if not heaps.any() or np.count_nonzero(~heaps) < 2:
-        return spacing
-    # The bin is as wide as the heap would be at the density of the other values.
-    odds = masses[heaps].max() / masses[~heaps].sum()
-    others, weights = values[~heaps], masses[~heaps]
-    variance = np.average((others - np.average(others, weights=weights)) ** 2, weights=weights)
-    widest = math.sqrt(2 * math.pi * _MOST_VARIANCE * variance)
-    return max(spacing, min(min(odds, _WIDEST_BIN) * _filled_width(others, weights), widest))
-
-
-def _find_heaps(masses: np.ndarray) -> np.ndarray:
-    around = np.ones(2 * _NEIGHBOURS + 1)
-    around[_NEIGHBOURS] = 0
-    totals, counts = (
-        np.convolve(each, around)[_NEIGHBOURS:-_NEIGHBOURS] for each in (masses, masses > 0)
-    )
-    return masses * counts > _HEAP * totals
-
-
-def _filled_width(values: np.ndarray, masses: np.ndarray) -> float:
-    """Return one over the typical density, which leaves out the gaps between clusters."""
-    shares = (np.cumsum(masses) - masses / 2) / masses.sum()
-    starts = np.linspace(0, 1 - _WINDOW, 29)
-    widths = np.interp(starts + _WINDOW, shares, values) - np.interp(starts, shares, values)
-    return float(np.median(widths) / _WINDOW)
-
-
-def _median(values: np.ndarray, weights: np.ndarray) -> float:
-    order = np.argsort(values)
-    totals = np.cumsum(weights[order])
-    return float(values[order[np.searchsorted(totals, totals[-1] / 2)]])
-
-
-def raise_to_floor(scatters: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    """Return the likeliest covariances that exceed ``diag(floor)`` in every direction.
+def raise_to_floor(scatters: np.ndarray, floors: np.ndarray) -> np.ndarray:
+    """Return the likeliest covariances that each exceed ``diag(floor)`` in every direction.
 
     Along the axes that make both matrices diagonal, that is the larger of the two. The result is
-    the argument itself if the floor does not bind.
+    the argument itself if no floor binds.
     """
-    if not floor.any():
+    if not floors.any():
         return scatters
     if _covariance.is_diagonal(scatters):
-        return np.maximum(scatters, floor) if (scatters < floor).any() else scatters
-    if _covariance.is_positive(_covariance.add_to_diagonals(scatters, -floor)):
+        return np.maximum(scatters, floors) if (scatters < floors).any() else scatters
+    if _covariance.is_positive(_covariance.add_to_diagonals(scatters, -floors)):
         return scatters
     # Against the sum of the two, the floor's eigenvalues are from 0 to 1 however flat either is.
-    factors = _covariance.precision_factors(_covariance.add_to_diagonals(scatters, floor))
-    whitened = factors[:, floor > 0] * np.sqrt(floor[floor > 0])[:, None]
+    factors = _covariance.precision_factors(_covariance.add_to_diagonals(scatters, floors))
+    floored = floors.any(axis=0)
+    deviations = np.sqrt(floors[:, floored, None])
+    whitened = factors[:, floored] * deviations
     shares, axes = np.linalg.eigh(whitened @ whitened.transpose(0, 2, 1))
     excess = np.maximum(2 - 1 / np.maximum(shares, 0.5), 0)
-    raised = scatters.copy()
-    roots = np.sqrt(floor[floor > 0])[:, None] * axes * np.sqrt(excess)[:, None, :]
-    raised[np.ix_(np.ones(len(raised), bool), floor > 0, floor > 0)] += _covariance.squares(roots)
+    raised, roots = scatters.copy(), deviations * axes * np.sqrt(excess)[:, None, :]
+    raised[np.ix_(np.ones(len(raised), bool), floored, floored)] += _covariance.squares(roots)
     return raised

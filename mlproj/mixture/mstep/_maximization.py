@@ -12,9 +12,7 @@ import numpy as np
 from mlproj._core import ReportRow
 from mlproj._limits import BlockLayout, BlockLimit, BlockName
 from mlproj._rows.kernels import Parameters, Statistics, _covariance
-from mlproj.mixture.model._columns import Columns
-from mlproj.mixture.model._floors import raise_to_floor
-from mlproj.mixture.model._structure import Structure
+from mlproj.mixture.model._floors import Floors, raise_to_floor
 from mlproj.mixture.mstep._blocks import Block, Solution
 from mlproj.mixture.mstep._coordinates import BlockScaling
 from mlproj.mixture.mstep._objectives import MeanObjective, VarianceObjective, WeightObjective
@@ -28,11 +26,12 @@ _MIN_SCATTER = 1e-30
 
 @dataclass(frozen=True)
 class Estimate:
-    """Feasible parameters, with the solutions of the blocks and the axes that they came from."""
+    """Feasible parameters, with the blocks' solutions, the axes and the floors that gave them."""
 
     parameters: Parameters
     solutions: dict[BlockName, Solution]
     axes: np.ndarray | None
+    floors: np.ndarray
 
 
 class Maximizer:
@@ -41,17 +40,14 @@ class Maximizer:
     def __init__(
         self,
         limits: Mapping[BlockName, Mapping[str, list[BlockLimit]]],
-        structure: Structure,
         layout: BlockLayout,
-        columns: Columns,
+        floors: Floors,
         reg_covar: float | None,
         method: str,
     ) -> None:
-        self.structure, self.layout, self.columns = structure, layout, columns
+        structure, columns = floors.structure, floors.columns
+        self.structure, self.layout, self.columns, self.floors = structure, layout, columns, floors
         self.reg_covar, self.units = reg_covar, columns.units
-        self.floor = columns.floors
-        if structure.shape == "I":
-            self.floor = np.full_like(self.floor, self.floor.mean())
         self._least_scatter = max(_MIN_SCATTER * columns.scales.min() ** 2, np.finfo(float).tiny)
         k, d = layout.eigenvalues.shape
         n_eigenvalues = layout.eigenvalues.max() + 1
@@ -74,16 +70,25 @@ class Maximizer:
         """The number of blocks whose closed form the engine has improved on."""
         return sum(not block.trusts_closed_form for block in self._blocks.values())
 
+    def floors_for(self, statistics: Statistics, previous: Estimate | None) -> np.ndarray:
+        before = None if previous is None else previous.floors
+        return self.floors.choose(statistics.means, statistics.scatters, statistics.shares, before)
+
     def step(
-        self, statistics: Statistics, previous: Estimate | None, rough: bool = False
+        self,
+        statistics: Statistics,
+        previous: Estimate | None,
+        rough: bool = False,
+        floors: np.ndarray | None = None,
     ) -> Estimate:
         """Return the feasible parameters that best explain the statistics.
 
         A ``rough`` step runs the engine on no large block, so it may break that block's limits.
         """
         shares, scatters = statistics.shares, statistics.scatters
+        floors = self.floors_for(statistics, previous) if floors is None else floors
         if previous is None:
-            metric = self.regularise(scatters, shares)
+            metric = self.regularise(statistics)
             metric = _covariance.add_to_diagonals(metric, self.columns.ridge(scatters))
         else:
             metric = previous.parameters.covariances
@@ -93,26 +98,39 @@ class Maximizer:
                 means.values - statistics.means, scatters
             )
         ridged = self._add_ridge(scatters, shares)
-        floored = raise_to_floor(ridged, self.floor)
+        floored = raise_to_floor(ridged, floors)
         weights = self._solve_weights(shares, statistics.draws, previous)
-        step = self._complete(shares, weights, means, floored, previous, rough)
+        step = self._complete(shares, weights, means, floored, floors, previous, rough)
         # Raising the scatters is the exact M-step only if the model then takes them as they are.
         was_altered = floored is not ridged and step.parameters.covariances is not floored
-        if previous is not None and was_altered:
+        if previous is not None and was_altered and np.all(floors <= previous.floors):
             old, new = (_misfit(x.parameters, ridged, shares) for x in (previous, step))
             if new > old:
                 parameters = replace(step.parameters, covariances=previous.parameters.covariances)
                 held = {BlockName.VARIANCES: previous.solutions[BlockName.VARIANCES]}
-                return Estimate(parameters, step.solutions | held, previous.axes)
+                return Estimate(parameters, step.solutions | held, previous.axes, floors)
         return step
 
-    def project(self, parameters: Parameters) -> Estimate:
+    def project(self, parameters: Parameters, floors: np.ndarray | None = None) -> Estimate:
         """Return the feasible parameters nearest to these, which are kept if they are feasible."""
-        weights = parameters.weights
-        pooled = raise_to_floor(self.structure.pool(parameters.covariances, weights), self.floor)
+        weights, covariances = parameters.weights, parameters.covariances
+        if floors is None:
+            floors = self.floors.choose(parameters.means, covariances, weights, None)
+        pooled = raise_to_floor(self.structure.pool(covariances, weights), floors)
         means = self._solve_means(parameters.means, pooled, weights, None)
         return self._complete(
-            weights, self._solve_weights(weights, None, None), means, pooled, None
+            weights, self._solve_weights(weights, None, None), means, pooled, floors, None
+        )
+
+    def under_all_floors(self, step: Estimate) -> Parameters | None:
+        """Return the parameters under the floors that were not in demand, if any of those binds."""
+        if not self.floors.on_demand:
+            return None
+        own, every = step.parameters, replace(self.floors, on_demand=False)
+        floors = every.choose(own.means, own.covariances, own.weights, None)
+        binds = raise_to_floor(own.covariances, floors) is not own.covariances
+        return (
+            self.project(own, floors).parameters if binds and np.any(floors > step.floors) else None
         )
 
     def with_weights(self, step: Estimate, shares: np.ndarray) -> Estimate:
@@ -135,15 +153,16 @@ class Maximizer:
         if (logs := fields.pop(BlockName.VARIANCES, None)) is not None:
             fields["covariances"] = self._compose(logs, step.axes)
         parameters = replace(step.parameters, **fields) if fields else step.parameters
-        return Estimate(parameters, solutions, step.axes)
+        return replace(step, parameters=parameters, solutions=solutions)
 
     def ridge(self, scatters: np.ndarray) -> np.ndarray | float:
         """Return what is added to the diagonals of these scatters."""
         return self.columns.ridge(scatters) if self.reg_covar is None else self.reg_covar
 
-    def regularise(self, scatters: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        """Add the ridge, average whatever the model shares outright, and apply the floor."""
-        return raise_to_floor(self._add_ridge(scatters, shares), self.floor)
+    def regularise(self, statistics: Statistics) -> np.ndarray:
+        """Add the ridge, average whatever the model shares outright, and apply the floors."""
+        ridged = self._add_ridge(statistics.scatters, statistics.shares)
+        return raise_to_floor(ridged, self.floors_for(statistics, None))
 
     def _add_ridge(self, scatters: np.ndarray, shares: np.ndarray) -> np.ndarray:
         ridged = _covariance.add_to_diagonals(scatters, self.ridge(scatters))
@@ -158,12 +177,14 @@ class Maximizer:
         weights: Solution,
         means: Solution,
         scatters: np.ndarray,
+        floors: np.ndarray,
         previous: Estimate | None,
         rough: bool = False,
     ) -> Estimate:
         variances, covariances, axes = self._solve_covariances(scatters, shares, previous, rough)
         solutions = dict(zip(self._blocks, (weights, means, variances), strict=True))
-        return Estimate(Parameters(weights.values, means.values, covariances), solutions, axes)
+        parameters = Parameters(weights.values, means.values, covariances)
+        return Estimate(parameters, solutions, axes, floors)
 
     def _solve_weights(
         self, shares: np.ndarray, draws: np.ndarray | None, previous: Estimate | None

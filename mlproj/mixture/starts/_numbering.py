@@ -38,7 +38,7 @@ def number_clusters(clusters: Statistics, disagreement: np.ndarray, em: EM) -> l
         table += _COSTS[BlockName.WEIGHTS] * (clusters.shares - allowed) ** 2
     for block, region in regions.items():
         if block == BlockName.VARIANCES:
-            free = maximizer.regularise(clusters.scatters, clusters.shares)
+            free = maximizer.regularise(clusters)
             values, variables = maximizer.logs(_covariance.decompose(free)[0]), layout.eigenvalues
         elif block == BlockName.MEANS:
             values, variables = clusters.means, layout.means

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mlproj._core import require_memory
 from mlproj._rows.kernels import Parameters, SingularCovarianceError
 from mlproj.mixture.em._diagnosis import is_on_a_heap, useless_components
 from mlproj.mixture.em._loop import EM, EMRun
@@ -23,6 +24,8 @@ from mlproj.mixture.starts._subsamples import enriched, on_sample
 
 # Larger data is represented by a sample of about this many rows while starts are compared.
 _SAMPLE_ROWS, _SAMPLE_ROWS_PER_MEAN = 20_000, 20
+# A start holds about this many tables of components by sampled rows.
+_TABLES_HELD = 6
 # The most passes that bring the worst-explained rows into the sample.
 _ENRICHMENTS = 3
 # A run is given up once this many more iterations at its present pace would not catch up.
@@ -66,6 +69,12 @@ class Plan:
 def search(em: EM, plan: Plan, rng: np.random.RandomState) -> EMRun:
     """Return the likeliest run, preferring any with no collapsed, empty or repeated component."""
     size = max(_SAMPLE_ROWS, _SAMPLE_ROWS_PER_MEAN * em.maximizer.layout.eigenvalues.size)
+    k, n_rows = em.maximizer.layout.n_components, min(size, em.expectation.data.n_rows)
+    require_memory(
+        8 * _TABLES_HELD * k * n_rows,
+        f"A search for {k:,} components on {n_rows:,} rows",
+        "Use fewer components, or label every row and set no trim.",
+    )
     if is_small := em.expectation.data.n_rows <= size:
         # So few rows are their own sample, and the starts are compared in memory.
         expectation = replace(em.expectation, data=Data.of(em.expectation.data.whole()))
@@ -182,7 +191,8 @@ class _Multistart:
             while not run.finished:
                 pace = (run.history[-1] - run.history[-3]) / 2
                 handicap = self._optimism(run) if is_move and run.n_iter >= _SETTLING else 0.0
-                if run.history[-1] + _HORIZON * pace < goal + handicap:
+                is_steady = run.n_iter >= run.climb_start + 2
+                if is_steady and run.history[-1] + _HORIZON * pace < goal + handicap:
                     break
                 run.advance(run.n_iter + 1)
         except SingularCovarianceError:
