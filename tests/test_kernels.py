@@ -231,3 +231,21 @@ def test_the_environment_chooses_the_kernels(capsys):
             command, env=os.environ | {"MLPROJ_KERNELS": value}, capture_output=True
         )
         assert said in (run.stdout + run.stderr).decode()
+
+
+@each_variant
+@pytest.mark.parametrize("d", [3, 16])
+def test_two_classes_with_a_score_each(both, variant, d):
+    rng = np.random.default_rng(0)
+    rows = _scores.LabelledRows(rng.normal(size=(200, d)), np.arange(200) % 2, *np.ones((2, 200)))
+    parameters = rng.normal(size=(2, d + 1))
+    both(variant, lambda: _scores.sum_losses(rows, Multinomial(2), parameters, None))
+
+
+def test_a_subclass_of_a_compiled_family_gets_its_own_loss():
+    class Doubled(Binary):
+        def loss(self, scores, labels):
+            return tuple(2 * each for each in super().loss(scores, labels))
+
+    rows = _scores.LabelledRows(np.ones((10, 2)), np.arange(10) % 2, *np.ones((2, 10)))
+    assert_allclose(_scores.sum_losses(rows, Doubled(), np.zeros((1, 3)), None)[0], 20 * np.log(2))

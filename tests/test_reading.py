@@ -185,4 +185,5 @@ def test_tuples_and_missing_values_as_column_names(X, given, model, names):
     with pytest.raises(ValueError, match="columns seen in fit"):
         fitted.predict(odd.iloc[:, ::-1])
     if hasattr(fitted, "summary"):
-        assert_allclose(fitted.summary(odd, y)["coef"].sum(), fitted._parameters().sum())
+        with pytest.warns(UserWarning, match="penalised"):
+            assert_allclose(fitted.summary(odd, y)["coef"].sum(), fitted._parameters().sum())

@@ -1,6 +1,8 @@
 """What a fit does to the process: its memory, its BLAS threads and its output."""
 
 import signal
+import subprocess
+import sys
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -141,3 +143,14 @@ def test_the_memory_limit_in_force(tmp_path, monkeypatch, groups, files, pages, 
         (tmp_path / name).write_text(f"{text}\n")
     monkeypatch.setattr("os.sysconf", lambda name: pages, raising=False)
     assert _memory._memory_limit(tmp_path) == expected
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Other systems do not enforce the limit.")
+def test_the_guard_sees_ulimit():
+    code = (
+        "import resource; from mlproj._core import require_memory;"
+        "resource.setrlimit(resource.RLIMIT_AS, (6 * 10**9, 6 * 10**9));"
+        "require_memory(1e8, 'A small job', ''); require_memory(6e9, 'A large job', '')"
+    )
+    error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
+    assert "MemoryError: A large job would need about 6.0 GB" in error

@@ -87,7 +87,7 @@ def test_forms_of_data_give_one_model(raw):
         assert_allclose(model.fit(same, y).decision_function(same), expected, atol=1e-6)
 
 
-@pytest.mark.parametrize(("name", "cell"), [("town", "new"), ("b", np.nan), ("count", 3)])
+@pytest.mark.parametrize(("name", "cell"), [("town", "new"), ("b", np.nan), ("count", "3+")])
 def test_an_unseen_cell_gets_the_average_effect(raw, name, cell):
     X, model = raw[0], Additive().fit(*raw)
     with pytest.warns(UserWarning, match=f"'{name}' has .* not seen in training"):

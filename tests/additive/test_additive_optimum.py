@@ -1,5 +1,7 @@
 """Fits against independent references, and shapes at every value."""
 
+import warnings
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -66,6 +68,7 @@ def test_linear_terms_are_logistic_regression_and_take_limits(raw):
 @pytest.mark.parametrize("slope", ["increasing", "decreasing"])
 @pytest.mark.parametrize("bend", ["convex", "concave"])
 def test_shapes_hold_at_every_value(raw, slope, bend):
+    warnings.filterwarnings("ignore", ".*far beyond those of training")
     features = ["a", "b", "count", "grade"]
     model = Additive([c.Shape(features, slope), c.Shape(features, bend)]).fit(*raw)
     for feature in features:

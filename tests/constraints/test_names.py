@@ -110,3 +110,13 @@ def test_missing_groups_in_any_form(table, form, lazy):
     X = dd.from_pandas(table[0], npartitions=2) if lazy else table[0]
     with pytest.raises(ValueError, match="missing values"):
         Logistic(c.GroupLoss(9)).fit(X, table[1], sensitive_features=form(["u", "v", None] * 100))
+
+
+@pytest.mark.parametrize(
+    ("pattern", "chosen"),
+    [("x[1]*", ["x[1]"]), ("size[m]_*", ["size[m]_a"]), ("x[12]", ["x1"]), ("x[[]*", ["x[1]"])],
+)
+def test_brackets_that_occur_in_the_names_are_text(pattern, chosen):
+    X = pd.DataFrame(np.eye(4)[:, :3], columns=["x1", "x[1]", "size[m]_a"])
+    model = Logistic(c.NonNegative(pattern)).fit(X, [0, 1, 0, 1])
+    assert model.constraint_report()["constraint"].tolist() == [f"NonNegative[{x}]" for x in chosen]

@@ -3,6 +3,7 @@
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
@@ -12,6 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from mlproj import (
+    ConstrainedAdditiveClassifier,
     ConstrainedGaussianMixture,
     ConstrainedLogisticRegression,
     ConstrainedMixtureClassifier,
@@ -20,6 +22,7 @@ from mlproj import constraints as c
 from mlproj.inspection import (
     CoefficientDisplay,
     ConvergenceDisplay,
+    EffectDisplay,
     MixtureDisplay,
     SelectionDisplay,
     TradeOffDisplay,
@@ -130,3 +133,21 @@ def test_without_matplotlib_the_error_gives_the_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r'pip install "matplotlib>=3.9"'):
         ConvergenceDisplay([2.0, 1.0]).plot()
+
+
+def test_dollar_signs_are_drawn_as_text():
+    rng, names = np.random.default_rng(0), ["$10k_to_$20k", "$_a_$"]
+    X, y = pd.DataFrame(rng.normal(size=(99, 2)), columns=names), np.arange(99) % 2
+    limit = {"$^^$": c.NormBall(1)}
+    model = ConstrainedLogisticRegression(limit).fit(X, y)
+    levels = X.assign(**{names[0]: rng.choice(names, 99)})
+    displays = [
+        EffectDisplay.from_estimator(ConstrainedAdditiveClassifier().fit(levels, y)),
+        CoefficientDisplay.from_estimator(model, X, y),
+        MixtureDisplay.from_estimator(ConstrainedGaussianMixture().fit(X), X),
+        TradeOffDisplay.from_estimator(model, X, y, "constraints__$^^$__radius", [1]),
+        ConvergenceDisplay.from_estimator(model, name=names[0]),
+    ]
+    for display in displays:
+        display.figure_.canvas.draw()
+        assert any("$" in text.get_text() for text in display.figure_.findobj(pyplot.Text))

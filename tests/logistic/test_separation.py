@@ -9,9 +9,11 @@ from scipy import sparse
 from scipy.optimize import linprog
 from scipy.special import expit
 from sklearn.datasets import load_iris
+from sklearn.model_selection import GroupKFold, cross_val_score
 
 from mlproj import ConstrainedLogisticRegression
 from mlproj import constraints as c
+from mlproj.inspection import constraint_path
 
 LINE = np.array([[-2.0], [-1], [1], [2]]), [0, 0, 1, 1]
 
@@ -124,3 +126,53 @@ def test_agrees_with_a_linear_program(seed):
         ConstrainedLogisticRegression(limits, C=np.inf, reference_class=0, tol=tol).fit(X, y)
     expected = ["The classes"] if complete else ["On some row"] * bool(separated)
     assert [str(record.message)[:11] for record in caught] == expected
+
+
+@pytest.mark.parametrize(
+    ("target", "columns", "is_separated"),
+    [
+        ("Cylinders", ["DriveTrain", "Horsepower", "Passengers"], True),
+        ("Type", ["Cylinders", "Weight", "Passengers"], True),
+        ("AirBags", ["Price", "Weight", "Passengers"], False),
+    ],
+)
+def test_many_classes_on_a_real_table(r_table, target, columns, is_separated):
+    cars = r_table("MASS", "Cars93")
+    X = pd.get_dummies(cars[columns], drop_first=True, dtype=float)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = ConstrainedLogisticRegression(C=np.inf).fit(X, cars[target].fillna("no")).result_
+    assert [str(record.message) for record in caught] == [result.message] * is_separated
+    assert ("separated" in result.message) == is_separated != result.success
+
+
+@pytest.fixture
+def births(r_table):
+    frame = r_table("MASS", "birthwt")
+    X = frame[["age", "lwt", "smoke", "ptl"]].astype({"ptl": str})
+    return pd.get_dummies(X, drop_first=True, dtype=float), frame["low"]
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("cov_type", ["classical", "robust"])
+def test_a_separated_coefficient_has_no_p_value_and_the_rest_keep_theirs(births, cov_type):
+    X, y = births
+    with pytest.warns(UserWarning, match=r"\['ptl_3'\] have no finite estimate"):
+        table = ConstrainedLogisticRegression(C=np.inf).fit(X, y).summary(X, y, cov_type=cov_type)
+    assert np.isnan(table["p_value"]["ptl_3"]) and table["std_error"]["ptl_3"] == np.inf
+    X, y = X[X["ptl_3"] == 0].drop(columns="ptl_3"), y[X["ptl_3"] == 0]
+    rest = ConstrainedLogisticRegression(C=np.inf).fit(X, y).summary(X, y, cov_type=cov_type)
+    np.testing.assert_allclose(table["p_value"].drop("ptl_3"), rest["p_value"], rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_path_reports_separation_and_splits_by_groups(births):
+    (X, y), groups = births, np.arange(189) % 9
+    model = ConstrainedLogisticRegression({"age": c.CoefBounds("age", upper=0)}, C=np.inf)
+    path = constraint_path(model, X, y, "constraints__age__upper", [-0.1, 0])
+    assert path["message"].str.contains(r"separated by the features \['ptl_3'\]").all()
+    path = constraint_path(model, X, y, "C", [1], cv=GroupKFold(3), groups=groups)
+    scores = cross_val_score(model.set_params(C=1), X, y, groups=groups, cv=GroupKFold(3))
+    assert path["mean_test_score"][0] == pytest.approx(scores.mean())
+    with pytest.raises(ValueError, match="GroupKFold"):
+        constraint_path(model, X, y, "C", [1], cv=3, groups=groups)

@@ -120,3 +120,15 @@ def test_other_groups_are_refused(people):
     assert model.fit(X, y, None, group).summary(X, y, None, group).loc["age", "held"]
     with pytest.raises(ValueError, match="same arguments as to fit"):
         model.summary(X, y, None, group[::-1])
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_penalty_warns_only_where_it_biases_the_tests():
+    rng = np.random.default_rng(0)
+    X = rng.multivariate_normal([0, 0], [[1, 0.7], [0.7, 1]], 2000)
+    y = X[:, 0] / 2 > rng.logistic(size=2000)
+    free, default = (ConstrainedLogisticRegression(C=C).fit(X, y) for C in (np.inf, 1))
+    np.testing.assert_allclose(*(x.summary(X, y)["p_value"] for x in (free, default)), atol=0.03)
+    for model, scale in (default, 0.05), (ConstrainedLogisticRegression(l1_ratio=1), 1):
+        with pytest.warns(UserWarning, match="penalised.*p-values are not valid"):
+            model.fit(X * scale, y).summary(X * scale, y, cov_type="robust")

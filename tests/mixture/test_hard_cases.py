@@ -1,5 +1,7 @@
 """Data and constraints on which mixtures commonly go wrong."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -148,6 +150,7 @@ def test_units_beyond_floating_point_are_refused(blobs, unit):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_a_heap_of_equal_rows_is_reported_whichever_start_wins(seed):
+    warnings.filterwarnings("ignore", ".*have too few rows")
     X = np.append(np.random.default_rng(seed).normal(size=100), [5.0] * 5)[:, None]
     with pytest.warns(ConvergenceWarning, match="collapsed"):
         Mixture(2, random_state=seed).fit(X)

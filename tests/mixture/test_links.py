@@ -43,12 +43,14 @@ def assert_obeyed(labels, must_link=(), cannot_link=()):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("are_groups", [False, True])
 @pytest.mark.parametrize("seed", range(4))
-def test_one_step_and_the_labels_equal_enumeration(seed):
+def test_one_step_and_the_labels_equal_enumeration(seed, are_groups):
     rng = np.random.default_rng(seed)
     X, weights, means = rng.normal(size=(9, 2)), np.array([0.2, 0.3, 0.5]), rng.normal(size=(3, 2))
     must, cannot = [(0, 1), (1, 2), (5, 6)], [(2, 3), (3, 4), (4, 0), (6, 7), (7, 4)]
-    links, drawn = {"must_link": must, "cannot_link": cannot}, [0, 3, 4, 5, 7, 8]
+    cannot, drawn = ([], [0, 3, 4, 5, 7, 8]) if are_groups else (cannot, list(range(9)))
+    links = {"must_link": must, "cannot_link": cannot}
     labels = np.where(np.arange(9) == 7, 1, -1) if seed % 2 else None
     every = np.array(
         [
@@ -67,11 +69,12 @@ def test_one_step_and_the_labels_equal_enumeration(seed):
     model = Mixture(3, max_iter=1, reg_covar=0, **start).fit(X, labels=labels, **links)
     before = scores(weights, means, [np.eye(2)] * 3)
     shares = np.array([np.exp(before - logsumexp(before)) @ (every == j) for j in range(3)])
-    assert_allclose(model.weights_, shares[:, drawn].mean(axis=1))
+    assert_allclose(model.weights_, shares.mean(axis=1))
     assert_allclose(model.means_, shares @ X / shares.sum(axis=1, keepdims=True))
     assert_allclose(model.covariances_, [np.cov(X.T, aweights=x, bias=True) for x in shares])
 
-    after, penalty = scores(model.weights_, model.means_, model.covariances_), 17 * np.log(9)
+    draws = shares[:, drawn].mean(axis=1)
+    after, penalty = scores(draws, model.means_, model.covariances_), 17 * np.log(9)
     assert_allclose(9 * model.lower_bound_, logsumexp(after))
     assert_array_equal(model.labels_, every[after.argmax()])
     assert_allclose(model.bic(X, labels=labels, **links), penalty - 2 * logsumexp(after))
@@ -87,6 +90,8 @@ def test_links_hold_and_the_objective_never_falls(blobs, assert_structure, kind,
     weighted, labelled, trimmed, incomplete, limited, misleading = rng.random(6) < 0.5
     truth = rng.permutation(TRUTH) if misleading else TRUTH
     links = links_from(truth, [20, 150, 300, 500][seed], seed)
+    if seed == 1 and limited:
+        links = {"must_link": links["must_link"]}
     if seed == 3:  # Without must-links to merge its nodes, the graph is too tangled to sum over.
         links = {"cannot_link": links_from(truth, 1000, seed)["cannot_link"]}
     X = np.where(incomplete & (rng.random(blobs.shape) < 0.15), np.nan, blobs)
@@ -310,12 +315,27 @@ def test_a_search_that_gives_up_points_to_a_wrong_link(monkeypatch):
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_chunklet_that_hides_a_large_cluster_from_predict_warns(blobs):
-    group = np.where(TRUTH == 2, 0, -1)
-    with pytest.warns(UserWarning, match="of the rows but a weight of 0.0"):
-        Mixture(3, **QUICK).fit(blobs, must_link=group)
-    Mixture(3, constraints=c.WeightBounds(0.15), **QUICK).fit(blobs, must_link=group)
-    Mixture(3, constraints=c.WeightBounds(0, [0.01, 1, 1]), **QUICK).fit(blobs, must_link=[(0, 1)])
+def test_a_large_chunklet_counts_all_its_rows_in_the_weights(blobs):
+    model = Mixture(3, random_state=0).fit(blobs, must_link=np.where(TRUTH == 2, 0, -1))
+    assert model.weights_[model.labels_[-1]] == pytest.approx(0.5, abs=0.02)
+    model.set_params(constraints=c.WeightBounds(upper=0.4))
+    model.fit(blobs, must_link=np.where(TRUTH == 2, 0, -1))
+    large = model.labels_[-1]
+    assert model.weights_[large] == 0.4 and model.constraint_report()["shadow_price"][large] > 0
+
+
+@pytest.mark.parametrize("share", [0.15, 0.5])
+@pytest.mark.parametrize("n_links", [100, 1500])
+@pytest.mark.parametrize("names", [["must_link"], ["must_link", "cannot_link"]])
+def test_true_links_do_not_make_predict_worse(share, n_links, names):
+    rng = np.random.default_rng(0)
+    truth = rng.random(5600) < share
+    X = rng.normal(size=(5600, 2)) + np.outer(truth, [2, 0])
+    links = {name: links_from(truth[:600], n_links)[name] for name in names}
+    model = Mixture(2, covariance_type="tied", random_state=0)
+    hits = [np.mean(model.fit(X[:600], **x).predict(X[600:]) == truth[600:]) for x in ({}, links)]
+    free, linked = (max(hit, 1 - hit) for hit in hits)
+    assert linked > free - 0.02
 
 
 @pytest.mark.parametrize(

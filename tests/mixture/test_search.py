@@ -1,5 +1,7 @@
 """The default search finds clusters that restarts miss, and says when components are of no use."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -60,6 +62,7 @@ def test_a_small_cluster_in_many_dimensions_keeps_all_its_rows(monkeypatch):
 @pytest.mark.parametrize("sample_rows", [20_000, 100])
 @pytest.mark.parametrize("init_params", ["auto", "random_from_data"])
 def test_more_starts_never_score_lower(monkeypatch, sample_rows, init_params):
+    warnings.filterwarnings("ignore", ".*have too few rows")
     monkeypatch.setattr(_search, "_SAMPLE_ROWS", sample_rows)
     monkeypatch.setattr(_search, "_SAMPLE_ROWS_PER_MEAN", 1)
     X = load_wine().data[:, :5]
@@ -81,6 +84,7 @@ def test_one_named_start_is_plain_em():
 
 
 def test_copies_of_a_component_are_reported(blobs):
+    warnings.filterwarnings("ignore", ".*have too few rows")
     given = dict(means_init=np.zeros((3, 3)), precisions_init=np.ones(3), weights_init=[1 / 3] * 3)
     with pytest.warns(ConvergenceWarning, match=r"Components \[1, 2\] are copies"):
         Mixture(3, covariance_type="spherical", **given).fit(blobs)

@@ -61,7 +61,8 @@ def test_the_floor_follows_the_spacing_in_any_units():
 def test_a_flag_too_rare_for_the_probe_gets_its_floor():
     X = np.random.default_rng(0).normal(size=(20_000, 2)) * [1, 0]
     X[[1, 2], 1] = 5
-    assert_allclose(Mixture().fit(X).variance_floor_, [0, 25 / (2 * np.pi)])
+    model = Mixture(2, max_iter=0, n_init=1, random_state=0).fit(X)
+    assert_allclose(model.variance_floor_, [0, 25 / (2 * np.pi)])
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -74,7 +75,7 @@ def test_raising_to_the_floor_is_the_likeliest_way_to_meet_it(seed):
         "CLARABEL"
     )
     assert_allclose(
-        raise_to_floor(scatter[None], floor)[0], np.linalg.inv(precision.value), atol=2e-3
+        raise_to_floor(scatter[None], floor[None])[0], np.linalg.inv(precision.value), atol=2e-3
     )
 
 

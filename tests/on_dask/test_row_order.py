@@ -1,5 +1,8 @@
 """Rows stay with their labels, weights and groups, or the call says that they may not."""
 
+import builtins
+import runpy
+
 import dask
 import dask.array as da
 import dask.dataframe as dd
@@ -7,10 +10,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from pyarrow import parquet
 from sklearn.base import clone
 
 from mlproj import ConstrainedGaussianMixture, ConstrainedLogisticRegression
 from mlproj import constraints as c
+from mlproj._rows import _shuffles
 from mlproj._rows._reading import read_rows
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -147,3 +152,63 @@ def test_unknown_columns(table):
     X = da.from_array(table[["a", "b"]].to_numpy(), 200)
     with pytest.raises(ValueError, match="compute_chunk_sizes"):
         clone(MODEL).fit(X[:, X.std(axis=0) > 0], table["y"])
+
+
+FIRST_MOVES = MOVES | {
+    "drop_duplicates": lambda frame: frame.drop_duplicates(subset=["row"]),
+    "groupby": lambda frame: frame.groupby("row").first(split_out=3).reset_index(),
+    "sort_values": lambda frame: frame.sort_values("group"),
+}
+
+
+@pytest.mark.parametrize("method", ["disk", "tasks"])
+@pytest.mark.parametrize("first", ["drop_duplicates", "groupby", "sort_values"])
+def test_columns_of_one_table_stay_together_after_any_two_moves(table, first, method):
+    with dask.config.set({"dataframe.shuffle.method": method}):
+        frame = FIRST_MOVES[first](dd.from_pandas(table, 4)).set_index("key")
+        assert_rows_stay_together(frame, False)
+
+
+def test_unused_columns_are_not_read_where_no_row_moves(table, tmp_path, monkeypatch):
+    dd.from_pandas(table, 2).to_parquet(tmp_path)
+    widths, plain = set(), parquet.ParquetFile.read
+    monkeypatch.setattr(
+        parquet.ParquetFile,
+        "read",
+        lambda self, columns=None, **k: widths.add(len(columns)) or plain(self, columns, **k),
+    )
+    frame = dd.read_parquet(tmp_path)
+    ConstrainedLogisticRegression().fit(frame[["a", "b"]], frame["y"] > 0)
+    assert widths and max(widths) <= 3
+
+
+def test_only_a_disk_shuffle_needs_dasks_private_names(table, monkeypatch):
+    frame, expected = dd.from_pandas(table, 3), clone(MODEL).fit(*arguments(table))
+    shuffled, plain = arguments(frame.set_index("key")), builtins.__import__
+
+    def refusing(name, namespace=None, *rest, **more):
+        if name.startswith("dask._") and namespace["__name__"].startswith("mlproj"):
+            raise ImportError(name)
+        return plain(name, namespace, *rest, **more)
+
+    monkeypatch.setattr(builtins, "__import__", refusing)
+    runpy.run_module("mlproj._rows._shuffles")
+    assert_allclose(clone(MODEL).fit(*arguments(frame)).coef_, expected.coef_, atol=1e-8)
+    with pytest.raises(ValueError, match=r"cannot fix their order.*persist\(\)"):
+        clone(MODEL).fit(*shuffled)
+
+
+def test_a_disk_shuffle_whose_store_is_not_found_is_refused(table, monkeypatch):
+    monkeypatch.setattr(_shuffles, "_is_store", lambda key: False)
+    with pytest.raises(ValueError, match="cannot fix their order"):
+        clone(MODEL).fit(*arguments(dd.from_pandas(table, 3).set_index("key")))
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_score_checks_its_labels(table, split, lazy):
+    X, y = table[["a", "b"]], table["y"]
+    model, X = ConstrainedLogisticRegression().fit(X, y), split(X) if lazy else X
+    for wrong, message in (y.astype(str), "type"), (y / 2, "type"), (y.mask(y > 0), "missing"):
+        with pytest.raises(ValueError, match=message):
+            model.score(X, wrong)
+    assert model.score(X, y > 0) == model.score(X, y * 1.0) == model.score(X, y)

@@ -1,6 +1,7 @@
 """The ordinal model against statsmodels, SLSQP and finite differences."""
 
 import pickle
+import warnings
 
 import dask.array as da
 import dask.dataframe as dd
@@ -96,6 +97,7 @@ CASES = {
 
 @pytest.mark.parametrize("name", CASES)
 def test_optimum_and_price(name):
+    warnings.filterwarnings("ignore", "The fit is penalised")
     declare, limit, value = CASES[name]
     low, model, high = (
         Ordinal(declare(limit + step), C=0.5, tol=1e-8).fit(X, y, **METADATA)
@@ -205,6 +207,7 @@ def test_separation():
 
 
 def test_the_order_of_the_classes():
+    warnings.filterwarnings("ignore", "classes_ follows the order of y")
     names, expected = np.array(["poor", "fair", "good", "best"]), Ordinal().fit(X, y)
     ordered = pd.Categorical(names[y], ["unused", *names], ordered=True)
     for given in (ordered, pd.Series(ordered)):

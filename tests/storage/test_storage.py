@@ -63,3 +63,11 @@ def test_a_later_format_is_refused(models, monkeypatch):
             stored = pickle.dumps(model)
         with pytest.raises(ValueError, match="saved in format 99.*or a later one"):
             pickle.loads(stored)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_stored_spline_still_goes_on_beyond_its_data(version):
+    model = pickle.loads((HERE / f"format-{version}.pickle").read_bytes())[2][0]
+    steps = np.diff(model.effect("b", [10, 20, 30])["effect"])
+    assert abs(steps[0]) > 1e-3 and steps[1] == pytest.approx(steps[0])
+    assert model.feature_importances_.shape == (2,) and "success" in repr(model.result_)
