@@ -8,7 +8,7 @@ demo: .venv/has-package
 
 test: .venv/has-test
 	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile
-	MLPROJ_KERNELS=numpy $(BIN)/python -m pytest -q tests/test_kernels.py tests/mixture/test_passes.py \
+	MLPROJ_KERNELS=numpy $(BIN)/python -m pytest -q tests/kernels/test_kernels.py tests/mixture/test_passes.py \
 		tests/logistic/test_tuned_path.py
 
 lint: .venv/has-lint
@@ -19,7 +19,7 @@ lint: .venv/has-lint
 bench: .venv/has-bench
 	$(BIN)/python benchmarks/fits.py
 
-.venv/has-package: pyproject.toml setup.py $(wildcard mlproj/_rows/kernels/_native*.[ch])
+.venv/has-package: pyproject.toml setup.py $(wildcard mlproj/_kernels/native/_native*.[ch])
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install -q -e .
 	touch $@

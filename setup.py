@@ -4,7 +4,7 @@ import sysconfig
 
 from setuptools import Extension, setup
 
-FOLDER = "mlproj/_rows/kernels"
+FOLDER = "mlproj/_kernels/native"
 # These follow the user's CFLAGS, and so override fast math. At linking, that would also make the
 # whole process flush small numbers to zero.
 EXACT_MATH = ["-O2", "-fno-fast-math", "-fno-unsafe-math-optimizations"]
@@ -12,7 +12,7 @@ EXACT_MATH = ["-O2", "-fno-fast-math", "-fno-unsafe-math-optimizations"]
 IS_LIMITED = not sysconfig.get_config_var("Py_GIL_DISABLED")
 
 native = Extension(
-    "mlproj._rows.kernels._native",
+    "mlproj._kernels.native._native",
     [f"{FOLDER}/_native.c"],
     depends=[f"{FOLDER}/_native_loops.h"],
     define_macros=[("Py_LIMITED_API", "0x030B0000")] if IS_LIMITED else [],

@@ -5,9 +5,10 @@ from classifiers import correlated
 from mixtures import clusters
 from timing import publish, timed
 
-from mlproj._linear._families import Binary
-from mlproj._rows.kernels import LabelledRows, Parameters, choose_kernel, sum_losses
+from mlproj._kernels import LabelledRows, choose_kernel, sum_losses
+from mlproj._linear.families._base import Binary
 from mlproj.mixture.estep._passes import Rows
+from mlproj.mixture.model._parameters import Parameters
 
 
 def read_time(X):

@@ -1,7 +1,7 @@
 """Maximum-likelihood classification and clustering under constraints."""
 
 from mlproj._core import InfeasibleConstraintsError, NoRoomError
-from mlproj._rows import show_config
+from mlproj._kernels import show_config
 from mlproj.additive import ConstrainedAdditiveClassifier
 from mlproj.logistic import ConstrainedLogisticRegression
 from mlproj.mixture import ConstrainedGaussianMixture, ConstrainedMixtureClassifier

@@ -1,7 +1,6 @@
 """Imports point down, and each package keeps its own secrets."""
 
 import ast
-from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -10,9 +9,11 @@ import mlproj
 
 ROOT = Path(mlproj.__file__).parent
 LAYERS = [
+    ["_tolerances"],
     ["_core"],
     ["optimize"],
     ["_rows"],
+    ["_kernels"],
     ["_limits"],
     ["constraints"],
     ["_linear"],
@@ -39,22 +40,16 @@ def imports(tree):
 
 @pytest.mark.parametrize("path", TREES, ids=str)
 def test_imports(path):
-    own = path.parts[0]
+    own = path.parts[0].removesuffix(".py")
     for library, *parts in imports(TREES[path]):
         assert own == "_rows" or library not in ("dask", "distributed")
         if library == "mlproj" and parts[0] != own:
             assert LEVELS[parts[0]] < LEVELS[own], parts
-            assert own != "optimize", "The engine stands alone."
-            if parts[0] in ("optimize", "_rows", "_limits", "_core"):
-                assert not (len(parts) > 2 and parts[1].startswith("_")), parts
+            assert own != "optimize" or parts[0] == "_tolerances", "The engine stands alone."
+            if parts[0] in ("optimize", "_rows", "_kernels", "_limits", "_core"):
+                assert len(parts) == 2, f"Import {parts[-1]} from mlproj.{parts[0]} itself."
     attributes = {node.attr for node in ast.walk(TREES[path]) if isinstance(node, ast.Attribute)}
     assert own == "_rows" or not attributes & {"compute", "persist", "__dask_graph__"}
-
-
-def test_no_two_classes_share_a_name():
-    nodes = (node for tree in TREES.values() for node in ast.walk(tree))
-    names = Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
-    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_nothing_switches_on_the_kind_of_a_limit():

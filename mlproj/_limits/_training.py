@@ -10,8 +10,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from mlproj._core import Axis, feature_axis, select_features
+from mlproj._kernels import column_moments
 from mlproj._limits._base import selection
-from mlproj._rows import Partitions, as_groups, column_moments, encode_groups
+from mlproj._rows import Partitions, as_groups, encode_groups
 
 
 @dataclass(frozen=True)

@@ -25,19 +25,24 @@ from mlproj._core import (
     check_number,
     report_frame,
 )
+from mlproj._kernels import predict_matrix
 from mlproj._limits import TrainingData
-from mlproj._linear._confidence import HoldOut, confident_limits
-from mlproj._linear._decisions import solve_with_rates
-from mlproj._linear._families import Family
-from mlproj._linear._fitting import Fit, Search
-from mlproj._linear._inputs import objective_weights, penalty_factors, reference_position
-from mlproj._linear._likelihood_ratio import ConstraintTest, likelihood_ratio, require_testable
-from mlproj._linear._problem import Penalty, Problem
-from mlproj._linear._report import report_rows, stored_state
-from mlproj._linear._sandwich import Sandwich
-from mlproj._linear._separation import Separation
-from mlproj._linear._shifts import void_constraints
-from mlproj._linear._summary import summarize
+from mlproj._linear.diagnostics._separation import Separation
+from mlproj._linear.families._base import Family
+from mlproj._linear.inference._likelihood_ratio import (
+    ConstraintTest,
+    likelihood_ratio,
+    require_testable,
+)
+from mlproj._linear.inference._sandwich import Sandwich
+from mlproj._linear.inference._summary import summarize
+from mlproj._linear.problem._inputs import objective_weights, penalty_factors, reference_position
+from mlproj._linear.problem._problem import Penalty, Problem
+from mlproj._linear.problem._shifts import void_constraints
+from mlproj._linear.rates._confidence import HoldOut, confident_limits
+from mlproj._linear.rates._decisions import solve_with_rates
+from mlproj._linear.solve._fitting import Fit, Search
+from mlproj._linear.solve._report import report_rows, stored_state
 from mlproj._rows import (
     Floats,
     Partitions,
@@ -49,7 +54,6 @@ from mlproj._rows import (
     read_weights,
     single_threaded_blas,
 )
-from mlproj._rows.kernels import predict_matrix
 from mlproj.constraints._base import ClassifierConstraint, state_limits
 from mlproj.constraints._tuning import ConstraintParamsMixin
 from mlproj.optimize import METHODS, OptimizeResult, Status, outcome

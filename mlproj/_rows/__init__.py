@@ -1,16 +1,46 @@
-"""Reading, alignment, partitions, sampling and moments. Only this package knows of Dask."""
+"""Reading, alignment, partitions and sampling. Only this package knows of Dask."""
 
-from mlproj._rows._blocks import for_blocks, map_blocks, single_threaded_blas, sum_blocks
-from mlproj._rows._bulk import column_bulk, row_lengths
-from mlproj._rows._classes import PartialLabels, accuracy, declared_order, encode_labels
-from mlproj._rows._config import show_config
-from mlproj._rows._containers import unwrap
-from mlproj._rows._forms import replace_cells
-from mlproj._rows._groups import as_groups, encode_groups
-from mlproj._rows._matrix import Floats, block_rows, in_fastest_order, take_block, weighted_sums
-from mlproj._rows._moments import column_moments, far_shift
-from mlproj._rows._partitions import Partitions, is_lazy
-from mlproj._rows._reading import predict_rows, read_rows, read_weights
-from mlproj._rows._sampling import join_rows, locate_ranks, split_ranks
-from mlproj._rows._tables import as_table, encode_table, predict_table, read_table
-from mlproj._rows._validation import check_X, column_names, copy_columns
+from mlproj._rows.partitions._blocks import for_blocks, map_blocks, single_threaded_blas, sum_blocks
+from mlproj._rows.partitions._matrix import (
+    Floats,
+    block_rows,
+    in_fastest_order,
+    squared,
+    take_block,
+    weighted_sums,
+    with_ones,
+)
+from mlproj._rows.partitions._partitions import Partitions, is_lazy
+from mlproj._rows.partitions._sampling import join_rows, locate_ranks, split_ranks
+from mlproj._rows.reading._cells import (
+    check_levels,
+    check_text,
+    factorize,
+    has_number_type,
+    is_number,
+    parse_numbers,
+    read_numbers,
+    warn_of_spellings,
+)
+from mlproj._rows.reading._classes import PartialLabels, accuracy, declared_order, encode_labels
+from mlproj._rows.reading._containers import unwrap
+from mlproj._rows.reading._forms import replace_cells
+from mlproj._rows.reading._groups import as_groups, encode_groups
+from mlproj._rows.reading._matching import (
+    MISSING,
+    UNSEEN,
+    LevelIndex,
+    distinct_levels,
+    number_in,
+    reads_as_missing,
+)
+from mlproj._rows.reading._matrices import predict_rows, read_rows, read_weights
+from mlproj._rows.reading._rounding import (
+    are_exact_integers,
+    as_decimals,
+    count_edges_reached,
+    edge_between,
+)
+from mlproj._rows.reading._survey import ColumnTally, first_rows, scattered_rows, survey
+from mlproj._rows.reading._tables import as_table, encode_table, predict_table, read_table
+from mlproj._rows.reading._validation import check_X, column_names, copy_columns

@@ -8,11 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mlproj._core import warn
-from mlproj._linear._problem import MOST_STIFF_PARAMETERS
-from mlproj._rows import Floats
-from mlproj.additive._cells import some
-from mlproj.additive._matching import MISSING, UNSEEN
+from mlproj._core import some, warn
+from mlproj._linear.problem._problem import MOST_STIFF_PARAMETERS
+from mlproj._rows import MISSING, UNSEEN, Floats
 from mlproj.additive._terms import KINDS, Term
 
 # A design of no more values than this is one block, and is kept.

@@ -13,16 +13,23 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from mlproj._core import by_feature, check_number, is_auto, select_features, warn
+from mlproj._kernels import predict_matrix
 from mlproj._limits import TrainingData
 from mlproj._linear._estimator import LinearClassifier
-from mlproj._linear._families import Binary, Family
-from mlproj._linear._fitting import Fit, Search
-from mlproj._linear._problem import Penalty
-from mlproj._rows import Floats, Partitions, column_names, encode_table, predict_table, read_table
-from mlproj._rows.kernels import predict_matrix
+from mlproj._linear.families._base import Binary, Family
+from mlproj._linear.problem._problem import Penalty
+from mlproj._linear.solve._fitting import Fit, Search
+from mlproj._rows import (
+    Floats,
+    Partitions,
+    column_names,
+    encode_table,
+    predict_table,
+    read_table,
+    survey,
+)
 from mlproj.additive._design import Basis
 from mlproj.additive._specification import choose_term, read_requests
-from mlproj.additive._survey import survey
 from mlproj.additive._training import AdditiveData
 from mlproj.constraints import Convex, InterceptBounds, Linear, Shape
 from mlproj.constraints._base import name_constraints

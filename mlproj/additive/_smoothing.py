@@ -13,11 +13,10 @@ from scipy import sparse
 from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.linalg.lapack import dpotrf, dpotri
 
-from mlproj._linear._families import Binary
-from mlproj._rows import Floats, Partitions, block_rows, sum_blocks, take_block
-from mlproj._rows.kernels import LabelledRows, sum_hessians, sum_losses
+from mlproj._kernels import LabelledRows, sum_hessians, sum_losses
+from mlproj._linear.families._base import Binary
+from mlproj._rows import Floats, Partitions, block_rows, scattered_rows, sum_blocks, take_block
 from mlproj.additive._design import Basis, Design
-from mlproj.additive._survey import scattered_rows
 from mlproj.optimize import MANY_VARIABLES, dense
 
 _WEAKEST, _STRONGEST = 0.1, 1e5

@@ -8,17 +8,21 @@ from typing import Any, NamedTuple, TypedDict
 import numpy as np
 
 from mlproj._core import as_numbers, by_feature, check_integer, warn
-from mlproj._rows import Floats
-from mlproj.additive._cells import (
+from mlproj._rows import (
+    MISSING,
+    ColumnTally,
+    Floats,
+    are_exact_integers,
+    as_decimals,
     check_levels,
     check_text,
+    distinct_levels,
+    edge_between,
     is_number,
     parse_numbers,
+    reads_as_missing,
     warn_of_spellings,
 )
-from mlproj.additive._matching import MISSING, distinct_levels, reads_as_missing
-from mlproj.additive._rounding import are_exact_integers, as_decimals, edge_between
-from mlproj.additive._survey import ColumnTally
 from mlproj.additive._terms import (
     EVERYWHERE,
     BinsTerm,

@@ -14,10 +14,19 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from mlproj._rows import Floats
-from mlproj.additive._cells import factorize, has_number_type, read_numbers, some
-from mlproj.additive._matching import MISSING, UNSEEN, LevelIndex, number_in, reads_as_missing
-from mlproj.additive._rounding import count_edges_reached
+from mlproj._core import some
+from mlproj._rows import (
+    MISSING,
+    UNSEEN,
+    Floats,
+    LevelIndex,
+    count_edges_reached,
+    factorize,
+    has_number_type,
+    number_in,
+    read_numbers,
+    reads_as_missing,
+)
 
 # Beside its bends, this share of a spline's steps is penalised, so that no slope is endless and
 # a useless feature can fade out.

@@ -11,13 +11,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from mlproj._core import as_frame, feature_axis, is_labelled, require_memory, select_features
+from mlproj._kernels import LabelledRows
 from mlproj._limits import TrainingData
-from mlproj._linear._inputs import objective_weights
-from mlproj._rows import Floats, as_table, take_block
-from mlproj._rows.kernels import LabelledRows
+from mlproj._linear.problem._inputs import objective_weights
+from mlproj._rows import Floats, as_table, first_rows, take_block
 from mlproj.additive._design import Basis
 from mlproj.additive._smoothing import Roughness, Smoothed, choose_strengths, dispersion
-from mlproj.additive._survey import first_rows
 from mlproj.optimize import dense
 
 

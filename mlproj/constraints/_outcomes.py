@@ -19,16 +19,9 @@ from mlproj._core import (
     read_limits,
     require_memory,
 )
+from mlproj._kernels import far_shift
 from mlproj._limits import Limit, LinearLimit, LogOddsLimit, LossLimit, TrainingData, class_position
-from mlproj._rows import (
-    Floats,
-    Partitions,
-    block_rows,
-    far_shift,
-    sum_blocks,
-    take_block,
-    weighted_sums,
-)
+from mlproj._rows import Floats, Partitions, block_rows, sum_blocks, take_block, weighted_sums
 from mlproj.constraints._base import ClassifierConstraint
 from mlproj.constraints._reference import read_reference
 

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from mlproj._core import select_features
+from mlproj._kernels import as_matrices
 from mlproj._rows import column_names, is_lazy, read_rows
-from mlproj._rows.kernels import as_matrices
 from mlproj.inspection._canvas import axes
 from mlproj.inspection._models import feature_labels, final_model, model_input
 from mlproj.mixture import ConstrainedGaussianMixture, ConstrainedMixtureClassifier

@@ -3,7 +3,7 @@
 from typing import Any
 
 from mlproj._linear._estimator import LinearClassifier
-from mlproj._linear._families import Binary, Family, Multinomial
+from mlproj._linear.families._base import Binary, Family, Multinomial
 
 
 class ConstrainedLogisticRegression(LinearClassifier):

@@ -16,9 +16,10 @@ from mlproj._core import (
     feature_axis,
     is_auto,
 )
+from mlproj._kernels import SingularCovarianceError, _covariance
 from mlproj._rows import check_X, column_names
-from mlproj._rows.kernels import Parameters, SingularCovarianceError, _covariance
 from mlproj.constraints._base import Constraint
+from mlproj.mixture.model._parameters import Parameters
 from mlproj.mixture.model._structure import STRUCTURES
 from mlproj.mixture.starts._splits import RECIPES
 from mlproj.optimize import METHODS

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from mlproj._core import is_auto
-from mlproj._rows.kernels import Parameters
 from mlproj.mixture._estimator import ConstrainedGaussianMixture
 from mlproj.mixture.estep._data import Data
+from mlproj.mixture.model._parameters import Parameters
 
 # Classes are fitted alone on at most this many rows in all, or on the second number each.
 _SAMPLE_ROWS, _SAMPLE_ROWS_PER_CLASS = 40_000, 2000

@@ -15,6 +15,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from mlproj._core import Axis, VersionedMixin, align, atomic_fit, check_integer, is_labelled, warn
+from mlproj._kernels import normalise
 from mlproj._rows import (
     PartialLabels,
     copy_columns,
@@ -23,7 +24,6 @@ from mlproj._rows import (
     read_rows,
     single_threaded_blas,
 )
-from mlproj._rows.kernels import normalise
 from mlproj.constraints._tuning import ConstraintParamsMixin
 from mlproj.mixture._arguments import check_settings, refuse_limits_as_size
 from mlproj.mixture._class_components import ClassComponents, Counts, owned

@@ -12,15 +12,8 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from mlproj._core import check_integer, underflow_allowed, warn
+from mlproj._kernels import MissingKernel, _covariance, choose_kernel, exponentiate, normalise
 from mlproj._rows import predict_rows, replace_cells
-from mlproj._rows.kernels import (
-    MissingKernel,
-    Parameters,
-    _covariance,
-    choose_kernel,
-    exponentiate,
-    normalise,
-)
 from mlproj.mixture._imputation import conditional_moments
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._expectation import Expectation
@@ -28,6 +21,7 @@ from mlproj.mixture.estep._known import Known
 from mlproj.mixture.estep._labelling import label_rows
 from mlproj.mixture.estep._linked import with_links
 from mlproj.mixture.estep._passes import Census, Rows, SomeColumns
+from mlproj.mixture.model._parameters import Parameters
 from mlproj.mixture.model._structure import STRUCTURES
 
 # Parameters that differ by this share of a standard deviation differ only by rounding.

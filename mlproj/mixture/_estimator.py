@@ -13,8 +13,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from mlproj._core import VersionedMixin, atomic_fit, report_frame
+from mlproj._kernels import _covariance
 from mlproj._rows import is_lazy, single_threaded_blas
-from mlproj._rows.kernels import Parameters, _covariance
 from mlproj.constraints._base import name_constraints
 from mlproj.constraints._tuning import ConstraintParamsMixin
 from mlproj.mixture._arguments import check_settings, read_parameters
@@ -26,6 +26,7 @@ from mlproj.mixture.em._loop import EMRun
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._known import Known
 from mlproj.mixture.estep._labelling import label_rows
+from mlproj.mixture.model._parameters import Parameters
 from mlproj.mixture.model._structure import STRUCTURES
 from mlproj.mixture.mstep._freedom import count_free_parameters
 from mlproj.optimize import OptimizeResult

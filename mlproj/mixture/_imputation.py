@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from mlproj._kernels import MissingKernel, normalise, rows_per_block
 from mlproj._rows import map_blocks
-from mlproj._rows.kernels import MissingKernel, normalise, rows_per_block
 
 
 def conditional_moments(

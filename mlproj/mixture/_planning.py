@@ -8,12 +8,13 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from mlproj._core import is_auto
-from mlproj._rows.kernels import Parameters, as_matrices
+from mlproj._kernels import as_matrices
 from mlproj.mixture._arguments import given_start
 from mlproj.mixture._setup import Setup
 from mlproj.mixture.em._loop import EM, EMRun
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.model._columns import AUTO_RIDGE
+from mlproj.mixture.model._parameters import Parameters
 from mlproj.mixture.starts._search import Plan, run_to_the_end, search
 from mlproj.mixture.starts._splits import LINKED_RECIPES, RECIPES
 

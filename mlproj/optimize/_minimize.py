@@ -8,17 +8,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlproj.optimize._certificate import Unsolved, search_or_refute
-from mlproj.optimize._classic import ClassicRosen
-from mlproj.optimize._descent import Descent
-from mlproj.optimize._inputs import read_bounds, read_constraints, read_objective, read_vector
-from mlproj.optimize._metric import guess_metric
-from mlproj.optimize._problem import Point
 from mlproj.optimize._result import OptimizeResult, outcome
 from mlproj.optimize._settings import DEFAULT_TOL, Array, dense
-from mlproj.optimize._solver import Solver
-from mlproj.optimize._start import find_start
-from mlproj.optimize._zabotin import Zabotin
+from mlproj.optimize.descent._loop import Descent
+from mlproj.optimize.descent._metric import guess_metric
+from mlproj.optimize.descent._solver import Solver
+from mlproj.optimize.descent._start import find_start
+from mlproj.optimize.methods._classic import ClassicRosen
+from mlproj.optimize.methods._zabotin import Zabotin
+from mlproj.optimize.problem._canonical import Point
+from mlproj.optimize.problem._inputs import (
+    read_bounds,
+    read_constraints,
+    read_objective,
+    read_vector,
+)
+from mlproj.optimize.qp._certificate import Unsolved, search_or_refute
 
 
 class Method(NamedTuple):

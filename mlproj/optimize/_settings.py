@@ -6,11 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator
 
+from mlproj._tolerances import ROUNDING
+
 Array = NDArray[Any]
 
-EPSILON = float(np.finfo(float).eps)
-# The error of a computed sum, relative to the sum of its terms' sizes.
-ROUNDING = 8 * EPSILON
 DEFAULT_TOL = 1e-8
 # The projected gradient that counts as zero, relative to the gradient's terms.
 GRADIENT_TOL = 1e-11

@@ -9,8 +9,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from mlproj._limits import TrainingData
 from mlproj._linear._estimator import LinearClassifier
-from mlproj._linear._families import Binary, Family
-from mlproj._linear._fitting import Fit
+from mlproj._linear.families._base import Binary, Family
+from mlproj._linear.solve._fitting import Fit
 from mlproj._rows import Floats
 from mlproj.constraints import InterceptBounds
 from mlproj.constraints._base import name_constraints

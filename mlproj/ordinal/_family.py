@@ -15,9 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit, log_expit, xlogy
 
-from mlproj._linear._families import Binary, Family
+from mlproj._kernels import gram
+from mlproj._linear.families._base import Binary, Family
 from mlproj._rows import Floats
-from mlproj._rows.kernels import gram
 
 # A class without weight shrinks to this width. At zero its loss would be infinite.
 _NARROWEST = 1e-12

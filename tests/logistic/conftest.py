@@ -27,7 +27,7 @@ def people():
 @pytest.fixture
 def engine_runs(monkeypatch):
     """Record the options, iterates and result of every call that a fit makes to the engine."""
-    from mlproj._linear import _problem
+    from mlproj._linear.problem import _problem
     from mlproj.optimize import minimize
 
     runs = []

@@ -13,7 +13,7 @@ from sklearn.base import clone
 
 from mlproj import ConstrainedLogisticRegression, InfeasibleConstraintsError
 from mlproj import constraints as c
-from mlproj._linear import _problem
+from mlproj._linear.problem import _problem
 
 pytestmark = [
     pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning"),
@@ -84,7 +84,7 @@ class Case:
         if setting.wide:
             monkeypatch.setattr(_problem, "MANY_VARIABLES", 0)
             monkeypatch.setattr(_problem, "_FEW_PARAMETERS", 0)
-            monkeypatch.setattr("mlproj.optimize._inputs.FEW_VARIABLES", 0)
+            monkeypatch.setattr("mlproj.optimize.problem._inputs.FEW_VARIABLES", 0)
         X, self.y, self.group, self.weight = (np.asarray(column)[:150] for column in people)
         self.X, self.setting, k = X * (np.abs(X) > 0.3), setting, setting.n_classes
         if k == 3:

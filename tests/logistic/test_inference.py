@@ -15,7 +15,7 @@ from sklearn.exceptions import ConvergenceWarning
 from mlproj import ConstrainedAdditiveClassifier
 from mlproj import ConstrainedLogisticRegression as Model
 from mlproj import constraints as c
-from mlproj._linear._chi_bar import _simulated, chi_bar_weights
+from mlproj._linear.inference._chi_bar import _simulated, chi_bar_weights
 
 rng = np.random.default_rng(0)
 FIRM = rng.integers(40, size=500)

@@ -8,12 +8,12 @@ from scipy.special import expit, log_softmax
 from threadpoolctl import threadpool_limits
 
 from mlproj import constraints as c
-from mlproj._linear import _sample
-from mlproj._linear._coordinates import Coordinates
-from mlproj._linear._loss import MeanLosses, TrainingRows
+from mlproj._kernels.linear._moments import column_moments, far_shift
+from mlproj._kernels.linear._scores import LabelledRows, Subsets
+from mlproj._linear.problem import _sample
+from mlproj._linear.problem._coordinates import Coordinates
+from mlproj._linear.problem._loss import MeanLosses, TrainingRows
 from mlproj._rows import Partitions
-from mlproj._rows._moments import column_moments, far_shift
-from mlproj._rows.kernels._scores import LabelledRows, Subsets
 from mlproj.logistic import ConstrainedLogisticRegression
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")

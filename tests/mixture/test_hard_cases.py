@@ -13,7 +13,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from mlproj import ConstrainedGaussianMixture as Mixture
 from mlproj import constraints as c
-from mlproj._rows.kernels._covariance import decompose
+from mlproj._kernels.gaussian._covariance import decompose
 
 pytestmark = pytest.mark.filterwarnings("error")
 

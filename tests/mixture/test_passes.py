@@ -10,12 +10,12 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_normal
 
 from mlproj import ConstrainedGaussianMixture as Mixture
-from mlproj._rows.kernels._gaussian import choose_kernel
-from mlproj._rows.kernels._parameters import Parameters
+from mlproj._kernels.gaussian._kernels import choose_kernel
 from mlproj.mixture.estep import _trimming
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._expectation import Expectation
 from mlproj.mixture.estep._passes import Cut, Rows
+from mlproj.mixture.model._parameters import Parameters
 
 
 def two_components(means, variance=1, diagonal=False):

@@ -5,8 +5,8 @@ import pytest
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from mlproj.optimize import Status, minimize, solve_qp
-from mlproj.optimize._certificate import proved_conflict
-from mlproj.optimize._inputs import read_bounds, read_constraints
+from mlproj.optimize.problem._inputs import read_bounds, read_constraints
+from mlproj.optimize.qp._certificate import proved_conflict
 
 ROUNDINGS = [lambda a: a.round(8), lambda a: a.astype("f").astype(float), lambda a: a.round(11)]
 

@@ -9,9 +9,11 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, isotonic_regression
 
-from mlproj.optimize import Status, _projector, _qp, minimize, solve_qp
-from mlproj.optimize._dual import DualActiveSet
-from mlproj.optimize._face_search import FaceSearch
+from mlproj.optimize import Status, minimize, solve_qp
+from mlproj.optimize.qp import _projector
+from mlproj.optimize.qp import _solve_qp as _qp
+from mlproj.optimize.qp._dual import DualActiveSet
+from mlproj.optimize.qp._face_search import FaceSearch
 
 
 @pytest.fixture

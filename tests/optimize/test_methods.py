@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from mlproj.optimize import _classic, minimize
+from mlproj.optimize import minimize
+from mlproj.optimize.methods import _classic
 
 
 class Problem(NamedTuple):

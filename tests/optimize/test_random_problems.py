@@ -110,9 +110,9 @@ def test_wide_problem_needs_no_square_array(curvature):
 def test_guessing_the_face_changes_no_answer(seed, changes, monkeypatch):
     arguments = random_problem(seed)[0] | changes
     with monkeypatch.context() as never:
-        never.setattr("mlproj.optimize._pivoting.ROUNDS", 0)
+        never.setattr("mlproj.optimize.qp._pivoting.ROUNDS", 0)
         plain = minimize(**arguments)
-    monkeypatch.setattr("mlproj.optimize._projector.WORTH_A_SEARCH", 0)
+    monkeypatch.setattr("mlproj.optimize.qp._projector.WORTH_A_SEARCH", 0)
     guessed = minimize(**arguments)
     assert guessed.status is plain.status
     assert guessed.fun == pytest.approx(plain.fun, abs=1e-10, nan_ok=True)

@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import Bounds
 
 from mlproj.optimize import minimize
-from mlproj.optimize._differences import differentiate
+from mlproj.optimize.problem._differences import differentiate
 
 # Each is least where every entry is 1.
 SHAPES = {

@@ -5,7 +5,8 @@ The extrapolated statistics still go through the constrained M-step, so the resu
 
 import numpy as np
 
-from mlproj._rows.kernels import Statistics, _covariance
+from mlproj._kernels import _covariance
+from mlproj.mixture.model._parameters import Statistics
 
 # A shorter jump gains less than the pass that is lost when one fails.
 _MIN_LENGTH = 2.0

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from mlproj._kernels import _covariance
 from mlproj._limits import BlockName
-from mlproj._rows.kernels import Parameters, Statistics, _covariance
 from mlproj.mixture.model._columns import FLAT_RIDGES
+from mlproj.mixture.model._parameters import Parameters, Statistics
 from mlproj.mixture.mstep._maximization import Estimate, Maximizer
 
 # A component that accounts for less than this much of one row is empty.

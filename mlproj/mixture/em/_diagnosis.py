@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from mlproj._core import some
+from mlproj._kernels import _covariance
 from mlproj._limits import BlockName
 from mlproj._rows import column_names
-from mlproj._rows.kernels import _covariance
 from mlproj.mixture.em._degeneracy import small
 from mlproj.mixture.em._loop import EMRun
 from mlproj.mixture.model._columns import FLAT_RIDGES

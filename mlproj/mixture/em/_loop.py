@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlproj._core import Progress
-from mlproj._rows.kernels import SingularCovarianceError, Statistics
+from mlproj._kernels import SingularCovarianceError
 from mlproj.mixture.em._acceleration import Accelerator
 from mlproj.mixture.em._degeneracy import collapsed, duplicated, empty
 from mlproj.mixture.estep._expectation import Evaluation, Expectation
 from mlproj.mixture.model._columns import AUTO_RIDGE
+from mlproj.mixture.model._parameters import Statistics
 from mlproj.mixture.mstep._maximization import Estimate, Maximizer
 
 # The relative error of a mean log-likelihood.

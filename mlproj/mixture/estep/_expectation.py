@@ -7,19 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from mlproj._rows.kernels import (
-    CentredKernel,
-    Kernel,
-    MissingKernel,
-    Parameters,
-    Statistics,
-    _covariance,
-    choose_kernel,
-)
+from mlproj._kernels import CentredKernel, Kernel, MissingKernel, _covariance, choose_kernel
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._passes import Census, Cut, Rows
 from mlproj.mixture.estep._sizes import Sizes, find_prices
 from mlproj.mixture.estep._trimming import find_cut, trimmed_weight
+from mlproj.mixture.model._parameters import Parameters, Statistics
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from mlproj._rows.kernels import Kernel, Parameters
+from mlproj._kernels import Kernel
 from mlproj.mixture.estep._assignment import assign
 from mlproj.mixture.estep._expectation import Evaluation, Expectation
 from mlproj.mixture.estep._linked import LinkedExpectation
 from mlproj.mixture.estep._passes import Cut, Rows
 from mlproj.mixture.estep._trimming import mark_outliers
+from mlproj.mixture.model._parameters import Parameters
 
 
 def label_rows(expectation: Expectation, parameters: Parameters, last: Evaluation | None) -> Any:

@@ -17,14 +17,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlproj._core import require_memory
+from mlproj._kernels import Kernel, obey_labels, rows_per_block
 from mlproj._rows import sum_blocks
-from mlproj._rows.kernels import Kernel, Parameters, obey_labels, rows_per_block
 from mlproj.mixture.estep._expectation import Evaluation, Expectation, to_statistics
 from mlproj.mixture.estep._passes import Cut, Rows
 from mlproj.mixture.estep._trimming import cut_among, mark_outliers, trimmed_weight
 from mlproj.mixture.links._links import Links
 from mlproj.mixture.links._pieces import among
 from mlproj.mixture.links._posterior import Colouring, Graph, Posterior
+from mlproj.mixture.model._parameters import Parameters
 
 # A link can force a row into a component of no weight, so that must have a finite logarithm.
 _LEAST_WEIGHT = 1e-300

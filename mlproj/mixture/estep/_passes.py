@@ -8,8 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.special import expit
 
-from mlproj._rows import map_blocks, sum_blocks
-from mlproj._rows.kernels import (
+from mlproj._kernels import (
     Kernel,
     centred_block,
     exponentiate,
@@ -20,7 +19,8 @@ from mlproj._rows.kernels import (
     obey_labels,
     rows_per_block,
 )
-from mlproj._rows.kernels import _compiled as compiled
+from mlproj._kernels import _compiled as compiled
+from mlproj._rows import map_blocks, sum_blocks
 
 
 class Cut(NamedTuple):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mlproj._rows.kernels import Kernel
+from mlproj._kernels import Kernel
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._passes import Census, Cut, Rows
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
-from mlproj._rows.kernels import exponentiate
+from mlproj._kernels import exponentiate
 from mlproj.mixture.links._pieces import cliques, connected
 
 # No preference counts for more nats than this while guessing, so that a link can outweigh any.

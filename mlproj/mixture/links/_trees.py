@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlproj._rows.kernels import exponentiate
+from mlproj._kernels import exponentiate
 
 # Each round has a fixed cost, so long paths are left to variable elimination, which halves them.
 _MAX_ROUNDS = 12

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from mlproj._rows.kernels import _covariance
+from mlproj._kernels import _covariance
 
 # Costs this close, in proportion, are held equal by a limit.
 _TIE = 1e-12

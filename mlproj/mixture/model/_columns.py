@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from mlproj._rows.kernels import _covariance
+from mlproj._kernels import _covariance
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._passes import Census, Rows
 from mlproj.mixture.model._repeats import find_repeats

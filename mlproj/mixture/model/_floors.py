@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlproj._rows.kernels import _covariance
+from mlproj._kernels import _covariance
 from mlproj.mixture.model._columns import FLAT_RIDGES, Columns
 from mlproj.mixture.model._structure import Structure
 

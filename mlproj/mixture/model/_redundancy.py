@@ -6,10 +6,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from mlproj._rows.kernels import Parameters, _covariance
+from mlproj._kernels import _covariance
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._passes import Rows
 from mlproj.mixture.model._columns import FLAT_RIDGES, Columns
+from mlproj.mixture.model._parameters import Parameters
 from mlproj.mixture.model._resolution import resolutions
 
 # A column nearly depends on others if they leave this share of its squared scale unexplained.

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlproj._rows.kernels import _covariance
+from mlproj._kernels import _covariance
 from mlproj.mixture.model import _axes
 
 _MAX_SCALING_SWEEPS = 500

@@ -6,8 +6,6 @@ import numpy as np
 
 from mlproj._limits import BlockLimit
 
-ROUNDING = 8 * np.finfo(float).eps
-
 
 @dataclass(frozen=True)
 class BlockScaling:

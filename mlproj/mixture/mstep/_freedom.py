@@ -3,7 +3,7 @@
 import numpy as np
 
 from mlproj._limits import BlockName
-from mlproj.mixture.mstep._coordinates import ROUNDING
+from mlproj._tolerances import ROUNDING
 from mlproj.mixture.mstep._maximization import Maximizer
 from mlproj.mixture.mstep._region import Region
 

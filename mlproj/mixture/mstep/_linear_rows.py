@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mlproj.mixture.mstep._coordinates import ROUNDING
+from mlproj._tolerances import ROUNDING
 
 # The owners of rows that no limit asked for.
 SIMPLEX, MODEL = -1, -2

@@ -10,9 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mlproj._core import ReportRow
+from mlproj._kernels import _covariance
 from mlproj._limits import BlockLayout, BlockLimit, BlockName
-from mlproj._rows.kernels import Parameters, Statistics, _covariance
 from mlproj.mixture.model._floors import Floors, raise_to_floor
+from mlproj.mixture.model._parameters import Parameters, Statistics
 from mlproj.mixture.mstep._blocks import Block, Solution
 from mlproj.mixture.mstep._coordinates import BlockScaling
 from mlproj.mixture.mstep._objectives import MeanObjective, VarianceObjective, WeightObjective

@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 from scipy.optimize import brentq, isotonic_regression
 
-from mlproj.mixture.mstep._coordinates import ROUNDING
+from mlproj._tolerances import ROUNDING
 from mlproj.mixture.mstep._region import Curve, Region
 
 # A multiplier this many nats from the scale of its problem is as good as zero or infinite.

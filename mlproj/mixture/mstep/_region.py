@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlproj._limits import BlockLimit, Box, CurvedLimit, Ordering, Spread, intersect
-from mlproj.mixture.mstep._coordinates import ROUNDING, BlockScaling
+from mlproj._tolerances import ROUNDING
+from mlproj.mixture.mstep._coordinates import BlockScaling
 from mlproj.mixture.mstep._linear_rows import MODEL, SIMPLEX, LinearRows
 
 # A weight of zero has no logarithm.

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from mlproj._core import ReportRow
-from mlproj.mixture.mstep._coordinates import ROUNDING
+from mlproj._tolerances import ROUNDING
 from mlproj.mixture.mstep._region import Region
 
 # The report calls a limit active within this distance, in the units the engine works in.

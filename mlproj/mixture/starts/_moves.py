@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import xlogy
 
-from mlproj._rows.kernels import SingularCovarianceError, _covariance, exponentiate
+from mlproj._kernels import SingularCovarianceError, _covariance, exponentiate
 from mlproj.mixture.em._loop import EMRun
 from mlproj.mixture.estep._passes import Rows
 from mlproj.mixture.starts._splits import Sample

@@ -10,9 +10,10 @@ from math import isclose
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from mlproj._kernels import _covariance
 from mlproj._limits import BlockName
-from mlproj._rows.kernels import Statistics, _covariance
 from mlproj.mixture.em._loop import EM
+from mlproj.mixture.model._parameters import Statistics
 from mlproj.mixture.mstep._region import Region
 
 # How many numberings are offered when none meets the constraints.

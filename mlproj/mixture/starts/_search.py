@@ -10,11 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mlproj._core import require_memory
-from mlproj._rows.kernels import Parameters, SingularCovarianceError
+from mlproj._kernels import SingularCovarianceError
 from mlproj.mixture.em._diagnosis import is_on_a_heap, useless_components
 from mlproj.mixture.em._loop import EM, EMRun
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._passes import Rows
+from mlproj.mixture.model._parameters import Parameters
 from mlproj.mixture.mstep._freedom import count_free_parameters
 from mlproj.mixture.mstep._maximization import Estimate
 from mlproj.mixture.starts._moves import Moves

@@ -7,8 +7,9 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from mlproj._rows.kernels import Parameters, SingularCovarianceError, Statistics, _covariance
+from mlproj._kernels import SingularCovarianceError, _covariance
 from mlproj.mixture.em._loop import EM
+from mlproj.mixture.model._parameters import Parameters, Statistics
 from mlproj.mixture.mstep._maximization import Estimate
 from mlproj.mixture.starts._numbering import number_clusters
 from mlproj.mixture.starts._splits import Recipe, Sample, fill_centres

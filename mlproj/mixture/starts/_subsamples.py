@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from mlproj._rows import join_rows
-from mlproj._rows.kernels import Parameters
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._expectation import Expectation
 from mlproj.mixture.estep._linked import LinkedExpectation
 from mlproj.mixture.estep._passes import Rows
 from mlproj.mixture.links._pieces import connected
+from mlproj.mixture.model._parameters import Parameters
 
 _LABELLED_ROWS_IN_SAMPLE = 50
 # A sample takes in this share of its size from the worst-explained rows.

@@ -1,0 +1,37 @@
+"""Row kernels: arrays in, sums out."""
+
+from mlproj._kernels._config import show_config
+from mlproj._kernels.gaussian import _covariance
+from mlproj._kernels.gaussian._covariance import SingularCovarianceError, as_matrices
+from mlproj._kernels.gaussian._kernels import (
+    CentredKernel,
+    Kernel,
+    centred_block,
+    choose_kernel,
+    exponentiate,
+    fused_sums,
+    is_compiled,
+    log_densities,
+    log_joint,
+    normalise,
+    obey_labels,
+    rows_per_block,
+)
+from mlproj._kernels.gaussian._missing import MissingKernel
+from mlproj._kernels.linear._bulk import column_bulk, row_lengths
+from mlproj._kernels.linear._influence import cluster_gradients, sum_squared_influences
+from mlproj._kernels.linear._moments import column_moments, far_shift
+from mlproj._kernels.linear._scores import (
+    LabelledRows,
+    Subsets,
+    curvatures,
+    gram,
+    predict_matrix,
+    row_margins,
+    sum_diagonals,
+    sum_hessians,
+    sum_losses,
+    sum_products,
+    sum_weights,
+)
+from mlproj._kernels.native import _compiled

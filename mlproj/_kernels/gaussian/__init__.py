@@ -1,0 +1,1 @@
+"""Gaussian log densities and moments for blocks of rows."""

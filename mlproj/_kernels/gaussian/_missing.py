@@ -1,0 +1,120 @@
+"""The kernel for rows with missing cells."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mlproj._kernels.gaussian import _covariance as covariance
+from mlproj._kernels.gaussian._components import Components
+
+
+class _Patterns(NamedTuple):
+    """The rows of a block that miss the same number of cells."""
+
+    rows: np.ndarray
+    # For each row, its pattern's number; for each pattern, its missing features.
+    patterns: np.ndarray
+    features: np.ndarray
+    # The missing cells' covariance given the observed ones, by component and pattern.
+    covariances: np.ndarray
+
+
+class _Completed(NamedTuple):
+    """A block in which each component has filled the gaps with their expected values."""
+
+    # By component, feature and row: the distance from the mean, in standard deviations.
+    residuals: np.ndarray
+    # What the log density gains when the missing cells are integrated out.
+    log_gains: np.ndarray
+    missing: np.ndarray
+    gaps: list[_Patterns]
+
+
+class MissingKernel:
+    """The density of the observed cells, and the moments expected given those cells.
+
+    Given the rest of a row, its missing cells have the matching part of the precision matrix as
+    their own precision. So only matrices as small as the gaps are inverted, many at a time.
+    ``credits`` holds a log density for each feature, which its missing cells add to their rows.
+    """
+
+    model: tuple[Any, ...] | None = None
+
+    def __init__(self, parameters: Components, credits: np.ndarray | float) -> None:
+        k, d = parameters.means.shape
+        self.origins, self._log_peaks = parameters.means, parameters.log_peaks
+        self._diagonal = covariance.is_diagonal(parameters.covariances)
+        self._units = np.sqrt(covariance.diagonals(parameters.covariances))
+        self._cell_gains = np.log(np.sqrt(2 * np.pi) * self._units) + credits
+        if not self._diagonal:
+            self._factors = self._units[:, :, None] * parameters.factors
+            self._precisions = covariance.squares(self._factors)
+        self.values_per_row = k * (d + 2) + 2 * d
+
+    def prepare(self, X: np.ndarray) -> _Completed:
+        residuals = np.subtract(np.ascontiguousarray(X.T), self.origins[:, :, None])
+        residuals /= self._units[:, :, None]
+        missing = np.isnan(residuals[0])
+        np.copyto(residuals, 0, where=missing)
+        block = _Completed(residuals, self._cell_gains @ missing, missing, [])
+        if not self._diagonal:
+            counts = missing.sum(axis=0)
+            pulls = self._precisions @ residuals
+            for count in np.unique(counts[counts > 0]):
+                self._fill(block, pulls, np.flatnonzero(counts == count))
+        return block
+
+    def _fill(self, block: _Completed, pulls: np.ndarray, rows: np.ndarray) -> None:
+        absent = block.missing.T[rows]
+        features = np.nonzero(absent)[1].reshape(len(rows), -1)
+        bits = np.packbits(absent, axis=1)
+        keys = bits.view(f"V{bits.shape[1]}").ravel()
+        _, first, patterns = np.unique(keys, return_index=True, return_inverse=True)
+        distinct = features[first]
+        precisions = self._precisions[:, distinct[:, :, None], distinct[:, None, :]]
+        signs, log_determinants = np.linalg.slogdet(precisions)
+        if not np.all(signs > 0):
+            raise covariance.SingularCovarianceError
+        covariances = np.linalg.inv(precisions)
+        cells = slice(None), features, rows[:, None]
+        block.residuals[cells] = -np.einsum("knab,knb->kna", covariances[:, patterns], pulls[cells])
+        block.log_gains[:, rows] -= log_determinants[:, patterns] / 2
+        block.gaps.append(_Patterns(rows, patterns, distinct, covariances))
+
+    def log_joint(self, block: _Completed) -> np.ndarray:
+        whitened = block.residuals
+        if not self._diagonal:
+            whitened = self._factors.transpose(0, 2, 1) @ whitened
+        distances = np.einsum("kin,kin->kn", whitened, whitened)
+        return self._log_peaks[:, None] + block.log_gains - distances / 2
+
+    def conditionals(self, block: _Completed) -> tuple[np.ndarray, np.ndarray]:
+        """Return each cell's mean and variance given the observed cells, by component."""
+        variances = np.broadcast_to(block.missing, block.residuals.shape).astype(float)
+        for rows, patterns, features, covariances in block.gaps:
+            own = np.einsum("kpii->kpi", covariances)[:, patterns]
+            variances[:, features[patterns], rows[:, None]] = own
+        units = self._units[:, :, None]
+        return self.origins[:, :, None] + units * block.residuals, units**2 * variances
+
+    def moments(self, block: _Completed, responsibilities: np.ndarray) -> tuple[np.ndarray, ...]:
+        weighted = block.residuals * responsibilities[:, None, :]
+        if self._diagonal:
+            products = np.einsum("kin,kin->ki", weighted, block.residuals)
+            products += responsibilities @ block.missing.T
+        else:
+            products = weighted @ block.residuals.transpose(0, 2, 1)
+        for rows, patterns, features, covariances in block.gaps:
+            counts = np.array([np.bincount(patterns, each) for each in responsibilities[:, rows]])
+            cells: Any = slice(None), features[:, :, None], features[:, None, :]
+            np.add.at(products, cells, counts[:, :, None, None] * covariances)
+        products *= covariance.outer_products(self._units, products)
+        return responsibilities.sum(axis=1), weighted.sum(axis=2) * self._units, products
+
+    def unpack(self, products: np.ndarray) -> np.ndarray:
+        return products if self._diagonal else (products + products.transpose(0, 2, 1)) / 2
+
+    def resolves(self, means: np.ndarray, covariances: np.ndarray) -> bool:
+        return True

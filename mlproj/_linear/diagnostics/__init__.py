@@ -1,0 +1,1 @@
+"""Examine a result for optimality, separation and dependent columns."""

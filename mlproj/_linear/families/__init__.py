@@ -1,0 +1,1 @@
+"""The loss of one row as a function of its scores."""

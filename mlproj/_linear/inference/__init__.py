@@ -1,0 +1,1 @@
+"""Standard errors, and the test of the constraints."""

@@ -1,0 +1,1 @@
+"""State a penalised, constrained fit as a problem for the engine."""

@@ -1,0 +1,1 @@
+"""Meet limits on rates of decisions, which are not convex."""

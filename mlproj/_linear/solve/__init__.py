@@ -1,0 +1,1 @@
+"""Run the engine on a fit, and read its result."""

@@ -1,0 +1,75 @@
+"""Read each limit's value and shadow price from the engine's result."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mlproj._core import ReportRow
+from mlproj._linear.problem._problem import Problem
+from mlproj._rows import Floats
+from mlproj.optimize import OptimizeResult
+
+# A limit without a price still counts as active when its value is this close, relatively.
+_TOUCHING = 1e-9
+# The same rows give values this close, even in another order or far from the origin.
+_AGREEING = 1e-7
+
+
+def report_rows(problem: Problem, result: OptimizeResult) -> Iterator[ReportRow]:
+    parameters, position = problem.parameters(result.x).ravel(), problem.pieces.position(result.x)
+    all_prices, pulls = problem.prices(result.multipliers), _bound_pulls(problem, result)
+    all_prices |= result.get("rate_prices", {})
+    for name, box in problem.stated.boxes.items():
+        all_prices[name] = box.claim(pulls, *problem.bounds)
+    for name, limit in problem.limits.items():
+        values = problem.measure(name, parameters, position)
+        prices = np.abs(all_prices.get(name, 0 * values))
+        sizes = values if name in problem.stated.losses else limit.term_sizes(parameters)
+        slack = np.minimum(values - limit.lower, limit.upper - values)
+        yield from limit.report(name, values, (prices > 0) | (slack <= _TOUCHING * sizes), prices)
+
+
+def stored_state(
+    problem: Problem, parameters: Floats, objective: float, rows: list[ReportRow]
+) -> dict[str, Any] | None:
+    """Return which rows of each limit a fit left active, and their prices.
+
+    None means that the problem does not give these parameters the objective and the report's rows.
+    """
+    if parameters.shape != problem.shape or abs(problem.value(parameters) - objective) > _AGREEING:
+        return None
+    flat, position, state = parameters.ravel(), problem.coordinates.position(parameters), {}
+    stored = np.array([row[1:] for row in rows], dtype=float).reshape(-1, 5)
+    for name, limit in problem.limits.items():
+        values = problem.measure(name, flat, position)
+        found = np.transpose(limit.declared(values, values, 0 * values)[1:4])
+        own, stored = np.split(stored, [len(found)])
+        if len(own) < len(found) or not np.allclose(found, own[:, :3], _AGREEING, _AGREEING):
+            return None
+        state[name] = np.broadcast_to(own[:, 3] > 0, len(values)), own[:, 4]
+    return None if len(stored) else state
+
+
+def _bound_pulls(problem: Problem, result: OptimizeResult) -> Floats:
+    """Return the fall in the objective per unit of raising each parameter past its bound.
+
+    The engine's multipliers are those of the pieces. Past a bound an absolute value can have
+    another slope than on any piece, so those terms are taken out and put back.
+    """
+    pieces, prices = problem.pieces, problem.prices(result.multipliers)
+    terms = [(problem.lasso, np.zeros(pieces.size))]
+    for name, limit in problem.stated.absolute.items():
+        weights, center = problem.absolute_terms(limit)
+        terms.append((weights * prices[name][0], center))
+    kinked = sum(pieces.absolute_value(*term)[0] for term in terms)
+    smooth = np.zeros(pieces.size)
+    smooth[pieces.entry] = -pieces.sign * (result.bound_multipliers + kinked)
+    below, above = smooth.copy(), smooth.copy()
+    for weights, center in terms:
+        below += weights * np.where(problem.lower > center, 1.0, -1.0)
+        above += weights * np.where(problem.upper < center, -1.0, 1.0)
+    # Only rounding is left where an entry is off its bound, or its pieces are free to move.
+    pressed = np.bincount(pieces.entry, result.bound_multipliers == 0, pieces.size) == 0
+    floors, ceilings = np.maximum(below, 0.0), np.maximum(-above, 0.0)
+    return (ceilings - floors) * pressed * problem.coordinates.scales

@@ -1,0 +1,1 @@
+"""Rows in blocks, on threads and in Dask, and samples of them."""

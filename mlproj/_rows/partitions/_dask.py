@@ -1,0 +1,251 @@
+"""Partitions of a Dask array or DataFrame.
+
+Mapping only records a call. A pass then runs each part's whole chain of calls as one task, so
+nothing the size of the rows is stored or sent between workers. Parts are read again for each
+pass unless the user has persisted them, which is what lets data exceed the workers' memory.
+"""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass
+from typing import Any, Self
+
+import dask
+import dask.array as da
+import numpy as np
+import pandas as pd
+from dask.delayed import Delayed
+
+from mlproj._core import warn
+from mlproj._rows.partitions._blocks import add_up, without_threads
+from mlproj._rows.partitions._partitions import Partitions, is_lazy
+from mlproj._rows.partitions._shuffles import (
+    PERSIST,
+    Shuffles,
+    find_shuffles,
+    frame_parts,
+    in_fixed_order,
+)
+from mlproj._rows.reading._containers import keep_missing, unwrap
+from mlproj._rows.reading._order import checksum, compare_checksums, index_of, join_checksums
+
+# The number of partial sums that one task adds up.
+_FAN_IN = 16
+
+
+@dataclass(frozen=True, eq=False)
+class _Call:
+    function: Callable[..., Any]
+    arguments: list[Any]
+
+
+class _Program:
+    """A tree of calls laid out in steps, with its Dask inputs taken out. Dask cannot see inside."""
+
+    def __init__(self, root: Any, inputs: list[Delayed]) -> None:
+        self.steps: list[tuple[Any, list[int] | None]] = []
+        self.input_steps: list[int] = []
+        places: dict[int, int] = {}
+
+        def place(node: Any) -> int:
+            if id(node) not in places:
+                if isinstance(node, _Call):
+                    self.steps.append((node.function, [place(part) for part in node.arguments]))
+                elif isinstance(node, Delayed):
+                    inputs.append(node)
+                    self.input_steps.append(len(self.steps))
+                    self.steps.append((None, None))
+                else:
+                    self.steps.append((node, None))
+                places[id(node)] = len(self.steps) - 1
+            return places[id(node)]
+
+        place(root)
+
+    def __call__(self, *inputs: Any) -> Any:
+        values = dict(zip(self.input_steps, inputs, strict=True))
+        with without_threads():  # The scheduler already runs a task on each core.
+            for index, (step, arguments) in enumerate(self.steps):
+                if arguments is not None:
+                    values[index] = step(*(values[argument] for argument in arguments))
+                values.setdefault(index, step)
+        return values[len(self.steps) - 1]
+
+
+def _task(part: Any) -> Delayed:
+    inputs: list[Delayed] = []
+    program = _Program(part, inputs)
+    return dask.delayed(program, name="mlproj-pass", pure=False)(*inputs)
+
+
+def _add_up(*terms: Any) -> tuple[Any, ...]:
+    return add_up(iter(terms))
+
+
+def _rows_between(part: Any, start: int, stop: int) -> Any:
+    return part.iloc[start:stop] if hasattr(part, "iloc") else part[start:stop]
+
+
+def _concatenate(*parts: Any) -> Any:
+    return pd.concat(parts) if hasattr(parts[0], "iloc") else np.concatenate(parts)
+
+
+def _measure(part: Any, matrix: Any) -> tuple[Any, ...]:
+    stored = (0, False) if matrix is None else Partitions([matrix]).storage()
+    return part.shape[0], checksum(index_of(part)), *stored
+
+
+def _hash_rows(part: Any) -> Any:
+    rows = pd.DataFrame(part.toarray() if hasattr(part, "toarray") else part)
+    return pd.util.hash_pandas_object(rows, index=False).to_numpy()
+
+
+def _hash_pairs(X: Any, values: Any) -> int:
+    """Return a number that depends on which row has which value, but not on the pairs' order."""
+    return int(pd.util.hash_array(_hash_rows(X)) @ _hash_rows(values))
+
+
+class DaskPartitions(Partitions):
+    """Parts that are computed when a pass needs them. ``lengths`` are their numbers of rows.
+
+    ``index`` is a checksum, as the index itself is too large to fetch. ``source`` is the parts as
+    Dask gave them, before the order of their ``shuffles`` was fixed.
+    """
+
+    lengths: list[Any]
+    source: list[Delayed]
+    shuffles = Shuffles()
+
+    @classmethod
+    def of(cls, collection: Any, fixed_order: bool = True) -> Self:
+        """Take the row partitions of a collection. Lengths that are not known yet are NaN."""
+        if isinstance(collection, da.Array):
+            whole_rows = collection.rechunk(dict.fromkeys(range(1, collection.ndim), -1))
+            source, lengths = whole_rows.to_delayed().ravel().tolist(), list(whole_rows.chunks[0])
+        else:
+            source = frame_parts(collection, as_written=fixed_order)
+            lengths = [np.nan] * len(source)
+        shuffles = find_shuffles(source) if fixed_order else Shuffles()
+        parts = cls(in_fixed_order(source) if shuffles.stores else source)
+        parts.lengths, parts.source, parts.shuffles = lengths, source, shuffles
+        return parts
+
+    def measure(self, checked: Self | None = None) -> None:
+        """Find the lengths and the index, in a pass that also computes ``checked``."""
+        lengths, checksums, sizes, are_sparse = zip(*self.collect(_measure, checked), strict=True)
+        self._storage = sum(sizes), any(are_sparse)
+        self.lengths, self.index = list(lengths), join_checksums(checksums)
+
+    def storage(self) -> tuple[int, bool]:
+        return self._storage
+
+    def convert(self, function: Callable[..., Any], *arguments: Any) -> Self:
+        """Map to the same rows in another form, with which arguments can be aligned."""
+        converted = copy(self)
+        converted.parts = self.map(function, *arguments).parts
+        return converted
+
+    def _like(self, parts: list[Any]) -> Self:
+        alike = type(self)(parts)
+        alike.lengths = self.lengths
+        return alike
+
+    def map(self, function: Callable[..., Any], *arguments: Any) -> Self:
+        return self._like([_Call(function, matched) for matched in self._matched(arguments)])
+
+    def _tasks(self, function: Callable[..., Any], *arguments: Any) -> list[Delayed]:
+        return [_task(part) for part in self.map(function, *arguments).parts]
+
+    def collect(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        return list(dask.compute(*self._tasks(function, *arguments)))
+
+    def sum(self, function: Callable[..., Any], *arguments: Any) -> tuple[Any, ...]:
+        terms = self._tasks(function, *arguments)
+        while len(terms) > 1:
+            starts = range(0, len(terms), _FAN_IN)
+            terms = [dask.delayed(_add_up)(*terms[start : start + _FAN_IN]) for start in starts]
+        return terms[0].compute()
+
+    def merge(self, join: Callable[[list[Any]], Any]) -> Self:
+        merged = type(self)([dask.delayed(join)([_task(part) for part in self.parts]).persist()])
+        merged.lengths = [np.nan]
+        return merged
+
+    def row_counts(self) -> Self:
+        return self._like(self.lengths)
+
+    def _split(self, values: Any, name: str) -> Self:
+        if is_lazy(values):
+            given = self.of(values)
+            if np.isnan(given.lengths).any():
+                given.measure()
+            given = given.convert(unwrap, name)
+        else:
+            whole = keep_missing(unwrap(values, name))
+            whole = whole if hasattr(whole, "iloc") else np.asarray(whole)
+            given = type(self)([whole], None if self.index is None else checksum(index_of(values)))
+            given.lengths = list(whole.shape[:1])
+        if sum(given.lengths) != sum(self.lengths):
+            raise ValueError(
+                f"X and {name} have inconsistent numbers of samples: "
+                f"{sum(self.lengths)} and {sum(given.lengths)}."
+            )
+        self._check_shuffles(given, name)
+        compare_checksums(self.index, given.index, name)
+        return self._recut(given)
+
+    def _check_shuffles(self, given: Self, name: str) -> None:
+        """Make sure that no shuffle has parted the rows of X from those of ``given``."""
+        own, other = self.shuffles, given.shuffles
+        if own == other and (own.stores or not own.present):
+            return  # There is no shuffle, or both come from one run of it.
+        alike = own.present == other.present and bool(own.stores) == bool(other.stores)
+        if alike and self.lengths == given.lengths:
+            return
+        # One side was computed earlier, or Dask has planned the two shuffles differently. That is
+        # harmless if the order changes no pair, as after sorting by a unique key.
+        if own.stores or other.stores:
+            if self._pairing(given, reverse=False) != self._pairing(given, reverse=True):
+                raise ValueError(
+                    f"The rows of X and {name} cannot be matched: they come from different runs "
+                    f"of a Dask shuffle, which orders them differently each time. {PERSIST}"
+                )
+            if not alike:
+                return
+        warn(
+            f"X and {name} do not come from the same run of a Dask shuffle, so their rows may be "
+            f"in different orders. {PERSIST}"
+        )
+
+    def _pairing(self, given: Self, reverse: bool) -> int:
+        """Hash the pairs of rows, with the order of one side's shuffles kept or reversed."""
+        X, values = copy(self), copy(given)
+        shuffled = values if values.shuffles.stores else X
+        shuffled.parts = in_fixed_order(shuffled.source, reverse)
+        return sum(X.collect(_hash_pairs, X._recut(values))) % 2**64
+
+    def _recut(self, given: Self) -> Self:
+        """Return the same rows in parts of this one's lengths."""
+        parts, lengths = given.parts, given.lengths
+        if lengths == self.lengths:
+            return self._like(parts)
+        edges, wanted = np.cumsum([0, *lengths]), np.cumsum([0, *self.lengths])
+
+        def rows(start: int, stop: int) -> Any:
+            if not isinstance(parts[0], _Call | Delayed):
+                return _rows_between(parts[0], start, stop)
+            overlapping = np.flatnonzero((edges[:-1] < stop) & (edges[1:] > start))
+            cuts = [
+                _Call(_rows_between, [parts[i], max(start - edges[i], 0), stop - edges[i]])
+                for i in overlapping
+            ]
+            return _Call(_concatenate, cuts or [_Call(_rows_between, [parts[0], 0, 0])])
+
+        return self._like([rows(*ends) for ends in zip(wanted[:-1], wanted[1:], strict=True)])
+
+    def stack(self, example: Any) -> da.Array:
+        blocks = [
+            da.from_delayed(_task(part), (length, *example.shape[1:]), meta=example[:0])
+            for part, length in zip(self.parts, self.lengths, strict=True)
+        ]
+        return da.concatenate(blocks, allow_unknown_chunksizes=True)

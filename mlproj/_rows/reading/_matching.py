@@ -1,0 +1,93 @@
+"""Match cells to levels by what they say, whatever type a file or a library gave them."""
+
+import unicodedata
+from collections.abc import Hashable, Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from mlproj._rows.reading._cells import is_number, parses_as_number
+
+MISSING, UNSEEN = -1, -2
+# Text that pandas.read_csv turns into a missing cell.
+_MISSING_WORDS = {"", "#N/A", "#NA", "<NA>", "N/A", "NA", "NULL", "NaN", "None"}
+_MISSING_WORDS |= {"n/a", "nan", "null"}
+_TRUTH_VALUES = {"false": 0.0, "true": 1.0}
+# Two fractions that agree to this share differ only by float32 or by printing.
+_SAME_FRACTION = 1e-6
+
+
+def _is_text(cell: Hashable) -> bool:
+    return isinstance(cell, str | bytes)
+
+
+def _spelling(cell: Hashable) -> str:
+    text = cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
+    return unicodedata.normalize("NFC", text)
+
+
+def reads_as_missing(cell: Hashable) -> bool:
+    return _is_text(cell) and _spelling(cell) in _MISSING_WORDS
+
+
+def number_in(cell: Hashable) -> float:
+    """Return the number or truth value that a cell spells, or NaN."""
+    if is_number(cell) or (_is_text(cell) and parses_as_number(cell)):
+        return float(cell)  # type: ignore[arg-type]
+    return _TRUTH_VALUES.get(_spelling(cell).lower(), np.nan)
+
+
+class LevelIndex:
+    """Finds a cell's level: one that equals it, or else the only one that it could have been.
+
+    The number 1 can have been the text "01" before a trip through CSV. The text "1" cannot.
+    """
+
+    def __init__(self, levels: Sequence[Hashable]) -> None:
+        self._levels = levels
+        self._places = {level: place for place, level in enumerate(levels)}
+
+    @cached_property
+    def _by_spelling(self) -> dict[str, list[int]]:
+        places: dict[str, list[int]] = {}
+        for place, level in enumerate(self._levels):
+            places.setdefault(_spelling(level), []).append(place)
+        return places
+
+    @cached_property
+    def _by_number(self) -> tuple[np.ndarray, np.ndarray]:
+        numbers = np.array([number_in(level) for level in self._levels])
+        order = np.argsort(numbers)
+        return numbers[order], order
+
+    def find(self, cell: Hashable) -> int:
+        if (place := self._places.get(cell)) is not None:
+            return place
+        found = set() if is_number(cell) else set(self._by_spelling.get(_spelling(cell), ()))
+        if not found and np.isfinite(number := number_in(cell)):
+            found = {
+                place
+                for place in self._near(number)
+                if not (_is_text(cell) and _is_text(self._levels[place]))
+            }
+        return found.pop() if len(found) == 1 else UNSEEN
+
+    def _near(self, number: float) -> list[int]:
+        numbers, places = self._by_number
+        reach = 0.0 if number.is_integer() else _SAME_FRACTION * abs(number)
+        first = np.searchsorted(numbers, number - reach)
+        return places[first : np.searchsorted(numbers, number + reach, "right")].tolist()
+
+
+def distinct_levels(cells: Iterable[Hashable]) -> list[Hashable]:
+    """Sort the cells, and drop those that repeat another in a second type or Unicode form."""
+    texts: dict[str, Hashable] = {}
+    others = []
+    for cell in sorted(cells, key=str):
+        if _is_text(cell):
+            texts.setdefault(_spelling(cell), cell)
+        else:
+            others.append(cell)
+    index = LevelIndex(levels := list(texts.values()))
+    levels = levels + [cell for cell in others if index.find(cell) == UNSEEN]
+    return sorted(levels, key=lambda x: (0, x) if is_number(x) else (1, str(x)))

@@ -1,0 +1,79 @@
+"""Read X and its weights as partitions, whether they are in memory or in Dask."""
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from mlproj._core import underflow_allowed
+from mlproj._rows.partitions._partitions import Partitions, is_lazy
+from mlproj._rows.reading._conversion import as_matrix
+from mlproj._rows.reading._order import index_of
+from mlproj._rows.reading._validation import check_weights, check_X, column_names, refuse_non_finite
+
+
+def read_rows(estimator: Any, X: Any, *, reset: bool, **allowed: bool) -> Partitions:
+    """Check X as `check_X` does, and return it as parts that are matrices."""
+    if not is_lazy(X):
+        return Partitions([check_X(estimator, X, reset=reset, **allowed)], index_of(X))
+    given, sparse = lazy_rows(estimator, X, reset=reset), allowed.get("allow_sparse", False)
+    given.measure(given.map(as_matrix, sparse).map(_checked, column_names(estimator), allowed))
+    parts = given.convert(as_matrix, sparse)
+    if not sum(parts.lengths):
+        raise ValueError("X has no rows.")
+    return parts
+
+
+def predict_rows(
+    estimator: Any, X: Any, predict: Callable[[Any], NDArray[Any]], **allowed: bool
+) -> Any:
+    """Apply a function of a checked matrix to X. For Dask the result is a lazy array."""
+    if not is_lazy(X):
+        with underflow_allowed():
+            return predict(check_X(estimator, X, reset=False, **allowed))
+    # Left as it is, a shuffle can be shared with whatever the caller computes beside the result.
+    given = lazy_rows(estimator, X, reset=False, fixed_order=False)
+    parts = given.map(as_matrix, allowed.get("allow_sparse", False))
+    checked = parts.map(_checked, column_names(estimator), allowed)
+    return checked.map(predict).stack(predict(np.zeros((1, estimator.n_features_in_))))
+
+
+def lazy_rows(estimator: Any, X: Any, *, reset: bool, fixed_order: bool = True) -> Any:
+    # Only a caller who holds a Dask collection gets here, so Dask is installed.
+    from mlproj._rows.partitions._dask import DaskPartitions
+
+    if X.ndim != 2:
+        raise ValueError(f"X must have two dimensions, rows by columns; got {X.ndim}.")
+    if np.isnan(X.shape[1]):
+        raise ValueError("X has an unknown number of columns. Call X.compute_chunk_sizes() first.")
+    example: Any = np.zeros((1, X.shape[1]))
+    if hasattr(X, "columns"):
+        example = pd.DataFrame(example, columns=X.columns)
+    check_X(estimator, example, reset=reset)
+    return DaskPartitions.of(X, fixed_order)
+
+
+def _checked(matrix: Any, names: Any, allowed: dict[str, bool]) -> Any:
+    refuse_non_finite(matrix, names, allowed.get("allow_nan", False))
+    return matrix
+
+
+def read_weights(X: Partitions, sample_weight: Any) -> Partitions:
+    """Return finite, non-negative weights that are not all zero.
+
+    They may be the caller's own array, so they must not be written to.
+    """
+    counts = X.row_counts()
+    if sample_weight is None:
+        return counts.map(np.ones)
+    if isinstance(sample_weight, Real):
+        given = counts.map(np.full, sample_weight)
+    else:
+        given = X.align(sample_weight, "sample_weight")
+    weights = given.map(check_weights, counts)
+    if not any(weights.collect(np.any)):
+        raise ValueError("sample_weight must contain at least one non-zero weight.")
+    return weights

@@ -1,0 +1,112 @@
+"""Summarise each column in one pass, so that its term can be chosen."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from mlproj._rows.partitions._matrix import Floats
+from mlproj._rows.partitions._partitions import Partitions
+from mlproj._rows.reading._cells import factorize, has_number_type, read_numbers
+
+# Quantiles come from about this many rows.
+_QUANTILE_ROWS = 50_000
+# Of a part's distinct numbers, this many are listed, unless they are to be levels.
+_LISTED = 100
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def first_rows(parts: Partitions) -> tuple[Partitions, int]:
+    """Return the number of each part's first row, and the number of all rows."""
+    edges = np.cumsum([0, *parts.row_counts().parts]).tolist()
+    return Partitions(edges[:-1]), edges[-1]
+
+
+def scattered_rows(first: int, n_rows: int, share: float) -> NDArray[np.intp]:
+    """Choose a share of a part's rows, with no period, and alike however rows are partitioned."""
+    return np.flatnonzero(np.arange(first, first + n_rows) * _GOLDEN % 1 < share)
+
+
+class ColumnTally(NamedTuple):
+    """What the rows with weight hold in one column.
+
+    ``counts`` maps cells to their numbers of rows. Of many numbers it has only some, with the
+    least and the greatest, and counts of zero. ``sample`` are cells that stand for the column when
+    they have ``weights``. ``total`` is the weighted sum of the cells, if their type is numeric.
+    """
+
+    counts: dict[Any, int]
+    sample: NDArray[Any]
+    weights: Floats
+    total: float
+    present: float
+    missing: float
+    n_rows: int
+    dtype: Any
+
+    @property
+    def is_categorical(self) -> bool:
+        return isinstance(self.dtype, pd.CategoricalDtype)
+
+
+def survey(
+    table: Partitions, weight: Partitions, names: list[Any], as_levels: list[bool]
+) -> list[ColumnTally]:
+    firsts, n_rows = first_rows(table)
+    parts = table.collect(_tally_part, weight, firsts, _QUANTILE_ROWS / n_rows, names, as_levels)
+    return [_merged(own) for own in zip(*parts, strict=True)]
+
+
+def _tally_part(
+    table: pd.DataFrame,
+    weight: Floats,
+    first: int,
+    share: float,
+    names: list[Any],
+    as_levels: list[bool],
+) -> list[ColumnTally]:
+    counted, chosen = weight > 0, scattered_rows(first, len(table), share)
+    tallies = []
+    for (_, column), name, list_all in zip(table.items(), names, as_levels, strict=True):
+        if has_number_type(column):
+            numbers = read_numbers(column, name)
+            known = counted & ~np.isnan(numbers)
+            distinct, own = np.unique(numbers[known]), chosen[known[chosen]]
+            if len(distinct) > _LISTED and not list_all:
+                distinct = np.append(distinct[:_LISTED], distinct[-1])
+            counts = dict.fromkeys(distinct.tolist(), 0)
+            sample: Any = numbers[own], weight[own]
+            total = float(weight[known] @ numbers[known])
+        else:
+            codes, cells = factorize(column, name)
+            known = counted & (codes >= 0)
+            rows, sums = (np.bincount(codes[known], x, len(cells)) for x in (None, weight[known]))
+            counts = {cell: n for cell, n in zip(cells, rows.tolist(), strict=True) if n}
+            sample, total = (np.fromiter(counts, object), sums[rows > 0]), np.nan
+        shares = float(weight @ known), float(weight @ ~known)
+        tallies.append(
+            ColumnTally(
+                counts, sample[0], sample[1], total, *shares, int(known.sum()), column.dtype
+            )
+        )
+    return tallies
+
+
+def _merged(parts: tuple[ColumnTally, ...]) -> ColumnTally:
+    counts: dict[Any, int] = {}
+    for part in parts:
+        for cell, count in part.counts.items():
+            counts[cell] = counts.get(cell, 0) + count
+    # A part's categories may be only those that it holds, and an empty part's type is a guess.
+    fullest = max(parts, key=lambda x: (x.n_rows > 0, len(getattr(x.dtype, "categories", ()))))
+    return ColumnTally(
+        counts,
+        np.concatenate([part.sample for part in parts]),
+        np.concatenate([part.weights for part in parts]),
+        sum(part.total for part in parts),
+        sum(part.present for part in parts),
+        sum(part.missing for part in parts),
+        sum(part.n_rows for part in parts),
+        fullest.dtype,
+    )

@@ -1,0 +1,79 @@
+"""Read X as raw tables, whose cells may be text, categories or missing."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import sparse
+from sklearn.utils.validation import check_array
+
+from mlproj._rows.partitions._partitions import Partitions, is_lazy
+from mlproj._rows.reading._containers import unwrap
+from mlproj._rows.reading._matrices import lazy_rows
+from mlproj._rows.reading._order import index_of
+from mlproj._rows.reading._validation import check_X
+
+
+def as_table(X: Any) -> pd.DataFrame:
+    """Return X as a pandas DataFrame, without a copy where none is needed."""
+    X = unwrap(X, "X")
+    if isinstance(X, pd.DataFrame):
+        return X
+    if sparse.issparse(X):
+        raise TypeError("X is sparse, but this model takes a raw table. Pass X.toarray().")
+    if hasattr(X, "schema") and hasattr(X, "columns"):
+        return pd.DataFrame({name: _polars_column(X[name]) for name in X.columns})
+    if isinstance(X, list | tuple) and np.asarray(X).dtype.kind in "US":
+        X = np.array(X, dtype=object)  # NumPy would turn the numbers beside text into text.
+    loose = dict(ensure_all_finite=False, ensure_min_samples=0, ensure_min_features=0)
+    return pd.DataFrame(unwrap(check_array(X, dtype=None, **loose), "X"), copy=False)
+
+
+def _polars_column(column: Any) -> Any:
+    """Convert without pyarrow, and keep the order of an Enum."""
+    if type(column.dtype).__name__ == "Enum":
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
+    return column.to_numpy()
+
+
+def _checked_table(estimator: Any, X: Any, reset: bool) -> pd.DataFrame:
+    table = as_table(X)
+    if not len(table):
+        raise ValueError("X has no rows.")
+    example = np.zeros((1, table.shape[1]))
+    is_named = hasattr(X, "columns") and example.size
+    check_X(
+        estimator, pd.DataFrame(example, None, table.columns) if is_named else example, reset=reset
+    )
+    return table
+
+
+def read_table(estimator: Any, X: Any, *, reset: bool) -> Partitions:
+    """Check the number and names of the columns, and return X as parts that are DataFrames."""
+    if not is_lazy(X):
+        return Partitions([_checked_table(estimator, X, reset)], index_of(X))
+    given = lazy_rows(estimator, X, reset=reset)
+    given.measure()
+    if not sum(given.lengths):
+        raise ValueError("X has no rows.")
+    return given.convert(as_table)
+
+
+def encode_table(table: Any, encode: Callable[[pd.DataFrame], Any]) -> Partitions:
+    """Return the same rows as matrices, with which arguments can be aligned."""
+    if type(table) is Partitions:
+        return Partitions(table.map(encode).parts, table.index)
+    table.measure(table.map(encode))
+    return table.convert(encode)
+
+
+def predict_table(
+    estimator: Any, X: Any, predict: Callable[[pd.DataFrame], NDArray[Any]], example: NDArray[Any]
+) -> Any:
+    """Apply a function of a table to X. For Dask the result is a lazy array like ``example``."""
+    if not is_lazy(X):
+        return predict(_checked_table(estimator, X, reset=False))
+    given = lazy_rows(estimator, X, reset=False, fixed_order=False)
+    return given.map(as_table).map(predict).stack(example)

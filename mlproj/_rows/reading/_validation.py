@@ -1,0 +1,119 @@
+"""Checks of X, its columns and its weights."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import sparse
+from sklearn.utils.validation import validate_data
+
+from mlproj._rows.reading._containers import unwrap
+from mlproj._rows.reading._conversion import as_matrix
+
+
+def check_X(
+    estimator: Any,
+    X: Any,
+    *,
+    reset: bool,
+    allow_nan: bool = False,
+    allow_sparse: bool = False,
+) -> Any:
+    """Return X as a float32 or float64 matrix, dense or CSR, without a copy if it already is one.
+
+    With ``reset`` the estimator records the number and names of the columns; without it they
+    are compared with those seen in ``fit``.
+    """
+    if reset:
+        vars(estimator).pop("_numbered_names", None)
+    X = unwrap(X, "X")
+    matrix = as_matrix(X, allow_sparse)
+    if 0 in matrix.shape:
+        what = "feature" if matrix.shape[0] else "sample"
+        raise ValueError(
+            f"Found array with 0 {what}(s) (shape={matrix.shape}) while a minimum of 1 is required."
+        )
+    named = matrix
+    if hasattr(X, "columns"):
+        # Older scikit-learn finds no names in newer polars, but all read those of pandas.
+        named = _check_numbered_names(estimator, pd.DataFrame(columns=X.columns), reset)
+    validate_data(estimator, named, reset=reset, skip_check_array=True)
+    refuse_non_finite(matrix, column_names(estimator), allow_nan)
+    return matrix
+
+
+def column_names(estimator: Any) -> NDArray[Any] | None:
+    """Return the names of the columns seen in ``fit``, whether or not they are strings."""
+    return getattr(estimator, "feature_names_in_", getattr(estimator, "_numbered_names", None))
+
+
+def copy_columns(source: Any, target: Any) -> None:
+    """Let another estimator expect the columns that this one saw in ``fit``."""
+    recorded = {"n_features_in_", "feature_names_in_", "_numbered_names"} & vars(source).keys()
+    vars(target).update({name: getattr(source, name) for name in sorted(recorded)})
+
+
+def _check_numbered_names(estimator: Any, frame: pd.DataFrame, reset: bool) -> pd.DataFrame:
+    """Record or compare names that are not all strings, which scikit-learn ignores or refuses."""
+    names, positions = frame.columns.tolist(), list(range(frame.shape[1]))
+    are_text = all(isinstance(name, str) for name in names)
+    if reset and not are_text and names != positions:
+        estimator._numbered_names = frame.columns.to_numpy(dtype=object, copy=True)
+    seen = getattr(estimator, "_numbered_names", None)
+    expected = positions if seen is None else seen.tolist()
+    if (seen is not None or set(names) == set(positions)) and not _same_names(names, expected):
+        raise ValueError(f"X must have the columns seen in fit, in the same order: {expected}.")
+    # scikit-learn takes only plain strings for names, and would ignore a subclass such as np.str_.
+    return frame.set_axis(list(map(str.__str__, names)) if are_text else positions, axis="columns")
+
+
+def _same_names(names: list[Any], expected: list[Any]) -> bool:
+    """Compare as pandas does, to which a missing name equals another, even inside a tuple."""
+    first, second = (
+        pd.Index(each, dtype=object, tupleize_cols=False) for each in (names, expected)
+    )
+    return first.equals(second)
+
+
+def refuse_non_finite(X: Any, names: NDArray[Any] | None, allow_nan: bool = False) -> None:
+    """Raise an error that names the columns with infinite or, unless allowed, missing values."""
+    values = X.data if sparse.issparse(X) else X
+    # One sum finds any NaN or infinity without a mask the size of X, and BLAS does it fastest.
+    with np.errstate(over="ignore", invalid="ignore"):
+        if values.flags.forc:
+            flat = values.ravel(order="K")
+            total = flat @ flat
+        else:
+            total = values.sum()
+    if np.isfinite(total):
+        return
+    for what, test, advice in (
+        ("NaN", np.isnan, "Impute them, for example with SimpleImputer, or drop those rows."),
+        ("infinity", np.isinf, "Replace those values or drop those rows."),
+    )[allow_nan:]:
+        if sparse.issparse(X):
+            columns = np.unique(X.indices[test(values)])
+        else:
+            columns = np.flatnonzero(test(X).any(axis=0))
+        if columns.size:
+            shown = columns if names is None else names[columns]
+            raise ValueError(f"X contains {what} in columns {shown.tolist()}. {advice}")
+
+
+def check_weights(sample_weight: Any, n_rows: int) -> NDArray[np.float64]:
+    """Return a finite, non-negative weight for each row."""
+    try:
+        weights = np.asarray(sample_weight, dtype=np.float64, order="C")
+    except (TypeError, ValueError):
+        raise ValueError(
+            "sample_weight must hold numbers. It is the third argument of fit, so pass any other "
+            "by name, such as sensitive_features=... or labels=...; or drop the missing weights."
+        ) from None
+    if weights.shape != (n_rows,):
+        raise ValueError(f"sample_weight has shape {weights.shape}; expected ({n_rows},).")
+    if not np.isfinite(weights).all():
+        raise ValueError("sample_weight contains NaN or infinity. Replace or drop those weights.")
+    if weights.min(initial=0.0) < 0:
+        raise ValueError("sample_weight must not be negative.")
+    return weights

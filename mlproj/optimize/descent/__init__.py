@@ -1,0 +1,1 @@
+"""The extended Rosen method: its loop, step, metric, start and termination."""

@@ -1,0 +1,132 @@
+"""Find a feasible point, or evidence that there is none."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mlproj._tolerances import EPSILON
+from mlproj.optimize._result import Status
+from mlproj.optimize._settings import DEFAULT_TOL, Array
+from mlproj.optimize.descent._loop import Descent, choose_metric, descend
+from mlproj.optimize.descent._step import evaluate
+from mlproj.optimize.problem._canonical import CurvedRows, FeasibleSet, Point, SmoothFunction
+from mlproj.optimize.problem._operators import (
+    Hessian,
+    Matrix,
+    add_hessians,
+    append_variable,
+    compact,
+    diagonal_matrix,
+)
+from mlproj.optimize.qp._faces import stack_rows
+from mlproj.optimize.qp._projection import NoProjection
+from mlproj.optimize.qp._projector import Projector
+
+# Far from the feasible set the rows' scales change fast, so the search rescales now and then.
+ROUNDS, STEPS_PER_ROUND = 12, 100
+
+
+Watch = Callable[[float], Any] | None
+
+
+def find_start(objective: SmoothFunction, region: FeasibleSet, x: Array, watch: Watch) -> Point:
+    """Return the first iterate, which is `x` if that is feasible, or raise NoProjection.
+
+    `watch` is told the largest violation of a curved row at each step of the search.
+    """
+    x = _find_feasible(region, x, watch)
+    if start := evaluate(objective, region, x, np.inf):
+        return start
+    # Logarithms and roots are singular on the very bounds that keep x in their domain.
+    widths = np.minimum(region.upper - region.lower, max(1.0, np.abs(x).max()))
+    for margin in (1e-2 * widths, 1e-5 * widths, 1e-9 * widths):
+        inner = replace(region, lower=region.lower + margin, upper=region.upper - margin)
+        with suppress(NoProjection):
+            if start := evaluate(objective, region, _find_feasible(inner, x), np.inf):
+                return start
+    raise ValueError(
+        f"The objective or a gradient is not finite at the first feasible point, {x}. "
+        "Pass a feasible x0 where they are, or tighten the bounds."
+    )
+
+
+def _find_feasible(region: FeasibleSet, x: Array, watch: Watch = None) -> Array:
+    x = _meet_linear_rows(region, x)
+    rounds = 0
+    while region.violation(x) != 0:
+        if rounds == ROUNDS:
+            raise NoProjection(x=x)
+        x, rounds = _reduce_violation(region, x, watch), rounds + 1
+    return x
+
+
+def _meet_linear_rows(region: FeasibleSet, x: Array) -> Array:
+    size = region.size
+    if not region.excess(x := region.clip(x)).any():
+        return x
+    identity = compact(diagonal_matrix(np.ones(size)))
+    metric = Matrix(identity, identity if isinstance(identity, np.ndarray) else None)
+    return region.nearest(x, partial(Projector, metric, np.zeros(size), region.matrix))
+
+
+def _epigraph(region: FeasibleSet, scales: Array, floor: float) -> FeasibleSet:
+    """Add the epigraph variable t, which bounds each curved row's scaled violation."""
+    rows, size = region.curved, region.size
+
+    def hessian(lifted: Array, weights: Array) -> Hessian:
+        assert rows.hessian
+        return append_variable(rows.hessian(lifted[:-1], weights))
+
+    return FeasibleSet(
+        compact(stack_rows([region.matrix.T, np.zeros((1, region.matrix.shape[0]))]).T),
+        np.insert(region.lower, size, floor),
+        np.insert(region.upper, size, np.inf),
+        CurvedRows(
+            lambda lifted: rows.values(lifted[:-1]) - scales * lifted[-1],
+            lambda lifted: np.column_stack([rows.jacobian(lifted[:-1]), -scales]),
+            hessian if rows.hessian else None,
+            rows.limits,
+        ),
+    )
+
+
+def _reduce_violation(region: FeasibleSet, x: Array, watch: Watch) -> Array:
+    """Phase I: minimise t with ``(g(x) - limits) / scales <= t``, until no row is violated."""
+    rows, size = region.curved, region.size
+    excess, scales = rows.values(x) - rows.limits, np.linalg.norm(rows.jacobian(x), axis=1)
+    if not (np.isfinite(excess).all() and np.isfinite(scales).all()):
+        raise ValueError(
+            "A nonlinear constraint or its gradient is not finite at the start. "
+            "Pass an x0 where they are, or bounds that keep x within their domain."
+        )
+    # A row at its own minimum has no gradient to give it a scale.
+    extent = max(1.0, np.abs(x).max())
+    scales = np.maximum(scales, 1e-3 * np.abs(excess) / extent)
+    scales[scales == 0] = 1.0
+    level = max(np.max(excess / scales), np.sqrt(EPSILON) * (np.abs(x).max() or 1.0))
+    lifted = _epigraph(region, scales, -level / 10)
+    slope = np.append(np.zeros(size), 1.0)
+    flat = (lambda z: add_hessians([], size + 1)) if rows.hessian else None
+    objective = SmoothFunction(lambda z: z[-1], lambda z: slope, flat)
+    start = evaluate(objective, lifted, np.append(x, 1.01 * level), np.inf)
+    if start is None:
+        raise NoProjection(x=x)
+
+    def is_feasible(point: Point) -> bool:
+        violation = float(np.max(rows.values(point.x[:-1]) - rows.limits))
+        if watch:
+            watch(violation)
+        return violation < 0
+
+    metric = choose_metric(objective, lifted, start.x)
+    run = Descent(objective, lifted, start, metric, DEFAULT_TOL)
+    descend(run, STEPS_PER_ROUND, is_feasible)
+    x = run.point.x[:-1]
+    # The verdict counts only if it was reached in scales that still hold at its end.
+    if run.status is Status.OPTIMAL and region.violation(x) > 0 and run.point.fun > level / 1e3:
+        raise NoProjection(np.delete(run.multipliers, size), x)
+    return x

@@ -1,0 +1,1 @@
+"""The published methods: classic Rosen, Zabotin and Wolfe."""

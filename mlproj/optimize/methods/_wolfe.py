@@ -1,0 +1,133 @@
+"""Wolfe's method for the nearest point of a polytope."""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import qr_delete, qr_insert, solve_triangular
+
+from mlproj._tolerances import EPSILON, ROUNDING
+from mlproj.optimize._result import OptimizeResult, Status, outcome
+from mlproj.optimize._settings import Array
+
+# The gap, relative to the squared distance, at which the point counts as nearest.
+GAP_TOL = 1e-12
+
+
+class _Corral:
+    """Affinely independent points with an updated QR of their edges.
+
+    Edges leave the shortest point and have unit length, so a far point costs the near ones no
+    accuracy, and no Gram matrix squares the condition number.
+    """
+
+    def __init__(self, points: Array, lengths: Array):
+        self.points, self.lengths = points, lengths
+        self._rebuild([int(np.argmin(lengths))])
+
+    def _rebuild(self, members: list[int]) -> None:
+        anchor, *others = sorted(members, key=lambda member: self.lengths[member])
+        size = self.points.shape[1]
+        self.members, self.edge_lengths = [anchor], np.empty(0)
+        self.q, self.r = np.eye(size), np.empty((size, 0))
+        for member in others:
+            self.add(member)
+
+    def add(self, member: int) -> bool:
+        """Add a point, unless it lies in the others' affine hull."""
+        edge, count = self.points[member] - self.points[self.members[0]], len(self.edge_lengths)
+        length = np.linalg.norm(edge)
+        if not np.linalg.norm(edge @ self.q[:, count:]) > EPSILON * length:
+            return False
+        self.q, self.r = qr_insert(self.q, self.r, edge / length, count, which="col")
+        self.members.append(member)
+        self.edge_lengths = np.append(self.edge_lengths, length)
+        return True
+
+    def drop(self, member: int) -> None:
+        position = self.members.index(member)
+        del self.members[position]
+        if position == 0:
+            self._rebuild(self.members)
+        else:
+            self.q, self.r = qr_delete(self.q, self.r, position - 1, which="col")
+            self.edge_lengths = np.delete(self.edge_lengths, position - 1)
+
+    def affine_minimiser(self) -> tuple[Array, Array]:
+        """Return the affine hull's point nearest the origin, and its weights."""
+        count, anchor = len(self.edge_lengths), self.points[self.members[0]]
+        rotated = anchor @ self.q
+        shares = solve_triangular(self.r[:count], -rotated[:count]) if count else np.empty(0)
+        shares = shares / self.edge_lengths
+        x = self.q[:, count:] @ rotated[count:] if count else anchor
+        return x, np.append(1 - shares.sum(), shares)
+
+
+def _settle(corral: _Corral, weights: Array) -> Array:
+    """Move `weights` toward the affine minimiser, dropping each point that reaches zero."""
+    while True:
+        x, wanted = corral.affine_minimiser()
+        members = np.array(corral.members)
+        current = weights[members]
+        falling = np.flatnonzero(wanted < 0)
+        if not len(falling):
+            weights[members] = wanted
+            return x
+        ratios = current[falling] / (current[falling] - wanted[falling])
+        weights[members] = np.maximum(current + ratios.min() * (wanted - current), 0)
+        blocking = int(members[falling[np.argmin(ratios)]])
+        corral.drop(blocking)
+        weights[np.setdiff1d(members, corral.members)] = 0.0
+
+
+def nearest_point(points: Any, target: Any = None) -> OptimizeResult:
+    """Find the point of a convex hull that is nearest to a target (Wolfe, 1976).
+
+    Parameters
+    ----------
+    points : array-like of shape (n_points, n)
+        One point a row.
+    target : array-like of shape (n,), optional
+        The origin by default.
+
+    Returns
+    -------
+    OptimizeResult
+        `x` is the nearest point, `weights` the convex combination of `points` that gives it, and
+        `fun` its distance from the target. `gap` is the largest ``(x - target) @ (x - point)``:
+        it is zero at the optimum, and the squared distance is within twice `gap` of the least.
+    """
+    points = np.asarray(points, dtype=float)
+    if points.ndim != 2 or not points.size or not np.isfinite(points).all():
+        raise ValueError("points must be a non-empty 2-D array of finite numbers, one point a row.")
+    target = np.zeros(points.shape[1]) if target is None else np.asarray(target, dtype=float)
+    if target.shape != points.shape[1:] or not np.isfinite(target).all():
+        raise ValueError(f"target must be {points.shape[1]} finite numbers, like each point.")
+    points = points - target
+    # A power of two rescales exactly, and keeps squares from overflowing or vanishing.
+    unit = np.ldexp(1.0, np.frexp(max(points.max(), -points.min()))[1] - 1)
+    points /= unit
+    lengths = np.sqrt(np.einsum("ij,ij->i", points, points))
+    corral, weights = _Corral(points, lengths), np.zeros(len(points))
+    status, seen = Status.STALLED, set()
+    while True:
+        x = _settle(corral, weights)
+        distance, gaps = np.linalg.norm(x), x @ x - points @ x
+        # Each point is judged against its own rounding error, not the longest point's.
+        excess = gaps - distance * (GAP_TOL * distance + ROUNDING * lengths)
+        excess[corral.members] = 0.0
+        worst = int(np.argmax(excess / np.maximum(lengths, np.finfo(float).tiny)))
+        if excess[worst] <= 0 or distance <= ROUNDING * (weights @ lengths):
+            status = Status.OPTIMAL
+            break
+        members = frozenset(corral.members)
+        if members in seen or not corral.add(worst):
+            break
+        seen.add(members)
+    return OptimizeResult(
+        x=target + unit * x,
+        weights=weights,
+        fun=float(unit * distance),
+        gap=max(float(gaps.max()), 0.0) * float(unit) * float(unit),
+        nit=len(seen),
+        **outcome(status),
+    )

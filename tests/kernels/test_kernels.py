@@ -1,0 +1,252 @@
+"""Each compiled variant that this machine can run equals the NumPy kernels."""
+
+import os
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from threadpoolctl import threadpool_limits
+
+import mlproj
+from mlproj._kernels.gaussian._kernels import CentredKernel, QuadraticKernel
+from mlproj._kernels.linear import _scores
+from mlproj._kernels.native import _compiled
+from mlproj._linear.families._base import Binary, Multinomial
+from mlproj.mixture.estep._passes import Cut, Rows
+from mlproj.mixture.model._parameters import Parameters
+
+each_variant = pytest.mark.parametrize("variant", _compiled.AVAILABLE[1:])
+FORMS = {
+    "rows first": np.ascontiguousarray,
+    "columns first": np.asfortranarray,
+    "float32": lambda X: X.astype(np.float32),
+    "float32 columns": lambda X: np.asfortranarray(X, np.float32),
+    "strided": lambda X: np.repeat(np.repeat(X, 2, 0), 3, 1)[::2, ::3],
+    "backwards": lambda X: X[::-1].copy()[::-1],
+    "unaligned": lambda X: np.frombuffer(b"." + X.tobytes(), offset=1).reshape(X.shape),
+}
+each_form = pytest.mark.parametrize("form", FORMS)
+
+
+def table(rng, form, n, d):
+    X = FORMS[form](rng.normal(size=(n, d)))
+    X.flags.writeable = False
+    return X
+
+
+@pytest.fixture
+def both(monkeypatch):
+    """Return a function that checks a variant against NumPy, to a share of the largest value."""
+
+    def check(variant, compute):
+        results = []
+        for active in (variant, "numpy"):
+            monkeypatch.setattr(_compiled, "ACTIVE", active)
+            results.append(compute())
+        for found, wanted in zip(*results, strict=True):
+            size = np.max(np.abs(wanted), initial=0, where=np.isfinite(wanted))
+            assert_allclose(found, wanted, rtol=1e-12, atol=1e-13 * size + 1e-100)
+
+    return check
+
+
+def mixture(rng, k, d, diagonal, spread=2.0):
+    roots = np.eye(d) + rng.normal(size=(k, d, d)) / (2 * d)
+    covariances = rng.uniform(0.5, 2, (k, d)) if diagonal else roots @ roots.transpose(0, 2, 1)
+    return Parameters(rng.dirichlet(np.ones(k)), spread * rng.normal(size=(k, d)), covariances)
+
+
+@each_variant
+@each_form
+@pytest.mark.parametrize("kind", ["quadratic", "diagonal", "centred"])
+@pytest.mark.parametrize(
+    ("n", "d", "k"), [(0, 2, 2), (1, 1, 1), (63, 3, 5), (333, 8, 7), (130, 17, 4)]
+)
+def test_the_e_step(both, variant, form, kind, n, d, k):
+    rng = np.random.default_rng(n)
+    parameters = mixture(rng, k, d, kind == "diagonal")
+    kernel = (CentredKernel if kind == "centred" else QuadraticKernel)(parameters)
+    X, weights = table(rng, form, n, d), rng.random(n) * (rng.random(n) < 0.9)
+    labels = np.where(rng.random(n) < 0.2, rng.integers(k, size=n), -1).astype(np.int32)
+    # Each two components belong to one class.
+    by_class = Rows(X, weights, labels // 2, owners=tuple(j // 2 for j in range(k)))
+    for rows in (Rows(X), Rows(X, weights, labels), by_class):
+
+        def compute(rows=rows):
+            densities = rows.log_densities(kernel)
+            cut = Cut(np.sort(densities)[n // 3], 0.25) if n else None
+            return [
+                densities,
+                rows.collect(kernel, np.transpose),
+                *rows.expectation(kernel, 0.5, cut, None, False),
+                *(rows.expectation(kernel, 0.5, cut, None, True) if n else ()),
+            ]
+
+        both(variant, compute)
+
+
+@each_variant
+@pytest.mark.parametrize("kind", [QuadraticKernel, CentredKernel])
+def test_a_kernel_that_arrives_unaligned(both, variant, kind):
+    rng, buffers = np.random.default_rng(0), []
+    kernel, rows = kind(mixture(rng, 3, 4, False)), Rows(rng.normal(size=(50, 4)))
+    assert kernel.model
+    message = pickle.dumps(kernel, protocol=5, buffer_callback=buffers.append)
+    shifted = [memoryview(b"." + bytes(each.raw()))[1:] for each in buffers]
+    kernel = pickle.loads(message, buffers=shifted)
+    both(variant, lambda: [rows.log_densities(kernel)])
+
+
+@each_variant
+@pytest.mark.parametrize("make", [QuadraticKernel, CentredKernel])
+def test_the_e_step_with_far_components_and_one_of_no_weight(both, variant, make):
+    rng = np.random.default_rng(0)
+    parameters = mixture(rng, 4, 3, False, spread=300)
+    parameters.weights[0] = 0
+    rows = Rows(parameters.means[rng.integers(1, 4, size=500)] + rng.normal(size=(500, 3)))
+    both(variant, lambda: rows.expectation(make(parameters), 1.0, None, None, True)[1:])
+
+
+@each_variant
+@each_form
+@pytest.mark.parametrize("size", [0.5, 400])
+@pytest.mark.parametrize(
+    ("n", "d", "k", "groups"),
+    [
+        (0, 3, 2, ()),
+        (1, 1, 2, ()),
+        (200, 8, 2, ()),
+        (333, 21, 2, (1,)),
+        (97, 5, 2, (3, 1)),
+        (150, 6, 5, (2,)),
+    ],
+)
+def test_logistic_losses(both, variant, form, size, n, d, k, groups):
+    rng, family = np.random.default_rng(n), Binary() if k == 2 else Multinomial(k)
+    subsets = [_scores.Subsets(g, rng.integers(-1, g, n).astype(np.int8), None) for g in groups]
+    labels, weights = rng.integers(k, size=n).astype(np.int8), rng.random((2, n))
+    rows = _scores.LabelledRows(table(rng, form, n, d), labels, *weights, tuple(subsets))
+    parameters, shares = size * rng.normal(size=(family.n_scores, d + 1)), rng.random(rows.n_means)
+    for shift in (None, rng.normal(size=d)):
+        both(variant, lambda shift=shift: _scores.sum_losses(rows, family, parameters, shift))
+        if size < 1:
+            arguments = rows, family, parameters, shift, shares, None
+            both(variant, lambda arguments=arguments: _scores.sum_hessians(*arguments))
+
+
+@each_variant
+@pytest.mark.parametrize("k", [2, 3])
+@pytest.mark.parametrize("margin", [-1e300, -800, -30, 0, 1e-9, 5, 36, 37, 700, 1e300])
+def test_one_extreme_row_keeps_its_digits(both, variant, k, margin):
+    family, parameters = Binary() if k == 2 else Multinomial(k), np.eye(k, 2, -1)[k == 2 :]
+    rows = _scores.LabelledRows(
+        np.full((1, 1), float(margin)), np.ones(1, np.int8), *np.ones((2, 1))
+    )
+    both(variant, lambda: _scores.sum_losses(rows, family, parameters, None))
+
+
+@each_variant
+@pytest.mark.parametrize("k", [2, 3])
+@pytest.mark.parametrize("bad", [np.nan, -np.inf])
+def test_a_score_that_overflows_gives_no_finite_loss(monkeypatch, variant, k, bad):
+    monkeypatch.setattr(_compiled, "ACTIVE", variant)
+    parameters = np.zeros((k if k > 2 else 1, 2))
+    parameters[k > 2 :][:1] = bad
+    assert not np.isfinite(
+        _compiled.logistic(np.ones((3, 1)), None, parameters, [1] * 3, [1] * 3)[0]
+    )
+
+
+@each_variant
+@each_form
+@pytest.mark.parametrize("n", [0, 5, 211])
+def test_the_scan(both, variant, form, n):
+    rng = np.random.default_rng(n)
+    X = FORMS[form](np.where(rng.random((n, 7)) < 0.1, np.nan, rng.normal(size=(n, 7))))
+    origin = rng.normal(size=7)
+    for rows in (Rows(X), Rows(X, rng.random(n))):
+        both(variant, lambda rows=rows: [*rows.column_sums(origin, 0.5), rows.census(1)[3]])
+
+
+@each_variant
+def test_sparse_products(both, variant):
+    rng = np.random.default_rng(0)
+    X = sparse.csr_array(sparse.random(300, 40, 0.05, random_state=0))
+    rows, move = (
+        _scores.LabelledRows(X, np.zeros(300), *np.ones((2, 300))),
+        rng.normal(size=(1, 41)),
+    )
+    curvature = rng.random((1, 300))
+    both(variant, lambda: _scores.sum_products(rows, Binary(), curvature, move, None))
+
+
+@pytest.mark.skipif(not _compiled.native, reason="The compiled kernels were not built.")
+@pytest.mark.parametrize(
+    ("place", "value", "message"),
+    [
+        (0, 9, "variant is unknown"),
+        (1, np.ones((4, 2), int), "X must be a matrix"),
+        (1, np.ones(8), "X must be a matrix"),
+        (2, np.ones(3), "origin has the wrong size"),
+        (3, np.ones(4, np.float32), "weights must be float64"),
+        (3, np.ones(8)[::2], "contiguous"),
+        (4, None, "sums is needed"),
+        (4, np.frombuffer(bytes(64)), "read-only"),
+    ],
+)
+def test_the_door_refuses_wrong_arguments(place, value, message):
+    arguments = [0, np.ones((4, 2)), np.ones(2), np.ones(4), np.empty((4, 2))]
+    arguments[place] = value
+    with pytest.raises((ValueError, BufferError), match=message):
+        _compiled.native.scan(*arguments)
+
+
+@pytest.mark.skipif(not _compiled.native, reason="The compiled kernels were not built.")
+def test_a_damaged_sparse_matrix_is_refused():
+    rows = np.int32([0, 5]), np.int32([0, 2])
+    with pytest.raises(ValueError, match="index out of range"):
+        _compiled.native.sparse_product(np.ones(2), *rows, np.ones(1), np.ones(3), np.zeros(3))
+
+
+@pytest.mark.parametrize("variant", _compiled.AVAILABLE)
+def test_sums_do_not_depend_on_the_threads(monkeypatch, variant):
+    monkeypatch.setattr(_compiled, "ACTIVE", variant)
+    rng = np.random.default_rng(0)
+    rows, kernel = Rows(rng.normal(size=(200_000, 3))), QuadraticKernel(mixture(rng, 4, 3, False))
+    threaded = rows.expectation(kernel, 1.0, None, None, True)
+    with threadpool_limits(1):
+        for pair in zip(threaded, rows.expectation(kernel, 1.0, None, None, True), strict=True):
+            assert_array_equal(*pair)
+
+
+def test_the_environment_chooses_the_kernels(capsys):
+    mlproj.show_config()
+    assert f"kernels: {_compiled.ACTIVE} " in capsys.readouterr().out
+    command = [sys.executable, "-c", "import mlproj; mlproj.show_config()"]
+    for value, said in (("numpy", "kernels: numpy "), ("sse", "MLPROJ_KERNELS is 'sse', but")):
+        run = subprocess.run(
+            command, env=os.environ | {"MLPROJ_KERNELS": value}, capture_output=True
+        )
+        assert said in (run.stdout + run.stderr).decode()
+
+
+@each_variant
+@pytest.mark.parametrize("d", [3, 16])
+def test_two_classes_with_a_score_each(both, variant, d):
+    rng = np.random.default_rng(0)
+    rows = _scores.LabelledRows(rng.normal(size=(200, d)), np.arange(200) % 2, *np.ones((2, 200)))
+    parameters = rng.normal(size=(2, d + 1))
+    both(variant, lambda: _scores.sum_losses(rows, Multinomial(2), parameters, None))
+
+
+def test_a_subclass_of_a_compiled_family_gets_its_own_loss():
+    class Doubled(Binary):
+        def loss(self, scores, labels):
+            return tuple(2 * each for each in super().loss(scores, labels))
+
+    rows = _scores.LabelledRows(np.ones((10, 2)), np.arange(10) % 2, *np.ones((2, 10)))
+    assert_allclose(_scores.sum_losses(rows, Doubled(), np.zeros((1, 3)), None)[0], 20 * np.log(2))
