@@ -1,10 +1,22 @@
 """Reading, alignment, partitions and sampling. Only this package knows of Dask."""
 
-from mlproj._rows.partitions._blocks import for_blocks, map_blocks, single_threaded_blas, sum_blocks
+from mlproj._rows.partitions._blocks import (
+    Sums,
+    for_blocks,
+    map_blocks,
+    single_threaded_blas,
+    sum_blocks,
+)
 from mlproj._rows.partitions._matrix import (
+    Block,
     Floats,
+    LazyMatrix,
+    Matrix,
+    RowIndex,
+    RowSource,
     block_rows,
     in_fastest_order,
+    is_sparse,
     squared,
     take_block,
     weighted_sums,
@@ -23,7 +35,7 @@ from mlproj._rows.reading._cells import (
     warn_of_spellings,
 )
 from mlproj._rows.reading._classes import PartialLabels, accuracy, declared_order, encode_labels
-from mlproj._rows.reading._containers import unwrap
+from mlproj._rows.reading._containers import UserData, unwrap
 from mlproj._rows.reading._forms import replace_cells
 from mlproj._rows.reading._groups import as_groups, encode_groups
 from mlproj._rows.reading._matching import (

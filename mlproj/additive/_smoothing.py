@@ -181,7 +181,7 @@ def _sample(rows: LabelledRows, first: int, share: float) -> LabelledRows:
     return LabelledRows(rows.X[chosen], rows.labels[chosen], weight, weight)
 
 
-def _banded_derivatives(rows: LabelledRows, parameters: Floats) -> tuple[Floats, ...]:
+def _banded_derivatives(rows: LabelledRows, parameters: Floats) -> tuple[Any, ...]:
     """Return the loss, its gradient, and the main and lower diagonals of its Hessian."""
 
     def kernel(span: slice) -> tuple[Floats, ...]:

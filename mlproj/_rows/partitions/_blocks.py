@@ -14,10 +14,15 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
+
+# A tuple or NamedTuple whose fields can be added with ``+``: arrays, numbers, or lists to join.
+Sums = TypeVar("Sums", bound=tuple[Any, ...])
+_Result = TypeVar("_Result")
+_Combined = TypeVar("_Combined")
 
 # Blocks are summed in runs whose limits depend on the data's size alone, so the rounding is the
 # same for any number of threads.
@@ -56,7 +61,7 @@ class _BlasHold:
         self._lock = threading.Lock()
         self._threads_by_holder: dict[object, int] = {}
         self._owner: int | None = None
-        self._earlier: list[tuple[Any, int]] = []
+        self._earlier: list[tuple[LibController, int]] = []
         self._n_threads = 1
 
     def acquire(self, holder: object) -> int:
@@ -133,19 +138,16 @@ def without_threads() -> Iterator[None]:
         _THREADS_ALLOWED.reset(token)
 
 
-def sum_blocks(
-    kernel: Callable[[slice], Sequence[Any]], n_rows: int, block_rows: int
-) -> tuple[Any, ...]:
+def sum_blocks(kernel: Callable[[slice], Sums], n_rows: int, block_rows: int) -> Sums:
     """Sum ``kernel(rows)``, a tuple of float64 arrays and floats, over all blocks of rows.
 
     The result does not depend on the number of threads or on their timing. The kernel's arrays
     are never written to. With no rows, the kernel is called once on an empty slice.
     """
-
     if n_rows <= block_rows:
-        return tuple(kernel(slice(0, n_rows)))
+        return kernel(slice(0, n_rows))
 
-    def sum_run(blocks: Sequence[slice]) -> tuple[Any, ...]:
+    def sum_run(blocks: Sequence[slice]) -> Sums:
         return add_up(kernel(rows) for rows in blocks)
 
     return _map_runs(sum_run, add_up, n_rows, block_rows)
@@ -161,7 +163,7 @@ def for_blocks(kernel: Callable[[slice], object], n_rows: int, block_rows: int) 
     _map_runs(visit_run, list, n_rows, block_rows)
 
 
-def map_blocks(kernel: Callable[[slice], Any], n_rows: int, block_rows: int) -> Any:
+def map_blocks(kernel: Callable[[slice], np.ndarray], n_rows: int, block_rows: int) -> np.ndarray:
     """Stack ``kernel(rows)``, an array with an entry for each of the rows, over all blocks."""
     if n_rows <= block_rows:
         return np.ascontiguousarray(kernel(slice(0, n_rows)))
@@ -171,19 +173,21 @@ def map_blocks(kernel: Callable[[slice], Any], n_rows: int, block_rows: int) -> 
     return stacked
 
 
-def add_up(terms: Iterator[Sequence[Any]]) -> tuple[Any, ...]:
-    totals = tuple(next(terms))
+def add_up(terms: Iterator[Sums]) -> Sums:
+    """Add one or more tuples field by field, in order. A NamedTuple keeps its type."""
+    totals = next(terms)
+    make: Callable[..., Any] = getattr(totals, "_make", tuple)
     for term in terms:
-        totals = tuple(total + part for total, part in zip(totals, term, strict=True))
+        totals = make(total + part for total, part in zip(totals, term, strict=True))
     return totals
 
 
 def _map_runs(
-    work: Callable[[Sequence[slice]], Any],
-    combine: Callable[[Iterator[Any]], Any],
+    work: Callable[[Sequence[slice]], _Result],
+    combine: Callable[[Iterator[_Result]], _Combined],
     n_rows: int,
     block_rows: int,
-) -> Any:
+) -> _Combined:
     """Split the rows into runs of consecutive blocks, and combine each ``work(run)`` in order."""
     if n_rows <= block_rows:
         return combine(iter([work([slice(0, n_rows)])]))
@@ -198,7 +202,7 @@ def _map_runs(
 
         error_handling = np.geterr()
 
-        def work_as_caller(run: Sequence[slice]) -> Any:
+        def work_as_caller(run: Sequence[slice]) -> _Result:
             with np.errstate(**error_handling):  # New threads do not inherit these settings.
                 return work(run)
 

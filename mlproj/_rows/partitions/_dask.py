@@ -5,10 +5,12 @@ nothing the size of the rows is stored or sent between workers. Parts are read a
 pass unless the user has persisted them, which is what lets data exceed the workers' memory.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Concatenate
 
 import dask
 import dask.array as da
@@ -17,8 +19,8 @@ import pandas as pd
 from dask.delayed import Delayed
 
 from mlproj._core import warn
-from mlproj._rows.partitions._blocks import add_up, without_threads
-from mlproj._rows.partitions._partitions import Partitions, is_lazy
+from mlproj._rows.partitions._blocks import Sums, add_up, without_threads
+from mlproj._rows.partitions._partitions import Part, Partitions, Result, is_lazy
 from mlproj._rows.partitions._shuffles import (
     PERSIST,
     Shuffles,
@@ -26,7 +28,7 @@ from mlproj._rows.partitions._shuffles import (
     frame_parts,
     in_fixed_order,
 )
-from mlproj._rows.reading._containers import keep_missing, unwrap
+from mlproj._rows.reading._containers import UserData, keep_missing, unwrap
 from mlproj._rows.reading._order import checksum, compare_checksums, index_of, join_checksums
 
 # The number of partial sums that one task adds up.
@@ -78,7 +80,7 @@ def _task(part: Any) -> Delayed:
     return dask.delayed(program, name="mlproj-pass", pure=False)(*inputs)
 
 
-def _add_up(*terms: Any) -> tuple[Any, ...]:
+def _add_up(*terms: Sums) -> Sums:
     return add_up(iter(terms))
 
 
@@ -105,19 +107,20 @@ def _hash_pairs(X: Any, values: Any) -> int:
     return int(pd.util.hash_array(_hash_rows(X)) @ _hash_rows(values))
 
 
-class DaskPartitions(Partitions):
+class DaskPartitions(Partitions[Part]):
     """Parts that are computed when a pass needs them. ``lengths`` are their numbers of rows.
 
     ``index`` is a checksum, as the index itself is too large to fetch. ``source`` is the parts as
     Dask gave them, before the order of their ``shuffles`` was fixed.
     """
 
+    parts: list[Any]  # Each is a `Delayed`, a `_Call` or a value in memory.
     lengths: list[Any]
     source: list[Delayed]
     shuffles = Shuffles()
 
     @classmethod
-    def of(cls, collection: Any, fixed_order: bool = True) -> Self:
+    def of(cls, collection: UserData, fixed_order: bool = True) -> DaskPartitions[UserData]:
         """Take the row partitions of a collection. Lengths that are not known yet are NaN."""
         if isinstance(collection, da.Array):
             whole_rows = collection.rechunk(dict.fromkeys(range(1, collection.ndim), -1))
@@ -126,11 +129,11 @@ class DaskPartitions(Partitions):
             source = frame_parts(collection, as_written=fixed_order)
             lengths = [np.nan] * len(source)
         shuffles = find_shuffles(source) if fixed_order else Shuffles()
-        parts = cls(in_fixed_order(source) if shuffles.stores else source)
+        parts = DaskPartitions(in_fixed_order(source) if shuffles.stores else source)
         parts.lengths, parts.source, parts.shuffles = lengths, source, shuffles
         return parts
 
-    def measure(self, checked: Self | None = None) -> None:
+    def measure(self, checked: Partitions[object] | None = None) -> None:
         """Find the lengths and the index, in a pass that also computes ``checked``."""
         lengths, checksums, sizes, are_sparse = zip(*self.collect(_measure, checked), strict=True)
         self._storage = sum(sizes), any(are_sparse)
@@ -139,42 +142,50 @@ class DaskPartitions(Partitions):
     def storage(self) -> tuple[int, bool]:
         return self._storage
 
-    def convert(self, function: Callable[..., Any], *arguments: Any) -> Self:
+    def convert(
+        self, function: Callable[Concatenate[Part, ...], Result], *arguments: object
+    ) -> DaskPartitions[Result]:
         """Map to the same rows in another form, with which arguments can be aligned."""
-        converted = copy(self)
+        converted: DaskPartitions[Any] = copy(self)
         converted.parts = self.map(function, *arguments).parts
         return converted
 
-    def _like(self, parts: list[Any]) -> Self:
-        alike = type(self)(parts)
+    def _like(self, parts: list[Any]) -> DaskPartitions[Any]:
+        alike = DaskPartitions(parts)
         alike.lengths = self.lengths
         return alike
 
-    def map(self, function: Callable[..., Any], *arguments: Any) -> Self:
+    def map(
+        self, function: Callable[Concatenate[Part, ...], Result], *arguments: object
+    ) -> DaskPartitions[Result]:
         return self._like([_Call(function, matched) for matched in self._matched(arguments)])
 
-    def _tasks(self, function: Callable[..., Any], *arguments: Any) -> list[Delayed]:
+    def _tasks(self, function: Callable[..., object], *arguments: object) -> list[Delayed]:
         return [_task(part) for part in self.map(function, *arguments).parts]
 
-    def collect(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+    def collect(
+        self, function: Callable[Concatenate[Part, ...], Result], *arguments: object
+    ) -> list[Result]:
         return list(dask.compute(*self._tasks(function, *arguments)))
 
-    def sum(self, function: Callable[..., Any], *arguments: Any) -> tuple[Any, ...]:
+    def sum(self, function: Callable[Concatenate[Part, ...], Sums], *arguments: object) -> Sums:
         terms = self._tasks(function, *arguments)
         while len(terms) > 1:
             starts = range(0, len(terms), _FAN_IN)
             terms = [dask.delayed(_add_up)(*terms[start : start + _FAN_IN]) for start in starts]
         return terms[0].compute()
 
-    def merge(self, join: Callable[[list[Any]], Any]) -> Self:
-        merged = type(self)([dask.delayed(join)([_task(part) for part in self.parts]).persist()])
+    def merge(self, join: Callable[[list[Part]], Result]) -> DaskPartitions[Result]:
+        merged = DaskPartitions(
+            [dask.delayed(join)([_task(part) for part in self.parts]).persist()]
+        )
         merged.lengths = [np.nan]
         return merged
 
-    def row_counts(self) -> Self:
+    def row_counts(self) -> DaskPartitions[int]:
         return self._like(self.lengths)
 
-    def _split(self, values: Any, name: str) -> Self:
+    def _split(self, values: UserData, name: str) -> DaskPartitions[UserData]:
         if is_lazy(values):
             given = self.of(values)
             if np.isnan(given.lengths).any():
@@ -183,7 +194,9 @@ class DaskPartitions(Partitions):
         else:
             whole = keep_missing(unwrap(values, name))
             whole = whole if hasattr(whole, "iloc") else np.asarray(whole)
-            given = type(self)([whole], None if self.index is None else checksum(index_of(values)))
+            given = DaskPartitions(
+                [whole], None if self.index is None else checksum(index_of(values))
+            )
             given.lengths = list(whole.shape[:1])
         if sum(given.lengths) != sum(self.lengths):
             raise ValueError(
@@ -194,7 +207,7 @@ class DaskPartitions(Partitions):
         compare_checksums(self.index, given.index, name)
         return self._recut(given)
 
-    def _check_shuffles(self, given: Self, name: str) -> None:
+    def _check_shuffles(self, given: DaskPartitions[UserData], name: str) -> None:
         """Make sure that no shuffle has parted the rows of X from those of ``given``."""
         own, other = self.shuffles, given.shuffles
         if own == other and (own.stores or not own.present):
@@ -217,14 +230,14 @@ class DaskPartitions(Partitions):
             f"in different orders. {PERSIST}"
         )
 
-    def _pairing(self, given: Self, reverse: bool) -> int:
+    def _pairing(self, given: DaskPartitions[UserData], reverse: bool) -> int:
         """Hash the pairs of rows, with the order of one side's shuffles kept or reversed."""
         X, values = copy(self), copy(given)
         shuffled = values if values.shuffles.stores else X
         shuffled.parts = in_fixed_order(shuffled.source, reverse)
         return sum(X.collect(_hash_pairs, X._recut(values))) % 2**64
 
-    def _recut(self, given: Self) -> Self:
+    def _recut(self, given: DaskPartitions[Result]) -> DaskPartitions[Result]:
         """Return the same rows in parts of this one's lengths."""
         parts, lengths = given.parts, given.lengths
         if lengths == self.lengths:
@@ -243,7 +256,7 @@ class DaskPartitions(Partitions):
 
         return self._like([rows(*ends) for ends in zip(wanted[:-1], wanted[1:], strict=True)])
 
-    def stack(self, example: Any) -> da.Array:
+    def stack(self, example: np.ndarray) -> da.Array:
         blocks = [
             da.from_delayed(_task(part), (length, *example.shape[1:]), meta=example[:0])
             for part, length in zip(self.parts, self.lengths, strict=True)

@@ -1,42 +1,62 @@
-"""Blocks of a dense or CSR matrix, and their products.
+"""The types of a matrix of rows, blocks of its rows, and their products."""
 
-A matrix of more than one block may also be any object with a ``shape`` and a ``size`` that makes
-a dense block, stored by columns, when its rows are indexed.
-"""
-
-from typing import Any
+from collections.abc import Callable
+from typing import Protocol, TypeAlias, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 Floats = NDArray[np.float64]
+# A dense or CSR matrix of float32 or float64 with a row for each sample.
+Matrix: TypeAlias = NDArray[np.floating] | sparse.csr_array
+# Consecutive rows of a matrix in float64, as `take_block` returns them.
+Block: TypeAlias = Floats | sparse.csr_array
+RowIndex: TypeAlias = slice | NDArray[np.integer] | NDArray[np.bool_]
+
+
+class LazyMatrix(Protocol):
+    """A matrix that is never stored whole. Indexing its rows computes them as a dense array."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    def __getitem__(self, rows: RowIndex, /) -> NDArray[np.floating]: ...
+
+
+# Whatever `take_block` can read.
+RowSource: TypeAlias = Matrix | LazyMatrix
 
 # A block of this many values stays in cache between the products that read it.
 _BLOCK_VALUES = 2**19
 
 
-def block_rows(X: Any, width: int = 1) -> int:
+def is_sparse(X: RowSource) -> TypeGuard[sparse.csr_array]:
+    """Return ``scipy.sparse.issparse(X)``, in a form from which mypy learns the type of X."""
+    return sparse.issparse(X)
+
+
+def block_rows(X: RowSource, width: int = 1) -> int:
     """Return how many rows to take at a time, for a kernel that makes ``width`` values a row."""
     n_rows, n_columns = X.shape
-    if sparse.issparse(X):
+    if is_sparse(X):
         # Each block yields dense sums over all columns, so it needs many entries to pay for them.
         wanted = max(_BLOCK_VALUES, 12 * n_columns * width)
         return max(16, int(wanted / max(X.nnz / max(n_rows, 1), 8 * width)))
     return min(max(_BLOCK_VALUES // max(n_columns, width), 32), 16384)
 
 
-def in_fastest_order(X: Any) -> Any:
+def in_fastest_order(X: Matrix) -> Matrix:
     """Store a matrix of one block by columns, so that elementwise steps run along its long axis."""
-    return X if sparse.issparse(X) or X.size > _BLOCK_VALUES else np.asfortranarray(X)
+    return X if is_sparse(X) or X.size > _BLOCK_VALUES else np.asfortranarray(X)
 
 
-def take_block(X: Any, rows: slice, shift: Floats | None = None) -> Any:
+def take_block(X: RowSource, rows: slice, shift: Floats | None = None) -> Block:
     """Return ``X[rows] - shift`` in float64. It may be a view, so it must not be written to.
 
     A sparse block stays sparse, and fills only the columns that are shifted.
     """
-    if not sparse.issparse(X):
+    if not is_sparse(X):
         return np.asarray(X[rows], np.float64) if shift is None else X[rows] - shift
     # Slicing and the usual constructor would both copy the entries.
     first, last = X.indptr[rows.start], X.indptr[rows.stop]
@@ -51,11 +71,11 @@ def take_block(X: Any, rows: slice, shift: Floats | None = None) -> Any:
     return block - sparse.csr_array(np.ones((block.shape[0], 1))) @ sparse.csr_array(shift[None])
 
 
-def with_ones(X: Any, rows: slice, shift: Floats | None) -> Any:
+def with_ones(X: RowSource, rows: slice, shift: Floats | None) -> Block:
     """Return ``[X[rows] - shift, 1]`` as a new matrix."""
     n_rows, width = rows.stop - rows.start, X.shape[1]
-    if sparse.issparse(X):
-        block = take_block(X, rows, shift)
+    if is_sparse(X):
+        block: sparse.csr_array = take_block(X, rows, shift)
         ends = block.indptr[1:]
         entries = np.insert(block.data, ends, 1.0), np.insert(block.indices, ends, width)
         return sparse.csr_array(
@@ -68,21 +88,22 @@ def with_ones(X: Any, rows: slice, shift: Floats | None) -> Any:
     return design
 
 
-def squared(block: Any) -> Any:
-    if not sparse.issparse(block):
+def squared(block: Block) -> Block:
+    """Return the elementwise square of a dense or sparse block."""
+    if not is_sparse(block):
         return np.square(block)
     return sparse.csr_array((np.square(block.data), block.indices, block.indptr), block.shape)
 
 
-def weighted_sums(weights: Floats, block: Any) -> Floats:
-    """Return ``weights @ [block, 1]``: for each row of weights, column sums and then its total."""
+def weighted_sums(weights: Floats, block: Block) -> Floats:
+    """Return ``weights @ [block, 1]``, where ``weights`` has shape (n_sums, n_rows)."""
     sums = np.empty((len(weights), block.shape[1] + 1))
     sums[:, -1] = weights.sum(axis=1)
-    if sparse.issparse(block):
+    if is_sparse(block):
         sums[:, :-1] = (block.T @ weights.T).T
         return sums
     # np.dot would copy a slice of rows from a matrix that is stored by columns.
-    product: Any = np.dot if block.flags.forc else np.matmul
+    product: Callable[[Floats, Floats], Floats] = np.dot if block.flags.forc else np.matmul
     if len(weights) > 3:
         sums[:, :-1] = product(weights, block)
     else:  # Over so few rows of weights, a matrix product spends its time repacking the block.

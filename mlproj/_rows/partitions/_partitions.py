@@ -1,66 +1,85 @@
 """Data split by rows into parts, and functions applied to each part."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, Self
+from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from typing import Any, Concatenate, Generic, TypeVar
+
+import numpy as np
 from scipy import sparse
 
-from mlproj._rows.partitions._blocks import add_up
-from mlproj._rows.reading._containers import keep_missing, unwrap
+from mlproj._rows.partitions._blocks import Sums, add_up
+from mlproj._rows.reading._containers import UserData, keep_missing, unwrap
 from mlproj._rows.reading._order import compare_indexes, index_of
 
+Part = TypeVar("Part", covariant=True)
+Result = TypeVar("Result")
 
-def is_lazy(data: Any) -> bool:
+
+def is_lazy(data: object) -> bool:
+    """Return whether ``data`` is a Dask collection, without importing Dask."""
     return hasattr(data, "__dask_graph__")
 
 
-class Partitions:
-    """One value for each part of the rows. Data in memory is a single part.
+class Partitions(Generic[Part]):
+    """One value of type ``Part`` for each partition of the rows. Data in memory is a single part.
 
     The methods call ``function(part, *arguments)``. An argument that is itself partitioned gives
-    its matching part. Functions must be pure and picklable, as they may run elsewhere, and again.
-    ``index`` is the pandas index that the rows came with, for `align` to compare.
+    its matching part. Functions must be pure and picklable, as Dask may run them in another
+    process and more than once. ``index`` identifies the pandas index that the rows came with, for
+    `align` to compare.
     """
 
-    def __init__(self, parts: list[Any], index: Any = None) -> None:
+    def __init__(self, parts: list[Part], index: Any = None) -> None:
         self.parts, self.index = parts, index
 
-    def _matched(self, arguments: tuple[Any, ...]) -> Iterator[list[Any]]:
+    def _matched(self, arguments: tuple[object, ...]) -> Iterator[list[Any]]:
+        """Yield, for each part, a list of the part and the arguments that go with it."""
         for index, part in enumerate(self.parts):
             yield [part, *(a.parts[index] if isinstance(a, Partitions) else a for a in arguments)]
 
-    def map(self, function: Callable[..., Any], *arguments: Any) -> Self:
-        """Return the results, which stay where their parts are."""
-        return type(self)([function(*matched) for matched in self._matched(arguments)])
+    def map(
+        self, function: Callable[Concatenate[Part, ...], Result], *arguments: object
+    ) -> Partitions[Result]:
+        """Apply ``function`` to each part. With Dask this is lazy, and no result is fetched."""
+        return Partitions([function(*matched) for matched in self._matched(arguments)])
 
-    def collect(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        """Bring back the results, which must be small."""
+    def collect(
+        self, function: Callable[Concatenate[Part, ...], Result], *arguments: object
+    ) -> list[Result]:
+        """Apply ``function`` to each part now, and list the results, which must be small."""
         return self.map(function, *arguments).parts
 
-    def sum(self, function: Callable[..., Any], *arguments: Any) -> tuple[Any, ...]:
-        """Add up results that are tuples of arrays and numbers."""
+    def sum(self, function: Callable[Concatenate[Part, ...], Sums], *arguments: object) -> Sums:
+        """Apply ``function`` to each part now, and add the resulting tuples field by field."""
         return add_up(iter(self.collect(function, *arguments)))
 
-    def merge(self, join: Callable[[list[Any]], Any]) -> Self:
-        """Join small parts into one, which is computed once and kept."""
-        return type(self)([join(self.parts)])
+    def merge(self, join: Callable[[list[Part]], Result]) -> Partitions[Result]:
+        """Return ``join(parts)`` as a single part, which is computed once and kept in memory."""
+        return Partitions([join(self.parts)])
 
-    def stack(self, example: Any) -> Any:
-        """Return parts that are arrays like ``example`` as one array, lazy if they are."""
+    def stack(self: Partitions[np.ndarray], example: np.ndarray) -> Any:
+        """Concatenate parts that are arrays. The result is a lazy Dask array if they are lazy.
+
+        ``example`` gives the type of the parts and their shape after the first axis.
+        """
         return self.parts[0]
 
-    def storage(self) -> tuple[int, bool]:
-        """Return how many values matrices store and whether they are sparse, without a pass."""
+    def storage(self: Partitions[Any]) -> tuple[int, bool]:
+        """Return the number of values that the parts store, and whether they are sparse.
+
+        The parts must be matrices. No pass over the rows is made.
+        """
         return sum(part.size for part in self.parts), any(map(sparse.issparse, self.parts))
 
-    def row_counts(self) -> Self:
-        """Return the number of rows in each part, without reading any."""
-        return type(self)([part.shape[0] for part in self.parts])
+    def row_counts(self: Partitions[Any]) -> Partitions[int]:
+        """Return the number of rows in each part, without a pass over the rows."""
+        return Partitions([part.shape[0] for part in self.parts])
 
-    def align(self, values: Any, name: str) -> Self:
-        """Split another argument with an entry per row in the same way. ``name`` is for errors.
+    def align(self, values: UserData, name: str) -> Partitions[UserData]:
+        """Partition another argument with an entry per row in the same way. ``name`` is for errors.
 
-        Rows are matched by position. An index that says otherwise gets a warning.
+        Rows are matched by position. A pandas index that implies another order gets a warning.
         """
         if isinstance(values, str):
             raise ValueError(
@@ -69,6 +88,7 @@ class Partitions:
             )
         return self._split(values, name)
 
-    def _split(self, values: Any, name: str) -> Self:
+    def _split(self, values: UserData, name: str) -> Partitions[UserData]:
+        """Cut the user's argument ``name`` into parts with the same rows as these parts."""
         compare_indexes(self.index, index_of(values), name)
-        return type(self)([keep_missing(unwrap(values, name))])
+        return Partitions([keep_missing(unwrap(values, name))])

@@ -1,9 +1,14 @@
 """Turn the containers that rows come in into those of NumPy and pandas."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+
+# An argument with an entry per row as the user gave it, before it is checked: a list, or an array,
+# column or table of NumPy, SciPy, pandas, polars, Arrow, h5py or Dask. Most of these libraries are
+# optional, so their types cannot be named.
+UserData: TypeAlias = Any
 
 
 def unwrap(data: Any, name: str) -> Any:

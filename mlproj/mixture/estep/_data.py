@@ -140,7 +140,7 @@ class Data:
         self, choose: Callable[[np.ndarray], list[np.ndarray]], by_weight: bool, n_labels: int
     ) -> Rows:
         """Take the rows at the ranks that ``choose`` gives for the total lengths of `_strata`."""
-        totals = [[length] for length in self.lengths]
+        totals: list[list[float]] = [[length] for length in self.lengths]
         if self.has_weights or n_labels:
             totals = self.parts.collect(_totals, by_weight, n_labels)
         picks = split_ranks(totals, choose(np.cumsum(totals, axis=0)[-1]))
