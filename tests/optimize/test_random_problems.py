@@ -17,9 +17,9 @@ def random_problem(seed):
     rng = np.random.default_rng(seed)
     n = rng.integers(2, 12)
     terms, slope = rng.normal(size=(n + 2, n)), 3 * rng.normal(size=n)
-    rows, shape, center = rng.normal(size=(n, n)), rng.normal(size=(n, n)), rng.normal(size=n)
-    rows[-1] = rows[0]
-    upper = rows @ center + rng.normal(size=n) + 0.5
+    A, shape, center = rng.normal(size=(n, n)), rng.normal(size=(n, n)), rng.normal(size=n)
+    A[-1] = A[0]
+    upper = A @ center + rng.normal(size=n) + 0.5
     lower = np.where(rng.random(n) < 0.15, upper, -np.inf)
     bounds = Bounds(center - 2 * rng.random(n), center + 2 * rng.random(n))
     level, ridge = rng.uniform(0.5, 3 * n), rng.choice([0, 1.0])
@@ -41,11 +41,11 @@ def random_problem(seed):
         "hess": hess,
         "x0": 10 * rng.normal(size=n),
         "bounds": bounds,
-        "constraints": [LinearConstraint(rows, lower, upper), ellipsoid],
+        "constraints": [LinearConstraint(A, lower, upper), ellipsoid],
     }
     x = cp.Variable(n)
-    limits = [x >= bounds.lb, x <= bounds.ub, rows @ x <= upper]
-    limits += [rows[i] @ x >= lower[i] for i in np.flatnonzero(lower > -np.inf)]
+    limits = [x >= bounds.lb, x <= bounds.ub, A @ x <= upper]
+    limits += [A[i] @ x >= lower[i] for i in np.flatnonzero(lower > -np.inf)]
     limits += [cp.norm(shape @ (x - center)) <= level**0.5]
     objective = cp.log_sum_exp(terms @ x) + slope @ x + ridge * cp.sum_squares(x)
     return arguments, cp.Problem(cp.Minimize(objective), limits)
@@ -62,8 +62,8 @@ def test_agrees_with_cvxpy(seed):
             continue
         assert result.success, result.message
         assert result.fun == pytest.approx(reference.value, abs=1e-6, rel=1e-6)
-        rows, ellipsoid = arguments["constraints"]
-        balance = result.jac + result.bound_multipliers + result.multipliers[0] @ rows.A
+        linear, ellipsoid = arguments["constraints"]
+        balance = result.jac + result.bound_multipliers + result.multipliers[0] @ linear.A
         balance += result.multipliers[1] * ellipsoid.jac(result.x)
         assert np.abs(balance).max() < (1e-3 if "method" in changes else 1e-5)
 
@@ -106,13 +106,13 @@ def test_wide_problem_needs_no_square_array(curvature):
 
 
 @pytest.mark.parametrize("seed", range(30))
-@pytest.mark.parametrize("changes", [{}, {"constraints": ()}], ids=["rows", "bounds"])
-def test_guessing_the_face_changes_no_answer(seed, changes, monkeypatch):
+@pytest.mark.parametrize("changes", [{}, {"constraints": ()}], ids=["constraints", "bounds"])
+def test_block_pivoting_changes_no_answer(seed, changes, monkeypatch):
     arguments = random_problem(seed)[0] | changes
     with monkeypatch.context() as never:
-        never.setattr("mlproj.optimize.qp._pivoting.ROUNDS", 0)
+        never.setattr("mlproj.optimize.qp._bound_pivoting.MAX_BOUND_PIVOTS", 0)
         plain = minimize(**arguments)
-    monkeypatch.setattr("mlproj.optimize.qp._projector.WORTH_A_SEARCH", 0)
-    guessed = minimize(**arguments)
-    assert guessed.status is plain.status
-    assert guessed.fun == pytest.approx(plain.fun, abs=1e-10, nan_ok=True)
+    monkeypatch.setattr("mlproj.optimize.qp._projector.MIN_PIVOTING_SIZE", 0)
+    pivoted = minimize(**arguments)
+    assert pivoted.status is plain.status
+    assert pivoted.fun == pytest.approx(plain.fun, abs=1e-10, nan_ok=True)

@@ -1,1 +1,1 @@
-"""The published methods: classic Rosen, Zabotin and Wolfe."""
+"""Methods that follow their papers: the extended Rosen method, Zabotin's and Wolfe's."""

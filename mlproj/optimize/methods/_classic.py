@@ -1,4 +1,15 @@
-"""The extended Rosen method as published, in the Euclidean metric."""
+"""The extension of Rosen's gradient projection (1960) to nonlinear constraints, as published.
+
+It minimises a convex f subject to convex ``g(x) <= 0``, from a feasible point and in the Euclidean
+metric. With N the gradients of the ε-active constraints, those with ``g(x) >= -ε``:
+
+    d1 = (I - N.T @ inv(N @ N.T) @ N) @ ∇f    the projected gradient
+    d2 = N.T @ inv(N @ N.T) @ 1               an outward direction, orthogonal to d1
+    x <- x - t * (d1 + α * d2)
+
+The paper assumes independent active gradients and no equalities. Here equalities are eliminated,
+and dependent gradients get a direction from `nearest_point`. See docs/rosen-classic.md.
+"""
 
 from typing import NamedTuple
 
@@ -8,21 +19,25 @@ from scipy.linalg import solve_triangular
 from mlproj._tolerances import EPSILON
 from mlproj.optimize._settings import Array
 from mlproj.optimize.descent._step import LocalModel, TrialStep, evaluate
-from mlproj.optimize.methods._reduced import ReducedRows
+from mlproj.optimize.methods._reduced import ReducedInequalities
 from mlproj.optimize.methods._wolfe import nearest_point
 from mlproj.optimize.problem._canonical import FeasibleSet, Point, SmoothFunction
-from mlproj.optimize.qp._projection import DEPENDENT
+from mlproj.optimize.qp._projection import RANK_TOL, TINY
 
 
 class Direction(NamedTuple):
-    """The paper's d1 and d. The step goes against them."""
+    """The projected gradient d1, and ``d = d1 + α * d2``. The step is along -d."""
 
     projected: Array
     tilted: Array
 
 
-def _split(gradient: Array, normals: Array) -> tuple[Array, Array, Array]:
-    """Return the projected gradient d1, the outward direction d2 and the multipliers u."""
+def _split_gradient(gradient: Array, normals: Array) -> tuple[Array, Array, Array]:
+    """Split `gradient` with respect to N, the independent active constraint gradients `normals`.
+
+    Return its projection d1 onto the null space of N, the shortest d2 with ``N @ d2 = 1``, and the
+    multipliers u with ``gradient + u @ N = d1``.
+    """
     if not len(normals):
         return gradient, np.zeros_like(gradient), np.empty(0)
     q, r = np.linalg.qr(normals.T)
@@ -32,57 +47,73 @@ def _split(gradient: Array, normals: Array) -> tuple[Array, Array, Array]:
 
 
 def choose_direction(gradient: Array, normals: Array, epsilon: float) -> Direction | None:
-    """Return the direction given the ε-active rows' gradients, or None at an ε-KKT point."""
-    units = normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
-    if len(normals) and np.linalg.matrix_rank(units, DEPENDENT) < len(normals):
-        # The paper assumes this case away. The hull's nearest point has a positive product
-        # with every gradient, and if it is zero then no feasible direction descends.
+    """Return the extended Rosen direction, given the ε-active constraints' gradients `normals`.
+
+    It is the projected gradient plus as much of the outward direction as keeps half of the descent,
+    so that a step against it enters the feasible set. If the projected gradient's norm is at most
+    `epsilon`, the constraint with the most negative multiplier is released first. If there is none,
+    this is an ε-KKT point and the result is None.
+    """
+    units = normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), TINY)
+    if len(normals) and np.linalg.matrix_rank(units, RANK_TOL) < len(normals):
+        # The least-norm point of the gradients' convex hull has a positive product with each of
+        # them. If it is zero, no direction both descends and enters the feasible set.
         nearest = nearest_point(np.vstack([gradient, np.linalg.norm(gradient) * units]))
         return Direction(nearest.x, nearest.x) if nearest.fun > epsilon else None
 
-    projected, outward, multipliers = _split(gradient, normals)
-    caps = [1.0]
+    projected, outward, multipliers = _split_gradient(gradient, normals)
+    alpha_limits = [1.0]
     if np.linalg.norm(projected) <= epsilon:
         if multipliers.min(initial=0.0) >= 0:
             return None
         index = np.argmin(multipliers)
         released = normals[index]
-        projected, outward, _ = _split(gradient, np.delete(normals, index, axis=0))
+        projected, outward, _ = _split_gradient(gradient, np.delete(normals, index, axis=0))
         if released @ outward < 0:
-            caps.append(-(released @ projected) / (2 * released @ outward))
+            alpha_limits.append(-(released @ projected) / (2 * released @ outward))
     if outward.any():
-        caps.append(float(np.linalg.norm(projected) / np.linalg.norm(outward)))
+        alpha_limits.append(float(np.linalg.norm(projected) / np.linalg.norm(outward)))
     if gradient @ outward < 0:
-        caps.append(-(projected @ projected) / (2 * gradient @ outward))
-    return Direction(projected, projected + min(caps) * outward)
+        alpha_limits.append(-(projected @ projected) / (2 * gradient @ outward))
+    return Direction(projected, projected + min(alpha_limits) * outward)
 
 
 class ClassicRosen:
-    """Takes the paper's steps, halving ε each time it reaches an ε-KKT point."""
+    """The step rule of ``method="rosen-classic"``. Its ε only ever decreases."""
 
     def __init__(self, objective: SmoothFunction, region: FeasibleSet, epsilon: float = 0.1):
+        """Set up the method. At first, a constraint within `epsilon` of its limit is active."""
         self.objective, self.region, self.epsilon = objective, region, epsilon
-        self.rows = ReducedRows(region, np.ones(region.size))
+        self.inequalities = ReducedInequalities(region, np.ones(region.size))
 
     def __call__(self, model: LocalModel) -> TrialStep | None:
-        point, basis = model.point, self.rows.basis
-        values, normals = self.rows.values(point.x, point.curved), self.rows.normals(point)
+        """Take one step of the extended Rosen method from ``model.point``.
+
+        ε is halved whenever the point is ε-KKT or the line search fails. Return None once ε is
+        negligible.
+        """
+        point, basis = model.point, self.inequalities.basis
+        values, normals = self.inequalities.values(point), self.inequalities.normals(point)
         while self.epsilon > EPSILON**2:
             active = normals[values >= -self.epsilon]
             direction = choose_direction(point.gradient @ basis, active, self.epsilon)
-            if direction and (step := self._search(point, basis @ direction.tilted)):
+            if direction and (step := self._line_search(point, basis @ direction.tilted)):
                 return step
             self.epsilon /= 2
         return None
 
-    def _search(self, point: Point, direction: Array) -> TrialStep | None:
-        """Halve until every row is strictly satisfied and half of the linear gain is real."""
+    def _line_search(self, point: Point, direction: Array) -> TrialStep | None:
+        """Backtrack from `point` along ``-direction``, halving the step size t from one.
+
+        Accept the first trial that satisfies every inequality strictly and lowers the objective by
+        ``t * gradient @ direction / 2``. Return None once that decrease is lost in rounding.
+        """
         slope, size = float(point.gradient @ direction), 1.0
         while size * slope > EPSILON * abs(point.fun) / 4:
             x = point.x - size * direction
             if np.array_equal(x, point.x):
                 break
-            inside = np.all(self.rows.linear_values(x) < 0)
+            inside = np.all(self.inequalities.linear_values(x) < 0)
             if inside and np.all(self.region.curved.values(x) < self.region.curved.limits):
                 ceiling = point.fun - size * slope / 2
                 if reached := evaluate(self.objective, self.region, x, ceiling):

@@ -1,46 +1,57 @@
-"""A feasible set as the papers state it: rows ``g(x) <= 0`` and no equalities."""
+"""A feasible set as the papers state it: inequalities ``g(x) <= 0``, with equalities eliminated."""
 
 import numpy as np
 from scipy.linalg import null_space
 
 from mlproj.optimize._settings import Array, dense
 from mlproj.optimize.problem._canonical import FeasibleSet, Point
-from mlproj.optimize.qp._projection import DEPENDENT
+from mlproj.optimize.qp._faces import one_sided
+from mlproj.optimize.qp._projection import RANK_TOL
 
 
 def equality_basis(region: FeasibleSet, scales: Array) -> Array:
-    """Span the moves that keep every equality, orthonormally in the variables ``x / scales``."""
+    """Return a matrix whose columns span the null space of the equalities and fixed variables.
+
+    The columns are orthonormal in the scaled variables ``x / scales``.
+    """
     equal, size = region.lower == region.upper, region.size
     free = ~equal[:size]
-    rows = (dense(region.matrix)[equal[size:]] * scales)[:, free]
-    rows = rows[rows.any(axis=1)]
-    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-    span = null_space(rows, DEPENDENT) if len(rows) else np.eye(free.sum())
+    normals = (dense(region.matrix)[equal[size:]] * scales)[:, free]
+    normals = normals[normals.any(axis=1)]
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    span = null_space(normals, RANK_TOL) if len(normals) else np.eye(free.sum())
     basis = np.zeros((size, span.shape[1]))
     basis[free] = scales[free, None] * span
     return basis
 
 
-class ReducedRows:
-    """One row for each finite limit, with gradients in the coordinates of `basis`."""
+class ReducedInequalities:
+    """The inequalities ``g(x) <= 0``: first ``matrix @ x <= limits``, then the nonlinear ones."""
 
     def __init__(self, region: FeasibleSet, scales: Array):
+        """Make one inequality of each finite side of a bound or linear constraint of `region`.
+
+        `basis` spans the null space of the equalities, orthonormally in ``x / scales``.
+        """
         self.region, self.basis = region, equality_basis(region, scales)
-        every = np.vstack([np.eye(region.size), dense(region.matrix)])
-        reach = np.linalg.norm(every @ self.basis, axis=1)
-        # A row that the equalities hold constant can neither block a step nor become strict.
-        moves = reach > DEPENDENT * np.linalg.norm(every * scales, axis=1)
-        moves &= region.lower < region.upper
-        above, below = moves & (region.upper < np.inf), moves & (region.lower > -np.inf)
-        self.matrix = np.vstack([every[above], -every[below]])
-        self.limits = np.concatenate([region.upper[above], -region.lower[below]])
+        normals = np.vstack([np.eye(region.size), dense(region.matrix)])
+        reduced_norms = np.linalg.norm(normals @ self.basis, axis=1)
+        # A constraint that the equalities keep constant can neither block a step nor become strict.
+        varies = reduced_norms > RANK_TOL * np.linalg.norm(normals * scales, axis=1)
+        varies &= region.lower < region.upper
+        indices, signs, self.limits = one_sided(region.lower, region.upper, varies)
+        self.matrix = signs[:, None] * normals[indices]
         self.linear_normals = self.matrix @ self.basis
 
     def linear_values(self, x: Array) -> Array:
+        """Return g(x) for the bounds and linear inequalities, in the form ``g(x) <= 0``."""
         return self.matrix @ x - self.limits
 
-    def values(self, x: Array, curved: Array) -> Array:
-        return np.concatenate([self.linear_values(x), curved - self.region.curved.limits])
+    def values(self, point: Point) -> Array:
+        """Return g(x) at `point` for all inequalities ``g(x) <= 0``, the linear ones first."""
+        nonlinear = point.curved - self.region.curved.limits
+        return np.concatenate([self.linear_values(point.x), nonlinear])
 
     def normals(self, point: Point) -> Array:
+        """Return each inequality's gradient at `point`, in the equalities' null-space basis."""
         return np.vstack([self.linear_normals, point.jacobian @ self.basis])

@@ -1,30 +1,40 @@
-"""Wolfe's method for the nearest point of a polytope."""
+"""Wolfe's method (1976) for the point of least norm in the convex hull of given points. It solves
 
-from typing import Any
+    minimise |weights @ points|  subject to  weights >= 0  and  sum(weights) = 1.
+
+The points may be affinely dependent. The method keeps a *corral*, in Wolfe's term: affinely
+independent points whose affine hull has its nearest point x inside their convex hull. A major cycle
+adds a point p with ``x @ p < x @ x``, and minor cycles drop points until the rest are a corral
+again. Where Wolfe solves with the Gram matrix, this uses an updated QR factorisation.
+"""
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import qr_delete, qr_insert, solve_triangular
 
 from mlproj._tolerances import EPSILON, ROUNDING
 from mlproj.optimize._result import OptimizeResult, Status, outcome
 from mlproj.optimize._settings import Array
+from mlproj.optimize.qp._projection import TINY
 
-# The gap, relative to the squared distance, at which the point counts as nearest.
-GAP_TOL = 1e-12
+# The point x counts as nearest once x @ (x - p) is at most this fraction of x @ x for every p.
+_WOLFE_GAP_TOL = 1e-12
 
 
 class _Corral:
-    """Affinely independent points with an updated QR of their edges.
+    """Affinely independent points with an updated QR factorisation of their edges.
 
-    Edges leave the shortest point and have unit length, so a far point costs the near ones no
-    accuracy, and no Gram matrix squares the condition number.
+    The edges run from an anchor point to the others and are scaled to unit length, so a far point
+    costs the near ones no accuracy, and no Gram matrix squares the condition number.
     """
 
     def __init__(self, points: Array, lengths: Array):
+        """Start the set with the shortest of `points`, whose Euclidean norms are `lengths`."""
         self.points, self.lengths = points, lengths
         self._rebuild([int(np.argmin(lengths))])
 
     def _rebuild(self, members: list[int]) -> None:
+        """Factor the edges of the points with these indices anew, anchored at the shortest."""
         anchor, *others = sorted(members, key=lambda member: self.lengths[member])
         size = self.points.shape[1]
         self.members, self.edge_lengths = [anchor], np.empty(0)
@@ -33,7 +43,7 @@ class _Corral:
             self.add(member)
 
     def add(self, member: int) -> bool:
-        """Add a point, unless it lies in the others' affine hull."""
+        """Add the point with this index. Return False instead if it is in the set's affine hull."""
         edge, count = self.points[member] - self.points[self.members[0]], len(self.edge_lengths)
         length = np.linalg.norm(edge)
         if not np.linalg.norm(edge @ self.q[:, count:]) > EPSILON * length:
@@ -44,6 +54,7 @@ class _Corral:
         return True
 
     def drop(self, member: int) -> None:
+        """Remove the point with this index from the set, and update the QR factors."""
         position = self.members.index(member)
         del self.members[position]
         if position == 0:
@@ -53,39 +64,43 @@ class _Corral:
             self.edge_lengths = np.delete(self.edge_lengths, position - 1)
 
     def affine_minimiser(self) -> tuple[Array, Array]:
-        """Return the affine hull's point nearest the origin, and its weights."""
+        """Return the affine hull's point nearest the origin, and its weights on the members."""
         count, anchor = len(self.edge_lengths), self.points[self.members[0]]
         rotated = anchor @ self.q
-        shares = solve_triangular(self.r[:count], -rotated[:count]) if count else np.empty(0)
-        shares = shares / self.edge_lengths
+        coefficients = solve_triangular(self.r[:count], -rotated[:count]) if count else np.empty(0)
+        coefficients = coefficients / self.edge_lengths
         x = self.q[:, count:] @ rotated[count:] if count else anchor
-        return x, np.append(1 - shares.sum(), shares)
+        return x, np.append(1 - coefficients.sum(), coefficients)
 
 
-def _settle(corral: _Corral, weights: Array) -> Array:
-    """Move `weights` toward the affine minimiser, dropping each point that reaches zero."""
+def _minor_cycles(corral: _Corral, weights: Array) -> Array:
+    """Run Wolfe's minor cycles, and return the least-norm point of the remaining points' hull.
+
+    The convex `weights` move toward those of the affine hull's least-norm point. Whenever a weight
+    reaches zero first, its point leaves `corral`. Both arguments are changed in place.
+    """
     while True:
-        x, wanted = corral.affine_minimiser()
+        x, affine = corral.affine_minimiser()
         members = np.array(corral.members)
         current = weights[members]
-        falling = np.flatnonzero(wanted < 0)
+        falling = np.flatnonzero(affine < 0)
         if not len(falling):
-            weights[members] = wanted
+            weights[members] = affine
             return x
-        ratios = current[falling] / (current[falling] - wanted[falling])
-        weights[members] = np.maximum(current + ratios.min() * (wanted - current), 0)
+        ratios = current[falling] / (current[falling] - affine[falling])
+        weights[members] = np.maximum(current + ratios.min() * (affine - current), 0)
         blocking = int(members[falling[np.argmin(ratios)]])
         corral.drop(blocking)
         weights[np.setdiff1d(members, corral.members)] = 0.0
 
 
-def nearest_point(points: Any, target: Any = None) -> OptimizeResult:
+def nearest_point(points: ArrayLike, target: ArrayLike | None = None) -> OptimizeResult:
     """Find the point of a convex hull that is nearest to a target (Wolfe, 1976).
 
     Parameters
     ----------
     points : array-like of shape (n_points, n)
-        One point a row.
+        The points whose convex hull is searched.
     target : array-like of shape (n,), optional
         The origin by default.
 
@@ -110,12 +125,12 @@ def nearest_point(points: Any, target: Any = None) -> OptimizeResult:
     corral, weights = _Corral(points, lengths), np.zeros(len(points))
     status, seen = Status.STALLED, set()
     while True:
-        x = _settle(corral, weights)
+        x = _minor_cycles(corral, weights)
         distance, gaps = np.linalg.norm(x), x @ x - points @ x
         # Each point is judged against its own rounding error, not the longest point's.
-        excess = gaps - distance * (GAP_TOL * distance + ROUNDING * lengths)
+        excess = gaps - distance * (_WOLFE_GAP_TOL * distance + ROUNDING * lengths)
         excess[corral.members] = 0.0
-        worst = int(np.argmax(excess / np.maximum(lengths, np.finfo(float).tiny)))
+        worst = int(np.argmax(excess / np.maximum(lengths, TINY)))
         if excess[worst] <= 0 or distance <= ROUNDING * (weights @ lengths):
             status = Status.OPTIMAL
             break

@@ -1,1 +1,1 @@
-"""The problem as the user states it, and the one form that the solvers take."""
+"""Conversion of the user's problem to the canonical form that the solvers take."""

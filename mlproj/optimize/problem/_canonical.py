@@ -1,4 +1,10 @@
-"""The one form of problem that the engine solves."""
+"""The canonical problem that the engine solves, with f and each component of g convex:
+
+    minimise f(x)  subject to  lower <= (x, A @ x) <= upper  and  g(x) <= limits.
+
+Each scalar condition is one constraint. Every array with an entry per constraint lists the bounds
+first, then the linear constraints, then the nonlinear ones.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +20,10 @@ from mlproj.optimize.qp._faces import Polyhedron
 
 @dataclass
 class SmoothFunction:
-    """A smooth function with its derivatives. `differences` is set if they are estimated."""
+    """A smooth function with its derivatives.
+
+    `differences` is set if the gradient comes from finite differences, and gives their errors.
+    """
 
     value: Callable[[Array], float]
     gradient: Callable[[Array], Array]
@@ -24,7 +33,10 @@ class SmoothFunction:
 
 @dataclass
 class CurvedRows:
-    """Convex rows ``values(x) <= limits``. ``hessian(x, weights)`` is their weighted sum's."""
+    """The convex nonlinear constraints ``values(x) <= limits``.
+
+    ``hessian(x, weights)`` is the Hessian of ``weights @ values(x)``.
+    """
 
     values: Callable[[Array], Array]
     jacobian: Callable[[Array], Array]
@@ -34,27 +46,28 @@ class CurvedRows:
 
 @dataclass
 class FeasibleSet(Polyhedron):
-    """The points of a polyhedron that satisfy the curved rows.
-
-    Rows are numbered in this order everywhere: bounds, linear rows, curved rows.
-    """
+    """The points of a polyhedron that also satisfy the nonlinear constraints."""
 
     curved: CurvedRows
 
     @cached_property
     def row_limits(self) -> tuple[Array, Array]:
-        """The lower and upper limits of all rows."""
+        """The lower limits and the upper limits of all constraints, nonlinear ones included."""
         limits = self.curved.limits
         return np.append(self.lower, np.full(len(limits), -np.inf)), np.append(self.upper, limits)
 
     def violation(self, x: Array) -> float:
+        """Return the largest violation of any constraint at `x`, which is zero if `x` is feasible.
+
+        The rounding error of a linear constraint does not count.
+        """
         excess = self.curved.values(self.clip(x)) - self.curved.limits
         return float(excess.max(initial=self.excess(x).max()))
 
 
 @dataclass
 class Point:
-    """An iterate with everything the engine evaluates there."""
+    """An iterate, with the objective's value and gradient and g's values and Jacobian there."""
 
     x: Array
     fun: float

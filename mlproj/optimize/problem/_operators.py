@@ -1,56 +1,66 @@
-"""Symmetric matrices: dense, sparse, or used through their products alone."""
+"""Matrices in the engine's three representations: dense, sparse, and matrix-free."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
 
 from mlproj.optimize._settings import FEW_VARIABLES, Array, dense
 
-# A matrix with no more than this share of non-zeros is faster when stored sparsely.
-_SPARSE_SHARE = 0.05
+# A matrix with at most this fraction of non-zeros is faster when stored sparsely.
+_MAX_SPARSE_DENSITY = 0.05
+
+DenseOrSparse: TypeAlias = Array | sparse.sparray
 
 
 class Operator(NamedTuple):
-    """A matrix's product with a vector, and its diagonal or an estimate of that."""
+    """A symmetric matrix given by its product with a vector, and its diagonal or an estimate."""
 
     product: Callable[[Array], Array]
     diagonal: Array
 
 
 class Matrix(NamedTuple):
-    """A positive definite matrix, dense or sparse, with its lower Cholesky factor if at hand."""
+    """A positive definite matrix, with its lower Cholesky factor if that has been computed."""
 
-    values: Any
+    values: DenseOrSparse
     factor: Array | None = None
 
 
-# A sparse matrix, which has no types, passes as either.
-Hessian = Array | Operator
+Hessian: TypeAlias = DenseOrSparse | Operator
 
 
-def compact(matrix: Any) -> Any:
-    """Store a matrix in the way that its size and its share of non-zeros call for."""
+def compact(matrix: DenseOrSparse) -> DenseOrSparse:
+    """Return `matrix` as a dense array or in CSR format, whichever is faster to work with.
+
+    A matrix with few columns is dense. A wider one is CSR if it is sparse or nearly all zeros.
+    """
     if matrix.shape[1] <= FEW_VARIABLES:
         return matrix if isinstance(matrix, np.ndarray) else dense(matrix)
     if sparse.issparse(matrix):
         return sparse_copy(matrix)
-    is_sparse = np.count_nonzero(matrix) <= _SPARSE_SHARE * matrix.size
+    is_sparse = np.count_nonzero(matrix) <= _MAX_SPARSE_DENSITY * matrix.size
     return sparse.csr_array(matrix) if is_sparse and matrix.size else matrix
 
 
-def sparse_copy(matrix: Any) -> sparse.csr_array:
-    """Copy before converting, as many of SciPy's operations sort a matrix's arrays in place."""
+def sparse_copy(matrix: sparse.sparray | sparse.spmatrix) -> sparse.csr_array:
+    """Return a CSR copy in floats that shares no memory with `matrix`.
+
+    Many of SciPy's operations sort a matrix's arrays in place, which must not change the user's.
+    """
     return sparse.csr_array(matrix.copy(), dtype=float)
 
 
 def diagonal_matrix(diagonal: Array) -> sparse.csr_array:
+    """Return ``diag(diagonal)`` in CSR format."""
     size = len(diagonal)
     return sparse.csr_array((diagonal, np.arange(size), np.arange(size + 1)), (size, size))
 
 
-def add_to_diagonal(matrix: Any, amounts: Array) -> Any:
+def add_to_diagonal(matrix: DenseOrSparse, amounts: Array) -> DenseOrSparse:
+    """Return ``matrix + diag(amounts)`` as a new matrix, sparse if `matrix` is."""
     if sparse.issparse(matrix):
         return matrix + diagonal_matrix(amounts)
     total = matrix.copy()
@@ -58,8 +68,12 @@ def add_to_diagonal(matrix: Any, amounts: Array) -> Any:
     return total
 
 
-def as_operator(matrix: Any) -> Operator:
-    """Wrap an array, a sparse matrix or a LinearOperator, which may offer ``diagonal()``."""
+def as_operator(matrix: Hessian | Matrix | LinearOperator) -> Operator:
+    """Return the product function and the diagonal of a symmetric matrix in any representation.
+
+    If a LinearOperator has no ``diagonal()`` method, every entry of the diagonal is set to an
+    estimate of their mean, from Hutchinson's trace estimator with one vector.
+    """
     if isinstance(matrix, Operator):
         return matrix
     if isinstance(matrix, Matrix):
@@ -70,13 +84,12 @@ def as_operator(matrix: Any) -> Operator:
 
     if hasattr(matrix, "diagonal"):
         return Operator(product, np.asarray(matrix.diagonal(), dtype=float).ravel())
-    # Random signs give the mean of the diagonal in expectation.
     signs = np.random.default_rng(0).choice([-1.0, 1.0], matrix.shape[0])
     return Operator(product, np.full(len(signs), signs @ product(signs) / len(signs)))
 
 
 def add_hessians(terms: list[Hessian], size: int) -> Hessian:
-    """Sum as a matrix if every term is one, and otherwise as an operator."""
+    """Return the sum of Hessians of shape (size, size), as an Operator if any term is one."""
     if not terms:
         return compact(sparse.csr_array((size, size)))
     if not any(isinstance(term, Operator) for term in terms):
@@ -89,7 +102,7 @@ def add_hessians(terms: list[Hessian], size: int) -> Hessian:
 
 
 def append_variable(hessian: Hessian) -> Hessian:
-    """Extend a Hessian by a last variable that has no curvature."""
+    """Pad a Hessian with a last row and column of zeros, for a variable that enters linearly."""
     if isinstance(hessian, np.ndarray):
         return np.pad(hessian, (0, 1))
     if not isinstance(hessian, Operator):

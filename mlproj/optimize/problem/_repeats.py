@@ -1,4 +1,8 @@
-"""Linear rows that repeat others with rounding, and the room that reconciles them."""
+"""Find linear constraints that duplicate others up to rounding, and relax their limits.
+
+A constraint that is stated twice, once in float32 or to a few decimals, is not quite parallel to
+its copy. The two can then be inconsistent, or make the active constraints very ill-conditioned.
+"""
 
 from dataclasses import replace
 
@@ -8,63 +12,79 @@ from scipy.linalg import qr, solve_triangular
 from mlproj._tolerances import ROUNDING
 from mlproj.optimize._settings import Array, dense
 from mlproj.optimize.problem._canonical import FeasibleSet
-from mlproj.optimize.qp._projection import REPEATED
+from mlproj.optimize.qp._projection import DUPLICATE_TOL
 
-# Rows are compared as a dense matrix, which must not cost more than the failed search did.
-MOST_ENTRIES = 2 * 10**6
+# Constraints are compared as a dense matrix, which must not cost more than the failed solve did.
+_MAX_DENSE_ENTRIES = 2 * 10**6
 
 
-def ease_repeats(region: FeasibleSet, sides: Array, reach: float = 0.0) -> FeasibleSet | None:
-    """Widen each row that others imply but for rounding, by that rounding. None if there is none.
+def relax_duplicates(region: FeasibleSet, sides: Array, x_scale: float = 0.0) -> FeasibleSet | None:
+    """Widen the limits of each linear constraint that is a rounded combination of others.
 
-    `sides` is positive or negative for the linear rows to compare at their upper or lower limits.
-    The margins cover variables as large as `reach`, or as those limits and the bounds demand.
+    `sides` has an entry per linear constraint: positive to compare it at its upper limit, negative
+    at its lower limit, and zero to leave it out. A pivoted QR factorisation picks an independent
+    subset. Another constraint is a duplicate if its coefficients and limit match a combination of
+    that subset to within DUPLICATE_TOL, but not exactly. It is widened by about twice the mismatch
+    at variables of size `x_scale`, or of the size that the limits and bounds force if that is more.
+
+    Return the relaxed set, or None if there is no duplicate or too many constraints to compare.
     """
     size = region.size
-    rows = np.flatnonzero((sides != 0) & (region.magnitudes @ np.ones(size) > 0))
-    if len(rows) < 2 or len(rows) * size > MOST_ENTRIES:
+    compared = np.flatnonzero((sides != 0) & (region.magnitudes @ np.ones(size) > 0))
+    if len(compared) < 2 or len(compared) * size > _MAX_DENSE_ENTRIES:
         return None
-    matrix, lower, upper = dense(region.matrix[rows]), region.lower, region.upper
-    limits = np.where(sides[rows] > 0, upper[size + rows], lower[size + rows])
-    lengths = np.linalg.norm(matrix, axis=1)
-    reach = max(reach, np.max(np.abs(limits) / lengths), np.abs(region.clip(np.zeros(size))).max())
-    # Pivoting takes long columns first, which keeps equalities and earlier rows exact.
-    priority = np.where((lower == upper)[size + rows], 16, 1) * np.linspace(2, 1, len(rows))
-    r, order = qr(matrix.T * (priority / lengths), mode="r", pivoting=True)
+    matrix, lower, upper = dense(region.matrix[compared]), region.lower, region.upper
+    limits = np.where(sides[compared] > 0, upper[size + compared], lower[size + compared])
+    norms = np.linalg.norm(matrix, axis=1)
+    forced_by_bounds = np.abs(region.clip(np.zeros(size))).max()
+    x_scale = max(x_scale, np.max(np.abs(limits) / norms), forced_by_bounds)
+    # Pivoting takes long columns first, which keeps equalities and earlier constraints exact.
+    priority = np.where((lower == upper)[size + compared], 16, 1) * np.linspace(2, 1, len(compared))
+    r, order = qr(matrix.T * (priority / norms), mode="r", pivoting=True)
     r /= priority[order]
-    rank = int(np.cumprod(np.abs(r.diagonal()) > REPEATED).sum())
-    kept, rest = order[:rank], order[rank:]
-    shares = solve_triangular(r[:rank, :rank], r[:rank, rank:]).T
-    shares *= lengths[rest, None] / lengths[kept]
+    rank = int(np.cumprod(np.abs(r.diagonal()) > DUPLICATE_TOL).sum())
+    basis, rest = order[:rank], order[rank:]
+    combination = solve_triangular(r[:rank, :rank], r[:rank, rank:]).T
+    combination *= norms[rest, None] / norms[basis]
 
-    tilt = np.abs(matrix[rest] - shares @ matrix[kept]).sum(axis=1) * reach
-    shift = np.abs(limits[rest] - shares @ limits[kept])
-    terms = (lengths[rest] + np.abs(shares) @ lengths[kept]) * reach
-    # A copy that agrees digit for digit was not rounded, so its limit means what it says.
-    verbatim = ~(matrix[rest] - shares.round() @ matrix[kept]).any(axis=1)
-    repeats = (np.maximum(tilt / size, shift) <= REPEATED * terms) & ~verbatim
-    repeats &= (tilt + shift > ROUNDING * terms) & (terms <= 1e3 * lengths[rest] * reach)
-    if not repeats.any():
+    normal_error = np.abs(matrix[rest] - combination @ matrix[basis]).sum(axis=1) * x_scale
+    limit_error = np.abs(limits[rest] - combination @ limits[basis])
+    mismatch = normal_error + limit_error
+    terms = (norms[rest] + np.abs(combination) @ norms[basis]) * x_scale
+    # An exact integer combination was not rounded, so a different limit is a real conflict.
+    is_exact = ~(matrix[rest] - combination.round() @ matrix[basis]).any(axis=1)
+    duplicate = (np.maximum(normal_error / size, limit_error) <= DUPLICATE_TOL * terms) & ~is_exact
+    # Skip mismatches that the solvers tolerate anyway, and combinations with much cancellation.
+    duplicate &= (mismatch > ROUNDING * terms) & (terms <= 1e3 * norms[rest] * x_scale)
+    if not duplicate.any():
         return None
     margins = np.zeros(len(lower))
-    margins[size + rows[rest[repeats]]] = (2 * (tilt + shift) + 1e3 * ROUNDING * terms)[repeats]
+    margins[size + compared[rest[duplicate]]] = (2 * mismatch + 1e3 * ROUNDING * terms)[duplicate]
     return replace(region, lower=lower - margins, upper=upper + margins)
 
 
 def ease_repeats_at(
     region: FeasibleSet, x: Array, among: Array | bool = True
 ) -> FeasibleSet | None:
-    """Do the same for the rows `among` that are at a limit at `x`, where a run has halted."""
+    """Widen the linear constraints that are active at `x` and duplicate others up to rounding.
+
+    Violated constraints count as active, and the mask `among` restricts the comparison. Return the
+    relaxed set, or None if there is no such duplicate. See `relax_duplicates`.
+    """
     size, values = region.size, region.matrix @ x
     above, below = region.upper[size:] - values, values - region.lower[size:]
-    near = (np.minimum(above, below) <= _rounding(region, x)) & among
-    return ease_repeats(region, near * np.where(above <= below, 1.0, -1.0), np.abs(x).max())
+    active = (np.minimum(above, below) <= _duplication_error(region, x)) & among
+    return relax_duplicates(region, active * np.where(above <= below, 1.0, -1.0), np.abs(x).max())
 
 
 def holds_to_rounding(region: FeasibleSet, x: Array) -> bool:
-    """Whether no linear row is broken by more than repeating it with rounding could explain."""
-    return bool(np.all(region.excess(x)[region.size :] <= _rounding(region, x)))
+    """Return whether `x` satisfies each linear constraint to the relative error DUPLICATE_TOL."""
+    return bool(np.all(region.excess(x)[region.size :] <= _duplication_error(region, x)))
 
 
-def _rounding(region: FeasibleSet, x: Array) -> Array:
-    return REPEATED * (region.magnitudes @ np.full(region.size, np.abs(x).max()))
+def _duplication_error(region: FeasibleSet, x: Array) -> Array:
+    """Bound the change in each linear constraint's value at `x` if its coefficients are rounded.
+
+    For the coefficients a, the bound is ``DUPLICATE_TOL * sum(|a|) * max(|x|)``.
+    """
+    return DUPLICATE_TOL * (region.magnitudes @ np.full(region.size, np.abs(x).max()))

@@ -1,8 +1,9 @@
 """Decide whether a failed search for a feasible point proves that there is none.
 
-A search offers weights for the rows, positive on an upper limit and negative on a lower one.
-Every feasible point satisfies the weighted sum of the rows, so if no point within the bounds
-does, the rows contradict each other (Farkas). Convex rows take part through their tangents.
+A solver that fails offers a weight for each constraint, positive on an upper limit and negative on
+a lower one. Every feasible point satisfies the weighted sum of the constraints, so if no point
+within the bounds does, the problem is infeasible (Farkas's lemma). A convex nonlinear constraint
+takes part through its linearisation, which every feasible point also satisfies.
 """
 
 from collections.abc import Callable
@@ -11,92 +12,117 @@ from typing import TypeVar
 
 import numpy as np
 
-from mlproj._tolerances import EPSILON, ROUNDING
+from mlproj._tolerances import HALF_PRECISION, ROUNDING
 from mlproj.optimize._result import Status
 from mlproj.optimize._settings import Array
 from mlproj.optimize.problem._canonical import FeasibleSet
-from mlproj.optimize.problem._repeats import ease_repeats, ease_repeats_at
+from mlproj.optimize.problem._repeats import ease_repeats_at, relax_duplicates
 from mlproj.optimize.qp._faces import stack_rows
-from mlproj.optimize.qp._projection import DEPENDENT, NoProjection
+from mlproj.optimize.qp._projection import RANK_TOL, NoProjection
 
 Found = TypeVar("Found")
 
 
 class Unsolved(Exception):
-    """No feasible point was found. `conflict` lists rows if they are proved to rule one out."""
+    """No feasible point was found."""
 
     def __init__(self, x: Array, conflict: list[int]):
+        """Record the last point `x`, and the indices of the constraints proved to be inconsistent.
+
+        If `conflict` is empty, nothing is proved and the status is STALLED, not INFEASIBLE.
+        """
         self.x, self.conflict = x, conflict
         self.status = Status.INFEASIBLE if conflict else Status.STALLED
 
 
 def proved_conflict(region: FeasibleSet, x: Array, weights: Array) -> list[int]:
-    """Return the rows that `weights` prove to conflict, if any. `x` is within the bounds."""
-    size, linear = region.size, region.matrix.shape[0]
+    """Verify a Farkas certificate, and return the indices of the constraints that it involves.
+
+    `weights` has an entry per constraint, positive on an upper limit and negative on a lower one.
+    It proves infeasibility if the weighted sum of the constraints, linearised at `x`, is violated
+    by more than rounding everywhere within the bounds. Otherwise the result is empty. `x` must be
+    within the bounds and, if nonlinear constraints have weight, minimise their weighted sum.
+    """
+    size, n_linear = region.size, region.matrix.shape[0]
     matrix, values = region.matrix, region.matrix @ x
-    if curved := bool(weights[size + linear :].any()):
+    if has_nonlinear := bool(weights[size + n_linear :].any()):
         matrix = stack_rows([matrix, region.curved.jacobian(x)])
         values = np.append(values, region.curved.values(x))
-    rows = np.flatnonzero(weights[size:])
+    used = np.flatnonzero(weights[size:])
     lower, upper = region.row_limits
-    limits = np.where(weights[size + rows] > 0, upper[size + rows], lower[size + rows])
-    rows, limits = rows[np.isfinite(limits)], limits[np.isfinite(limits)]
-    matrix, values, weights = matrix[rows], values[rows], weights[size + rows]
+    limits = np.where(weights[size + used] > 0, upper[size + used], lower[size + used])
+    used, limits = used[np.isfinite(limits)], limits[np.isfinite(limits)]
+    matrix, values, weights = matrix[used], values[used], weights[size + used]
     magnitudes, sizes = abs(matrix), np.abs(weights)
     normal, terms = weights @ matrix, sizes @ magnitudes
 
-    # The sum exceeds its limit at x, and each variable can undo some of that within its bounds.
-    room = np.where(normal > 0, x - region.lower[:size], region.upper[:size] - x)
-    cancelled = np.abs(normal) <= 10 * DEPENDENT * terms
-    # A curved sum is at its minimum, where what is left of its slope soon turns upward.
-    room = np.where(cancelled | curved, np.minimum(room, np.abs(x).max()), room)
-    gap = weights @ (values - limits) - np.abs(normal) @ room
+    # The sum exceeds its limit at x. Each variable can lower it by moving as far as its bound.
+    distance = np.where(normal > 0, x - region.lower[:size], region.upper[:size] - x)
+    cancelled = np.abs(normal) <= 10 * RANK_TOL * terms
+    # A slope that is only rounding, or what is left at the minimum of a nonlinear sum, is not
+    # extrapolated further than the size of x.
+    distance = np.where(cancelled | has_nonlinear, np.minimum(distance, np.abs(x).max()), distance)
+    gap = weights @ (values - limits) - np.abs(normal) @ distance
     if not gap > 4 * ROUNDING * (sizes @ np.abs(limits) + terms @ np.abs(x)):
         return []
 
-    forces = sizes * (magnitudes @ np.ones(size) + np.abs(values - limits) / max(1, *np.abs(x)))
-    least = np.sqrt(EPSILON) * forces.max() if curved else 0.0
-    bounding = ~cancelled & (np.abs(normal) > least) & ((room == 0) | (not curved))
-    return [*np.flatnonzero(bounding).tolist(), *(size + rows[forces >= least]).tolist()]
+    # Name the bounds that the proof relies on, and the constraints that contribute to the sum.
+    contributions = sizes * (
+        magnitudes @ np.ones(size) + np.abs(values - limits) / max(1, *np.abs(x))
+    )
+    least = HALF_PRECISION * contributions.max() if has_nonlinear else 0.0
+    bounds = ~cancelled & (np.abs(normal) > least) & ((distance == 0) | (not has_nonlinear))
+    return [*np.flatnonzero(bounds).tolist(), *(size + used[contributions >= least]).tolist()]
 
 
-def _ease_curved(region: FeasibleSet, x: Array) -> FeasibleSet | None:
-    """Give curved rows the room of their own rounding, if that is all that `x` lacks."""
-    rows = region.curved
-    excess = rows.values(x) - rows.limits
-    margins = 2 * ROUNDING * (np.abs(rows.limits) + np.abs(rows.jacobian(x)) @ np.abs(x))
+def _relax_nonlinear(region: FeasibleSet, x: Array) -> FeasibleSet | None:
+    """Raise the nonlinear constraints' limits by their rounding errors at `x`.
+
+    Return None unless `x` violates the present limits and satisfies the raised ones.
+    """
+    constraints = region.curved
+    limits = constraints.limits
+    excess = constraints.values(x) - limits
+    margins = 2 * ROUNDING * (np.abs(limits) + np.abs(constraints.jacobian(x)) @ np.abs(x))
     if not (np.all(excess <= margins) and np.any(excess > 0)):
         return None
-    return replace(region, curved=replace(rows, limits=rows.limits + margins))
+    return replace(region, curved=replace(constraints, limits=limits + margins))
 
 
-def _ease(
+def _relax_after_failure(
     region: FeasibleSet, x: Array, weights: Array | None, conflict: list[int]
 ) -> FeasibleSet | None:
-    """Return the region with more room, if rounding may be what the search failed on."""
+    """Return a slightly larger feasible set if rounding can explain a failed search, else None.
+
+    The search for a feasible point ended at `x` with the Farkas certificate `weights`, if any, and
+    `conflict` lists the constraints that this proves inconsistent. Rounded duplicates of linear
+    constraints are relaxed first. Nonlinear limits are relaxed only if no conflict is proved.
+    """
     end = len(region.lower)
-    linear = weights is not None and not weights[end:].any()
-    if weights is not None and linear:
-        if eased := ease_repeats(region, weights[region.size : end]):
-            return eased
+    if weights is not None and not weights[end:].any():
+        if relaxed := relax_duplicates(region, weights[region.size : end]):
+            return relaxed
     elif conflict:
         return None
-    # A repeat can also contradict the bounds, in a sum that leaves out the row it repeats.
+    # A duplicate can also contradict the bounds, in a sum that leaves out its original. So compare
+    # all constraints that share a variable with the conflict.
     involved = np.bincount(conflict, minlength=end) if conflict else np.ones(end)
     variables = involved[: region.size] + involved[region.size : end] @ region.magnitudes
-    eased = ease_repeats_at(region, x, region.magnitudes @ variables > 0)
-    if conflict and eased:
-        moved = (eased.lower < region.lower) | (eased.upper > region.upper)
-        return eased if moved[conflict].any() else None
-    return eased or (None if conflict or region.excess(x).any() else _ease_curved(region, x))
+    relaxed = ease_repeats_at(region, x, region.magnitudes @ variables > 0)
+    if conflict and relaxed:
+        moved = (relaxed.lower < region.lower) | (relaxed.upper > region.upper)
+        return relaxed if moved[conflict].any() else None
+    return relaxed or (None if conflict or region.excess(x).any() else _relax_nonlinear(region, x))
 
 
 def search_or_refute(
     search: Callable[[FeasibleSet], Found], region: FeasibleSet, x: Array
 ) -> tuple[Found, FeasibleSet]:
-    """Return what `search` finds and the region it holds in, or raise Unsolved.
+    """Call ``search(region)``, and retry on a relaxed set if it fails because of rounding.
 
-    That region differs from the given one only where rounding alone made rows contradict.
+    `search` raises NoProjection if it finds no feasible point, and `x` is where it starts. Return
+    its result and the set on which it succeeded. If relaxing does not help, raise Unsolved with
+    the constraints that are proved to conflict.
     """
     if len(crossed := np.flatnonzero(region.lower > region.upper)):
         raise Unsolved(x, [int(crossed[0])])
@@ -106,7 +132,7 @@ def search_or_refute(
         except NoProjection as failure:
             x, weights = region.clip(x) if failure.x is None else failure.x, failure.weights
         conflict = [] if weights is None else proved_conflict(region, x, weights)
-        if not (eased := _ease(region, x, weights, conflict)):
+        if not (relaxed := _relax_after_failure(region, x, weights, conflict)):
             break
-        region = eased
+        region = relaxed
     raise Unsolved(x, conflict)

@@ -1,33 +1,42 @@
-"""Conjugate gradients with active sets for convex quadratic programs.
+"""A primal active-set method with conjugate gradients on each face. It solves
 
-The method is Pshenichny's, in the account of Malozemov and Chernautsanu, with scaling,
-re-projection, a projected search that changes many bounds at once, and a rule against cycling.
+    minimise x @ H @ x / 2 + c @ x  subject to  lower <= (x, A @ x) <= upper,
+
+where H is positive semidefinite and is used only through products. The constraints may be linearly
+dependent, and the problem may be unbounded.
+
+The method is Pshenichny's, as described by Malozemov and Chernautsanu. Added here are scaling,
+re-projection against drift, a projected search that changes many bounds at once, and a random
+choice against cycling.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.optimize import linprog
+from scipy.linalg import qr, solve_triangular
 
-from mlproj._tolerances import EPSILON, ROUNDING
+from mlproj._tolerances import EPSILON, HALF_PRECISION, ROUNDING
 from mlproj.optimize._result import Status
-from mlproj.optimize._settings import GRADIENT_TOL, MANY_VARIABLES, Array, dense
+from mlproj.optimize._settings import GRADIENT_TOL, Array, dense
 from mlproj.optimize.problem._operators import Operator
-from mlproj.optimize.qp._dual import DualActiveSet
-from mlproj.optimize.qp._faces import FaceBasis, Polyhedron
-from mlproj.optimize.qp._projection import DEPENDENT, REPEATED, NoProjection
+from mlproj.optimize.qp._faces import Polyhedron
+from mlproj.optimize.qp._feasible_point import find_feasible_point
+from mlproj.optimize.qp._projection import RANK_TOL, NoProjection
 from mlproj.optimize.qp._scaling import equilibrate, scale_matrix
 
-# With this many variables per row, changing one bound at a time is too slow.
-MOSTLY_BOUNDS = 20
+# From this many variables per linear constraint, changing one bound at a time is too slow.
+_MOSTLY_BOUNDS_RATIO = 20
 
 
 @dataclass
-class QuadraticRun:
-    """Where the method ended. `ray` is set when the objective is unbounded."""
+class QuadraticResult:
+    """The outcome of a quadratic program.
+
+    `nit` counts faces, and `residual` is the relative error in the optimality conditions. If the
+    objective is unbounded, it decreases without limit along `ray`.
+    """
 
     x: Array
     multipliers: Array
@@ -37,218 +46,248 @@ class QuadraticRun:
     ray: Array | None
 
 
-def find_feasible_point(region: Polyhedron, x: Array) -> Array:
-    """Return a feasible point, near `x` if that is easy, or raise NoProjection."""
-    size, matrix = region.size, sparse.csr_array(region.matrix)
-    lower, upper = region.lower[size:], region.upper[size:]
-    trial: Array | None = region.clip(x)
-    targets = np.full(len(lower), np.nan)
-    for _ in range(4):
-        if trial is None:
-            break
-        broken = region.excess(trial)[size:] > 0
-        if not broken.any():
-            return trial
-        targets[broken] = np.clip(matrix @ trial, lower, upper)[broken]
-        rows = np.flatnonzero(~np.isnan(targets))
-        trial = region.project_onto(x, rows, targets[rows])
+class _Blocking(NamedTuple):
+    """The longest feasible step size, the constraint that it meets, and the side (+1 or -1)."""
 
-    # Minimise the largest violation. If it is positive, the multipliers name the conflict.
-    # The LP's tolerances are absolute, so it works in units of the violation at hand.
-    x = region.clip(x)
-    above, below = np.flatnonzero(upper < np.inf), np.flatnonzero(lower > -np.inf)
-    sided = sparse.vstack([matrix[above], -matrix[below]])
-    for _ in range(4):
-        unit = region.excess(x).max()
-        if not unit:
+    step_size: float
+    constraint: int
+    side: float
+
+
+class _FaceBasis:
+    """A QR factorisation of the active linear constraints' normals, on the free variables."""
+
+    def __init__(self, region: Polyhedron, face: Array):
+        """Factor the normals of the constraints of `region` that are active (non-zero) in `face`.
+
+        Linearly dependent ones are set to zero in `face`, in place, so that multipliers are unique.
+        """
+        self.region, size = region, region.size
+        self.free = face[:size] == 0
+        active = np.flatnonzero(face[size:])
+        normals = dense(region.matrix[active])
+        self.q, self.r, order, rank = np.empty((size, 0)), np.empty((0, 0)), np.arange(0), 0
+        if len(active) and self.free.any():
+            q, r, order = qr(normals[:, self.free].T, mode="economic", pivoting=True)
+            rank = int(np.sum(np.abs(np.diag(r)) > RANK_TOL))
+            self.q, self.r = np.zeros((size, rank)), r[:rank, :rank]
+            self.q[self.free] = q[:, :rank]
+        self.active, self.normals = active[order[:rank]], normals[order[:rank]]
+        face[size + np.setdiff1d(active, self.active)] = 0.0
+        self.limits = np.where(face > 0, region.upper, region.lower)[size + self.active]
+
+    def project(self, vector: Array) -> Array:
+        """Project `vector` orthogonally onto the null space of the active constraints."""
+        vector = vector * self.free
+        # The second pass removes what rounding left of a large normal component.
+        for _ in range(2 if len(self.active) else 0):
+            vector -= self.q @ (vector @ self.q)
+        return vector
+
+    def remove_drift(self, x: Array) -> Array:
+        """Move `x` back onto the active constraints by the shortest step, and clip it to bounds."""
+        if not len(self.active):
             return x
-        low, high = ((side - region.values(x)) / unit for side in (region.lower, region.upper))
-        solution = linprog(
-            np.append(np.zeros(size), 1.0),
-            A_ub=sparse.hstack([sided, -np.ones((sided.shape[0], 1))]),
-            b_ub=np.concatenate([high[size + above], -low[size + below]]),
-            bounds=np.column_stack([np.append(low[:size], 0), np.append(high[:size], np.inf)]),
-        )
-        if not solution.success:
-            break
-        x = region.clip(x + unit * solution.x[:-1])
-        if solution.fun > 1e-6 and region.excess(x).any():
-            signed = np.repeat([-1.0, 1.0], [len(above), len(below)]) * solution.ineqlin.marginals
-            signed[np.abs(signed) <= DEPENDENT] = 0.0
-            weights = np.bincount(size + np.append(above, below), signed, len(region.lower))
-            return _project_exactly(region, x, weights)
-    return _project_exactly(region, x, None)
+        shift = solve_triangular(self.r, self.limits - self.normals @ x, trans="T")
+        return self.region.clip(x + self.q @ shift)
+
+    def multipliers(self, gradient: Array) -> Array:
+        """Return the least-squares Lagrange multipliers for `gradient`, zero where inactive."""
+        size, multipliers = self.region.size, np.zeros(len(self.region.lower))
+        linear = -solve_triangular(self.r, gradient @ self.q) if len(self.active) else np.empty(0)
+        multipliers[size + self.active] = linear
+        multipliers[:size] = -(gradient + linear @ self.normals) * ~self.free
+        return multipliers
 
 
-def _project_exactly(region: Polyhedron, x: Array, weights: Array | None) -> Array:
-    """Go on where the linear program gave up, since it cannot tell nearly dependent rows apart."""
-    size = region.size
-    is_clear = False
-    if weights is not None:
-        normal, terms = weights[size:] @ region.matrix, np.abs(weights[size:]) @ region.magnitudes
-        is_clear = np.abs(normal).max() > REPEATED * terms.max()
-    if is_clear or size > MANY_VARIABLES:
-        raise NoProjection(weights, x)
-    return region.nearest(
-        x, partial(DualActiveSet, np.eye(size), np.zeros(size), dense(region.matrix))
-    )
-
-
-class _ActiveSet:
-    """The method's state on a scaled problem: a feasible point and the rows that it holds."""
+class _PrimalActiveSet:
+    """The method's state on a scaled problem: a feasible point `x` and its `face`."""
 
     def __init__(
         self, product: Callable[[Array], Array], linear: Array, region: Polyhedron, x: Array
     ):
+        """Start minimising ``x @ product(x) / 2 + linear @ x`` over `region` at a feasible `x`."""
         self.product, self.linear, self.region, self.x = product, linear, region, x
         self.equal = region.lower == region.upper
-        self.sides = np.where(self.equal, 1.0, 0.0)
-        self.sides[: region.size] = region.bound_sides(x)
-        self.in_bulk = region.size >= MOSTLY_BOUNDS * region.matrix.shape[0]
+        self.face = np.where(self.equal, 1.0, 0.0)
+        self.face[: region.size] = region.bound_sides(x)
+        self.mostly_bounds = region.size >= _MOSTLY_BOUNDS_RATIO * region.matrix.shape[0]
         self.ray: Array | None = None
         self.convex = True
-        # The product with x, kept up to date by the steps, for runs that can bear its rounding.
-        self.image = product(x) if x.any() else np.zeros(len(x))
+        # H @ x, updated by each step. An exact solve recomputes it on each face.
+        self.hx = product(x) if x.any() else np.zeros(len(x))
         # A seeded generator makes the choices against cycling the same in every run.
         self.random = np.random.default_rng(0)
         probe = self.random.normal(size=region.size)
-        self.stiffness = float(np.linalg.norm(product(probe)) / np.linalg.norm(probe))
+        # A lower bound on the norm of H, raised whenever a direction has more curvature.
+        self.hessian_norm = float(np.linalg.norm(product(probe)) / np.linalg.norm(probe))
 
-    def _blocking_row(self, direction: Array) -> tuple[float, int, float]:
-        """Return the longest feasible step, the row that ends it, and that row's side."""
+    def _ratio_test(self, direction: Array) -> _Blocking:
+        """Find the first inactive constraint that a move from the iterate along `direction` meets.
+
+        The step size is infinite if there is none.
+        """
         region = self.region
         rates, values = region.values(direction), region.values(self.x)
         speeds = np.abs(rates)
-        rows = np.flatnonzero((self.sides == 0) & (speeds > DEPENDENT / 10 * speeds.max()))
-        gaps = np.where(rates > 0, region.upper - values, values - region.lower)[rows]
-        gaps, speeds = np.maximum(gaps, 0), speeds[rows]
-        # Among rows that tie within rounding, the steepest keeps the face well conditioned.
-        reach = np.min((gaps + EPSILON * np.abs(self.x).max()) / speeds, initial=np.inf)
-        if reach == np.inf:
-            return np.inf, -1, 0.0
-        best = np.argmax(np.where(gaps / speeds <= reach, speeds, 0))
-        return gaps[best] / speeds[best], rows[best], np.sign(rates[rows[best]])
+        moving = np.flatnonzero((self.face == 0) & (speeds > RANK_TOL / 10 * speeds.max()))
+        slacks = np.where(rates > 0, region.upper - values, values - region.lower)[moving]
+        slacks, speeds = np.maximum(slacks, 0), speeds[moving]
+        # Among constraints that tie within rounding, the steepest keeps the face well conditioned.
+        longest = np.min((slacks + EPSILON * np.abs(self.x).max()) / speeds, initial=np.inf)
+        if longest == np.inf:
+            return _Blocking(np.inf, -1, 0.0)
+        best = np.argmax(np.where(slacks / speeds <= longest, speeds, 0))
+        return _Blocking(slacks[best] / speeds[best], moving[best], np.sign(rates[moving[best]]))
 
-    def _projected_search(self, face: FaceBasis, gradient: Array, step: Array, gain: float) -> bool:
-        """Try to gain more by bending `step` around the bounds than by stopping at the first."""
+    def _projected_search(
+        self, basis: _FaceBasis, gradient: Array, step: Array, least_decrease: float
+    ) -> bool:
+        """Backtrack along `step`, projecting each trial onto the bounds and active constraints.
+
+        Move to the first feasible trial that lowers the objective by more than `least_decrease`,
+        and return whether there was one. One such move can activate many bounds.
+        """
         for size in 0.25 ** np.arange(8):
             trial = self.region.project_onto(
-                self.x + size * step, face.rows, face.limits, face.free
+                self.x + size * step, basis.active, basis.limits, basis.free
             )
             if trial is None or self.region.excess(trial).any():
                 continue
             move = trial - self.x
-            image = self.product(move)
-            if -move @ (gradient + image / 2) > gain:
-                self.x, self.image = trial, self.image + image
-                self.sides[: len(trial)] = self.region.bound_sides(trial)
+            h_move = self.product(move)
+            if -move @ (gradient + h_move / 2) > least_decrease:
+                self.x, self.hx = trial, self.hx + h_move
+                self.face[: len(trial)] = self.region.bound_sides(trial)
                 return True
         return False
 
-    def descend_face(self, face: FaceBasis, gradient: Array, enough: float) -> bool:
-        """Run conjugate gradients until the projected gradient is small. Say if it got there."""
-        residual = face.project(gradient)
+    def _minimise_on_face(self, basis: _FaceBasis, gradient: Array, tol: float) -> bool:
+        """Move the iterate by conjugate gradients in the null space of the active constraints.
+
+        Return True once no entry of the projected gradient exceeds `tol`. Return False if it stops
+        sooner: at a blocking constraint, which becomes active; at negative curvature or an
+        unbounded ray, which are recorded; or at the iteration limit.
+        """
+        residual = basis.project(gradient)
         direction = -residual
-        for _ in range(20 + 3 * int(face.free.sum())):
-            image, squared = self.product(direction), float(residual @ residual)
-            curvature, length = float(direction @ image), float(direction @ direction)
-            self.stiffness = max(self.stiffness, curvature / length)
-            if curvature < -np.sqrt(EPSILON) * self.stiffness * length:
+        for _ in range(20 + 3 * int(basis.free.sum())):
+            h_direction, squared = self.product(direction), float(residual @ residual)
+            curvature, length = float(direction @ h_direction), float(direction @ direction)
+            self.hessian_norm = max(self.hessian_norm, curvature / length)
+            if curvature < -HALF_PRECISION * self.hessian_norm * length:
                 self.convex = False
                 return False
-            flat = curvature <= EPSILON * self.stiffness * length
+            flat = curvature <= EPSILON * self.hessian_norm * length
             best = np.inf if flat else squared / curvature
-            limit, row, side = self._blocking_row(direction)
+            limit, blocking, side = self._ratio_test(direction)
             if flat and limit == np.inf:
                 self.ray = direction
                 return False
             if limit <= best:
-                gain = limit * (squared - limit * curvature / 2)
+                decrease = limit * (squared - limit * curvature / 2)
                 far = (1 + np.abs(self.x).max()) / np.abs(direction).max() if flat else best
-                if self.in_bulk and self._projected_search(face, gradient, far * direction, gain):
+                if self.mostly_bounds and self._projected_search(
+                    basis, gradient, far * direction, decrease
+                ):
                     return False
-                self.x, self.sides[row] = self.region.clip(self.x + limit * direction), side
-                self.image = self.image + limit * image
-                if row < len(self.x):
-                    self.x[row] = (self.region.upper if side > 0 else self.region.lower)[row]
+                self.x, self.face[blocking] = self.region.clip(self.x + limit * direction), side
+                self.hx = self.hx + limit * h_direction
+                if blocking < len(self.x):
+                    bounds = self.region.upper if side > 0 else self.region.lower
+                    self.x[blocking] = bounds[blocking]
                 return False
-            self.x, gradient = self.region.clip(self.x + best * direction), gradient + best * image
-            self.image, residual = self.image + best * image, face.project(gradient)
-            if np.abs(residual).max() <= enough:
+            self.x = self.region.clip(self.x + best * direction)
+            gradient, self.hx = gradient + best * h_direction, self.hx + best * h_direction
+            residual = basis.project(gradient)
+            if np.abs(residual).max() <= tol:
                 return True
-            direction = face.project(residual @ residual / squared * direction) - residual
+            direction = basis.project(residual @ residual / squared * direction) - residual
         return False
 
-    def release(self, wrong: Array, enough: float, stuck: int) -> None:
-        """Release the row whose multiplier is most wrong, or all such bounds together."""
-        candidates = np.flatnonzero(wrong > enough)
-        if stuck > 10:
-            # At a degenerate vertex any fixed rule can cycle; a random one cannot.
-            self.sides[self.random.choice(candidates)] = 0.0
-            return
-        self.sides[np.argmax(wrong)] = 0.0
-        if self.in_bulk and not stuck:
-            self.sides[candidates[candidates < self.region.size]] = 0.0
+    def _release(self, sign_errors: Array, tol: float, n_stalled: int) -> None:
+        """Make inactive the constraint whose multiplier has the wrong sign by the largest amount.
 
-    def run(self, forcing: float) -> QuadraticRun:
-        status, stuck, lowest, settled = Status.MAX_ITERATIONS, 0, np.inf, True
-        for nit in range(1000 + 50 * len(self.sides)):  # noqa: B007
-            face = FaceBasis(self.region, self.sides)
-            self.x = face.restore(self.x)
-            image = self.image = self.image if forcing else self.product(self.x)
-            gradient = image + self.linear
-            multipliers = face.multipliers(gradient)
-            wrong = np.where(self.equal, 0.0, -self.sides * multipliers)
-            along, across = np.abs(face.project(gradient)).max(), wrong.max()
-            terms = max(np.abs(image).max(), np.abs(self.linear).max())
-            noise = ROUNDING * self.stiffness * np.abs(self.x).max()
-            enough = max(GRADIENT_TOL * terms, noise, forcing * np.abs(image).max())
+        `sign_errors` holds those amounts, which count if they exceed `tol`. `n_stalled` is the
+        number of successive releases without progress. While it is zero, a problem that has mostly
+        bounds releases all such bounds too. Above ten, the constraint is chosen at random.
+        """
+        candidates = np.flatnonzero(sign_errors > tol)
+        if n_stalled > 10:
+            # At a degenerate vertex the largest-error rule can cycle.
+            self.face[self.random.choice(candidates)] = 0.0
+            return
+        self.face[np.argmax(sign_errors)] = 0.0
+        if self.mostly_bounds and not n_stalled:
+            self.face[candidates[candidates < self.region.size]] = 0.0
+
+    def solve(self, forcing: float) -> QuadraticResult:
+        """Alternate between minimising on a face and releasing constraints, until a KKT point.
+
+        The optimality conditions may keep an error of ``forcing * max(|H @ x|)``. Zero asks for a
+        solution to working precision.
+        """
+        status, n_stalled, lowest, at_face_minimum = Status.MAX_ITERATIONS, 0, np.inf, True
+        for nit in range(1000 + 50 * len(self.face)):  # noqa: B007
+            basis = _FaceBasis(self.region, self.face)
+            self.x = basis.remove_drift(self.x)
+            hx = self.hx = self.hx if forcing else self.product(self.x)
+            gradient = hx + self.linear
+            multipliers = basis.multipliers(gradient)
+            sign_errors = np.where(self.equal, 0.0, -self.face * multipliers)
+            face_error, sign_error = np.abs(basis.project(gradient)).max(), sign_errors.max()
+            terms = max(np.abs(hx).max(), np.abs(self.linear).max())
+            noise = ROUNDING * self.hessian_norm * np.abs(self.x).max()
+            tol = max(GRADIENT_TOL * terms, noise, forcing * np.abs(hx).max())
             if not self.convex or self.ray is not None:
                 status = Status.UNBOUNDED if self.convex else Status.NOT_CONVEX
                 break
-            if max(along, across) <= enough:
+            if max(face_error, sign_error) <= tol:
                 status = Status.OPTIMAL
                 break
-            # Solving a face exactly is wasted work while a row is clearly due for release,
+            # Solving a face exactly is wasted work while a constraint is clearly due for release,
             # but releasing straight after a blocked step would zigzag.
-            tolerated = across / (2 if settled else 1e3)
-            if across > enough and along <= max(enough, tolerated):
-                value = float(self.x @ (image / 2 + self.linear))
-                stuck = 0 if value < lowest - ROUNDING * abs(value) else stuck + 1
+            tolerated = sign_error / (2 if at_face_minimum else 1e3)
+            if sign_error > tol and face_error <= max(tol, tolerated):
+                value = float(self.x @ (hx / 2 + self.linear))
+                n_stalled = 0 if value < lowest - ROUNDING * abs(value) else n_stalled + 1
                 lowest = min(value, lowest)
-                if stuck > 100 + 2 * len(self.sides):
+                if n_stalled > 100 + 2 * len(self.face):
                     status = Status.STALLED
                     break
-                self.release(wrong, enough, stuck)
-                face = FaceBasis(self.region, self.sides)
-                along = np.abs(face.project(gradient)).max()
-            goal = max(enough / 2, along * max(0.01, forcing / 2) * self.in_bulk)
-            settled = not along or self.descend_face(face, gradient, goal)
-        multipliers[wrong > 0] = 0.0
-        residual = float(max(along, across) / terms) if terms else 0.0
-        return QuadraticRun(self.x, multipliers, status, nit, residual, self.ray)
+                self._release(sign_errors, tol, n_stalled)
+                basis = _FaceBasis(self.region, self.face)
+                face_error = np.abs(basis.project(gradient)).max()
+            face_tol = max(tol / 2, face_error * max(0.01, forcing / 2) * self.mostly_bounds)
+            at_face_minimum = not face_error or self._minimise_on_face(basis, gradient, face_tol)
+        multipliers[sign_errors > 0] = 0.0
+        residual = float(max(face_error, sign_error) / terms) if terms else 0.0
+        return QuadraticResult(self.x, multipliers, status, nit, residual, self.ray)
 
 
 def minimize_quadratic(
     hessian: Operator, linear: Array, region: Polyhedron, x: Array, forcing: float = 0.0
-) -> QuadraticRun:
-    """Minimise ``x @ H @ x / 2 + linear @ x`` over `region`, or raise NoProjection.
+) -> QuadraticResult:
+    """Minimise ``x @ H @ x / 2 + linear @ x`` over `region` by active-set conjugate gradients.
 
-    H's diagonal is the preconditioner. `forcing` is the error accepted, relative to ``H @ x``.
+    H is positive semidefinite, and scaling by its diagonal serves as the preconditioner. The start
+    `x` need not be feasible. `forcing` is the error accepted in the optimality conditions, relative
+    to ``H @ x``. Raise NoProjection if no feasible point is found.
     """
     product, diagonal = hessian
-    columns, rows, _ = equilibrate(diagonal, region.matrix)
-    matrix = scale_matrix(region.matrix, rows, columns)
-    scales = np.concatenate([1 / columns, rows])
+    x_scales, constraint_scales, _ = equilibrate(diagonal, region.matrix)
+    matrix = scale_matrix(region.matrix, constraint_scales, x_scales)
+    scales = np.concatenate([1 / x_scales, constraint_scales])
     scaled = Polyhedron(matrix, region.lower * scales, region.upper * scales)
     try:
-        start = find_feasible_point(scaled, x / columns)
+        start = find_feasible_point(scaled, x / x_scales)
     except NoProjection as error:
         weights = None if error.weights is None else scales * error.weights
-        raise NoProjection(weights, None if error.x is None else columns * error.x) from None
-    state = _ActiveSet(lambda v: columns * product(columns * v), columns * linear, scaled, start)
-    run = state.run(forcing)
-    run.x, run.multipliers = columns * run.x, scales * run.multipliers
-    if run.ray is not None:
-        run.ray = columns * run.ray / np.linalg.norm(columns * run.ray)
-    return run
+        raise NoProjection(weights, None if error.x is None else x_scales * error.x) from None
+    result = _PrimalActiveSet(
+        lambda v: x_scales * product(x_scales * v), x_scales * linear, scaled, start
+    ).solve(forcing)
+    result.x, result.multipliers = x_scales * result.x, scales * result.multipliers
+    if result.ray is not None:
+        result.ray = x_scales * result.ray / np.linalg.norm(x_scales * result.ray)
+    return result

@@ -1,4 +1,15 @@
-"""Project by holding one row at a time: exact at any degenerate vertex, and quick when small."""
+"""The dual active-set method of Goldfarb and Idnani (1983). It solves
+
+    minimise g @ d + d @ H @ d / 2  subject to  lower <= (d, A @ d) <= upper,
+
+where H = L @ L.T is positive definite, and L and A are dense. The constraints may be linearly
+dependent. It changes one constraint at a time, so it suits small problems and degenerate vertices.
+
+In the whitened variables ``L.T @ d`` the problem is a Euclidean projection. Each iteration adds the
+most violated constraint, and drops those whose multipliers reach zero on the way. The active
+normals stay independent, with an updated QR factorisation. Whereas the paper starts from the
+unconstrained minimum, each solve here starts from the last face.
+"""
 
 from functools import cached_property
 
@@ -8,151 +19,185 @@ from scipy.linalg.lapack import dtrtri, dtrtrs
 
 from mlproj._tolerances import ROUNDING
 from mlproj.optimize._settings import Array, row_rounding
-from mlproj.optimize.qp._projection import DEPENDENT, NoProjection, Projection
+from mlproj.optimize.qp._projection import RANK_TOL, NoProjection, Projection
 
 
 class DualActiveSet:
-    """Goldfarb and Idnani's dual active-set method (1983), in the metric ``factor @ factor.T``.
+    """Solves the program for a fixed H, g and A, and limits that may change between calls.
 
-    It works in the coordinates that make the metric Euclidean, holds the most violated row, and
-    releases rows whose multipliers reach zero. The held rows stay independent. They carry over
-    between calls in `face`, each with its side, which makes projecting again cheap.
-
-    `noise` is the rounding error already in each row's limits.
+    `active` maps each active constraint to its side (+1 or -1), in the order of the columns of
+    ``q @ r``. Those columns are the whitened normals, of unit length and pointing outward.
     """
 
     def __init__(
         self, factor: Array, gradient: Array, matrix: Array, noise: Array, face: Array | None = None
     ):
+        """Set up a QP from its Hessian's lower Cholesky factor, gradient and constraint matrix.
+
+        `noise` is the rounding error of each constraint's limits. `face` is a guess at the active
+        constraints: +1 at the upper limit, -1 at the lower limit and 0 if inactive.
+        """
         self.matrix, self.noise, self.magnitudes = matrix, noise, np.abs(matrix)
         self.size, self.factor, self.gradient = len(gradient), factor, gradient
-        self.face = {} if face is None else {int(row): face[row] for row in np.flatnonzero(face)}
+        self.active = {} if face is None else {int(i): face[i] for i in np.flatnonzero(face)}
         self.step = np.zeros(self.size)
-        self._restart()
+        self._factor_active_normals()
 
     @cached_property
-    def inverse(self) -> Array:
+    def inverse_factor(self) -> Array:
+        """The inverse of the Hessian's lower Cholesky factor."""
         return dtrtri(self.factor, lower=1)[0]
 
     @cached_property
-    def target(self) -> Array:
-        return -self.inverse @ self.gradient
+    def unconstrained_minimiser(self) -> Array:
+        """The minimiser without constraints in whitened variables, ``-inv(L) @ g`` for H = L L'."""
+        return -self.inverse_factor @ self.gradient
 
     @cached_property
     def normals(self) -> Array:
-        return np.vstack([self.inverse.T, self.matrix @ self.inverse.T])
+        """The gradients of all constraints in whitened variables: ``(I; A) @ inv(L).T``."""
+        return np.vstack([self.inverse_factor.T, self.matrix @ self.inverse_factor.T])
 
     @cached_property
-    def lengths(self) -> Array:
-        lengths = np.linalg.norm(self.normals, axis=1)
-        return np.where(lengths > 0, lengths, 1.0)
+    def norms(self) -> Array:
+        """The Euclidean norm of each constraint's whitened gradient, or one where that is zero."""
+        norms = np.linalg.norm(self.normals, axis=1)
+        return np.where(norms > 0, norms, 1.0)
 
-    def _restart(self) -> None:
-        while self.face:
-            rows, signs = self._held()
+    def _factor_active_normals(self) -> None:
+        """Compute the QR factors of the active constraints' normals, dropping dependent ones."""
+        while self.active:
+            indices, signs = self._active_arrays()
             self.q, self.r = qr(
-                self.normals[rows].T / self.lengths[rows] * signs, check_finite=False
+                self.normals[indices].T / self.norms[indices] * signs, check_finite=False
             )
-            dependent = np.ones(len(rows), dtype=bool)
-            dependent[: self.size] = np.abs(self.r.diagonal()) < DEPENDENT
+            dependent = np.ones(len(indices), dtype=bool)
+            dependent[: self.size] = np.abs(self.r.diagonal()) < RANK_TOL
             if not dependent.any():
                 return
-            for row in rows[dependent]:
-                del self.face[row]
+            for index in indices[dependent]:
+                del self.active[index]
         self.q, self.r = np.eye(self.size, order="F"), np.empty((self.size, 0), order="F")
 
-    def _held(self) -> tuple[Array, Array]:
-        return np.fromiter(self.face, int), np.fromiter(self.face.values(), float)
+    def _active_arrays(self) -> tuple[Array, Array]:
+        """Return the active constraints' indices, and their sides: +1 for upper, -1 for lower."""
+        return np.fromiter(self.active, int), np.fromiter(self.active.values(), float)
 
-    def _solve(self, vector: Array, transposed: bool = False) -> Array:
+    def _solve_r(self, vector: Array, transposed: bool = False) -> Array:
+        """Solve ``R @ y = vector``, or its transpose, with R from the active normals' QR."""
         if not len(vector):
             return vector
         return dtrtrs(self.r[: len(vector)], vector, trans=transposed)[0]
 
-    def _values(self, step: Array) -> Array:
+    def _constraint_values(self, step: Array) -> Array:
+        """Return ``(step, A @ step)``, the values that the bounds and linear constraints limit."""
         return np.concatenate([step, self.matrix @ step])
 
-    def _release(self, position: int) -> None:
-        del self.face[list(self.face)[position]]
+    def _drop_constraint(self, position: int) -> None:
+        """Remove the constraint at this position of the active set, and downdate the QR factors."""
+        del self.active[list(self.active)[position]]
         self.q, self.r = qr_delete(self.q, self.r, position, which="col", check_finite=False)
 
-    def _on_face(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """Return the minimiser on the current face and the held unit rows' multipliers."""
-        rows, signs = self._held()
-        limits, scales = np.where(signs > 0, upper[rows], lower[rows]), signs / self.lengths[rows]
-        across, along = self.q[:, : len(rows)], self.q[:, len(rows) :]
-        offset = self._solve(limits * scales, transposed=True)
-        step = (across @ offset + along @ (self.target @ along)) @ self.inverse
-        # An ill-conditioned metric magnifies rounding, so refine in the original coordinates.
-        for _ in range(2 if len(rows) else 0):
-            miss = (limits - self._values(step)[rows]) * scales
-            step += (across @ self._solve(miss, transposed=True)) @ self.inverse
-        return step, self._solve(self.target @ across - offset)
+    def _minimise_on_face(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Minimise the objective with each active constraint fixed at its lower or upper limit.
 
-    def _hold(
-        self, row: int, sign: float, excess: float, weights: Array, noise: Array, equal: Array
+        Return the step, and the multipliers of the active constraints' outward unit normals.
+        """
+        indices, signs = self._active_arrays()
+        limits = np.where(signs > 0, upper[indices], lower[indices])
+        scales, target = signs / self.norms[indices], self.unconstrained_minimiser
+        range_space, null_space = self.q[:, : len(indices)], self.q[:, len(indices) :]
+        offset = self._solve_r(limits * scales, transposed=True)
+        step = (range_space @ offset + null_space @ (target @ null_space)) @ self.inverse_factor
+        # An ill-conditioned Hessian magnifies rounding, so refine in the original variables.
+        for _ in range(2 if len(indices) else 0):
+            residual = (limits - self._constraint_values(step)[indices]) * scales
+            step += (range_space @ self._solve_r(residual, transposed=True)) @ self.inverse_factor
+        return step, self._solve_r(target @ range_space - offset)
+
+    def _add_constraint(
+        self, index: int, sign: float, excess: float, duals: Array, noise: Array, equal: Array
     ) -> bool:
-        """Add a violated row to the face. Return False if the face already implies it."""
-        normal, excess = sign * self.normals[row] / self.lengths[row], excess / self.lengths[row]
-        released = False
+        """Activate constraint `index`, whose upper (`sign` +1) or lower limit is `excess` violated.
+
+        This is the step of Goldfarb and Idnani. As the new multiplier grows, the active multipliers
+        `duals` change, and each inequality whose multiplier reaches zero is dropped. The mask
+        `equal` marks the equalities, which stay. Return False, with nothing changed, if the active
+        constraints imply this one up to the rounding errors `noise`. Raise NoProjection if they
+        contradict it.
+        """
+        normal, excess = sign * self.normals[index] / self.norms[index], excess / self.norms[index]
+        has_dropped = False
         while True:
-            rows = self._held()[0]
+            active = self._active_arrays()[0]
             rotated = normal @ self.q
-            shares = self._solve(rotated[: len(rows)])
-            distance = np.linalg.norm(rotated[len(rows) :])
-            dependent = distance < DEPENDENT
-            if dependent and not released and excess <= noise[row] + np.abs(shares) @ noise[rows]:
+            combination = self._solve_r(rotated[: len(active)])
+            distance = np.linalg.norm(rotated[len(active) :])
+            dependent = distance < RANK_TOL
+            if (
+                dependent
+                and not has_dropped
+                and excess <= noise[index] + np.abs(combination) @ noise[active]
+            ):
                 return False
-            shares[np.abs(shares) < DEPENDENT] = 0.0
-            yielding = np.flatnonzero((shares > 0) & ~equal[rows])
-            ratios = np.maximum(weights[yielding], 0) / shares[yielding]
+            combination[np.abs(combination) < RANK_TOL] = 0.0
+            decreasing = np.flatnonzero((combination > 0) & ~equal[active])
+            ratios = np.maximum(duals[decreasing], 0) / combination[decreasing]
             if not dependent and excess <= ratios.min(initial=np.inf) * distance**2:
                 self.q, self.r = qr_insert(
-                    self.q, self.r, normal, len(rows), which="col", check_finite=False
+                    self.q, self.r, normal, len(active), which="col", check_finite=False
                 )
-                self.face[row] = sign
+                self.active[index] = sign
                 return True
-            if not len(yielding):
-                raise NoProjection(self._contradiction(row, sign, shares), self.step)
-            position = yielding[np.argmin(ratios)]
+            if not len(decreasing):
+                raise NoProjection(self._farkas_weights(index, sign, combination), self.step)
+            position = decreasing[np.argmin(ratios)]
             excess -= ratios.min() * distance**2
-            weights = np.delete(weights - ratios.min() * shares, position)
-            self._release(position)
-            released = True
+            duals = np.delete(duals - ratios.min() * combination, position)
+            self._drop_constraint(position)
+            has_dropped = True
 
-    def _contradiction(self, row: int, sign: float, shares: Array) -> Array:
-        """The signed weights with which a violated row and the held rows cancel."""
-        (rows, signs), weights = self._held(), np.zeros(len(self.lengths))
-        weights[rows], weights[row] = -signs * shares, sign
-        return weights / self.lengths
+    def _farkas_weights(self, index: int, sign: float, combination: Array) -> Array:
+        """Return a certificate of infeasibility: weights with which the normals sum to zero.
+
+        Constraint `index` is violated on the side `sign`, and `combination` expresses its outward
+        unit normal in terms of those of the active constraints.
+        """
+        (active, signs), weights = self._active_arrays(), np.zeros(len(self.norms))
+        weights[active], weights[index] = -signs * combination, sign
+        return weights / self.norms
 
     def project(self, lower: Array, upper: Array) -> Projection:
-        """Solve for the given limits, or raise NoProjection."""
+        """Solve the quadratic program with the limits ``lower <= (d, A @ d) <= upper``.
+
+        Raise NoProjection if the constraints are inconsistent, or at the iteration limit.
+        """
         equal = lower == upper
         implied: list[int] = []
-        warm = True
+        is_dual_feasible = False
         for _ in range(100 + 10 * len(lower)):
-            self.step, weights = self._on_face(lower, upper)
-            rows, signs = self._held()
-            wrong = np.where(equal[rows], 0.0, weights)
-            if warm and wrong.min(initial=0.0) < 0:
-                self._release(int(np.argmin(wrong)))
+            self.step, duals = self._minimise_on_face(lower, upper)
+            active, signs = self._active_arrays()
+            # The method needs non-negative multipliers, which a warm start may not have.
+            inequality_duals = np.where(equal[active], 0.0, duals)
+            if not is_dual_feasible and inequality_duals.min(initial=0.0) < 0:
+                self._drop_constraint(int(np.argmin(inequality_duals)))
                 continue
-            warm = False
-            values, sizes = self._values(self.step), np.abs(self.step)
+            is_dual_feasible = True
+            values, sizes = self._constraint_values(self.step), np.abs(self.step)
             noise = self.noise + row_rounding(self.magnitudes, sizes)
             excess = np.maximum(values - upper, lower - values)
-            excess[rows] = excess[implied] = 0.0
-            distances = np.where(excess > noise, excess / self.lengths, 0.0)
-            row = int(np.argmax(distances))
-            if distances[row] <= 0:
+            excess[active] = excess[implied] = 0.0
+            distances = np.where(excess > noise, excess / self.norms, 0.0)
+            worst = int(np.argmax(distances))
+            if distances[worst] <= 0:
                 multipliers = np.zeros(len(lower))
-                weights = np.where(equal[rows], weights, np.maximum(weights, 0))
-                multipliers[rows] = signs * weights / self.lengths[rows]
-                return Projection(self.step, multipliers, np.bincount(rows, signs, len(lower)))
-            sign = 1.0 if values[row] > upper[row] else -1.0
-            # Rounding in the metric's coordinates reaches every row alike.
-            reach = noise / self.lengths + ROUNDING * np.max(sizes / self.lengths[: self.size])
-            held = self._hold(row, sign, excess[row], weights, reach, equal)
-            implied = [] if held else [*implied, row]
+                duals = np.where(equal[active], duals, np.maximum(duals, 0))
+                multipliers[active] = signs * duals / self.norms[active]
+                return Projection(self.step, multipliers, np.bincount(active, signs, len(lower)))
+            sign = 1.0 if values[worst] > upper[worst] else -1.0
+            # Rounding in the whitened variables affects every constraint alike.
+            unit_noise = noise / self.norms + ROUNDING * np.max(sizes / self.norms[: self.size])
+            added = self._add_constraint(worst, sign, excess[worst], duals, unit_noise, equal)
+            implied = [] if added else [*implied, worst]
         raise NoProjection

@@ -1,167 +1,222 @@
-"""Guess a projection's whole face at once, by Mehrotra's predictor-corrector method (1992).
+"""Predict the active constraints of a quadratic program by a primal-dual interior-point method.
 
-Its points are not iterates of the engine. They only say which rows to hold.
+    minimise g @ x + x @ H @ x / 2  subject to  lower <= (x, A @ x) <= upper.
+
+H is positive semidefinite, the entries are scaled to be near one, and no feasible start is needed.
+The method is Mehrotra's predictor-corrector (1992), with its second-order term damped by the
+predictor's step size, and with Gondzio's centrality correctors (1996). Primal and dual variables
+take the same step size. Its iterates serve only as starts for block pivoting.
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from mlproj.optimize._settings import Array
-from mlproj.optimize.qp._faces import Polyhedron
-from mlproj.optimize.qp._kkt import System
-from mlproj.optimize.qp._projection import Projection
+from mlproj.optimize.problem._operators import DenseOrSparse
+from mlproj.optimize.qp._faces import Polyhedron, one_sided
+from mlproj.optimize.qp._kkt import REGULARISATION, KKTSystem
+from mlproj.optimize.qp._projection import TINY, Projection
 
-MOST_STEPS = 150
-# The relative errors at which a guess is worth a try.
-GUESS_AT = (1e-6, 1e-8, 1e-10, 1e-12, 1e-14)
-_REGULARISATION = 1e-9
-_TO_THE_BOUNDARY, _CORRECTORS = 0.99, 2
-# Steps in a row that may fail to halve the error, as they do if no point is feasible.
-_PATIENCE = 12
+# A run that converges needs a few dozen steps, and one that does not is normally stopped as idle.
+_MAX_INTERIOR_STEPS = 150
+# Successive steps that may fail to halve the error, as they do if no point is feasible.
+_MAX_IDLE_INTERIOR_STEPS = 12
+# The relative errors at which the predicted active set is worth a try.
+_GUESS_AT_ERRORS = (1e-6, 1e-8, 1e-10, 1e-12, 1e-14)
+# A step goes this fraction of the way to the boundary, so slacks and duals stay positive.
+_FRACTION_TO_BOUNDARY = 0.99
+# Each of Gondzio's correctors costs another Newton solve with the same factors.
+_MAX_CORRECTORS = 2
+# The least number that is inverted. Its reciprocal can still be multiplied without overflow.
+_MIN_DIVISOR = 1e-30
+
+
+class _Direction(NamedTuple):
+    """A change of the variables, the equalities' multipliers, the slacks and their multipliers."""
+
+    x: Array
+    equality_duals: Array
+    slacks: Array
+    duals: Array
 
 
 class InteriorPoint:
-    """Follows the central path of a projection that is scaled so that its entries are near one.
+    """One run along the central path.
 
-    Each finite side of an inequality is ``signs * values[rows] + slacks = limits``, with its
-    multiplier in `duals`. Errors are relative to the answer's size, or to `floor` if that is more.
+    Each finite side of an inequality is ``signs * values[indices] + slacks = limits``, where
+    `values` is ``(x, A @ x)``. Its multiplier is in `duals`.
     """
 
     def __init__(
-        self, system: System, hessian: Any, gradient: Array, region: Polyhedron, floor: float
+        self,
+        system: KKTSystem,
+        hessian: DenseOrSparse,
+        gradient: Array,
+        region: Polyhedron,
+        floor: float,
     ):
+        """Start minimising ``gradient @ x + x @ hessian @ x / 2`` over `region`.
+
+        `system` factors the KKT systems of this Hessian and the region's matrix. Errors are
+        measured relative to the size of the solution, or to `floor` if that is larger.
+        """
         matrix, lower, upper = region.matrix, region.lower, region.upper
         self.floor, self.region = floor, region
         self.system, self.hessian, self.matrix, self.gradient = system, hessian, matrix, gradient
-        self.size, self.equal, self.targets = len(gradient), lower == upper, lower
-        above, below = (np.flatnonzero(np.isfinite(x) & ~self.equal) for x in (upper, lower))
-        self.rows, self.limits = np.append(above, below), np.append(upper[above], -lower[below])
-        self.signs = np.repeat([1.0, -1.0], [len(above), len(below)])
+        self.size, self.equal = len(gradient), lower == upper
+        self.indices, self.signs, self.limits = one_sided(lower, upper, ~self.equal)
         self.free, self.transposed = ~self.equal[: self.size], matrix.T
-        self.held = (np.isfinite(lower) | np.isfinite(upper))[self.size :]
+        self.has_limit = (np.isfinite(lower) | np.isfinite(upper))[self.size :]
         self.x = np.where(self.free, np.clip(0.0, lower, upper)[: self.size], lower[: self.size])
-        self.equalities = np.zeros(matrix.shape[0])
-        self._start()
+        self.equality_duals = np.zeros(matrix.shape[0])
+        self._choose_start()
 
     def guess_faces(self) -> Iterator[Projection]:
-        """Yield ever better guesses."""
-        wanted, least, idle = list(GUESS_AT), np.full(2, np.inf), 0
-        for _ in range(MOST_STEPS):
-            error = self._advance()
-            # While the answer's size is still falling, only the absolute gap shows the progress.
+        """Run the interior-point method, and yield the iterate with its predicted active set.
+
+        It yields each time the error passes one of a series of thresholds, and now and then while
+        the error stagnates at a small value. It ends at the last threshold or when progress stops.
+        """
+        thresholds, least, idle = list(_GUESS_AT_ERRORS), np.full(2, np.inf), 0
+        for _ in range(_MAX_INTERIOR_STEPS):
+            error = self._take_step()
+            # While the solution's size is still falling, only the absolute gap shows the progress.
             errors = np.array([error, self.slacks @ self.duals if error > 0.01 else np.inf])
             halved = errors < least / 2
             least, idle = np.where(halved, errors, least), 0 if halved.any() else idle + 1
-            if not np.isfinite(error) or idle > _PATIENCE:
+            if not np.isfinite(error) or idle > _MAX_IDLE_INTERIOR_STEPS:
                 break
-            if error <= wanted[0] or (idle and idle % 3 == 0 and error < GUESS_AT[0] * 100):
-                face = np.where(self.equal, 1.0, np.sign(self._by_row(self.signs * self.active)))
+            stagnant = idle and idle % 3 == 0 and error < _GUESS_AT_ERRORS[0] * 100
+            if error <= thresholds[0] or stagnant:
+                face = np.where(self.equal, 1.0, np.sign(self._sum_sides(self.signs * self.active)))
                 yield Projection(self.x, self._multipliers() * (face != 0), face)
-                if not (wanted := [each for each in wanted if each < error]):
+                if not (thresholds := [each for each in thresholds if each < error]):
                     break
 
-    def _start(self) -> None:
-        """Take one full Newton step, and then move the slacks and duals well inside."""
-        # A far-off limit would otherwise pull the first point out to it.
+    def _choose_start(self) -> None:
+        """Set the first iterate: take a full Newton step, then make the slacks and duals positive.
+
+        The shifts that make them positive are those of Mehrotra's starting point.
+        """
+        # Equal products of slack and dual keep a distant limit from attracting the first point.
         values = self.region.values(self.x)
-        self.slacks = np.maximum(self.limits - self.signs * values[self.rows], 1.0)
+        self.slacks = np.maximum(self.limits - self.signs * values[self.indices], 1.0)
         self.duals = 1 / self.slacks
-        self._linearise()
-        move, equalities, slacks, duals = self._direction(self.slacks * self.duals)
-        self.x, self.equalities = self.x + move, equalities
-        if len(self.rows):
-            slacks, duals = self.slacks + slacks, self.duals + duals
+        self._factor_newton_system()
+        newton = self._newton_direction(self.slacks * self.duals)
+        self.x, self.equality_duals = self.x + newton.x, newton.equality_duals
+        if len(self.indices):
+            slacks, duals = self.slacks + newton.slacks, self.duals + newton.duals
             slacks += max(-1.5 * slacks.min(), 0.0)
             duals += max(-1.5 * duals.min(), 0.0)
-            gap = slacks @ duals / 2 + 1e-300
+            gap = slacks @ duals / 2 + TINY
             self.slacks = slacks + gap / (duals.sum() or 1.0) + 1e-8 * (slacks.mean() or 1.0)
             self.duals = duals + gap / (slacks.sum() or 1.0) + 1e-8 * (duals.mean() or 1.0)
 
-    def _by_row(self, per_side: Array) -> Array:
-        return np.bincount(self.rows, per_side, len(self.equal)).astype(float, copy=False)
+    def _sum_sides(self, per_side: Array) -> Array:
+        """Sum an array with an entry per one-sided inequality to one per two-sided constraint."""
+        return np.bincount(self.indices, per_side, len(self.equal)).astype(float, copy=False)
 
     def _multipliers(self) -> Array:
-        multipliers = self._by_row(self.signs * self.duals)
-        multipliers[self.size :] += self.equalities
+        """Return each constraint's multiplier, signed + at an upper limit and - at a lower one."""
+        multipliers = self._sum_sides(self.signs * self.duals)
+        multipliers[self.size :] += self.equality_duals
         return multipliers
 
-    def _measure(self) -> float:
-        """Find the residuals, and return the largest relative error."""
+    def _update_residuals(self) -> float:
+        """Store the KKT residuals of the iterate, and return its error.
+
+        That is the largest of the relative primal residual, dual residual and duality gap.
+        """
         size, values, multipliers = self.size, self.region.values(self.x), self._multipliers()
-        image, pull = self.hessian @ self.x, self.transposed @ multipliers[size:]
-        self.imbalance = (image + self.gradient + multipliers[:size] + pull) * self.free
-        self.overshoot = self.signs * values[self.rows] + self.slacks - self.limits
-        self.miss = np.where(self.equal, values - self.targets, 0.0)[size:]
-        primal = np.abs(np.append(self.overshoot, self.miss)).max(initial=0.0)
+        hx, normal_sum = self.hessian @ self.x, self.transposed @ multipliers[size:]
+        self.dual_residual = (hx + self.gradient + multipliers[:size] + normal_sum) * self.free
+        self.slack_residual = self.signs * values[self.indices] + self.slacks - self.limits
+        self.equality_residual = np.where(self.equal, values - self.region.lower, 0.0)[size:]
+        primal = np.abs(np.append(self.slack_residual, self.equality_residual)).max(initial=0.0)
         primal /= max(np.abs(values).max(), self.floor) or 1.0
-        forces = max(self.floor, *(np.abs(x).max() for x in (image, self.gradient, pull))) or 1.0
-        terms = max(abs(self.x @ image) + abs(self.x @ self.gradient), self.floor**2) or 1.0
-        return max(primal, np.abs(self.imbalance).max() / forces, self.slacks @ self.duals / terms)
+        dual = np.abs(self.dual_residual).max()
+        dual /= max(self.floor, *(np.abs(x).max() for x in (hx, self.gradient, normal_sum))) or 1.0
+        terms = max(abs(self.x @ hx) + abs(self.x @ self.gradient), self.floor**2) or 1.0
+        return max(primal, dual, self.slacks @ self.duals / terms)
 
-    def _linearise(self) -> None:
-        self._measure()
-        size, self.weights = self.size, self._by_row(self.duals / self.slacks)
-        self.deltas = np.where(self.equal, 0.0, 1 / np.maximum(self.weights, 1e-30))[size:]
-        diagonals = self.weights[:size] + _REGULARISATION, self.deltas + _REGULARISATION
-        self.solve = self.system.factor(self.free, self.held, *diagonals, exact=False)
+    def _factor_newton_system(self) -> None:
+        """Update the KKT residuals, and factor the Newton system with the slacks eliminated."""
+        self._update_residuals()
+        size, self.weights = self.size, self._sum_sides(self.duals / self.slacks)
+        self.deltas = np.where(self.equal, 0.0, 1 / np.maximum(self.weights, _MIN_DIVISOR))[size:]
+        diagonals = self.weights[:size] + REGULARISATION, self.deltas + REGULARISATION
+        self.solve = self.system.factor(self.free, self.has_limit, *diagonals, pivoting=False)
 
-    def _direction(self, excess: Array) -> tuple[Array, Array, Array, Array]:
-        """Return the Newton step that takes this excess off each slack times its dual."""
+    def _newton_direction(self, reduction: Array) -> _Direction:
+        """Solve the factored Newton system for a primal-dual direction.
+
+        To first order, a full step removes the primal and dual residuals and lowers each
+        complementarity product, ``slacks * duals``, by `reduction`.
+        """
         size, equal = self.size, self.equal[self.size :]
-        pushes = self._by_row(self.signs * (self.duals * self.overshoot - excess) / self.slacks)
-        top = -self.imbalance - pushes[:size]
-        bottom = np.where(equal, -self.miss, -pushes[size:] * self.deltas)
-        move, changes = self.solve(top, bottom)
-        # One refinement takes out most of the regularisation.
-        more, further = self.solve(
-            top - self.hessian @ move - self.weights[:size] * move - self.transposed @ changes,
-            bottom - self.matrix @ move + self.deltas * changes,
+        eliminated = self._sum_sides(
+            self.signs * (self.duals * self.slack_residual - reduction) / self.slacks
         )
-        move, changes = move + more, changes + further
-        # Taken from the multipliers, a nearly active row's change is not lost in rounding.
-        moved = np.append(
-            move, np.where(self.deltas < 1, self.deltas * changes + bottom, self.matrix @ move)
+        top = -self.dual_residual - eliminated[:size]
+        bottom = np.where(equal, -self.equality_residual, -eliminated[size:] * self.deltas)
+        dx, dy = self.solve(top, bottom)
+        # One step of iterative refinement takes out most of the regularisation.
+        dx_correction, dy_correction = self.solve(
+            top - self.hessian @ dx - self.weights[:size] * dx - self.transposed @ dy,
+            bottom - self.matrix @ dx + self.deltas * dy,
         )
-        slacks = -self.overshoot - self.signs * moved[self.rows]
-        return move, changes * equal, slacks, -(excess + self.duals * slacks) / self.slacks
+        dx, dy = dx + dx_correction, dy + dy_correction
+        # A nearly active constraint's change is lost in the rounding of A @ dx, but not in dy.
+        change = np.append(
+            dx, np.where(self.deltas < 1, self.deltas * dy + bottom, self.matrix @ dx)
+        )
+        slacks = -self.slack_residual - self.signs * change[self.indices]
+        return _Direction(dx, dy * equal, slacks, -(reduction + self.duals * slacks) / self.slacks)
 
-    def _max_step(self, slacks: Array, duals: Array) -> float:
-        steepest = -np.append(slacks / self.slacks, duals / self.duals).min(initial=0.0)
-        return 1 / max(steepest, 1e-30)
+    def _max_step(self, direction: _Direction) -> float:
+        """Return the largest step size along `direction` that keeps slacks and duals at least 0."""
+        rates = np.append(direction.slacks / self.slacks, direction.duals / self.duals)
+        return 1 / max(-rates.min(initial=0.0), _MIN_DIVISOR)
 
-    def _centred(self, excess: Array, target: float) -> tuple[Array, Array, Array, Array]:
-        """Return the Newton direction with Gondzio's centrality correctors (1996)."""
-        direction = self._direction(excess)
-        for _ in range(_CORRECTORS):
-            if (size := self._max_step(*direction[2:])) > 0.6:
+    def _corrected_direction(self, reduction: Array, target: float) -> _Direction:
+        """Return the Newton direction that lowers ``slacks * duals`` by `reduction`, re-centred.
+
+        While only a short step is possible, Gondzio's correctors move the products that a longer
+        one would give to within a factor of ten of `target`. Each is kept if it lengthens the step.
+        """
+        direction = self._newton_direction(reduction)
+        for _ in range(_MAX_CORRECTORS):
+            if (size := self._max_step(direction)) > 0.6:
                 break
-            further = size + 0.3
-            reached = (self.slacks + further * direction[2]) * (self.duals + further * direction[3])
-            excess = excess + np.minimum(
-                reached - np.clip(reached, target / 10, 10 * target), 10 * target
+            longer = size + 0.3
+            slacks = self.slacks + longer * direction.slacks
+            products = slacks * (self.duals + longer * direction.duals)
+            reduction = reduction + np.minimum(
+                products - np.clip(products, target / 10, 10 * target), 10 * target
             )
-            if self._max_step(*(trial := self._direction(excess))[2:]) < size + 0.01:
+            if self._max_step(trial := self._newton_direction(reduction)) < size + 0.01:
                 break
             direction = trial
         return direction
 
-    def _advance(self) -> float:
-        """Take a step, and return the error after it."""
-        self._linearise()
+    def _take_step(self) -> float:
+        """Take one predictor-corrector step, and return the relative KKT error after it."""
+        self._factor_newton_system()
         products = self.slacks * self.duals
-        move, equalities, slacks, duals = self._direction(products)
+        step = self._newton_direction(products)
         if len(products):
-            size = min(self._max_step(slacks, duals), 1.0)
-            reached = (self.slacks + size * slacks) @ (self.duals + size * duals)
-            target = (reached / products.sum()) ** 3 * products.mean()
-            move, equalities, slacks, duals = self._centred(
-                products + size * slacks * duals - target, target
-            )
-        size = min(_TO_THE_BOUNDARY * self._max_step(slacks, duals), 1.0)
-        # At the end, a row is active if its slack vanishes faster than its dual (Tapia).
-        self.active = slacks / self.slacks < duals / self.duals
-        self.x, self.equalities = self.x + size * move, self.equalities + size * equalities
-        self.slacks, self.duals = self.slacks + size * slacks, self.duals + size * duals
-        return self._measure()
+            size = min(self._max_step(step), 1.0)
+            predicted_gap = (self.slacks + size * step.slacks) @ (self.duals + size * step.duals)
+            target = (predicted_gap / products.sum()) ** 3 * products.mean()
+            reduction = products + size * step.slacks * step.duals - target
+            step = self._corrected_direction(reduction, target)
+        size = min(_FRACTION_TO_BOUNDARY * self._max_step(step), 1.0)
+        # Tapia's indicators: near the end, an active constraint's slack falls faster than its dual.
+        self.active = step.slacks / self.slacks < step.duals / self.duals
+        self.x = self.x + size * step.x
+        self.equality_duals = self.equality_duals + size * step.equality_duals
+        self.slacks, self.duals = self.slacks + size * step.slacks, self.duals + size * step.duals
+        return self._update_residuals()

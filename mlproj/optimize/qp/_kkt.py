@@ -1,124 +1,169 @@
 """Factor the regularised KKT system of a face, sparsely or densely, whichever costs less.
 
-The system is ``[[H + diag(shifts), A.T], [A, -diag(deltas)]]``, on the free variables and the held
-rows. With both diagonals positive it can be factored in any order (Vanderbei, 1995), so one
-ordering serves every face.
+    [H + diag(shifts)   A.T          ] [x]   [top   ]
+    [A                  -diag(deltas)] [y] = [bottom]
+
+The system is restricted to the free variables and the active linear constraints. With positive
+shifts and deltas it is quasi-definite, and so can be factored in any symmetric order (Vanderbei,
+1995). One fill-reducing ordering therefore serves every face.
 """
 
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import LinAlgError
 from scipy.linalg.lapack import dpotrf, dpotrs, dtrtrs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import spilu, splu
+from scipy.sparse.linalg import SuperLU, spilu, splu
 
 from mlproj.optimize._settings import Array, dense
+from mlproj.optimize.problem._operators import DenseOrSparse
 
-# Given the two right-hand sides, the variables and the rows' multipliers. Those left out are zero.
-Solve = Callable[[Array, Array], tuple[Array, Array]]
+# Maps (top, bottom) to (x, y), with zeros for the fixed variables and the inactive constraints.
+KKTSolve = Callable[[Array, Array], tuple[Array, Array]]
 
-# A dense factorisation runs this many times as fast as the envelope's count of sparse operations.
-_DENSE_SPEED = 4.0
-# Up to this share of the variables, rows are solved for apart from them.
-_FEW_ROWS = 1 / 8
-# An exact solve leaves the diagonal where it is under this share of its column.
+# The shift and delta that make an equilibrated system safe to factor when H may be singular.
+REGULARISATION = 1e-9
+# The relative shift that keeps rounding from making a positive definite block indefinite.
+MIN_REGULARISATION = 1e-14
+# A dense factorisation does this many operations in the time of one that the sparse cost counts.
+_DENSE_SPEEDUP = 4.0
+# Up to this many active constraints per free variable, the dense solver uses the Schur complement.
+_MAX_SCHUR_RATIO = 1 / 8
+# With pivoting, a diagonal entry under this fraction of its column's largest is not the pivot.
 _PIVOT_THRESHOLD = 1e-6
-# Rows that are eliminated into the Hessian swamp it if their delta is less than this.
-_LEAST_DELTA = 1e-7
-_SYMMETRIC = {"SymmetricMode": True}
+# With a smaller delta, adding A.T @ A / delta to H would lose H to rounding.
+_MIN_CONDENSED_DELTA = 1e-7
+_SYMMETRIC_MODE = {"SymmetricMode": True}
 
 
 class DenseSystem:
-    """Leaves the fixed variables out, and factors what is left by Cholesky's method."""
+    """Solves KKT systems by Cholesky factorisations. H must be positive definite."""
 
-    def __init__(self, hessian: Any, matrix: Any):
+    def __init__(self, hessian: DenseOrSparse, matrix: DenseOrSparse):
         self.hessian = hessian if isinstance(hessian, np.ndarray) else dense(hessian)
         self.matrix = matrix
-        self.cost = self.hessian.shape[0] ** 3 / 3 / _DENSE_SPEED
+        self.cost = _dense_cost(len(self.hessian))
 
-    def factor(self, free: Array, held: Array, shifts: Array, deltas: Array, exact: bool) -> Solve:
-        columns, rows = np.flatnonzero(free), np.flatnonzero(held)
+    def factor(
+        self, free: Array, active: Array, shifts: Array, deltas: Array, pivoting: bool
+    ) -> KKTSolve:
+        """Factor ``[[H + diag(shifts), A.T], [A, -diag(deltas)]]``, and return its solver.
+
+        The masks `free` and `active` select the variables and the constraints. With few constraints
+        it factors H and the Schur complement. With many it factors the condensed matrix
+        ``H + A.T @ diag(1 / deltas) @ A``. Neither needs `pivoting`. Raise LinAlgError on failure.
+        """
+        columns, used = np.flatnonzero(free), np.flatnonzero(active)
         square = self.hessian.copy() if free.all() else self.hessian[np.ix_(columns, columns)]
         square.flat[:: len(columns) + 1] += shifts[columns]
-        normals, deltas = self.matrix[rows][:, columns], deltas[rows]
-        if folded := len(rows) > max(8, _FEW_ROWS * len(columns)):
-            deltas = np.maximum(deltas, _LEAST_DELTA)
+        normals, deltas = self.matrix[used][:, columns], deltas[used]
+        if condensed := len(used) > max(8, _MAX_SCHUR_RATIO * len(columns)):
+            deltas = np.maximum(deltas, _MIN_CONDENSED_DELTA)
             square += dense((normals.T * (1 / deltas)) @ normals)
-        root = _cholesky(square)
-        if not folded and len(rows):
+        factor = _cholesky(square)
+        if not condensed and len(used):
             normals = dense(normals)
-            half = dtrtrs(root, normals.T, lower=1)[0] if len(columns) else normals.T
-            coupling = half.T @ half
-            coupling.flat[:: len(rows) + 1] += np.maximum(deltas, 1e-14 * coupling.diagonal())
-            inner = _cholesky(coupling)
+            whitened = dtrtrs(factor, normals.T, lower=1)[0] if len(columns) else normals.T
+            schur = whitened.T @ whitened
+            schur.flat[:: len(used) + 1] += np.maximum(
+                deltas, MIN_REGULARISATION * schur.diagonal()
+            )
+            schur_factor = _cholesky(schur)
 
         def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
-            x, y, right = np.zeros(len(free)), np.zeros(len(held)), top[columns]
-            if folded:
-                x[columns] = own = _cho_solve(root, right + (bottom[rows] / deltas) @ normals)
-                y[rows] = (normals @ own - bottom[rows]) / deltas
+            """Return the variables and multipliers for the KKT system's two right-hand sides."""
+            x, y, right = np.zeros(len(free)), np.zeros(len(active)), top[columns]
+            if condensed:
+                x[columns] = x_free = _cho_solve(factor, right + (bottom[used] / deltas) @ normals)
+                y[used] = (normals @ x_free - bottom[used]) / deltas
                 return x, y
-            if len(rows):
-                y[rows] = _cho_solve(inner, normals @ _cho_solve(root, right) - bottom[rows])
-                right = right - y[rows] @ normals
-            x[columns] = _cho_solve(root, right)
+            if len(used):
+                reduced = normals @ _cho_solve(factor, right) - bottom[used]
+                y[used] = _cho_solve(schur_factor, reduced)
+                right = right - y[used] @ normals
+            x[columns] = _cho_solve(factor, right)
             return x, y
 
         return solve
 
 
+def _dense_cost(size: int) -> float:
+    """Return the cost of a dense Cholesky factorisation of this order, in sparse operations."""
+    return size**3 / 3 / _DENSE_SPEEDUP
+
+
 def _cholesky(square: Array) -> Array:
+    """Return the lower Cholesky factor of a symmetric matrix, or raise LinAlgError.
+
+    The input is overwritten, and the result's upper triangle is not cleared.
+    """
     if not square.size:
         return square
     # The transpose of a symmetric matrix is the same matrix, in the order that LAPACK wants.
-    root, failed = dpotrf(square.T, lower=1, clean=0, overwrite_a=1)
+    factor, failed = dpotrf(square.T, lower=1, clean=0, overwrite_a=1)
     if failed:
         raise LinAlgError
-    return root
+    return factor
 
 
-def _cho_solve(root: Array, right: Array) -> Array:
-    return dpotrs(root, right, lower=1)[0] if len(right) else right
+def _cho_solve(factor: Array, right: Array) -> Array:
+    """Solve ``factor @ factor.T @ x = right`` for a lower triangular factor, which may be empty."""
+    return dpotrs(factor, right, lower=1)[0] if len(right) else right
+
+
+class _OrderedPattern(NamedTuple):
+    """The KKT matrix permuted by `order`, each stored entry's column, and the diagonal's places."""
+
+    order: Array
+    matrix: sparse.csc_array
+    columns: Array
+    diagonal_entries: Array
 
 
 class SparseSystem:
-    """Keeps one pattern, in which what is left out becomes a row of the identity.
+    """Solves KKT systems by sparse LU factorisations, all in one order."""
 
-    `cost` bounds the operations of a factorisation from above.
-    """
+    def __init__(self, hessian: DenseOrSparse, matrix: DenseOrSparse):
+        """Assemble the sparse KKT matrix of all variables and constraints, and estimate its `cost`.
 
-    def __init__(self, hessian: Any, matrix: Any):
-        own, rows, self.size = sparse.coo_array(hessian), sparse.coo_array(matrix), matrix.shape[1]
-        total, off = self.size + matrix.shape[0], own.row != own.col
-        self.diagonal = np.append(own.diagonal(), np.zeros(matrix.shape[0]))
+        That is the number of operations to factor its envelope in reverse Cuthill-McKee order.
+        """
+        h, a, self.size = sparse.coo_array(hessian), sparse.coo_array(matrix), matrix.shape[1]
+        total, off = self.size + matrix.shape[0], h.row != h.col
+        self.diagonal = np.append(h.diagonal(), np.zeros(matrix.shape[0]))
         every = np.arange(total)
-        first = np.concatenate([own.row[off], self.size + rows.row, rows.col, every])
-        second = np.concatenate([own.col[off], rows.col, self.size + rows.row, every])
-        values = np.concatenate([own.data[off], rows.data, rows.data, np.ones(total)])
+        first = np.concatenate([h.row[off], self.size + a.row, a.col, every])
+        second = np.concatenate([h.col[off], a.col, self.size + a.row, every])
+        values = np.concatenate([h.data[off], a.data, a.data, np.ones(total)])
         self.whole = sparse.csc_array((values, (first.astype(np.intc), second.astype(np.intc))))
-        # A few full rows, such as a sum of all variables, would slow the ordering. They go last.
-        is_full = np.diff(self.whole.indptr) > max(40, 8 * np.sqrt(total))
-        self.inner, self.last = np.flatnonzero(~is_full), np.flatnonzero(is_full)
+        # A few dense columns, as a sum of all variables gives, would slow the ordering. They go
+        # last, and only the rest of the matrix, the core, is ordered.
+        is_dense = np.diff(self.whole.indptr) > max(40, 8 * np.sqrt(total))
+        self.inner, self.last = np.flatnonzero(~is_dense), np.flatnonzero(is_dense)
         self.core = self.whole[self.inner][:, self.inner] if len(self.last) else self.whole
-        self.banded, widths = self.inner, np.zeros(0, dtype=np.intp)
+        self.band_order, widths = self.inner, np.zeros(0, dtype=np.intp)
         if len(self.inner):
-            self.banded = reverse_cuthill_mckee(self.core, symmetric_mode=True)
-            places = np.argsort(self.banded)
+            self.band_order = reverse_cuthill_mckee(self.core, symmetric_mode=True)
+            places = np.argsort(self.band_order)
             widths = places - np.minimum.reduceat(places[self.core.indices], self.core.indptr[:-1])
         self.cost = float(np.square(widths + 1.0 + len(self.last)).sum()) + len(self.last) ** 3 / 3
-        self._is_narrow = widths.sum() <= 2 * self.core.nnz
+        self._is_banded = widths.sum() <= 2 * self.core.nnz
 
     @cached_property
-    def _permuted(self) -> tuple[Array, sparse.csc_array, Array, Array]:
-        """The order, the pattern in it, each entry's column, and where the diagonal is."""
-        order = self.banded
-        if not self._is_narrow:
-            # SciPy offers minimum degree only with a factorisation, so ask for an empty one.
+    def _ordered(self) -> _OrderedPattern:
+        """The KKT matrix in a fill-reducing order.
+
+        That is reverse Cuthill-McKee if it gives a narrow band, and otherwise minimum degree.
+        """
+        order = self.band_order
+        if not self._is_banded:
+            # SciPy offers minimum degree only with a factorisation, so ask for an incomplete one
+            # in which every off-diagonal entry is dropped.
             trial = self.core.copy()
             trial.data = np.full(trial.nnz, 1e-9)
             trial.setdiag(1.0)
@@ -128,27 +173,36 @@ class SparseSystem:
                 1,
                 permc_spec="MMD_AT_PLUS_A",
                 diag_pivot_thresh=0.0,
-                options=_SYMMETRIC,
+                options=_SYMMETRIC_MODE,
             )
             order = np.argsort(found.perm_c)
         order = np.append(self.inner[order], self.last)
         pattern = sparse.csc_array(self.whole[order][:, order])
         pattern.sort_indices()
         columns = np.repeat(np.arange(len(order)), np.diff(pattern.indptr))
-        return order, pattern, columns, np.flatnonzero(pattern.indices == columns)
+        return _OrderedPattern(order, pattern, columns, np.flatnonzero(pattern.indices == columns))
 
-    def factor(self, free: Array, held: Array, shifts: Array, deltas: Array, exact: bool) -> Solve:
-        order, pattern, columns, on_diagonal = self._permuted
-        used = np.append(free, held)[order]
+    def factor(
+        self, free: Array, active: Array, shifts: Array, deltas: Array, pivoting: bool
+    ) -> KKTSolve:
+        """Factor ``[[H + diag(shifts), A.T], [A, -diag(deltas)]]``, and return its solver.
+
+        The masks `free` and `active` select the variables and the constraints. The others get rows
+        and columns of the identity. `pivoting` avoids tiny pivots, for accuracy at the cost of
+        fill-in. Raise LinAlgError if the matrix is singular.
+        """
+        order, pattern, columns, on_diagonal = self._ordered
+        used = np.append(free, active)[order]
         values = pattern.data * (used[pattern.indices] & used[columns])
         values[on_diagonal] = np.where(used, (self.diagonal + np.append(shifts, -deltas))[order], 1)
         system = sparse.csc_array((values, pattern.indices.copy(), pattern.indptr.copy()))
         system.eliminate_zeros()
-        factors = _lu(system, _PIVOT_THRESHOLD if exact else 0.0) or _lu(system, 0.1)
+        factors = _lu(system, _PIVOT_THRESHOLD if pivoting else 0.0) or _lu(system, 0.1)
         if factors is None:
             raise LinAlgError
 
         def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
+            """Return the variables and multipliers for the KKT system's two right-hand sides."""
             both = np.empty(len(order))
             both[order] = factors.solve(np.concatenate([top, bottom])[order] * used)
             return both[: self.size], both[self.size :]
@@ -156,21 +210,28 @@ class SparseSystem:
         return solve
 
 
-def _lu(system: sparse.csc_array, threshold: float) -> Any:
-    """Return the factors, or None if a pivot is zero."""
+def _lu(system: sparse.csc_array, threshold: float) -> SuperLU | None:
+    """Return the sparse LU factors in the given column order, or None if a pivot is zero.
+
+    A diagonal entry is the pivot unless it is under `threshold` times its column's largest.
+    """
     with suppress(RuntimeError):
-        # Wide panels and padded supernodes only slow down factors this thin.
-        return splu(system, "NATURAL", threshold, relax=1, panel_size=4, options=_SYMMETRIC)
+        # Wide panels and padded supernodes only slow down factors this sparse.
+        return splu(system, "NATURAL", threshold, relax=1, panel_size=4, options=_SYMMETRIC_MODE)
     return None
 
 
-System = DenseSystem | SparseSystem
+KKTSystem = DenseSystem | SparseSystem
 
 
-def choose_system(hessian: Any, matrix: Any, is_definite: bool) -> System:
-    """Folding rows into a dense Hessian needs the curvature of a definite one."""
+def choose_system(hessian: DenseOrSparse, matrix: DenseOrSparse, is_definite: bool) -> KKTSystem:
+    """Choose the dense or the sparse KKT solver for this Hessian and constraint matrix.
+
+    The dense one needs a positive definite Hessian. It is then used if the Hessian is a dense array
+    or if its estimated cost is lower.
+    """
     if isinstance(hessian, np.ndarray) and is_definite:
         return DenseSystem(hessian, matrix)
     system = SparseSystem(hessian, matrix)
-    dense_is_faster = matrix.shape[1] ** 3 / 3 / _DENSE_SPEED < system.cost
+    dense_is_faster = _dense_cost(matrix.shape[1]) < system.cost
     return DenseSystem(hessian, matrix) if is_definite and dense_is_faster else system

@@ -1,92 +1,125 @@
-"""Project with a metric that is known only by its products, onto many sparse rows.
+"""Gradient projection with conjugate gradients, after Moré and Toraldo (1991). It solves
 
-This is Moré and Toraldo's method (1991), with rows beside the bounds. A gradient step, projected
-in the metric's diagonal, chooses a face. Conjugate gradients then run on that face, and their
-result is projected back.
+    minimise g @ d + d @ H @ d / 2  subject to  lower <= (d, A @ d) <= upper
+
+inexactly, where H is positive definite and known only by its products and its diagonal D, and A
+may hold many sparse constraints.
+
+A projected gradient step chooses a face, conjugate gradients run on that face, and a projected
+search takes their result. The paper has bounds alone, so that projecting is clipping, and takes
+several gradient steps in turn. Here each projection is a quadratic program in the metric D, solved
+by block pivoting, and there is one gradient step per face.
 """
 
 import numpy as np
+from scipy.linalg import LinAlgError
 
 from mlproj._tolerances import ROUNDING
 from mlproj.optimize._settings import Array
 from mlproj.optimize.problem._operators import Operator
-from mlproj.optimize.qp._face_search import FaceSearch
+from mlproj.optimize.qp._block_pivoting import BlockPivoting
 from mlproj.optimize.qp._projection import Projection
 
-# A Newton step is only as good as its model, so a solve may leave this relative error.
+# The forcing term of an inexact Newton method: the relative residual that a solve may leave.
 FORCING = 0.2
-_MOST_FACES, _MOST_CUTS, _MOST_PRODUCTS = 50, 30, 500
-# A share of the diagonal. Along a flat direction, an undamped move ends far outside the limits.
-_FIRST_DAMPING = 1e-3
+# Limits on the faces, the trials of one gradient step, and the conjugate gradients on one face.
+_MAX_FACES, _MAX_BACKTRACKS, _MAX_CG_STEPS = 50, 30, 500
+# Conjugate gradients use H + damping * D. Along a direction of little curvature, an undamped move
+# would end far outside the constraints.
+_INITIAL_DAMPING = 1e-3
 
 
 class ProjectedCG:
-    """Improves a feasible step `x`. `search` projects in the metric's diagonal."""
+    """The method's state: a feasible step `x`, and ``hx = H @ x``."""
 
     def __init__(
-        self, search: FaceSearch, metric: Operator, gradient: Array, last: Projection | None
+        self, pivoting: BlockPivoting, hessian: Operator, gradient: Array, last: Projection | None
     ):
-        self.search, self.gradient, self.last = search, gradient, last
-        (self.product, self.diagonal), self.stiffness, self.damping = metric, 1.0, _FIRST_DAMPING
+        """Prepare to minimise ``gradient @ d + d @ hessian @ d / 2`` under linear constraints.
 
-    def project(self, lower: Array, upper: Array, near: Array) -> Projection:
-        """Solve to within `FORCING`. Raise LinAlgError if `search` fails or curvature does."""
+        `pivoting` projects onto the constraints in the metric of the Hessian's diagonal. `last` is
+        an earlier solution, whose active constraints are tried first.
+        """
+        self.pivoting, self.gradient, self.last = pivoting, gradient, last
+        self.product, self.diagonal = hessian
+        # The curvature of H relative to D, which is the reciprocal of the gradient step's size.
+        self.curvature, self.damping = 1.0, _INITIAL_DAMPING
+
+    def project(self, lower: Array, upper: Array, start: Array) -> Projection:
+        """Solve the quadratic program inexactly for these limits, from the step `start`.
+
+        It stops once the projected gradient is at most FORCING times ``H @ d``, or at its iteration
+        limit. Raise LinAlgError if a projection fails or the curvature is not positive.
+        """
         self.limits = lower, upper
-        self.x = self._nearest(near).step
-        self.image = self.product(self.x)
-        for _ in range(_MOST_FACES):
+        self.x = self._nearest_feasible(start).step
+        self.hx = self.product(self.x)
+        for _ in range(_MAX_FACES):
             found, error = self._gradient_step()
-            goal = FORCING**2 * float(self.image @ (self.image / self.diagonal))
+            tol = FORCING**2 * float(self.hx @ (self.hx / self.diagonal))
             noise = (ROUNDING * self.gradient) @ (ROUNDING * self.gradient / self.diagonal)
-            if error <= goal + noise:
+            if error <= tol + noise:
                 break
-            target = max(goal / 4, FORCING**2 * error)
-            self._projected_search(self._conjugate_gradients(found.face, target))
+            face_tol = max(tol / 4, FORCING**2 * error)
+            self._projected_search(self._conjugate_gradients(found.face, face_tol))
         return found
 
-    def _nearest(self, target: Array) -> Projection:
-        if not (found := self.search.project(-self.diagonal * target, *self.limits, self.last)):
-            raise np.linalg.LinAlgError
+    def _nearest_feasible(self, target: Array) -> Projection:
+        """Project `target` onto the constraints in the diagonal metric, or raise LinAlgError."""
+        if not (found := self.pivoting.project(-self.diagonal * target, *self.limits, self.last)):
+            raise LinAlgError
         self.last = found
         return found
 
     def _gradient_step(self) -> tuple[Projection, float]:
-        """Move by the projected gradient. Return that point, and the gradient's squared length."""
-        slopes = (self.gradient + self.image) / self.diagonal
-        for _ in range(_MOST_CUTS):
-            found = self._nearest(self.x - slopes / self.stiffness)
-            move = found.step - self.x
-            image, length = self.product(move), move @ (self.diagonal * move)
-            if move @ image <= 1.5 * self.stiffness * length:
-                self.x, self.image = found.step, self.image + image
-                multipliers = self.stiffness * found.multipliers
-                return Projection(found.step, multipliers, found.face), self.stiffness**2 * length
-            self.stiffness = move @ image / length
-        raise np.linalg.LinAlgError
+        """Take a projected gradient step, shortened until it suits the curvature along it.
 
-    def _conjugate_gradients(self, face: Array, goal: float) -> Array:
-        """Return the move by which conjugate gradients cut the face's gradient to the goal."""
-        scaled, residual = self.search.tangent(self.gradient + self.image, face)
+        Return the new iterate with its multipliers and active constraints, and the squared norm of
+        the projected gradient in the inverse of the diagonal metric.
+        """
+        scaled_gradient = (self.gradient + self.hx) / self.diagonal
+        for _ in range(_MAX_BACKTRACKS):
+            found = self._nearest_feasible(self.x - scaled_gradient / self.curvature)
+            move = found.step - self.x
+            h_move, length = self.product(move), move @ (self.diagonal * move)
+            if move @ h_move <= 1.5 * self.curvature * length:
+                self.x, self.hx = found.step, self.hx + h_move
+                multipliers = self.curvature * found.multipliers
+                return Projection(found.step, multipliers, found.face), self.curvature**2 * length
+            self.curvature = move @ h_move / length
+        raise LinAlgError
+
+    def _conjugate_gradients(self, face: Array, tol: float) -> Array:
+        """Return a move from the iterate that minimises the damped objective on `face`.
+
+        Preconditioned conjugate gradients keep the active constraints at their limits and ignore
+        the others. They stop once the squared norm of the preconditioned residual is at most `tol`.
+        """
+        scaled, residual = self.pivoting.precondition(self.gradient + self.hx, face)
         move, direction, squared = np.zeros(len(scaled)), -scaled, residual @ scaled
-        for _ in range(_MOST_PRODUCTS):
-            if squared <= goal:
+        for _ in range(_MAX_CG_STEPS):
+            if squared <= tol:
                 break
-            image = self.product(direction) + self.damping * self.diagonal * direction
-            if not (curvature := direction @ image) > 0:
-                raise np.linalg.LinAlgError
-            move += squared / curvature * direction
-            scaled, residual = self.search.tangent(residual + squared / curvature * image, face)
+            h_direction = self.product(direction) + self.damping * self.diagonal * direction
+            if not (curvature := direction @ h_direction) > 0:
+                raise LinAlgError
+            size = squared / curvature
+            move += size * direction
+            scaled, residual = self.pivoting.precondition(residual + size * h_direction, face)
             direction, squared = residual @ scaled / squared * direction - scaled, residual @ scaled
         return move
 
-    def _projected_search(self, wanted: Array) -> None:
-        """Take as much of a move as gains once it is projected back, and damp the next to suit."""
-        for size in 0.2 ** np.arange(3 if wanted.any() else 0):
-            found = self._nearest(self.x + size * wanted)
+    def _projected_search(self, direction: Array) -> None:
+        """Backtrack along `direction`, and move to the first projected trial of lower objective.
+
+        The damping of conjugate gradients falls after a full step, and rises otherwise.
+        """
+        for size in 0.2 ** np.arange(3 if direction.any() else 0):
+            found = self._nearest_feasible(self.x + size * direction)
             move = found.step - self.x
-            image = self.product(move)
-            if move @ (self.gradient + self.image + image / 2) < 0:
-                self.x, self.image = found.step, self.image + image
+            h_move = self.product(move)
+            if move @ (self.gradient + self.hx + h_move / 2) < 0:
+                self.x, self.hx = found.step, self.hx + h_move
                 self.damping *= 0.2 if size == 1 else 1 / size
                 return
         self.damping = min(100 * self.damping, 1.0)

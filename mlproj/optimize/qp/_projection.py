@@ -1,35 +1,55 @@
-"""Rosen's projection (1960) in a variable metric, as a quadratic program in the step d.
+"""The quadratic program that the solvers in this package share, and its solution.
 
-It minimises ``gradient @ d + d @ metric @ d / 2`` with ``lower <= (d, matrix @ d) <= upper``.
+Rosen's gradient projection (1960), in the metric of a positive definite H, is the solution d of
+
+    minimise g @ d + d @ H @ d / 2  subject to  lower <= (d, A @ d) <= upper.
+
+`lower`, `upper` and every other array with an entry per constraint list the bounds first and then
+the linear constraints. A constraint's *normal* is its gradient: a unit vector, or a row of A.
+
+A *face* is a working set: the constraints that are treated as equalities, which are called
+*active*. It is stored as +1 for a constraint at its upper limit, -1 at its lower limit and 0 if
+inactive. At the solution, ``g + H @ d + multipliers @ (I; A) == 0``, and the multiplier of each
+active inequality has the sign of its entry in the face.
 """
 
 from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
 
 from mlproj.optimize._settings import Array
 
-# A unit row this close to the span of the held rows depends on them.
-DEPENDENT = 1e-11
-# Rows that differ by less than this share are one row, stored in float32 or to 7 or more digits.
-REPEATED = 1e-6
+# A unit normal within this distance of the span of others is linearly dependent on them.
+RANK_TOL = 1e-11
+# Constraints with a smaller relative difference are copies, stored in float32 or to 7+ digits.
+DUPLICATE_TOL = 1e-6
+# The smallest normal float, which keeps a divisor from being zero.
+TINY = float(np.finfo(float).tiny)
 
 
 class NoProjection(Exception):
-    """A search found no common point of the limits, and ended at `x` if that is given.
-
-    It may offer `weights` that combine the rows to a contradiction, for others to check.
-    """
+    """A solver found no point that satisfies the constraints."""
 
     def __init__(self, weights: Array | None = None, x: Array | None = None):
+        """Record the solver's last point `x` and its candidate proof of infeasibility, if any.
+
+        The proof is a weight for each constraint, which `_certificate` has yet to verify.
+        """
         self.weights, self.x = weights, x
 
 
 @dataclass
 class Projection:
-    """A projected step, the signed multiplier of every row, and the face it lies on.
-
-    `face` is +1 for a row that is held at its upper limit, -1 at its lower one, and otherwise 0.
-    """
+    """The step d, the signed multiplier of every constraint, and the face on which d lies."""
 
     step: Array
     multipliers: Array
     face: Array
+
+
+class ProjectionSolver(Protocol):
+    """A solver with a fixed H, g and A."""
+
+    def project(self, lower: Array, upper: Array) -> Projection:
+        """Solve the quadratic program with these constraint limits, or raise NoProjection."""

@@ -1,37 +1,55 @@
-"""Scale a quadratic program by powers of two, so a point on a scaled bound is on the true one."""
+"""Equilibrate a quadratic program. The factors are powers of two, so scaling adds no rounding."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from mlproj.optimize._settings import Array
+from mlproj.optimize.problem._operators import DenseOrSparse
 
 
-def _power_of_two(sizes: Any) -> Any:
+class Scaling(NamedTuple):
+    """The factors that scale a quadratic program.
+
+    The scaled variables are ``x / variables``. The linear constraints are multiplied by
+    `constraints`, and the objective is divided by `objective`.
+    """
+
+    variables: Array
+    constraints: Array
+    objective: float
+
+
+def _nearest_power_of_two(sizes: Array) -> Array:
+    """Round each size to the nearest power of two on a log scale. Zero becomes one."""
     return np.exp2(np.round(np.log2(np.where(sizes > 0, sizes, 1.0))))
 
 
-def equilibrate(diagonal: Array, matrix: Any) -> tuple[Array, Array, float]:
-    """Return factors for the columns and rows, and a divisor for the objective with this diagonal.
+def equilibrate(diagonal: Array, matrix: DenseOrSparse) -> Scaling:
+    """Choose the scaling of a quadratic program from its Hessian's diagonal and constraint matrix.
 
-    They give each row unit length, and each column unit length or unit curvature.
+    Up to powers of two, the positive curvatures get a geometric mean of one. Three alternating
+    passes then give each constraint's normal unit norm, and make the larger of each variable's
+    curvature and squared column norm one.
     """
-    squares = matrix.power(2) if sparse.issparse(matrix) else np.square(matrix)
+    squares = np.square(matrix) if isinstance(matrix, np.ndarray) else matrix.power(2)
     positive, transposed = diagonal[diagonal > 0], squares.T
-    unit = float(_power_of_two(np.exp(np.log(positive).mean()))) if len(positive) else 1.0
-    columns = np.ones(len(diagonal))
+    unit = float(_nearest_power_of_two(np.exp(np.log(positive).mean()))) if len(positive) else 1.0
+    variables = np.ones(len(diagonal))
     for _ in range(3):
-        rows = 1 / _power_of_two(np.sqrt(squares @ columns**2))
-        columns = 1 / _power_of_two(np.sqrt(np.maximum(diagonal / unit, transposed @ rows**2)))
-    return columns, 1 / _power_of_two(np.sqrt(squares @ columns**2)), unit
+        constraints = 1 / _nearest_power_of_two(np.sqrt(squares @ variables**2))
+        largest = np.maximum(diagonal / unit, transposed @ constraints**2)
+        variables = 1 / _nearest_power_of_two(np.sqrt(largest))
+    return Scaling(variables, 1 / _nearest_power_of_two(np.sqrt(squares @ variables**2)), unit)
 
 
-def scale_matrix(matrix: Any, rows: Array, columns: Array) -> Any:
-    if not sparse.issparse(matrix):
-        scaled = matrix * columns
-        scaled *= rows[:, None]
+def scale_matrix(matrix: DenseOrSparse, left: Array, right: Array) -> DenseOrSparse:
+    """Return ``diag(left) @ matrix @ diag(right)`` as a new matrix, sparse if `matrix` is."""
+    if isinstance(matrix, np.ndarray):
+        scaled = matrix * right
+        scaled *= left[:, None]
         return scaled
     scaled = sparse.csr_array(matrix, copy=True)
-    scaled.data *= np.repeat(rows, np.diff(scaled.indptr)) * columns[scaled.indices]
+    scaled.data *= np.repeat(left, np.diff(scaled.indptr)) * right[scaled.indices]
     return scaled

@@ -1,4 +1,4 @@
-"""INFEASIBLE is proved, and rows that differ by rounding are no contradiction."""
+"""INFEASIBLE is proved, and constraints that differ by rounding are no contradiction."""
 
 import numpy as np
 import pytest
@@ -26,10 +26,10 @@ both_solvers = pytest.mark.parametrize("nearest", [by_qp, by_minimize])
 
 
 @both_solvers
-def test_a_row_repeated_to_eight_decimals(nearest):
-    rows, limits = np.array([[1, 2, 4], [0.33333333, 0.66666667, 1.33333333]]), [1, 0.33333333]
-    result = nearest(np.zeros(3), constraints=LinearConstraint(rows, limits, limits))
-    # The rows differ by a multiple of (-1, 1, -1), so they meet where that equals -1.
+def test_a_constraint_duplicated_to_eight_decimals(nearest):
+    A, limits = np.array([[1, 2, 4], [0.33333333, 0.66666667, 1.33333333]]), [1, 0.33333333]
+    result = nearest(np.zeros(3), constraints=LinearConstraint(A, limits, limits))
+    # The constraints differ by a multiple of (-1, 1, -1), so they meet where that equals -1.
     exact = np.linalg.pinv([[1, 2, 4], [-1, 1, -1]]) @ [1, -1]
     assert result.success and result.violation == 0
     np.testing.assert_allclose(result.x, exact, atol=1e-6)
@@ -37,23 +37,23 @@ def test_a_row_repeated_to_eight_decimals(nearest):
 
 @both_solvers
 @pytest.mark.parametrize("seed", range(48))
-def test_rounded_repeats_are_solved_and_true_conflicts_are_kept(nearest, seed):
+def test_rounded_duplicates_are_solved_and_true_conflicts_are_kept(nearest, seed):
     rng = np.random.default_rng(seed)
     n = rng.integers(2, 10)
     m, rounded = rng.integers(1, n), ROUNDINGS[seed % 3]
-    rows, inside = rng.normal(size=(m, n)), rng.random(n) * (rng.random(n) < 0.8) * 30
+    A, inside = rng.normal(size=(m, n)), rng.random(n) * (rng.random(n) < 0.8) * 30
     mix = rng.normal(size=(m, m)) if seed % 4 == 0 else np.eye(m) * rng.choice([1, 1 / 3, -7.1])
-    repeats, limits = rounded(mix @ rows), rows @ inside
-    floor = repeats @ inside if seed % 2 else rounded(mix @ limits)
+    copies, limits = rounded(mix @ A), A @ inside
+    floor = copies @ inside if seed % 2 else rounded(mix @ limits)
     constraints = [
-        LinearConstraint(rows, limits, limits),
-        LinearConstraint(repeats, floor, floor if rng.random() < 0.5 else np.inf),
+        LinearConstraint(A, limits, limits),
+        LinearConstraint(copies, floor, floor if rng.random() < 0.5 else np.inf),
     ]
     target, bounds = 3 * rng.normal(size=n), Bounds(0) if seed % 5 else None
 
     result = nearest(target, bounds=bounds, constraints=constraints)
     assert result.success
-    broken = max(np.abs(rows @ result.x - limits).max(), np.max(floor - repeats @ result.x))
+    broken = max(np.abs(A @ result.x - limits).max(), np.max(floor - copies @ result.x))
     assert (
         broken <= result.violation + 1e-9 and result.violation < 1e-6 * np.abs(floor).max() + 1e-6
     )
@@ -61,7 +61,7 @@ def test_rounded_repeats_are_solved_and_true_conflicts_are_kept(nearest, seed):
     if seed % 2:  # only then is `inside` feasible
         assert np.linalg.norm(result.x - target) <= np.linalg.norm(inside - target) * (1 + 1e-4)
 
-    constraints.append(LinearConstraint(3 * rows[0], 3 * limits[0] + 0.1))
+    constraints.append(LinearConstraint(3 * A[0], 3 * limits[0] + 0.1))
     result = nearest(target, bounds=bounds, constraints=constraints)
     assert result.status is Status.INFEASIBLE and (2, 0) in result.conflict
 
@@ -69,16 +69,16 @@ def test_rounded_repeats_are_solved_and_true_conflicts_are_kept(nearest, seed):
 @both_solvers
 @pytest.mark.parametrize(("first", "second"), [(1, 1 + 1e-9), (1e8, 1e8 + 1)])
 def test_a_verbatim_copy_with_another_limit_is_a_conflict(nearest, first, second):
-    rows = LinearConstraint(np.ones((2, 2)), [first, second], [first, second])
-    result = nearest(np.zeros(2), constraints=rows)
+    pair = LinearConstraint(np.ones((2, 2)), [first, second], [first, second])
+    result = nearest(np.zeros(2), constraints=pair)
     assert result.status is Status.INFEASIBLE and result.conflict == [(0, 0), (0, 1)]
 
 
 @pytest.mark.parametrize(("cap", "conflict"), [(np.inf, []), (1e9, []), (1e3, [1, 2, 3])])
 def test_a_sum_that_nearly_cancels_proves_nothing_without_bounds(cap, conflict):
-    rows = LinearConstraint([[1, 1], [1, 1 + 1e-8]], [1, 2], [1, 2])
+    pair = LinearConstraint([[1, 1], [1, 1 + 1e-8]], [1, 2], [1, 2])
     x, box = np.zeros(2), read_bounds(Bounds(-np.inf, [np.inf, cap]), 2)
-    region, _ = read_constraints(rows, box, x)
+    region, _ = read_constraints(pair, box, x)
     assert proved_conflict(region, x, np.array([0, 0, 1.0, -1.0])) == conflict
 
 
@@ -95,7 +95,7 @@ def test_discs_that_nearly_touch(gap, scale):
     np.testing.assert_allclose(result.x / scale, [2, 1], atol=2e-3)
 
 
-def test_curved_rows_that_are_met_only_to_rounding():
+def test_nonlinear_constraints_that_are_met_only_to_rounding():
     limit = np.nextafter(np.log(2), 0)
     losses = NonlinearConstraint(lambda x: np.logaddexp(0, [x[0], -x[0]]), -np.inf, limit)
     result = minimize(lambda x: (x[0] - 1) ** 2, [0.7], constraints=losses)

@@ -88,7 +88,7 @@ SOLVERS = {  # method, options, iteration budget, error in x
     "rosen": ("rosen", {}, 25, 1e-6),
     "classic": ("rosen-classic", {}, 1500, 1e-3),
     "zabotin": ("zabotin", {}, 40, 1e-3),
-    "zabotin, active rows": ("zabotin", {"feasible_set": "active"}, 60, 1e-3),
+    "zabotin, active constraints": ("zabotin", {"feasible_set": "active"}, 60, 1e-3),
     "zabotin, exact search": ("zabotin", {"step_rule": "exact"}, 40, 1e-3),
     "zabotin, Lipschitz": ("zabotin", {"step_rule": "lipschitz", "lipschitz": 10}, 200, 1e-3),
 }
@@ -97,11 +97,11 @@ SOLVERS = {  # method, options, iteration budget, error in x
 def assert_feasible(arguments, x):
     bounds = arguments.get("bounds", Bounds())
     assert np.all(x >= bounds.lb) and np.all(x <= bounds.ub)
-    for row in arguments.get("constraints", []):
-        if isinstance(row, LinearConstraint):
-            assert np.all(row.A @ x >= row.lb - 1e-12) and np.all(row.A @ x <= row.ub + 1e-12)
+    for each in arguments.get("constraints", []):
+        if isinstance(each, LinearConstraint):
+            assert np.all(each.A @ x >= each.lb - 1e-12) and np.all(each.A @ x <= each.ub + 1e-12)
         else:
-            assert row.fun(x) <= row.ub
+            assert each.fun(x) <= each.ub
 
 
 @pytest.mark.parametrize("with_hessian", [True, False])

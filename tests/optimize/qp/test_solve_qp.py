@@ -16,42 +16,42 @@ def test_singular_and_degenerate_problems_agree_with_cvxpy(seed):
     n = rng.integers(2, 45)
     m = rng.choice([2, n])
     root, q = rng.normal(size=(rng.integers(1, n + 1), n)), rng.normal(size=n)
-    rows = rng.integers(-2, 3, size=(m, n)).astype(float)
-    rows[-1] = 2 * rows[0]
-    upper = rows @ rng.integers(2, size=n) + rng.choice([-1, 0, 0, 0, 1, 1], size=m)
+    A = rng.integers(-2, 3, size=(m, n)).astype(float)
+    A[-1] = 2 * A[0]
+    upper = A @ rng.integers(2, size=n) + rng.choice([-1, 0, 0, 0, 1, 1], size=m)
     equal, signed = rng.random(m) < 0.2, rng.random(n) < 0.8
     lower, floor = np.where(equal, upper, -np.inf), np.where(signed, 0, -np.inf)
     form = [np.asarray, sparse.csr_array, aslinearoperator][seed % 3]
-    constraint = LinearConstraint(rows, lower, upper)
+    constraint = LinearConstraint(A, lower, upper)
     result = solve_qp(form(root.T @ root), q, bounds=Bounds(floor), constraints=constraint)
 
     feasible = milp(np.zeros(n), bounds=Bounds(floor), constraints=constraint).success
     assert feasible == (result.status is not Status.INFEASIBLE)
     if result.status is Status.UNBOUNDED:
         assert q @ result.ray < -1e-6 and np.abs(root @ result.ray).max() < 1e-6
-        assert np.all(rows @ result.ray < 1e-9) and np.all(rows[equal] @ result.ray > -1e-9)
+        assert np.all(A @ result.ray < 1e-9) and np.all(A[equal] @ result.ray > -1e-9)
         assert np.all(result.ray[signed] > -1e-9)
     elif feasible:
         x = cp.Variable(n)
-        limits = [rows @ x <= upper] + [rows[i] @ x >= upper[i] for i in np.flatnonzero(equal)]
+        limits = [A @ x <= upper] + [A[i] @ x >= upper[i] for i in np.flatnonzero(equal)]
         limits += [x[i] >= 0 for i in np.flatnonzero(signed)]
         reference = cp.Problem(cp.Minimize(cp.sum_squares(root @ x) / 2 + q @ x), limits)
         best = reference.solve(solver="SCS", eps=1e-9)
         assert result.success and result.fun == pytest.approx(best, rel=1e-6, abs=1e-6)
-        balance = result.jac + result.bound_multipliers + result.multipliers[0] @ rows
+        balance = result.jac + result.bound_multipliers + result.multipliers[0] @ A
         np.testing.assert_allclose(balance, 0, atol=1e-7)
 
 
 def test_conflict_is_named():
-    rows = LinearConstraint([[0, 0, 1], [1, 1, 0]], [0, 1], [9, 1])
-    result = solve_qp(np.eye(3), np.zeros(3), bounds=Bounds([2, 0, 0]), constraints=rows)
+    linear = LinearConstraint([[0, 0, 1], [1, 1, 0]], [0, 1], [9, 1])
+    result = solve_qp(np.eye(3), np.zeros(3), bounds=Bounds([2, 0, 0]), constraints=linear)
     assert result.status is Status.INFEASIBLE
     assert result.conflict == [("bounds", 0), ("bounds", 1), (0, 1)]
 
 
 def test_beales_example_does_not_cycle():
-    rows = LinearConstraint([[0.25, -8, -1, 9], [0.5, -12, -0.5, 3], [0, 0, 1, 0]], ub=[0, 0, 1])
-    result = solve_qp(np.zeros((4, 4)), [-0.75, 20, -0.5, 6], bounds=Bounds(0), constraints=rows)
+    linear = LinearConstraint([[0.25, -8, -1, 9], [0.5, -12, -0.5, 3], [0, 0, 1, 0]], ub=[0, 0, 1])
+    result = solve_qp(np.zeros((4, 4)), [-0.75, 20, -0.5, 6], bounds=Bounds(0), constraints=linear)
     assert result.success and result.fun == pytest.approx(-1.25)
 
 

@@ -1,4 +1,4 @@
-"""The search for a whole face gives what holding rows one by one does, at any size."""
+"""Block pivoting agrees with the active-set methods, and scales to many constraints."""
 
 import tracemalloc
 
@@ -12,20 +12,20 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, isoton
 from mlproj.optimize import Status, minimize, solve_qp
 from mlproj.optimize.qp import _projector
 from mlproj.optimize.qp import _solve_qp as _qp
+from mlproj.optimize.qp._block_pivoting import BlockPivoting
 from mlproj.optimize.qp._dual import DualActiveSet
-from mlproj.optimize.qp._face_search import FaceSearch
 
 
 @pytest.fixture
 def no_fallback(monkeypatch):
-    """Make the methods that hold one row at a time fail."""
+    """Make the methods that add one constraint at a time fail."""
     for module in (_projector, _qp):
         monkeypatch.setattr(module, "minimize_quadratic", None)
     monkeypatch.setattr(_projector, "DualActiveSet", None)
 
 
-def degenerate_rows(rng, n, m):
-    """Sparse rows of all scales through one point, with repeats, equalities and tight limits."""
+def degenerate_constraints(rng, n, m):
+    """Sparse constraints of all scales around one point: dependent, equal and tight ones too."""
     A = sparse.random(m, n, 3 / n, random_state=rng, data_rvs=lambda k: rng.normal(size=k)).tocsr()
     A = sparse.vstack([A, A[:5] + A[5:10], A[:3], np.ones((1, n))], "csr")
     A = sparse.csr_array(sparse.diags(10 ** rng.uniform(-2, 2, A.shape[0])) @ A)
@@ -37,21 +37,21 @@ def degenerate_rows(rng, n, m):
 
 @pytest.mark.parametrize("form", [sparse.csr_array, np.asarray], ids=["sparse", "dense"])
 @pytest.mark.parametrize("seed", range(15))
-def test_the_face_search_equals_the_dual_active_set(seed, form):
+def test_block_pivoting_equals_the_dual_active_set(seed, form):
     rng, n = np.random.default_rng(seed), 90
-    A, lower, upper = degenerate_rows(rng, n, rng.choice([12, 60, 150]))
+    A, lower, upper = degenerate_constraints(rng, n, rng.choice([12, 60, 150]))
     root = sparse.random(n, n, 0.02, random_state=rng).toarray() + np.diag(rng.uniform(0.3, 3, n))
     H, gradient = root @ root.T + 0.1 * np.eye(n), 5 * rng.normal(size=n)
     noise = 1e-15 * np.append(np.ones(n), abs(A) @ np.ones(n))
-    search, found = FaceSearch(form(H), form(A.toarray()), noise, is_definite=True), None
+    pivoting, found = BlockPivoting(form(H), form(A.toarray()), noise, is_definite=True), None
     for moved in (gradient, gradient + 0.1 * rng.normal(size=n)):
-        found = search.project(moved, lower, upper, found)
+        found = pivoting.project(moved, lower, upper, found)
         plain = DualActiveSet(np.linalg.cholesky(H), moved, A.toarray(), noise).project(
             lower, upper
         )
         assert_allclose(found.step, plain.step, atol=1e-9)
-        pull = found.multipliers[:n] + found.multipliers[n:] @ A
-        assert_allclose(moved + H @ found.step + pull, 0, atol=1e-9)
+        normal_sum = found.multipliers[:n] + found.multipliers[n:] @ A
+        assert_allclose(moved + H @ found.step + normal_sum, 0, atol=1e-9)
         assert np.all((found.multipliers * found.face >= 0) | (lower == upper))
         assert not found.multipliers[found.face == 0].any()
 
@@ -59,18 +59,18 @@ def test_the_face_search_equals_the_dual_active_set(seed, form):
 @pytest.mark.parametrize("seed", range(10))
 def test_singular_programs_agree_with_cvxpy(seed, no_fallback):
     rng, n = np.random.default_rng(seed), 300
-    A, lower, upper = degenerate_rows(rng, n, 200)
+    A, lower, upper = degenerate_constraints(rng, n, 200)
     lower[:n], upper[:n] = np.maximum(lower[:n], -9), np.minimum(upper[:n], 9)
     root, q = sparse.random(seed * 20 + 1, n, 0.01, random_state=rng), rng.normal(size=n)
-    rows = LinearConstraint(A, lower[n:], upper[n:])
-    result = solve_qp(root.T @ root, q, bounds=Bounds(lower[:n], upper[:n]), constraints=rows)
+    linear = LinearConstraint(A, lower[n:], upper[n:])
+    result = solve_qp(root.T @ root, q, bounds=Bounds(lower[:n], upper[:n]), constraints=linear)
     x = cp.Variable(n)
     values, low, high = cp.hstack([x, A @ x]), np.isfinite(lower), np.isfinite(upper)
     limits = [values[low] >= lower[low], values[high] <= upper[high]]
     best = cp.Problem(cp.Minimize(cp.sum_squares(root @ x) / 2 + q @ x), limits).solve("CLARABEL")
     assert result.success and result.violation == 0 and result.fun == pytest.approx(best, rel=1e-6)
-    pressed = result.bound_multipliers != 0
-    assert np.all((result.x == lower[:n]) | (result.x == upper[:n]), where=pressed)
+    active = result.bound_multipliers != 0
+    assert np.all((result.x == lower[:n]) | (result.x == upper[:n]), where=active)
 
 
 def chain(n):
@@ -83,17 +83,17 @@ def test_isotonic_regression_from_an_infeasible_start_makes_no_square_matrix(met
     n, path = 6000, []
     rng = np.random.default_rng(0)
     target, weights = np.linspace(0, 3, n) + rng.normal(size=n), rng.uniform(0.5, 2, n)
-    rows, H = chain(n)[1], sparse.diags(weights)
+    linear, H = chain(n)[1], sparse.diags(weights)
     given = {"hess": {"hess": lambda x: H}, "hessp": {"hessp": lambda x, v: weights * v}}
     tracemalloc.start()
     if metric == "solve_qp":
-        result = solve_qp(H, -weights * target, constraints=rows)
+        result = solve_qp(H, -weights * target, constraints=linear)
     else:
         result = minimize(
             lambda x: (weights @ (x - target) ** 2 / 2, weights * (x - target)),
             target,
             jac=True,
-            constraints=rows,
+            constraints=linear,
             callback=lambda x: path.append(np.diff(x).min()),
             **given.get(metric, {}),
         )
@@ -106,26 +106,26 @@ def test_isotonic_regression_from_an_infeasible_start_makes_no_square_matrix(met
 
 
 @pytest.mark.parametrize("n", [150, 3000])
-def test_a_contradiction_among_many_rows_is_proved(n):
-    identity, rows = chain(n)
+def test_a_contradiction_among_many_constraints_is_proved(n):
+    identity, linear = chain(n)
     ends = LinearConstraint(identity[[20]] - identity[[10]], -np.inf, -1)
     for result in (
-        solve_qp(identity, np.ones(n), constraints=[rows, ends]),
-        minimize(lambda x: x @ x, np.zeros(n), jac=lambda x: 2 * x, constraints=[rows, ends]),
+        solve_qp(identity, np.ones(n), constraints=[linear, ends]),
+        minimize(lambda x: x @ x, np.zeros(n), jac=lambda x: 2 * x, constraints=[linear, ends]),
     ):
         assert result.status is Status.INFEASIBLE
-        assert result.conflict == [*((0, row) for row in range(10, 20)), (1, 0)]
+        assert result.conflict == [*((0, index) for index in range(10, 20)), (1, 0)]
 
 
-def test_an_unbounded_program_with_many_rows_gives_its_ray():
+def test_an_unbounded_program_with_many_constraints_gives_its_ray():
     result = solve_qp(sparse.csr_array((300, 300)), -np.ones(300), constraints=chain(300)[1])
     assert result.status is Status.UNBOUNDED
     assert result.ray.sum() > 0 and np.diff(result.ray).min() > -1e-12
 
 
-def test_a_curved_row_beside_many_linear_ones(no_fallback):
+def test_a_nonlinear_constraint_beside_many_linear_ones(no_fallback):
     n, violations = 2000, []
-    target, (identity, rows) = 3 + np.random.default_rng(0).normal(size=n), chain(n)
+    target, (identity, linear) = 3 + np.random.default_rng(0).normal(size=n), chain(n)
     ball = NonlinearConstraint(
         lambda x: x @ x, -np.inf, n, jac=lambda x: 2 * x, hess=lambda x, v: 2 * v[0] * identity
     )
@@ -134,7 +134,7 @@ def test_a_curved_row_beside_many_linear_ones(no_fallback):
         target,
         jac=True,
         hess=lambda x: identity,
-        constraints=[rows, ball],
+        constraints=[linear, ball],
         options={"start_callback": violations.append},
     )
     # The projection onto a cone and a ball is that onto the cone, scaled.
