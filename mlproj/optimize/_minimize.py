@@ -2,21 +2,21 @@
 
 import inspect
 from collections.abc import Callable
-from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mlproj.optimize._result import OptimizeResult, outcome
-from mlproj.optimize._settings import DEFAULT_TOL, Array, dense
-from mlproj.optimize.descent._loop import Descent
+from mlproj.optimize._settings import DEFAULT_TOL, dense
+from mlproj.optimize.descent._loop import Descent, StepRule, descend
 from mlproj.optimize.descent._metric import guess_metric
-from mlproj.optimize.descent._solver import Solver
+from mlproj.optimize.descent._restarts import DescentWithRestarts
 from mlproj.optimize.descent._start import find_start
 from mlproj.optimize.methods._classic import ClassicRosen
 from mlproj.optimize.methods._zabotin import Zabotin
-from mlproj.optimize.problem._canonical import Point
+from mlproj.optimize.problem._canonical import FeasibleSet, Point
 from mlproj.optimize.problem._inputs import (
     read_bounds,
     read_constraints,
@@ -29,7 +29,7 @@ from mlproj.optimize.qp._certificate import Unsolved, search_or_refute
 class Method(NamedTuple):
     """A method's step rule (None for the default search), its own options and its defaults."""
 
-    stepper: Callable[..., Any] | None
+    step_rule: Callable[..., StepRule] | None
     options: tuple[str, ...]
     tol: float
     maxiter: int
@@ -48,9 +48,9 @@ SLSQP_OPTIONS = ("ftol", "iprint", "eps", "finite_diff_rel_step", "workers")
 
 def minimize(
     fun: Callable[..., Any],
-    x0: Any,
+    x0: ArrayLike,
     *,
-    args: Any = (),
+    args: object = (),
     jac: Callable[..., Any] | bool | str | None = None,
     hess: Callable[..., Any] | None = None,
     hessp: Callable[..., Any] | None = None,
@@ -58,7 +58,7 @@ def minimize(
     constraints: Any = (),
     method: str | None = "rosen",
     tol: float | None = None,
-    callback: Callable[[Array], Any] | None = None,
+    callback: Callable[..., object] | None = None,
     options: dict[str, Any] | None = None,
 ) -> OptimizeResult:
     """Minimise a smooth convex function over a convex set, through feasible points only.
@@ -122,13 +122,17 @@ def minimize(
     args = args if isinstance(args, tuple) else (args,)
     objective = read_objective(fun, args, jac, hess, hessp, box, counts)
 
+    def make_step_rule(region: FeasibleSet) -> StepRule | None:
+        settings = {name: options[name] for name in chosen.options if name in options}
+        return chosen.step_rule(objective, region, **settings) if chosen.step_rule else None
+
     conflict: list[int] = []
     # Overflow at a trial point is expected: the search then takes a shorter step.
     with np.errstate(all="ignore"):
         given, origins = read_constraints(constraints, box, x)
-        own = {name: options[name] for name in chosen.options if name in options}
-        stepper = partial(chosen.stepper, objective, **own) if chosen.stepper else None
-        solver = Solver(objective, given, tol, options["maxiter"], _watcher(callback), stepper)
+        # Invalid options and callbacks are refused before the search for a feasible point.
+        make_step_rule(given)
+        should_stop = _stop_test(callback)
         try:
             start, region = search_or_refute(
                 lambda within: find_start(objective, within, x, options.get("start_callback")),
@@ -138,13 +142,15 @@ def minimize(
         except Unsolved as error:
             conflict, nothing = error.conflict, np.empty(0)
             point = Point(error.x, np.nan, np.full(len(x), np.nan), nothing, nothing)
-            run = Descent(objective, given, point, guess_metric(len(x)), tol).ended(error.status)
+            run = Descent(objective, given, point, guess_metric(len(x)), tol).finish(error.status)
         else:
-            run = solver.solve(region, start, options.get("initial_hessian"))
+            hessian = options.get("initial_hessian")
+            run = DescentWithRestarts(objective, given, region, start, tol, hessian, make_step_rule)
+            descend(run, options["maxiter"], should_stop)
         for equality in origins.equalities:
             equality.confirm(run.point.x)
         # Iterates were checked as they were made, and checking again could cost a pass over data.
-        violation = 0.0 if run.history and solver.region is given else given.violation(run.point.x)
+        violation = 0.0 if run.history and run.region is given else given.violation(run.point.x)
 
     result = OptimizeResult(
         x=run.point.x,
@@ -167,7 +173,7 @@ def minimize(
     return result
 
 
-def rosen(fun: Callable[..., Any], x0: Any, **settings: Any) -> OptimizeResult:
+def rosen(fun: Callable[..., Any], x0: ArrayLike, **settings: Any) -> OptimizeResult:
     """The default method in the form that ``scipy.optimize.minimize(..., method=rosen)`` takes.
 
     Parameters
@@ -186,8 +192,11 @@ def rosen(fun: Callable[..., Any], x0: Any, **settings: Any) -> OptimizeResult:
     return minimize(fun, x0, **arguments, options=settings)
 
 
-def _watcher(callback: Callable[..., Any] | None) -> Callable[[Point], bool]:
-    """Turn a callback in either of SciPy's forms into a test of whether to stop."""
+def _stop_test(callback: Callable[..., object] | None) -> Callable[[Point], bool]:
+    """Wrap a callback in either of SciPy's forms as a function of the iterate.
+
+    That function calls it, and returns whether it raised StopIteration.
+    """
     if callback is None:
         return lambda point: False
     try:
@@ -209,6 +218,7 @@ def _watcher(callback: Callable[..., Any] | None) -> Callable[[Point], bool]:
 
 
 def _read_options(given: dict[str, Any], method: Method, size: int) -> dict[str, Any]:
+    """Check the `options` of `minimize` for a problem of `size` variables, and add the defaults."""
     known = [*COMMON_OPTIONS, *method.options, *SLSQP_OPTIONS]
     if unknown := sorted(set(given) - set(known)):
         raise ValueError(f"Unknown options {unknown}. This method takes {known}.")

@@ -1,7 +1,7 @@
 """What a run of the engine returns."""
 
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import scipy.optimize
 
@@ -31,8 +31,11 @@ MESSAGES = {
 }
 
 
-def outcome(status: Status, violation: float = 0.0) -> dict[str, Any]:
-    """The result's fields that follow from its status, so that they cannot disagree."""
+def outcome(status: Status, violation: float = 0.0) -> dict[str, bool | Status | str]:
+    """Return a result's `success`, `status` and `message`, so that they cannot disagree.
+
+    The message of a success mentions `violation`, the most by which a limit is broken, if any.
+    """
     success, message = status is Status.OPTIMAL, MESSAGES[status]
     if success and violation:
         message += f" Limits that contradict by rounding alone are met to within {violation:.1e}."
@@ -70,12 +73,13 @@ class OptimizeResult(scipy.optimize.OptimizeResult):
         The square root of the relative decrease that stationarity and complementarity
         still leave possible at `x`.
     violation : float
-        The most by which `x` breaks a limit, beyond the rounding of a linear row. In a success
-        it is zero, unless limits contradict each other by rounding alone.
+        The most by which `x` breaks a limit, beyond the rounding of a linear constraint. In a
+        success it is zero, unless limits contradict each other by rounding alone.
     history : list of (fun, step_size, kkt_residual)
         One named tuple per iterate.
     conflict : list of (int or "bounds", int)
-        For an infeasible problem, the constraint and row of each limit in the contradiction.
+        For an infeasible problem, each limit in the contradiction, as the index of its constraint
+        and its index within that constraint.
     ray : ndarray or None
         For an unbounded problem, a unit direction along which the objective keeps falling.
     """

@@ -10,13 +10,10 @@ from mlproj._tolerances import ROUNDING
 
 Array = NDArray[Any]
 
+# The KKT residual to reach. Its square, the relative gap, is then about machine precision.
 DEFAULT_TOL = 1e-8
 # The projected gradient that counts as zero, relative to the gradient's terms.
 GRADIENT_TOL = 1e-11
-# When rounding stops all progress, this relative gap in the objective counts as optimal.
-STALL_GAP = 1e-12
-# The share of the objective's range that the errors of finite differences may be worth.
-NEGLIGIBLE = 1e-5
 # Up to this many variables, sparse and matrix-free input is faster as a dense array.
 FEW_VARIABLES = 200
 # Beyond this many, the engine makes no n x n array of its own.

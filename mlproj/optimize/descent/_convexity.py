@@ -1,6 +1,6 @@
 """Evidence, met along a run, that a problem is not convex."""
 
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -8,33 +8,47 @@ from mlproj.optimize._settings import Array
 from mlproj.optimize.methods._reduced import equality_basis
 from mlproj.optimize.problem._canonical import FeasibleSet, Point
 
-# Far above rounding and the error of finite differences, so that noise never counts as evidence.
-SIGNIFICANT = 1e-7
+# Negative curvature counts only above this relative size, which is far above rounding and the
+# error of finite differences.
+CONVEXITY_TOL = 1e-7
+
+# One number for the objective, or one for each nonlinear constraint.
+Values = TypeVar("Values", float, Array)
 
 
-def bends_down(old: Point, new: Point, scale: float) -> bool:
-    """Whether the objective or a curved row lies clearly below a tangent between two points."""
+def violates_convexity(old: Point, new: Point, scale: float) -> bool:
+    """Whether the objective or a nonlinear constraint is clearly not convex between two points.
+
+    `scale` is the size to which the objective's rounding error is relative.
+    """
     step = new.x - old.x
     # Over a move in the last digits, any curvature is smaller than the values' rounding.
-    if np.all(np.abs(step) <= 10 * SIGNIFICANT * np.abs(old.x).max()):
+    if np.all(np.abs(step) <= 10 * CONVEXITY_TOL * np.abs(old.x).max()):
         return False
-    if _leaves_tangents(old.fun, new.fun, old.gradient @ step, new.gradient @ step, scale):
+    if _falls_below_tangent(old.fun, new.fun, old.gradient @ step, new.gradient @ step, scale):
         return True
     if not len(old.curved):
         return False
     first, last, terms = old.jacobian @ step, new.jacobian @ step, abs(old.jacobian) @ abs(old.x)
-    return bool(_leaves_tangents(old.curved, new.curved, first, last, terms).any())
+    return _falls_below_tangent(old.curved, new.curved, first, last, terms)
 
 
-def _leaves_tangents(before: Any, after: Any, first: Any, last: Any, scale: Any) -> Any:
-    """Compare the rise between two values with the slopes `first` and `last` at its ends."""
-    slack = SIGNIFICANT * (scale + abs(before) + abs(after) + 30 * (abs(first) + abs(last)))
+def _falls_below_tangent(
+    before: Values, after: Values, first: Values, last: Values, scale: Values
+) -> bool:
+    """Whether any function breaks ``first <= after - before <= last``, as no convex one can.
+
+    `before` and `after` are its values at the ends of a step, and `first` and `last` its
+    derivatives along the step there. `scale` is the size of its terms, which sets the tolerance.
+    """
+    slack = CONVEXITY_TOL * (scale + abs(before) + abs(after) + 30 * (abs(first) + abs(last)))
     rise = after - before
-    return (first - rise > slack) | (rise - last > slack)
+    violated = (first - rise > slack) | (rise - last > slack)
+    return bool(np.count_nonzero(violated))
 
 
 def is_indefinite(hessian: Array, region: FeasibleSet) -> bool:
     """Whether a Hessian has negative curvature along a move that the equalities allow."""
     basis = equality_basis(region, np.ones(region.size))
     least = np.linalg.eigvalsh(basis.T @ hessian @ basis).min(initial=0.0)
-    return bool(least < -SIGNIFICANT * np.abs(hessian).max())
+    return bool(least < -CONVEXITY_TOL * np.abs(hessian).max())

@@ -1,159 +1,200 @@
-"""The main loop of the extended Rosen method: project, test for a KKT point, search, and move."""
+"""The main loop of the extended Rosen method: project the gradient, decide, and act."""
 
 from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from mlproj._tolerances import EPSILON, ROUNDING
+from mlproj._tolerances import EPSILON
 from mlproj.optimize._result import Iteration, Status
 from mlproj.optimize._settings import MANY_VARIABLES, Array, dense
-from mlproj.optimize.descent._convexity import bends_down, is_indefinite
-from mlproj.optimize.descent._metric import Metric, Newton, Secant, guess_metric
+from mlproj.optimize.descent._convexity import is_indefinite, violates_convexity
+from mlproj.optimize.descent._metric import BFGS, Metric, Newton, guess_metric
 from mlproj.optimize.descent._step import LocalModel, TrialStep
+from mlproj.optimize.descent._termination import (
+    LEAST_PROGRESS,
+    STAGNATION_STEPS,
+    Action,
+    Evidence,
+    KKTEstimate,
+    decide,
+)
 from mlproj.optimize.problem._canonical import FeasibleSet, Point, SmoothFunction
 from mlproj.optimize.problem._operators import Hessian, Operator, add_hessians
 from mlproj.optimize.qp._projection import NoProjection, Projection
 
-# Steps in a row that lower neither the objective nor the residual before a run has stalled.
-PATIENCE = 4
-
-Advance = Callable[[LocalModel], TrialStep | None]
+# Another method's way to find the next iterate. None means that it found none.
+StepRule = Callable[[LocalModel], TrialStep | None]
 
 
 def descend(
-    run: "Descent", maxiter: int, should_stop: Callable[[Point], bool] = lambda point: False
+    run: "Descent", maxiter: float, should_stop: Callable[[Point], bool] = lambda point: False
 ) -> "Descent":
-    """Minimise from a feasible start through feasible points."""
+    """Minimise from a feasible start through feasible points, and return `run` with its status.
+
+    `should_stop` is called once with each iterate, and ends the run by returning True.
+    """
     while True:
-        # Project the gradient onto the linearised rows, releasing those with wrong multipliers.
         run.project_gradient()
-        if should_stop(run.point):
-            return run.ended(Status.STOPPED)
+        if should_stop(point := run.point):
+            return run.finish(Status.STOPPED)
         if run.has_diverged():
-            return run.ended(Status.UNBOUNDED)
-        out_of_steps = len(run.history) > maxiter
-        if out_of_steps and run.violates_kkt():
-            return run.ended(Status.MAX_ITERATIONS)
-        # Tilt the direction into the feasible set, and halve the step until it is acceptable.
-        step = run.search() or run.search_in_neutral_metric()
-        if step is None:
-            return run.ended(run.verdict())
-        if out_of_steps:
-            return run.ended(Status.MAX_ITERATIONS)
-        run.accept(step)
+            return run.finish(Status.UNBOUNDED)
+        while run.point is point:
+            evidence = run.evidence(steps_left=maxiter + 1 - len(run.history))
+            decision = decide(evidence)
+            if isinstance(decision, Status):
+                return run.finish(decision, evidence.witness)
+            run.act(decision, evidence)
 
 
-@dataclass
 class Descent:
-    """The state of `descend`. `advance` replaces its line search, but not its optimality test."""
+    """The state of `descend`. It gathers the evidence for `decide` and carries out its actions.
 
-    objective: SmoothFunction
-    region: FeasibleSet
-    start: Point
-    metric: Metric
-    tol: float
-    advance: Advance | None = None
+    A `step_rule` replaces the line search, but not the test of optimality.
+    """
 
-    def __post_init__(self) -> None:
-        self.point = self.previous = self.start
-        self.multipliers = np.zeros(len(self.region.row_limits[0]))
+    def __init__(
+        self,
+        objective: SmoothFunction,
+        region: FeasibleSet,
+        start: Point,
+        metric: Metric,
+        tol: float,
+        step_rule: StepRule | None = None,
+    ) -> None:
+        self.objective, self.region, self.tol, self.step_rule = objective, region, tol, step_rule
+        self.point = self.previous = start
         self.history: list[Iteration] = []
-        self.model: LocalModel | None = None
+        self.step_size, self.met_negative_curvature = 0.0, False
+        self.multipliers = np.zeros(len(region.row_limits[0]))
+        self.begin_with(metric)
+
+    def begin_with(self, metric: Metric) -> None:
+        """Make the current point the start, from which progress is measured, in this metric."""
+        self.start, self.start_index = self.point, len(self.history)
+        self.metric, self.metric_is_guess = metric, metric.is_guess
         self.projection: Projection | None = None
-        self.status, self.step_size = Status.STALLED, 0.0
-        self.optimal, self.convex, self.began_with_guess = False, True, self.metric.is_guess
-        self.horizon = max(1.0, np.abs(self.start.x).max()) / EPSILON
+        self.divergence_limit = max(1.0, np.abs(self.start.x).max()) / EPSILON
 
     def project_gradient(self) -> None:
-        """Solve the direction subproblem at the iterate, and record its KKT residual."""
-        self.model = model = self._linearise(self.metric)
-        residual = model.residual if model else np.inf
-        self.history.append(Iteration(self.point.fun, self.step_size, residual))
-        self.optimal = model is not None and (residual <= self.tol or model.is_at_rounding_limit())
+        """Solve the direction subproblem at the iterate, and add the iterate to the history."""
+        self.model = model = self._local_model(self.metric)
         if model:
             self.multipliers, self.projection = model.projection.multipliers, model.projection
+        self.estimate = model.estimate if model else KKTEstimate(np.inf, scale=abs(self.point.fun))
+        self.history.append(Iteration(self.point.fun, self.step_size, self.estimate.residual))
+        # The model in which to search next, and a step that is already known to succeed in it.
+        self.search_model = None if np.isnan(self.estimate.residual) else model
+        self.known_step: TrialStep | None = None
+        self.in_identity_metric: KKTEstimate | None = None
+        self.untried = {Action.TRY_IDENTITY_METRIC}
 
     def has_diverged(self) -> bool:
-        return bool(np.abs(self.point.x).max() > self.horizon)
+        """Whether x has grown so large that the start is lost in its rounding."""
+        return bool(np.abs(self.point.x).max() > self.divergence_limit)
 
-    def violates_kkt(self) -> bool:
-        return self.history[-1].kkt_residual > self.tol
+    def evidence(self, steps_left: float) -> Evidence:
+        """Collect what the termination policy needs to know of the current iterate."""
+        first_recent = max(self.start_index, len(self.history) - STAGNATION_STEPS - 1)
+        return Evidence(
+            current=self.estimate,
+            tol=self.tol,
+            steps_left=steps_left,
+            recent=self.history[first_recent:],
+            is_blocked=self.search_model is None,
+            untried=self.untried,
+            metric_is_guess=self.metric_is_guess,
+            has_found_decrease=self.known_step is not None,
+            in_identity_metric=self.in_identity_metric,
+            is_convex=self._is_convex,
+        )
 
-    def search(self) -> TrialStep | None:
-        if not self.model or not self.violates_kkt() or _is_stuck(self.history, self.model.scale):
-            return None
-        self.searched = self.model
-        return self.advance(self.model) if self.advance else self.model.search(self.objective)
+    def act(self, action: Action, evidence: Evidence) -> None:
+        """Carry out the action that the termination policy chose on this evidence."""
+        if action is Action.TRY_IDENTITY_METRIC:
+            self.untried.remove(action)
+            self._try_identity_metric()
+        else:
+            self._take_step()
 
-    def search_in_neutral_metric(self) -> TrialStep | None:
-        """Before ending, see whether a multiple of the identity still finds a real decrease."""
-        # A metric learnt from nothing can overrate curvature, which makes any point look optimal.
-        if self.optimal and not self.began_with_guess:
-            return None
-        if not (model := self._linearise(neutral := guess_metric(self.region.size))):
-            return None
-        least_gain = max(self.tol**2 * model.gap_scale, 16 * ROUNDING * model.scale)
-        step = model.search(self.objective, least_gain)
-        if step and self.point.fun - step.point.fun >= least_gain:
-            self.optimal, self.searched = False, model
-            if not isinstance(self.metric, Newton):
-                self.metric, self.began_with_guess = neutral, True
-            return self.advance(model) if self.advance else step
-        if not self.optimal and model.is_at_rounding_limit():
-            # Rounding in an ill-conditioned metric hid that the conditions hold.
-            self.optimal, self.multipliers = True, model.projection.multipliers
-            self.history[-1] = self.history[-1]._replace(kkt_residual=model.residual)
-        return None
+    def finish(self, status: Status, witness: KKTEstimate | None = None) -> Self:
+        """Record the status, and report the residual and multipliers of `witness` if given."""
+        self.status, move = status, self.point.x - self.previous.x
+        self.ray = move / np.linalg.norm(move) if status is Status.UNBOUNDED else None
+        if witness and witness.multipliers is not None:
+            self.multipliers = witness.multipliers
+            self.history[-1] = self.history[-1]._replace(kkt_residual=witness.residual)
+        return self
 
-    def accept(self, step: TrialStep) -> None:
-        """Move, look for negative curvature on the way, and update the metric."""
-        model, self.previous, (self.point, self.step_size) = self.searched, self.point, step
-        self.convex &= not bends_down(self.previous, self.point, model.scale + model.span)
+    def _take_step(self) -> None:
+        """Search for the next iterate. If there is one, move to it and update the metric."""
+        model, self.search_model = self.search_model, None
+        assert model is not None
+        if self.step_rule:
+            step = self.step_rule(model)
+        else:
+            step = self.known_step or model.search(self.objective)
+        if step is None:
+            return
+        self.previous, (self.point, self.step_size) = self.point, step
+        scale = model.scale + model.cancelled_scale
+        self.met_negative_curvature |= violates_convexity(self.previous, self.point, scale)
         weights = model.projection.multipliers[model.curved]
         self.metric.update(self.previous, self.point, weights, self.step_size)
 
-    def verdict(self) -> Status:
-        """The status of a run that takes no more steps."""
-        if not self.optimal:
-            return Status.STALLED
-        suspect = self.metric.suspect if isinstance(self.metric, Newton) else None
-        convex = self.convex and (suspect is None or not is_indefinite(suspect, self.region))
-        return Status.OPTIMAL if convex else Status.NOT_CONVEX
+    def _try_identity_metric(self) -> None:
+        """Search with a multiple of the identity as the metric, without moving yet.
 
-    def ended(self, status: Status) -> "Descent":
-        self.status, move = status, self.point.x - self.previous.x
-        self.ray = move / np.linalg.norm(move) if status is Status.UNBOUNDED else None
-        return self
+        If that finds a real decrease, keep the step and restart a quasi-Newton metric. Otherwise
+        keep the KKT error that this metric shows.
+        """
+        identity = guess_metric(self.region.size)
+        if not (model := self._local_model(identity)):
+            return
+        least_gain = max(self.tol**2 * model.gap_scale, LEAST_PROGRESS * model.scale)
+        step = model.search(self.objective, least_gain)
+        if step and self.point.fun - step.point.fun >= least_gain:
+            self.search_model, self.known_step = model, step
+            if not isinstance(self.metric, Newton):
+                self.metric, self.metric_is_guess = identity, True
+        else:
+            self.in_identity_metric = model.estimate
 
-    def _linearise(self, metric: Metric) -> LocalModel | None:
-        with suppress(NoProjection):
+    def _is_convex(self) -> bool:
+        """Whether neither the steps so far nor the last exact Hessian show negative curvature."""
+        if self.met_negative_curvature:
+            return False
+        hessian = self.metric.unfactored_hessian if isinstance(self.metric, Newton) else None
+        return hessian is None or not is_indefinite(hessian, self.region)
+
+    def _local_model(self, metric: Metric) -> LocalModel | None:
+        """Build the quadratic model at the iterate, or return None if its subproblem fails."""
+        try:
             factored = metric.factor(self.point)
             return LocalModel(self.region, self.point, factored, self.projection, self.start)
-        return None
+        except NoProjection:
+            return None
 
 
 def choose_metric(
     objective: SmoothFunction, region: FeasibleSet, x: Array, initial: Array | None = None
 ) -> Metric:
-    """Use exact Hessians when all are known, and otherwise start BFGS from what is."""
-    own, rows = objective.hessian, region.curved.hessian
-    if own and rows:
+    """Return the Lagrangian's exact Hessian if every function has one, and otherwise BFGS.
+
+    BFGS starts from `initial`, or else from the objective's Hessian at `x`, or else from a guess.
+    """
+    of_objective, of_constraints = objective.hessian, region.curved.hessian
+    if of_objective and of_constraints:
 
         def lagrangian(x: Array, weights: Array) -> Hessian:
-            return add_hessians([own(x), rows(x, weights)], len(x)) if weights.any() else own(x)
+            if not weights.any():
+                return of_objective(x)
+            return add_hessians([of_objective(x), of_constraints(x, weights)], len(x))
 
         return Newton(lagrangian, len(region.curved.limits))
-    known = own(x) if own and initial is None else initial
+    known = of_objective(x) if of_objective and initial is None else initial
     too_wide = initial is None and len(x) > MANY_VARIABLES
     if known is None or isinstance(known, Operator) or too_wide:
         return guess_metric(len(x))
-    return Secant(dense(known))
-
-
-def _is_stuck(history: list[Iteration], scale: float) -> bool:
-    before, recent = history[:-PATIENCE], history[-PATIENCE:]
-    if not before or before[-1].fun - recent[-1].fun > PATIENCE * ROUNDING * scale:
-        return False
-    return min(record.kkt_residual for record in recent) > before[-1].kkt_residual / 2
+    return BFGS(dense(known))

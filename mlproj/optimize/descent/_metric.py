@@ -1,7 +1,9 @@
 """The metric in which steps are projected: the Lagrangian's Hessian, or an estimate of it.
 
-`factor` returns the metric at an iterate. `update` takes in a step, with the curved rows'
-multipliers as `weights`. `is_guess` says that its scale comes from no known curvature.
+Each metric has `factor`, which returns a positive definite matrix or operator for an iterate, and
+`update`, which takes in a step. There `weights` are the multipliers of the nonlinear constraints,
+and `step_size` is the share of the full step that was taken. `is_guess` says that the metric's
+scale comes from no known curvature.
 """
 
 from collections import deque
@@ -22,14 +24,14 @@ from mlproj.optimize.problem._operators import (
 
 # The least curvature kept in any direction, relative to the Hessian's diagonal.
 LEAST_DAMPING = 1e-13
-# The steps that limited-memory BFGS remembers.
-MEMORY = 15
-# Once x has grown by this factor, a first guess at the curvature only holds BFGS back.
-OUTGROWN = 1e5
+# The number of steps that limited-memory BFGS remembers.
+BFGS_MEMORY = 15
+# Once x has grown by this factor, a guessed first curvature is out of date and BFGS starts again.
+RESET_GROWTH = 1e5
 
 
-def neutral_curvature(point: Point) -> float:
-    """The curvature at which a gradient step is as long as the point itself."""
+def default_curvature(point: Point) -> float:
+    """Return the c for which the step ``-gradient / c`` has the max-norm ``max(1, |x|)``."""
     return float(np.abs(point.gradient).max() / max(1.0, np.abs(point.x).max())) or 1.0
 
 
@@ -37,11 +39,12 @@ def _cholesky(matrix: Array, diagonal: Array, damping: float) -> Matrix | None:
     """Factor ``matrix + damping * diag(diagonal)``, unless it is singular to working precision."""
     damped = add_to_diagonal(matrix, damping * diagonal) if damping else matrix
     factor, failed = dpotrf(damped, lower=1, clean=1)
-    sound = not failed and (factor.diagonal() ** 2 > LEAST_DAMPING / 2 * diagonal).all()
-    return Matrix(damped, factor) if sound else None
+    is_definite = not failed and (factor.diagonal() ** 2 > LEAST_DAMPING / 2 * diagonal).all()
+    return Matrix(damped, factor) if is_definite else None
 
 
 def _damped_cholesky(matrix: Array, diagonal: Array, damping: float) -> Matrix:
+    """Factor ``matrix + d * diag(diagonal)``, raising d tenfold from `damping` until that works."""
     if not np.isfinite(matrix).all():
         raise ValueError("The Hessian is not finite at a feasible point. Check `hess`.")
     while (factor := _cholesky(matrix, diagonal, damping)) is None:
@@ -50,37 +53,47 @@ def _damped_cholesky(matrix: Array, diagonal: Array, damping: float) -> Matrix:
 
 
 class Newton:
-    """The exact Hessian, damped where it is singular or its steps prove too long.
+    """The exact Hessian, with Levenberg-Marquardt damping where it is singular or steps overshoot.
 
-    `suspect` is the last Hessian if it was not positive definite.
+    `unfactored_hessian` is the last dense Hessian if its Cholesky factorisation failed, so that it
+    may be indefinite.
     """
 
     def __init__(self, hessian: Callable[[Array, Array], Hessian], n_curved: int):
         self.hessian, self.weights = hessian, np.zeros(n_curved)
-        self.damping, self.overshot, self.was_cut = 1e-3, False, False
+        self.damping = 1e-3
+        # Whether the last step had to be shortened a thousandfold, and any step tenfold.
+        self.overshot, self.was_cut = False, False
         self.is_guess = False
-        self.suspect: Array | None = None
+        self.unfactored_hessian: Array | None = None
 
     def factor(self, point: Point) -> Matrix | Operator:
-        matrix, neutral = self.hessian(point.x, self.weights), neutral_curvature(point)
-        product, own = as_operator(matrix)
-        diagonal = np.abs(own)
-        diagonal = np.where(diagonal > (neutral if self.overshot else 0), diagonal, neutral)
+        """Return the Lagrangian's Hessian at `point`, damped if need be to be positive definite."""
+        matrix, default = self.hessian(point.x, self.weights), default_curvature(point)
+        product, hessian_diagonal = as_operator(matrix)
+        # Damping is relative to this positive diagonal.
+        diagonal = np.abs(hessian_diagonal)
+        diagonal = np.where(diagonal > (default if self.overshot else 0), diagonal, default)
         if isinstance(matrix, Operator):
             added = self.damping * diagonal
-            return Operator(lambda vector: product(vector) + added * vector, np.abs(own) + added)
+            return Operator(
+                lambda vector: product(vector) + added * vector, np.abs(hessian_diagonal) + added
+            )
         if not isinstance(matrix, np.ndarray) or len(matrix) > MANY_VARIABLES:
-            # With no factor to show that it is regular, it is taken to be until a step is cut.
+            # Without a factorisation to tell, assume it is nonsingular until a step is shortened.
             least = self.damping if self.was_cut else 100 * LEAST_DAMPING
-            shares = np.where(own > 0, least, self.damping)
-            return Matrix(add_to_diagonal(matrix, shares * diagonal - np.minimum(own, 0)))
+            shares = np.where(hessian_diagonal > 0, least, self.damping)
+            return Matrix(
+                add_to_diagonal(matrix, shares * diagonal - np.minimum(hessian_diagonal, 0))
+            )
         exact = _cholesky(matrix, diagonal, 0.0)
-        self.suspect = matrix if exact is None else None
+        self.unfactored_hessian = matrix if exact is None else None
         if exact is None or self.overshot:
             return _damped_cholesky(matrix, diagonal, self.damping)
         return exact
 
     def update(self, old: Point, new: Point, weights: Array, step_size: float) -> None:
+        """Keep the multipliers, and damp less after a full step and more after a shortened one."""
         self.weights, self.overshot = weights, step_size < 1e-3
         self.was_cut |= step_size < 0.1
         if step_size == 1:
@@ -89,26 +102,34 @@ class Newton:
             self.damping = min(self.damping / step_size, 1.0)
 
 
-class Secant:
-    """BFGS with Powell's damping, which keeps the estimate positive definite."""
+class BFGS:
+    """Dense BFGS with Powell's damping, which keeps the estimate positive definite.
+
+    Without a first `matrix`, it starts from a multiple of the identity.
+    """
 
     def __init__(self, matrix: Array | None = None):
         self.matrix = matrix
-        self.is_guess, self.outgrown = matrix is None, np.inf
+        self.is_guess, self.reset_size = matrix is None, np.inf
 
     def factor(self, point: Point) -> Matrix:
+        """Return the current estimate of the Hessian with its Cholesky factor."""
         if self.matrix is None:
-            self.matrix = neutral_curvature(point) * np.eye(len(point.x))
-            self.outgrown = OUTGROWN * max(1.0, np.abs(point.x).max())
+            self.matrix = default_curvature(point) * np.eye(len(point.x))
+            self.reset_size = RESET_GROWTH * max(1.0, np.abs(point.x).max())
         diagonal = np.diag(self.matrix)
-        diagonal = np.where(diagonal > 0, diagonal, neutral_curvature(point))
+        diagonal = np.where(diagonal > 0, diagonal, default_curvature(point))
         damped = _damped_cholesky(self.matrix, diagonal, 0.0)
         self.matrix = damped.values
         return damped
 
     def update(self, old: Point, new: Point, weights: Array, step_size: float) -> None:
+        """Apply the damped BFGS update for the step from `old` to `new`.
+
+        A guessed first matrix is scaled beforehand to the curvature that the step measured.
+        """
         assert self.matrix is not None
-        if np.abs(new.x).max() > self.outgrown:
+        if np.abs(new.x).max() > self.reset_size:
             self.matrix, self.is_guess = None, True
             return
         step, change = _secant_pair(old, new, weights)
@@ -119,24 +140,25 @@ class Secant:
             ratio = max(step @ change / (step @ image), 0.01)
             self.matrix, image = ratio * self.matrix, ratio * image
         self.is_guess = False
-        gained, lost = _bfgs_terms(step, _damp(step, change, image), image)
-        updated = self.matrix + np.outer(gained, gained) - np.outer(lost, lost)
+        added, removed = _bfgs_terms(step, _powell_damping(step, change, image), image)
+        updated = self.matrix + np.outer(added, added) - np.outer(removed, removed)
         self.matrix = updated if np.isfinite(updated).all() else None
 
 
-class LimitedSecant:
+class LimitedMemoryBFGS:
     """Damped BFGS from the last few steps, for problems too wide for an n x n array."""
 
     def __init__(self) -> None:
-        self.pairs: deque[tuple[Array, Array]] = deque(maxlen=MEMORY)
+        self.pairs: deque[tuple[Array, Array]] = deque(maxlen=BFGS_MEMORY)
         self.is_guess = True
 
     def factor(self, point: Point) -> Operator:
-        base = neutral_curvature(point)
+        """Return the Hessian estimate as an operator: a scaled identity plus the stored updates."""
+        base = default_curvature(point)
         if self.pairs:
             step, change = self.pairs[-1]
             base = change @ change / (step @ change)
-        terms, signs = np.zeros((2 * MEMORY, len(point.x))), np.tile([1.0, -1.0], MEMORY)
+        terms, signs = np.zeros((2 * BFGS_MEMORY, len(point.x))), np.tile([1.0, -1.0], BFGS_MEMORY)
 
         def product(vector: Array) -> Array:
             return base * vector + (signs * (terms @ vector)) @ terms
@@ -149,26 +171,33 @@ class LimitedSecant:
         return self.current
 
     def update(self, old: Point, new: Point, weights: Array, step_size: float) -> None:
+        """Store the step from `old` to `new` and its damped change in the Lagrangian's gradient."""
         step, change = _secant_pair(old, new, weights)
         if step @ (image := self.current.product(step)) > 0:
-            self.pairs.append((step, _damp(step, change, image)))
+            self.pairs.append((step, _powell_damping(step, change, image)))
 
 
-Metric = Newton | Secant | LimitedSecant
+Metric = Newton | BFGS | LimitedMemoryBFGS
 
 
 def guess_metric(size: int) -> Metric:
-    """A metric that starts from no knowledge of the curvature."""
-    return Secant() if size <= MANY_VARIABLES else LimitedSecant()
+    """Return a BFGS metric for `size` variables that starts from a multiple of the identity."""
+    return BFGS() if size <= MANY_VARIABLES else LimitedMemoryBFGS()
 
 
 def _secant_pair(old: Point, new: Point, weights: Array) -> tuple[Array, Array]:
-    """Return a step and the change in the Lagrangian's gradient along it."""
+    """Return the step s from `old` to `new`, and the change y in the Lagrangian's gradient.
+
+    `weights` are the multipliers of the nonlinear constraints.
+    """
     return new.x - old.x, new.gradient - old.gradient + weights @ (new.jacobian - old.jacobian)
 
 
-def _damp(step: Array, change: Array, image: Array) -> Array:
-    """Blend in the expected change, so that one step cuts the curvature at most fivefold."""
+def _powell_damping(step: Array, change: Array, image: Array) -> Array:
+    """Return the gradient change y, moved towards Bs until ``s @ y >= 0.2 * s @ Bs``.
+
+    `step` is s, `change` is y, and `image` is Bs for the current Hessian estimate B.
+    """
     measured, expected = step @ change, step @ image
     if measured >= 0.2 * expected:
         return change
@@ -177,5 +206,8 @@ def _damp(step: Array, change: Array, image: Array) -> Array:
 
 
 def _bfgs_terms(step: Array, change: Array, image: Array) -> tuple[Array, Array]:
-    """The vectors whose outer products the update adds and takes away."""
+    """Return u and v of the BFGS update ``B + u u' - v v'``.
+
+    `step` is s, `change` is the change y in the gradient, and `image` is Bs.
+    """
     return change / np.sqrt(step @ change), image / np.sqrt(step @ image)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -26,17 +25,17 @@ from mlproj.optimize.qp._faces import stack_rows
 from mlproj.optimize.qp._projection import NoProjection
 from mlproj.optimize.qp._projector import Projector
 
-# Far from the feasible set the rows' scales change fast, so the search rescales now and then.
-ROUNDS, STEPS_PER_ROUND = 12, 100
+# Far from the feasible set the constraints' scales change fast, so phase I runs in rounds and
+# rescales them before each.
+PHASE_ONE_ROUNDS, STEPS_PER_ROUND = 12, 100
 
-
-Watch = Callable[[float], Any] | None
+Watch = Callable[[float], object] | None
 
 
 def find_start(objective: SmoothFunction, region: FeasibleSet, x: Array, watch: Watch) -> Point:
     """Return the first iterate, which is `x` if that is feasible, or raise NoProjection.
 
-    `watch` is told the largest violation of a curved row at each step of the search.
+    `watch` is told the largest violation of a nonlinear constraint at each step of the search.
     """
     x = _find_feasible(region, x, watch)
     if start := evaluate(objective, region, x, np.inf):
@@ -55,16 +54,21 @@ def find_start(objective: SmoothFunction, region: FeasibleSet, x: Array, watch: 
 
 
 def _find_feasible(region: FeasibleSet, x: Array, watch: Watch = None) -> Array:
-    x = _meet_linear_rows(region, x)
+    """Return a feasible point, searching from `x`, or raise NoProjection.
+
+    The linear constraints are met by a projection, and the nonlinear ones by rounds of phase I.
+    """
+    x = _project_onto_polyhedron(region, x)
     rounds = 0
     while region.violation(x) != 0:
-        if rounds == ROUNDS:
+        if rounds == PHASE_ONE_ROUNDS:
             raise NoProjection(x=x)
         x, rounds = _reduce_violation(region, x, watch), rounds + 1
     return x
 
 
-def _meet_linear_rows(region: FeasibleSet, x: Array) -> Array:
+def _project_onto_polyhedron(region: FeasibleSet, x: Array) -> Array:
+    """Return the point nearest `x` that meets the bounds and the linear constraints."""
     size = region.size
     if not region.excess(x := region.clip(x)).any():
         return x
@@ -74,50 +78,60 @@ def _meet_linear_rows(region: FeasibleSet, x: Array) -> Array:
 
 
 def _epigraph(region: FeasibleSet, scales: Array, floor: float) -> FeasibleSet:
-    """Add the epigraph variable t, which bounds each curved row's scaled violation."""
-    rows, size = region.curved, region.size
+    """Return phase I's feasible set, in the variables ``(x, t)``.
+
+    The nonlinear constraints become ``g(x) - scales * t <= limits``, and ``t >= floor``.
+    """
+    constraints, size = region.curved, region.size
 
     def hessian(lifted: Array, weights: Array) -> Hessian:
-        assert rows.hessian
-        return append_variable(rows.hessian(lifted[:-1], weights))
+        assert constraints.hessian
+        return append_variable(constraints.hessian(lifted[:-1], weights))
 
     return FeasibleSet(
         compact(stack_rows([region.matrix.T, np.zeros((1, region.matrix.shape[0]))]).T),
         np.insert(region.lower, size, floor),
         np.insert(region.upper, size, np.inf),
         CurvedRows(
-            lambda lifted: rows.values(lifted[:-1]) - scales * lifted[-1],
-            lambda lifted: np.column_stack([rows.jacobian(lifted[:-1]), -scales]),
-            hessian if rows.hessian else None,
-            rows.limits,
+            lambda lifted: constraints.values(lifted[:-1]) - scales * lifted[-1],
+            lambda lifted: np.column_stack([constraints.jacobian(lifted[:-1]), -scales]),
+            hessian if constraints.hessian else None,
+            constraints.limits,
         ),
     )
 
 
 def _reduce_violation(region: FeasibleSet, x: Array, watch: Watch) -> Array:
-    """Phase I: minimise t with ``(g(x) - limits) / scales <= t``, until no row is violated."""
-    rows, size = region.curved, region.size
-    excess, scales = rows.values(x) - rows.limits, np.linalg.norm(rows.jacobian(x), axis=1)
+    """Run one round of phase I from `x`, and return the point that it reaches.
+
+    It minimises t with ``(g(x) - limits) / scales <= t``, and stops once every constraint holds. If
+    the minimum is positive, raise NoProjection with the multipliers, which may prove infeasibility.
+    """
+    constraints, size = region.curved, region.size
+    excess, scales = (
+        constraints.values(x) - constraints.limits,
+        np.linalg.norm(constraints.jacobian(x), axis=1),
+    )
     if not (np.isfinite(excess).all() and np.isfinite(scales).all()):
         raise ValueError(
             "A nonlinear constraint or its gradient is not finite at the start. "
             "Pass an x0 where they are, or bounds that keep x within their domain."
         )
-    # A row at its own minimum has no gradient to give it a scale.
+    # A constraint at its own minimum has no gradient to give it a scale.
     extent = max(1.0, np.abs(x).max())
     scales = np.maximum(scales, 1e-3 * np.abs(excess) / extent)
     scales[scales == 0] = 1.0
     level = max(np.max(excess / scales), np.sqrt(EPSILON) * (np.abs(x).max() or 1.0))
     lifted = _epigraph(region, scales, -level / 10)
     slope = np.append(np.zeros(size), 1.0)
-    flat = (lambda z: add_hessians([], size + 1)) if rows.hessian else None
-    objective = SmoothFunction(lambda z: z[-1], lambda z: slope, flat)
+    zero_hessian = (lambda z: add_hessians([], size + 1)) if constraints.hessian else None
+    objective = SmoothFunction(lambda z: z[-1], lambda z: slope, zero_hessian)
     start = evaluate(objective, lifted, np.append(x, 1.01 * level), np.inf)
     if start is None:
         raise NoProjection(x=x)
 
     def is_feasible(point: Point) -> bool:
-        violation = float(np.max(rows.values(point.x[:-1]) - rows.limits))
+        violation = float(np.max(constraints.values(point.x[:-1]) - constraints.limits))
         if watch:
             watch(violation)
         return violation < 0
@@ -126,7 +140,8 @@ def _reduce_violation(region: FeasibleSet, x: Array, watch: Watch) -> Array:
     run = Descent(objective, lifted, start, metric, DEFAULT_TOL)
     descend(run, STEPS_PER_ROUND, is_feasible)
     x = run.point.x[:-1]
-    # The verdict counts only if it was reached in scales that still hold at its end.
+    # A positive minimum suggests infeasibility only if the violation has not fallen so far that
+    # the scales are out of date.
     if run.status is Status.OPTIMAL and region.violation(x) > 0 and run.point.fun > level / 1e3:
         raise NoProjection(np.delete(run.multipliers, size), x)
     return x

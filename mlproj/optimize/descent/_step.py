@@ -1,18 +1,21 @@
-"""One step of the extended Rosen method: project, tilt inward, bend, and search."""
+"""One step of the extended Rosen method: project, tilt inward, correct, and search."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from mlproj._tolerances import EPSILON, ROUNDING
-from mlproj.optimize._settings import STALL_GAP, Array, row_rounding
+from mlproj.optimize._settings import Array, row_rounding
+from mlproj.optimize.descent._termination import KKTEstimate
 from mlproj.optimize.problem._canonical import FeasibleSet, Point, SmoothFunction
 from mlproj.optimize.problem._operators import Matrix, Operator
 from mlproj.optimize.qp._faces import stack_rows
 from mlproj.optimize.qp._projection import NoProjection, Projection
 from mlproj.optimize.qp._projector import Projector
 
+# Armijo's constant: a step must achieve this share of the decrease that its slope predicts.
 SUFFICIENT_DECREASE = 1e-4
+# The largest angle, in radians, by which a direction is tilted into the feasible set.
 MAX_TILT = 0.1
 
 
@@ -26,7 +29,11 @@ class TrialStep(NamedTuple):
 def evaluate(
     objective: SmoothFunction, region: FeasibleSet, x: Array, ceiling: float
 ) -> Point | None:
-    """Return the point if it satisfies the curved rows and is finite and below the ceiling."""
+    """Evaluate the functions and their derivatives at `x`, if it is acceptable as an iterate.
+
+    Return None if a nonlinear constraint is violated, if the objective is above `ceiling`, or if
+    anything is not finite. The objective is called only once the constraints are known to hold.
+    """
     curved = region.curved.values(x)
     if not (np.all(curved <= region.curved.limits) and np.isfinite(curved).all()):
         return None
@@ -39,12 +46,11 @@ def evaluate(
 
 
 class LocalModel:
-    """The quadratic model at a feasible point, and its minimiser over the linearised rows.
+    """The quadratic model at a feasible point, and its minimiser over the linearised constraints.
 
-    `scale` is the size to which the objective's rounding error is relative. `gap_scale` is the size
-    to which the optimality gap is relative: it discounts a constant added to the objective, and
-    a distant origin. The way travelled from `start` gives the objective a size
-    when both the minimum and the minimiser are zero.
+    `projection` holds that minimiser and its multipliers, and `estimate` the KKT error that they
+    show. `curved` selects the nonlinear constraints among all. `last` is an earlier projection to
+    start from, and `start` is the point where the run began.
     """
 
     def __init__(
@@ -58,51 +64,69 @@ class LocalModel:
         self.region, self.point = region, point
         self.curved = slice(len(region.lower), None)
         matrix = stack_rows([region.matrix, point.jacobian]) if len(point.curved) else region.matrix
-        sizes = np.abs(point.x)
         values = np.concatenate([region.values(point.x), point.curved])
         self.magnitudes = abs(matrix) if len(point.curved) else region.magnitudes
-        self.noise = row_rounding(self.magnitudes, sizes)
+        self.noise = row_rounding(self.magnitudes, np.abs(point.x))
         self.noise[self.curved] += ROUNDING * np.abs(point.curved)
         self.lower, self.upper = (limit - values for limit in region.row_limits)
         self.projector = Projector(metric, point.gradient, matrix, self.noise, last)
         try:
             self.projection = self.projector.project(self.lower, self.upper)
         except NoProjection:
-            # Rounding has left the point just outside rows that pinch: ask only for no worse.
-            loose = self.lower < self.upper
-            self.lower = np.where(loose, np.minimum(self.lower, 0), 0.0)
-            self.upper = np.where(loose, np.maximum(self.upper, 0), 0.0)
+            # Rounding has left the point just outside constraints that leave no room between
+            # them. Ask only that the step make no violation worse.
+            is_inequality = self.lower < self.upper
+            self.lower = np.where(is_inequality, np.minimum(self.lower, 0), 0.0)
+            self.upper = np.where(is_inequality, np.maximum(self.upper, 0), 0.0)
             self.projector = Projector(metric, point.gradient, matrix, self.noise)
             self.projection = self.projector.project(self.lower, self.upper)
-        self.stiffness = float(self.projector.diagonal @ sizes**2)
+        self._set_scales(start)
+        residual = self._kkt_residual()
+        gap = residual**2 * self.gap_scale
+        self.estimate = KKTEstimate(residual, gap, self.scale, self.projection.multipliers)
+
+    def _set_scales(self, start: Point) -> None:
+        """Estimate the sizes against which changes in the objective are judged.
+
+        `quadratic_scale` is ``diag(metric) @ x**2``, and `cancelled_scale` is the size of the terms
+        that may have cancelled in a small objective. The objective's rounding error is relative to
+        `scale`. The optimality gap is relative to `gap_scale`, which discounts a constant added to
+        the objective, and a distant origin. The way travelled from `start` gives the objective a
+        size when both the minimum and the minimiser are zero.
+        """
+        point, sizes = self.point, np.abs(self.point.x)
+        self.quadratic_scale = float(self.projector.diagonal @ sizes**2)
         progress, travel = start.fun - point.fun, np.abs(point.x - start.x)
-        # Terms of this size may have cancelled in a small objective.
-        self.span = self.stiffness + 1e-3 * progress
+        self.cancelled_scale = self.quadratic_scale + 1e-3 * progress
         sensitivity = float(np.abs(point.gradient) @ (sizes + 1e-3 * travel))
-        floor = max(1e3 * EPSILON * self.stiffness, EPSILON * progress, np.finfo(float).tiny)
+        floor = max(1e3 * EPSILON * self.quadratic_scale, EPSILON * progress, np.finfo(float).tiny)
         self.scale = max(abs(point.fun), sensitivity, floor)
-        variation = min(abs(point.fun), max(progress, self.stiffness, sensitivity))
+        variation = min(abs(point.fun), max(progress, self.quadratic_scale, sensitivity))
         self.gap_scale = max(variation, 1e-3 * sensitivity, np.sqrt(EPSILON) * self.scale, floor)
-        self.residual = self._kkt_residual()
 
     def _kkt_residual(self) -> float:
-        """Measure stationarity and complementarity from the multipliers and the gradients."""
+        """Return ``sqrt((stationarity + complementarity) / gap_scale)``.
+
+        Stationarity is the squared norm of the Lagrangian's gradient in the inverse metric, and
+        complementarity is the sum of multipliers times slacks. Both leave out what rounding
+        explains.
+        """
         multipliers, size = self.projection.multipliers, self.region.size
         matrix, gradient = self.projector.matrix, self.point.gradient
         imbalance = gradient + multipliers[:size] + multipliers[size:] @ matrix
         terms = np.abs(gradient) + np.abs(multipliers[size:]) @ self.magnitudes
         imbalance[np.abs(imbalance) <= 8 * ROUNDING * terms] = 0.0
         stationarity = self.projector.stationarity(imbalance, self.projection.step)
-        held = np.flatnonzero(multipliers)
-        slack = np.where(multipliers > 0, self.upper, -self.lower)[held] - 8 * self.noise[held]
-        complementarity = np.abs(multipliers[held]) @ np.maximum(slack, 0)
+        active = np.flatnonzero(multipliers)
+        slack = np.where(multipliers > 0, self.upper, -self.lower)[active] - 8 * self.noise[active]
+        complementarity = np.abs(multipliers[active]) @ np.maximum(slack, 0)
         return float(np.sqrt((stationarity + complementarity) / self.gap_scale))
 
-    def is_at_rounding_limit(self) -> bool:
-        """Whether the remaining gain is too small for the objective's values to confirm."""
-        return self.residual**2 * self.gap_scale <= STALL_GAP * self.scale
-
     def _project_inward(self, margin: Array) -> Projection | None:
+        """Solve the direction subproblem with the nonlinear constraints tightened by `margin`.
+
+        Return None if the tightened constraints have no common point.
+        """
         upper = self.upper.copy()
         upper[self.curved] -= margin
         try:
@@ -111,10 +135,14 @@ class LocalModel:
             return None
 
     def _tilt(self) -> tuple[Projection, Array]:
-        """Move the curved rows' limits inward, by no more than leaves half of the descent."""
+        """Tilt the direction into the feasible set by tightening the nonlinear constraints.
+
+        Return the new projection and the margins by which they were tightened. The margins are
+        reduced until the direction keeps half of its slope.
+        """
         step, gradient = self.projection.step, self.point.gradient
         length, floor = self.projector.length(step), 2 * self.noise[self.curved]
-        # Both products bound a row's change; the first alone is huge where the metric is flat.
+        # Both products bound a constraint's change. The first is huge where the metric is flat.
         reach = np.minimum(
             length * self.projector.dual_norms(self.point.jacobian),
             np.linalg.norm(step) * np.linalg.norm(self.point.jacobian, axis=1),
@@ -128,39 +156,51 @@ class LocalModel:
                 return tilted, margin
         return self.projection, floor
 
-    def _bend(self, tilted: Projection, margin: Array) -> Projection:
-        """The second-order correction: project again, with the rows' curvature along the step."""
-        point, rows = self.point, self.region.curved
-        reached = rows.values(self.region.land(point.x + tilted.step, tilted.face))
-        if np.all(reached <= rows.limits) or not np.isfinite(reached).all():
+    def _correct(self, tilted: Projection, margin: Array) -> Projection:
+        """Apply a second-order correction if the full step violates a nonlinear constraint.
+
+        Project again, with each constraint tightened by `margin` plus its linearisation error at
+        the end of the step. Return `tilted` if no correction is needed or it would exceed the step.
+        """
+        point, constraints = self.point, self.region.curved
+        reached = constraints.values(self.region.land(point.x + tilted.step, tilted.face))
+        if np.all(reached <= constraints.limits) or not np.isfinite(reached).all():
             return tilted
         curvature = np.maximum(reached - point.curved - point.jacobian @ tilted.step, 0)
-        bent = self._project_inward(margin + curvature)
+        corrected = self._project_inward(margin + curvature)
         length = self.projector.length
-        return bent if bent and length(bent.step - tilted.step) <= length(tilted.step) else tilted
+        return (
+            corrected
+            if corrected and length(corrected.step - tilted.step) <= length(tilted.step)
+            else tilted
+        )
 
     def search(self, objective: SmoothFunction, least_gain: float = 0.0) -> TrialStep | None:
-        """Backtrack along the arc until a point is feasible and meets Armijo's condition.
+        """Backtrack along an arc until a point is feasible and meets Armijo's condition.
 
-        The arc stays in the triangle of the point and two projected steps, so linear rows hold
-        along all of it. The search gives up where the model promises less than `least_gain`.
+        The arc is ``x + t * d + t**2 * c``, for the tilted step d and its correction c. It stays in
+        the triangle of the point and two projected steps, so linear constraints hold along all of
+        it. Return None once the predicted decrease is below `least_gain` or lost in rounding.
         """
         point = self.point
-        tilted = bent = self.projection
+        tilted = corrected = self.projection
         if len(point.curved):
             tilted, margin = self._tilt()
-            bent = self._bend(tilted, margin)
-        slope, correction = min(float(point.gradient @ tilted.step), 0.0), bent.step - tilted.step
+            corrected = self._correct(tilted, margin)
+        slope, correction = (
+            min(float(point.gradient @ tilted.step), 0.0),
+            corrected.step - tilted.step,
+        )
         size = 1.0
         while size > 0 and -slope * size >= least_gain:
             x = point.x + size * tilted.step + size**2 * correction
-            x = self.region.land(x, bent.face) if size == 1 else self.region.clip(x)
+            x = self.region.land(x, corrected.face) if size == 1 else self.region.clip(x)
             if np.array_equal(x, point.x):
                 break
             # Near the optimum a full step still improves x when rounding hides the gain.
-            hidden = ROUNDING * self.scale if size == 1 else 0.0
-            ceiling = point.fun + SUFFICIENT_DECREASE * size * slope + hidden
-            # A step that ends at the origin leaves rounding of the size of its beginning.
+            rounding = ROUNDING * self.scale if size == 1 else 0.0
+            ceiling = point.fun + SUFFICIENT_DECREASE * size * slope + rounding
+            # A step that ends near the origin keeps the rounding error of the point it came from.
             extent = min(1.0, np.abs(point.x).max())
             if not self.region.excess(x, extent).any() and (
                 reached := evaluate(objective, self.region, x, ceiling)

@@ -1,0 +1,127 @@
+"""The restarts of `minimize`, and its checks on noise, finite differences and relaxed limits."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mlproj.optimize._settings import MANY_VARIABLES, Array
+from mlproj.optimize.descent._loop import Descent, StepRule, choose_metric
+from mlproj.optimize.descent._metric import BFGS, Metric, default_curvature
+from mlproj.optimize.descent._noise import differences_are_accurate, is_lost_in_noise
+from mlproj.optimize.descent._termination import Action, Evidence, KKTEstimate
+from mlproj.optimize.problem._canonical import FeasibleSet, Point, SmoothFunction
+from mlproj.optimize.problem._differences import differentiate
+from mlproj.optimize.problem._repeats import ease_repeats_at, holds_to_rounding
+
+# A run makes at most this many restarts of each kind.
+MAX_RESTARTS = 8
+# With exact gradients, rescaling is worth a restart if it may gain this share of the objective.
+NOTABLE_GAIN = 1e-3
+
+
+class DescentWithRestarts(Descent):
+    """A run on a user's problem, which may be badly scaled, noisy, or stated with rounding.
+
+    `region` is the feasible set as `given`, or a copy in which constraints that conflict only by
+    rounding are relaxed. `make_step_rule` builds the step rule of another method for a region.
+    """
+
+    def __init__(
+        self,
+        objective: SmoothFunction,
+        given: FeasibleSet,
+        region: FeasibleSet,
+        start: Point,
+        tol: float,
+        initial_hessian: Array | None,
+        make_step_rule: Callable[[FeasibleSet], StepRule | None],
+    ) -> None:
+        metric = choose_metric(objective, region, start.x, initial_hessian)
+        super().__init__(objective, region, start, metric, tol, make_step_rule(region))
+        self.given, self.initial_hessian = given, initial_hessian
+        self.make_step_rule = make_step_rule
+        # Unlike `start` and `metric_is_guess`, these two stay as they are at a restart.
+        self.first_point, self.first_metric_was_guess = start, metric.is_guess
+        self.restarts_left = {Action.RESTART_RELAXED: MAX_RESTARTS}
+        if (metric.is_guess or objective.differences) and region.size <= MANY_VARIABLES:
+            self.restarts_left[Action.RESTART_RESCALED] = MAX_RESTARTS
+        self.before_restart: KKTEstimate | None = None
+        self.fun_before_restart = np.inf
+
+    def project_gradient(self) -> None:
+        super().project_gradient()
+        self.untried.update(action for action, left in self.restarts_left.items() if left)
+
+    def evidence(self, steps_left: float) -> Evidence:
+        evidence = super().evidence(steps_left)
+        evidence.before_restart = self.before_restart
+        evidence.gain_since_restart = self.fun_before_restart - self.point.fun
+        evidence.is_lost_in_noise, evidence.is_trusted = self._is_lost_in_noise, self._is_trusted
+        return evidence
+
+    def act(self, action: Action, evidence: Evidence) -> None:
+        if action not in self.restarts_left:
+            return super().act(action, evidence)
+        self.untried.remove(action)
+        metric = self._relax() if action is Action.RESTART_RELAXED else self._diagonal_metric()
+        if metric is None:
+            return
+        if action is Action.RESTART_RESCALED:
+            self.before_restart, self.fun_before_restart = evidence.witness, self.point.fun
+        self.restarts_left[action] -= 1
+        # The iterate is measured again in the new metric, and keeps its place in the history.
+        self.history.pop()
+        self.begin_with(metric)
+        self.project_gradient()
+
+    def _relax(self) -> Metric | None:
+        """Relax active linear constraints that repeat others up to rounding.
+
+        Return a new metric for the relaxed region, or None if there is no such constraint.
+        """
+        if not (relaxed := ease_repeats_at(self.region, self.point.x)):
+            return None
+        self.region, self.step_rule = relaxed, self.make_step_rule(relaxed)
+        return choose_metric(self.objective, relaxed, self.point.x, self.initial_hessian)
+
+    def _diagonal_metric(self) -> Metric | None:
+        """Return BFGS started from each variable's own curvature, or None if that cannot help."""
+        if (curvatures := self._curvatures()) is None:
+            return None
+        usable = np.isfinite(curvatures) & (curvatures > 0)
+        return BFGS(np.diag(np.where(usable, curvatures, default_curvature(self.point))))
+
+    def _curvatures(self) -> Array | None:
+        """Estimate the diagonal of the Lagrangian's Hessian, without regard to the metric so far.
+
+        Finite differences have measured it. With exact gradients it is guessed from the sizes of
+        the variables, and None means that the gradient shows nothing to gain on those scales.
+        """
+        point, region = self.point, self.region
+        if self.objective.differences:
+            return self.objective.differences(point.x).curvature
+        bounds, linear, curved = np.split(self.multipliers, [region.size, len(region.lower)])
+        slopes = point.gradient + bounds + linear @ region.matrix + curved @ point.jacobian
+        # The most that changing one variable by its own size could gain, to first order.
+        gain = np.abs(slopes * point.x).max()
+        if gain > NOTABLE_GAIN * (abs(point.fun) + self.first_point.fun - point.fun):
+            return gain / point.x**2
+        # A variable at zero has no size. If nonlinear constraints act on it and leave its slope
+        # unbalanced, their curvature gives it a scale.
+        forces = np.abs(curved) @ np.abs(point.jacobian)
+        if not np.any((forces > 0) & (np.abs(slopes) > (forces + np.abs(point.gradient)) / 100)):
+            return None
+        found = differentiate(region.curved.values, point.x, region.lower, region.upper)
+        return curved @ found.curvature
+
+    def _is_lost_in_noise(self) -> bool:
+        """Whether noise in the objective's values hides the gap that the last model estimates."""
+        return self.model is not None and is_lost_in_noise(
+            self.objective, self.model, self.first_point, self.first_metric_was_guess
+        )
+
+    def _is_trusted(self) -> bool:
+        """Whether the given constraints hold up to rounding, and the gradient is accurate."""
+        if self.region is not self.given and not holds_to_rounding(self.given, self.point.x):
+            return False
+        return differences_are_accurate(self.objective, self.point, self.first_point)

@@ -1,0 +1,211 @@
+"""The one policy that says when a run is optimal, stalled or restarted.
+
+`decide` turns `Evidence` into a `Status`, which ends the run, or into the `Action` to take next.
+Its callers only gather evidence and carry out the decision. They are the engine's loop, its
+restarts, and the linear models, which bring a test of optimality of their own.
+"""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from mlproj._tolerances import ROUNDING
+from mlproj.optimize._result import Iteration, Status
+from mlproj.optimize._settings import Array
+
+# A line search cannot confirm a decrease below this share of the size of the objective's terms.
+ROUNDING_LIMIT = 1e-12
+# A restart has made progress if it lowers the objective by more than this share of that size.
+LEAST_PROGRESS = 16 * ROUNDING
+# A run has stagnated after this many steps that lower neither the objective nor the residual.
+STAGNATION_STEPS = 4
+# An outside test may ask for this many consecutive runs that make no progress.
+MAX_IDLE_RUNS = 3
+
+
+class Action(Enum):
+    """What to do with a run that is not over."""
+
+    # Take more steps.
+    GO_ON = auto()
+    # Take more steps with a tolerance of zero, as the residual misses what the outside test sees.
+    GO_ON_WITHOUT_TOLERANCE = auto()
+    # Search once with a multiple of the identity as the metric, and go on if that finds a decrease.
+    TRY_IDENTITY_METRIC = auto()
+    # Relax linear constraints that repeat each other up to rounding, and restart.
+    RESTART_RELAXED = auto()
+    # Restart BFGS from a diagonal Hessian, in case it overlooked a variable of another scale.
+    RESTART_RESCALED = auto()
+
+
+class KKTEstimate(NamedTuple):
+    """How far a point is from the KKT conditions, as measured in one metric.
+
+    `gap` estimates the decrease that is still possible, and `residual` is the square root of the
+    relative gap. `scale` is the size to which the objective's rounding error is relative.
+    """
+
+    residual: float
+    gap: float = np.inf
+    scale: float = 0.0
+    multipliers: Array | None = None
+
+    @property
+    def is_at_rounding_limit(self) -> bool:
+        return self.gap <= ROUNDING_LIMIT * self.scale
+
+
+class OutsideTest(NamedTuple):
+    """The findings of a test of optimality that knows more of the problem than the engine does.
+
+    `gap` is its estimate of the duality gap. The estimate is void if `has_vanishing_curvature`:
+    the curvature behind it would not last over a Newton step. If `has_flat_descent`, it leaves
+    out a direction that has a slope but no curvature.
+    """
+
+    gap: float
+    allowed_gap: float
+    has_vanishing_curvature: bool = False
+    has_flat_descent: bool = False
+
+
+@dataclass(slots=True, kw_only=True)
+class Evidence:
+    """What is known of a run at its last iterate. A caller leaves out what it does not measure."""
+
+    # The KKT error in the run's own metric, and what is asked of it.
+    current: KKTEstimate
+    tol: float
+    steps_left: float
+
+    # The iterates since the last restart. The last STAGNATION_STEPS + 1 are enough.
+    recent: Sequence[Iteration] = ()
+    # No step can be taken from here: there is no direction, or the line search failed along it.
+    is_blocked: bool = False
+
+    # The restarts that are open to the run and have not been tried at this iterate.
+    untried: Collection[Action] = ()
+    # The metric began with no known curvature. It may overrate it, which understates the gap.
+    metric_is_guess: bool = False
+    # What TRY_IDENTITY_METRIC found: a real decrease, or else a second estimate.
+    has_found_decrease: bool = False
+    in_identity_metric: KKTEstimate | None = None
+    # The `witness` before the last RESTART_RESCALED, and the fall in the objective since then.
+    before_restart: KKTEstimate | None = None
+    gain_since_restart: float = np.inf
+
+    # An outside test of a finished run, whether that run was a success by this policy, and the
+    # number of consecutive runs that the test has asked for without any progress.
+    outside_test: OutsideTest | None = None
+    has_succeeded: bool = False
+    idle_runs: int = 0
+
+    # These cost evaluations or a factorisation, so they are called only when they matter.
+    # The run has met no negative curvature.
+    is_convex: Callable[[], bool] = lambda: True
+    # The measured noise in the objective's values hides the remaining gap.
+    is_lost_in_noise: Callable[[], bool] = lambda: False
+    # Finite differences were accurate, and relaxed constraints hold as given, up to rounding.
+    is_trusted: Callable[[], bool] = lambda: True
+
+    @property
+    def meets_tolerance(self) -> bool:
+        return self.current.residual <= self.tol and not self.has_found_decrease
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether the run's own metric shows no decrease that matters or could be confirmed."""
+        at_limit = self.current.is_at_rounding_limit and not self.has_found_decrease
+        return self.meets_tolerance or at_limit
+
+    @property
+    def is_progressing(self) -> bool:
+        """Whether more steps are possible and can be expected to help."""
+        if self.is_blocked or self.idle_runs >= MAX_IDLE_RUNS:
+            return False
+        return self.has_found_decrease or not _has_stagnated(self.recent, self.current.scale)
+
+    @property
+    def restart_was_idle(self) -> bool:
+        """Whether the last rescaled restart has lowered the objective by rounding at most."""
+        return self.gain_since_restart <= LEAST_PROGRESS * self.current.scale
+
+    @property
+    def is_confirmed(self) -> bool:
+        """Whether a restart from an optimum gained nothing, whatever its own metric then says."""
+        return self.before_restart is not None and self.restart_was_idle
+
+    @property
+    def witness(self) -> KKTEstimate | None:
+        """The estimate by which the KKT conditions hold, if any. It is the one to report."""
+        if self.is_confirmed:
+            return self.before_restart
+        if self.is_stationary:
+            return self.current
+        # Rounding in an ill-conditioned metric can hide that the conditions hold.
+        second = self.in_identity_metric
+        return second if second and second.is_at_rounding_limit else None
+
+
+def decide(evidence: Evidence) -> Status | Action:
+    """Return the status that ends the run, or the action to take next."""
+    test = evidence.outside_test
+    kkt_holds = evidence.has_succeeded or evidence.witness is not None
+    converged = kkt_holds and (test is None or _passes(test, evidence.idle_runs))
+
+    # 1. Take steps while they help. At the rounding limit they still improve x, so the engine
+    #    goes on until the tolerance is met. An outside test is content with convergence.
+    if not (converged if test else evidence.meets_tolerance):
+        if evidence.steps_left < 1:
+            if not evidence.is_confirmed:
+                return Status.MAX_ITERATIONS
+        elif evidence.is_progressing:
+            would_stop_at_once = (
+                kkt_holds and test and (test.has_vanishing_curvature or evidence.idle_runs > 0)
+            )
+            return Action.GO_ON_WITHOUT_TOLERANCE if would_stop_at_once else Action.GO_ON
+
+    # 2. The steps are over. Rule out that the metric or rounded constraints ended them.
+    untried = evidence.untried
+    doubts_metric = evidence.metric_is_guess or not evidence.is_stationary
+    if Action.TRY_IDENTITY_METRIC in untried and doubts_metric:
+        return Action.TRY_IDENTITY_METRIC
+    if Action.RESTART_RELAXED in untried and not converged:
+        return Action.RESTART_RELAXED
+    if converged and not evidence.is_confirmed and not evidence.is_convex():
+        return Status.NOT_CONVEX
+    if Action.RESTART_RESCALED in untried and not evidence.restart_was_idle:
+        return Action.RESTART_RESCALED
+
+    # 3. Nothing is left to try. A gap that noise hides is as good as none.
+    if not converged:
+        if not evidence.is_lost_in_noise():
+            return Status.STALLED
+        if not evidence.is_convex():
+            return Status.NOT_CONVEX
+    return Status.OPTIMAL if evidence.is_trusted() else Status.STALLED
+
+
+def _passes(test: OutsideTest, idle_runs: int) -> bool:
+    """Whether an outside test accepts the point, after `idle_runs` runs that made no progress.
+
+    A descent direction without curvature counts until a run has tried it and gained nothing.
+    """
+    is_valid = not test.has_vanishing_curvature and (idle_runs > 0 or not test.has_flat_descent)
+    return is_valid and test.gap <= test.allowed_gap
+
+
+def _has_stagnated(history: Sequence[Iteration], scale: float) -> bool:
+    """Whether the last steps neither lowered the objective beyond rounding nor halved the residual.
+
+    `scale` is the size to which the objective's rounding error is relative.
+    """
+    if len(history) <= STAGNATION_STEPS:
+        return False
+    before, *steps = history[-STAGNATION_STEPS - 1 :]
+    has_fallen = before.fun - steps[-1].fun > STAGNATION_STEPS * ROUNDING * scale
+    has_halved = min(step.kkt_residual for step in steps) <= before.kkt_residual / 2
+    return not (has_fallen or has_halved)
