@@ -1,60 +1,71 @@
-"""A test of optimality that neither an extreme row nor a near-dependency can fool.
+"""Estimate a fit's duality gap in a way that outliers and nearly dependent columns cannot mislead.
 
 The Newton decrement estimates the gap only while the curvature stays as it is. Let the Newton step
 change each probability by its linear term. The results satisfy the dual's equations, and they are
 still probabilities if no margin grows by one. Then the duality gap is about half the decrement.
 
-A row whose margin would grow by more is *fleeing*. Its loss decays exponentially, and until that
-is over, its curvature can hide any gain that the other rows have to make.
+A row whose margin would grow by more has *vanishing curvature*: its loss decays exponentially
+along the step. Until that is over, its curvature can hide any gain that the other rows could make.
 """
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mlproj._kernels import LabelledRows, row_lengths
-from mlproj._linear.diagnostics._dependence import Resolved, resolve
+from mlproj._linear.diagnostics._dependence import FactoredHessian, resolve
 from mlproj._linear.problem._loss import MeanLosses
 from mlproj._linear.problem._problem import Problem
-from mlproj._linear.solve._residuals import Residuals
+from mlproj._linear.solve._residuals import ResidualBasis
 from mlproj._rows import Floats
-from mlproj.optimize import OptimizeResult
+from mlproj._tolerances import SUM_ROUNDING
+from mlproj.optimize import OptimizeResult, OutsideTest
 
-_FLEEING = 0.5
+# The gap estimate holds only if a Newton step raises no margin by more than this.
+_MAX_MARGIN_STEP = 0.5
 # The rounding error of a mean loss's slope in a scaled variable.
-_LEVEL = 1e-14
-# The engine's metric and that of the examination may differ by this factor.
-_LEEWAY = 10.0
-# What rounding leaves unknown of the objective, per unit of itself and of the position.
-_OWN_ROUNDING, _SCORE_ROUNDING = 1e-12, 1e-16
+_SLOPE_ROUNDING = 1e-14
+# The engine's estimate of the gap and that of the examination may differ by this factor.
+_GAP_LEEWAY = 10.0
+# The error in the objective from rounding the scores, per unit of the position's L1 norm.
+_SCORE_ROUNDING = 1e-16
 # Past the first margin a row's loss is zero in floating point. Past the second, a row of ordinary
 # length has too little curvature to hide anything.
-_UNDERFLOW, _HARMLESS = 745.0, 30.0
-# A wide problem is searched for near-dependencies among at most this many parameters: those that
-# the penalty holds by less than this, in scaled variables.
-_MOST_ENTRIES, _WEAKLY_HELD = 300, 1e-6
+_UNDERFLOW_MARGIN, _HARMLESS_MARGIN = 745.0, 30.0
+# A wide problem is searched for near-dependencies among at most this many parameters, of those
+# whose penalty in scaled variables is below the second number.
+_MOST_ENTRIES, _WEAK_PENALTY = 300, 1e-6
+
+# A function that gives the margins of a part of the rows, as an array of classes by rows.
+Margins = Callable[[LabelledRows], Floats]
 
 
 class Curvature(NamedTuple):
-    """The Lagrangian's Hessian: resolved at ``entries`` of the position, and diagonal elsewhere."""
+    """The Lagrangian's Hessian in the position, which is the vector of scaled parameters.
+
+    It is ``factored`` in full at ``entries``. A wide problem has only its ``diagonal`` elsewhere.
+    """
 
     entries: NDArray[np.intp]
-    resolved: Resolved
+    factored: FactoredHessian
     diagonal: Floats | None
 
     @classmethod
     def at(
         cls, problem: Problem, losses: MeanLosses, position: Floats, prices: Mapping[str, Floats]
     ) -> "Curvature":
-        """Measure it on ``losses``, which are the problem's own or a sample of them."""
+        """Compute the Hessian at ``position``, with ``prices`` as the limits' multipliers.
+
+        ``losses`` are the problem's own, or a sample of them.
+        """
         coordinates = problem.coordinates
         columns, diagonal, operator = None, None, None
         entries = np.flatnonzero(coordinates.free)
         if problem.is_wide:
             operator = problem.lagrangian_products(losses, position, prices)
-            columns, diagonal = _weakly_held_columns(problem), operator.diagonal
+            columns, diagonal = _weakly_penalised_columns(problem), operator.diagonal
             entries = np.intersect1d(entries, coordinates.entries(columns))
         matrix = problem.lagrangian_matrix(losses, position, prices, columns)
         places = np.searchsorted(coordinates.entries(columns), entries)
@@ -64,39 +75,51 @@ class Curvature(NamedTuple):
             operator = operator or problem.lagrangian_products(losses, position, prices)
             return operator.product(np.bincount(entries, move, len(position)))[entries]
 
-        resolved = resolve(matrix[places][:, places], product, coordinates.sizes[entries])
-        return cls(entries, resolved, diagonal)
+        factored = resolve(matrix[places][:, places], product, coordinates.sizes[entries])
+        return cls(entries, factored, diagonal)
 
     def newton_step(self, gradient: Floats) -> Floats:
+        """Return ``-inv(H) @ gradient``, with no move along directions that have no curvature."""
         step = np.zeros(len(gradient))
         if self.diagonal is not None:
             np.divide(-gradient, self.diagonal, out=step, where=self.diagonal > 0)
-        step[self.entries] = self.resolved.newton_step(gradient[self.entries])
+        step[self.entries] = self.factored.newton_step(gradient[self.entries])
         return step
 
-    def residuals(self, problem: Problem, x: Floats, more: Any = ()) -> Residuals:
-        """State the nearly flat directions, and ``more`` of the basis, in engine variables."""
-        pieces, resolved = problem.pieces, self.resolved
+    def residual_basis(
+        self, problem: Problem, x: Floats, more: NDArray[np.intp] | tuple[()] = ()
+    ) -> ResidualBasis:
+        """Return the change of the engine's variables at x that removes near-dependencies.
+
+        ``more`` lists further columns of ``factored.basis`` that are to become variables.
+        """
+        pieces, factored = problem.pieces, self.factored
         leading = pieces.leading(x)[self.entries]
-        signs, own = pieces.sign[leading], np.append(resolved.residuals, more).astype(np.intp)
+        signs, own = pieces.sign[leading], np.append(factored.residuals, more).astype(np.intp)
         moves = np.zeros((len(x), len(own)))
-        moves[leading] = signs[:, np.newaxis] * resolved.basis[:, own] * signs[own]
-        return Residuals(leading[own], moves)
+        moves[leading] = signs[:, np.newaxis] * factored.basis[:, own] * signs[own]
+        return ResidualBasis(leading[own], moves)
 
 
-def _weakly_held_columns(problem: Problem) -> NDArray[np.intp]:
-    """Choose the widest of them, where rounding is the smallest share, and then the intercept."""
+def _weakly_penalised_columns(problem: Problem) -> NDArray[np.intp]:
+    """Choose the columns of a wide problem among which to look for near-dependencies.
+
+    Of those with almost no penalty, take the ones with the largest scales, where rounding is the
+    smallest share. The intercept's index comes last.
+    """
     width, scale = problem.shape[1], problem.coordinates.scale
-    weak = np.flatnonzero((problem.ridge + problem.lasso)[: width - 1] < _WEAKLY_HELD)
+    weak = np.flatnonzero((problem.ridge + problem.lasso)[: width - 1] < _WEAK_PENALTY)
     widest = weak[np.argsort(-scale[weak], kind="stable")[: _MOST_ENTRIES // problem.shape[0]]]
     return np.append(np.sort(widest), width - 1)
 
 
 class Examination:
-    """The engine's result, judged on the problem's own losses or on a sample of them.
+    """An independent estimate of a result's gap, on the problem's own losses or a sample of them.
 
-    ``is_within`` says that the estimated gap in the objective meets the tolerance. It leaves out
-    the gain, if the result ``may_slide``, along directions without curvature.
+    ``test`` holds the findings for the termination policy, except `has_vanishing_curvature`, which
+    can cost a pass over the rows. ``residual`` is the square root of the relative gap.
+    ``has_dependence`` says that some columns are dependent or nearly so, and
+    ``has_slope_without_curvature`` that the objective has any slope along such a dependency.
     """
 
     def __init__(
@@ -108,41 +131,53 @@ class Examination:
         self._curvature = Curvature.at(problem, losses, self._position, prices)
         gradient, complementarity = problem.kkt_errors(result)
         self._step = self._curvature.newton_step(gradient)
-        extent = 1 + np.abs(self._position).sum()
-        allowed = (_LEEWAY * tol**2 + _OWN_ROUNDING) * result.fun + _SCORE_ROUNDING * extent
-
-        # Where the loss is flat, an L1 term can still slope, for as far as its kinks are away.
-        entries, resolved, _ = self._curvature
-        flat = resolved.basis[:, resolved.flat]
-        slopes = np.abs(gradient[entries] @ flat) / np.abs(flat).sum(axis=0)
-        self._sloping = resolved.flat[(slopes > _LEVEL) & (slopes * extent > allowed)]
-        self.is_level = bool(np.all(slopes <= _LEVEL))
-        self.has_dependence = bool(len(resolved.flat) + len(resolved.residuals))
         gap = complementarity - float(gradient @ self._step)
+        extent = 1 + np.abs(self._position).sum()
+        allowed = (_GAP_LEEWAY * tol**2 + SUM_ROUNDING) * result.fun + _SCORE_ROUNDING * extent
+
+        # Where the loss is flat, an L1 term can still fall, as far as its next kink.
+        entries, factored, _ = self._curvature
+        flat = factored.basis[:, factored.flat]
+        slopes = np.abs(gradient[entries] @ flat) / np.abs(flat).sum(axis=0)
+        self._descending = factored.flat[(slopes > _SLOPE_ROUNDING) & (slopes * extent > allowed)]
+
+        self.test = OutsideTest(gap, allowed, has_flat_descent=len(self._descending) > 0)
         self.residual = float(np.sqrt(max(gap, 0.0) / (result.fun or 1.0)))
-        self.is_within = bool(gap <= allowed)
-        self.may_slide = bool(len(self._sloping))
+        self.has_dependence = bool(len(factored.flat) + len(factored.residuals))
+        self.has_slope_without_curvature = not np.all(slopes <= _SLOPE_ROUNDING)
 
-    @property
-    def residuals(self) -> Residuals:
-        """The variables in which the engine should go on."""
-        return self._curvature.residuals(self._problem, self._x, self._sloping)
+    def basis(self) -> ResidualBasis:
+        """Return the well-conditioned variables in which the engine should go on."""
+        return self._curvature.residual_basis(self._problem, self._x, self._descending)
 
-    def has_fleeing_rows(self, lengths_known: bool) -> bool:
-        """Unless the scales are those of the columns' bulk, any row may be a long one."""
-        losses = self._losses
+    def has_vanishing_curvature(self, scales_are_robust: bool) -> bool:
+        """Whether the Newton step raises some row's margin so far that the gap estimate is void.
+
+        Rows whose margins are too large for their curvature to matter are left out. That depends
+        on a row's length, which is known only if the columns' ``scales_are_robust``.
+        """
+        losses, coordinates = self._losses, self._losses.coordinates
         # In standard units no row is longer than this, so a short enough step needs no pass.
-        if not lengths_known and 4 * losses.longest_row * np.abs(self._step).sum() < _FLEEING:
+        largest_change = 4 * losses.longest_row * np.abs(self._step).sum()
+        if not scales_are_robust and largest_change < _MAX_MARGIN_STEP:
             return False
-        measures = losses.margins(self._position), losses.margins(self._step)
-        scales = (losses.coordinates.center, losses.coordinates.scale) if lengths_known else None
-        return any(losses.rows.collect(_flees, *measures, scales))
+        margins, changes = losses.margins(self._position), losses.margins(self._step)
+        scales = (coordinates.center, coordinates.scale) if scales_are_robust else None
+        return any(losses.rows.collect(_has_large_margin_step, margins, changes, scales))
 
 
-def _flees(
-    rows: LabelledRows, margins: Any, gains: Any, scales: tuple[Floats, Floats] | None
+def _has_large_margin_step(
+    rows: LabelledRows, margins: Margins, changes: Margins, scales: tuple[Floats, Floats] | None
 ) -> bool:
-    if not (fleeing := ((own := gains(rows)) > _FLEEING) & (own < np.inf)).any():
+    """Whether a step raises by more than _MAX_MARGIN_STEP a margin that is small enough to matter.
+
+    ``margins`` gives the rows' margins now, and ``changes`` what the step adds to them. ``scales``
+    is the columns' robust centre and spread. Without it, a margin counts until underflow.
+    """
+    change = changes(rows)
+    if not (is_large := (change > _MAX_MARGIN_STEP) & (change < np.inf)).any():
         return False
-    reach = _UNDERFLOW if scales is None else _HARMLESS + 2 * np.log(row_lengths(rows.X, *scales))
-    return bool(np.any(fleeing & (margins(rows) < reach)))
+    harmless: float | Floats = _UNDERFLOW_MARGIN
+    if scales is not None:
+        harmless = _HARMLESS_MARGIN + 2 * np.log(row_lengths(rows.X, *scales))
+    return bool(np.any(is_large & (margins(rows) < harmless)))

@@ -1,10 +1,11 @@
-"""Find out whether an unpenalised problem has no finite optimum, and which columns are to blame.
+"""Find out whether an unpenalised problem has no finite optimum, and which columns cause that.
 
-Classes are *separated* if the limits allow an endless move along which no row's loss rises and
-some fall. The separation is *complete* if all fall.
+A row's *margins* are the amounts by which its scores favour its own class over each other one. A
+*separating direction* is one that the limits allow without end, and along which no margin falls and
+some rise. The separation is *complete* if all rise, and otherwise quasi-complete.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,51 +13,54 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from mlproj._kernels import LabelledRows, row_lengths
-from mlproj._linear.diagnostics._optimality import Curvature
+from mlproj._linear.diagnostics._optimality import Curvature, Margins
 from mlproj._linear.problem._coordinates import Coordinates
 from mlproj._linear.problem._loss import MeanLosses
 from mlproj._linear.problem._problem import Problem
-from mlproj._linear.solve._residuals import Residuals
+from mlproj._linear.solve._residuals import ResidualBasis
 from mlproj._rows import Floats
 from mlproj.optimize import OptimizeResult, dense, nearest_point
 
-# Without a penalty, a loss this small is worth a look for separation before going on.
-PERFECT = 1e-10
-# Far along an endless move the loss is too flat to show the way. These stop short of that.
-_SETTLED_TOL, _SETTLED_STEPS = 1e-5, 100
+# Without a penalty, a run stops at a loss this small, and separation is looked for.
+NEAR_ZERO_LOSS = 1e-10
+# Far along a separating direction the loss is too flat to show it. These stop a run short of that.
+_ROUGH_TOL, _ROUGH_STEPS = 1e-5, 100
 # Enough Newton steps for the engine to shed the damping that collinear columns start it with.
 _PROBE_STEPS = 8
 # A move of this share of the largest one is rounding, or the last of ordinary convergence.
-_STILL = 1e-3
+_NEGLIGIBLE_MOVE = 1e-3
 # Wolfe's method works on this many columns at most, and takes in this many rows in each round.
-_MOST_COLUMNS, _ROWS_PER_ROUND, _ROUNDS = 200, 200, 30
-# In units of the columns' scales.
+_HULL_COLUMNS, _ROWS_PER_ROUND, _HULL_ROUNDS = 200, 200, 30
+# Longer rows are shrunk to this max-norm, in units of the columns' scales.
 _LONGEST_ROW = 8.0
 # The linear program has at most this many parameters, and this many rounds of cuts.
-_MOST_VARIABLES, _MOST_CUTS = 2000, 100
+_LP_VARIABLES, _LP_ROUNDS = 2000, 100
 # A longer move than this only magnifies the rounding of columns that nearly depend on each other.
 _LONGEST_MOVE = 1e5
 # The linear program's answer is exact to this share of its size.
-_ROUNDING = 1e-8
+_LP_ACCURACY = 1e-8
 # The status by which linprog says that there is no solution.
-_INFEASIBLE = 2
+_LP_INFEASIBLE = 2
 
 
 class Separation(NamedTuple):
+    """The columns whose coefficients grow without bound, and whether all rows are separated."""
+
     columns: NDArray[np.intp]
     is_complete: bool
 
 
 def find_separation(problem: Problem) -> Separation | None:
-    """Diagnose a problem without a penalty, whose scales are those of the columns' bulk.
+    """Return the separation of the classes in a problem without a penalty, or None.
 
-    Near a finite optimum Newton's steps vanish. Where classes are separated the loss decays
-    exponentially, so each step still moves the nearest rows' log-odds by about one. That needs rows
-    of like length and independent columns. So long rows are shrunk, which changes no margin's
-    sign, and nearly dependent columns give way to their residuals.
+    The columns must be standardised robustly. Near a finite optimum Newton's steps vanish. Where
+    classes are separated the loss decays exponentially, so each step still moves the nearest rows'
+    log-odds by about one. That needs rows of similar length and independent columns. So long rows
+    are shrunk, which changes no margin's sign, and nearly dependent columns are replaced by their
+    residuals.
     """
     losses = with_short_rows(problem.losses)
-    # A limit on a loss cannot stop a move that raises no row's loss.
+    # A limit on a loss cannot block a direction that raises no row's loss.
     limits = {
         name: own for name, own in problem.limits.items() if name not in problem.stated.losses
     }
@@ -65,41 +69,44 @@ def find_separation(problem: Problem) -> Separation | None:
 
     def record(intermediate_result: OptimizeResult) -> None:
         path.append(intermediate_result.x)
-        if intermediate_result.fun < PERFECT:
+        if intermediate_result.fun < NEAR_ZERO_LOSS:
             raise StopIteration
 
-    _residuals(problem, path[0]).solve(
-        problem, path[0], _SETTLED_TOL, _SETTLED_STEPS, callback=record
+    _column_basis(problem, path[0]).solve(
+        problem, path[0], _ROUGH_TOL, _ROUGH_STEPS, callback=record
     )
     position, parameters = problem.pieces.position(path[-1]), problem.parameters(path[-1]).ravel()
     cone = {name: limit.recession(parameters) for name, limit in problem.limits.items()}
-    endless = Problem(problem.losses, problem.penalty, cone)
-    residuals = _residuals(endless, endless.null_model())
+    on_cone = Problem(problem.losses, problem.penalty, cone)
+    basis = _column_basis(on_cone, on_cone.null_model())
     # The last steps are the best guide, unless they head for a limit that would end them.
     for earlier in path[-2:-5:-1]:
         step = position - problem.pieces.position(earlier)
-        if _is_allowed(endless, step) and (found := _separation_along(endless, residuals, step)):
+        if _is_recession_direction(on_cone, step) and (
+            found := _separation_along(on_cone, basis, step)
+        ):
             break
     else:
-        probe = residuals.solve(endless, endless.pieces.variables(position), 0.0, _PROBE_STEPS)
-        step = endless.pieces.position(probe.x) - position
-        found = _separation_along(endless, residuals, step)
+        probe = basis.solve(on_cone, on_cone.pieces.variables(position), 0.0, _PROBE_STEPS)
+        step = on_cone.pieces.position(probe.x) - position
+        found = _separation_along(on_cone, basis, step)
     # Complete separation has been proved. Any other verdict rests on a step of limited accuracy.
-    return found if found and found.is_complete else _by_linear_program(endless, step, found)
+    return found if found and found.is_complete else _by_linear_program(on_cone, step, found)
 
 
 def _by_linear_program(
     problem: Problem, move: Floats, guess: Separation | None
 ) -> Separation | None:
-    """Seek the endless move d of least L1 norm. The ``guess`` stands unless that refutes it.
+    """Decide separation by a linear program. Return ``guess`` if it agrees or cannot be solved.
 
-    It solves ``G @ d >= 0`` and ``g @ d <= -1`` within the limits. The rows of G are the margins'
-    gradients, and the loss's gradient g is minus a positive combination of them all. A cutting-
-    plane method takes in the margins that the last move lowers, starting from ``move``.
+    It seeks the direction d of least L1 norm with ``G @ d >= 0`` and ``g @ d <= -1``, within the
+    limits. G holds the margins' gradients, and the loss's gradient g is minus a positive
+    combination of them all. A cutting-plane method adds the margins that the last direction lowers,
+    starting from ``move``. None means that there is no separation.
     """
     size, columns = problem.pieces.size, np.arange(problem.shape[1] - 1)
     slopes = problem.losses.evaluate(problem.pieces.position(problem.null_model()))[1][0]
-    if problem.stated.convex or size > _MOST_VARIABLES or not slopes.any():
+    if problem.stated.convex or size > _LP_VARIABLES or not slopes.any():
         return guess
     cuts = [sparse.csr_array(slopes[np.newaxis] / np.abs(slopes).max())]
     for limit in problem.stated.linear.values():
@@ -108,115 +115,166 @@ def _by_linear_program(
     # A move is the difference of two parts that are not negative, so its L1 norm is their sum.
     is_open = np.append(problem.upper == np.inf, problem.lower == -np.inf)
     reach = np.where(is_open & np.tile(problem.coordinates.free.ravel(), 2), _LONGEST_MOVE, 0.0)
-    for number in range(_MOST_CUTS):
-        least, most, gradients = _lowest_margins(problem, move, columns)
-        if number and least > -_ROUNDING * most:
+    for number in range(_LP_ROUNDS):
+        changes = _margin_changes(problem.losses, move, columns)
+        if number and changes.least > -_LP_ACCURACY * changes.most:
             moves = np.abs(move).reshape(problem.shape)[:, :-1].max(axis=0)
-            return guess or Separation(np.flatnonzero(moves > _ROUNDING * moves.max()), False)
+            return guess or Separation(np.flatnonzero(moves > _LP_ACCURACY * moves.max()), False)
+        gradients = _margin_gradients(problem, changes, columns)
         cuts.append(-sparse.csr_array(gradients.reshape(-1, size)))
         matrix = sparse.vstack(cuts)
         limits = np.append(-1.0, np.zeros(matrix.shape[0] - 1))
         bounds = np.column_stack([0 * reach, reach])
         found = linprog(np.ones(2 * size), sparse.hstack([matrix, -matrix]), limits, bounds=bounds)
         if not found.success:
-            return None if found.status == _INFEASIBLE else guess
+            return None if found.status == _LP_INFEASIBLE else guess
         move = found.x[:size] - found.x[size:]
     return guess
 
 
 def with_short_rows(losses: MeanLosses) -> MeanLosses:
     """Return the objective's loss alone, with rows that lie far out scaled down."""
-    return losses.on(losses.rows.map(_shortened, losses.coordinates))
+    return losses.on(losses.rows.map(_shrink_long_rows, losses.coordinates))
 
 
-def _shortened(rows: LabelledRows, coordinates: Coordinates) -> LabelledRows:
+def _shrink_long_rows(rows: LabelledRows, coordinates: Coordinates) -> LabelledRows:
+    """Give each row the factor on its scores that caps its scaled length at _LONGEST_ROW.
+
+    The subsets that limits on losses use are dropped.
+    """
     lengths = row_lengths(rows.X, coordinates.center, coordinates.scale)
     return rows._replace(subsets=(), shrink=np.minimum(_LONGEST_ROW / lengths, 1.0))
 
 
-def _residuals(problem: Problem, x: Floats) -> Residuals:
-    """Find the columns' own near-dependencies, at scores of zero, where all rows count alike."""
+def _column_basis(problem: Problem, x: Floats) -> ResidualBasis:
+    """Return the change of the engine's variables at x that removes near-dependent columns.
+
+    They are found from the Hessian at scores of zero, where all rows count alike.
+    """
     curvature = Curvature.at(problem, problem.losses, np.zeros(problem.pieces.size), {})
-    return curvature.residuals(problem, x)
+    return curvature.residual_basis(problem, x)
 
 
-def _separation_along(problem: Problem, residuals: Residuals, step: Floats) -> Separation | None:
+def _separation_along(problem: Problem, basis: ResidualBasis, step: Floats) -> Separation | None:
+    """Return the separation that a Newton ``step`` in the position points to, or None.
+
+    The candidates are the columns that the step moves. If Wolfe's method proves that they separate
+    completely, those that are not needed are dropped. Otherwise the step itself must lower no
+    margin noticeably.
+    """
     # The last of ordinary convergence can be a long move in columns that nearly cancel.
     pieces = problem.pieces
-    main = residuals.without_small_parts(pieces.pull_back(step), _STILL)
+    main = basis.without_small_parts(pieces.pull_back(step), _NEGLIGIBLE_MOVE)
     moves = np.abs(pieces.position(main)).reshape(problem.shape)[:, :-1].max(axis=0)
-    columns = np.flatnonzero(moves > _STILL * moves.max())
-    least, most, _ = _margins(problem.losses, step, columns[:0])
+    columns = np.flatnonzero(moves > _NEGLIGIBLE_MOVE * moves.max())
+    least, most, *_ = _margin_changes(problem.losses, step, columns[:0])
     if most < 0.5:
         return None
-    if len(columns) <= _MOST_COLUMNS:
+    if len(columns) <= _HULL_COLUMNS:
         hull = _Hull(problem, step, columns)
         if hull.separates(columns):
             for column in columns[np.argsort(moves[columns])]:
                 if len(columns) > 1 and hull.separates(columns[columns != column]):
                     columns = columns[columns != column]
             return Separation(columns, True)
-    return Separation(columns, least > _STILL * most) if least > -_STILL * most else None
+    return (
+        Separation(columns, least > _NEGLIGIBLE_MOVE * most)
+        if least > -_NEGLIGIBLE_MOVE * most
+        else None
+    )
 
 
 def may_be_separated(problem: Problem, result: OptimizeResult, typical: MeanLosses) -> bool:
-    """Rule separation out cheaply, as is possible for most data. ``typical`` may be a sample.
+    """Return False if separation can be ruled out cheaply from the result, as it usually can.
 
-    A separated row has no more loss than the optimality gap, so an endless move must leave the
-    margins of the other rows alone. If every such move leaves all margins alone, there is none.
+    A separated row has no more loss than the optimality gap, so a separating direction must leave
+    the margins of the other rows unchanged. If every such direction leaves all margins unchanged,
+    there is none. ``typical`` are the problem's losses, or a sample of them.
     """
     if any(limit.reference and limit.is_finite for limit in problem.stated.losses.values()):
-        return False  # Drift grows along every endless move.
+        return False  # Drift grows along every separating direction.
     if not result.success:
         return True
     gap = max(result.kkt_residual**2, 1e-14) * result.fun * problem.losses.totals[0]
     margins = problem.losses.margins(problem.pieces.position(result.x))
-    rows = typical.rows.map(_without_sure_rows, margins, 1e3 * gap)
-    unsure = typical.on(rows)
-    if typical is problem.losses and unsure.totals[0] == typical.totals[0]:
+    rows = typical.rows.map(_without_confident_rows, margins, 1e3 * gap)
+    uncertain = typical.on(rows)
+    if typical is problem.losses and uncertain.totals[0] == typical.totals[0]:
         return False
-    if problem.is_wide or not unsure.rivals.any():
+    if problem.is_wide or not uncertain.rivals.any():
         return True
-    spanning = Problem(unsure, problem.penalty, {})
+    spanning = Problem(uncertain, problem.penalty, {})
     curvatures, axes = np.linalg.eigh(spanning.hessian(spanning.null_model()))
     if not (flat := axes[:, curvatures < 1e-9]).size:
         return False
     move = spanning.pieces.position(flat @ np.random.default_rng(0).normal(size=flat.shape[1]))
-    least, most, _ = _margins(problem.losses, move, np.arange(0))
+    least, most, *_ = _margin_changes(problem.losses, move, np.arange(0))
     return max(-least, most) > 1e-6
 
 
-def _without_sure_rows(rows: LabelledRows, measure: Any, least: float) -> LabelledRows:
+def _without_confident_rows(rows: LabelledRows, measure: Margins, least: float) -> LabelledRows:
+    """Set to zero the weight of each row with ``weight * exp(-largest margin) <= least``.
+
+    ``measure`` gives the rows' margins.
+    """
     margins = measure(rows)
     widest = np.max(margins, axis=0, where=margins < np.inf, initial=0.0)
-    unsure = rows.weight * np.exp(-widest) > least
-    return LabelledRows(rows.X, rows.labels, rows.weight * unsure, rows.sample_weight)
+    uncertain = rows.weight * np.exp(-widest) > least
+    return LabelledRows(rows.X, rows.labels, rows.weight * uncertain, rows.sample_weight)
 
 
-def _margins(
-    losses: MeanLosses, move: Floats, columns: NDArray[np.intp]
-) -> tuple[float, float, list[Any]]:
-    """Return the least and the most that a move adds to a margin, and the rows that gain least."""
-    parts = losses.rows.collect(_worst_rows, losses.margins(move), columns)
-    return min(part[0] for part in parts), max(part[1] for part in parts), [p[2:] for p in parts]
+class _MarginChanges(NamedTuple):
+    """The least and the most that a move adds to any margin, and the margins that gain least.
+
+    Each of those has a row's cells in ``X``, that row's class in ``labels``, and the class that it
+    is compared with in ``rivals``.
+    """
+
+    least: float
+    most: float
+    X: Floats
+    labels: NDArray[np.intp]
+    rivals: NDArray[np.intp]
 
 
-def _worst_rows(rows: LabelledRows, measure: Any, columns: NDArray[np.intp]) -> tuple[Any, ...]:
-    margins = measure(rows).ravel()
-    counted = np.flatnonzero(margins < np.inf)
-    worst = counted[np.argsort(margins[counted])[:_ROWS_PER_ROUND] if len(columns) else slice(0)]
+def _margin_changes(losses: MeanLosses, move: Floats, columns: NDArray[np.intp]) -> _MarginChanges:
+    """Measure in one pass what a move of the position adds to the margins of all rows.
+
+    The rows that gain least are returned with their cells in ``columns``, unless that is empty.
+    """
+    parts = losses.rows.collect(_margin_changes_in_part, losses.margins(move), columns)
+    least, most, X, labels, rivals = zip(*parts, strict=True)
+    return _MarginChanges(
+        min(least), max(most), np.concatenate(X), np.concatenate(labels), np.concatenate(rivals)
+    )
+
+
+def _margin_changes_in_part(
+    rows: LabelledRows, changes: Margins, columns: NDArray[np.intp]
+) -> _MarginChanges:
+    """Find the extremes of ``changes(rows)``, and the _ROWS_PER_ROUND margins that gain least.
+
+    Their rows are returned with the cells in ``columns``. If that is empty, no rows are returned.
+    """
+    change = changes(rows).ravel()
+    counted = np.flatnonzero(change < np.inf)
+    worst = counted[np.argsort(change[counted])[:_ROWS_PER_ROUND] if len(columns) else slice(0)]
     rivals, chosen = np.divmod(worst, max(len(rows.labels), 1))
-    extremes = margins[counted].min(initial=np.inf), margins[counted].max(initial=-np.inf)
-    return *extremes, dense(rows.X[chosen][:, columns]), rows.labels[chosen], rivals
+    least, most = change[counted].min(initial=np.inf), change[counted].max(initial=-np.inf)
+    X = dense(rows.X[chosen][:, columns])
+    return _MarginChanges(least, most, X, rows.labels[chosen], rivals)
 
 
-def _lowest_margins(
-    problem: Problem, move: Floats, columns: NDArray[np.intp]
-) -> tuple[float, float, Floats]:
-    """Do as `_margins`, but return those margins' gradients in these columns and the intercept."""
+def _margin_gradients(
+    problem: Problem, changes: _MarginChanges, columns: NDArray[np.intp]
+) -> Floats:
+    """Return the gradients in the position of the margins that ``changes`` lists.
+
+    The axes are the margins, the scores, and ``columns`` followed by the intercept. The gradients
+    of long rows are shrunk.
+    """
     coordinates, n_scores = problem.coordinates, problem.shape[0]
-    least, most, parts = _margins(problem.losses, move, columns)
-    X, labels, rivals = (np.concatenate(field) for field in zip(*parts, strict=True))
+    X, labels, rivals = changes.X, changes.labels, changes.rivals
     scaled = (X - coordinates.center[columns]) / coordinates.scale[columns]
     # Margins are linear in the scores, so their slopes are their values at unit scores.
     family, every = problem.losses.family, np.arange(len(X))
@@ -224,13 +282,13 @@ def _lowest_margins(
     slopes = np.column_stack([family.margins(own, labels)[rivals, every] for own in units])
     design = np.column_stack([scaled, np.ones(len(X))])
     design /= np.maximum(np.abs(design).max(axis=1, keepdims=True) / _LONGEST_ROW, 1.0)
-    return least, most, slopes[:, :, np.newaxis] * design[:, np.newaxis]
+    return slopes[:, :, np.newaxis] * design[:, np.newaxis]
 
 
-def _is_allowed(problem: Problem, move: Floats) -> bool:
-    """Whether the limits let a move go on for ever."""
+def _is_recession_direction(problem: Problem, move: Floats) -> bool:
+    """Whether the limits are known to allow every positive multiple of this move."""
     if problem.stated.convex:
-        return False  # Which ways the user's own function leaves open is not known.
+        return False  # The recession cone of the user's own function is not known.
     sides = [(move, problem.lower, problem.upper)]
     sides += [(problem.normals(x) @ move, x.lower, x.upper) for x in problem.stated.linear.values()]
     return not any(
@@ -240,35 +298,37 @@ def _is_allowed(problem: Problem, move: Floats) -> bool:
 
 
 class _Hull:
-    """Decide complete separation by Wolfe's method.
+    """Decide complete separation by Wolfe's method for the nearest point of a convex hull.
 
-    Each row and rival class give a point: the gradient of that margin. If the point of their
-    hull nearest the origin is not the origin, moving along it widens every margin. Only the rows
-    that some move has left worst off are held, and each answer is checked on all rows.
+    Each row and other class give a point: the gradient of that margin. If the point of their hull
+    nearest the origin is not the origin, moving along it raises every margin. Only the margins that
+    some move has raised least are kept, and each answer is checked on all rows.
     """
 
     def __init__(self, problem: Problem, step: Floats, columns: NDArray[np.intp]) -> None:
         self.problem, self.columns = problem, columns
         self.points = np.empty((0, problem.shape[0], len(columns) + 1))
-        self._take_in(step)
+        self._add_worst_margins(step)
 
-    def _take_in(self, move: Floats) -> float:
-        least, _, points = _lowest_margins(self.problem, move, self.columns)
+    def _add_worst_margins(self, move: Floats) -> float:
+        """Add the gradients of the margins that ``move`` raises least. Return the least rise."""
+        changes = _margin_changes(self.problem.losses, move, self.columns)
+        points = _margin_gradients(self.problem, changes, self.columns)
         self.points = np.concatenate([self.points, points])
-        return least
+        return changes.least
 
     def separates(self, columns: NDArray[np.intp]) -> bool:
         """Whether a move of these columns and the intercept is found that widens every margin."""
         problem, own = self.problem, np.append(self.columns, -1)
         movable = problem.coordinates.free & (problem.lower < problem.upper).reshape(problem.shape)
         used = movable[:, own] & np.append(np.isin(self.columns, columns), True)
-        for _ in range(_ROUNDS if used.any() else 0):
+        for _ in range(_HULL_ROUNDS if used.any() else 0):
             nearest = nearest_point(self.points[:, used])
-            rows, places = np.nonzero(used)
+            scores, places = np.nonzero(used)
             move = np.zeros(problem.shape)
-            move[rows, own[places]] = nearest.x
-            if nearest.fun < 1e-9 or not _is_allowed(problem, move.ravel()):
+            move[scores, own[places]] = nearest.x
+            if nearest.fun < 1e-9 or not _is_recession_direction(problem, move.ravel()):
                 return False
-            if self._take_in(move.ravel()) > 0:
+            if self._add_worst_margins(move.ravel()) > 0:
                 return True
         return False

@@ -1,10 +1,11 @@
-"""Choose how the engine is run on a linear model, and diagnose the outcome."""
+"""Run the engine on a linear model, examine the result, and refine it where that is needed."""
 
 import copy
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +21,7 @@ from mlproj._kernels import column_bulk, column_moments
 from mlproj._limits import Box, Limit, Statement, TrainingData
 from mlproj._linear.diagnostics._optimality import Examination
 from mlproj._linear.diagnostics._separation import (
-    PERFECT,
+    NEAR_ZERO_LOSS,
     Separation,
     find_separation,
     may_be_separated,
@@ -31,25 +32,38 @@ from mlproj._linear.problem._loss import MeanLosses, labelled_rows
 from mlproj._linear.problem._problem import Penalty, Problem
 from mlproj._linear.problem._sample import draw_sample
 from mlproj._rows import Floats, Partitions
-from mlproj.optimize import MANY_VARIABLES, OptimizeResult, Status, outcome
+from mlproj._tolerances import SUM_ROUNDING
+from mlproj.optimize import (
+    MANY_VARIABLES,
+    Action,
+    Evidence,
+    KKTEstimate,
+    OptimizeResult,
+    OutsideTest,
+    Status,
+    decide,
+    outcome,
+)
 
 # The sample's optimum is only a start, and is further than this from the true one anyway.
 _SAMPLE_TOL, _SAMPLE_STEPS = 1e-2, 30
-# Ordinary fits take about ten steps. After this many, the columns get a closer look.
+# Ordinary fits take about ten steps. After this many, the result is examined before going on.
 _FIRST_STEPS = 25
-# Steps between two looks at fleeing rows, and the runs in a row that may gain nothing.
-_CHASING_STEPS, _PATIENCE = 8, 3
-# A column is spoilt if its standard deviation is this many times the spread of its bulk.
-_SPOILT = 100.0
-# A run that lowers the objective by less than this share has gained nothing.
-_NO_GAIN = 1e-12
-# A low guess at the curvature along a column of unit scale. BFGS soon corrects it.
+# A run with a tolerance of zero is examined again after this many steps.
+_STEPS_WITHOUT_TOLERANCE = 8
+# A column has outliers if its standard deviation is this many times its robust spread.
+_OUTLIER_RATIO = 100.0
+# A low guess at the curvature along a standardised column that is constant in the sample. BFGS
+# soon corrects it.
 _UNSEEN_CURVATURE = 0.01
 
 
 @dataclass(frozen=True)
 class Search:
-    """How the engine is run. ``watch`` is told the objective at each iterate on all rows."""
+    """The settings with which the engine is run.
+
+    ``watch`` is told the objective at each iterate of a run on all rows.
+    """
 
     method: str
     tol: float
@@ -58,21 +72,35 @@ class Search:
     progress: Progress
 
     def watch_start(self, violation: float) -> None:
+        """Show the progress of the search for a feasible start, given its largest violation."""
         self.progress.tick(f"Searching for a feasible model: a limit is broken by {violation:.3g}")
 
 
 def _moments(rows: Partitions) -> tuple[Floats, Floats]:
+    """Return the weighted mean and standard deviation of each column of labelled rows."""
     return column_moments(rows.map(attrgetter("X")), rows.map(attrgetter("weight")))
 
 
-def _bulk(rows: Partitions, deviation: Floats) -> tuple[NDArray[np.bool_], Floats, Floats]:
-    """Mark the columns that a few extreme cells spoil, and return all centres and spreads."""
+class _RobustScales(NamedTuple):
+    """Each column's robust centre and spread, and whether outliers dominate its variance."""
+
+    center: Floats
+    spread: Floats
+    has_outliers: NDArray[np.bool_]
+
+
+def _robust_scales(rows: Partitions, deviation: Floats) -> _RobustScales:
+    """Measure the columns robustly, and compare that with their standard ``deviation``."""
     center, spread = column_bulk(rows.map(attrgetter("X")), rows.map(attrgetter("sample_weight")))
-    return (deviation > _SPOILT * spread) & (spread > 0), center, spread
+    return _RobustScales(center, spread, (deviation > _OUTLIER_RATIO * spread) & (spread > 0))
 
 
 def _require_memory(data: TrainingData, stated: Statement) -> None:
-    """Count vectors of parameters, the limits' rows, and a square matrix or a value per row."""
+    """Raise an error if the fit would not fit in memory.
+
+    The estimate counts vectors of parameters and the constraints' matrices, and then either the
+    dense Hessians or, for a wide model, one value for each row and score.
+    """
     n_scores, width = data.shape
     size, curved = n_scores * width, [*stated.losses.values(), *stated.convex.values()]
     n_values = size * (60 + 12 * sum(len(limit.labels) for limit in curved))
@@ -85,8 +113,11 @@ def _require_memory(data: TrainingData, stated: Statement) -> None:
     )
 
 
-def _watcher(search: Search, floor: float, skip: int = 0) -> Callable[..., None]:
-    """Return a callback that reports all but the first ``skip`` iterates, and stops at a floor."""
+def _callback(search: Search, floor: float, skip: int = 0) -> Callable[[OptimizeResult], None]:
+    """Return the engine's callback, which passes each iterate's objective to ``search.watch``.
+
+    It leaves out the first ``skip`` iterates, and stops the run at an objective below ``floor``.
+    """
     count = itertools.count()
 
     def callback(intermediate_result: OptimizeResult) -> None:
@@ -99,15 +130,47 @@ def _watcher(search: Search, floor: float, skip: int = 0) -> Callable[..., None]
 
 
 def _joined(first: OptimizeResult, second: OptimizeResult) -> OptimizeResult:
-    """Count a run that went on from another as one with it."""
+    """Return ``second``, a run that continued ``first``, with the history and counts of both."""
     second.history = first.history + second.history[1:]
     for count in ("nit", "nfev", "njev"):
         second[count] += first[count]
     return second
 
 
+def _evidence(
+    result: OptimizeResult, search: Search, test: OutsideTest, idle_runs: int = 0
+) -> Evidence:
+    """State a finished run, and what its examination found, for the termination policy.
+
+    ``idle_runs`` is the number of consecutive runs up to this one that made no progress.
+    """
+    return Evidence(
+        current=KKTEstimate(result.kkt_residual),
+        tol=search.tol,
+        steps_left=search.max_iter - result.nit,
+        outside_test=test,
+        has_succeeded=result.success,
+        idle_runs=idle_runs,
+        is_convex=lambda: result.status is not Status.NOT_CONVEX,
+    )
+
+
+def _settle_near_zero_loss(result: OptimizeResult) -> None:
+    """Set the status of a run that was stopped because its objective is all but zero.
+
+    No objective is negative, so the objective itself bounds the gap, in absolute terms.
+    """
+    bound = KKTEstimate(residual=max(result.fun, 0.0) ** 0.5)
+    status = decide(Evidence(current=bound, tol=NEAR_ZERO_LOSS**0.5, steps_left=0))
+    assert isinstance(status, Status)
+    result.update(outcome(status))
+
+
 def _unpenalised_part(problem: Problem, x: Floats) -> Problem:
-    """Hold the penalised coefficients where they are, as only the others can grow without end."""
+    """Return the problem with no penalty, and the penalised coefficients fixed as they are at x.
+
+    Only the other coefficients can grow without bound.
+    """
     if not len(entries := np.flatnonzero(problem.ridge + problem.lasso)):
         return problem
     values, nothing = problem.parameters(x).ravel()[entries], 0 * problem.penalty.ridge
@@ -116,7 +179,11 @@ def _unpenalised_part(problem: Problem, x: Floats) -> Problem:
 
 
 class Fit:
-    """A problem on all rows and, if they are many, the losses of a sample of them."""
+    """The fit of a linear model: its problem on all rows and, if they are many, a sample of them.
+
+    ``penalty`` builds the penalty from the total weight. ``spoilt_columns`` lists the columns in
+    which `rescale` found outliers.
+    """
 
     def __init__(
         self,
@@ -145,76 +212,98 @@ class Fit:
     def solve(
         self, search: Search, earlier: Floats | None
     ) -> tuple[OptimizeResult, Separation | None]:
-        """Return a feasible result and any separation, or raise if the limits leave no model."""
-        unpenalised = not (self.problem.ridge.any() or self.problem.lasso.any())
-        # If one class has all the weight, the loss falls to zero as the intercept grows.
-        has_rivals = self.problem.losses.rivals.sum() > 1
-        floor = PERFECT if unpenalised or not has_rivals else 0.0
-        start, metric = self._start(earlier)
-        steps = min(search.max_iter, _FIRST_STEPS)
-        result = self._run(search, start, steps, floor, metric)
-        if metric is not None and not result.history:
-            result = self._run(search, start, steps, floor)
-        self._require_feasible(result, search)
-        if not (is_proved := self._passes_at_a_glance(result, search.tol)):
-            result = self._finish(search, result, floor, chase=False)
+        """Fit the model, from the ``earlier`` parameters if there are any.
 
-        separation = None
-        if self.problem.penalty.spares_a_column and has_rivals and self._may_be_separated(result):
+        Return a feasible result, and the separation of the classes if there is one. Raise an error
+        if the limits leave no model. An ordinary fit takes one run and one quick examination.
+        """
+        is_penalised = self.problem.ridge.any() or self.problem.lasso.any()
+        has_one_class = self.problem.losses.rivals.sum() <= 1
+        # Without a penalty, or with one class, the objective may fall towards zero for ever.
+        floor = 0.0 if is_penalised and not has_one_class else NEAR_ZERO_LOSS
+
+        start, metric = self._start(earlier)
+        result = self._run(search, start, min(search.max_iter, _FIRST_STEPS), floor, metric)
+        self._require_feasible(result, search)
+        is_in_doubt = self._needs_full_examination(result, search)
+        if is_in_doubt:
+            # The margins of separated rows never settle, so their test has to wait.
+            result = self._refine(search, result, floor, test_margins=False)
+
+        if has_one_class and result.status is Status.STOPPED:
+            _settle_near_zero_loss(result)
+            return result, None
+        if not has_one_class and self._may_be_separated(result):
             result = self._rescale_result(search, result, floor)
-            separation = find_separation(_unpenalised_part(self.problem, result.x))
-        if result.status is Status.STOPPED and not has_rivals:
-            result.update(outcome(Status.OPTIMAL))
-        elif not (separation or (is_proved and result.success)):
-            result = self._finish(search, result, 0.0, chase=True)
-        elif separation and len(self.spoilt_columns):
-            result = self._finish(search, result, floor, chase=True)
-        return result, separation
+            if separation := find_separation(_unpenalised_part(self.problem, result.x)):
+                if len(self.spoilt_columns):
+                    # Rows with outliers may still hide what the other rows have to gain.
+                    result = self._refine(search, result, floor, test_margins=True)
+                return result, separation
+
+        if is_in_doubt or not result.success:
+            result = self._refine(search, result, floor=0.0, test_margins=True)
+        return result, None
 
     def restated(self, limits: Mapping[str, Limit]) -> "Fit":
-        """Return the fit under other limits, of which those on losses are over the same rows."""
+        """Return a copy of the fit with other limits.
+
+        Any limits on losses among them must be over the same rows as before.
+        """
         other = copy.copy(self)
         other.problem = Problem(self.problem.losses, self.problem.penalty, limits)
         return other
 
     def resume(
-        self, search: Search, rows: Mapping[str, Limit], start: Floats, prices: Mapping[str, Floats]
+        self,
+        search: Search,
+        extra: Mapping[str, Limit],
+        start: Floats,
+        prices: Mapping[str, Floats],
     ) -> tuple[OptimizeResult, dict[str, Floats]]:
-        """Solve again with more linear rows, from an optimum nearby and its prices.
+        """Solve again with the extra linear limits ``extra``, from a nearby optimum ``start``.
 
-        Return the new prices too. A result without a history found no feasible point.
+        ``prices`` are that optimum's multipliers by the name of each limit. Return the result and
+        its own prices. A result with an empty history found no feasible point.
         """
-        other, result = self.restated({**self.problem.limits, **rows}), None
+        other, result = self.restated({**self.problem.limits, **extra}), None
         if self._sample is not None:
-            metric = self._metric(self._sample, start, prices)
-            result = other._run(search, start, min(search.max_iter, _FIRST_STEPS), PERFECT, metric)
+            metric = self._sample_hessian(self._sample, start, prices)
+            result = other._run(
+                search, start, min(search.max_iter, _FIRST_STEPS), NEAR_ZERO_LOSS, metric
+            )
         if result is None or not (result.success or result.status is Status.INFEASIBLE):
-            result = other._run(search, start, search.max_iter, PERFECT)
+            result = other._run(search, start, search.max_iter, NEAR_ZERO_LOSS)
         return result, other.problem.prices(result.multipliers) if result.history else {}
 
     def _may_be_separated(self, result: OptimizeResult) -> bool:
-        # Behind a fleeing row, other rows have not yet had the chance to separate.
+        """Whether some column has no penalty, and the result does not rule separation out."""
+        if not self.problem.penalty.spares_a_column:
+            return False
+        # A row with an outlier can hold the fit back before the other rows begin to separate.
         typical = self._sample or self.problem.losses
         return len(self.spoilt_columns) > 0 or may_be_separated(self.problem, result, typical)
 
     def rescale(self) -> None:
-        """Centre and scale by its bulk each column that a few extreme cells spoil."""
+        """Standardise the columns that have outliers by a robust centre and spread.
+
+        If there are any, this replaces ``problem`` and gives up the sample.
+        """
         data, problem = self._data, self.problem
         self._is_rescaled = True
         mean, deviation = data.moments
-        spoilt, center, spread = _bulk(problem.losses.rows, deviation)
-        if spoilt.any():
-            mean, deviation = np.where(spoilt, center, mean), np.where(spoilt, spread, deviation)
-            losses = MeanLosses(
-                problem.losses.source, problem.losses.family, Coordinates.of(data, mean, deviation)
-            )
+        center, spread, has_outliers = _robust_scales(problem.losses.rows, deviation)
+        if has_outliers.any():
+            center = np.where(has_outliers, center, mean)
+            coordinates = Coordinates.of(data, center, np.where(has_outliers, spread, deviation))
+            losses = MeanLosses(problem.losses.source, problem.losses.family, coordinates)
             self.problem = Problem(losses, problem.penalty, problem.limits)
-            self._sample, self.spoilt_columns = None, np.flatnonzero(spoilt)
+            self._sample, self.spoilt_columns = None, np.flatnonzero(has_outliers)
 
     def _rescale_result(
         self, search: Search, result: OptimizeResult, floor: float
     ) -> OptimizeResult:
-        """Rescale the problem unless that is done, and return a result in its variables."""
+        """Call `rescale` unless that is done, and restate the result in the new variables."""
         before = self.problem
         if not self._is_rescaled:
             self.rescale()
@@ -225,61 +314,71 @@ class Fit:
         self._require_feasible(again, search)
         return _joined(result, again)
 
-    def _passes_at_a_glance(self, result: OptimizeResult, tol: float) -> bool:
-        """Confirm a success without another pass over all rows, as is possible for most data."""
-        if not result.success:
-            return False
-        typical = self._sample or self.problem.losses
-        found = Examination(self.problem, typical, result, tol)
-        if not found.is_within or found.may_slide or (self._sample and not found.is_level):
-            return False
-        # One row with extreme cells in two columns makes them look dependent.
-        if found.has_dependence and _bulk(typical.rows, typical.coordinates.scale)[0].any():
-            return False
-        return not found.has_fleeing_rows(lengths_known=False)
+    def _needs_full_examination(self, result: OptimizeResult, search: Search) -> bool:
+        """Whether a quick examination, on the sample if there is one, leaves the result in doubt.
 
-    def _finish(
-        self, search: Search, result: OptimizeResult, floor: float, chase: bool
-    ) -> OptimizeResult:
-        """Go on with exact Hessians until the examination agrees with the engine.
-
-        With ``chase`` no row may be left fleeing, which separated rows would never allow.
+        For most data it confirms a success without another pass over all rows.
         """
-        result, fruitless = self._rescale_result(search, result, floor), 0
+        if not result.success:
+            return True
+        typical = self._sample or self.problem.losses
+        found = Examination(self.problem, typical, result, search.tol)
+        if decide(_evidence(result, search, found.test)) is not Status.OPTIMAL:
+            return True
+        # A direction without curvature in the sample may have some on all rows.
+        if self._sample and found.has_slope_without_curvature:
+            return True
+        # One row with outliers in two columns makes those columns look dependent.
+        scale = typical.coordinates.scale
+        if found.has_dependence and _robust_scales(typical.rows, scale).has_outliers.any():
+            return True
+        return found.has_vanishing_curvature(scales_are_robust=False)
+
+    def _refine(
+        self, search: Search, result: OptimizeResult, floor: float, test_margins: bool
+    ) -> OptimizeResult:
+        """Examine the result on all rows, and run Newton's method for as long as `decide` asks.
+
+        Return the runs joined as one, with the status that was decided. An objective below
+        ``floor`` ends the work early. With ``test_margins``, the examination also requires that a
+        Newton step would leave every row's curvature about as it is.
+        """
+        result, idle_runs = self._rescale_result(search, result, floor), 0
+        problem = self.problem
         while result.fun >= floor:
-            problem = self.problem
             found = Examination(problem, problem.losses, result, search.tol)
-            fleeing = chase and found.has_fleeing_rows(lengths_known=True)
-            is_close = result.success or result.kkt_residual <= search.tol
-            if is_close and found.is_within and not fleeing and (fruitless or not found.may_slide):
-                if result.status is not Status.NOT_CONVEX:
-                    result.update(outcome(Status.OPTIMAL))
+            is_vanishing = test_margins and found.has_vanishing_curvature(scales_are_robust=True)
+            test = found.test._replace(has_vanishing_curvature=is_vanishing)
+            decision = decide(evidence := _evidence(result, search, test, idle_runs))
+            if isinstance(decision, Status):
+                result.update(outcome(decision))
+                if decision in (Status.STALLED, Status.MAX_ITERATIONS):
+                    result.kkt_residual = max(result.kkt_residual, found.residual)
                 break
-            left = search.max_iter - result.nit
-            if not left or fruitless == _PATIENCE:
-                result.update(outcome(Status.STALLED if left else Status.MAX_ITERATIONS))
-                result.kkt_residual = max(result.kkt_residual, found.residual)
-                break
-            # The engine sees no gain where rows flee, so it is told to go on regardless.
-            blind = is_close and (fleeing or fruitless > 0)
-            steps = min(left, _CHASING_STEPS if blind else max(_FIRST_STEPS, result.nit))
-            more = found.residuals.solve(
-                problem,
-                result.x,
-                0.0 if blind else search.tol,
-                steps,
-                method=search.method,
-                callback=_watcher(search, floor, skip=1),
-            )
-            gained = more.fun < result.fun * (1 - _NO_GAIN) or (fleeing and more.nit == steps)
-            fruitless = 0 if gained else fruitless + 1
-            # Rounding can put the start outside a mixed bound, and its repair may cost more.
-            if more.fun <= result.fun * (1 + search.tol**2 + _NO_GAIN):
+
+            if decision is Action.GO_ON_WITHOUT_TOLERANCE:
+                tol, steps = 0.0, _STEPS_WITHOUT_TOLERANCE
+            else:
+                tol, steps = search.tol, max(_FIRST_STEPS, result.nit)
+            steps = int(min(steps, evidence.steps_left))
+            callback = _callback(search, floor, skip=1)
+            more = found.basis().solve(problem, result.x, tol, steps, search.method, callback)
+
+            # While curvature vanishes, steps make progress that the objective cannot show.
+            has_fallen = more.fun < result.fun * (1 - SUM_ROUNDING)
+            idle_runs = 0 if has_fallen or (is_vanishing and more.nit == steps) else idle_runs + 1
+            # Rounding in the change of basis can make the start infeasible, and its repair can
+            # raise the objective. Such a run is discarded.
+            if more.fun <= result.fun * (1 + search.tol**2 + SUM_ROUNDING):
                 result = _joined(result, more)
         return result
 
     def _start(self, earlier: Floats | None) -> tuple[Floats, Floats | None]:
-        """Return the first variables and, if a sample gives one, a metric for BFGS."""
+        """Return the starting variables and, if there is a sample, a first Hessian for BFGS.
+
+        The start is the ``earlier`` parameters if given, or else the sample's rough optimum, or
+        else the model with only intercepts.
+        """
         problem, sample = self.problem, self._sample
         start = problem.null_model() if earlier is None else problem.variables(earlier)
         if sample is None:
@@ -292,14 +391,19 @@ class Fit:
         for name, limit in problem.stated.losses.items():
             uncapped[name] = replace(limit, upper=limit.upper + np.inf)
         for limits in (problem.limits, uncapped):
-            small = Problem(sample, prior, limits)
-            rough = small.solve(start, _SAMPLE_TOL, _SAMPLE_STEPS)
+            on_sample = Problem(sample, prior, limits)
+            rough = on_sample.solve(start, _SAMPLE_TOL, _SAMPLE_STEPS)
             if rough.success:
                 start = rough.x if earlier is None else start
-                return start, self._metric(sample, start, small.prices(rough.multipliers))
+                return start, self._sample_hessian(
+                    sample, start, on_sample.prices(rough.multipliers)
+                )
         return start, None
 
-    def _metric(self, sample: MeanLosses, x: Floats, prices: Mapping[str, Floats]) -> Floats:
+    def _sample_hessian(
+        self, sample: MeanLosses, x: Floats, prices: Mapping[str, Floats]
+    ) -> Floats:
+        """Estimate the Lagrangian's Hessian at x on the sample, with multipliers ``prices``."""
         problem = self.problem
         metric = problem.lagrangian_matrix(sample, problem.pieces.position(x), prices)
         metric += np.diag(_UNSEEN_CURVATURE * np.tile(self._unseen, problem.shape[0]))
@@ -308,7 +412,11 @@ class Fit:
     def _run(
         self, search: Search, start: Floats, steps: int, floor: float, metric: Floats | None = None
     ) -> OptimizeResult:
-        callback = _watcher(search, floor)
+        """Run the engine for at most ``steps`` steps, or until the objective is below ``floor``.
+
+        It uses exact Hessians, or BFGS from ``metric`` if that is given.
+        """
+        callback = _callback(search, floor)
         return self.problem.solve(
             start,
             search.tol,
@@ -320,9 +428,11 @@ class Fit:
         )
 
     def _require_feasible(self, result: OptimizeResult, search: Search) -> None:
+        """Raise an error if the run found no feasible point, naming the limits that conflict."""
         problem = self.problem
 
         def is_feasible(names: list[str]) -> bool:
+            """Whether the limits with these names are not proved to conflict on their own."""
             kept = {name: problem.limits[name] for name in names}
             rows = labelled_rows(self._data, self._weight, Statement(kept).losses.values())
             relaxed = Problem(

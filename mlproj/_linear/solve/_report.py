@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mlproj._core import ReportRow
 from mlproj._linear.problem._problem import Problem
@@ -11,33 +12,41 @@ from mlproj._rows import Floats
 from mlproj.optimize import OptimizeResult
 
 # A limit without a price still counts as active when its value is this close, relatively.
-_TOUCHING = 1e-9
-# The same rows give values this close, even in another order or far from the origin.
-_AGREEING = 1e-7
+_ACTIVE_SLACK = 1e-9
+# The same data give values this close, even in another order or far from the origin.
+_SAME_DATA_TOL = 1e-7
 
 
 def report_rows(problem: Problem, result: OptimizeResult) -> Iterator[ReportRow]:
+    """Yield the lines of the constraint report: each limit's values, activity and shadow prices."""
     parameters, position = problem.parameters(result.x).ravel(), problem.pieces.position(result.x)
-    all_prices, pulls = problem.prices(result.multipliers), _bound_pulls(problem, result)
+    all_prices, bound_prices = problem.prices(result.multipliers), _bound_prices(problem, result)
     all_prices |= result.get("rate_prices", {})
     for name, box in problem.stated.boxes.items():
-        all_prices[name] = box.claim(pulls, *problem.bounds)
+        all_prices[name] = box.claim(bound_prices, *problem.bounds)
     for name, limit in problem.limits.items():
         values = problem.measure(name, parameters, position)
         prices = np.abs(all_prices.get(name, 0 * values))
         sizes = values if name in problem.stated.losses else limit.term_sizes(parameters)
         slack = np.minimum(values - limit.lower, limit.upper - values)
-        yield from limit.report(name, values, (prices > 0) | (slack <= _TOUCHING * sizes), prices)
+        yield from limit.report(
+            name, values, (prices > 0) | (slack <= _ACTIVE_SLACK * sizes), prices
+        )
 
 
 def stored_state(
     problem: Problem, parameters: Floats, objective: float, rows: list[ReportRow]
-) -> dict[str, Any] | None:
-    """Return which rows of each limit a fit left active, and their prices.
+) -> dict[str, tuple[NDArray[Any], Floats]] | None:
+    """Recover from a stored report which constraints a fit left active, and their prices.
 
-    None means that the problem does not give these parameters the objective and the report's rows.
+    Return ``(is_active, prices)`` by the name of each limit. Return None if the problem does not
+    give these parameters the stored ``objective`` and the values in the report's ``rows``, which
+    means that the data are not those of the fit.
     """
-    if parameters.shape != problem.shape or abs(problem.value(parameters) - objective) > _AGREEING:
+    if (
+        parameters.shape != problem.shape
+        or abs(problem.value(parameters) - objective) > _SAME_DATA_TOL
+    ):
         return None
     flat, position, state = parameters.ravel(), problem.coordinates.position(parameters), {}
     stored = np.array([row[1:] for row in rows], dtype=float).reshape(-1, 5)
@@ -45,17 +54,20 @@ def stored_state(
         values = problem.measure(name, flat, position)
         found = np.transpose(limit.declared(values, values, 0 * values)[1:4])
         own, stored = np.split(stored, [len(found)])
-        if len(own) < len(found) or not np.allclose(found, own[:, :3], _AGREEING, _AGREEING):
+        if len(own) < len(found) or not np.allclose(
+            found, own[:, :3], _SAME_DATA_TOL, _SAME_DATA_TOL
+        ):
             return None
         state[name] = np.broadcast_to(own[:, 3] > 0, len(values)), own[:, 4]
     return None if len(stored) else state
 
 
-def _bound_pulls(problem: Problem, result: OptimizeResult) -> Floats:
+def _bound_prices(problem: Problem, result: OptimizeResult) -> Floats:
     """Return the fall in the objective per unit of raising each parameter past its bound.
 
-    The engine's multipliers are those of the pieces. Past a bound an absolute value can have
-    another slope than on any piece, so those terms are taken out and put back.
+    The engine's multipliers are those of the pieces into which L1 terms split a parameter. Past a
+    bound an absolute value can have another slope than on any piece, so the slopes of those terms
+    are taken out of the multipliers, and the slopes past the bound are put in.
     """
     pieces, prices = problem.pieces, problem.prices(result.multipliers)
     terms = [(problem.lasso, np.zeros(pieces.size))]
@@ -70,6 +82,6 @@ def _bound_pulls(problem: Problem, result: OptimizeResult) -> Floats:
         below += weights * np.where(problem.lower > center, 1.0, -1.0)
         above += weights * np.where(problem.upper < center, -1.0, 1.0)
     # Only rounding is left where an entry is off its bound, or its pieces are free to move.
-    pressed = np.bincount(pieces.entry, result.bound_multipliers == 0, pieces.size) == 0
+    is_active = np.bincount(pieces.entry, result.bound_multipliers == 0, pieces.size) == 0
     floors, ceilings = np.maximum(below, 0.0), np.maximum(-above, 0.0)
-    return (ceilings - floors) * pressed * problem.coordinates.scales
+    return (ceilings - floors) * is_active * problem.coordinates.scales

@@ -1,8 +1,12 @@
-"""Run the engine with nearly dependent columns replaced by their residuals."""
+"""Run the engine with nearly dependent columns replaced by their residuals.
+
+A column's residual is what is left after regressing it on the others. In those variables the
+Hessian is well conditioned.
+"""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,14 +19,16 @@ from mlproj._rows import Floats
 from mlproj.optimize import Operator, OptimizeResult, minimize
 
 # A variable is on its bound if it is this close, relative to the terms that make it up.
-_SNAP = 1e-15
-# An entry takes a real part in a residual if it moves this far, in scaled variables.
-_FAR = 0.1
-# Beside a residual's curvature of one, this keeps the metric regular and hinders no step.
+_ON_BOUND = 1e-15
+# A parameter takes a real part in a residual if it moves this far, in scaled variables.
+_NOTABLE_MOVE = 0.1
+# Beside a residual's curvature of one, this keeps the metric nonsingular and hinders no step.
 _PAIRED_CURVATURE = 1e-6
 
+Constraint: TypeAlias = LinearConstraint | NonlinearConstraint
 
-class Residuals(NamedTuple):
+
+class ResidualBasis(NamedTuple):
     """A change of variables: variable ``replaced[i]`` becomes the length along ``moves[:, i]``."""
 
     replaced: NDArray[np.intp]
@@ -37,7 +43,10 @@ class Residuals(NamedTuple):
         return sparse.csr_array((values, where), (size, size))
 
     def without_small_parts(self, step: Floats, share: float) -> Floats:
-        """Drop what is under this share of a step's largest part, in the new variables."""
+        """Return the step without its components that are under ``share`` of the largest one.
+
+        The components are taken in the new variables. The step and the result are in the old ones.
+        """
         lengths = np.linalg.solve(self.moves[self.replaced], step[self.replaced])
         parts = step - self.moves @ lengths
         parts[self.replaced] = lengths
@@ -45,112 +54,137 @@ class Residuals(NamedTuple):
         return self.matrix() @ parts
 
     def solve(
-        self, problem: Problem, start: Floats, tol: float, max_iter: int, **settings: Any
+        self,
+        problem: Problem,
+        start: Floats,
+        tol: float,
+        max_iter: int,
+        method: str = "rosen",
+        callback: Callable[[OptimizeResult], None] | None = None,
     ) -> OptimizeResult:
-        """Do as `Problem.solve` does. The result and the iterates are in the old variables."""
+        """Minimise ``problem`` from ``start`` by running the engine in the new variables.
+
+        The start, the result and the iterates that ``callback`` sees are in the old variables.
+        """
         if not len(self.replaced):
-            return problem.solve(start, tol, max_iter, **settings)
-        return _Restated(problem, self, start).solve(tol, max_iter, **settings)
+            return problem.solve(start, tol, max_iter, method=method, callback=callback)
+        return _ProblemInBasis(problem, self, start).solve(tol, max_iter, method, callback)
 
 
-class _Restated:
-    """A problem in z, where ``x = origin + matrix @ z``. Bounds that z mixes become linear rows.
+class _ProblemInBasis:
+    """A problem in the variables z, where ``x = origin + matrix @ z``.
 
-    A residual's move goes through each entry's leading piece. To take the entry past a kink, a
-    spare piece is *paired*: it moves against the leading one, as far, and at no cost in loss.
+    A bound on an x that depends on several z is ``mixed``, and becomes a linear constraint.
+
+    An L1 term splits a parameter into several variables, its pieces. A residual's move goes through
+    each parameter's leading piece. So that the parameter can pass a kink, each of its other pieces
+    is ``paired``: it moves against the leading one, as far, and at no cost in loss.
     """
 
-    def __init__(self, problem: Problem, residuals: Residuals, start: Floats) -> None:
-        self.problem, self.residuals, self.start = problem, residuals, start
+    def __init__(self, problem: Problem, basis: ResidualBasis, start: Floats) -> None:
+        self.problem, self.basis, self.start = problem, basis, start
         pieces = problem.pieces
         leading, every = pieces.leading(start)[pieces.entry], np.arange(len(start))
-        reach = np.abs(residuals.moves).max(axis=1)[leading]
-        self.paired = paired = np.flatnonzero((leading != every) & (reach > _FAR))
+        reach = np.abs(basis.moves).max(axis=1)[leading]
+        self.paired = paired = np.flatnonzero((leading != every) & (reach > _NOTABLE_MOVE))
         against = -reach[paired] * pieces.sign[paired] * pieces.sign[leading[paired]]
         where = np.append(paired, leading[paired]), np.tile(paired, 2)
         pairs = sparse.csr_array((np.append(reach[paired] - 1, against), where), (len(start),) * 2)
-        self.matrix = sparse.csr_array(residuals.matrix() + pairs)
+        self.matrix = sparse.csr_array(basis.matrix() + pairs)
         self.spare = pieces.spare(start) if pieces.is_cut else 0.0
-        # From the origin, the engine would have no size to measure the objective's gap against.
-        self.first = np.bincount(residuals.replaced, minlength=len(start)).astype(float)
-        self.origin = start - self.matrix @ self.first
+        # The new variables start at one. At zero, the engine would have no size to which the
+        # objective's gap could be relative.
+        self.z_start = np.bincount(basis.replaced, minlength=len(start)).astype(float)
+        self.origin = start - self.matrix @ self.z_start
         self.lower, self.upper = problem.pieces.lower, problem.pieces.upper
         bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
         self.mixed = bounded & (
             abs(self.matrix - sparse.identity(len(start))) @ np.ones(len(start)) > 0
         )
 
-    def old(self, z: Floats) -> Floats:
-        x = self.start + self.matrix @ (z - self.first)
-        noise = _SNAP * (np.abs(self.start) + abs(self.matrix) @ (np.abs(z) + self.first))
+    def original(self, z: Floats) -> Floats:
+        """Return the x of this z, exactly on each bound that it meets up to rounding."""
+        x = self.start + self.matrix @ (z - self.z_start)
+        noise = _ON_BOUND * (np.abs(self.start) + abs(self.matrix) @ (np.abs(z) + self.z_start))
         x = np.where(x <= self.lower + noise, self.lower, x)
         return np.where(x >= self.upper - noise, self.upper, x)
 
     def objective(self, z: Floats) -> tuple[float, Floats]:
-        value, gradient = self.problem.objective(self.old(z))
+        """Return the objective at z, and its gradient in z."""
+        value, gradient = self.problem.objective(self.original(z))
         return value, gradient @ self.matrix
 
-    def hessian(self, summed: Callable[..., Any], products: Callable[..., Any], lend: bool) -> Any:
-        """Restate a Hessian function, given also the one that returns it as products."""
-        replaced, paired, matrix = self.residuals.replaced, self.paired, self.matrix
+    def hessian(
+        self, summed: Callable[..., Floats], products: Callable[..., Products], regularise: bool
+    ) -> Callable[..., Floats | Products]:
+        """Turn a function that returns a Hessian in x into one that returns it in z.
 
-        def restated(z: Floats, *multipliers: Floats) -> Any:
-            x = self.old(z)
+        ``summed`` gives it as a matrix, and ``products`` as an operator, which is accurate along
+        the residuals. With ``regularise``, pieces that have no curvature of their own get a little.
+        """
+        replaced, paired, matrix = self.basis.replaced, self.paired, self.matrix
+
+        def restated(z: Floats, *multipliers: Floats) -> Floats | Products:
+            x = self.original(z)
             operator = products(x, *multipliers)
-            rows = np.array([operator @ move for move in self.residuals.moves.T]) @ matrix
+            block = np.array([operator @ move for move in self.basis.moves.T]) @ matrix
             diagonal = operator.diagonal().copy()
-            lent = lend * self.spare * diagonal
-            diagonal[replaced] = rows[:, replaced].diagonal()
-            diagonal[paired], lent[paired] = 0.0, lend * _PAIRED_CURVATURE
+            added = regularise * self.spare * diagonal
+            diagonal[replaced] = block[:, replaced].diagonal()
+            diagonal[paired], added[paired] = 0.0, regularise * _PAIRED_CURVATURE
             if self.problem.is_wide:
                 return Products(
                     Operator(
-                        lambda v: (operator @ (matrix @ v)) @ matrix + lent * v, diagonal + lent
+                        lambda v: (operator @ (matrix @ v)) @ matrix + added * v, diagonal + added
                     )
                 )
             whole = summed(x, *multipliers).copy()
-            whole[replaced], whole[:, replaced] = rows, rows.T
+            whole[replaced], whole[:, replaced] = block, block.T
             whole[paired], whole[:, paired] = 0.0, 0.0
-            return whole + np.diag(lent)
+            return whole + np.diag(added)
 
         return restated
 
-    def constraint(self, own: Any, twin: Any) -> Any:
-        if isinstance(own, LinearConstraint):
-            fixed = own.A @ self.origin
-            return LinearConstraint(own.A @ self.matrix, own.lb - fixed, own.ub - fixed)
+    def constraint(self, given: Constraint, wide: Constraint) -> Constraint:
+        """Restate a constraint in z. ``wide`` is the same one with its Hessian as an operator."""
+        if isinstance(given, LinearConstraint):
+            fixed = given.A @ self.origin
+            return LinearConstraint(given.A @ self.matrix, given.lb - fixed, given.ub - fixed)
         return NonlinearConstraint(
-            lambda z: own.fun(self.old(z)),
-            own.lb,
-            own.ub,
-            jac=lambda z: own.jac(self.old(z)) @ self.matrix,
-            hess=self.hessian(own.hess, twin.hess, lend=False) if callable(own.hess) else None,
+            lambda z: given.fun(self.original(z)),
+            given.lb,
+            given.ub,
+            jac=lambda z: given.jac(self.original(z)) @ self.matrix,
+            hess=self.hessian(given.hess, wide.hess, regularise=False)
+            if callable(given.hess)
+            else None,
         )
 
     def solve(
         self,
         tol: float,
         max_iter: int,
-        method: str = "rosen",
-        callback: Callable[..., None] | None = None,
+        method: str,
+        callback: Callable[[OptimizeResult], None] | None,
     ) -> OptimizeResult:
+        """Run the engine in z, and return its result in x, multipliers of the bounds included."""
         problem, mixed = self.problem, self.mixed
-        twin = Problem(problem.losses, problem.penalty, problem.limits, is_wide=True)
-        constraints = list(map(self.constraint, problem.constraints, twin.constraints))
+        wide = Problem(problem.losses, problem.penalty, problem.limits, is_wide=True)
+        constraints = list(map(self.constraint, problem.constraints, wide.constraints))
         below, above = self.lower - self.origin, self.upper - self.origin
         constraints.append(LinearConstraint(self.matrix[mixed], below[mixed], above[mixed]))
 
-        def watch(intermediate_result: Any) -> None:
+        def watch(intermediate_result: OptimizeResult) -> None:
             if callback:
-                intermediate_result.x = self.old(intermediate_result.x)
+                intermediate_result.x = self.original(intermediate_result.x)
                 callback(intermediate_result)
 
-        summed, products = (partial(each.hessian, lend=False) for each in (problem, twin))
+        summed, products = (partial(each.hessian, lend=False) for each in (problem, wide))
         result = minimize(
             self.objective,
-            self.first,
+            self.z_start,
             jac=True,
-            hess=self.hessian(summed, products, lend=True),
+            hess=self.hessian(summed, products, regularise=True),
             bounds=Bounds(np.where(mixed, -np.inf, below), np.where(mixed, np.inf, above)),
             constraints=constraints,
             method=method,
@@ -158,7 +192,7 @@ class _Restated:
             callback=watch,
             options={"maxiter": max_iter},
         )
-        result.x = self.old(result.x)
+        result.x = self.original(result.x)
         result.jac = problem.objective(result.x)[1]
         result.bound_multipliers[mixed] = result.multipliers.pop()
         return result
