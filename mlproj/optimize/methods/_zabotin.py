@@ -14,7 +14,7 @@ Hessian of f or a BFGS estimate, S gets an orthonormal basis, and equalities are
 import numpy as np
 from scipy.linalg import orth
 
-from mlproj._tolerances import EPSILON, ROUNDING
+from mlproj._tolerances import EPSILON, ROUNDING, SOLVE_ROUNDING
 from mlproj.optimize._settings import DEFAULT_TOL, Array
 from mlproj.optimize.descent._loop import Descent, choose_metric, descend
 from mlproj.optimize.descent._metric import Newton, guess_metric
@@ -95,7 +95,7 @@ class Zabotin:
     def _add_move(self, point: Point, move: Array) -> Array:
         """Return ``point.x + move``, set exactly to each bound that it meets within rounding."""
         x, size = point.x + move, self.region.size
-        noise = 64 * ROUNDING * max(np.abs(move).max(), np.abs(point.x).max()) * (move != 0)
+        noise = SOLVE_ROUNDING * max(np.abs(move).max(), np.abs(point.x).max()) * (move != 0)
         for bound in (self.region.lower[:size], self.region.upper[:size]):
             x = np.where(np.abs(x - bound) <= noise, bound, x)
         return x

@@ -82,6 +82,7 @@ def _cache_last_call(fun: Callable[[Array], Value]) -> Callable[[Array], Value]:
     last: tuple[bytes, Value] | None = None
 
     def cached(x: Array) -> Value:
+        """Return the wrapped function's value at `x`, calling it only if `x` has changed."""
         nonlocal last
         key = x.tobytes()
         if last is None or key != last[0]:
@@ -173,17 +174,20 @@ def read_objective(
         return fun(x, *args)
 
     def value(x: Array) -> float:
+        """Return the objective's value at `x`."""
         return float(_read_output(call(x)[0] if jac is True else call(x), (), "fun"))
 
     differences = _cache_last_call(lambda x: differentiate(value, x, *box))
 
     def gradient(x: Array) -> Array:
+        """Return the objective's gradient at `x`, from the user or by finite differences."""
         counts["njev"] += 1
         if jac is True or callable(jac):
             return _read_output(call(x)[1] if jac is True else jac(x.copy(), *args), (size,), "jac")
         return differences(x).slope
 
     def hessian(x: Array) -> Hessian:
+        """Return the objective's Hessian at `x`, from the user's `hess` or else `hessp`."""
         x = x.copy()
         if callable(hess):
             return _read_hessian(hess(x, *args), size, "hess")

@@ -80,6 +80,7 @@ def as_operator(matrix: Hessian | Matrix | LinearOperator) -> Operator:
         return Operator(matrix.values.dot, matrix.values.diagonal())
 
     def product(vector: Array) -> Array:
+        """Return ``matrix @ vector`` as a 1-D array of floats."""
         return np.asarray(matrix @ vector, dtype=float).ravel()
 
     if hasattr(matrix, "diagonal"):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mlproj._tolerances import ROUNDING
+from mlproj._tolerances import ROUNDING, SOLVE_ROUNDING
 from mlproj.optimize._settings import Array, dense, row_rounding
 from mlproj.optimize.problem._operators import DenseOrSparse
 from mlproj.optimize.qp._projection import NoProjection, ProjectionSolver
@@ -77,7 +77,7 @@ class Polyhedron:
             return excess
         # A linear solve spreads the rounding error of the largest variable to all of them.
         terms = self.magnitudes @ np.full(self.size, np.abs(x).max(initial=extent))
-        excess[self.size :][excess[self.size :] <= 64 * ROUNDING * terms] = 0.0
+        excess[self.size :][excess[self.size :] <= SOLVE_ROUNDING * terms] = 0.0
         return excess
 
     def bound_sides(self, x: Array) -> Array:

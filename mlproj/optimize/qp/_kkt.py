@@ -45,6 +45,7 @@ class DenseSystem:
     """Solves KKT systems by Cholesky factorisations. H must be positive definite."""
 
     def __init__(self, hessian: DenseOrSparse, matrix: DenseOrSparse):
+        """Store the KKT system's Hessian densely, its constraint matrix, and a `cost` estimate."""
         self.hessian = hessian if isinstance(hessian, np.ndarray) else dense(hessian)
         self.matrix = matrix
         self.cost = _dense_cost(len(self.hessian))
