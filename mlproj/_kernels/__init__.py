@@ -6,6 +6,7 @@ from mlproj._kernels.gaussian._covariance import SingularCovarianceError, as_mat
 from mlproj._kernels.gaussian._kernels import (
     CentredKernel,
     Kernel,
+    Moments,
     centred_block,
     choose_kernel,
     exponentiate,

@@ -6,9 +6,10 @@ vector. In the block of logs `measure` gives a log, but ``lower`` and ``upper`` 
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from mlproj._limits._base import Box, Limit
 
 
 class BlockName(StrEnum):
+    """The groups of a mixture's variables that are solved for, and limited, separately."""
+
     WEIGHTS = "weights"
     MEANS = "means"
     VARIANCES = "variances"
@@ -42,25 +45,29 @@ class BlockLayout:
 
     @property
     def means(self) -> np.ndarray:
+        """The (k, d) positions of the means in their block's flat vector."""
         return np.arange(self.eigenvalues.size).reshape(self.eigenvalues.shape)
 
-    def component_axis(self, components: Any = None) -> Axis:
+    def component_axis(self, components: Sequence[int] | None = None) -> Axis:
+        """Return the labels by which an argument is matched to the chosen components, or to all."""
         return Axis("components", range(self.n_components), components)
 
-    def feature_axis(self, features: Any = None) -> Axis:
+    def feature_axis(self, features: np.ndarray | None = None) -> Axis:
+        """Return the labels by which an argument is matched to the chosen features, or to all."""
         return feature_axis(self.feature_names, self.n_features, features)
 
     def to_variables(self, per_axis: np.ndarray) -> np.ndarray:
-        """Return the variance block's variables, given each component's value along each axis."""
+        """Return the variance block's flat vector, given a (k, d) value for each eigenvalue."""
         variables = np.empty(self.eigenvalues[-1, -1] + 1)
         variables[self.eigenvalues] = per_axis
         return variables
 
     def describe_feature(self, feature: int) -> str:
+        """Return a column's name for the report, or "x3" and so on if the columns have none."""
         return f"x{feature}" if self.feature_names is None else str(self.feature_names[feature])
 
     def describe_eigenvalues(self, component: int) -> list[str]:
-        """Label each of a component's distinct eigenvalues."""
+        """Return a label for the report for each of a component's distinct eigenvalues."""
         is_shared = np.sum(self.eigenvalues[:, 0] == self.eigenvalues[component, 0]) > 1
         owner = "all components" if is_shared else f"component {component}"
         if self.eigenvalues[component, 0] == self.eigenvalues[component, -1]:
@@ -69,14 +76,27 @@ class BlockLayout:
         return [f"{owner}, {describe(axis)}" for axis in range(self.n_features)]
 
 
+class BlockProblem(Protocol):
+    """Whatever collects one block's limits. Each kind calls its own method, with its number."""
+
+    def add_ordering(self, number: int, limit: "Ordering", /) -> None:
+        """Record a limit on successive differences under this number."""
+
+    def add_spread(self, number: int, limit: "Spread", /) -> None:
+        """Record a limit on the range of some sums under this number."""
+
+    def add_curved(self, number: int, limit: "CurvedLimit", /) -> None:
+        """Record a smooth convex limit under this number."""
+
+
 @dataclass(frozen=True)
 class JointLimit(Limit):
-    """Rows that each depend on several of the parameters at ``entries``."""
+    """Constraints that each depend on several of the parameters at ``entries``."""
 
     entries: np.ndarray
 
-    def price(self, multipliers: np.ndarray) -> Any:
-        """Return the shadow prices, given the multipliers of the rows that the engine solved."""
+    def price(self, multipliers: np.ndarray) -> np.ndarray:
+        """Return the shadow prices, given the engine's multipliers for this limit's constraints."""
         return np.abs(multipliers)
 
 
@@ -86,24 +106,29 @@ BlockLimit = Box | JointLimit
 class Ordering(JointLimit):
     """Lower limits on the differences of successive entries, which all have the same unit."""
 
-    def state(self, problem: Any, name: Any) -> None:
+    def state(self, problem: BlockProblem, name: int) -> None:
+        """Add this limit to the problem as an ordering, under the key ``name``."""
         problem.add_ordering(name, self)
 
     def measure(self, parameters: np.ndarray) -> np.ndarray:
+        """Return the differences of successive ordered parameters."""
         return np.diff(parameters[self.entries])
 
 
 class Spread(JointLimit):
-    """One upper limit on the largest sum less the smallest. Each row of ``entries`` is a sum."""
+    """One upper limit on the range of the sums ``parameters[entries].sum(axis=1)``."""
 
-    def state(self, problem: Any, name: Any) -> None:
+    def state(self, problem: BlockProblem, name: int) -> None:
+        """Add this limit to the problem as a spread, under the key ``name``."""
         problem.add_spread(name, self)
 
     def measure(self, parameters: np.ndarray) -> np.ndarray:
+        """Return the largest sum less the smallest, as an array of one value."""
         return np.ptp(parameters[self.entries].sum(axis=1), keepdims=True)
 
-    def price(self, multipliers: np.ndarray) -> Any:
-        # The sums' band is pressed equally at both ends, and widening it relaxes one of them.
+    def price(self, multipliers: np.ndarray) -> np.ndarray:
+        """Return the range's shadow price, given the multipliers of ``t <= sums <= t + width``."""
+        # The multipliers at the two ends have equal totals, and widening the band moves one end.
         return max(multipliers[multipliers > 0].sum(), abs(multipliers[multipliers < 0].sum()))
 
 
@@ -116,18 +141,21 @@ class CurvedLimit(JointLimit, ABC):
 
     centre: np.ndarray
 
-    def state(self, problem: Any, name: Any) -> None:
+    def state(self, problem: BlockProblem, name: int) -> None:
+        """Add this limit to the problem as a nonlinear constraint, under the key ``name``."""
         problem.add_curved(name, self)
 
     @abstractmethod
-    def excess(self, offsets: np.ndarray) -> float: ...
+    def excess(self, offsets: np.ndarray) -> float:
+        """Return the constraint function at offsets from the centre. It is positive outside."""
 
     @abstractmethod
-    def gradient(self, offsets: np.ndarray) -> np.ndarray: ...
+    def gradient(self, offsets: np.ndarray) -> np.ndarray:
+        """Return the gradient of `excess` in the offsets."""
 
     @abstractmethod
     def curvature(self, offsets: np.ndarray) -> np.ndarray:
-        """Return a diagonal that equals the Hessian along the limit's surface."""
+        """Return a diagonal that equals the Hessian of `excess` along the limit's boundary."""
 
     @property
     def inside(self) -> float:

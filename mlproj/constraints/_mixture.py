@@ -2,7 +2,7 @@
 
 from abc import ABCMeta, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,7 +34,7 @@ class MixtureConstraint(Constraint, metaclass=ABCMeta):
 
     @abstractmethod
     def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
-        """Check the arguments, and yield the rows that they ask for."""
+        """Check the arguments, and yield the limits that they set on the block's flat vector."""
 
 
 class WeightBounds(MixtureConstraint):
@@ -53,6 +53,7 @@ class WeightBounds(MixtureConstraint):
         self.upper = upper
 
     def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
+        """Check the arguments, and yield one box on all the mixing weights."""
         limits = []
         for side, widest in (("lower", 0.0), ("upper", 1.0)):
             given = align(getattr(self, side), side, layout.component_axis(), fill=widest)
@@ -96,6 +97,7 @@ class MeanBounds(MixtureConstraint):
         self.features = features
 
     def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
+        """Check the arguments, and yield one box on the chosen entries of the means."""
         components = select_components(self.components, layout)
         features = select_features(self.features, layout.feature_names, layout.n_features)
         axes = layout.component_axis(components), layout.feature_axis(features)
@@ -124,6 +126,7 @@ class FixedMeans(MixtureConstraint):
         self.means = means
 
     def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
+        """Check the argument, and yield a box with equal bounds for each fixed mean."""
         means = self.means
         if is_table(means) and (table := as_frame(means)).index.is_unique:
             means = dict(table.iterrows())
@@ -155,6 +158,7 @@ class OrderedMeans(MixtureConstraint):
         self.margin = margin
 
     def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
+        """Check the arguments, and yield the ordering of one feature's means, if there are two."""
         features = select_features(self.feature, layout.feature_names, layout.n_features)
         if len(features) != 1:
             raise ValueError(
@@ -190,6 +194,7 @@ class MeanBall(MixtureConstraint):
         self.radius = radius
 
     def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
+        """Check the arguments, and yield the limit on the mean's distance from the centre."""
         component = check_component(self.component, layout)
         features, centre = read_point(self.center, "center", layout)
         radius = check_number(self.radius, "radius", finite=False)
@@ -223,6 +228,7 @@ class VarianceBounds(MixtureConstraint):
         self.components = components
 
     def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
+        """Check the arguments, and yield a box on each distinct covariance's eigenvalues."""
         components = select_components(self.components, layout)
         axis = layout.component_axis(components)
         lower, upper = read_limits(self.lower, self.upper, axis, widest=(0, np.inf))
@@ -255,6 +261,7 @@ class EigenvalueRatio(MixtureConstraint):
         self.max_ratio = max_ratio
 
     def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
+        """Check the argument, and yield a limit on the range of all log-eigenvalues."""
         max_ratio = check_number(self.max_ratio, "max_ratio", minimum=1, finite=False)
         yield Spread([""], *_at_most(max_ratio), np.unique(layout.eigenvalues)[:, None])
 
@@ -276,6 +283,7 @@ class VolumeRatio(MixtureConstraint):
         self.max_ratio = max_ratio
 
     def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
+        """Check the argument, and yield a limit on the range of the log-determinants."""
         max_ratio = check_number(self.max_ratio, "max_ratio", minimum=1, finite=False)
         distinct = np.unique(layout.eigenvalues[:, 0], return_index=True)[1]
         yield Spread([""], *_at_most(max_ratio), layout.eigenvalues[distinct])
@@ -299,14 +307,15 @@ class TotalVariance(MixtureConstraint):
         self.components = components
 
     def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
+        """Check the arguments, and yield a limit on the trace of each distinct covariance."""
         components = select_components(self.components, layout)
         _, upper = read_limits(-np.inf, self.upper, layout.component_axis(components))
         if (upper <= 0).any():
             raise ValueError(f"upper must be positive; got {self.upper!r}.")
         labels: dict[tuple[tuple[int, ...], float], str] = {}
         for component, high in zip(components, upper, strict=True):
-            row = tuple(layout.eigenvalues[component]), high
-            labels[row] = "all components" if row in labels else f"component {component}"
+            key = tuple(layout.eigenvalues[component]), high
+            labels[key] = "all components" if key in labels else f"component {component}"
         for (variables, high), label in labels.items():
             yield _Trace([label], *_at_most(high), np.array(variables), np.log([high]))
 
@@ -330,6 +339,7 @@ class ClusterSize(MixtureConstraint):
         self.upper = upper
 
     def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
+        """Check the arguments, and yield one box on the clusters' sizes, rounded inward."""
         axis = layout.component_axis()
         lower, upper = read_limits(self.lower, self.upper, axis, widest=(0, np.inf))
         if (lower < 0).any() or (upper < 1).any() or ((lower > 0) & (lower < 1)).any():
@@ -341,9 +351,9 @@ class ClusterSize(MixtureConstraint):
 
 
 def limits_by_block(
-    constraints: Any, layout: BlockLayout
+    constraints: object, layout: BlockLayout
 ) -> dict[BlockName, dict[str, list[BlockLimit]]]:
-    """Check the constraints, and return each one's rows under its block and its name."""
+    """Check the user's constraints, and return their limits by block and by constraint name."""
     limits: dict[BlockName, dict[str, list[BlockLimit]]] = {block: {} for block in BlockName}
     stated = state_limits(
         constraints,
@@ -351,65 +361,85 @@ def limits_by_block(
         "a Gaussian mixture",
         lambda constraint: (constraint._block, list(constraint._limits(layout))),
     )
-    for name, (block, rows) in stated.items():
-        limits[block][name] = rows
+    for name, (block, own) in stated.items():
+        limits[block][name] = own
     return limits
 
 
 class _Distance(CurvedLimit):
-    """The distance from the centre, squared in the excess so that it is smooth there."""
+    """A limit on a mean's Euclidean distance from the centre. Its excess is smooth there too."""
 
     def measure(self, parameters: np.ndarray) -> np.ndarray:
+        """Return the mean's distance from the centre, as an array of one value."""
         return np.array([np.linalg.norm(parameters[self.entries] - self.centre)])
 
     def excess(self, offsets: np.ndarray) -> float:
+        """Return ``(distance / radius)² - 1``, given the mean's offsets from the centre."""
         return float(np.sum((offsets / self.upper) ** 2) - 1)
 
     def gradient(self, offsets: np.ndarray) -> np.ndarray:
+        """Return the gradient of ``(distance / radius)²`` in the offsets from the centre."""
         return 2 * offsets / self.upper**2
 
     def curvature(self, offsets: np.ndarray) -> np.ndarray:
+        """Return the constant diagonal Hessian of ``(distance / radius)²``."""
         return np.full(len(offsets), 2 / self.upper**2)
 
     def price(self, multipliers: np.ndarray) -> np.ndarray:
+        """Convert the multiplier of the squared constraint to a price per unit of radius."""
         return np.abs(multipliers) * (2 / self.upper)
 
 
 class _Trace(CurvedLimit):
-    """The log of a sum of variances, which is convex in their logs."""
+    """A limit on a covariance's trace. Its log is convex in the log-eigenvalues."""
 
     def measure(self, parameters: np.ndarray) -> np.ndarray:
+        """Return the log of the trace, given the log-eigenvalues, as an array of one value."""
         return np.array([self.excess(parameters[self.entries])])
 
     def excess(self, offsets: np.ndarray) -> float:
+        """Return ``log(trace / limit)``: the log-sum-exp of log-eigenvalues less the log limit."""
         top = offsets.max()
         return float(top + np.log(np.exp(offsets - top).sum()))
 
     def gradient(self, offsets: np.ndarray) -> np.ndarray:
+        """Return the gradient of the log-sum-exp of the offsets, which is their softmax."""
         return np.exp(offsets - self.excess(offsets))
 
     def curvature(self, offsets: np.ndarray) -> np.ndarray:
-        # The Hessian also takes away the gradient's outer product, which is zero on the surface.
+        """Return the diagonal part of the Hessian of the log-sum-exp of the offsets."""
+        # The rest is minus the gradient's outer product, which is zero along the boundary.
         return self.gradient(offsets)
 
     @property
     def inside(self) -> float:
+        """The offset of every log-eigenvalue at which the trace is half of its limit."""
         return -np.log(2 * len(self.entries))
 
 
 def _at_most(upper: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the arrays (lower, upper) of one constraint that has only an upper bound."""
     return np.array([-np.inf]), np.array([upper])
 
 
 def _component_bounds(lower: np.ndarray, upper: np.ndarray) -> Iterator[BlockLimit]:
+    """Yield one box on a block that has a variable for each component."""
     yield Box([f"component {j}" for j in range(len(lower))], lower, upper, np.arange(len(lower)))
 
 
 def _mean_bounds(
-    layout: BlockLayout, components: list[int], features: Any, lower: np.ndarray, upper: np.ndarray
+    layout: BlockLayout,
+    components: list[int],
+    features: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
 ) -> Box:
+    """Return a box on the means of these components and features, labelled for the report."""
     names = [layout.describe_feature(feature) for feature in features]
     labels = [f"component {component}, {name}" for component in components for name in names]
     return Box(
-        labels, lower.ravel(), upper.ravel(), layout.means[np.ix_(components, features)].ravel()
+        labels,
+        lower.ravel(),
+        upper.ravel(),
+        layout.means[np.ix_(np.array(components), features)].ravel(),
     )

@@ -2,16 +2,18 @@
 
 from collections.abc import Mapping
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mlproj._core import Axis, align, as_numbers, check_number, is_table, select_features
 from mlproj._limits import BlockLayout
+from mlproj._rows import UserData
 
 
-def check_component(component: Any, layout: BlockLayout) -> int:
+def check_component(component: object, layout: BlockLayout) -> int:
+    """Return a component's number as an int, or raise if the mixture has no such component."""
     if not isinstance(component, Integral) or isinstance(component, bool):
         raise TypeError(f"A component must be an integer; got {component!r}.")
     if not 0 <= int(component) < layout.n_components:
@@ -22,7 +24,8 @@ def check_component(component: Any, layout: BlockLayout) -> int:
     return int(component)
 
 
-def select_components(components: Any, layout: BlockLayout) -> list[int]:
+def select_components(components: UserData, layout: BlockLayout) -> list[int]:
+    """Return checked component numbers, from one number, several, or None for all."""
     if components is None:
         return list(range(layout.n_components))
     listed = components if np.ndim(components) else [components]
@@ -31,8 +34,14 @@ def select_components(components: Any, layout: BlockLayout) -> list[int]:
     return [check_component(component, layout) for component in listed]
 
 
-def read_point(point: Any, argument: str, layout: BlockLayout) -> tuple[np.ndarray, np.ndarray]:
-    """Return the features that a point gives values for, and those values."""
+def read_point(
+    point: UserData, argument: str, layout: BlockLayout
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the positions of the features that a user's point gives values for, and the values.
+
+    The point is a number, a value for each feature, or a mapping from features to values.
+    ``argument`` is its name in errors.
+    """
     named = isinstance(point, pd.Series) and layout.feature_names is not None
     if isinstance(point, Mapping) or named:
         pairs = [
@@ -54,9 +63,13 @@ def read_point(point: Any, argument: str, layout: BlockLayout) -> tuple[np.ndarr
 
 
 def align_mean_limit(
-    limit: Any, argument: str, components: Axis, features: Axis, fill: float
-) -> Any:
-    """Align one side of a box of means. With one feature, a flat limit runs over components."""
+    limit: UserData, argument: str, components: Axis, features: Axis, fill: float
+) -> ArrayLike:
+    """Arrange the lower or upper bounds of `MeanBounds` to broadcast to components by features.
+
+    Labelled input is matched by label, and what it omits gets ``fill``. With one feature, a flat
+    list has a bound for each component. ``argument`` is the name in errors.
+    """
     parts = limit.values() if isinstance(limit, Mapping) else limit
     is_flat = not is_table(limit) and np.iterable(parts) and not any(map(np.iterable, parts))
     if len(features) == 1 and is_flat and len(limit) > 1:

@@ -1,6 +1,6 @@
 """Checks of the mixture's settings, starting values and given parameters."""
 
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,30 @@ from mlproj.mixture.starts._splits import RECIPES
 from mlproj.optimize import METHODS
 
 
-def refuse_limits_as_size(n_components: Any) -> None:
+class MixtureSettings(Protocol):
+    """What a fit reads of `ConstrainedGaussianMixture`, where these are documented."""
+
+    n_components: int
+    constraints: object
+    covariance_type: str
+    trim: float
+    solver: str
+    tol: float
+    reg_covar: float | str
+    max_iter: int
+    n_init: int | str
+    init_params: str
+    weights_init: ArrayLike | None
+    means_init: ArrayLike | None
+    precisions_init: ArrayLike | None
+    random_state: int | np.random.RandomState | None
+    warm_start: bool
+    verbose: int
+    n_features_in_: int
+
+
+def reject_positional_constraints(n_components: object) -> None:
+    """Raise a ValueError if constraints were passed by position, in place of `n_components`."""
     parts = list(n_components.values()) if isinstance(n_components, dict) else n_components
     if any(isinstance(x, Constraint) for x in (parts if isinstance(parts, list) else [parts])):
         raise ValueError(
@@ -33,8 +56,9 @@ def refuse_limits_as_size(n_components: Any) -> None:
         )
 
 
-def check_settings(mixture: Any) -> None:
-    refuse_limits_as_size(mixture.n_components)
+def check_settings(mixture: MixtureSettings) -> None:
+    """Raise an error that names the first constructor argument with an invalid value."""
+    reject_positional_constraints(mixture.n_components)
     check_integer(mixture.n_components, "n_components", 1)
     check_integer(mixture.max_iter, "max_iter", 0)
     check_integer(mixture.verbose, "verbose", 0)
@@ -52,30 +76,38 @@ def check_settings(mixture: Any) -> None:
     check_choice(mixture.solver, "solver", list(METHODS))
 
 
-def given_start(mixture: Any, n_features: int) -> dict[str, np.ndarray]:
-    """Return the fields of `Parameters` that the ``*_init`` arguments set."""
+def given_start(mixture: MixtureSettings, n_features: int) -> dict[str, np.ndarray]:
+    """Return the starting values that the user gave, checked, by field of `Parameters`.
+
+    The keys are any of "weights", "means" and "covariances", the last from `precisions_init`.
+    """
     k, structure, given = mixture.n_components, STRUCTURES[mixture.covariance_type], {}
     numbered = Axis("components", range(k))
-    components = _components_of(mixture.means_init, numbered)
+    components = _component_axis(mixture.means_init, numbered)
     features = feature_axis(column_names(mixture), n_features)
     if mixture.weights_init is not None:
         given["weights"] = _check_weights(mixture.weights_init, "weights_init", components)
     if mixture.means_init is not None:
         given["means"] = _check_array(mixture.means_init, "means_init", numbered, features)
     if mixture.precisions_init is not None:
-        axes = _matrix_axes(mixture.covariance_type, components, features)
+        axes = _covariance_axes(mixture.covariance_type, components, features)
         precisions = _check_array(mixture.precisions_init, "precisions_init", *axes)
         if not structure.compact:
-            inverses = _invert(precisions, "precisions_init")
-            given["covariances"] = structure.expand(inverses, k, n_features)
+            inverses = _checked_inverses(precisions, "precisions_init")
+            given["covariances"] = structure.from_public_shape(inverses, k, n_features)
         else:
-            stack = structure.expand(precisions, k, n_features)
-            given["covariances"] = _invert(stack, "precisions_init")
+            stack = structure.from_public_shape(precisions, k, n_features)
+            given["covariances"] = _checked_inverses(stack, "precisions_init")
     return given
 
 
-def read_parameters(mixture: Any, weights: Any, means: Any, covariances: Any) -> Parameters:
-    """Check the arguments of `from_parameters`, and let the means name the mixture's columns."""
+def read_parameters(
+    mixture: MixtureSettings, weights: ArrayLike, means: ArrayLike, covariances: ArrayLike
+) -> Parameters:
+    """Check the arguments of `from_parameters`, and return them as `Parameters`.
+
+    This also records the number and names of the columns of ``means`` on the mixture.
+    """
     check_choice(kind := mixture.covariance_type, "covariance_type", list(STRUCTURES))
     centres = as_numbers(means, "means")
     if centres.ndim != 2 or not centres.size:
@@ -85,32 +117,34 @@ def read_parameters(mixture: Any, weights: Any, means: Any, covariances: Any) ->
         )
     check_X(mixture, means, reset=True)
     (k, d), structure = centres.shape, STRUCTURES[kind]
-    components = _components_of(means, Axis("components", range(k)))
-    axes = _matrix_axes(kind, components, feature_axis(column_names(mixture), d))
+    components = _component_axis(means, Axis("components", range(k)))
+    axes = _covariance_axes(kind, components, feature_axis(column_names(mixture), d))
     shares = _check_weights(weights, "weights", components)
     stack = _check_array(covariances, f"covariances, for covariance_type={kind!r},", *axes)
-    stack = structure.expand(stack, k, d) if structure.compact else stack
-    _invert(stack, "covariances")
+    stack = structure.from_public_shape(stack, k, d) if structure.compact else stack
+    _checked_inverses(stack, "covariances")
     if not _covariance.is_diagonal(stack):
         stack = (stack + stack.transpose(0, 2, 1)) / 2
-    if not structure.compact and (fault := structure.departure(stack)):
+    if not structure.compact and (fault := structure.unmet_property(stack)):
         raise ValueError(
             f"These covariances do not have {fault}, as covariance_type={kind!r} says. "
             'Pass them with more digits, or as "full".'
         )
     return Parameters(
-        shares, centres, stack if structure.compact else structure.expand(stack, k, d)
+        shares, centres, stack if structure.compact else structure.from_public_shape(stack, k, d)
     )
 
 
-def _check_weights(given: Any, name: str, components: Axis) -> np.ndarray:
+def _check_weights(given: ArrayLike, name: str, components: Axis) -> np.ndarray:
+    """Return mixing weights as an array, after checking that they are probabilities."""
     weights = _check_array(given, name, components)
     if weights.min() < 0 or abs(weights.sum() - 1) > 1e-6:
         raise ValueError(f"{name} must be non-negative and sum to 1; got {weights}.")
     return weights / weights.sum()
 
 
-def _matrix_axes(covariance_type: str, components: Axis, features: Axis) -> list[Axis]:
+def _covariance_axes(covariance_type: str, components: Axis, features: Axis) -> list[Axis]:
+    """Return the labelled dimensions of `covariances_` for this covariance type."""
     return {
         "spherical": [components],
         "diag": [components, features],
@@ -118,22 +152,27 @@ def _matrix_axes(covariance_type: str, components: Axis, features: Axis) -> list
     }.get(covariance_type, [components, features, features])
 
 
-def _components_of(means: Any, numbered: Axis) -> Axis:
-    """Let rows of starting means that are named, as by ``groupby``, name the components."""
-    is_table = isinstance(means, pd.DataFrame) and len(means) == len(numbered)
-    if is_table and -1 in numbered.find(means.index):
-        return Axis("rows of means_init", means.index)
-    return numbered
+def _component_axis(means: object, numbered: Axis) -> Axis:
+    """Return the labels by which other arguments may refer to the components.
+
+    They are the index of ``means`` if that is a DataFrame indexed by names, as from ``groupby``.
+    Otherwise they are the component numbers, ``numbered``.
+    """
+    if not isinstance(means, pd.DataFrame) or len(means) != len(numbered):
+        return numbered
+    return Axis("rows of means_init", means.index) if -1 in numbered.find(means.index) else numbered
 
 
 def _check_array(value: ArrayLike, name: str, *axes: Axis) -> np.ndarray:
+    """Return the argument ``name`` as a float array with these dimensions, matched by label."""
     array, shape = as_numbers(align(value, name, *axes), name), tuple(map(len, axes))
     if array.shape != shape:
         raise ValueError(f"{name} must have shape {shape}; got {array.shape}.")
     return array
 
 
-def _invert(stack: np.ndarray, name: str) -> np.ndarray:
+def _checked_inverses(stack: np.ndarray, name: str) -> np.ndarray:
+    """Invert each matrix, or raise a ValueError if one is not symmetric positive definite."""
     problem = f"{name} must be symmetric and positive definite."
     try:
         inverses = _covariance.invert(stack)

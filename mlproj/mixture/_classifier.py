@@ -18,6 +18,7 @@ from mlproj._core import Axis, VersionedMixin, align, atomic_fit, check_integer,
 from mlproj._kernels import normalise
 from mlproj._rows import (
     PartialLabels,
+    column_names,
     copy_columns,
     is_lazy,
     predict_rows,
@@ -25,17 +26,17 @@ from mlproj._rows import (
     single_threaded_blas,
 )
 from mlproj.constraints._tuning import ConstraintParamsMixin
-from mlproj.mixture._arguments import check_settings, refuse_limits_as_size
+from mlproj.mixture._arguments import check_settings, reject_positional_constraints
 from mlproj.mixture._class_components import ClassComponents, Counts, owned
-from mlproj.mixture._density import warn_unless_counts
+from mlproj.mixture._density import warn_unless_weights_are_counts
 from mlproj.mixture._estimator import ConstrainedGaussianMixture
-from mlproj.mixture.em._diagnosis import complaints
+from mlproj.mixture.em._diagnosis import fit_warnings
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._passes import Rows
 
-_OWN_SETTINGS = {"n_components", "max_components", "unlabelled", "warm_start"}
+_CLASSIFIER_ONLY_SETTINGS = {"n_components", "max_components", "unlabelled", "warm_start"}
 # Trimming more than this share of one class calls for a warning.
-_LARGE_LOSS = 0.4
+_TRIMMED_SHARE_TO_WARN = 0.4
 
 
 class ConstrainedMixtureClassifier(
@@ -104,10 +105,10 @@ class ConstrainedMixtureClassifier(
         self,
         n_components: Any = 1,
         *,
-        constraints: Any = None,
+        constraints: object = None,
         covariance_type: str = "full",
         trim: float = 0.0,
-        unlabelled: Any = None,
+        unlabelled: object = None,
         max_components: int = 10,
         solver: str = "rosen",
         tol: float = 1e-6,
@@ -161,14 +162,14 @@ class ConstrainedMixtureClassifier(
             If the constraints contradict each other.
         """
         with atomic_fit(self), single_threaded_blas():
-            template = self._template()
+            template = self._unfitted_mixture()
             data, classes = self._read(X, y, sample_weight, classes=None)
             copy_columns(self, template)
             fits = ClassComponents(template, data, len(classes))
-            if (counts := self._counts(classes, data)) is None:
-                warn_unless_counts(data.census(len(classes)))
+            if (counts := self._components_per_class(classes, data)) is None:
+                warn_unless_weights_are_counts(data.census(len(classes)))
                 counts, mixture = fits.choose(self.max_components)
-            elif self._can_resume(np.repeat(classes, counts), data):
+            elif self._can_warm_start(np.repeat(classes, counts)):
                 mixture = copy.copy(template).set_params(n_components=sum(counts))
                 mixture._fit(owned(data, counts), start=self.mixture_._parameters())
             else:
@@ -177,7 +178,8 @@ class ConstrainedMixtureClassifier(
             self.n_components_ = dict(zip(classes.tolist(), counts, strict=True))
             self.mixture_, self.result_ = mixture, mixture.result_
             self.n_iter_, self.converged_ = mixture.n_iter_, mixture.converged_
-            for message in complaints(mixture, self.component_classes_) if self.max_iter else []:
+            messages = fit_warnings(self.result_, column_names(self), self.component_classes_)
+            for message in messages if self.max_iter else []:
                 warnings.warn(message, ConvergenceWarning, stacklevel=2)
             if self.trim and not data.is_lazy:
                 self._warn_of_trimmed_classes(data.local)
@@ -195,7 +197,7 @@ class ConstrainedMixtureClassifier(
         -------
         ndarray of shape (n_samples,)
         """
-        return predict_rows(self, X, self._classify(), allow_nan=True)
+        return predict_rows(self, X, self._label_predictor(), allow_nan=True)
 
     def predict_proba(self, X: ArrayLike) -> np.ndarray:
         """Return each row's probability of each class. The argument is that of :meth:`predict`.
@@ -204,7 +206,7 @@ class ConstrainedMixtureClassifier(
         -------
         ndarray of shape (n_samples, n_classes)
         """
-        return predict_rows(self, X, self._by_class(normalise), allow_nan=True)
+        return predict_rows(self, X, self._class_predictor(normalise), allow_nan=True)
 
     def predict_log_proba(self, X: ArrayLike) -> np.ndarray:
         """Return the logs of :meth:`predict_proba`, which stay finite where that is zero.
@@ -213,7 +215,7 @@ class ConstrainedMixtureClassifier(
         -------
         ndarray of shape (n_samples, n_classes)
         """
-        return predict_rows(self, X, self._by_class(_log_normalise), allow_nan=True)
+        return predict_rows(self, X, self._class_predictor(_log_normalise), allow_nan=True)
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return the accuracy on the rows that have a label. Arguments are as in :meth:`fit`.
@@ -222,7 +224,8 @@ class ConstrainedMixtureClassifier(
         -------
         float
         """
-        classify, matrices = self._classify(), read_rows(self, X, reset=False, allow_nan=True)
+        classify = self._label_predictor()
+        matrices = read_rows(self, X, reset=False, allow_nan=True)
         labels = PartialLabels(matrices, y, sample_weight, self.unlabelled)
         return labels.accuracy(matrices.map(classify), self.classes_)
 
@@ -257,13 +260,15 @@ class ConstrainedMixtureClassifier(
         return self.mixture_.constraint_report()
 
     def _migrate(self, version: int) -> None:
+        """Add the attributes that a model pickled in an older storage format lacks."""
         if version < 4 and hasattr(self, "mixture_"):
             self.result_ = self.mixture_.result_
 
-    def _template(self) -> ConstrainedGaussianMixture:
+    def _unfitted_mixture(self) -> ConstrainedGaussianMixture:
+        """Check the settings, and return a mixture that has those which the two classes share."""
         settings = self.get_params(deep=False)
         template = ConstrainedGaussianMixture(
-            **{x: settings[x] for x in settings.keys() - _OWN_SETTINGS}
+            **{x: settings[x] for x in settings.keys() - _CLASSIFIER_ONLY_SETTINGS}
         )
         check_settings(copy.copy(template).set_params(warm_start=self.warm_start))
         check_integer(self.max_components, "max_components", 1)
@@ -271,19 +276,29 @@ class ConstrainedMixtureClassifier(
             raise ValueError(f"unlabelled must be one value, such as -1; got {self.unlabelled!r}.")
         return template
 
-    def _read(self, X: Any, y: Any, sample_weight: Any, classes: Any) -> tuple[Data, np.ndarray]:
+    def _read(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None,
+        classes: np.ndarray | None,
+    ) -> tuple[Data, np.ndarray]:
+        """Return the checked rows, labelled by class number, and the classes.
+
+        ``classes`` is None during a fit, and they are then taken from y.
+        """
         matrices = read_rows(self, X, reset=classes is None, allow_nan=True)
         labels = PartialLabels(matrices, y, sample_weight, self.unlabelled)
         classes = labels.classes() if classes is None else classes
         data = Data.weighted(matrices, labels.weights, is_lazy(X))
         return data.with_labels(labels.positions(classes)), classes
 
-    def _counts(self, classes: np.ndarray, data: Data) -> Counts | None:
+    def _components_per_class(self, classes: np.ndarray, data: Data) -> Counts | None:
         """Return each class's number of components, or None if BIC is to choose."""
         given = self.n_components
         if isinstance(given, str) and given == "bic":
             return None
-        refuse_limits_as_size(given)
+        reject_positional_constraints(given)
         counts = [given] * len(classes)
         if is_labelled(given):
             given = align(given, "n_components", Axis("classes", classes), fill=1, extra=True)
@@ -304,17 +319,19 @@ class ConstrainedMixtureClassifier(
         return tuple(map(int, counts))
 
     def _warn_of_trimmed_classes(self, rows: Rows) -> None:
+        """Warn of each class that lost a far larger share of its weight than `trim`."""
         assert rows.labels is not None
         weights = np.ones(len(rows)) if rows.weights is None else rows.weights
         lost, total = (np.bincount(rows.labels + 1, weights * x)[1:] for x in (self.outliers_, 1))
-        for label in np.flatnonzero(lost > max(_LARGE_LOSS, 2 * self.trim) * total):
+        for label in np.flatnonzero(lost > max(_TRIMMED_SHARE_TO_WARN, 2 * self.trim) * total):
             warn(
                 f"trim={self.trim} left out {lost[label] / total[label]:.0%} of class "
                 f"{self.classes_.tolist()[label]!r}. All rows are ranked together, so a rare or "
                 "widely spread class goes first. Unless those rows are wrong, lower trim."
             )
 
-    def _can_resume(self, component_classes: np.ndarray, data: Data) -> bool:
+    def _can_warm_start(self, component_classes: np.ndarray) -> bool:
+        """Tell whether `warm_start` is set and the last fit had the same model and classes."""
         return bool(
             self.warm_start
             and hasattr(self, "mixture_")
@@ -323,25 +340,41 @@ class ConstrainedMixtureClassifier(
             and self.mixture_.n_features_in_ == self.n_features_in_
         )
 
-    def _by_class(self, finish: Callable[[np.ndarray], np.ndarray]) -> Callable[..., np.ndarray]:
-        """Return the function of a matrix that finishes its log joint densities by class."""
+    def _class_predictor(
+        self, finish: Callable[[np.ndarray], np.ndarray]
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """Return a function that maps n rows to ``finish`` of their log p(class, row).
+
+        ``finish`` gets an (n_classes, n) array, in which each column may be off by a constant.
+        """
         check_is_fitted(self)
         firsts = np.cumsum([0, *self.n_components_.values()])[:-1]
-        return self.mixture_._finisher(partial(_add_components, firsts, finish), relative=True)
+        return self.mixture_._predictor(
+            partial(_sum_components_by_class, firsts, finish), relative=True
+        )
 
-    def _classify(self) -> Callable[..., np.ndarray]:
+    def _label_predictor(self) -> Callable[[np.ndarray], np.ndarray]:
+        """Return a function that maps a matrix to each row's likeliest class."""
         check_is_fitted(self)
-        return self._by_class(partial(_likeliest, self.classes_))
+        return self._class_predictor(partial(_likeliest_class, self.classes_))
 
 
-def _add_components(firsts: np.ndarray, finish: Callable[..., Any], joint: np.ndarray) -> Any:
+def _sum_components_by_class(
+    firsts: np.ndarray, finish: Callable[[np.ndarray], np.ndarray], joint: np.ndarray
+) -> np.ndarray:
+    """Add up the joint densities of each class's components, in logs, and apply ``finish``.
+
+    ``joint`` is (n_components, n), and ``firsts`` is the number of each class's first component.
+    """
     return finish(joint if len(joint) == len(firsts) else np.logaddexp.reduceat(joint, firsts))
 
 
-def _likeliest(classes: np.ndarray, joint: np.ndarray) -> np.ndarray:
+def _likeliest_class(classes: np.ndarray, joint: np.ndarray) -> np.ndarray:
+    """Return the class with the highest score in each column of the (n_classes, n) ``joint``."""
     return classes[joint.argmax(axis=0)]
 
 
 def _log_normalise(joint: np.ndarray) -> np.ndarray:
+    """Return (n, n_classes) log probabilities from (n_classes, n) log joint densities."""
     relative = joint - joint.max(axis=0)
     return (relative - np.log(np.exp(relative).sum(axis=0))).T

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from mlproj._core import check_integer, underflow_allowed, warn
 from mlproj._kernels import MissingKernel, _covariance, choose_kernel, exponentiate, normalise
-from mlproj._rows import predict_rows, replace_cells
+from mlproj._rows import UserData, predict_rows, replace_cells
 from mlproj.mixture._imputation import conditional_moments
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._expectation import Expectation
@@ -24,10 +23,10 @@ from mlproj.mixture.estep._passes import Census, Rows, SomeColumns
 from mlproj.mixture.model._parameters import Parameters
 from mlproj.mixture.model._structure import STRUCTURES
 
-# Parameters that differ by this share of a standard deviation differ only by rounding.
-_ALIKE = 1e-9
-# Weights with a mean this close to one say how much rows count, and leave their number alone.
-_NEAR_ONE = 0.05
+# Parameters that differ by this fraction of a standard deviation differ only by rounding.
+_COMMON_COLUMN_TOL = 1e-9
+# Weights whose mean is this close to one sum to about the number of rows, so BIC is unharmed.
+_MEAN_WEIGHT_TOL = 0.05
 
 
 class MixtureDensity(DensityMixin, BaseEstimator):
@@ -39,15 +38,17 @@ class MixtureDensity(DensityMixin, BaseEstimator):
     covariances_: np.ndarray
     n_parameters_: int
     variance_floor_: np.ndarray
+    # The positions of the redundant columns that EM left out.
     _set_aside: np.ndarray
     # The settings of the last fit, which `set_params` must not change.
     _fitted_type: str
     _fitted_trim: float
+    # The fit's `Expectation.missing_log_densities`.
     _credits: np.ndarray | float
-    # The shares of the draws, if the fit had groups of linked rows.
+    # The mixing weights of whole must-link groups, if the fit counted each group once.
     _draw_weights: np.ndarray | None
-    # A fit whose likelihood is bounded needs no floors, but must not beat one that has them for
-    # that alone. So its criteria use these covariances, which have them.
+    # A fit whose likelihood is bounded omits the variance floors, which would give it an unfair
+    # advantage over fits that have them. So its criteria use these covariances, which have them.
     _floored_covariances: np.ndarray | None
 
     def __sklearn_tags__(self) -> Tags:
@@ -68,7 +69,7 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         ndarray of shape (n_samples,)
             Component numbers.
         """
-        return self._per_row(X, lambda joint: joint.argmax(axis=0), relative=True)
+        return self._predict_from_log_joint(X, lambda joint: joint.argmax(axis=0), relative=True)
 
     def predict_proba(self, X: ArrayLike) -> np.ndarray:
         """Return the probability that each row came from each component.
@@ -83,7 +84,7 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         ndarray of shape (n_samples, n_components)
             Probabilities that sum to one in each row.
         """
-        return self._per_row(X, normalise, relative=True)
+        return self._predict_from_log_joint(X, normalise, relative=True)
 
     def score_samples(self, X: ArrayLike) -> np.ndarray:
         """Return the log density of each row's observed cells.
@@ -98,9 +99,11 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         ndarray of shape (n_samples,)
             Log densities.
         """
-        return self._per_row(X, lambda joint: exponentiate(joint)[1])
+        return self._predict_from_log_joint(X, lambda joint: exponentiate(joint)[1])
 
-    def score(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> float:
+    def score(
+        self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None
+    ) -> float:
         """Return the mean log-likelihood, with no row trimmed. Arguments are as in :meth:`fit`.
 
         Returns
@@ -182,7 +185,7 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         known = Known(labels, must_link, cannot_link)
         return self._criterion("icl", self._read(X, sample_weight, known))
 
-    def impute(self, X: ArrayLike, return_std: bool = False) -> Any:
+    def impute(self, X: ArrayLike, return_std: bool = False) -> UserData:
         """Fill each missing cell with its mean, given the observed cells of its row.
 
         Parameters
@@ -203,9 +206,10 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         parameters = self._parameters()
         kernel, ignored = MissingKernel(parameters, 0.0), _common_columns(parameters)
 
-        def cells(spread: bool) -> Any:
-            moments = partial(conditional_moments, kernel, ignored, spread)
-            return replace_cells(self, X, moments, only_gaps=not spread)
+        def cells(std: bool) -> UserData:
+            """Return the filled copy of X or, with ``std``, the conditional standard deviations."""
+            moments = partial(conditional_moments, kernel, ignored, std)
+            return replace_cells(self, X, moments, only_gaps=not std)
 
         return (cells(False), cells(True)) if return_std else cells(False)
 
@@ -229,68 +233,87 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         rng, parameters = check_random_state(self.random_state), self._parameters()
         counts = rng.multinomial(n_samples, parameters.weights)
         parts = []
-        for mean, spread, count in zip(self.means_, parameters.covariances, counts, strict=True):
+        for mean, covariance, count in zip(
+            self.means_, parameters.covariances, counts, strict=True
+        ):
             noise = rng.standard_normal((count, len(mean)))
             if _covariance.is_diagonal(parameters.covariances):
-                parts.append(mean + noise * np.sqrt(spread))
+                parts.append(mean + noise * np.sqrt(covariance))
             else:
-                parts.append(mean + noise @ np.linalg.cholesky(spread).T)
+                parts.append(mean + noise @ np.linalg.cholesky(covariance).T)
         return np.vstack(parts), np.repeat(np.arange(len(counts)), counts)
 
     def _parameters(self) -> Parameters:
-        covariances = STRUCTURES[self._fitted_type].expand(self.covariances_, *self.means_.shape)
+        """Return the fitted parameters, with one covariance for each component."""
+        covariances = STRUCTURES[self._fitted_type].from_public_shape(
+            self.covariances_, *self.means_.shape
+        )
         if _covariance.is_diagonal(covariances):  # "spherical" has no place to store these.
             covariances[:, self._set_aside] = self.variance_floor_[self._set_aside]
         return Parameters(self.weights_, self.means_, covariances)
 
-    def _with_draws(self, parameters: Parameters, data: Data) -> Parameters:
-        """Give groups of linked rows the weights that were fitted to such groups."""
+    def _with_group_weights(self, parameters: Parameters, data: Data) -> Parameters:
+        """Return the parameters with the mixing weights that apply to this data.
+
+        If both the fit and ``data`` have must-link groups that count once each, those are the
+        groups' weights. Otherwise the parameters are returned as they are.
+        """
         if self._draw_weights is None or data.links is None or not data.links.are_groups:
             return parameters
         return replace(parameters, weights=self._draw_weights)
 
-    def _read(self, X: ArrayLike, sample_weight: Any, known: Known) -> Data:
+    def _read(self, X: ArrayLike, sample_weight: ArrayLike | None, known: Known) -> Data:
+        """Check new rows, their weights, labels and links against the fitted model."""
         check_is_fitted(self)
         return Data.read(self, X, sample_weight, known, len(self.weights_), reset=False)
 
     def _trimming(self, data: Data) -> Expectation:
-        """Return the E-step of the last fit on other rows."""
+        """Return an E-step on ``data`` that trims as the fit did, and obeys the data's links."""
         census = data.census(len(self.weights_))
         return with_links(Expectation(data, census, self._fitted_trim, self._credits))
 
-    def _per_row(
+    def _predict_from_log_joint(
         self, X: ArrayLike, finish: Callable[[np.ndarray], np.ndarray], relative: bool = False
     ) -> np.ndarray:
-        return predict_rows(self, X, self._finisher(finish, relative), allow_nan=True)
+        """Check X and return a result for each row. The other arguments are as in `_predictor`."""
+        return predict_rows(self, X, self._predictor(finish, relative), allow_nan=True)
 
-    def _finisher(
+    def _predictor(
         self, finish: Callable[[np.ndarray], np.ndarray], relative: bool
     ) -> Callable[[np.ndarray], np.ndarray]:
-        """Return the function of a matrix that finishes its log joint densities.
+        """Return a picklable function that maps a matrix of n rows to ``finish(log_joint)``.
 
-        If ``relative``, a term that is common to all components may be missing from those.
+        ``log_joint[j, i]`` is the log of component j's weight times its density at row i.
+        ``relative`` says that ``finish`` uses only differences between components, so a term that
+        is common to them all may be left out.
         """
         check_is_fitted(self)
         parameters, columns = self._parameters(), None
-        # A new value in a column that all components agree on would drown the others in rounding.
+        # An extreme value in a column that all components share would add a huge term to every log
+        # density, and their differences would be lost in its rounding.
         if relative and (common := _common_columns(parameters)).any() and not common.all():
             columns = np.flatnonzero(~common)
             covariances = _covariance.select(parameters.covariances, columns)
             parameters = Parameters(parameters.weights, parameters.means[:, columns], covariances)
-        return partial(_collect, parameters, columns, finish)
+        return partial(_apply_to_log_joint, parameters, columns, finish)
 
-    def _trimmed_labels(self, X: ArrayLike, sample_weight: Any = None, labels: Any = None) -> Any:
+    def _trimmed_labels(
+        self, X: ArrayLike, sample_weight: ArrayLike | None, labels: ArrayLike | None
+    ) -> np.ndarray:
+        """Return each row's component, or -1 if it is trimmed. For Dask data the result is lazy."""
         expectation = self._trimming(self._read(X, sample_weight, Known(labels)))
         return label_rows(expectation, self._parameters(), None)
 
     def _criterion(self, name: str, data: Data) -> float:
+        """Return "bic", "aic" or "icl" on the data, and warn if its weights are unsuitable."""
         expectation = self._trimming(data)
-        warn_unless_counts(expectation.census)
+        warn_unless_weights_are_counts(expectation.census)
         return self._criteria(expectation)[name]
 
     def _criteria(self, expectation: Expectation) -> dict[str, float]:
+        """Return BIC, AIC, ICL, the log-likelihood and the parameter count on an E-step's rows."""
         with underflow_allowed():
-            parameters = self._with_draws(self._parameters(), expectation.data)
+            parameters = self._with_group_weights(self._parameters(), expectation.data)
             if self._floored_covariances is not None:
                 parameters = replace(parameters, covariances=self._floored_covariances)
             log_likelihood, classified = expectation.log_likelihoods(parameters)
@@ -308,28 +331,32 @@ def _common_columns(parameters: Parameters) -> np.ndarray:
     """Mark the columns that are independent of the rest, and alike in every component."""
     variances = _covariance.diagonals(parameters.covariances)
     units = np.sqrt(variances.min(axis=0))
-    common = np.ptp(parameters.means, axis=0) <= _ALIKE * units
-    common &= np.ptp(variances, axis=0) <= _ALIKE * units**2
+    common = np.ptp(parameters.means, axis=0) <= _COMMON_COLUMN_TOL * units
+    common &= np.ptp(variances, axis=0) <= _COMMON_COLUMN_TOL * units**2
     if common.any() and not _covariance.is_diagonal(parameters.covariances):
         correlations = np.abs(parameters.covariances) / np.outer(units, units)
-        common &= np.all(np.sum(correlations > _ALIKE, axis=2) == 1, axis=0)
+        common &= np.all(np.sum(correlations > _COMMON_COLUMN_TOL, axis=2) == 1, axis=0)
     return common
 
 
-def _collect(
+def _apply_to_log_joint(
     parameters: Parameters,
     columns: np.ndarray | None,
     finish: Callable[[np.ndarray], np.ndarray],
     X: np.ndarray,
 ) -> np.ndarray:
-    has_gaps = np.isnan(X.min(initial=0))
-    kernel = MissingKernel(parameters, 0.0) if has_gaps else choose_kernel(parameters)
+    """Return ``finish`` of the (k, n) log joint densities of X's rows, a block at a time.
+
+    ``columns`` lists the columns of X that the parameters describe; None means all.
+    """
+    has_missing = np.isnan(X.min(initial=0))
+    kernel = MissingKernel(parameters, 0.0) if has_missing else choose_kernel(parameters)
     return Rows(X if columns is None else SomeColumns(X, columns)).collect(kernel, finish)
 
 
-def warn_unless_counts(census: Census) -> None:
-    """Warn if the weights set the criteria's sample size to something that it cannot be."""
-    if census.n_fractional_weights and abs(census.weight / census.n_rows - 1) > _NEAR_ONE:
+def warn_unless_weights_are_counts(census: Census) -> None:
+    """Warn if the sum of the weights, which BIC takes as the sample size, cannot be one."""
+    if census.n_fractional_weights and abs(census.weight / census.n_rows - 1) > _MEAN_WEIGHT_TOL:
         warn(
             f"sample_weight cannot be counts of rows, yet the criteria take its sum, "
             f"{census.weight:.4g}, as the sample size. That favours too many components or too "

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import asdict
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -12,16 +12,16 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from mlproj._core import VersionedMixin, atomic_fit, report_frame
+from mlproj._core import ReportRow, VersionedMixin, atomic_fit, report_frame
 from mlproj._kernels import _covariance
-from mlproj._rows import is_lazy, single_threaded_blas
+from mlproj._rows import column_names, is_lazy, single_threaded_blas
 from mlproj.constraints._base import name_constraints
 from mlproj.constraints._tuning import ConstraintParamsMixin
 from mlproj.mixture._arguments import check_settings, read_parameters
 from mlproj.mixture._density import MixtureDensity
 from mlproj.mixture._planning import best_run, run_from
 from mlproj.mixture._setup import Setup, set_up
-from mlproj.mixture.em._diagnosis import complaints, summarise
+from mlproj.mixture.em._diagnosis import fit_warnings, summarise
 from mlproj.mixture.em._loop import EMRun
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._known import Known
@@ -29,6 +29,7 @@ from mlproj.mixture.estep._labelling import label_rows
 from mlproj.mixture.model._parameters import Parameters
 from mlproj.mixture.model._structure import STRUCTURES
 from mlproj.mixture.mstep._freedom import count_free_parameters
+from mlproj.mixture.mstep._maximization import Estimate
 from mlproj.optimize import OptimizeResult
 
 
@@ -144,12 +145,13 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
     """
 
     labels_: np.ndarray
+    n_features_in_: int
 
     def __init__(
         self,
         n_components: int = 1,
         *,
-        constraints: Any = None,
+        constraints: object = None,
         covariance_type: str = "full",
         trim: float = 0.0,
         solver: str = "rosen",
@@ -223,7 +225,7 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         parameters = read_parameters(mixture, weights, means, covariances)
         k, d = parameters.means.shape
         mixture.n_components = k
-        mixture._publish(parameters, np.arange(0), np.zeros(d))
+        mixture._store_parameters(parameters, np.arange(0), np.zeros(d))
         mixture.n_parameters_ = k - 1 + k * d + STRUCTURES[covariance_type].count_parameters(k, d)
         mixture._fitted_trim, mixture._credits, mixture._n_rows = 0.0, 0.0, 0
         mixture.component_labels_, mixture._report_rows, mixture._draw_weights = None, [], None
@@ -232,7 +234,7 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
     def fit(
         self,
         X: ArrayLike,
-        y: Any = None,
+        y: object = None,
         sample_weight: ArrayLike | None = None,
         labels: ArrayLike | None = None,
         must_link: ArrayLike | None = None,
@@ -274,9 +276,9 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
             warm = self.warm_start and hasattr(self, "weights_")
             known = Known(labels, must_link, cannot_link)
             data = Data.read(self, X, sample_weight, known, self.n_components, reset=not warm)
-            self._fit(data, start=self._earlier_parameters(data) if warm else None)
+            self._fit(data, start=self._warm_start_parameters(data) if warm else None)
             # As in scikit-learn, max_iter=0 asks for the start alone.
-            for message in complaints(self) if self.max_iter else []:
+            for message in fit_warnings(self.result_, column_names(self)) if self.max_iter else []:
                 warnings.warn(message, ConvergenceWarning, stacklevel=2)
             if known.links and not hasattr(self, "labels_"):
                 self.labels_ = self.predict(X).astype(np.int32)
@@ -285,7 +287,7 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
     def fit_predict(
         self,
         X: ArrayLike,
-        y: Any = None,
+        y: object = None,
         sample_weight: ArrayLike | None = None,
         labels: ArrayLike | None = None,
         must_link: ArrayLike | None = None,
@@ -334,61 +336,90 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         start: Parameters | None = None,
         guesses: Mapping[int, Parameters] | None = None,
     ) -> None:
-        """Fit without warning. ``guesses`` are mixtures of the rows with some of the labels."""
+        """Fit to checked data and set the fitted attributes, without issuing warnings.
+
+        EM runs once from ``start`` if that is given, and otherwise from several starts. For those,
+        ``guesses`` maps a label to a mixture that was fitted to the rows with that label alone.
+        """
         setup = set_up(self, data)
         if start is None:
-            self._store(best_run(self, setup, data, guesses or {}), setup, data)
+            run = best_run(self, setup, data, guesses or {})
         else:
-            self._store(run_from(setup, asdict(start)), setup, data)
+            run = run_from(setup, asdict(start))
+        run.certify()
+        self._store(run, setup, data)
 
-    def _earlier_parameters(self, data: Data) -> Parameters:
+    def _warm_start_parameters(self, data: Data) -> Parameters:
+        """Return the previous fit's parameters, or raise if the model's size or type changed."""
         if len(self.weights_) != self.n_components or self._fitted_type != self.covariance_type:
             raise ValueError(
                 "warm_start needs the n_components and covariance_type of the previous fit. "
                 "Set warm_start=False to change them."
             )
-        return self._with_draws(self._parameters(), data)
+        return self._with_group_weights(self._parameters(), data)
 
     def _store(self, run: EMRun, setup: Setup, data: Data) -> None:
-        expectation, maximizer = run.em.expectation, run.em.maximizer
-        run.certify()
-        step, sizes = run.step, expectation.sizes
-        # Where groups of linked rows were single draws, EM has fitted the draws' shares.
-        self._draw_weights, by_rows = None, step
+        """Set every fitted attribute from a finished and certified run of EM."""
+        estimate, self._draw_weights = run.step, None
         if run.statistics is not None and run.statistics.draws is not None:
-            self._draw_weights = step.parameters.weights
-            by_rows = maximizer.with_weights(step, run.statistics.shares)
-        aside = setup.set_aside
-        floors = np.zeros(self.n_features_in_)
-        floors[aside.kept], floors[aside.redundant] = step.floors.max(axis=0), aside.variances
-        self._publish(aside.extend(by_rows.parameters), aside.redundant, floors)
-        if (floored := maximizer.under_all_floors(step)) is not None:
+            # EM counted each must-link group once. `weights_` is for new rows, so it counts rows.
+            self._draw_weights = estimate.parameters.weights
+            estimate = run.em.maximizer.with_weights(estimate, run.statistics.shares)
+        self._store_model(run, estimate.parameters, setup)
+        self._store_convergence(run, setup)
+        self._store_labels(run, data)
+        self._report_rows = self._constraint_report_rows(run, estimate, data)
+
+    def _store_model(self, run: EMRun, parameters: Parameters, setup: Setup) -> None:
+        """Store the parameters, extended to all columns, and what `bic` needs besides them."""
+        expectation, maximizer, aside = run.em.expectation, run.em.maximizer, setup.set_aside
+        floors = aside.floors
+        floors[aside.kept] = run.step.floors.max(axis=0)
+        self._store_parameters(aside.extend(parameters), aside.redundant, floors)
+        if (floored := maximizer.under_all_floors(run.step)) is not None:
             self._floored_covariances = aside.extend(floored).covariances
-        self._fitted_trim, self._credits = expectation.trim, setup.credits
-        self._n_rows = data.n_rows
-        self.component_labels_ = data.label_names
-        self.n_parameters_ = count_free_parameters(maximizer, [] if sizes is None else sizes.held())
+        self._fitted_trim, self._credits = expectation.trim, setup.missing_log_densities
+        fixed_sizes = [] if expectation.sizes is None else expectation.sizes.fixed_clusters()
+        self.n_parameters_ = count_free_parameters(maximizer, fixed_sizes)
+
+    def _store_convergence(self, run: EMRun, setup: Setup) -> None:
+        """Store the objective, its history, and the diagnosis in `result_`."""
         self.lower_bound_ = run.history[-1] + setup.offset
         self.lower_bounds_ = [value + setup.offset for value in run.history[run.climb_start or 1 :]]
         self.n_iter_ = run.n_iter
-        self.result_ = summarise(run, self.lower_bound_)
-        self.result_.blurred = setup.blurred.tolist()
+        self.result_ = summarise(run, self.lower_bound_, setup.set_aside.blurred)
         self.converged_ = self.result_.success
 
+    def _store_labels(self, run: EMRun, data: Data) -> None:
+        """Store the training rows' components, if they can differ from those of `predict`."""
+        expectation = run.em.expectation
+        self._n_rows, self.component_labels_ = data.n_rows, data.label_names
         self.__dict__.pop("labels_", None)
-        report = maximizer.report(by_rows)
-        if not data.is_lazy and (self.trim or sizes or data.has_labels or data.links):
-            self.labels_ = label_rows(expectation, step.parameters, run.evaluation)
+        if not data.is_lazy and (self.trim or expectation.sizes or data.has_labels or data.links):
+            self.labels_ = label_rows(expectation, run.step.parameters, run.evaluation)
+
+    def _constraint_report_rows(
+        self, run: EMRun, estimate: Estimate, data: Data
+    ) -> list[ReportRow]:
+        """Return the lines of `constraint_report`, in the order of `constraints`."""
+        report, sizes = run.em.maximizer.report(estimate), run.em.expectation.sizes
         if sizes is not None and (prices := run.evaluation.prices) is not None:
             report += sizes.report(prices, self.labels_, data.whole().weights)
         names = list(name_constraints(self.constraints))
-        self._report_rows = [row for _, row in sorted(report, key=lambda x: names.index(x[0]))]
+        return [line for _, line in sorted(report, key=lambda x: names.index(x[0]))]
 
-    def _publish(self, parameters: Parameters, set_aside: np.ndarray, floors: np.ndarray) -> None:
+    def _store_parameters(
+        self, parameters: Parameters, set_aside: np.ndarray, floors: np.ndarray
+    ) -> None:
+        """Set `weights_`, `means_`, `covariances_` and the precisions, in their public shapes.
+
+        ``set_aside`` lists the columns that EM left out as redundant, and ``floors`` becomes
+        `variance_floor_`.
+        """
         self._fitted_type = str(self.covariance_type)
         self._set_aside, self.variance_floor_, self._floored_covariances = set_aside, floors, None
-        typical = np.setdiff1d(np.arange(len(floors)), set_aside)[0]
-        publish = partial(STRUCTURES[self._fitted_type].publish, typical=typical)
+        fitted_column = np.setdiff1d(np.arange(len(floors)), set_aside)[0]
+        publish = partial(STRUCTURES[self._fitted_type].to_public_shape, column=fitted_column)
         self.weights_ = parameters.weights
         self.means_ = parameters.means
         self.covariances_ = publish(parameters.covariances)
@@ -396,6 +427,7 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         self.precisions_cholesky_ = publish(parameters.factors)
 
     def _migrate(self, version: int) -> None:
+        """Add the attributes that a model pickled in an older storage format lacks."""
         if version < 2 and hasattr(self, "means_"):
             self._set_aside, self.variance_floor_ = np.arange(0), np.zeros(self.means_.shape[1])
             self.component_labels_ = None

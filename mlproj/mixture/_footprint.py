@@ -12,18 +12,19 @@ from mlproj.mixture.mstep._region import StatedLimits
 
 # About how many stacks of covariances one run holds, with its statistics and their sums.
 _STACKS_HELD = 12
+# Copies held of the arrays with an entry per component, and the fewest rows in a block.
 _COPIES_HELD, _BLOCK_ROWS = 3, 512
-# Bytes for each variable under a limit: its row of the report, and its share of a sparse problem.
-_PER_VARIABLE = 1500
-# Copies held of the curved limits' normals, and of the blocks of the means' metric. An order joins
-# those blocks in one sparse matrix, which has indices and factors too.
+# For each constrained variable: its line of the report, and its part of a sparse problem.
+_BYTES_PER_VARIABLE = 1500
+# Copies held of the nonlinear constraints' gradients, and of the blocks of the means' Hessian. An
+# ordering joins those blocks in one sparse matrix, which has indices and factors too.
 _NORMALS_HELD, _METRICS_HELD, _JOINED_METRICS_HELD = 8, 4, 24
 
 
 def check_memory(
     structure: Structure, k: int, d: int, limits: Mapping[BlockName, Mapping[str, list[BlockLimit]]]
 ) -> None:
-    """Raise a MemoryError if the fit cannot be held."""
+    """Raise a MemoryError if k components in d columns, under these limits, will not fit."""
     # Components are compared in pairs, and a block of rows has a density in each.
     require_memory(
         8 * _COPIES_HELD * k * (k + _BLOCK_ROWS),
@@ -35,7 +36,7 @@ def check_memory(
         # The covariances, precisions and factors of mclust's codes are published as matrices.
         n_bytes += 8 * 4 * k * d * d
     for_limits = sum(
-        _bytes_for([limit for own in named.values() for limit in own], block, structure, d)
+        _bytes_for_limits([limit for own in named.values() for limit in own], block, structure, d)
         for block, named in limits.items()
         if any(named.values())
     )
@@ -49,11 +50,14 @@ def check_memory(
     )
 
 
-def _bytes_for(limits: list[BlockLimit], block: BlockName, structure: Structure, d: int) -> int:
+def _bytes_for_limits(
+    limits: list[BlockLimit], block: BlockName, structure: Structure, d: int
+) -> int:
+    """Estimate the memory needed to solve one block of the M-step under limits, in d columns."""
     listed = np.concatenate([limit.entries.ravel() for limit in limits])
     variables, stated = np.unique(listed), StatedLimits(enumerate(limits))
     n_numbers = _NORMALS_HELD * len(variables) * len(stated.curved)
     if block == BlockName.MEANS and not structure.diagonal:
         held = _JOINED_METRICS_HELD if stated.orderings else _METRICS_HELD
         n_numbers += held * int(np.sum(np.bincount(variables // d) ** 2))
-    return _PER_VARIABLE * len(listed) + 8 * n_numbers
+    return _BYTES_PER_VARIABLE * len(listed) + 8 * n_numbers

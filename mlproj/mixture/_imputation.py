@@ -7,24 +7,27 @@ from mlproj._rows import map_blocks
 
 
 def conditional_moments(
-    kernel: MissingKernel, ignored: np.ndarray, spread: bool, X: np.ndarray
+    kernel: MissingKernel, ignored: np.ndarray, std: bool, X: np.ndarray
 ) -> np.ndarray:
-    """Return X with its gaps filled or, for ``spread``, standard deviations that are 0 elsewhere.
+    """Return X with each NaN replaced by its mean, given the observed cells of its row.
 
-    ``ignored`` marks columns that say nothing of the others.
+    With ``std``, return the conditional standard deviations instead, which are 0 in observed cells.
+    ``ignored`` marks columns that carry no information on the others, and are not conditioned on.
     """
-    result = np.zeros_like(X) if spread else X.copy()
+    result = np.zeros_like(X) if std else X.copy()
     incomplete = np.flatnonzero(np.isnan(X).any(axis=1))
 
     def visit(rows: slice) -> np.ndarray:
         given = X[incomplete[rows]]
         block = kernel.prepare(np.where(ignored, np.nan, given))
-        chances = normalise(kernel.log_joint(block)).T
+        responsibilities = normalise(kernel.log_joint(block)).T
         means, variances = kernel.conditionals(block)
-        found = np.einsum("kn,kin->in", chances, means)
-        if spread:
-            found = np.sqrt(np.einsum("kn,kin->in", chances, variances + (means - found) ** 2))
-        return np.where(np.isnan(given), found.T, 0.0 if spread else given)
+        found = np.einsum("kn,kin->in", responsibilities, means)
+        if std:
+            found = np.sqrt(
+                np.einsum("kn,kin->in", responsibilities, variances + (means - found) ** 2)
+            )
+        return np.where(np.isnan(given), found.T, 0.0 if std else given)
 
     if len(incomplete):
         result[incomplete] = map_blocks(visit, len(incomplete), rows_per_block(kernel))

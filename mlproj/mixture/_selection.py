@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,10 +11,11 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.parallel import Parallel, delayed
 
 from mlproj._core import check_choice
+from mlproj._rows import column_names
 from mlproj.mixture._arguments import check_settings
-from mlproj.mixture._density import warn_unless_counts
+from mlproj.mixture._density import warn_unless_weights_are_counts
 from mlproj.mixture._estimator import ConstrainedGaussianMixture
-from mlproj.mixture.em._diagnosis import complaints
+from mlproj.mixture.em._diagnosis import fit_warnings
 from mlproj.mixture.estep._known import Known
 from mlproj.mixture.model._structure import MCLUST_MODELS
 
@@ -83,10 +83,10 @@ def select_mixture(
     if not isinstance(estimator, ConstrainedGaussianMixture):
         raise TypeError(f"estimator must be a ConstrainedGaussianMixture; got {estimator!r}.")
     check_choice(criterion, "criterion", _CRITERIA)
-    kinds = _listed(estimator.covariance_type if covariance_type is None else covariance_type)
+    kinds = _as_list(estimator.covariance_type if covariance_type is None else covariance_type)
     candidates = [
         clone(estimator).set_params(n_components=size, covariance_type=kind)
-        for size in _listed(n_components)
+        for size in _as_list(n_components)
         for kind in (MCLUST_MODELS if kinds == ["all"] else kinds)
     ]
     if not candidates:
@@ -98,7 +98,9 @@ def select_mixture(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         known = Known(labels, must_link, cannot_link)
-        jobs = (delayed(_try)(candidate, X, sample_weight, known) for candidate in candidates)
+        jobs = (
+            delayed(_fit_candidate)(candidate, X, sample_weight, known) for candidate in candidates
+        )
         outcomes, records = zip(*Parallel(n_jobs=n_jobs)(jobs), strict=True)
     table = pd.DataFrame(records).sort_values(criterion, kind="stable")
     best, first = outcomes[table.index[0]], table.iloc[0]
@@ -107,7 +109,9 @@ def select_mixture(
             raise best
         raise ValueError(f"No candidate gave a sound fit. The first: {first['note']}")
     if sample_weight is not None:
-        warn_unless_counts(best._read(X, sample_weight, Known()).census(best.n_components))
+        warn_unless_weights_are_counts(
+            best._read(X, sample_weight, Known()).census(best.n_components)
+        )
     dropped = table[table[criterion].isna()]
     if 2 * len(dropped) >= len(table):
         warnings.warn(
@@ -121,16 +125,21 @@ def select_mixture(
     return best, table.reset_index(drop=True)
 
 
-def _listed(values: Any) -> list[Any]:
-    is_many = isinstance(values, Iterable) and not isinstance(values, str)
-    return list(values) if is_many else [values]
+def _as_list(values: object) -> list[object]:
+    """Return the items of an iterable, or a list of the one number or string given."""
+    if isinstance(values, Iterable) and not isinstance(values, str):
+        return list(values)
+    return [values]
 
 
-def _try(
-    model: ConstrainedGaussianMixture, X: ArrayLike, sample_weight: Any, known: Known
-) -> tuple[Any, dict[str, Any]]:
-    """Return the fitted model or the error that prevented it, and its row of the table."""
-    record = {"n_components": model.n_components, "covariance_type": model.covariance_type}
+def _fit_candidate(
+    model: ConstrainedGaussianMixture, X: ArrayLike, sample_weight: ArrayLike | None, known: Known
+) -> tuple[ConstrainedGaussianMixture | ValueError, dict[str, object]]:
+    """Fit one model. Return it, or the error that it raised, and its line of the table."""
+    record: dict[str, object] = {
+        "n_components": model.n_components,
+        "covariance_type": model.covariance_type,
+    }
     figures = dict.fromkeys(_FIGURES, np.nan)
     try:
         model.fit(X, sample_weight=sample_weight, **known._asdict())
@@ -138,5 +147,5 @@ def _try(
         return error, record | figures | {"converged": False, "note": str(error)}
     if not (model.result_.collapsed or model.result_.empty):
         figures |= model._criteria(model._trimming(model._read(X, sample_weight, known)))
-    note = " ".join(complaints(model))
+    note = " ".join(fit_warnings(model.result_, column_names(model)))
     return model, record | figures | {"converged": model.converged_, "note": note}

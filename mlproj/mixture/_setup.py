@@ -1,14 +1,14 @@
-"""State a fit: the columns that take part, their floors, and the two steps of EM."""
+"""Build the E-step and the M-step of a fit from the estimator's settings and the data."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from mlproj._core import Progress, is_auto, require_memory
-from mlproj._limits import BlockLayout, BlockName
+from mlproj._limits import BlockLayout, BlockLimit, BlockName
 from mlproj._rows import column_names
 from mlproj.constraints._mixture import limits_by_block
+from mlproj.mixture._arguments import MixtureSettings
 from mlproj.mixture._footprint import check_memory
 from mlproj.mixture.em._loop import EM
 from mlproj.mixture.estep._data import Data
@@ -18,90 +18,139 @@ from mlproj.mixture.estep._sizes import Sizes
 from mlproj.mixture.model._columns import Columns
 from mlproj.mixture.model._floors import Floors
 from mlproj.mixture.model._redundancy import Redundancy
-from mlproj.mixture.model._structure import STRUCTURES
+from mlproj.mixture.model._structure import STRUCTURES, Structure
 from mlproj.mixture.mstep._maximization import Maximizer
+from mlproj.mixture.mstep._region import StatedLimits
+
+# The limits on one block of variables, by the name of the constraint that set them.
+NamedLimits = dict[str, list[BlockLimit]]
 
 
 @dataclass(frozen=True)
 class Setup:
-    """EM on the columns that are not ``set_aside``. ``credits`` covers all columns.
+    """A fit that is ready to start, and what is needed to state its result for all columns."""
 
-    ``offset`` is what the columns that are set aside add to the mean log-likelihood. ``blurred``
-    are the columns whose differences are lost in the rounding of a covariance matrix.
-    """
-
+    # EM on the columns that are kept.
     em: EM
+    # The redundant columns that EM does not see, and how to restore them.
     set_aside: Redundancy
-    credits: np.ndarray | float
+    # As in `Expectation`, for all columns.
+    missing_log_densities: np.ndarray | float
+    # What the columns that are set aside add to the mean log-likelihood.
     offset: float
-    blurred: np.ndarray
 
 
-def set_up(mixture: Any, data: Data) -> Setup:
+def set_up(mixture: MixtureSettings, data: Data) -> Setup:
+    """Check the constraints against the data, drop redundant columns, and build EM on the rest."""
     k, d, names = mixture.n_components, mixture.n_features_in_, column_names(mixture)
     structure, trim = STRUCTURES[mixture.covariance_type], float(mixture.trim)
-    census = data.census(k)
-    expectation = Expectation(data, census, trim)
-    _check_size(expectation)
+    expectation = Expectation(data, data.census(k), trim)
+    _check_enough_rows(expectation)
     # Listing the limits takes memory too, so the model is first checked without them.
     check_memory(structure, k, d, {})
-    layout = BlockLayout(structure.eigenvalue_variables(k, d), structure.diagonal, names)
-    limits = limits_by_block(mixture.constraints, layout)
+    limits = limits_by_block(mixture.constraints, _layout(structure, k, np.arange(d), names))
     check_memory(structure, k, d, limits)
-    columns = Columns.measure(data, census, k, names)
-    credits = columns.log_densities if trim else np.zeros(d)
 
-    limited = np.zeros(d, dtype=bool)
-    for rows in limits[BlockName.MEANS].values():
-        for limit in rows:
-            limited[limit.entries % d] = True
-    ridge = None if is_auto(mixture.reg_covar) else float(mixture.reg_covar)
-    floors, redundancy = np.zeros(d), Redundancy.none(d)
-    if ridge is None:
-        found = Redundancy.find(data, columns, limited, structure.diagonal, expectation.unit_weight)
-        # A column stays if a limit is on it, or if it tells of cells that others are missing.
-        idle = ~limited & (columns.constant | (not census.n_missing_cells))
-        redundancy = found.only(idle & (not limits[BlockName.VARIANCES]) & ~columns.constant.all())
-        floors[found.redundant], columns = found.variances, columns.narrowed(found.spreads)
+    columns = Columns.measure(data, expectation.census, k, names)
+    missing_log_densities = columns.log_densities if trim else np.zeros(d)
+    reg_covar = None if is_auto(mixture.reg_covar) else float(mixture.reg_covar)
+    if reg_covar is None:
+        redundancy, set_aside = _find_redundancy(expectation, columns, structure, limits)
+        columns = columns.with_scales_capped(redundancy.residual_deviations)
     else:
+        redundancy = set_aside = Redundancy.none(d)
         columns = columns.without_floors()
+    kept = set_aside.kept
+    offset = set_aside.mean_log_density(columns.observed, missing_log_densities)
 
-    kept, aside = redundancy.kept, redundancy.redundant
-    observed = columns.observed[aside]
-    offset = observed @ redundancy.log_densities + (1 - observed) @ credits[aside]
-    expectation = replace(expectation, credits=credits)
-    if len(aside):
-        data, columns = data.with_columns(kept), columns.select(kept)
-        census = data.census(k) if census.n_missing_cells else census
-        expectation = Expectation(data, census, trim, credits[kept])
-        variables = structure.eigenvalue_variables(k, len(kept))
-        layout = BlockLayout(variables, structure.diagonal, None if names is None else names[kept])
-        limits[BlockName.MEANS] = {
-            name: [replace(x, entries=_renumbered(x.entries, d, kept)) for x in rows]
-            for name, rows in limits[BlockName.MEANS].items()
-        }
+    expectation = _on_columns(expectation, kept, missing_log_densities)
     if limits[BlockName.SIZES]:
-        expectation = _limit_sizes(expectation, limits[BlockName.SIZES], mixture.solver)
+        expectation = _with_size_limits(expectation, limits[BlockName.SIZES], mixture.solver)
     expectation = with_links(expectation)
-    least = Floors(columns, structure, floors[kept], _are_rows_known(expectation, len(kept)))
-    maximizer = Maximizer(limits, layout, least, ridge, mixture.solver)
+
+    if len(kept) < d:
+        columns = columns.select(kept)
+        limits[BlockName.MEANS] = _renumber_means(limits[BlockName.MEANS], d, kept)
+    on_demand = _labels_anchor_components(expectation, len(kept))
+    floors = Floors(columns, structure, redundancy.floors[kept], on_demand)
+    layout = _layout(structure, k, kept, names)
+    maximizer = Maximizer(limits, layout, floors, reg_covar, mixture.solver)
+
     em = EM(expectation, maximizer, mixture.tol, mixture.max_iter, Progress(mixture.verbose))
-    blurred = np.flatnonzero(redundancy.blurred)
-    return Setup(em, redundancy, credits if trim else 0.0, float(offset), blurred)
+    return Setup(em, set_aside, missing_log_densities if trim else 0.0, offset)
 
 
-def _are_rows_known(expectation: Expectation, n_features: int) -> bool:
-    """Whether each component has rows of its own, and so cannot choose ones that are alike."""
+def _layout(
+    structure: Structure, n_components: int, columns: np.ndarray, names: np.ndarray | None
+) -> BlockLayout:
+    """Number the M-step's variables for a mixture of the columns at these positions."""
+    variables = structure.eigenvalue_variables(n_components, len(columns))
+    return BlockLayout(variables, structure.diagonal, None if names is None else names[columns])
+
+
+def _find_redundancy(
+    expectation: Expectation,
+    columns: Columns,
+    structure: Structure,
+    limits: dict[BlockName, NamedLimits],
+) -> tuple[Redundancy, Redundancy]:
+    """Return all constant or collinear columns, and those of them that EM can do without.
+
+    A redundant column must stay if a constraint involves it, or if it may help to predict missing
+    cells. It then gets a variance floor instead.
+    """
+    is_constrained = np.zeros(len(columns.centre), dtype=bool)
+    for own in limits[BlockName.MEANS].values():
+        for limit in own:
+            is_constrained[limit.entries % len(is_constrained)] = True
+    found = Redundancy.find(
+        expectation.data, columns, is_constrained, structure.diagonal, expectation.unit_weight
+    )
+    can_drop = ~is_constrained
+    if expectation.census.n_missing_cells:
+        can_drop &= columns.constant
+    # Limits on eigenvalues involve every column, and EM needs at least one column.
+    if limits[BlockName.VARIANCES] or columns.constant.all():
+        can_drop[:] = False
+    return found, found.only(can_drop)
+
+
+def _on_columns(
+    expectation: Expectation, kept: np.ndarray, missing_log_densities: np.ndarray
+) -> Expectation:
+    """Return the E-step on only the columns ``kept``. The last argument covers all columns."""
+    data, census = expectation.data, expectation.census
+    if len(kept) < len(missing_log_densities):
+        data = data.with_columns(kept)
+        if census.n_missing_cells:
+            census = data.census(len(census.n_labelled))
+    return Expectation(data, census, expectation.trim, missing_log_densities[kept])
+
+
+def _renumber_means(limits: NamedLimits, n_features: int, kept: np.ndarray) -> NamedLimits:
+    """Restate limits on the flattened (k, n_features) means for means of the columns ``kept``."""
+
+    def renumber(limit: BlockLimit) -> BlockLimit:
+        components, features = np.divmod(limit.entries, n_features)
+        return replace(limit, entries=components * len(kept) + np.searchsorted(kept, features))
+
+    return {name: [renumber(limit) for limit in own] for name, own in limits.items()}
+
+
+def _labels_anchor_components(expectation: Expectation, n_features: int) -> bool:
+    """Tell whether each component must fit enough given rows that it cannot shrink onto a few.
+
+    That is so for a single component, if all rows are labelled with their component, or if each
+    component has more labelled rows than there are columns.
+    """
     labelled = expectation.census.n_labelled
     if len(labelled) == 1 or expectation.data.owners is not None:
         return len(labelled) == 1
     return bool(labelled.min() > (0 if labelled.sum() == expectation.n_rows else n_features))
 
 
-def _limit_sizes(
-    expectation: Expectation, limits: dict[str, list[Any]], method: str
-) -> Expectation:
-    """Return the E-step under limits on the clusters' sizes."""
+def _with_size_limits(expectation: Expectation, limits: NamedLimits, method: str) -> Expectation:
+    """Return the E-step under `ClusterSize` limits, whose dual the engine solves by ``method``."""
     if expectation.data.is_lazy:
         raise ValueError(
             "ClusterSize gives exact counts, which needs all rows in memory at once, so it "
@@ -123,17 +172,14 @@ def _limit_sizes(
         f"Exact counts of {expectation.data.n_rows:,} rows in {k:,} clusters",
         "Use WeightBounds in place of ClusterSize.",
     )
+    boxes = {name: [*StatedLimits(enumerate(own)).boxes.values()] for name, own in limits.items()}
     total, owners = round(expectation.n_kept), expectation.data.owners
-    sizes = Sizes.from_limits(limits, expectation.census, total, method, owners)
+    sizes = Sizes.from_limits(boxes, expectation.census, total, method, owners)
     return replace(expectation, sizes=sizes)
 
 
-def _renumbered(means: np.ndarray, n_features: int, kept: np.ndarray) -> np.ndarray:
-    components, features = np.divmod(means, n_features)
-    return components * len(kept) + np.searchsorted(kept, features)
-
-
-def _check_size(expectation: Expectation) -> None:
+def _check_enough_rows(expectation: Expectation) -> None:
+    """Raise a ValueError unless there are two rows, and one for each component after trimming."""
     k = len(expectation.census.n_labelled)
     n_rows = int(expectation.census.n_rows * (1 - expectation.trim) + 1e-9)
     if n_rows < k or expectation.data.n_rows < 2:

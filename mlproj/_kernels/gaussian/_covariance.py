@@ -25,14 +25,17 @@ class SingularCovarianceError(ValueError):
 
 
 def is_diagonal(stack: np.ndarray) -> bool:
+    """Tell whether covariances are stored as (k, d) diagonals rather than (k, d, d) matrices."""
     return stack.ndim == 2
 
 
 def diagonals(stack: np.ndarray) -> np.ndarray:
+    """Return a writable (k, d) view of the covariances' diagonals."""
     return stack if is_diagonal(stack) else np.einsum("kii->ki", stack)
 
 
 def as_matrices(stack: np.ndarray) -> np.ndarray:
+    """Return the covariances as (k, d, d) matrices, however they are stored."""
     return stack[:, :, None] * np.eye(stack.shape[1]) if is_diagonal(stack) else stack
 
 
@@ -41,7 +44,8 @@ def select(stack: np.ndarray, features: np.ndarray) -> np.ndarray:
     return stack[:, features] if is_diagonal(stack) else stack[:, features][:, :, features]
 
 
-def is_positive(stack: np.ndarray) -> bool:
+def is_positive_definite(stack: np.ndarray) -> bool:
+    """Tell whether every matrix of a (k, d, d) stack has a Cholesky factor."""
     try:
         np.linalg.cholesky(stack)
     except np.linalg.LinAlgError:
@@ -50,22 +54,24 @@ def is_positive(stack: np.ndarray) -> bool:
 
 
 def average(stack: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the weighted mean of the k covariances. The weights need not sum to one."""
     return (weights / weights.sum() @ stack.reshape(len(stack), -1)).reshape(stack.shape[1:])
 
 
 def add_to_diagonals(stack: np.ndarray, amounts: np.ndarray | float) -> np.ndarray:
+    """Return a copy of the covariances with these amounts added to their diagonals."""
     total = stack.copy()
     diagonals(total)[...] += amounts
     return total
 
 
 def outer_products(vectors: np.ndarray, like: np.ndarray) -> np.ndarray:
-    """Return each row's product with itself, stored in the same way as ``like``."""
+    """Return v v' for each of k vectors, or only its diagonal if ``like`` stores diagonals."""
     return vectors**2 if is_diagonal(like) else vectors[:, :, None] * vectors[:, None, :]
 
 
 def relative_eigenvalues(stack: np.ndarray, units: np.ndarray) -> np.ndarray:
-    """Return the eigenvalues after dividing each feature by its unit."""
+    """Return each covariance's eigenvalues after dividing each feature by its unit."""
     scaled = stack / outer_products(np.atleast_2d(units), stack)
     return scaled if is_diagonal(stack) else np.linalg.eigvalsh(scaled)
 
@@ -89,11 +95,15 @@ def squares(factors: np.ndarray) -> np.ndarray:
 
 
 def invert(stack: np.ndarray) -> np.ndarray:
+    """Return each covariance's inverse, or raise SingularCovarianceError."""
     return squares(precision_factors(stack))
 
 
 def decompose(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-    """Return the eigenvalues and the axes. Diagonals are their own eigenvalues, with no axes."""
+    """Return the (k, d) eigenvalues and the (k, d, d) eigenvectors, as columns.
+
+    Diagonals are their own eigenvalues, and have None for eigenvectors.
+    """
     if is_diagonal(stack):
         return stack, None
     values, axes = np.linalg.eigh(stack)
@@ -103,14 +113,15 @@ def decompose(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
 
 
 def compose(values: np.ndarray, axes: np.ndarray | None) -> np.ndarray:
-    """Undo `decompose`. One matrix of axes may serve all the components."""
+    """Build covariances from eigenvalues and eigenvectors, which all components may share."""
     return values if axes is None else squares(axes * np.sqrt(values)[:, None, :])
 
 
 def _decompose_graded(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Find even the small eigenvalues accurately when features have very different units.
+    """Return a badly scaled PSD matrix's eigenvalues, ascending, and its eigenvectors.
 
-    The Jacobi SVD of a square root is not harmed by the scaling of that root's columns.
+    They come from LAPACK's Jacobi SVD of a square root (Drmač and Veselić). The scaling of the
+    root's columns does not harm that, so even the small eigenvalues are accurate.
     """
     units = np.sqrt(np.maximum(np.diag(matrix), 0))
     units[units == 0] = 1

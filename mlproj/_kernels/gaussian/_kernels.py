@@ -1,14 +1,15 @@
-"""Kernels that give a block of rows its log densities and its moments.
+"""Kernels that compute a mixture's log densities and weighted moments on a block of rows.
 
-Blocks are laid out features by rows, so that every elementwise step runs along a long axis.
-There are two kernels. The quadratic one is faster; the centred one is accurate everywhere.
+Blocks are laid out features by rows, so that every elementwise step runs along a long axis. The
+quadratic kernel is the faster; the centred one is accurate everywhere. The *log joint density* of
+component j and row x is ``log(weight_j * N(x; mean_j, covariance_j))``.
 """
 
 from __future__ import annotations
 
 import math
 from functools import lru_cache
-from typing import Any, Protocol
+from typing import NamedTuple, Protocol, TypeGuard, TypeVar
 
 import numpy as np
 
@@ -34,37 +35,66 @@ _MAX_COMPILED_TERMS, _MAX_COMPILED_FEATURES = 600, 200
 _NEGLIGIBLE_RESPONSIBILITY = 1e-32
 
 
-class Kernel(Protocol):
-    """The arithmetic for one set of parameters. It holds no rows, and can be pickled."""
+# A block of rows in a kernel's own form.
+Prepared = TypeVar("Prepared")
 
-    # The points that each component's moments are taken about.
+
+class Moments(NamedTuple):
+    """Each component's sums over the rows of r, r z and r z z'.
+
+    Here r is the row's weighted responsibility, and z is the row less the component's origin.
+    ``products`` is in the kernel's own layout until `Kernel.unpack` is applied.
+    """
+
+    counts: np.ndarray
+    sums: np.ndarray
+    products: np.ndarray
+
+
+class Kernel(Protocol[Prepared]):
+    """The E-step's arithmetic for one set of parameters. It holds no rows, and can be pickled."""
+
+    # The (k, d) points that the components' moments are taken about.
     origins: np.ndarray
+    # The working memory for each row, in floats, which sets the size of a block.
     values_per_row: int
-    # What the compiled kernel needs of the parameters, or None if NumPy suits them better.
-    model: tuple[Any, ...] | None
+    # The parameters for the C extension, or None if NumPy suits them better.
+    model: compiled.GaussianModel | None
 
-    def prepare(self, X: np.ndarray) -> Any:
-        """Return a block of rows in the form that the next two methods take."""
+    def prepare(self, X: np.ndarray) -> Prepared:
+        """Return an (n, d) block of rows in the form that the next two methods take."""
 
-    def log_joint(self, block: Any, /) -> np.ndarray:
-        """Return the log of each component's weight times its density, components by rows."""
+    def log_joint(self, block: Prepared, /) -> np.ndarray:
+        """Return the (k, n) logs of each component's weight times its density at each row."""
 
-    def moments(self, block: Any, responsibilities: np.ndarray, /) -> tuple[np.ndarray, ...]:
-        """Return each component's weighted count, sum and sum of products."""
+    def moments(self, block: Prepared, responsibilities: np.ndarray, /) -> Moments:
+        """Return the block's moments under (k, n) weighted responsibilities."""
 
     def unpack(self, products: np.ndarray) -> np.ndarray:
-        """Store the sums of products in the way that the covariances are."""
+        """Return `Moments.products` as (k, d, d) matrices, or as (k, d) diagonals."""
 
-    def resolves(self, means: np.ndarray, covariances: np.ndarray) -> bool:
-        """Tell whether the kernel is accurate for components like these."""
+    def is_accurate_for(self, means: np.ndarray, covariances: np.ndarray) -> bool:
+        """Tell whether the kernel keeps enough digits for components like these."""
+
+
+class CompiledKernel(Kernel[np.ndarray], Protocol):
+    """A kernel that the C extension can run. That returns all moments in one array."""
+
+    model: compiled.GaussianModel
+    moments_shape: tuple[int, ...]
+
+    def split(self, packed: np.ndarray, /) -> Moments:
+        """Return views of the three moments in an array of ``moments_shape``."""
 
 
 def centred_block(X: np.ndarray, centre: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    """Return ``(X - centre).T`` as a contiguous (d, n) array."""
     return np.subtract(X.T, centre[:, None], out=out, order="C")
 
 
 @lru_cache(maxsize=8)
-def _upper_pairs(n_features: int) -> tuple[np.ndarray, ...]:
+def _upper_pairs(n_features: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the cached indices of a square matrix's upper triangle."""
     return np.triu_indices(n_features)
 
 
@@ -99,6 +129,7 @@ class QuadraticKernel:
         self.moments_shape = self._coefficients.shape
 
     def prepare(self, X: np.ndarray) -> np.ndarray:
+        """Return the terms [1, z, upper(z z')] of each centred row z, as terms by rows."""
         n_rows, n_features = X.shape
         terms = np.empty((self._coefficients.shape[1], n_rows))
         terms[0] = 1
@@ -114,16 +145,20 @@ class QuadraticKernel:
         return terms
 
     def log_joint(self, terms: np.ndarray) -> np.ndarray:
+        """Return the (k, n) log joint densities, which are linear in the prepared terms."""
         return self._coefficients @ terms
 
-    def moments(self, terms: np.ndarray, responsibilities: np.ndarray) -> tuple[np.ndarray, ...]:
+    def moments(self, terms: np.ndarray, responsibilities: np.ndarray) -> Moments:
+        """Return the sums of the prepared terms under (k, n) weighted responsibilities."""
         return self.split(np.dot(responsibilities, terms.T))
 
-    def split(self, sums: np.ndarray) -> tuple[np.ndarray, ...]:
+    def split(self, sums: np.ndarray) -> Moments:
+        """Split each component's summed terms into its count, sum and packed products."""
         start = 1 + len(self.centre)
-        return sums[:, 0], sums[:, 1:start], sums[:, start:]
+        return Moments(sums[:, 0], sums[:, 1:start], sums[:, start:])
 
     def unpack(self, products: np.ndarray) -> np.ndarray:
+        """Expand packed upper triangles to symmetric matrices. Diagonals stay as they are."""
         if self._diagonal:
             return products
         first, second = self._pairs
@@ -131,8 +166,8 @@ class QuadraticKernel:
         matrices[:, first, second] = matrices[:, second, first] = products
         return matrices
 
-    def resolves(self, means: np.ndarray, covariances: np.ndarray) -> bool:
-        """Tell whether no component is so tight, or so far out, that the terms cancel."""
+    def is_accurate_for(self, means: np.ndarray, covariances: np.ndarray) -> bool:
+        """Tell whether no component is so narrow, or so far from the centre, that terms cancel."""
         second_moments = np.abs(covariance.diagonals(covariances)) + (means - self.centre) ** 2
         if not np.all(second_moments > 0):
             return False
@@ -149,22 +184,26 @@ class CentredKernel:
         self._diagonal = covariance.is_diagonal(parameters.covariances)
         n_components, n_features = parameters.means.shape
         self.values_per_row = 3 * n_features + n_components
-        self.model, self.moments_shape = None, (n_components, n_features + 1, n_features + 1)
+        self.moments_shape = n_components, n_features + 1, n_features + 1
+        self.model: compiled.GaussianModel | None = None
         if not self._diagonal and n_features <= _MAX_COMPILED_FEATURES:
             arrays = {
                 "means": self.origins,
                 "factors": parameters.factors,
-                "peaks": parameters.log_peaks,
+                "log_peaks": parameters.log_peaks,
             }
             self.model = compiled.gaussian_model(n_components, False, **arrays)
 
-    def split(self, sums: np.ndarray) -> tuple[np.ndarray, ...]:
-        return sums[:, -1, -1], sums[:, -1, :-1], sums[:, :-1, :-1]
+    def split(self, sums: np.ndarray) -> Moments:
+        """Split each component's sum of ``[z, 1] [z, 1]'`` into its count, sum and products."""
+        return Moments(sums[:, -1, -1], sums[:, -1, :-1], sums[:, :-1, :-1])
 
     def prepare(self, X: np.ndarray) -> np.ndarray:
+        """Return the rows as a contiguous (d, n) array of float64."""
         return np.ascontiguousarray(X.T, dtype=np.float64)
 
     def log_joint(self, block: np.ndarray) -> np.ndarray:
+        """Return the (k, n) log joint densities of a (d, n) block, by whitening it k times."""
         distances = np.empty((len(self.origins), block.shape[1]))
         centred, whitened = np.empty_like(block), np.empty_like(block)
         half = len(block) // 2
@@ -179,7 +218,8 @@ class CentredKernel:
             np.einsum("in,in->n", whitened, whitened, out=distances[component])
         return self._parameters.log_peaks[:, None] - distances / 2
 
-    def moments(self, block: np.ndarray, responsibilities: np.ndarray) -> tuple[np.ndarray, ...]:
+    def moments(self, block: np.ndarray, responsibilities: np.ndarray) -> Moments:
+        """Return a (d, n) block's moments about each mean, under (k, n) responsibilities."""
         sums = np.empty_like(self.origins)
         products = np.empty_like(self._parameters.covariances)
         # In many dimensions most rows matter to one component only, and the rest can skip them.
@@ -196,30 +236,34 @@ class CentredKernel:
                 if self._diagonal
                 else np.dot(weighted, weighted.T)
             )
-        return responsibilities.sum(axis=1), sums, products
+        return Moments(responsibilities.sum(axis=1), sums, products)
 
     def unpack(self, products: np.ndarray) -> np.ndarray:
+        """Return the products unchanged, as they already have the covariances' layout."""
         return products
 
-    def resolves(self, means: np.ndarray, covariances: np.ndarray) -> bool:
+    def is_accurate_for(self, means: np.ndarray, covariances: np.ndarray) -> bool:
+        """Return True: centring on each mean avoids cancellation for any components."""
         return True
 
 
 def choose_kernel(parameters: Components) -> Kernel:
+    """Return the quadratic kernel where it is faster and accurate, and else the centred one."""
     n_components, n_features = parameters.means.shape
     most = _MAX_COMPILED_QUADRATIC_FEATURES if compiled.takes(None) else _MAX_QUADRATIC_FEATURES
     narrow = n_features <= min(_MAX_FEATURES_PER_COMPONENT * n_components, most)
     if narrow or covariance.is_diagonal(parameters.covariances):
         kernel = QuadraticKernel(parameters)
-        if kernel.resolves(parameters.means, parameters.covariances):
+        if kernel.is_accurate_for(parameters.means, parameters.covariances):
             return kernel
     return CentredKernel(parameters)
 
 
 def exponentiate(joint: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Overwrite ``joint`` with densities relative to each row's largest.
+    """Overwrite (k, n) log joint densities with ``exp(joint - joint.max(axis=0))``.
 
-    Returns their sum and the mixture's log density, for each row.
+    Return two arrays of length n: the sums of those over the components, by which to divide them to
+    get responsibilities, and the log-sum-exp of the original values, which is the log density.
     """
     largest = joint.max(axis=0)
     joint -= largest
@@ -229,58 +273,80 @@ def exponentiate(joint: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return totals, largest
 
 
-def is_compiled(kernel: Kernel) -> bool:
+def is_compiled(kernel: Kernel) -> TypeGuard[CompiledKernel]:
+    """Tell whether the C extension is in use and can run this kernel."""
     return kernel.model is not None and compiled.takes(None)
 
 
-def rows_per_block(kernel: Any, moments: bool = False) -> int:
-    """With ``moments``, for a pass that keeps nothing of the size of the block."""
+def rows_per_block(kernel: Kernel, moments: bool = False) -> int:
+    """Return how many rows to give the kernel at once.
+
+    ``moments`` says that the pass returns only sums. A compiled kernel then needs no memory for
+    each row, and takes larger blocks.
+    """
     if moments and is_compiled(kernel):
         return compiled.block_rows(math.prod(kernel.moments_shape) + 30 * len(kernel.origins))
     return min(max(_BLOCK_VALUES // kernel.values_per_row, _MIN_BLOCK_ROWS), _MAX_BLOCK_ROWS)
 
 
 def normalise(joint: np.ndarray) -> np.ndarray:
-    """Return rows by components of probabilities, from log joint densities."""
+    """Return (n, k) posterior probabilities from (k, n) log joint densities."""
     # Not clipped, unlike the E-step: callers may take logs of the smallest probabilities.
     relative = np.exp(joint - joint.max(axis=0))
     return (relative / relative.sum(axis=0)).T
 
 
-def log_joint(kernel: Kernel, X: np.ndarray, labels: Any, owners: Any) -> np.ndarray:
-    """Return components by rows. ``labels`` and ``owners`` are as in `obey_labels`."""
-    if kernel.model is None or not is_compiled(kernel):
+def log_joint(
+    kernel: Kernel, X: np.ndarray, labels: np.ndarray | None, owners: tuple[int, ...] | None
+) -> np.ndarray:
+    """Return the (k, n) log joint densities of X's rows, with labels applied by `obey_labels`."""
+    if not is_compiled(kernel):
         return obey_labels(kernel.log_joint(kernel.prepare(X)), labels, owners)
     joint = np.empty((len(kernel.origins), len(X)))
     compiled.gaussians(X, kernel.model, labels, owners, joint=joint)
     return joint
 
 
-def log_densities(kernel: Kernel, X: np.ndarray, labels: Any, owners: Any) -> np.ndarray:
-    """Return the mixture's log densities, to the last digit as `fused_sums` finds them."""
-    if kernel.model is None or not is_compiled(kernel):
+def log_densities(
+    kernel: Kernel, X: np.ndarray, labels: np.ndarray | None, owners: tuple[int, ...] | None
+) -> np.ndarray:
+    """Return the mixture's log density at each row, with labels applied by `obey_labels`.
+
+    The values equal those inside `fused_sums` bit for bit, so both agree on which rows are trimmed.
+    """
+    if not is_compiled(kernel):
         return exponentiate(log_joint(kernel, X, labels, owners))[1]
     compiled.gaussians(X, kernel.model, labels, owners, densities=(densities := np.empty(len(X))))
     return densities
 
 
 def fused_sums(
-    kernel: Any, X: np.ndarray, labels: Any, owners: Any, weights: Any, cut: Any, moments: bool
-) -> tuple[Any, ...]:
-    """Return the kept rows' log-likelihood and weight, and if asked the moments, in one call."""
-    outputs = {"totals": np.empty(2)} | (
-        {"moments": np.empty(kernel.moments_shape)} if moments else {}
-    )
-    compiled.gaussians(X, kernel.model, labels, owners, weights, cut, **outputs)
-    return *outputs["totals"], *(kernel.split(outputs["moments"]) if moments else ())
+    kernel: CompiledKernel,
+    X: np.ndarray,
+    labels: np.ndarray | None,
+    owners: tuple[int, ...] | None,
+    weights: np.ndarray | None,
+    cut: tuple[float, float] | None,
+    moments: bool,
+) -> tuple[float, float, Moments | None]:
+    """Run the whole E-step on a block of rows in one compiled call.
+
+    Return the log-likelihood and the weight of the rows that are not trimmed, and their moments if
+    asked for. The other arguments are those of `compiled.gaussians`.
+    """
+    totals, packed = np.empty(2), np.empty(kernel.moments_shape) if moments else None
+    compiled.gaussians(X, kernel.model, labels, owners, weights, cut, totals=totals, moments=packed)
+    return totals[0], totals[1], None if packed is None else kernel.split(packed)
 
 
-def obey_labels(joint: np.ndarray, labels: np.ndarray | None, owners: Any = None) -> np.ndarray:
-    """Leave a labelled row no density in the components of other labels.
+def obey_labels(
+    joint: np.ndarray, labels: np.ndarray | None, owners: tuple[int, ...] | None = None
+) -> np.ndarray:
+    """Set ``joint[j, i]`` to -inf where row i's label rules out component j, and return it.
 
-    ``owners`` has each component's label, which is otherwise its number.
+    A label of -1 rules out nothing. ``owners`` is each component's label, by default its number.
     """
     if labels is not None:
-        owners = np.arange(len(joint)) if owners is None else np.asarray(owners)
-        joint[(labels >= 0) & (labels != owners[:, None])] = -np.inf
+        own = np.arange(len(joint)) if owners is None else np.asarray(owners)
+        joint[(labels >= 0) & (labels != own[:, None])] = -np.inf
     return joint

@@ -1,13 +1,15 @@
-"""The kernel for rows with missing cells."""
+"""The kernel for rows with cells that are missing at random (Ghahramani and Jordan, 1994)."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mlproj._kernels.gaussian import _covariance as covariance
 from mlproj._kernels.gaussian._components import Components
+from mlproj._kernels.gaussian._kernels import Moments
+from mlproj._kernels.native._compiled import GaussianModel
 
 
 class _Patterns(NamedTuple):
@@ -22,51 +24,57 @@ class _Patterns(NamedTuple):
 
 
 class _Completed(NamedTuple):
-    """A block in which each component has filled the gaps with their expected values."""
+    """A block in which each component has replaced the missing cells by their expected values."""
 
     # By component, feature and row: the distance from the mean, in standard deviations.
     residuals: np.ndarray
-    # What the log density gains when the missing cells are integrated out.
-    log_gains: np.ndarray
+    # By component and row: the observed cells' log density less that of the completed row.
+    log_corrections: np.ndarray
     missing: np.ndarray
-    gaps: list[_Patterns]
+    groups: list[_Patterns]
 
 
 class MissingKernel:
     """The density of the observed cells, and the moments expected given those cells.
 
-    Given the rest of a row, its missing cells have the matching part of the precision matrix as
-    their own precision. So only matrices as small as the gaps are inverted, many at a time.
-    ``credits`` holds a log density for each feature, which its missing cells add to their rows.
+    Given the rest of a row, its m missing cells have the matching m by m part of the precision
+    matrix as their own precision. So only such small matrices are inverted, many at a time. Each
+    missing cell adds its feature's entry of ``missing_log_densities`` to the row's log density.
     """
 
-    model: tuple[Any, ...] | None = None
+    model: GaussianModel | None = None
 
-    def __init__(self, parameters: Components, credits: np.ndarray | float) -> None:
+    def __init__(self, parameters: Components, missing_log_densities: np.ndarray | float) -> None:
         k, d = parameters.means.shape
         self.origins, self._log_peaks = parameters.means, parameters.log_peaks
         self._diagonal = covariance.is_diagonal(parameters.covariances)
         self._units = np.sqrt(covariance.diagonals(parameters.covariances))
-        self._cell_gains = np.log(np.sqrt(2 * np.pi) * self._units) + credits
+        self._cell_corrections = np.log(np.sqrt(2 * np.pi) * self._units) + missing_log_densities
         if not self._diagonal:
             self._factors = self._units[:, :, None] * parameters.factors
             self._precisions = covariance.squares(self._factors)
         self.values_per_row = k * (d + 2) + 2 * d
 
     def prepare(self, X: np.ndarray) -> _Completed:
+        """Standardise an (n, d) block, and fill its NaN cells with each component's expectation."""
         residuals = np.subtract(np.ascontiguousarray(X.T), self.origins[:, :, None])
         residuals /= self._units[:, :, None]
         missing = np.isnan(residuals[0])
         np.copyto(residuals, 0, where=missing)
-        block = _Completed(residuals, self._cell_gains @ missing, missing, [])
+        block = _Completed(residuals, self._cell_corrections @ missing, missing, [])
         if not self._diagonal:
             counts = missing.sum(axis=0)
-            pulls = self._precisions @ residuals
+            gradients = self._precisions @ residuals
             for count in np.unique(counts[counts > 0]):
-                self._fill(block, pulls, np.flatnonzero(counts == count))
+                self._condition(block, gradients, np.flatnonzero(counts == count))
         return block
 
-    def _fill(self, block: _Completed, pulls: np.ndarray, rows: np.ndarray) -> None:
+    def _condition(self, block: _Completed, gradients: np.ndarray, rows: np.ndarray) -> None:
+        """Write into ``block`` the conditional means and covariances of some rows' missing cells.
+
+        These ``rows`` all miss the same number of cells. ``gradients`` is (k, d, n): the precision
+        matrices times the residuals, with zeros in the missing cells of those.
+        """
         absent = block.missing.T[rows]
         features = np.nonzero(absent)[1].reshape(len(rows), -1)
         bits = np.packbits(absent, axis=1)
@@ -79,42 +87,49 @@ class MissingKernel:
             raise covariance.SingularCovarianceError
         covariances = np.linalg.inv(precisions)
         cells = slice(None), features, rows[:, None]
-        block.residuals[cells] = -np.einsum("knab,knb->kna", covariances[:, patterns], pulls[cells])
-        block.log_gains[:, rows] -= log_determinants[:, patterns] / 2
-        block.gaps.append(_Patterns(rows, patterns, distinct, covariances))
+        block.residuals[cells] = -np.einsum(
+            "knab,knb->kna", covariances[:, patterns], gradients[cells]
+        )
+        block.log_corrections[:, rows] -= log_determinants[:, patterns] / 2
+        block.groups.append(_Patterns(rows, patterns, distinct, covariances))
 
     def log_joint(self, block: _Completed) -> np.ndarray:
+        """Return the (k, n) logs of each weight times the density of each row's observed cells."""
         whitened = block.residuals
         if not self._diagonal:
             whitened = self._factors.transpose(0, 2, 1) @ whitened
         distances = np.einsum("kin,kin->kn", whitened, whitened)
-        return self._log_peaks[:, None] + block.log_gains - distances / 2
+        return self._log_peaks[:, None] + block.log_corrections - distances / 2
 
     def conditionals(self, block: _Completed) -> tuple[np.ndarray, np.ndarray]:
-        """Return each cell's mean and variance given the observed cells, by component."""
+        """Return each cell's mean and variance given its row's observed cells, both (k, d, n)."""
         variances = np.broadcast_to(block.missing, block.residuals.shape).astype(float)
-        for rows, patterns, features, covariances in block.gaps:
+        for rows, patterns, features, covariances in block.groups:
             own = np.einsum("kpii->kpi", covariances)[:, patterns]
             variances[:, features[patterns], rows[:, None]] = own
         units = self._units[:, :, None]
         return self.origins[:, :, None] + units * block.residuals, units**2 * variances
 
-    def moments(self, block: _Completed, responsibilities: np.ndarray) -> tuple[np.ndarray, ...]:
+    def moments(self, block: _Completed, responsibilities: np.ndarray) -> Moments:
+        """Return the expected moments: of the completed rows, plus the conditional covariances."""
         weighted = block.residuals * responsibilities[:, None, :]
         if self._diagonal:
             products = np.einsum("kin,kin->ki", weighted, block.residuals)
             products += responsibilities @ block.missing.T
         else:
             products = weighted @ block.residuals.transpose(0, 2, 1)
-        for rows, patterns, features, covariances in block.gaps:
+        for rows, patterns, features, covariances in block.groups:
             counts = np.array([np.bincount(patterns, each) for each in responsibilities[:, rows]])
-            cells: Any = slice(None), features[:, :, None], features[:, None, :]
+            components = np.arange(len(products))[:, None, None, None]
+            cells = components, features[:, :, None], features[:, None, :]
             np.add.at(products, cells, counts[:, :, None, None] * covariances)
         products *= covariance.outer_products(self._units, products)
-        return responsibilities.sum(axis=1), weighted.sum(axis=2) * self._units, products
+        return Moments(responsibilities.sum(axis=1), weighted.sum(axis=2) * self._units, products)
 
     def unpack(self, products: np.ndarray) -> np.ndarray:
+        """Return the products, with any asymmetry from rounding averaged away."""
         return products if self._diagonal else (products + products.transpose(0, 2, 1)) / 2
 
-    def resolves(self, means: np.ndarray, covariances: np.ndarray) -> bool:
+    def is_accurate_for(self, means: np.ndarray, covariances: np.ndarray) -> bool:
+        """Return True: centring on each mean avoids cancellation for any components."""
         return True

@@ -1,17 +1,21 @@
-"""The door to the compiled kernels: which variant is in use, and calls that make their outputs."""
+"""Calls into the C extension, and the choice of its variant for this processor."""
 
 import os
+from collections.abc import Sequence
 from functools import partial
 from importlib import import_module
-from typing import Any
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from mlproj._rows import Floats
 
+native: ModuleType | None
 try:
-    native: Any = import_module("mlproj._kernels.native._native")
+    native = import_module("mlproj._kernels.native._native")
 except ImportError:
     native = None
 
@@ -28,93 +32,140 @@ if ACTIVE not in AVAILABLE:
 _CALL_WORK = 2**23
 
 
-def takes(X: Any) -> bool:
-    """Whether the compiled kernels are in use and can read this matrix."""
+def takes(X: object) -> bool:
+    """Tell whether the compiled kernels are in use and can read X, which must not be sparse."""
     return ACTIVE != "numpy" and not sparse.issparse(X)
 
 
 def block_rows(work_per_row: int) -> int:
+    """Return the rows to pass in one compiled call, given the multiplications that each needs."""
     return min(max(_CALL_WORK // work_per_row, 2048), 65536) // 64 * 64
 
 
+def _extension() -> ModuleType:
+    """Return the C extension. Callers have checked with `takes` that it is in use."""
+    assert native is not None
+    return native
+
+
 def _variant() -> int:
+    """Return the number by which the C extension knows the active instruction set."""
     return AVAILABLE.index(ACTIVE) - 1
 
 
-def _plain(values: Any, dtype: type) -> Any:
+def _contiguous(values: ArrayLike | None, dtype: type) -> np.ndarray | None:
     """Return None as it is, and anything else as a contiguous, aligned array."""
     if values is None:
         return None
-    array: Any = np.ascontiguousarray(values, dtype)
+    array: np.ndarray = np.ascontiguousarray(values, dtype)
     return array if array.flags.aligned else array.copy()
 
 
-_doubles, _codes = partial(_plain, dtype=np.float64), partial(_plain, dtype=np.int32)
+_doubles, _int32s = partial(_contiguous, dtype=np.float64), partial(_contiguous, dtype=np.int32)
+
+
+class GaussianModel(NamedTuple):
+    """A mixture as the C extension reads it.
+
+    `QuadraticKernel` gives ``centre`` and ``coefficients``, and `CentredKernel` the last three.
+    """
+
+    n_components: int
+    diagonal: bool
+    centre: Floats | None = None
+    coefficients: Floats | None = None
+    means: Floats | None = None
+    factors: Floats | None = None
+    log_peaks: Floats | None = None
 
 
 def gaussians(
-    X: Any,
-    model: tuple[Any, ...],
-    labels: Any,
-    owners: Any,
-    weights: Any = None,
-    cut: Any = None,
-    **outputs: Floats,
+    X: np.ndarray,
+    model: GaussianModel,
+    labels: np.ndarray | None,
+    owners: tuple[int, ...] | None,
+    weights: Floats | None = None,
+    cut: tuple[float, float] | None = None,
+    *,
+    totals: Floats | None = None,
+    moments: Floats | None = None,
+    joint: Floats | None = None,
+    densities: Floats | None = None,
 ) -> None:
-    """Fill any of ``totals``, ``moments``, ``joint`` and ``densities``, given a kernel's model."""
-    level, share = (-np.inf, 1.0) if cut is None else cut[:2]
-    wanted = (outputs.get(name) for name in ("totals", "moments", "joint", "densities"))
-    known = _codes(labels), _codes(owners)
+    """Run the E-step on the rows of X, and write into whichever output arrays are given.
+
+    ``totals`` gets the weighted log-likelihood and the weight, ``moments`` the kernel's packed
+    moments, ``joint`` the (k, n) log joint densities, and ``densities`` each row's log density.
+    ``labels`` and ``owners`` are as in `obey_labels`. With ``cut = (level, share)``, the sums omit
+    rows whose log density is below the level, and count that share of the rows exactly at it.
+    """
+    level, share = (-np.inf, 1.0) if cut is None else cut
+    rows = X, _doubles(weights), _int32s(labels), _int32s(owners)
     # A model that was sent to a worker can lie at any offset in the message that carried it.
-    model = *model[:2], *map(_doubles, model[2:])
-    native.gaussians(_variant(), X, _doubles(weights), *known, level, share, *model, *wanted)
+    mixture = *model[:2], *map(_doubles, model[2:])
+    outputs = totals, moments, joint, densities
+    _extension().gaussians(_variant(), *rows, level, share, *mixture, *outputs)
 
 
-def gaussian_model(k: int, diagonal: bool, **arrays: Floats) -> tuple[Any, ...]:
-    names = "centre", "coefficients", "means", "factors", "peaks"
-    return k, diagonal, *(_doubles(arrays.get(name)) for name in names)
+def gaussian_model(n_components: int, diagonal: bool, **arrays: Floats) -> GaussianModel:
+    """Return a `GaussianModel` of contiguous arrays, so that no call has to copy them."""
+    return GaussianModel(n_components, diagonal, **{x: _doubles(arrays[x]) for x in arrays})
 
 
 def logistic(
-    X: Any,
+    X: np.ndarray,
     shift: Floats | None,
     parameters: Floats,
-    labels: Any,
+    labels: ArrayLike,
     weights: Floats,
-    members: Any = (),
+    members: np.ndarray | Sequence[np.ndarray] = (),
     member_weights: Floats | None = None,
     n_means: int = 1,
     hessian: Floats | None = None,
-) -> tuple[Floats, Any]:
-    """Return each mean's summed loss and, unless ``hessian`` is to be filled, its gradient.
+) -> tuple[Floats, Floats]:
+    """Return weighted sums of the logistic loss over ``n_means`` sets of rows, and gradients.
 
-    Each row of ``members`` gives the number of a further mean that each row of X is in, or -1.
+    The scores are ``[X - shift, 1] @ parameters.T``. Set 0 is all rows, under ``weights``. Each
+    array in ``members`` puts each row in one further set, or in none for -1, under
+    ``member_weights``. If ``hessian`` is given it is filled, and the gradients are empty.
     """
     values = np.empty(n_means)
-    sums = np.empty((n_means * len(parameters), parameters.shape[1])) if hessian is None else None
+    sums = np.empty((n_means * len(parameters) if hessian is None else 0, parameters.shape[1]))
     model = (
         _doubles(shift),
         len(parameters),
         _doubles(parameters),
-        _codes(labels),
+        _int32s(labels),
         _doubles(weights),
     )
-    subsets = len(members), _codes(members if len(members) else None), _doubles(member_weights)
-    native.logistic(_variant(), X, *model, *subsets, values, sums, hessian)
+    subsets = len(members), _int32s(members if len(members) else None), _doubles(member_weights)
+    _extension().logistic(
+        _variant(), X, *model, *subsets, values, sums if hessian is None else None, hessian
+    )
     return values, sums
 
 
-def scan(X: Any, origin: Floats | None, weights: Floats | None) -> Floats:
-    """Return each column's weight, sum and sum of squares about an origin, and its NaN cells."""
+def scan(X: np.ndarray, origin: Floats | None, weights: Floats | None) -> Floats:
+    """Return a (4, d) array of weighted column sums about ``origin``, skipping NaN cells.
+
+    It holds the weight, the sum, the sum of squares, and the number of NaN cells.
+    """
     sums = np.empty((4, X.shape[1]))
-    native.scan(_variant(), X, _doubles(origin), _doubles(weights), sums)
+    _extension().scan(_variant(), X, _doubles(origin), _doubles(weights), sums)
     return sums
 
 
-def sparse_product(block: Any, curvature: Floats, move: Floats) -> Floats | None:
-    """Return ``Z.T @ (curvature * (Z @ move))`` for ``Z = [block, 1]``, or None if it cannot."""
-    if ACTIVE == "numpy" or not sparse.issparse(block) or block.indices.dtype != np.int32:
+def sparse_product(
+    block: np.ndarray | sparse.csr_array, curvature: Floats, move: Floats
+) -> Floats | None:
+    """Return ``Z.T @ (curvature * (Z @ move))`` for ``Z = [block, 1]``.
+
+    The result is None unless the extension is in use and the block is CSR with 32-bit indices.
+    """
+    if ACTIVE == "numpy" or isinstance(block, np.ndarray) or block.indices.dtype != np.int32:
         return None
-    sums, rows = np.zeros(move.shape), (_codes(block.indices), _codes(block.indptr))
-    native.sparse_product(_doubles(block.data), *rows, _doubles(curvature), _doubles(move), sums)
+    sums, rows = np.zeros(move.shape), (_int32s(block.indices), _int32s(block.indptr))
+    _extension().sparse_product(
+        _doubles(block.data), *rows, _doubles(curvature), _doubles(move), sums
+    )
     return sums

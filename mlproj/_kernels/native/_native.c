@@ -1,5 +1,5 @@
 /* The innermost row loops. This file checks the arguments and picks a variant; _native_loops.h
- * holds the arithmetic. The NumPy kernels beside it are the reference for every function. */
+ * holds the arithmetic. The NumPy kernels in ../gaussian and ../linear are the reference. */
 #if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
 #error "These loops rely on exact rounding, NaN and infinity, which fast math gives up."
 #endif
@@ -18,7 +18,7 @@ typedef struct {
     int is_float;
 } Matrix;
 
-/* An array that a call does without is NULL. */
+/* Optional arrays are NULL when a call omits them. */
 typedef struct {
     Matrix X;
     Index k;
@@ -67,7 +67,7 @@ typedef struct {
 #include "_native_loops.h"
 #endif
 
-/* Those that this processor can run, the fastest last. */
+/* The variants that this processor can run, the fastest last. */
 static Variant variants[3];
 static int n_variants;
 
@@ -97,7 +97,7 @@ static Py_buffer *hold(Held *held, PyObject *object, int flags) {
 }
 
 static int has_type(const Py_buffer *view, const char *codes, Index size) {
-    /* Some libraries name the machine's own byte order outright. */
+    /* Some libraries spell out the native byte order in the format string. */
     const char order = view->format[0], own = PY_LITTLE_ENDIAN ? '<' : '>';
     const char *format = view->format + (order == '=' || order == '@' || order == own);
     return view->itemsize == size && format[0] && !format[1] && strchr(codes, format[0]);
@@ -233,7 +233,7 @@ static int sparse_loop(Index n, Index d, Index n_entries, const double *entries,
         double score = move[d], other = 0;
         for (Index at = first; at < last; at++) {
             if ((size_t)columns[at] >= (size_t)d) return 0;
-            /* Two sums take turns, so that neither addition waits for the last. */
+            /* Two accumulators alternate, so that no addition waits for the one before. */
             double next = other + entries[at] * move[columns[at]];
             other = score, score = next;
         }

@@ -62,7 +62,7 @@ INLINE V OWN(log)(V x) {
     return power * 0.6931471805599453 + (2 * s + s * square * series) + (x - x);
 }
 
-/* log(1 + x) for x >= 0. The last term is what rounding took from the sum. */
+/* log(1 + x) for x >= 0. The last term corrects for the rounding of 1 + x. */
 INLINE V OWN(log1p)(V x) { return OWN(log)(1 + x) + WHERE(x < 1, (x - ((1 + x) - 1)) / (1 + x), ALL(0)); }
 
 #define LOAD(type, step)                                                      \
@@ -89,7 +89,7 @@ INLINE V OWN(log1p)(V x) { return OWN(log)(1 + x) + WHERE(x < 1, (x - ((1 + x) -
 static TARGET void OWN(load)(Line *lines, const Matrix *X, Index start, Index count, const double *shift) {
     const char *first = X->data + start * X->row_stride;
     Index step = X->row_stride, size = X->is_float ? 4 : 8;
-    /* The processor does not foresee reads that cross the rows, so ask for the next tile. */
+    /* The hardware does not prefetch strided reads, so prefetch the next tile here. */
     if (start + 2 * TILE <= X->rows && step == size)
         EACH(j, X->columns) for (Index at = 0; at < TILE * size; at += 64)
             __builtin_prefetch(first + j * X->column_stride + TILE * size + at);
@@ -192,8 +192,9 @@ static TARGET void OWN(flush)(double *products, const double *queue, Index count
         }
 }
 
-/* Queue the rows that matter to a component, as root(share) * [x - mean, 1]. In many dimensions
- * most rows matter to one component only. `largest` is the component's largest share so far. */
+/* Queue the rows that matter to a component, as sqrt(responsibility) * [x - mean, 1]. In many
+ * dimensions most rows matter to one component only. `largest` is the component's largest
+ * responsibility so far. */
 static TARGET void OWN(enqueue)(double *products, double *queue, Index *length, double *largest, const Line *shares,
                                 const Line *x, const double *mean, Index d, Index padded) {
     EACH(r, TILE) *largest = shares->at[r] > *largest ? shares->at[r] : *largest;
@@ -282,7 +283,7 @@ static TARGET int OWN(gaussians)(const Gaussians *g) {
 
 /* ---- Logistic models ---- */
 
-/* Replace scores by the losses' slopes. Both keep their relative accuracy in a sure row. */
+/* Replace scores by the losses' derivatives. Both stay accurate at probabilities near 0 or 1. */
 static TARGET void OWN(binary)(Line *scores, const Line *labels, Line *losses, Line *curvature) {
     EACH(p, PARTS) {
         V sign = 1 - 2 * labels->v[p], wrong = scores->v[p] * sign;
@@ -323,7 +324,7 @@ INLINE void OWN(row_sums_some)(int size, Index first, V *sums, const Line *pulls
     Index places[4];
     UNROLLED(j, size) places[j] = 8 * (first + j < d / LANES ? (first + j) * LANES : d - LANES);
     for (Index r = 0; r < TILE; r += 2) UNROLLED(i, 2) {
-        /* Memory would otherwise rest while this tile is worked on. */
+        /* Prefetch, so that the next tile loads while this one is computed. */
         const char *row = rows + (r + i) * stride;
         UNROLLED(j, size) if (j * LANES % 8 == 0) __builtin_prefetch((const void *)((uintptr_t)row + (uintptr_t)(TILE * stride + places[j])));
         UNROLLED(j, size) own[j][i] += pulls->at[r + i] * *(const U *)(row + places[j]);

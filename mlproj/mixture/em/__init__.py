@@ -1,1 +1,1 @@
-"""The EM loop, and its diagnosis."""
+"""The EM loop, its acceleration, and the diagnosis of its result."""

@@ -1,41 +1,51 @@
-"""Squared extrapolation of slow EM (SQUAREM), applied to the statistics.
+"""SQUAREM, the squared extrapolation of EM (Varadhan and Roland, 2008).
 
-The extrapolated statistics still go through the constrained M-step, so the result is feasible.
+From three successive iterates x0, x1 and x2, let r = x1 - x0 and v = x2 - 2 x1 + x0. The next point
+is ``x0 + 2 a r + a² v``, with the step length ``a = |r| / |v|`` of their scheme S3.
+
+Here the iterates are the E-step's statistics, and the norms are free of the columns' units. The
+extrapolated statistics still go through the constrained M-step, so the result is feasible.
 """
 
 import numpy as np
 
 from mlproj._kernels import _covariance
+from mlproj._tolerances import SOLVE_ROUNDING
 from mlproj.mixture.model._parameters import Statistics
 
-# A shorter jump gains less than the pass that is lost when one fails.
+# A shorter extrapolation gains less than the E-step that is wasted when one is rejected.
 _MIN_LENGTH = 2.0
-_GROWTH = 4.0
-# A jump stirs up the fast parts of EM, which hide the slow one until a few steps have calmed them.
-_TRAIL = 6
+# The first cap on the step length, and the factor by which a success at the cap raises it.
+_LENGTH_GROWTH = 4.0
+# An extrapolation excites EM's fast modes. They hide the slow one until plain steps damp them, so
+# this many iterates are collected before the next.
+_PLAIN_STEPS = 6
 
 
-class Accelerator:
-    """Proposes a jump from the last three of several statistics that plain EM steps connect."""
+class Squarem:
+    """The recent iterates of one EM run, and the adaptive cap on its step length."""
 
     def __init__(self) -> None:
-        self._trail: list[Statistics] = []
-        self._longest = self._length = _GROWTH
+        self._recent: list[Statistics] = []
+        self._max_length = self._length = _LENGTH_GROWTH
 
     def propose(self, statistics: Statistics) -> Statistics | None:
-        """Note the newest statistics, and return better ones if the last steps extrapolate."""
-        self._trail = [*self._trail[1 - _TRAIL :], statistics]
-        if len(self._trail) < _TRAIL:
+        """Record the newest EM iterate, and return extrapolated statistics if a step is due.
+
+        The step is halved until the statistics are valid. None means to take a plain EM step.
+        """
+        self._recent = [*self._recent[1 - _PLAIN_STEPS :], statistics]
+        if len(self._recent) < _PLAIN_STEPS:
             return None
         fields = zip(
-            *((each.shares, each.means, each.scatters) for each in self._trail[-3:]), strict=True
+            *((each.shares, each.means, each.scatters) for each in self._recent[-3:]), strict=True
         )
         paths = [(old, middle - old, new - 2 * middle + old) for old, middle, new in fields]
         units = np.sqrt(np.abs(_covariance.diagonals(statistics.scatters)))
         units[units == 0] = np.inf
         metrics = [statistics.shares, units, _covariance.outer_products(units, statistics.scatters)]
         with np.errstate(all="ignore"):
-            speed, bend = (
+            r_squared, v_squared = (
                 sum(
                     np.square(path[order] / metric).T.reshape(-1, len(units)).sum(axis=0)
                     for path, metric in zip(paths, metrics, strict=True)
@@ -43,35 +53,37 @@ class Accelerator:
                 @ statistics.shares
                 for order in (1, 2)
             )
-            length = min(np.sqrt(speed / bend), self._longest)
+            length = min(np.sqrt(r_squared / v_squared), self._max_length)
         while length >= _MIN_LENGTH:
-            shares, means, scatters = (x + 2 * length * v + length**2 * a for x, v, a in paths)
-            if _is_valid(shares, scatters):
-                draws = self._draws(length)
-                self._trail, self._length = [], length
+            shares, means, scatters = (x + 2 * length * r + length**2 * v for x, r, v in paths)
+            if _are_valid_statistics(shares, scatters):
+                draws = self._extrapolate_draws(length)
+                self._recent, self._length = [], length
                 return Statistics(shares / shares.sum(), means, scatters, draws)
             length /= 2
         return None
 
-    def _draws(self, length: float) -> np.ndarray | None:
-        old, middle, new = (each.draws for each in self._trail[-3:])
+    def _extrapolate_draws(self, length: float) -> np.ndarray | None:
+        """Extrapolate `Statistics.draws` by this step length, unless one would become <= 0."""
+        old, middle, new = (each.draws for each in self._recent[-3:])
         if old is None or middle is None or new is None:
             return None
         draws = old + 2 * length * (middle - old) + length**2 * (new - 2 * middle + old)
         return draws if draws.min() > 0 else new
 
     def record(self, accepted: bool) -> None:
-        """Allow longer jumps after the longest one succeeds, and shorter ones after a failure."""
+        """Adapt the cap on the step length to whether the last proposal was accepted."""
         if not accepted:
-            self._longest = max(self._length / _MIN_LENGTH, _MIN_LENGTH)
-        elif self._length == self._longest:
-            self._longest *= _GROWTH
+            self._max_length = max(self._length / _MIN_LENGTH, _MIN_LENGTH)
+        elif self._length == self._max_length:
+            self._max_length *= _LENGTH_GROWTH
 
 
-def _is_valid(shares: np.ndarray, scatters: np.ndarray) -> bool:
+def _are_valid_statistics(shares: np.ndarray, scatters: np.ndarray) -> bool:
+    """Tell whether all shares are positive and all scatters are positive semidefinite."""
     variances = _covariance.diagonals(scatters)
     if not (shares.min() > 0 and variances.min() >= 0):
         return False
     # Constant and collinear columns leave eigenvalues of zero, give or take rounding.
     units = np.where(variances > 0, np.sqrt(variances), np.inf)
-    return bool(_covariance.relative_eigenvalues(scatters, units).min() > -1e-13)
+    return bool(_covariance.relative_eigenvalues(scatters, units).min() > -SOLVE_ROUNDING)

@@ -1,17 +1,17 @@
-"""Components that add nothing to a mixture: collapsed, empty or duplicated, or too small."""
+"""Find degenerate components: collapsed, empty, duplicated, or with too few rows."""
 
 import numpy as np
 
 from mlproj._kernels import _covariance
 from mlproj._limits import BlockName
-from mlproj.mixture.model._columns import FLAT_RIDGES
+from mlproj.mixture.model._columns import SINGULAR_RIDGES
 from mlproj.mixture.model._parameters import Parameters, Statistics
 from mlproj.mixture.mstep._maximization import Estimate, Maximizer
 
 # A component that accounts for less than this much of one row is empty.
 _EMPTY_ROWS = 0.1
 # Components that differ by less than this many standard deviations are the same.
-_SAME = 1e-4
+_DUPLICATE_TOL = 1e-4
 # Fewer rows than this are outliers rather than a cluster.
 _FEW_ROWS = 5
 # A covariance of d columns has an inverse with a finite mean only from d + 3 rows, and that mean is
@@ -19,13 +19,20 @@ _FEW_ROWS = 5
 _ROWS_PER_COLUMN = 1.5
 
 
-def empty(statistics: Statistics, n_rows: float) -> list[int]:
+def empty_components(statistics: Statistics, n_rows: float) -> list[int]:
+    """List the components that account for almost none of the ``n_rows`` rows."""
     return np.flatnonzero(statistics.shares * n_rows < _EMPTY_ROWS).tolist()
 
 
-def small(maximizer: Maximizer, statistics: Statistics, step: Estimate, n_rows: float) -> list[int]:
-    """List the components with too few rows. All are, if the axes that they share have too few."""
-    sizes, fitted = np.round(statistics.shares * n_rows), step.parameters.covariances
+def undersized_components(
+    maximizer: Maximizer, statistics: Statistics, estimate: Estimate, n_rows: float
+) -> list[int]:
+    """List the components with too few of the ``n_rows`` rows to estimate their covariance.
+
+    If the components share their eigenvectors and all rows together are too few for those, every
+    component is listed.
+    """
+    sizes, fitted = np.round(statistics.shares * n_rows), estimate.parameters.covariances
     is_small, orientation = sizes < _FEW_ROWS, maximizer.structure.orientation
     if orientation == "V":
         is_small |= list(map(_is_underdetermined, sizes, statistics.scatters, fitted))
@@ -36,7 +43,11 @@ def small(maximizer: Maximizer, statistics: Statistics, step: Estimate, n_rows: 
 
 
 def _is_underdetermined(n_rows: float, scatter: np.ndarray, covariance: np.ndarray) -> bool:
-    """A direction does not count if a floor, a ridge or a limit supplies most of its variance."""
+    """Tell whether ``n_rows`` rows are too few for the directions that they alone determine.
+
+    ``scatter`` is the rows' sample covariance, and ``covariance`` the fitted one. A direction does
+    not count if a floor, a ridge or a constraint supplies most of its fitted variance.
+    """
     if n_rows >= _ROWS_PER_COLUMN * len(scatter) + 2:
         return False
     (factor,) = _covariance.precision_factors(covariance[None])
@@ -44,41 +55,47 @@ def _is_underdetermined(n_rows: float, scatter: np.ndarray, covariance: np.ndarr
     return bool(n_rows < _ROWS_PER_COLUMN * n_directions + 2)
 
 
-def duplicated(parameters: Parameters) -> list[int]:
-    """List the components that repeat an earlier one."""
+def duplicated_components(parameters: Parameters) -> list[int]:
+    """List the components whose mean and covariance repeat those of an earlier one."""
     means, covariances = parameters.means, parameters.covariances
     units = np.sqrt(_covariance.diagonals(covariances))
-    near = np.abs(means[:, None, 0] - means[:, 0]) <= _SAME * units[:, :1]
+    near = np.abs(means[:, None, 0] - means[:, 0]) <= _DUPLICATE_TOL * units[:, :1]
     found = set()
     for own, other in zip(*np.nonzero(np.tril(near, -1)), strict=True):
-        reach = _covariance.outer_products(units[[own]], covariances)[0]
-        if np.all(np.abs(means[own] - means[other]) <= _SAME * units[own]) and np.all(
-            np.abs(covariances[own] - covariances[other]) <= _SAME * reach
+        scale = _covariance.outer_products(units[[own]], covariances)[0]
+        if np.all(np.abs(means[own] - means[other]) <= _DUPLICATE_TOL * units[own]) and np.all(
+            np.abs(covariances[own] - covariances[other]) <= _DUPLICATE_TOL * scale
         ):
             found.add(int(own))
     return sorted(found)
 
 
-def collapsed(maximizer: Maximizer, statistics: Statistics, step: Estimate) -> list[int]:
-    """List the components that are flat in more directions than the data as a whole."""
+def collapsed_components(
+    maximizer: Maximizer, statistics: Statistics, estimate: Estimate
+) -> list[int]:
+    """List the components whose scatter is singular in more directions than that of all rows.
+
+    Their likelihood is bounded only by the ridge. ``estimate`` was fitted to ``statistics``.
+    """
     shares, scatters = statistics.shares, statistics.scatters
     structure = maximizer.structure
 
-    def count_flat(stack: np.ndarray, floors: np.ndarray = step.floors) -> np.ndarray:
+    def count_singular(stack: np.ndarray, floors: np.ndarray = estimate.floors) -> np.ndarray:
+        """Count each matrix's eigenvalues that are negligible even with the floors added."""
         units = np.sqrt(maximizer.columns.ridge(stack))
         stack = _covariance.add_to_diagonals(stack, floors)
-        return (_covariance.relative_eigenvalues(stack, units) < FLAT_RIDGES).sum(axis=1)
+        return (_covariance.relative_eigenvalues(stack, units) < SINGULAR_RIDGES).sum(axis=1)
 
-    flat = count_flat(structure.pool(scatters, shares))
+    flat = count_singular(structure.pool(scatters, shares))
     if not flat.any():
         return []
     # A direction that the model or a constraint holds well above the ridge has not collapsed.
     # An equal volume holds none: it only rescales a component that is flat along its own axes.
     rescaled = (structure.volume, structure.shape) == ("E", "V") and structure.orientation != "E"
     if not rescaled or maximizer.regions[BlockName.VARIANCES].has_limits:
-        fitted = step.parameters.covariances
+        fitted = estimate.parameters.covariances
         beyond_ridge = _covariance.add_to_diagonals(fitted, -2 * maximizer.ridge(scatters))
-        flat = np.minimum(flat, count_flat(beyond_ridge))
+        flat = np.minimum(flat, count_singular(beyond_ridge))
     offsets = statistics.means - shares @ statistics.means
     whole = _covariance.average(scatters + _covariance.outer_products(offsets, scatters), shares)
-    return np.flatnonzero(flat > count_flat(whole[None], step.floors.max(axis=0))).tolist()
+    return np.flatnonzero(flat > count_singular(whole[None], estimate.floors.max(axis=0))).tolist()

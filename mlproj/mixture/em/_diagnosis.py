@@ -1,23 +1,22 @@
 """What is wrong with a run, if anything: degenerate components, or no convergence."""
 
-from typing import Any
-
 import numpy as np
 
 from mlproj._core import some
 from mlproj._kernels import _covariance
 from mlproj._limits import BlockName
-from mlproj._rows import column_names
-from mlproj.mixture.em._degeneracy import small
+from mlproj.mixture.em._degeneracy import undersized_components
 from mlproj.mixture.em._loop import EMRun
-from mlproj.mixture.model._columns import FLAT_RIDGES
+from mlproj.mixture.model._columns import SINGULAR_RIDGES
 from mlproj.optimize import OptimizeResult, Status
 
-_HEAP_ROWS = 3.5
-_AGAINST_COLLAPSE = "Add VarianceBounds(lower=...) or EigenvalueRatio, or use fewer components."
+# A component on a single point with more rows than this has found a repeated value, not an outlier.
+_MIN_REPEATED_ROWS = 3.5
+_COLLAPSE_ADVICE = "Add VarianceBounds(lower=...) or EigenvalueRatio, or use fewer components."
 
 
 def useless_components(run: EMRun) -> list[int]:
+    """List the components that are collapsed, empty or copies of another."""
     return sorted({component for found in run.degenerate().values() for component in found})
 
 
@@ -27,12 +26,16 @@ def is_on_a_heap(run: EMRun) -> bool:
         return False
     scatters, shares = run.statistics.scatters[found], run.statistics.shares[found]
     ridge = run.em.maximizer.columns.ridge(scatters)
-    points = np.all(_covariance.diagonals(scatters) < FLAT_RIDGES * ridge, axis=1)
-    return bool(np.any(points & (shares * run.em.expectation.n_kept > _HEAP_ROWS)))
+    points = np.all(_covariance.diagonals(scatters) < SINGULAR_RIDGES * ridge, axis=1)
+    return bool(np.any(points & (shares * run.em.expectation.n_kept > _MIN_REPEATED_ROWS)))
 
 
-def summarise(run: EMRun, lower_bound: float) -> OptimizeResult:
-    """Return `result_`, for a certified run."""
+def summarise(run: EMRun, lower_bound: float, blurred: np.ndarray) -> OptimizeResult:
+    """Return the estimator's `result_` for a finished and certified run.
+
+    ``lower_bound`` is the final objective. ``blurred`` marks the columns that are too nearly
+    collinear for a covariance matrix to resolve.
+    """
     results = {block: solution.result for block, solution in run.step.solutions.items()}
     results[BlockName.SIZES] = run.evaluation.result
     blocks = {str(block): result for block, result in results.items() if result is not None}
@@ -44,7 +47,7 @@ def summarise(run: EMRun, lower_bound: float) -> OptimizeResult:
         if not result.success:
             status = result.status
             message = f"The {block} obey their constraints but may not be optimal. {result.message}"
-    # Weights repeat rows, but small ones do not make the rows fewer.
+    # Large weights count as copies of rows, but small ones do not make the rows fewer.
     n_rows = max(run.em.expectation.n_kept, run.em.expectation.kept_weight)
     return OptimizeResult(
         fun=-lower_bound,
@@ -57,17 +60,23 @@ def summarise(run: EMRun, lower_bound: float) -> OptimizeResult:
         **run.degenerate(),
         small=[]
         if run.statistics is None
-        else small(run.em.maximizer, run.statistics, run.step, n_rows),
+        else undersized_components(run.em.maximizer, run.statistics, run.step, n_rows),
         avoided_collapse=run.avoided_collapse,
-        exact_e_step=not run.evaluation.is_bound,
+        exact_e_step=not run.evaluation.is_lower_bound,
+        blurred=np.flatnonzero(blurred).tolist(),
     )
 
 
-def complaints(mixture: Any, classes: np.ndarray | None = None) -> list[str]:
-    """Return the warnings that a fit calls for. ``classes`` has each component's class."""
-    result, names = mixture.result_, column_names(mixture)
+def fit_warnings(
+    result: OptimizeResult, names: np.ndarray | None, classes: np.ndarray | None = None
+) -> list[str]:
+    """Return a warning message for each fault that a mixture's `result_` records.
+
+    ``names`` are the columns' names, and ``classes`` is each component's class in a classifier.
+    """
 
     def name(components: list[int]) -> str:
+        """Return the subject of a message, such as "Components [0, 2]", with their classes."""
         owners = "" if classes is None else f", of classes {some(classes[components].tolist())},"
         return f"Components {some(components)}{owners}"
 
@@ -75,13 +84,13 @@ def complaints(mixture: Any, classes: np.ndarray | None = None) -> list[str]:
     if result.collapsed:
         messages.append(
             f"{name(result.collapsed)} collapsed onto too few distinct rows, so their "
-            f"variance and the likelihood are set by reg_covar. {_AGAINST_COLLAPSE}"
+            f"variance and the likelihood are set by reg_covar. {_COLLAPSE_ADVICE}"
         )
     elif result.avoided_collapse:
         messages.append(
             "In other starts a component collapsed onto too few distinct rows, where the "
             "likelihood has no maximum. This fit is the best of those that did not, and may be a "
-            f"poor one. {_AGAINST_COLLAPSE}"
+            f"poor one. {_COLLAPSE_ADVICE}"
         )
     if result.empty:
         messages.append(

@@ -1,4 +1,4 @@
-"""The EM loop."""
+"""The EM loop (Dempster, Laird and Rubin, 1977), with SQUAREM steps between plain ones."""
 
 from dataclasses import dataclass
 
@@ -6,17 +6,23 @@ import numpy as np
 
 from mlproj._core import Progress
 from mlproj._kernels import SingularCovarianceError
-from mlproj.mixture.em._acceleration import Accelerator
-from mlproj.mixture.em._degeneracy import collapsed, duplicated, empty
+from mlproj._tolerances import SUM_ROUNDING
+from mlproj.mixture.em._acceleration import Squarem
+from mlproj.mixture.em._degeneracy import (
+    collapsed_components,
+    duplicated_components,
+    empty_components,
+)
 from mlproj.mixture.estep._expectation import Evaluation, Expectation
 from mlproj.mixture.model._columns import AUTO_RIDGE
 from mlproj.mixture.model._parameters import Statistics
 from mlproj.mixture.mstep._maximization import Estimate, Maximizer
 
-# The relative error of a mean log-likelihood.
-_ROUNDING = 1e-11
-# After this many falls, no floor is lowered again, so that no component goes on and off a heap.
-_MOST_FALLS = 3
+# The relative error of a mean log-likelihood: a sum over rows whose terms have lost a digit too.
+_OBJECTIVE_NOISE = 10 * SUM_ROUNDING
+# After new floors have lowered the objective this often, no floor is removed again. Otherwise a
+# component could move on and off a repeated value for ever.
+_MAX_FLOOR_RESTARTS = 3
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,10 @@ class EM:
     progress: Progress
 
     def evaluate(self, step: Estimate, previous: Evaluation | None, last: bool) -> Evaluation:
+        """Run the E-step at the parameters of ``step``, warm-started from ``previous``.
+
+        If this is the ``last`` E-step, no M-step follows, and only the objective is computed.
+        """
         if last:
             return self.expectation.score(step.parameters, previous)
         ridge: np.ndarray | float | None = self.maximizer.reg_covar
@@ -41,11 +51,12 @@ class EM:
 class EMRun:
     """EM from one feasible start. It can be paused, so that starts can be compared early.
 
-    ``history`` is the objective at the start and after each iteration, and ``statistics`` are
-    those that the present parameters were fitted to.
+    ``step`` holds the current parameters, ``statistics`` what they were fitted to, and
+    ``evaluation`` the E-step at them. ``history`` is the objective at the start and after each
+    iteration.
 
-    A component that moves onto a heap gets its floor, which can lower the objective. The climb then
-    begins again, from the entry ``climb_start`` of the history.
+    A component that moves onto a repeated value gets a variance floor, which can lower the
+    objective. ``climb_start`` is the entry of the history at which that last happened.
     """
 
     def __init__(self, em: EM, start: Estimate) -> None:
@@ -53,108 +64,126 @@ class EMRun:
         self.evaluation = em.evaluate(start, None, last=em.max_iter == 0)
         self.history = [self.evaluation.objective]
         self.statistics: Statistics | None = None
-        self.converged = self._settled = False
-        self.climb_start = self._n_falls = 0
-        # Whether the search chose this run over collapses that the user should hear of.
+        self.converged = self._met_tol = False
+        self.climb_start = self._n_floor_restarts = 0
+        # Whether the search preferred this run to others that collapsed, which calls for a warning.
         self.avoided_collapse = False
-        self._accelerator = Accelerator()
+        self._squarem = Squarem()
         self._degenerate: dict[str, list[int]] | None = None
 
     @property
     def n_iter(self) -> int:
+        """The number of iterations so far, including accepted extrapolations."""
         return len(self.history) - 1
 
     @property
     def finished(self) -> bool:
+        """Whether the run has converged or has reached `max_iter`."""
         return self.converged or self.n_iter == self.em.max_iter
 
     def degenerate(self) -> dict[str, list[int]]:
-        """List the components that are "collapsed", "empty" and "duplicated"."""
+        """Return the numbers of the "collapsed", "empty" and "duplicated" components, by kind."""
         if self._degenerate is None:
             found: dict[str, list[int]] = {"collapsed": [], "empty": [], "duplicated": []}
             if (statistics := self.statistics) is not None:
-                found["collapsed"] = collapsed(self.em.maximizer, statistics, self.step)
-                found["empty"] = empty(statistics, self.em.expectation.n_kept)
-                found["duplicated"] = duplicated(self.step.parameters)
+                found["collapsed"] = collapsed_components(self.em.maximizer, statistics, self.step)
+                found["empty"] = empty_components(statistics, self.em.expectation.n_kept)
+                found["duplicated"] = duplicated_components(self.step.parameters)
             self._degenerate = found
         return self._degenerate
 
     def advance(self, n_iter: int) -> None:
-        """Go on to this many iterations. Like scikit-learn, take one more after meeting tol."""
+        """Iterate until the run has finished or has made ``n_iter`` iterations in all.
+
+        As in scikit-learn, one more iteration follows the one that meets ``tol``.
+        """
         em = self.em
         while not self.finished and self.n_iter < n_iter:
             statistics = self.evaluation.statistics
             assert statistics is not None
-            last = self._settled or self.n_iter + 1 == em.max_iter
-            # A numeric ridge can make EM go downhill, and then a rise does not justify a jump.
-            if not last and not em.maximizer.reg_covar and self._jump(statistics):
+            last = self._met_tol or self.n_iter + 1 == em.max_iter
+            # With a fixed ridge EM is not monotone, so a rise cannot validate an extrapolation.
+            if not last and not em.maximizer.reg_covar and self._try_extrapolation(statistics):
                 continue
-            step = em.maximizer.step(statistics, self.step, floors=self._floors(statistics))
+            step = em.maximizer.step(statistics, self.step, floors=self._next_floors(statistics))
             evaluation = em.evaluate(step, self.evaluation, last)
             change = evaluation.objective - self.history[-1]
             if change < 0 and np.any(step.floors > self.step.floors):
-                self.climb_start, self._n_falls = len(self.history), self._n_falls + 1
-                self._accelerator = Accelerator()
+                self.climb_start, self._n_floor_restarts = (
+                    len(self.history),
+                    self._n_floor_restarts + 1,
+                )
+                self._squarem = Squarem()
             elif change < 0 and self.n_iter and self._is_at_rounding_limit(change, statistics):
                 self.converged = True
                 return
-            self._move(statistics, step, evaluation)
-            is_still = abs(change) < em.tol
-            self.converged, self._settled = self._settled or (last and is_still), is_still
+            self._accept(statistics, step, evaluation)
+            meets_tol = abs(change) < em.tol
+            self.converged, self._met_tol = self._met_tol or (last and meets_tol), meets_tol
 
     def certify(self) -> None:
-        """Take the engine's parameters, and go on with EM if it found a closed form wrong."""
+        """Have the engine check the last M-step's closed forms, and adopt its solutions.
+
+        If it improves on one by more than rounding, EM resumes without that closed form.
+        """
         em = self.em
         while True:
-            n_doubted, parameters = em.maximizer.n_doubted, self.step.parameters
+            n_wrong_closed_forms = em.maximizer.n_wrong_closed_forms
+            parameters = self.step.parameters
             self.step = em.maximizer.certify(self.step)
             if self.step.parameters is parameters:
                 return
-            is_sound = em.maximizer.n_doubted == n_doubted
-            self.evaluation = em.evaluate(self.step, self.evaluation, last=is_sound)
+            closed_forms_hold = em.maximizer.n_wrong_closed_forms == n_wrong_closed_forms
+            self.evaluation = em.evaluate(self.step, self.evaluation, last=closed_forms_hold)
             self.history[-1], self._degenerate = self.evaluation.objective, None
-            if is_sound:
+            if closed_forms_hold:
                 return
-            self.converged = self._settled = False
-            self._accelerator = Accelerator()
+            self.converged = self._met_tol = False
+            self._squarem = Squarem()
             self.advance(em.max_iter)
 
-    def _floors(self, statistics: Statistics) -> np.ndarray:
-        if self._settled:
+    def _next_floors(self, statistics: Statistics) -> np.ndarray:
+        """Return the (k, d) variance floors for the next M-step. They freeze once tol is met."""
+        if self._met_tol:
             return self.step.floors
         floors = self.em.maximizer.floors_for(statistics, self.step)
-        return floors if self._n_falls < _MOST_FALLS else np.maximum(floors, self.step.floors)
+        return (
+            floors
+            if self._n_floor_restarts < _MAX_FLOOR_RESTARTS
+            else np.maximum(floors, self.step.floors)
+        )
 
-    def _is_at_rounding_limit(self, fall: float, statistics: Statistics) -> bool:
-        """Tell whether a fall means that nothing is left to gain.
+    def _is_at_rounding_limit(self, change: float, statistics: Statistics) -> bool:
+        """Tell whether a negative ``change`` in the objective means that EM has converged.
 
-        It does if it is within the tolerance, or if a component is so flat that the ridge's
-        rounding makes the likelihood jitter. That is reported as a collapse.
+        It does if it is within tol or rounding. It also does if a component has collapsed, as
+        rounding in its covariance then makes the likelihood noisy.
         """
         maximizer = self.em.maximizer
         if maximizer.reg_covar is not None or not self.evaluation.is_exact:
             return False
-        if -fall <= max(self.em.tol, _ROUNDING * (1 + abs(self.history[-1]))):
+        if -change <= max(self.em.tol, _OBJECTIVE_NOISE * (1 + abs(self.history[-1]))):
             return True
-        return bool(collapsed(maximizer, statistics, self.step))
+        return bool(collapsed_components(maximizer, statistics, self.step))
 
-    def _jump(self, statistics: Statistics) -> bool:
-        """Move to the extrapolated point if there is one and it is higher."""
-        proposal = self._accelerator.propose(statistics)
+    def _try_extrapolation(self, statistics: Statistics) -> bool:
+        """Take a SQUAREM step if one is due and it raises the objective. Tell whether it did."""
+        proposal = self._squarem.propose(statistics)
         if proposal is None:
             return False
         try:
-            step = self.em.maximizer.step(proposal, self.step, floors=self._floors(proposal))
+            step = self.em.maximizer.step(proposal, self.step, floors=self._next_floors(proposal))
             evaluation = self.em.evaluate(step, self.evaluation, last=False)
             accepted = evaluation.is_exact and evaluation.objective > self.history[-1]
         except SingularCovarianceError:
             accepted = False
-        self._accelerator.record(accepted)
+        self._squarem.record(accepted)
         if accepted:
-            self._move(proposal, step, evaluation)
+            self._accept(proposal, step, evaluation)
         return accepted
 
-    def _move(self, statistics: Statistics, step: Estimate, evaluation: Evaluation) -> None:
+    def _accept(self, statistics: Statistics, step: Estimate, evaluation: Evaluation) -> None:
+        """Make this the current iterate, and record its objective as one more iteration."""
         self.statistics, self.step, self.evaluation = statistics, step, evaluation
         self._degenerate = None
         self.history.append(evaluation.objective)

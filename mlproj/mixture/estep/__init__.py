@@ -1,1 +1,1 @@
-"""The E-step: responsibilities, with trimming and limits on sizes."""
+"""The E-step: responsibilities under labels, links, trimming and limits on sizes."""

@@ -1,8 +1,9 @@
-"""The likeliest assignment of rows to clusters with limited sizes: a transportation problem.
+"""The best assignment of rows to clusters with limited sizes: a transportation problem.
 
-Giving each row its best cluster under any prices is optimal for the sizes that result. So prices
-are first tuned to bring the sizes near their limits, and then rows move along the cheapest chains
-of clusters, which keeps the assignment optimal for its sizes, until no move helps.
+It is solved as a minimum-cost flow, by successive shortest paths on a graph of the clusters. Giving
+each row its best cluster under any dual prices is optimal for the sizes that result. So coordinate
+ascent on the prices first brings the sizes near their limits. Rows then move along shortest paths,
+which keeps the assignment optimal for its sizes, until no path helps.
 """
 
 from itertools import pairwise
@@ -10,9 +11,9 @@ from itertools import pairwise
 import numpy as np
 
 _MAX_PRICE_SWEEPS = 30
-# Losses become whole numbers up to this, so their sums are exact and no chain can cycle.
-_LEVELS = 2.0**44
-# Losses this many times a typical row's largest are all alike, which leaves the rest their digits.
+# Losses are rounded to integers up to this, so sums are exact and no negative cycle can appear.
+_MAX_INTEGER_LOSS = 2.0**44
+# Losses are capped at this many times a typical row's largest, so that the rest keep their digits.
 _MAX_LOSS_OVER_TYPICAL = 1e4
 
 
@@ -29,8 +30,8 @@ def assign(
     typical = np.median(losses.max(axis=0, where=allowed, initial=0))
     cap = _MAX_LOSS_OVER_TYPICAL * (1 + typical)
     np.minimum(losses, cap, out=losses, where=allowed)
-    np.rint(np.multiply(losses, _LEVELS / cap, out=losses), out=losses)
-    prices = np.rint(np.clip(prices, -cap, cap) * (_LEVELS / cap))
+    np.rint(np.multiply(losses, _MAX_INTEGER_LOSS / cap, out=losses), out=losses)
+    prices = np.rint(np.clip(prices, -cap, cap) * (_MAX_INTEGER_LOSS / cap))
     labels = _label_by_prices(losses, lower, upper, prices)
 
     costs, changed = np.empty((len(losses), len(losses))), list(range(len(losses)))
@@ -39,26 +40,30 @@ def assign(
             members = losses[:, labels == cluster]
             costs[cluster] = (members - members[cluster]).min(axis=1, initial=np.inf)
         counts = np.bincount(labels, minlength=len(losses))
-        changed, room = _best_chain(costs, counts, lower, upper)
+        changed, capacity = _best_path(costs, counts, lower, upper)
         if not changed:
             return labels
-        links = list(pairwise(changed))
+        arcs = list(pairwise(changed))
         movers = []
-        for source, target in links:
+        for source, target in arcs:
             rows = np.flatnonzero(labels == source)
             movers.append(
                 rows[losses[target, rows] - losses[source, rows] == costs[source, target]]
             )
         # Equal rows cost the same, and can all move at once.
-        amount = int(min(room, *map(len, movers)))
-        for (_, target), rows in zip(links, movers, strict=True):
+        amount = int(min(capacity, *map(len, movers)))
+        for (_, target), rows in zip(arcs, movers, strict=True):
             labels[rows[:amount]] = target
 
 
 def _label_by_prices(
     losses: np.ndarray, lower: np.ndarray, upper: np.ndarray, prices: np.ndarray
 ) -> np.ndarray:
-    """Set each price in turn to the one nearest zero that puts its cluster within limits."""
+    """Return each row's cluster of least ``loss - price``, after coordinate ascent on the prices.
+
+    ``losses`` is clusters by rows. Each price in turn is set, in place, to the value nearest zero
+    that puts its cluster's count within its limits. The final counts may still be outside them.
+    """
     n_clusters, n_rows = losses.shape
     for _ in range(_MAX_PRICE_SWEEPS if n_clusters > 1 else 0):
         earlier = prices.copy()
@@ -66,23 +71,26 @@ def _label_by_prices(
             best_other = np.full(n_rows, np.inf)
             for other in np.flatnonzero(np.arange(n_clusters) != cluster):
                 np.minimum(best_other, losses[other] - prices[other], out=best_other)
-            asking = losses[cluster] - best_other
-            count = np.count_nonzero(asking < 0)
+            thresholds = losses[cluster] - best_other
+            count = np.count_nonzero(thresholds < 0)
             wanted = int(np.clip(count, lower[cluster], upper[cluster]))
             rank = wanted - 1 if wanted > count else wanted
-            price = 0.0 if wanted == count else np.partition(asking, rank)[rank]
-            prices[cluster] = np.clip(price, -_LEVELS, _LEVELS)
+            price = 0.0 if wanted == count else np.partition(thresholds, rank)[rank]
+            prices[cluster] = np.clip(price, -_MAX_INTEGER_LOSS, _MAX_INTEGER_LOSS)
         if np.array_equal(prices, earlier):
             break
     return (losses - prices[:, None]).argmin(axis=0)
 
 
-def _best_chain(
+def _best_path(
     costs: np.ndarray, counts: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> tuple[list[int], float]:
-    """Return the clusters along the most useful chain of moves, and how many rows it can take.
+    """Return the clusters on the next augmenting path, and the most rows that may move along it.
 
-    Nearing a limit that is broken comes first, and lowering the loss second.
+    ``costs[a, b]`` is the least added loss of moving one row from cluster a to b, and shortest
+    paths come from Floyd and Warshall's algorithm. A path that brings ``counts`` nearer to violated
+    limits comes first, and then one that lowers the loss. An empty path means that the assignment
+    is optimal.
     """
     distances = costs.copy()
     np.fill_diagonal(distances, 0)
@@ -100,9 +108,9 @@ def _best_chain(
     source, target = divmod(int(candidates.argmin()), len(costs))
     if repairs.max() == 0 and distances[source, target] >= 0:
         return [], 0
-    chain = [source]
-    while chain[-1] != target:
-        chain.append(following[chain[-1], target])
+    path = [source]
+    while path[-1] != target:
+        path.append(following[path[-1], target])
     spare = counts[source] - (upper if giving[source] > 0 else lower)[source]
     space = (lower if taking[target] > 0 else upper)[target] - counts[target]
-    return chain, max(min(spare, space), 1)
+    return path, max(min(spare, space), 1)

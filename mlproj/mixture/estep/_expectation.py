@@ -1,56 +1,75 @@
-"""The E-step: the objective, and the statistics of the rows that each component accounts for."""
+"""The E-step: the objective, and each component's expected sufficient statistics."""
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from mlproj._kernels import CentredKernel, Kernel, MissingKernel, _covariance, choose_kernel
+from mlproj._kernels import (
+    CentredKernel,
+    Kernel,
+    MissingKernel,
+    Moments,
+    _covariance,
+    choose_kernel,
+)
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._passes import Census, Cut, Rows
 from mlproj.mixture.estep._sizes import Sizes, find_prices
 from mlproj.mixture.estep._trimming import find_cut, trimmed_weight
+from mlproj.mixture.links._posterior import Colouring
 from mlproj.mixture.model._parameters import Parameters, Statistics
+
+
+class LinkState(NamedTuple):
+    """What one E-step on linked rows hands to the next. Both are None if no rows are linked."""
+
+    # The assignment at which some chunklets were held, if their posterior could not be summed.
+    colouring: Colouring | None = None
+    # With trimming, what each row would add to the objective. The cut applies to these.
+    contributions: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The objective per unit of weight kept, and what the E-step found on the way to it."""
+    """The result of one E-step."""
 
+    # The log-likelihood per unit of weight kept, or the dual's value under limits on sizes.
     objective: float
+    # None if only the objective was asked for.
     statistics: Statistics | None
     cut: Cut | None
+    # The multipliers of the limits on sizes, and the engine's result for them.
     prices: np.ndarray | None
     result: OptimizeResult | None
-    # A `LinkState`, if rows are linked.
-    links: Any = None
+    links: LinkState = LinkState()
 
     @property
-    def is_bound(self) -> bool:
-        """Whether tangled cannot-links made the objective a lower bound."""
-        return self.links is not None and self.links.colouring is not None
+    def is_lower_bound(self) -> bool:
+        """Whether the cannot-links were too dense to sum over, so the objective is only a bound."""
+        return self.links.colouring is not None
 
     @property
     def is_exact(self) -> bool:
-        """False if the prices were not found, so that the objective is only an upper bound."""
+        """False if the dual for the sizes was not solved, so the objective is an upper bound."""
         return self.result is None or self.result.success
 
 
 @dataclass(frozen=True)
 class Expectation:
-    """The E-step on one set of rows.
+    """The E-step on one set of rows, which leaves out the least likely fraction ``trim``.
 
-    ``credits`` is the log density that a missing cell counts for in each column. Without it, the
-    columns' units would decide whether incomplete rows are trimmed first or never. A weighted
-    sample ``stands_for`` a larger number of rows.
+    ``missing_log_densities`` is the log density that a missing cell counts for in each column.
+    Without it, the columns' units would decide whether incomplete rows are trimmed first or never.
+    If the data is a weighted sample, ``stands_for`` is the number of rows that it represents.
     """
 
     data: Data
     census: Census
     trim: float = 0.0
-    credits: np.ndarray | float = 0.0
+    missing_log_densities: np.ndarray | float = 0.0
     sizes: Sizes | None = None
     stands_for: int | None = None
 
@@ -60,19 +79,22 @@ class Expectation:
 
     @property
     def unit_weight(self) -> float:
+        """The mean of the positive weights. The passes divide all weights by it."""
         return self.census.weight / self.census.n_rows
 
     @property
     def kept_weight(self) -> float:
+        """The total weight of the rows that are not trimmed."""
         return self.census.weight - trimmed_weight(self.census, self.trim)
 
     @property
     def n_kept(self) -> float:
-        """The weight kept, in rows of the mean weight."""
+        """The number of rows that are not trimmed, counted in rows of the mean weight."""
         return self.kept_weight / self.census.weight * (self.stands_for or self.census.n_rows)
 
     @property
     def n_rows(self) -> int:
+        """The number of rows of positive weight."""
         return self.census.n_rows
 
     @property
@@ -81,24 +103,29 @@ class Expectation:
         return False
 
     def kernel(self, parameters: Parameters, centred: bool = False) -> Kernel:
+        """Return the kernel that suits these rows. ``centred`` rules out the less accurate one."""
         if self.census.n_missing_cells:
-            return MissingKernel(parameters, self.credits)
+            return MissingKernel(parameters, self.missing_log_densities)
         return CentredKernel(parameters) if centred else choose_kernel(parameters)
 
     def score(self, parameters: Parameters, previous: Evaluation | None = None) -> Evaluation:
-        """Return the objective without the statistics."""
+        """Run the E-step for its objective only, warm-started from the ``previous`` one."""
         return self._evaluate(parameters, self.kernel(parameters), previous, moments=False)
 
     def step(
         self, parameters: Parameters, ridge: np.ndarray | float, previous: Evaluation | None = None
     ) -> Evaluation:
-        """Return the objective and the statistics, resolved down to what the ridge will add."""
+        """Run the E-step for its objective and statistics, warm-started from the ``previous`` one.
+
+        ``ridge`` is what the M-step will add to the variances. If the fast kernel's rounding would
+        still matter after that, the pass is repeated with the accurate kernel.
+        """
         kernel = self.kernel(parameters)
         evaluation = self._evaluate(parameters, kernel, previous, moments=True)
         statistics = evaluation.statistics
         assert statistics is not None
         # Components can turn out much tighter than the parameters had suggested.
-        if kernel.resolves(
+        if kernel.is_accurate_for(
             statistics.means, _covariance.add_to_diagonals(statistics.scatters, ridge)
         ):
             return evaluation
@@ -107,37 +134,39 @@ class Expectation:
         )
 
     def log_likelihoods(self, parameters: Parameters) -> tuple[float, float]:
-        """Return the totals of `Rows.log_likelihoods`, after trimming."""
+        """Return the total log-likelihood and classification log-likelihood of the rows kept."""
         kernel = self.kernel(parameters)
-        mixed, classified = self.data.sum(Rows.log_likelihoods, kernel, self.find_cut(kernel))
-        return float(mixed), float(classified)
+        return self.data.parts.sum(Rows.log_likelihoods, kernel, self.find_cut(kernel))
 
     def find_cut(self, kernel: Kernel) -> Cut | None:
+        """Return the log density below which rows are trimmed, or None if none are."""
         trimmed = trimmed_weight(self.census, self.trim)
         return find_cut(self.data, kernel, trimmed) if trimmed else None
 
     def _evaluate(
         self, parameters: Parameters, kernel: Kernel, previous: Evaluation | None, moments: bool
     ) -> Evaluation:
+        """Find the trimming cut and the sizes' prices, and then make the pass over the rows.
+
+        ``kernel`` is that of the parameters. Statistics are computed only if ``moments`` is set.
+        """
         if self.sizes is None or previous is None:
             cut, prices = self.find_cut(kernel), None
         else:
             cut, prices = previous.cut, previous.prices
         dual, result = np.nan, None
         if self.sizes is not None:
-            sums_at = partial(self.data.sum, Rows.size_sums, kernel, self.unit_weight)
-            cut, prices, dual, result = find_prices(self.sizes, sums_at, cut, prices)
-        total, weight, *sums = self.data.sum(
-            Rows.expectation, kernel, self.unit_weight, cut, prices, moments
-        )
-        statistics = to_statistics(kernel, *sums) if moments else None
-        objective = float(dual if result else total / weight)
+            dual_sums = partial(self.data.parts.sum, Rows.size_sums, kernel, self.unit_weight)
+            cut, prices, dual, result = find_prices(self.sizes, dual_sums, cut, prices)
+        sums = self.data.parts.sum(Rows.expectation, kernel, self.unit_weight, cut, prices, moments)
+        statistics = to_statistics(kernel, sums.moments) if moments else None
+        objective = float(dual if result else sums.log_likelihood / sums.weight)
         return Evaluation(objective, statistics, cut, prices, result)
 
 
-def to_statistics(
-    kernel: Kernel, counts: np.ndarray, sums: np.ndarray, products: np.ndarray
-) -> Statistics:
+def to_statistics(kernel: Kernel, moments: Moments) -> Statistics:
+    """Convert sums about the kernel's origins to shares, means and scatters about those means."""
+    counts, sums, products = moments
     shifts = sums / counts[:, None]
     scatters = kernel.unpack((products.T / counts).T)
     scatters -= _covariance.outer_products(shifts, scatters)

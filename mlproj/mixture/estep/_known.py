@@ -1,38 +1,46 @@
-"""What is known of the rows' components, and `labels` as component numbers."""
+"""The user's `labels` and links, and the conversion of labels to component numbers."""
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from mlproj._rows import Partitions
+from mlproj._rows import Partitions, UserData
 from mlproj.mixture.links._arguments import UNKNOWN
 
 
 class Known(NamedTuple):
-    """The arguments of `fit` that speak of the rows' components, as the user gave them."""
+    """The arguments of `fit` that say which rows belong where, as the user gave them."""
 
-    labels: Any = None
-    must_link: Any = None
-    cannot_link: Any = None
+    labels: UserData = None
+    must_link: ArrayLike | None = None
+    cannot_link: ArrayLike | None = None
 
     @property
-    def links(self) -> tuple[Any, Any] | None:
+    def links(self) -> tuple[ArrayLike | None, ArrayLike | None] | None:
+        """The pair (must_link, cannot_link), or None if neither was given."""
         neither = self.must_link is None and self.cannot_link is None
         return None if neither else (self.must_link, self.cannot_link)
 
 
 def read_labels(
-    given: Partitions, counts: Partitions, k: int, names: np.ndarray | None, reset: bool
-) -> tuple[Partitions, np.ndarray | None]:
+    given: Partitions[UserData],
+    counts: Partitions[int],
+    k: int,
+    names: np.ndarray | None,
+    reset: bool,
+) -> tuple[Partitions[np.ndarray], np.ndarray | None]:
     """Return each row's component or -1, and the components' names if the labels are not numbers.
 
-    Unless ``reset``, names must be among those of the fit.
+    ``given`` holds each partition's labels, and ``counts`` its number of rows. With ``reset`` the
+    names are taken from the labels. Otherwise the labels must be among ``names``, those of the fit.
     """
     columns = given.map(_as_column, counts)
-    found = [each for each in columns.collect(_names) if each]
+    found = [each for each in columns.collect(_label_names) if each]
     if found and reset:
-        # Parts of a categorical all list its categories, and then their order stands.
+        # Every partition of a categorical lists the same categories, and then their order is kept.
         same = all(each == found[0] for each in found)
         distinct = found[0] if same else sorted(set().union(*found), key=str)
         if len(distinct) > k:
@@ -43,10 +51,11 @@ def read_labels(
         names = pd.Index(distinct, dtype=object).to_numpy()
     elif reset:
         names = None
-    return columns.map(_numbers, k, names if found else None), names
+    return columns.map(_component_numbers, k, names if found else None), names
 
 
-def _as_column(labels: Any, n_rows: int) -> pd.Series:
+def _as_column(labels: np.ndarray | pd.Series, n_rows: int) -> pd.Series:
+    """Return one partition's labels as a Series, after checking that there is one for each row."""
     if not isinstance(labels, pd.Series | pd.Categorical):
         labels = np.asarray(labels)
     if labels.shape != (n_rows,):
@@ -54,8 +63,8 @@ def _as_column(labels: Any, n_rows: int) -> pd.Series:
     return pd.Series(labels, copy=False)
 
 
-def _names(column: pd.Series) -> list[Any]:
-    """List the labels in order, or nothing if they are all numbers."""
+def _label_names(column: pd.Series) -> list[Hashable]:
+    """List the distinct labels, sorted or in category order. Numeric labels give an empty list."""
     if pd.api.types.is_numeric_dtype(column):
         return []
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -67,18 +76,24 @@ def _names(column: pd.Series) -> list[Any]:
     return [name for name in present if name not in UNKNOWN]
 
 
-def _numbers(column: pd.Series, k: int, names: np.ndarray | None) -> np.ndarray:
+def _component_numbers(column: pd.Series, k: int, names: np.ndarray | None) -> np.ndarray:
+    """Return each label's position in ``names``, or -1 where it is missing or marked unknown.
+
+    Without names, the labels must already be numbers from -1 to k - 1.
+    """
     rule = f"labels must be component numbers from 0 to {k - 1}, or -1 where unknown"
     if names is not None:
         numbers = pd.Index(names).get_indexer(column.astype(object))
-        strange = [x for x in column[numbers < 0].dropna().unique() if x not in UNKNOWN]
-        if strange:
-            raise ValueError(f"labels has {strange[0]!r}, but the fit had {names.tolist()}.")
+        unseen = [x for x in column[numbers < 0].dropna().unique() if x not in UNKNOWN]
+        if unseen:
+            raise ValueError(f"labels has {unseen[0]!r}, but the fit had {names.tolist()}.")
         return numbers.astype(np.int32)
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
         numbers = column.to_numpy()
-    elif _names(column):
-        raise ValueError(f"{rule}, as the fit had no named labels; got {_names(column)[0]!r}.")
+    elif _label_names(column):
+        raise ValueError(
+            f"{rule}, as the fit had no named labels; got {_label_names(column)[0]!r}."
+        )
     else:
         numbers = column.astype("Float64").to_numpy(float, na_value=-1.0)
         numbers = np.where(np.isnan(numbers), -1.0, numbers)

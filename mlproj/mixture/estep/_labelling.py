@@ -1,7 +1,5 @@
 """Hard labels for the rows, under trimming, links and limits on the clusters' sizes."""
 
-from typing import Any
-
 import numpy as np
 
 from mlproj._kernels import Kernel
@@ -13,14 +11,20 @@ from mlproj.mixture.estep._trimming import mark_outliers
 from mlproj.mixture.model._parameters import Parameters
 
 
-def label_rows(expectation: Expectation, parameters: Parameters, last: Evaluation | None) -> Any:
-    """Return each row's component, or -1 if it is trimmed. Sizes need the ``last`` evaluation."""
+def label_rows(
+    expectation: Expectation, parameters: Parameters, last: Evaluation | None
+) -> np.ndarray:
+    """Return each row's likeliest allowed component, or -1 if it is trimmed.
+
+    ``last`` is the final E-step on these rows, and limits on sizes apply only if it is given. For
+    Dask data the result is a lazy array.
+    """
     if isinstance(expectation, LinkedExpectation):
         return expectation.labels(parameters, last or expectation.score(parameters))
     kernel, sizes = expectation.kernel(parameters), expectation.sizes
     if sizes is None or last is None or last.prices is None:
         cut = expectation.find_cut(kernel)
-        return expectation.data.parts.map(_label, kernel, cut).stack(np.zeros(1, "i4"))
+        return expectation.data.parts.map(_label_partition, kernel, cut).stack(np.zeros(1, "i4"))
     rows, k = expectation.data.whole(), len(sizes.lower)
     lower, upper, prices = sizes.lower, sizes.upper, last.prices
     scores = rows.collect(kernel, np.transpose).T
@@ -39,7 +43,8 @@ def label_rows(expectation: Expectation, parameters: Parameters, last: Evaluatio
     return np.where(labels < k, labels, -1).astype(np.int32)
 
 
-def _label(rows: Rows, kernel: Kernel, cut: Cut | None) -> np.ndarray:
+def _label_partition(rows: Rows, kernel: Kernel, cut: Cut | None) -> np.ndarray:
+    """Return each row's likeliest component, or -1 if the cut trims it."""
     labels = rows.likeliest(kernel)
     if cut is not None:
         values = rows.log_densities(kernel)

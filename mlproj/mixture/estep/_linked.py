@@ -1,25 +1,28 @@
-"""The E-step when some rows are linked. Rows with no link go through the ordinary pass.
+"""The E-step under must-links and cannot-links. Rows with no link go through the ordinary pass.
 
-Each row draws its component by the weights, and the objective is the log probability of the rows
-and of every link holding. That is right for pairs that were checked and reported either way.
+Must-links join rows into *chunklets* (Shental, Bar-Hillel, Hertz and Weinshall, 2003), which are
+the nodes of a Markov network whose edges are the cannot-links. There are two sampling models.
 
-Must-links that come almost alone were chosen because they agree, as when rows come in groups. That
-model would explain them by putting all rows in one component. There a chunklet is one draw instead
-(Shental, Bar-Hillel, Hertz and Weinshall, 2003), and EM fits the draws' shares. The estimator then
-reports the rows' shares as its weights, as those are what a new row meets.
+In the first, each row draws its component by the weights, and the objective is the log probability
+of the rows and of every link holding. That suits pairs that were checked and reported either way.
+
+Must-links with almost no cannot-links were chosen because they agree, as when rows come in groups.
+The first model would explain them by putting all rows in one component. So there each chunklet
+draws its component once, as in Shental et al., and EM fits the shares of those draws. The estimator
+still reports the rows' shares as its weights, since those are what apply to a new row.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from mlproj._core import require_memory
-from mlproj._kernels import Kernel, obey_labels, rows_per_block
+from mlproj._kernels import Kernel, Moments, obey_labels, rows_per_block
 from mlproj._rows import sum_blocks
-from mlproj.mixture.estep._expectation import Evaluation, Expectation, to_statistics
+from mlproj._tolerances import SUM_ROUNDING
+from mlproj.mixture.estep._expectation import Evaluation, Expectation, LinkState, to_statistics
 from mlproj.mixture.estep._passes import Cut, Rows
 from mlproj.mixture.estep._trimming import cut_among, mark_outliers, trimmed_weight
 from mlproj.mixture.links._links import Links
@@ -28,148 +31,179 @@ from mlproj.mixture.links._posterior import Colouring, Graph, Posterior
 from mlproj.mixture.model._parameters import Parameters
 
 # A link can force a row into a component of no weight, so that must have a finite logarithm.
-_LEAST_WEIGHT = 1e-300
-# Every component keeps a trace of each row, as in the ordinary pass, so that it has a mean.
-_LEAST_BELIEF = 1e-130
-# Rows that do not count still choose among the labels that are equally good for the others.
+_MIN_WEIGHT = 1e-300
+# As in the ordinary pass, no responsibility is exactly zero, so every component has a mean.
+_MIN_RESPONSIBILITY = 1e-130
+# The weight that trimmed and weightless rows get in the final labels, where they only break ties.
 _TIE_BREAK = 1e-9
+# About how many arrays of components by linked rows are held at once.
 _ARRAYS_HELD = 12
-_FIRST_TRIMMINGS = 3
-_ROUNDING = 1e-12
-
-
-class LinkState(NamedTuple):
-    """What one E-step hands to the next. ``worths`` rank all rows for trimming."""
-
-    colouring: Colouring | None
-    worths: np.ndarray | None
+# The first E-step has no earlier choice of rows to trim, so it revises its own this many times.
+_FIRST_CONCENTRATION_STEPS = 3
 
 
 @dataclass(frozen=True)
 class LinkedExpectation(Expectation):
-    """The E-step on rows in memory. Each draw counts like a row of ``draw_weight``."""
+    """The E-step on linked rows, which are in memory.
+
+    A linked row of weight w counts as ``w / draw_weight`` copies within its chunklet, and each
+    chunklet's log-likelihood has the weight ``draw_weight``.
+    """
 
     links: Links = field(kw_only=True)
     draw_weight: float = field(kw_only=True)
 
     @cached_property
     def chunklets(self) -> "Chunklets":
+        """The linked rows, grouped by must-links, with their graph of cannot-links."""
         return Chunklets(self.data.local, self.links, self.draw_weight)
 
     @property
     def is_costly(self) -> bool:
+        """Whether inference on the cannot-link graph takes far more than a pass over the rows."""
         return self.chunklets.graph.is_costly
 
     def kernel(self, parameters: Parameters, centred: bool = False) -> Kernel:
-        return super().kernel(_with_some_weight(parameters), centred)
+        """Return the kernel as in `Expectation`, with no mixing weight exactly zero."""
+        return super().kernel(_with_positive_weights(parameters), centred)
 
     def log_likelihoods(self, parameters: Parameters) -> tuple[float, float]:
+        """Return the total log-likelihood, and that of the best assignment that obeys the links."""
         evaluation = self.score(parameters)
-        kernel, kept = self.kernel(parameters), self._kept(evaluation)
+        kernel, kept = self.kernel(parameters), self._kept_fractions(evaluation)
         mixed = evaluation.objective * self.kept_weight
         free = self._unlinked(kept).log_likelihoods(kernel, None)[1]
-        return mixed, free + self.draw_weight * self._best(parameters, evaluation, 0.0).log_total
+        return mixed, free + self.draw_weight * self._most_probable(
+            parameters, evaluation, 0.0
+        ).log_total
 
     def labels(self, parameters: Parameters, evaluation: Evaluation) -> np.ndarray:
         """Return the likeliest labels that obey the links, with -1 for the trimmed rows."""
         rows, chunklets = self.data.local, self.chunklets
         labels = rows.likeliest(self.kernel(parameters))
-        colours = self._best(parameters, evaluation, _TIE_BREAK).beliefs.argmax(axis=0)
+        colours = self._most_probable(parameters, evaluation, _TIE_BREAK).beliefs.argmax(axis=0)
         labels[chunklets.places] = colours[chunklets.nodes]
-        if evaluation.cut is not None:
-            labels[mark_outliers(evaluation.links.worths, rows.weights, evaluation.cut)] = -1
+        cut, contributions = evaluation.cut, evaluation.links.contributions
+        if cut is not None and contributions is not None:
+            labels[mark_outliers(contributions, rows.weights, cut)] = -1
         return labels
 
-    def _best(self, parameters: Parameters, evaluation: Evaluation, tie_break: float) -> Posterior:
-        chunklets, parameters = self.chunklets, _with_some_weight(parameters)
+    def _most_probable(
+        self, parameters: Parameters, evaluation: Evaluation, tie_break: float
+    ) -> Posterior:
+        """Return the most probable assignment of the chunklets, as a posterior of zeros and ones.
+
+        The rows that ``evaluation`` trimmed, and those of no weight, count with weight
+        ``tie_break``.
+        """
+        chunklets, parameters = self.chunklets, _with_positive_weights(parameters)
         densities = chunklets.log_densities(self.kernel(parameters), parameters)
-        kept = self._kept(evaluation)[chunklets.places]
+        kept = self._kept_fractions(evaluation)[chunklets.places]
         potentials = chunklets.potentials(densities, parameters, kept, tie_break)
         return chunklets.graph.infer(potentials, evaluation.links.colouring, hard=True)
 
-    def _kept(self, evaluation: Evaluation) -> np.ndarray:
-        if evaluation.cut is None:
+    def _kept_fractions(self, evaluation: Evaluation) -> np.ndarray:
+        """Return the fraction of each row that an E-step did not trim, from 0 to 1."""
+        if evaluation.cut is None or evaluation.links.contributions is None:
             return np.broadcast_to(1.0, self.data.n_rows)
-        return evaluation.cut.kept(evaluation.links.worths)
+        return evaluation.cut.kept(evaluation.links.contributions)
 
     @cached_property
     def _unlinked_weights(self) -> np.ndarray:
+        """The rows' weights, with zero for every linked row."""
         rows = self.data.local
         weights = np.ones(len(rows)) if rows.weights is None else rows.weights.copy()
         weights[self.chunklets.places] = 0.0
         return weights
 
     def _unlinked(self, kept: np.ndarray) -> Rows:
-        """Return all rows, with no weight on those that are linked or trimmed."""
+        """Return all rows, weighted by the fractions ``kept``, and with no weight if linked."""
         weights = self._unlinked_weights
         return replace(self.data.local, weights=weights * kept if self.trim else weights)
 
     def _evaluate(
         self, parameters: Parameters, kernel: Kernel, previous: Evaluation | None, moments: bool
     ) -> Evaluation:
-        chunklets, parameters = self.chunklets, _with_some_weight(parameters)
+        """Run the E-step: inference on the chunklets' graph, plus a pass over the unlinked rows.
+
+        ``kernel`` is that of the parameters. Statistics are computed only if ``moments`` is set.
+        """
+        chunklets, parameters = self.chunklets, _with_positive_weights(parameters)
         densities = chunklets.log_densities(kernel, parameters)
         start = None if previous is None else previous.links.colouring
         if trimmed_weight(self.census, self.trim):
-            cut, worths, posterior = self._trim(parameters, kernel, densities, previous)
-            kept = cut.kept(worths)
+            cut, contributions, posterior = self._concentration_step(
+                parameters, kernel, densities, previous
+            )
+            kept = cut.kept(contributions)
         else:
-            cut, worths, kept = None, None, np.broadcast_to(1.0, self.data.n_rows)
+            cut, contributions, kept = None, None, np.broadcast_to(1.0, self.data.n_rows)
             potentials = chunklets.potentials(densities, parameters, kept[chunklets.places])
             posterior = chunklets.graph.infer(potentials, start)
 
         scale, unlinked = self.draw_weight / self.unit_weight, self._unlinked(kept)
-        total, _, *sums = unlinked.expectation(kernel, self.unit_weight, None, None, moments)
-        objective = (total + scale * posterior.log_total) * self.unit_weight / self.kept_weight
+        sums = unlinked.expectation(kernel, self.unit_weight, None, None, moments)
+        total = sums.log_likelihood + scale * posterior.log_total
+        objective = total * self.unit_weight / self.kept_weight
         statistics = None
         if moments:
-            beliefs = scale * np.maximum(posterior.beliefs, _LEAST_BELIEF)
+            beliefs = scale * np.maximum(posterior.beliefs, _MIN_RESPONSIBILITY)
             own = chunklets.moments(kernel, beliefs, kept[chunklets.places])
-            statistics = to_statistics(kernel, *map(np.add, sums, own))
+            statistics = to_statistics(kernel, Moments(*map(np.add, sums.moments, own)))
             if self.links.are_groups:
-                draws = sums[0] + beliefs @ chunklets.is_drawn
+                draws = sums.counts + beliefs @ chunklets.is_drawn
                 statistics = replace(statistics, draws=draws * self.unit_weight / self.kept_weight)
-        state = LinkState(posterior.colouring, worths)
+        state = LinkState(posterior.colouring, contributions)
         return Evaluation(float(objective), statistics, cut, None, None, state)
 
-    def _trim(
+    def _concentration_step(
         self,
         parameters: Parameters,
         kernel: Kernel,
         densities: np.ndarray,
         previous: Evaluation | None,
     ) -> tuple[Cut, np.ndarray, Posterior]:
-        """Choose the rows to keep, in a way that is no worse than the previous choice.
+        """Choose the rows to keep, so that the objective is no lower than for the previous choice.
 
-        A linked row's worth depends on which others are kept. So the rows are ranked under the
-        posterior of the old choice, and the new one must deliver what that ranking promised.
+        Return the cut, every row's contribution to which it applies, and the chunklets' posterior.
+        ``densities`` is from `Chunklets.log_densities`. A linked row's contribution depends on
+        which others are kept, so rows are ranked under the previous choice's posterior. An
+        optimistic ranking is used if it gains what it predicts, and otherwise one that is sure to.
         """
         rows, chunklets, places = self.data.local, self.chunklets, self.chunklets.places
-        worths, trimmed = rows.log_densities(kernel), trimmed_weight(self.census, self.trim)
+        contributions, trimmed = rows.log_densities(kernel), trimmed_weight(self.census, self.trim)
 
         def infer(kept: np.ndarray, start: Colouring | None) -> Posterior:
+            """Return the chunklets' posterior when these fractions of the linked rows are kept."""
             return chunklets.graph.infer(chunklets.potentials(densities, parameters, kept), start)
 
         if previous is None:
-            kept, start = cut_among(worths, rows.weights, trimmed).kept(worths[places]), None
+            kept = cut_among(contributions, rows.weights, trimmed).kept(contributions[places])
+            start = None
         else:
-            kept, start = self._kept(previous)[places], previous.links.colouring
+            kept, start = self._kept_fractions(previous)[places], previous.links.colouring
         posterior = infer(kept, start)
-        for _ in range(_FIRST_TRIMMINGS if previous is None else 1):
+        for _ in range(_FIRST_CONCENTRATION_STEPS if previous is None else 1):
             earlier, before = kept, posterior
-            for worths[places] in chunklets.worths(densities, before.beliefs, earlier):
-                kept = (cut := cut_among(worths, rows.weights, trimmed)).kept(worths[places])
+            for contributions[places] in chunklets.contributions(
+                densities, before.beliefs, earlier
+            ):
+                kept = (cut := cut_among(contributions, rows.weights, trimmed)).kept(
+                    contributions[places]
+                )
                 if np.array_equal(kept, earlier):
-                    return cut, worths, before
+                    return cut, contributions, before
                 posterior = infer(kept, before.colouring)
-                promised = before.log_total + (kept - earlier) * chunklets.powers @ worths[places]
-                if posterior.log_total >= promised - _ROUNDING * abs(promised):
+                predicted = (
+                    before.log_total + (kept - earlier) * chunklets.powers @ contributions[places]
+                )
+                if posterior.log_total >= predicted - SUM_ROUNDING * abs(predicted):
                     break
-        return cut, worths, posterior
+        return cut, contributions, posterior
 
 
 def with_links(plain: Expectation) -> Expectation:
-    """Return the same E-step under the data's links, if it has any."""
+    """Return the E-step that also obeys the data's links, or ``plain`` itself if it has none."""
     if (links := plain.data.links) is None:
         return plain
     rows, n_linked = plain.data.local, np.count_nonzero(links.chunklets >= 0)
@@ -178,7 +212,8 @@ def with_links(plain: Expectation) -> Expectation:
         f"Links on {n_linked:,} rows in {links.k:,} components",
         "Use fewer links, or fewer rows.",
     )
-    # Whole weights are copies, and a row's copies share its links. A common factor says nothing.
+    # Integer weights are copies, which share their row's links. Their common factor is divided out,
+    # so that scaling all weights changes nothing.
     draw_weight = plain.unit_weight
     if (
         rows.weights is not None
@@ -190,9 +225,11 @@ def with_links(plain: Expectation) -> Expectation:
 
 
 class Chunklets:
-    """The linked rows among some rows: their ``places`` there, their ``nodes``, and the graph.
+    """The linked rows of a data set, grouped by must-links, and the graph of cannot-links.
 
-    ``powers`` says how many times each one's density counts in its chunklet's.
+    For each linked row, ``places`` is its position in the data, ``nodes`` its chunklet, and
+    ``powers`` the exponent of its density in that chunklet's. ``is_drawn`` marks the chunklets of
+    positive weight.
     """
 
     def __init__(self, rows: Rows, links: Links, draw_weight: float) -> None:
@@ -205,20 +242,23 @@ class Chunklets:
         self.powers = np.ones(len(self.places))
         if rows.weights is not None:
             self.powers = rows.weights[self.places] / draw_weight
-        self._totals, self._are_groups = self._add_up(self.powers), links.are_groups
+        self._totals, self._are_groups = self._sum_by_chunklet(self.powers), links.are_groups
         self.is_drawn = self._totals > 0
         self.graph = Graph(
             self.edges, len(self._known), links.k, partial(links.find_colours, present)
         )
 
-    def _add_up(self, values: np.ndarray) -> np.ndarray:
+    def _sum_by_chunklet(self, values: np.ndarray) -> np.ndarray:
+        """Add up a value for each linked row within each chunklet."""
         return np.bincount(self.nodes, values, len(self._known))
 
     def log_densities(self, kernel: Kernel, parameters: Parameters) -> np.ndarray:
-        """Return what each row adds to its chunklet's log score in each component, if it is kept.
+        """Return the (k, n) terms that the linked rows add to their chunklets' log potentials.
 
-        A chunklet whose rows are all trimmed must add nothing to the objective, so its k scores
-        start at ``-log(k)``. Its rows give that back in equal parts.
+        If a chunklet draws its component once, they are the log densities without the mixing
+        weights. Otherwise they are the log joint densities, plus each row's part of ``log(k)``.
+        That cancels the ``-log(k)`` in `potentials`, which makes a wholly trimmed chunklet add
+        nothing to the objective.
         """
         joint = self.rows.collect(kernel, np.transpose).T
         if self._are_groups:
@@ -227,47 +267,66 @@ class Chunklets:
         return np.add(joint, parts[self.nodes], order="C")
 
     def potentials(
-        self, densities: np.ndarray, parameters: Parameters, kept: np.ndarray, least: float = 0.0
+        self,
+        densities: np.ndarray,
+        parameters: Parameters,
+        kept: np.ndarray,
+        min_power: float = 0.0,
     ) -> np.ndarray:
-        """A chunklet of no weight only passes on its links, and says nothing of the weights."""
-        powers, uniform = np.maximum(self.powers * kept, least), -np.log(len(densities))
-        potentials = uniform + np.array([self._add_up(each * powers) for each in densities])
+        """Return the (k, n_chunklets) log potentials of the Markov network's nodes.
+
+        Each is ``-log(k)`` plus the sum of its rows' ``densities``, weighted by their powers and
+        the fractions ``kept``, but by at least ``min_power``. A chunklet that draws its component
+        once has the log mixing weight in place of ``-log(k)``, unless it has no weight. Labels give
+        -inf to the components that they rule out.
+        """
+        powers, uniform = np.maximum(self.powers * kept, min_power), -np.log(len(densities))
+        potentials = uniform + np.array(
+            [self._sum_by_chunklet(each * powers) for each in densities]
+        )
         if self._are_groups:
             priors = np.log(parameters.weights)[:, None] - uniform
-            potentials += priors * np.where(self.is_drawn, 1.0, least)
+            potentials += priors * np.where(self.is_drawn, 1.0, min_power)
         return (
             obey_labels(potentials, self._known) if self._known.max(initial=-1) >= 0 else potentials
         )
 
-    def worths(
+    def contributions(
         self, densities: np.ndarray, beliefs: np.ndarray, kept: np.ndarray
     ) -> Iterator[np.ndarray]:
-        """Yield hopeful figures for what each row adds to the objective, and then safe ones.
+        """Yield two estimates of what keeping each linked row adds to the objective.
 
-        The expected log density is safe, but would keep a row out for good where nothing else
-        tells its component. So each chunklet's best trimmed row first gets its exact gain.
+        The second is the row's expected log density under the chunklets' posterior ``beliefs``,
+        which is a lower bound. Alone, it would never restore a trimmed row whose component nothing
+        else determines. So the first, optimistic one gives each chunklet's best trimmed row its
+        exact gain.
         """
         shares = beliefs[:, self.nodes]
-        safe, out = np.einsum("kn,kn->n", shares, densities), np.flatnonzero(kept < 1)
+        expected, out = np.einsum("kn,kn->n", shares, densities), np.flatnonzero(kept < 1)
         with np.errstate(divide="ignore"):
             gains = np.logaddexp.reduce(np.log(shares[:, out]) + densities[:, out])
         order = np.argsort(-gains)
         best = order[np.unique(self.nodes[out[order]], return_index=True)[1]]
-        hopeful = safe.copy()
-        hopeful[out[best]] = gains[best]
-        yield from (hopeful, safe)
+        optimistic = expected.copy()
+        optimistic[out[best]] = gains[best]
+        yield from (optimistic, expected)
 
-    def moments(self, kernel: Kernel, beliefs: np.ndarray, kept: np.ndarray) -> tuple[Any, ...]:
+    def moments(self, kernel: Kernel, beliefs: np.ndarray, kept: np.ndarray) -> Moments:
+        """Return the moments of the linked rows, weighted by their powers and fractions ``kept``.
+
+        A row's responsibilities are its chunklet's column of the (k, n_chunklets) ``beliefs``.
+        """
         powers = self.powers * kept
 
-        def visit(rows: slice) -> tuple[np.ndarray, ...]:
+        def visit(rows: slice) -> Moments:
             responsibilities = beliefs.take(self.nodes[rows], axis=1) * powers[rows]
             return kernel.moments(kernel.prepare(self.rows.X[rows]), responsibilities)
 
         return sum_blocks(visit, len(self.rows), rows_per_block(kernel))
 
 
-def _with_some_weight(parameters: Parameters) -> Parameters:
-    if parameters.weights.min() >= _LEAST_WEIGHT:
+def _with_positive_weights(parameters: Parameters) -> Parameters:
+    """Return the parameters with every mixing weight raised enough to have a finite log."""
+    if parameters.weights.min() >= _MIN_WEIGHT:
         return parameters
-    return replace(parameters, weights=np.maximum(parameters.weights, _LEAST_WEIGHT))
+    return replace(parameters, weights=np.maximum(parameters.weights, _MIN_WEIGHT))

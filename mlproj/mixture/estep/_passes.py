@@ -1,15 +1,16 @@
-"""The passes that a fit makes over one partition of its rows."""
+"""The passes that a fit makes over one partition of its rows, a block of rows at a time."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 from scipy.special import expit
 
 from mlproj._kernels import (
     Kernel,
+    Moments,
     centred_block,
     exponentiate,
     fused_sums,
@@ -22,11 +23,14 @@ from mlproj._kernels import (
 from mlproj._kernels import _compiled as compiled
 from mlproj._rows import map_blocks, sum_blocks
 
+Prepared = TypeVar("Prepared")
+
 
 class Cut(NamedTuple):
-    """Keep the rows whose log density is above a level, and this share of those exactly at it.
+    """The trimming threshold. Rows with a log density above ``level`` are kept.
 
-    With a ``softness``, the share kept rises smoothly over about that width instead.
+    Of those exactly at it, the fraction ``share`` is kept. With a positive ``softness``, the
+    fraction kept is instead the logistic function of ``(log density - level) / softness``.
     """
 
     level: float
@@ -34,25 +38,59 @@ class Cut(NamedTuple):
     softness: float = 0.0
 
     def kept(self, log_densities: np.ndarray) -> np.ndarray:
+        """Return the fraction of each row that is kept, from 0 to 1."""
         if self.softness:
             return expit((log_densities - self.level) / self.softness)
         return (log_densities > self.level) + self.share * (log_densities == self.level)
 
 
 class Census(NamedTuple):
-    """Totals over the rows of positive weight."""
+    """Counts and totals over the rows of positive weight."""
 
     n_rows: int
     weight: float
     n_fractional_weights: int
     n_missing_cells: int
-    # The rows with each label, in an entry for each component.
+    # The number of rows with each label, in an array of length n_components.
     n_labelled: np.ndarray
+
+
+class ExpectationSums(NamedTuple):
+    """The E-step's weighted sums over the rows that are not trimmed.
+
+    The last three are the kernel's `Moments`. They are empty if those were not asked for.
+    """
+
+    log_likelihood: float
+    weight: float
+    counts: np.ndarray = np.zeros(0)
+    sums: np.ndarray = np.zeros(0)
+    products: np.ndarray = np.zeros(0)
+
+    @property
+    def moments(self) -> Moments:
+        return Moments(self.counts, self.sums, self.products)
+
+
+class DualSums(NamedTuple):
+    """The rows' part of the dual of the size-constrained E-step, with its derivatives in prices."""
+
+    value: float
+    gradient: np.ndarray
+    hessian: np.ndarray
+
+
+class ColumnSums(NamedTuple):
+    """Each column's weight, weighted sum and weighted sum of squares, over its observed cells."""
+
+    weights: np.ndarray
+    sums: np.ndarray
+    squares: np.ndarray
 
 
 @dataclass(frozen=True)
 class SomeColumns:
-    """Some columns of a matrix, which are copied only a few rows at a time."""
+    """A view of some columns of a matrix, which copies only the rows that are asked for."""
 
     matrix: np.ndarray
     columns: np.ndarray
@@ -64,17 +102,20 @@ class SomeColumns:
     def __len__(self) -> int:
         return len(self.matrix)
 
-    def __getitem__(self, rows: Any) -> np.ndarray:
+    def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
         return self.matrix[rows][:, self.columns]
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Data, with each row's weight, label (or -1) and chunklet (or -1) if there are any.
+    """One partition of the data, with each row's weight, label and chunklet if there are any.
 
-    A label is a component's number, unless ``owners`` gives the label that each belongs to.
-    This is one partition. The methods down to `size_sums` return tuples of sums, or of lists, that
-    add up over partitions, and they take only small picklable arguments.
+    A chunklet is a set of rows that must-links join. A label or chunklet of -1 means none. A label
+    is a component's number, unless ``owners`` gives the label that each component belongs to.
+
+    The methods that return tuples of sums, or of lists, add up with `Partitions.sum`.
+    They take only small picklable arguments. ``unit_weight`` divides the weights, to keep sums in
+    range.
     """
 
     X: np.ndarray | SomeColumns
@@ -87,47 +128,53 @@ class Rows:
         return len(self.X)
 
     def take(self, rows: Any) -> Self:
+        """Return the rows that a slice, a mask or an array of positions selects."""
         each = self.weights, self.labels, self.chunklets
         weights, labels, chunklets = (None if x is None else x[rows] for x in each)
         return replace(self, X=self.X[rows], weights=weights, labels=labels, chunklets=chunklets)
 
     def census(self, n_components: int) -> Census:
-        def visit(rows: slice) -> tuple[Any, ...]:
+        """Count the rows, their weight, their missing cells and their labels."""
+
+        def visit(rows: slice) -> Census:
             weights = self._weights(rows)
             known = np.zeros(0, int) if self.labels is None else self.labels[rows][weights > 0]
-            return (
-                np.count_nonzero(weights),
+            return Census(
+                int(np.count_nonzero(weights)),
                 weights.sum(),
-                0 if self.weights is None else np.count_nonzero(weights % 1),
-                np.count_nonzero(np.isnan(self.X[rows])),
+                0 if self.weights is None else int(np.count_nonzero(weights % 1)),
+                int(np.count_nonzero(np.isnan(self.X[rows]))),
                 np.bincount(known[known >= 0], minlength=n_components),
             )
 
-        return Census(*self._sum(visit, self.X.shape[1]))
+        return sum_blocks(visit, len(self), _block_rows(self.X.shape[1]))
 
-    def column_sums(self, origin: np.ndarray, unit_weight: float) -> tuple[np.ndarray, ...]:
-        """Return each column's weight, sum and sum of squares about ``origin``, skipping gaps."""
+    def column_sums(self, origin: np.ndarray, unit_weight: float) -> ColumnSums:
+        """Return each column's weighted moments about ``origin``, skipping missing cells."""
 
-        def visit(rows: slice) -> tuple[np.ndarray, ...]:
+        def visit(rows: slice) -> ColumnSums:
             if compiled.takes(self.X):
                 own = None if self.weights is None else self._weights(rows, unit_weight)
-                return tuple(compiled.scan(self.X[rows], origin, own)[:3])
+                return ColumnSums(*compiled.scan(self.X[rows], origin, own)[:3])
             centred, weights = centred_block(self.X[rows], origin), self._weights(rows, unit_weight)
             sums, totals = centred @ weights, np.full(len(origin), weights.sum())
             if np.isnan(sums).any():
                 observed = ~np.isnan(centred)
                 centred[~observed] = 0
                 sums, totals = centred @ weights, observed @ weights
-            return totals, sums, np.square(centred, out=centred) @ weights
+            return ColumnSums(totals, sums, np.square(centred, out=centred) @ weights)
 
-        return self._sum(visit, 2 * len(origin))
+        return sum_blocks(visit, len(self), _block_rows(2 * len(origin)))
 
     def squared_combinations(
         self, combinations: np.ndarray, centre: np.ndarray, unit_weight: float
-    ) -> tuple[np.ndarray, ...]:
-        """Return the weighted sums of their squares about a centre, and the weights of those."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the weighted sum of ``(c @ (x - centre))²`` over rows x, for each combination c.
 
-        def visit(rows: slice) -> tuple[np.ndarray, ...]:
+        Also return the total weight in each sum, which skips the rows that miss a cell that c uses.
+        """
+
+        def visit(rows: slice) -> tuple[np.ndarray, np.ndarray]:
             centred, weights = centred_block(self.X[rows], centre), self._weights(rows, unit_weight)
             complete = (
                 (combinations != 0) @ np.isnan(centred) == 0 if np.isnan(centred).any() else 1
@@ -136,7 +183,7 @@ class Rows:
             squares = np.square(combinations @ np.nan_to_num(centred, copy=False))
             return (squares * shares).sum(axis=1), shares.sum(axis=1)
 
-        return self._sum(visit, 2 * len(centre))
+        return sum_blocks(visit, len(self), _block_rows(2 * len(centre)))
 
     def expectation(
         self,
@@ -145,60 +192,77 @@ class Rows:
         cut: Cut | None,
         prices: np.ndarray | None,
         moments: bool,
-    ) -> tuple[Any, ...]:
-        """Return the kept rows' log-likelihood and weight, and if asked the kernel's moments.
+    ) -> ExpectationSums:
+        """Run the E-step: return the log-likelihood, the weight and, if asked for, the moments.
 
-        Weights are in multiples of ``unit_weight``. ``prices`` are as in `size_sums`.
+        Rows below the ``cut`` are left out. ``prices`` are added to the log joint densities, as in
+        `size_sums`.
         """
-
-        def fused(rows: slice) -> tuple[Any, ...]:
-            weights = None if self.weights is None else self._weights(rows, unit_weight)
-            return fused_sums(kernel, *self._block(rows), weights, cut, moments)
-
         if is_compiled(kernel) and prices is None:
+            threshold = None if cut is None else (cut.level, cut.share)
+
+            def fused(rows: slice) -> ExpectationSums:
+                weights = None if self.weights is None else self._weights(rows, unit_weight)
+                total, weight, found = fused_sums(
+                    kernel, *self._kernel_arguments(rows), weights, threshold, moments
+                )
+                return ExpectationSums(total, weight, *(found or ()))
+
             return sum_blocks(fused, len(self), rows_per_block(kernel, moments=True))
 
-        def visit(rows: slice) -> tuple[Any, ...]:
-            block, responsibilities = self._log_joint(kernel, rows, prices, unit_weight)
+        def visit(rows: slice) -> ExpectationSums:
+            block, responsibilities = self._priced_log_joint(kernel, rows, prices, unit_weight)
             totals, densities = exponentiate(responsibilities)
             weights: np.ndarray | float = 1.0
             if self.weights is None and cut is None:
-                sums = densities.sum(), len(totals)
+                total, weight = densities.sum(), len(totals)
             else:
                 kept = self._weights(rows, unit_weight)
                 weights = kept = kept if cut is None else kept * cut.kept(densities)
-                sums = densities @ kept, kept.sum()
+                total, weight = densities @ kept, kept.sum()
             if not moments:
-                return sums
+                return ExpectationSums(total, weight)
             responsibilities *= np.divide(weights, totals, out=totals)
-            return *sums, *kernel.moments(block, responsibilities)
+            return ExpectationSums(total, weight, *kernel.moments(block, responsibilities))
 
         return sum_blocks(visit, len(self), rows_per_block(kernel))
 
     def log_likelihoods(self, kernel: Kernel, cut: Cut | None) -> tuple[float, float]:
-        """Return the kept rows' log-likelihood, and the same with each in its likeliest cluster."""
+        """Return the log-likelihood and the classification log-likelihood of the rows kept.
 
-        def visit(rows: slice) -> tuple[Any, ...]:
-            densities = self._densities(kernel, rows)
+        The second counts each row in its likeliest component only, and is what ICL uses.
+        """
+
+        def visit(rows: slice) -> tuple[float, float]:
+            densities = self._block_log_densities(kernel, rows)
+            best = log_joint(kernel, *self._kernel_arguments(rows)).max(axis=0)
             kept = self._weights(rows) * (1.0 if cut is None else cut.kept(densities))
-            return densities @ kept, log_joint(kernel, *self._block(rows)).max(axis=0) @ kept
+            return float(densities @ kept), float(best @ kept)
 
         return sum_blocks(visit, len(self), rows_per_block(kernel))
 
     def histogram(self, kernel: Kernel, edges: np.ndarray) -> tuple[np.ndarray]:
-        """Return the weight of the rows whose log density is in each bin, open on the left."""
+        """Return the weight of the rows whose log density is in each bin ``(edge, next edge]``.
+
+        There is one more bin below the first edge, and one above the last.
+        """
 
         def visit(rows: slice) -> tuple[np.ndarray]:
-            bins = np.searchsorted(edges, self._densities(kernel, rows))
+            bins = np.searchsorted(edges, self._block_log_densities(kernel, rows))
             return (np.bincount(bins, self._weights(rows), len(edges) + 1),)
 
         return sum_blocks(visit, len(self), rows_per_block(kernel))
 
-    def densities_between(self, kernel: Kernel, low: float, high: float) -> tuple[list, list]:
-        """Return the distinct log densities in one such bin and their weights, an array a block."""
+    def densities_between(
+        self, kernel: Kernel, low: float, high: float
+    ) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """Return the distinct log densities in ``(low, high]``, and the rows' weight at each.
 
-        def visit(rows: slice) -> tuple[list, list]:
-            values, weights = self._densities(kernel, rows), self._weights(rows)
+        Both are lists with an array for each block, so adding partitions' results joins them.
+        """
+
+        def visit(rows: slice) -> tuple[list[np.ndarray], list[np.ndarray]]:
+            values, weights = self._block_log_densities(kernel, rows), self._weights(rows)
             inside = (low < values) & (values <= high) & (weights > 0)
             distinct, copies = np.unique(values[inside], return_inverse=True)
             return [distinct], [np.bincount(copies, weights[inside])]
@@ -206,10 +270,10 @@ class Rows:
         return sum_blocks(visit, len(self), rows_per_block(kernel))
 
     def worst(self, kernel: Kernel, level: float, count: int) -> tuple[Self, np.ndarray]:
-        """Return at most this many of the least likely rows under a level, with their densities."""
+        """Return up to ``count`` rows of lowest log density below ``level``, and those values."""
 
-        def visit(rows: slice) -> tuple[list, list]:
-            values = self._densities(kernel, rows)
+        def visit(rows: slice) -> tuple[list[np.ndarray], list[np.ndarray]]:
+            values = self._block_log_densities(kernel, rows)
             under = np.flatnonzero((values < level) & (self._weights(rows) > 0))
             under = under[np.argsort(values[under], kind="stable")[:count]]
             return [under + rows.start], [values[under]]
@@ -225,16 +289,16 @@ class Rows:
         cut: Cut | None,
         prices: np.ndarray,
         temperature: float,
-    ) -> tuple[Any, ...]:
-        """Return the log-likelihood when each row earns a price for joining each cluster.
+    ) -> DualSums:
+        """Return ``sum_i w_i logsumexp_j(log_joint[j, i] / temperature + prices[j] / w_i)``.
 
-        Also returns its gradient in the prices, which is the expected sizes, and its Hessian.
-        With a soft cut, rows count for what they have above its level, and minus that level is
-        one more variable. The log densities are first divided by the temperature.
+        This is the rows' part of the dual in `_sizes`, for row weights w. Its gradient in the
+        prices is the clusters' expected sizes. With a soft ``cut``, each row's logsumexp v becomes
+        a softplus of ``v - cut.level``, and the derivatives have a last entry for ``-cut.level``.
         """
 
-        def visit(rows: slice) -> tuple[Any, ...]:
-            shares = self._log_joint(kernel, rows, temperature * prices, unit_weight)[1]
+        def visit(rows: slice) -> DualSums:
+            shares = self._priced_log_joint(kernel, rows, temperature * prices, unit_weight)[1]
             shares /= temperature
             totals, values = exponentiate(shares)
             shares /= totals
@@ -243,30 +307,34 @@ class Rows:
             scaled = shares * (kept / np.where(weights > 0, weights, 1))
             hessian = np.diag(scaled.sum(axis=1)) - scaled @ shares.T
             if cut is None:
-                return values @ weights, shares @ kept, hessian
+                return DualSums(float(values @ weights), shares @ kept, hessian)
             shares = np.vstack([shares, np.ones(len(kept))])
             total = (shares * (kept * (1 - kept) / cut.softness)) @ shares.T
             total[:-1, :-1] += hessian
             above = cut.softness * np.logaddexp(0, (values - cut.level) / cut.softness)
-            return above @ weights, shares @ kept, total
+            return DualSums(above @ weights, shares @ kept, total)
 
         return sum_blocks(visit, len(self), rows_per_block(kernel))
 
     def collect(self, kernel: Kernel, finish: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """Stack ``finish`` of each block's log joint densities, which are components by rows."""
+        """Apply ``finish`` to each block's (k, n) log joint densities, and join the results.
+
+        ``finish`` must return an array whose first axis runs over the block's n rows.
+        """
 
         def visit(rows: slice) -> np.ndarray:
-            return finish(log_joint(kernel, *self._block(rows)))
+            return finish(log_joint(kernel, *self._kernel_arguments(rows)))
 
         return map_blocks(visit, len(self), rows_per_block(kernel))
 
-    def _log_joint(
+    def _priced_log_joint(
         self,
-        kernel: Kernel,
+        kernel: Kernel[Prepared],
         rows: slice,
-        prices: np.ndarray | None = None,
-        unit_weight: float = 1.0,
-    ) -> tuple[Any, np.ndarray]:
+        prices: np.ndarray | None,
+        unit_weight: float,
+    ) -> tuple[Prepared, np.ndarray]:
+        """Return the prepared block, and its (k, n) log joint densities plus ``price / weight``."""
         block = kernel.prepare(self.X[rows])
         joint = obey_labels(kernel.log_joint(block), self._labels(rows), self.owners)
         if prices is not None:
@@ -275,24 +343,36 @@ class Rows:
         return block, joint
 
     def log_densities(self, kernel: Kernel) -> np.ndarray:
-        return map_blocks(partial(self._densities, kernel), len(self), rows_per_block(kernel))
+        """Return the mixture's log density at each row, over the components its label allows."""
+        return map_blocks(
+            partial(self._block_log_densities, kernel), len(self), rows_per_block(kernel)
+        )
 
     def likeliest(self, kernel: Kernel) -> np.ndarray:
+        """Return each row's most probable component, among those that its label allows."""
         return self.collect(kernel, lambda joint: joint.argmax(axis=0).astype(np.int32))
 
-    def _block(self, rows: slice) -> tuple[np.ndarray, Any, Any]:
+    def _kernel_arguments(
+        self, rows: slice
+    ) -> tuple[np.ndarray, np.ndarray | None, tuple[int, ...] | None]:
+        """Return X and the labels for a block of rows, and the components' owners."""
         return self.X[rows], self._labels(rows), self.owners
 
     def _labels(self, rows: slice) -> np.ndarray | None:
+        """Return a block's labels, or None if the data has none."""
         return None if self.labels is None else self.labels[rows]
 
-    def _densities(self, kernel: Kernel, rows: slice) -> np.ndarray:
-        return log_densities(kernel, *self._block(rows))
+    def _block_log_densities(self, kernel: Kernel, rows: slice) -> np.ndarray:
+        """Return the mixture's log density at each row of a block."""
+        return log_densities(kernel, *self._kernel_arguments(rows))
 
     def _weights(self, rows: slice, unit_weight: float = 1.0) -> np.ndarray:
+        """Return a block's weights divided by ``unit_weight``, or ones if the data has none."""
         if self.weights is None:
             return np.ones(rows.stop - rows.start)
         return self.weights[rows] / unit_weight
 
-    def _sum(self, visit: Callable[[slice], tuple[Any, ...]], values_per_row: int) -> Any:
-        return sum_blocks(visit, len(self), min(max(2**19 // values_per_row, 512), 65536))
+
+def _block_rows(values_per_row: int) -> int:
+    """Return the rows in a block that fits the cache, if each needs this many floats."""
+    return min(max(2**19 // values_per_row, 512), 65536)

@@ -1,41 +1,52 @@
-"""Limits on the clusters' sizes, and the prices that make the E-step obey them.
+"""The E-step under limits on the clusters' expected sizes, solved through its Lagrangian dual.
 
-The best responsibilities with limited sums are those of a mixture in which a row earns a price for
-joining each cluster. The prices minimise a convex dual, whose least value is EM's objective.
+The E-step maximises EM's lower bound over the responsibilities. With bounds on their sums it is an
+entropy-regularised transport problem, a case of posterior regularisation (Ganchev et al., 2010).
+The solution is the ordinary posterior after a multiplier, the cluster's *price*, is added to each
+log joint density. The prices minimise a smooth convex dual, whose minimum is EM's objective.
 """
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 
 from mlproj._core import InfeasibleConstraintsError, ReportRow, smallest_conflict
 from mlproj._limits import Box, intersect
-from mlproj.mixture.estep._passes import Census, Cut
+from mlproj.mixture.estep._passes import Census, Cut, DualSums
 from mlproj.optimize import Status, minimize
 
-# Between well-separated clusters the dual is flat, and Newton's step needs a limit, in nats.
-_REACH = 10.0
+# Between well-separated clusters the dual is flat, so Newton's step is damped to about this length.
+_NEWTON_RADIUS = 10.0
 _MIN_CURVATURE = 1e-12
 # A dual that takes more steps than this is nearly piecewise linear. It is then started from the
 # answer to a smoother one, in which the log densities are divided by a higher temperature.
 # The published methods converge linearly, and take more steps on any dual.
-_PATIENCE, _LINEAR_PATIENCE = 15, 200
-_HEATING, _MAX_TEMPERATURE = 30.0, 1e20
+_STEPS_BEFORE_ANNEALING, _FIRST_ORDER_STEPS_BEFORE_ANNEALING = 15, 200
+_TEMPERATURE_FACTOR, _MAX_TEMPERATURE = 30.0, 1e20
 # Rows within about this many nats of the cut are trimmed in part, which keeps the dual smooth.
-_SOFTNESS = 0.02
+_CUT_SOFTNESS = 0.02
 
-# Given prices and a temperature, the result of `Rows.size_sums`.
-Sums = Callable[[np.ndarray, float], tuple[Any, ...]]
+# Maps prices and a temperature to the rows' part of the dual.
+DualFunction = Callable[[np.ndarray, float], DualSums]
+
+
+class DualSolution(NamedTuple):
+    """The prices found, the dual's value there per row kept, and the engine's result."""
+
+    prices: np.ndarray
+    value: float
+    result: OptimizeResult
 
 
 @dataclass(frozen=True)
 class Sizes:
-    """The least and most rows in each cluster, out of ``total`` that are kept.
+    """The least and most rows in each cluster, out of ``total`` rows that are kept.
 
-    ``method`` is that of the engine, which finds the prices. ``owners`` is as in `Rows`.
+    ``lower`` and ``upper`` intersect the ``limits``, which are by constraint name. ``method`` is
+    the engine's method for the dual, and ``owners`` is as in `Rows`.
     """
 
     limits: Mapping[str, list[Box]]
@@ -53,10 +64,11 @@ class Sizes:
         total: float,
         method: str,
         owners: tuple[int, ...] | None,
-    ) -> Self:
+    ) -> "Sizes":
         """Intersect the limits, or raise with a smallest set that these rows cannot meet."""
 
-        def under(names: list[str]) -> Any:
+        def under(names: list[str]) -> "Sizes":
+            """Return the sizes that only the named constraints allow."""
             boxes = (box for name in names for box in limits[name])
             return cls(limits, *intersect(boxes, len(census.n_labelled)), total, method, owners)
 
@@ -83,18 +95,21 @@ class Sizes:
         )
 
     def scaled(self, total: float) -> Self:
-        """Return the same shares of another total, rounded outward."""
+        """Return the limits for another total number of rows, in proportion and rounded outward."""
         factor = total / self.total
         lower, upper = np.floor(self.lower * factor), np.ceil(self.upper * factor)
         return replace(self, limits={}, lower=lower, upper=upper, total=total)
 
-    def held(self) -> list[int]:
+    def fixed_clusters(self) -> list[int]:
         """List the clusters whose size the limits fix."""
         tight = self.total in (self.lower.sum(), self.upper.sum())
         return np.flatnonzero((self.lower == self.upper) | tight).tolist()
 
-    def excess_price(self, prices: np.ndarray) -> float:
-        """Return the common shift that the dual ignores, where the limits add up to the total."""
+    def redundant_shift(self, prices: np.ndarray) -> float:
+        """Return a constant that can be subtracted from all prices without changing the dual.
+
+        It is zero unless the lower or the upper limits add up to the total.
+        """
         if self.lower.sum() == self.total:
             return prices.min()
         return prices.max() if self.upper.sum() == self.total else 0.0
@@ -102,22 +117,27 @@ class Sizes:
     def report(
         self, prices: np.ndarray, labels: np.ndarray, weights: np.ndarray | None
     ) -> Iterator[tuple[str, ReportRow]]:
-        """Yield each limit's constraint name and report row, given the rows' hard labels."""
+        """Yield each limit's constraint name and line of the report, given the hard labels."""
         counted = labels >= 0 if weights is None else weights > 0
         counts = np.bincount(labels[counted], minlength=len(prices)).astype(float)
-        pulls = -prices / self.total
+        multipliers = -prices / self.total
         for name, (box,) in self.limits.items():
-            own = box.claim(pulls, self.lower, self.upper)
+            own = box.claim(multipliers, self.lower, self.upper)
             active = (own > 0) | (counts == box.lower) | (counts == box.upper)
             yield from ((name, row) for row in box.report(name, counts, active, own))
 
 
 def find_prices(
-    sizes: Sizes, sums: Callable[..., Any], cut: Cut | None, start: np.ndarray | None
+    sizes: Sizes,
+    sums: Callable[[Cut | None, np.ndarray, float], DualSums],
+    cut: Cut | None,
+    start: np.ndarray | None,
 ) -> tuple[Cut | None, np.ndarray, float, OptimizeResult | None]:
-    """Improve a cut and prices. Also return the dual's minimum and the engine's result, if it ran.
+    """Solve the dual for the prices and, with trimming, for the cut, from ``start`` and ``cut``.
 
-    ``sums(cut, prices, temperature)`` is `Rows.size_sums` over all rows.
+    ``sums(cut, prices, temperature)`` is `Rows.size_sums` over all rows. Return the new cut, the
+    prices, the dual's minimum and the engine's result. If no limit can bind, the last two are NaN
+    and None.
     """
     k, limits = len(sizes.lower), sizes
     start = np.zeros(k) if start is None else start
@@ -129,50 +149,63 @@ def find_prices(
         return None, start, np.nan, None
 
     def split(point: np.ndarray) -> tuple[Cut | None, np.ndarray]:
-        return None if cut is None else Cut(-point[k], softness=_SOFTNESS), point[:k]
+        """Return the cut and the prices that a point of the dual stands for."""
+        return None if cut is None else Cut(-point[k], softness=_CUT_SOFTNESS), point[:k]
 
-    point, dual, result = _anneal(limits, lambda x, heat: sums(*split(x), heat), start)
-    # Prices that drift together change nothing, but would cost the later steps their digits.
-    excess = sizes.excess_price(point[:k])
+    point, dual, result = _anneal(
+        limits, lambda x, temperature: sums(*split(x), temperature), start
+    )
+    # A common drift of the prices changes nothing, but would cost later steps their digits.
+    excess = sizes.redundant_shift(point[:k])
     point[:k] -= excess
     point[k:] += excess
     return *split(point), dual, result
 
 
 def _anneal(
-    sizes: Sizes, sums: Sums, start: np.ndarray, temperature: float = 1.0
-) -> tuple[np.ndarray, float, OptimizeResult]:
-    """Return the prices, the dual's minimum and the engine's result, by annealing if need be."""
-    patience = _PATIENCE if sizes.method == "rosen" else _LINEAR_PATIENCE
-    prices, objective, result = _minimise_dual(sizes, sums, start, temperature, patience)
-    if result.success or temperature > _MAX_TEMPERATURE:
-        return prices, objective, result
-    if result.status == Status.MAX_ITERATIONS:
-        prices = _HEATING * _anneal(sizes, sums, prices / _HEATING, temperature * _HEATING)[0]
+    sizes: Sizes, sums: DualFunction, start: np.ndarray, temperature: float = 1.0
+) -> DualSolution:
+    """Minimise the dual from the prices ``start``, with deterministic annealing if that is slow.
+
+    If a few steps do not converge, the smoother dual at a higher temperature is solved first, in
+    the same way, and its solution is the new start.
+    """
+    is_newton = sizes.method == "rosen"
+    max_steps = _STEPS_BEFORE_ANNEALING if is_newton else _FIRST_ORDER_STEPS_BEFORE_ANNEALING
+    solution = _minimise_dual(sizes, sums, start, temperature, max_steps)
+    if solution.result.success or temperature > _MAX_TEMPERATURE:
+        return solution
+    prices, factor = solution.prices, _TEMPERATURE_FACTOR
+    if solution.result.status == Status.MAX_ITERATIONS:
+        prices = factor * _anneal(sizes, sums, prices / factor, temperature * factor).prices
     return _minimise_dual(sizes, sums, prices, temperature, None)
 
 
 def _minimise_dual(
-    sizes: Sizes, sums: Sums, start: np.ndarray, temperature: float, max_steps: int | None
-) -> tuple[np.ndarray, float, OptimizeResult]:
-    """Minimise ``(L(a - b) - a @ lower + b @ upper) / total`` over ``a, b >= 0``.
+    sizes: Sizes, sums: DualFunction, start: np.ndarray, temperature: float, max_steps: int | None
+) -> DualSolution:
+    """Minimise ``(L(a - b) - a @ lower + b @ upper) / total`` over ``a, b >= 0``, by the engine.
 
-    ``L(p)`` is the log-likelihood with prices p. Where a size is fixed, a is free and b is absent.
+    ``L(p)`` is ``sums(p, temperature).value``, and the prices ``a - b`` begin at ``start``. Where a
+    size is fixed, a is free and b is absent.
     """
-    held = sizes.lower == sizes.upper
-    floors = np.flatnonzero((sizes.lower > 0) | held)
-    ceilings = np.flatnonzero((sizes.upper < sizes.total) & ~held)
-    signs = np.hstack([np.eye(len(held))[:, floors], -np.eye(len(held))[:, ceilings]])
-    limits = np.append(sizes.lower[floors], -sizes.upper[ceilings])
-    least = np.append(np.where(held[floors], -np.inf, 0), np.zeros(len(ceilings)))
+    is_fixed = sizes.lower == sizes.upper
+    bounded_below = np.flatnonzero((sizes.lower > 0) | is_fixed)
+    bounded_above = np.flatnonzero((sizes.upper < sizes.total) & ~is_fixed)
+    signs = np.hstack(
+        [np.eye(len(is_fixed))[:, bounded_below], -np.eye(len(is_fixed))[:, bounded_above]]
+    )
+    limits = np.append(sizes.lower[bounded_below], -sizes.upper[bounded_above])
+    least = np.append(np.where(is_fixed[bounded_below], -np.inf, 0), np.zeros(len(bounded_above)))
     seen: dict[bytes, tuple[float, np.ndarray, np.ndarray]] = {}
 
     def dual(point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """Return the dual's value, gradient and damped Hessian at the multipliers (a, b)."""
         if (key := point.tobytes()) not in seen:
             value, counts, curvature = sums(signs @ point, temperature)
             gradient = (counts @ signs - limits) / sizes.total
             slope = np.abs(gradient[(point > least) | (gradient < 0)]).max(initial=0)
-            damping = (slope + _MIN_CURVATURE) / (_REACH + np.abs(point - first).max())
+            damping = (slope + _MIN_CURVATURE) / (_NEWTON_RADIUS + np.abs(point - first).max())
             hessian = signs.T @ curvature @ signs / sizes.total + damping * np.eye(len(point))
             seen[key] = (value - limits @ point) / sizes.total, gradient, hessian
         return seen[key]
@@ -182,7 +215,7 @@ def _minimise_dual(
     offset = 1 - dual(first)[0]
     units: np.ndarray | float = 1.0
     if sizes.method == "rosen-classic":
-        # Its steps are Euclidean and can only be halved, so it needs curvatures of over one.
+        # Its steps are Euclidean and can only be halved, so scale the curvatures to exceed one.
         units = 2 / np.sqrt(dual(first)[2].diagonal())
     result = minimize(
         lambda x: dual(units * x)[0] + offset,
@@ -193,4 +226,4 @@ def _minimise_dual(
         method=sizes.method,
         options={"maxiter": max_steps},
     )
-    return signs @ (units * result.x), dual(units * result.x)[0], result
+    return DualSolution(signs @ (units * result.x), dual(units * result.x)[0], result)

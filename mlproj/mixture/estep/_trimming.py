@@ -1,46 +1,53 @@
-"""Which rows to leave out as least likely."""
+"""The trimmed likelihood (Neykov et al., 2007), which leaves out the least likely rows.
+
+Each E-step keeps the rows of highest density under the current parameters. That is a concentration
+step, as in Rousseeuw and Van Driessen's FAST-MCD, and it cannot lower the trimmed likelihood.
+"""
 
 import numpy as np
 
 from mlproj._kernels import Kernel
+from mlproj._tolerances import SUM_ROUNDING
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._passes import Census, Cut, Rows
 
 # On more rows than this, a histogram first narrows the search to about one bin in this many.
 _MAX_SORTED_ROWS, _BINS = 200_000, 4000
-# Sums of weights that differ by less than this share of them are the same sum.
-_ROUNDING = 1e-12
 
 
 def trimmed_weight(census: Census, trim: float) -> float:
-    """Return the weight to leave out. Whole weights count as copies, and no copy is split."""
+    """Return the weight to leave out. Integer weights count as copies, and no copy is split."""
     if census.n_fractional_weights or not trim:
         return census.weight * trim
-    return census.weight - np.floor(census.weight * (1 - trim) * (1 + _ROUNDING))
+    return census.weight - np.floor(census.weight * (1 - trim) * (1 + SUM_ROUNDING))
 
 
 def find_cut(data: Data, kernel: Kernel, trimmed: float) -> Cut:
-    """Return the cut that leaves out exactly this much weight."""
+    """Return the threshold on log density that leaves out exactly the weight ``trimmed``."""
     low, high, below = -np.inf, np.inf, 0.0
     if data.n_rows > _MAX_SORTED_ROWS:
         edges = _sorted_densities(Data.of(Rows(data.spaced(_BINS).X)), kernel, low, high)[0]
-        totals = np.append(0, np.cumsum(data.sum(Rows.histogram, kernel, edges)[0]))
-        chosen = np.searchsorted(totals[1:-1], trimmed * (1 + _ROUNDING))
+        totals = np.append(0, np.cumsum(data.parts.sum(Rows.histogram, kernel, edges)[0]))
+        chosen = np.searchsorted(totals[1:-1], trimmed * (1 + SUM_ROUNDING))
         low, high = np.r_[-np.inf, edges, np.inf][chosen : chosen + 2]
         below = totals[chosen]
-    return _cut(*_sorted_densities(data, kernel, low, high), trimmed, below)
+    return _cut_sorted(*_sorted_densities(data, kernel, low, high), trimmed, below)
 
 
 def cut_among(values: np.ndarray, weights: np.ndarray | None, trimmed: float) -> Cut:
-    """Return the same for rows whose values are at hand."""
+    """Return the threshold that leaves out the weight ``trimmed`` from the lowest ``values``."""
     if weights is None:
-        return _cut(*np.unique(values, return_counts=True), trimmed)
+        return _cut_sorted(*np.unique(values, return_counts=True), trimmed)
     distinct, copies = np.unique(values[weights > 0], return_inverse=True)
-    return _cut(distinct, np.bincount(copies, weights[weights > 0]), trimmed)
+    return _cut_sorted(distinct, np.bincount(copies, weights[weights > 0]), trimmed)
 
 
-def _cut(values: np.ndarray, weights: np.ndarray, trimmed: float, below: float = 0.0) -> Cut:
-    slack = _ROUNDING * trimmed
+def _cut_sorted(values: np.ndarray, weights: np.ndarray, trimmed: float, below: float = 0.0) -> Cut:
+    """Return the threshold that leaves out the weight ``trimmed``, given sorted distinct values.
+
+    ``weights`` is the weight at each value, and ``below`` that of the rows below them all.
+    """
+    slack = SUM_ROUNDING * trimmed
     totals = below + np.cumsum(weights)
     first_kept = np.searchsorted(totals[:-1], trimmed + slack)
     share = (totals[first_kept] - trimmed) / weights[first_kept]
@@ -49,7 +56,7 @@ def _cut(values: np.ndarray, weights: np.ndarray, trimmed: float, below: float =
 
 
 def mark_outliers(log_densities: np.ndarray, weights: np.ndarray | None, cut: Cut) -> np.ndarray:
-    """Mark the rows that are left out whole. Of rows that tie at the cut, the last go first."""
+    """Mark the rows that the cut trims entirely. Of rows that tie at it, the last go first."""
     outliers = log_densities < cut.level
     tied = np.flatnonzero(log_densities == cut.level)[::-1]
     totals = np.cumsum(np.ones(len(tied)) if weights is None else weights[tied])
@@ -60,7 +67,8 @@ def mark_outliers(log_densities: np.ndarray, weights: np.ndarray | None, cut: Cu
 def _sorted_densities(
     data: Data, kernel: Kernel, low: float, high: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    values, weights = data.sum(Rows.densities_between, kernel, low, high)
+    """Return the distinct log densities in ``(low, high]``, ascending, and the weight at each."""
+    values, weights = data.parts.sum(Rows.densities_between, kernel, low, high)
     if len(values) == 1:
         return values[0], weights[0]
     distinct, copies = np.unique(np.concatenate(values), return_inverse=True)

@@ -1,24 +1,27 @@
-"""The least variance of each component in each column, where the likelihood has no maximum."""
+"""Lower bounds on the variances ("floors"), for data on which the likelihood has no maximum."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from mlproj._kernels import _covariance
-from mlproj.mixture.model._columns import FLAT_RIDGES, Columns
+from mlproj.mixture.model._columns import SINGULAR_RIDGES, Columns
 from mlproj.mixture.model._structure import Structure
 
-# A column has a part in a flat direction if it holds this share of its squared length.
-_INVOLVED = 1e-6
+# A column takes part in a null space if its squared loadings on that space add up to this.
+_MIN_SQUARED_LOADING = 1e-6
 
 
 @dataclass(frozen=True)
 class Floors:
-    """Chooses the floors, components by columns, so that they touch only what could collapse.
+    """The rule that chooses a floor for each component and column, only where one could collapse.
 
-    ``fixed`` always holds. A column's grid floor holds for every component, and its heap floor for
-    those that sit on a heap. If the components' rows are known, the likelihood is bounded unless
-    some are flat. The floors of repeated values are then ``on_demand``, for columns found flat.
+    ``fixed`` holds floors that always apply, one per column. Columns that repeat values add those
+    of `Repeats`: the grid floor for every component, and the heap floor for those centred on a
+    heap.
+
+    If labels fix the components' rows, the likelihood is bounded unless a scatter is singular. With
+    ``on_demand``, the floors for repeated values apply only to the columns where one is.
     """
 
     columns: Columns
@@ -27,21 +30,30 @@ class Floors:
     on_demand: bool
 
     def choose(
-        self, means: np.ndarray, scatters: np.ndarray, shares: np.ndarray, before: np.ndarray | None
+        self,
+        means: np.ndarray,
+        scatters: np.ndarray,
+        shares: np.ndarray,
+        previous: np.ndarray | None,
     ) -> np.ndarray:
-        """Return the floors for components with these moments, which had the floors ``before``."""
-        floors = self._of_repeats(means, scatters)
+        """Return the (k, d) floors for components with these means, scatters and shares of rows.
+
+        ``previous`` holds the last iteration's floors. One that was added on demand there stays.
+        """
+        floors = self._floors_for_repeats(means, scatters)
         if self.on_demand and floors.any():
-            needed = self._flat_columns(scatters, shares)
-            if before is not None:
-                needed |= (before > self._shared(self.fixed[None])).any(axis=0)
+            needed = self._singular_columns(scatters, shares)
+            if previous is not None:
+                needed |= (previous > self._share_as_covariances(self.fixed[None])).any(axis=0)
             floors = floors * needed
-        return self._shared(np.maximum(floors, self.fixed))
+        return self._share_as_covariances(np.maximum(floors, self.fixed))
 
-    def _of_repeats(self, means: np.ndarray, scatters: np.ndarray) -> np.ndarray:
-        """A component sits on a heap if its mean is within a deviation of it, and within its bin.
+    def _floors_for_repeats(self, means: np.ndarray, scatters: np.ndarray) -> np.ndarray:
+        """Return the (k, d) floors that repeated values call for: of the grid, or of a heap.
 
-        By Cantelli's inequality, a component any further away has under half its rows on the heap.
+        A component is on a heap if its mean is within one standard deviation of that value, and
+        within the value's bin. By Cantelli's inequality, a component any further away has under
+        half of its rows there.
         """
         columns = self.columns
         if not len(columns.heaps):
@@ -51,38 +63,46 @@ class Floors:
         is_on = np.any((means - columns.heaps[:, None]) ** 2 <= reach, axis=0)
         return np.maximum(columns.grid_floors, is_on * columns.heap_floors)
 
-    def _shared(self, floors: np.ndarray) -> np.ndarray:
-        """A tied covariance collapses only if all components do. A sphere takes the mean floor."""
+    def _share_as_covariances(self, floors: np.ndarray) -> np.ndarray:
+        """Make (k, d) floors equal wherever the covariance model makes the variances equal.
+
+        A tied covariance collapses only if all components do, so it takes the least floor. A
+        spherical one takes the mean over the columns.
+        """
         shared = floors.min(axis=0, keepdims=True) if self.structure.tied else floors
         if self.structure.shape == "I":
             shared = shared.mean(axis=1, keepdims=True)
         return np.broadcast_to(shared, floors.shape)
 
-    def _flat_columns(self, scatters: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        """Mark the columns that take part in a direction in which some component has no spread."""
+    def _singular_columns(self, scatters: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """Mark the columns involved in a direction in which some component has no variance."""
         pooled = self.structure.pool(_covariance.add_to_diagonals(scatters, self.fixed), shares)
         scaled = pooled / _covariance.outer_products(np.sqrt(self.columns.ridge(pooled)), pooled)
         if _covariance.is_diagonal(scaled):
-            return np.any(scaled < FLAT_RIDGES, axis=0)
-        if _covariance.is_positive(_covariance.add_to_diagonals(scaled, -FLAT_RIDGES)):
+            return np.any(scaled < SINGULAR_RIDGES, axis=0)
+        if _covariance.is_positive_definite(_covariance.add_to_diagonals(scaled, -SINGULAR_RIDGES)):
             return np.zeros(len(self.fixed), dtype=bool)
         values, axes = np.linalg.eigh(scaled)
-        return np.any(np.sum(axes**2 * (values < FLAT_RIDGES)[:, None], axis=2) > _INVOLVED, axis=0)
+        return np.any(
+            np.sum(axes**2 * (values < SINGULAR_RIDGES)[:, None], axis=2) > _MIN_SQUARED_LOADING,
+            axis=0,
+        )
 
 
 def raise_to_floor(scatters: np.ndarray, floors: np.ndarray) -> np.ndarray:
-    """Return the likeliest covariances that each exceed ``diag(floor)`` in every direction.
+    """Return the maximum-likelihood covariances C subject to ``C - diag(floor)`` being PSD.
 
-    Along the axes that make both matrices diagonal, that is the larger of the two. The result is
-    the argument itself if no floor binds.
+    There is a scatter and a vector of floors for each component. In the basis that diagonalises
+    both, C takes the larger entry of the two. If no floor binds, ``scatters`` itself is returned.
     """
     if not floors.any():
         return scatters
     if _covariance.is_diagonal(scatters):
         return np.maximum(scatters, floors) if (scatters < floors).any() else scatters
-    if _covariance.is_positive(_covariance.add_to_diagonals(scatters, -floors)):
+    if _covariance.is_positive_definite(_covariance.add_to_diagonals(scatters, -floors)):
         return scatters
-    # Against the sum of the two, the floor's eigenvalues are from 0 to 1 however flat either is.
+    # Relative to the sum of the two, the floor's eigenvalues are in [0, 1] even if either is
+    # singular.
     factors = _covariance.precision_factors(_covariance.add_to_diagonals(scatters, floors))
     floored = floors.any(axis=0)
     deviations = np.sqrt(floors[:, floored, None])

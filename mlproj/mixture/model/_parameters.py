@@ -10,7 +10,7 @@ from mlproj._kernels import _covariance as covariance
 
 @dataclass(frozen=True)
 class Parameters:
-    """A mixture. Covariances are a (k, d, d) stack, or (k, d) diagonals."""
+    """A mixture: (k,) weights, (k, d) means, and (k, d, d) covariances or (k, d) diagonals."""
 
     weights: np.ndarray
     means: np.ndarray
@@ -18,11 +18,12 @@ class Parameters:
 
     @cached_property
     def factors(self) -> np.ndarray:
+        """Upper triangular U with ``U @ U.T`` equal to each precision, or its diagonal."""
         return covariance.precision_factors(self.covariances)
 
     @cached_property
     def log_peaks(self) -> np.ndarray:
-        """Each component's weighted log density at its own mean."""
+        """The log of each component's weight times its density at its own mean."""
         half_log_determinants = np.log(covariance.diagonals(self.factors)).sum(axis=1)
         constant = self.means.shape[1] / 2 * np.log(2 * np.pi)
         with np.errstate(divide="ignore"):
@@ -32,9 +33,11 @@ class Parameters:
 
 @dataclass(frozen=True)
 class Statistics:
-    """Each component's share of the rows, their mean, and their covariance about that mean.
+    """The E-step's sufficient statistics, weighted by each component's responsibilities.
 
-    Where linked rows share a draw of the component, ``draws`` is each one's draws per row.
+    ``shares`` is each component's fraction of the rows, ``means`` their mean, and ``scatters``
+    their covariance about that mean. If each must-link group draws its component once, ``draws`` is
+    each component's expected number of draws, divided by the number of rows.
     """
 
     shares: np.ndarray

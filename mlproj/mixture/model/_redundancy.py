@@ -1,7 +1,7 @@
-"""Columns that are constant or follow from the others, and so say nothing about the clusters."""
+"""Columns that are constant or linear in the others, and so say nothing about the clusters."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import qr, solve_triangular
@@ -9,93 +9,117 @@ from scipy.linalg import qr, solve_triangular
 from mlproj._kernels import _covariance
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._passes import Rows
-from mlproj.mixture.model._columns import FLAT_RIDGES, Columns
+from mlproj.mixture.model._columns import SINGULAR_RIDGES, Columns
 from mlproj.mixture.model._parameters import Parameters
 from mlproj.mixture.model._resolution import resolutions
 
-# A column nearly depends on others if they leave this share of its squared scale unexplained.
-_UNEXPLAINED = 1e-8
-# It is redundant if what they leave is within this multiple of the variance that rounding gives.
-_ROUNDINGS = 4.0
-# A cluster can be this many times tighter, in variance, than all the rows.
-_TIGHTER = 10.0
-# The variance that it keeps, as such a share. This leaves the covariances ten digits.
-_OWN_VARIANCE = 1e-6
+# A column nearly depends on others if they leave this fraction of its squared scale unexplained.
+_MAX_UNEXPLAINED = 1e-8
+# It is redundant if the residual variance is within this multiple of what rounded data would give.
+_ROUNDING_VARIANCE_FACTOR = 4.0
+# A cluster's variance may be this many times smaller than that of all rows.
+_CLUSTER_VARIANCE_RATIO = 10.0
+# The variance that a redundant column gets given the others, as a fraction of its squared scale.
+# This leaves the covariances ten digits.
+_RESIDUAL_VARIANCE = 1e-6
 # On fewer rows than this for each column, columns can depend on each other by chance.
-_ROWS_PER_COLUMN = 2
+_MIN_ROWS_PER_COLUMN = 2
 
 
 @dataclass(frozen=True)
 class Redundancy:
-    """Each ``redundant`` column, less its centre, is ``slopes`` times the same of all columns.
+    """The redundant columns of the data, and their regression on the other columns."""
 
-    ``log_densities`` is the mean log density of what is left of each, given its ``variances``.
-
-    Other columns may nearly depend on each other and still differ by something real, as an end time
-    does from a start time. ``spreads`` is the deviation of that difference in each one's units, or
-    infinity. ``blurred`` marks those whose difference a covariance matrix can hardly hold.
-    """
-
+    # For a row x, x[redundant] - centre[redundant] = slopes @ (x - centre), up to rounding.
     redundant: np.ndarray
     slopes: np.ndarray
     centre: np.ndarray
+    # The variance that is assigned to each of those residuals, and its mean log density under it.
     variances: np.ndarray
     log_densities: np.ndarray
-    spreads: np.ndarray
+    # Columns can be nearly collinear and still differ by something real, as an end time does from
+    # a start time. This is that difference's standard deviation in each column's units, or inf.
+    residual_deviations: np.ndarray
+    # Marks the columns whose difference is real, but too small for a covariance matrix to resolve.
     blurred: np.ndarray
 
     @classmethod
     def none(cls, n_features: int) -> Self:
+        """Return the result for data in which no column is redundant."""
         nothing, zeros = np.empty(0), np.zeros(n_features)
         slopes = np.empty((0, n_features))
         return cls(np.arange(0), slopes, zeros, nothing, nothing, zeros + np.inf, zeros > 0)
 
     @classmethod
     def find(
-        cls, data: Data, columns: Columns, preferred: np.ndarray, diagonal: bool, unit: float
+        cls, data: Data, columns: Columns, preferred: np.ndarray, diagonal: bool, unit_weight: float
     ) -> Self:
-        """Find dependent columns, taking later ones first and the ``preferred`` last.
+        """Find constant and collinear columns in a sample, and confirm them on all rows.
 
-        A diagonal model cannot say that columns move together, so only constants count for it.
+        Of a collinear set, the last column is the redundant one, but those marked ``preferred`` are
+        kept if possible. For a ``diagonal`` model only constant columns count, as it has no
+        correlations. Row weights are divided by ``unit_weight``.
         """
         redundant, centre = columns.constant.copy(), columns.centre
         order = np.argsort(~preferred, kind="stable")
-        fits, centre = _regress(columns, order[:0] if diagonal else order[~redundant[order]])
+        fits, centre = _find_dependences(
+            columns, order[:0] if diagonal else order[~redundant[order]]
+        )
         slopes, squares = np.zeros((len(fits), len(centre))), np.zeros(len(centre))
-        spreads, blurred = np.full(len(centre), np.inf), np.zeros(len(centre), dtype=bool)
+        residual_deviations = np.full(len(centre), np.inf)
+        blurred = np.zeros(len(centre), dtype=bool)
         found = np.array([fit.column for fit in fits], dtype=np.intp)
         if fits:
             residuals = np.array([fit.residual for fit in fits])
-            sums, total = data.sum(Rows.squared_combinations, residuals, centre, unit)
+            sums, total = data.parts.sum(Rows.squared_combinations, residuals, centre, unit_weight)
             squares[found], slopes = sums / total, -residuals
             slopes[np.arange(len(fits)), found] = 0.0
         for fit in fits:
             square, sizes = squares[fit.column], np.abs(fit.residual) * columns.units
-            redundant[fit.column] = fit.is_set_aside and square <= max(fit.rounding, fit.flat)
+            redundant[fit.column] = fit.is_exact and square <= max(fit.rounding, fit.resolvable)
             if square > fit.rounding:
                 involved = sizes**2 > square
-                blurred |= involved & (square < _TIGHTER * fit.flat)
+                blurred |= involved & (square < _CLUSTER_VARIANCE_RATIO * fit.resolvable)
                 if not redundant[fit.column]:
                     own = np.sqrt(square) / np.abs(fit.residual[involved])
-                    spreads[involved] = np.minimum(spreads[involved], own)
+                    residual_deviations[involved] = np.minimum(residual_deviations[involved], own)
         every = np.zeros((redundant.sum(), len(centre)))
         every[np.isin(np.flatnonzero(redundant), found)] = slopes[redundant[found]]
-        variances = _OWN_VARIANCE * columns.scales[redundant] ** 2
+        variances = _RESIDUAL_VARIANCE * columns.scales[redundant] ** 2
         logs = -(np.log(2 * np.pi * variances) + squares[redundant] / variances) / 2
-        return cls(np.flatnonzero(redundant), every, centre, variances, logs, spreads, blurred)
+        return cls(
+            np.flatnonzero(redundant), every, centre, variances, logs, residual_deviations, blurred
+        )
 
     def only(self, chosen: np.ndarray) -> Self:
-        """Keep as redundant only the columns marked in ``chosen``."""
+        """Return a copy in which only the columns marked in ``chosen`` remain redundant."""
         own = chosen[self.redundant]
         names = "redundant", "slopes", "variances", "log_densities"
         return replace(self, **{name: getattr(self, name)[own] for name in names})
 
     @property
     def kept(self) -> np.ndarray:
+        """The positions of the columns that are not redundant."""
         return np.delete(np.arange(len(self.centre)), self.redundant)
 
-    def marginal(self, fields: dict[str, Any]) -> dict[str, Any]:
-        """Leave the redundant columns out of some fields of `Parameters`."""
+    @property
+    def floors(self) -> np.ndarray:
+        """A variance floor for every column: ``variances`` if it is redundant, and else zero."""
+        floors = np.zeros(len(self.centre))
+        floors[self.redundant] = self.variances
+        return floors
+
+    def mean_log_density(self, observed: np.ndarray, missing_log_densities: np.ndarray) -> float:
+        """Return what the redundant columns add to the mean log-likelihood of the others.
+
+        For every column, the arguments give the fraction of cells that are observed, and the log
+        density that a missing cell counts for.
+        """
+        present, missing = observed[self.redundant], missing_log_densities[self.redundant]
+        return float(present @ self.log_densities + (1 - present) @ missing)
+
+    def marginal(self, fields: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Return fields of `Parameters`, given by name, without the redundant columns."""
         kept, fields = self.kept, dict(fields)
         if "means" in fields:
             fields["means"] = fields["means"][:, kept]
@@ -104,7 +128,7 @@ class Redundancy:
         return fields
 
     def extend(self, parameters: Parameters) -> Parameters:
-        """Add the redundant columns to a mixture of the others."""
+        """Return the mixture of all columns that a mixture of the kept columns implies."""
         if not len(self.redundant):
             return parameters
         kept, redundant, (k, _) = self.kept, self.redundant, parameters.means.shape
@@ -125,53 +149,61 @@ class Redundancy:
 
 
 class _Dependence(NamedTuple):
-    """A column less its regression on others, as the coefficients of all columns.
+    """One column's regression on others. For a centred row x, the residual is ``residual @ x``.
 
-    ``rounding`` is the most variance that the columns' rounding can give this residual, and
-    ``flat`` the least that a covariance matrix can tell from zero.
+    ``rounding`` is the most variance that rounded data could give the residual, and ``resolvable``
+    the least that a covariance matrix can tell from zero. ``is_exact`` says that its variance in
+    the sample is within one of those.
     """
 
     column: int
     residual: np.ndarray
     rounding: float
-    flat: float
-    is_set_aside: bool
+    resolvable: float
+    is_exact: bool
 
 
-def _regress(columns: Columns, order: np.ndarray) -> tuple[list[_Dependence], np.ndarray]:
-    """Return the columns that others nearly explain in the probe, ascending, and the centre."""
-    probe, centre = columns.probe[:, order], columns.centre.copy()
-    probe = probe[~np.isnan(probe).any(axis=1)]
-    if len(order) < 2 or len(probe) < _ROWS_PER_COLUMN * (len(order) + 1):
+def _find_dependences(columns: Columns, order: np.ndarray) -> tuple[list[_Dependence], np.ndarray]:
+    """Regress each column in ``order`` on those before it, in the complete rows of the sample.
+
+    Return the regressions that leave almost nothing unexplained, sorted by column, and the centre
+    about which they hold.
+    """
+    sample, centre = columns.sample[:, order], columns.centre.copy()
+    sample = sample[~np.isnan(sample).any(axis=1)]
+    if len(order) < 2 or len(sample) < _MIN_ROWS_PER_COLUMN * (len(order) + 1):
         return [], centre
-    centre[order], scales = probe.mean(axis=0), columns.scales[order]
-    scaled = (probe - centre[order]) / (scales * np.sqrt(len(probe)))
+    centre[order], scales = sample.mean(axis=0), columns.scales[order]
+    scaled = (sample - centre[order]) / (scales * np.sqrt(len(sample)))
     root = qr(scaled, mode="r", check_finite=False)[0][: len(order)]
-    if np.all(root.diagonal() ** 2 > _UNEXPLAINED):
+    if np.all(root.diagonal() ** 2 > _MAX_UNEXPLAINED):
         return [], centre
     # Gram-Schmidt keeps each column that those kept before it do not nearly explain.
     kept, left = np.zeros(len(order), dtype=bool), root.copy()
     for place in range(len(order)):
-        if (square := left[:, place] @ left[:, place]) > _UNEXPLAINED:
+        if (square := left[:, place] @ left[:, place]) > _MAX_UNEXPLAINED:
             kept[place] = True
             left -= np.outer(left[:, place], left[:, place] @ left / square)
     if not kept.any():
         return [], centre
-    fits, steps, factors = [], resolutions(probe), qr(root[:, kept], mode="economic")
+    fits, steps, factors = [], resolutions(sample), qr(root[:, kept], mode="economic")
     for place in np.flatnonzero(~kept).tolist():
         weights = np.zeros(len(order))
         weights[kept] = -solve_triangular(factors[1], factors[0].T @ root[:, place])
         weights[place] = 1.0
         square = float(np.sum((root @ weights) ** 2)) * scales[place] ** 2
         weights *= scales[place] / scales
-        rounding = min(_ROUNDINGS * weights**2 @ steps**2 / 12, _UNEXPLAINED * scales[place] ** 2)
-        flat = FLAT_RIDGES * columns.relative_rounding * weights**2 @ columns.units[order] ** 2
-        residual, is_set_aside = (
-            np.bincount(order, weights, len(centre)),
-            square <= max(rounding, flat),
+        rounding = min(
+            _ROUNDING_VARIANCE_FACTOR * weights**2 @ steps**2 / 12,
+            _MAX_UNEXPLAINED * scales[place] ** 2,
         )
-        fits.append(_Dependence(int(order[place]), residual, rounding, flat, is_set_aside))
-        if not is_set_aside:
+        resolvable = (
+            SINGULAR_RIDGES * columns.relative_rounding * weights**2 @ columns.units[order] ** 2
+        )
+        residual = np.bincount(order, weights, len(centre))
+        is_exact = square <= max(rounding, resolvable)
+        fits.append(_Dependence(int(order[place]), residual, rounding, resolvable, is_exact))
+        if not is_exact:
             kept[place] = True
             factors = qr(root[:, kept], mode="economic")
     return sorted(fits, key=lambda fit: fit.column), centre

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-# Printing with 15 digits, and sums of many terms, leave float64 about this relative error.
-_FLOAT64_NOISE = 1e-13
+from mlproj._tolerances import SOLVE_ROUNDING
+
+# Data with more significant digits than this counts as not rounded.
 _MOST_DIGITS = 12
 
 
@@ -14,7 +15,8 @@ def resolutions(rows: np.ndarray) -> np.ndarray:
     """
     sizes = np.abs(rows)
     largest = np.maximum(sizes.max(axis=0), np.finfo(np.float32).tiny)
-    steps = _FLOAT64_NOISE * largest
+    # Even unrounded data has usually been computed, or printed with 15 digits.
+    steps = SOLVE_ROUNDING * largest
     with np.errstate(over="ignore"):
         is_single = np.all(rows.astype(np.float32) == rows, axis=0)
     steps[is_single] = np.spacing(largest[is_single].astype(np.float32))

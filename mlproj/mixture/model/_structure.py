@@ -1,7 +1,10 @@
-"""Covariance models: whether volume, shape and orientation are equal, variable or absent.
+"""The 14 covariance models of Celeux and Govaert (1995), under the codes that mclust gives them.
 
-Volume and shape are the mean of a component's log-eigenvalues and their departures from it, so
-sharing either is a set of linear equalities, which combine with any limits that the user adds.
+A covariance is ``volume * D @ diag(shape) @ D.T``, where the shape has a product of one and the
+orientation D is orthogonal. A model says which of the three are equal across the components.
+
+The log-volume is the mean of the log-eigenvalues, and the log-shape is their departure from it. So
+sharing either is a set of linear equalities, which combine with the user's constraints.
 """
 
 from dataclasses import dataclass
@@ -14,26 +17,28 @@ from mlproj.mixture.model import _axes
 _MAX_SCALING_SWEEPS = 500
 # The objective is quadratic in the error of a log-volume, so this leaves only rounding.
 _VOLUME_TOL = 1e-9
-# Given covariances follow a model if they do so to this share, which allows for printed figures.
-_SAME = 1e-4
+# Given covariances follow a model if they do so to this relative error, as printed figures would.
+_MODEL_TOL = 1e-4
 
 
 @dataclass(frozen=True)
 class Structure:
-    """One of mclust's models. Each part is "E" (equal), "V" (variable) or "I" (identity)."""
+    """A covariance model. Each part is "E" (equal), "V" (variable) or "I" (identity)."""
 
     volume: str
     shape: str
     orientation: str
-    # scikit-learn's types store nothing twice; mclust's codes always give whole matrices.
+    # Whether `covariances_` omits what is zero or repeated, as for scikit-learn's four types.
     compact: bool = False
 
     @property
     def diagonal(self) -> bool:
+        """Whether the covariances are diagonal matrices."""
         return self.orientation == "I"
 
     @property
     def tied(self) -> bool:
+        """Whether all components have the same covariance."""
         return "V" not in (self.volume, self.shape, self.orientation)
 
     @property
@@ -43,6 +48,7 @@ class Structure:
 
     @property
     def _code(self) -> str:
+        """The model's three letters, such as "VEV"."""
         return self.volume + self.shape + self.orientation
 
     def pool(self, scatters: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -54,16 +60,18 @@ class Structure:
             pooled = pooled.mean(axis=1, keepdims=True)
         return scatters if pooled is scatters else np.broadcast_to(pooled, scatters.shape).copy()
 
-    def align(
+    def fit_axes(
         self,
         scatters: np.ndarray,
         shares: np.ndarray,
         axes: np.ndarray | None,
         logs: np.ndarray | None,
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Return the pooled scatters' variances along new axes, and those axes.
+        """Return the scatters' (k, d) variances along updated eigenvectors, and those vectors.
 
-        The new axes fit the log-eigenvalues ``logs`` at least as well as ``axes`` did.
+        The eigenvectors are None for a diagonal model. Where components share them but differ
+        otherwise, they are improved from the previous ``axes`` with the previous log-eigenvalues
+        ``logs`` held fixed. Both are None in the first iteration.
         """
         if self.orientation != "E" or self.tied:
             values, axes = _covariance.decompose(scatters)
@@ -71,22 +79,28 @@ class Structure:
                 values = np.broadcast_to(_covariance.average(values, shares), values.shape)
             return values, axes
         if axes is None or logs is None:
-            # Uneven weights keep the average from being round where the components are not.
-            axes = _axes.principal(scatters, shares * np.geomspace(1, 1.1, len(shares)))
+            # Uneven weights keep the average from being spherical where the components are not.
+            axes = _axes.principal_axes(scatters, shares * np.geomspace(1, 1.1, len(shares)))
         elif self.shape == "E":
-            axes = _axes.principal(scatters, shares * np.exp(logs.mean() - logs.mean(axis=1)))
+            axes = _axes.principal_axes(scatters, shares * np.exp(logs.mean() - logs.mean(axis=1)))
         else:
-            axes = _axes.rotate(axes, scatters, shares[:, None] * np.exp(-logs))
+            axes = _axes.jacobi_sweep(axes, scatters, shares[:, None] * np.exp(-logs))
         return ((scatters @ axes) * axes).sum(axis=1), axes
 
-    def fit_logs(self, logs: np.ndarray, shares: np.ndarray, near: np.ndarray | None) -> np.ndarray:
-        """Return the likeliest log-eigenvalues under `equalities`, given those of the scatters."""
+    def fit_log_eigenvalues(
+        self, logs: np.ndarray, shares: np.ndarray, start: np.ndarray | None
+    ) -> np.ndarray:
+        """Return the (k, d) maximum-likelihood log-eigenvalues under an equal volume or shape.
+
+        ``logs`` are the log variances from `fit_axes`. An equal shape needs an iteration, which
+        begins at the log-eigenvalues ``start`` if they are given.
+        """
         if (self.volume, self.shape) == ("E", "V"):
             volumes = logs.mean(axis=1)
             shared = np.logaddexp.reduce(volumes + np.log(shares / shares.sum()))
             return logs + (shared - volumes)[:, None]
         if (self.volume, self.shape) == ("V", "E"):
-            return _share_shape(logs, shares / shares.sum(), logs if near is None else near)
+            return _fit_common_shape(logs, shares / shares.sum(), logs if start is None else start)
         return logs
 
     def eigenvalue_variables(self, n_components: int, n_features: int) -> np.ndarray:
@@ -99,9 +113,10 @@ class Structure:
     def equalities(
         self, n_components: int, n_features: int
     ) -> tuple[np.ndarray, np.ndarray] | None:
-        """Return sums of log-eigenvalues that are zero, where sharing variables cannot do.
+        """Return the linear equalities on log-eigenvalues for an equal volume or shape, or None.
 
-        Each is a row of variables, and all have the same coefficients.
+        The result is (variables, coefficients), with ``logs[variables] @ coefficients == 0``.
+        Models that `eigenvalue_variables` already expresses need none.
         """
         at = self.eigenvalue_variables(n_components, n_features)
         if (self.volume, self.shape) == ("E", "V") and n_components > 1:
@@ -112,18 +127,18 @@ class Structure:
         return None
 
     def count_angles(self, spherical: np.ndarray, n_features: int) -> int:
-        """Count the parameters that orient the axes. A component held spherical has none."""
+        """Count the free parameters of the eigenvectors. Components marked spherical have none."""
         frames = {"I": 0, "E": not spherical.all(), "V": np.sum(~spherical)}[self.orientation]
         return int(frames) * n_features * (n_features - 1) // 2
 
     def count_parameters(self, n_components: int, n_features: int) -> int:
-        """Count the covariances' parameters when no limit holds any."""
+        """Count the covariances' free parameters when there are no constraints."""
         copies = {"I": 0, "E": 1, "V": n_components}
         n_angles = self.count_angles(np.zeros(n_components, dtype=bool), n_features)
         return copies[self.volume] + copies[self.shape] * (n_features - 1) + n_angles
 
-    def departure(self, matrices: np.ndarray) -> str | None:
-        """Say what this model has that some covariances lack, if anything."""
+    def unmet_property(self, matrices: np.ndarray) -> str | None:
+        """Name a property of this model, such as "equal volumes", that the matrices lack."""
         variances = _covariance.diagonals(matrices)
         units = np.sqrt(_covariance.outer_products(variances, matrices))
         logs = np.log(variances if self.diagonal else _covariance.decompose(matrices)[0])
@@ -144,33 +159,44 @@ class Structure:
             # Matrices share their axes just when they commute.
             scaled = matrices / variances.sum(axis=1)[:, None, None]
             gaps["equal axes"] = np.array([np.abs(x @ scaled - scaled @ x).max() for x in scaled])
-        return next((what for what, gap in gaps.items() if np.abs(gap).max() > _SAME), None)
+        return next((what for what, gap in gaps.items() if np.abs(gap).max() > _MODEL_TOL), None)
 
-    def publish(self, stack: np.ndarray, typical: int = 0) -> np.ndarray:
-        """Return a stack in the shape of `covariances_`. Spheres are read at column ``typical``."""
+    def to_public_shape(self, stack: np.ndarray, column: int = 0) -> np.ndarray:
+        """Convert one matrix or diagonal per component to the shape of `covariances_`.
+
+        A spherical model takes its one variance from this ``column``.
+        """
         if not self.compact:
             return _covariance.as_matrices(stack).copy()
         if self.shape == "I":
-            stack = stack[:, typical]
+            stack = stack[:, column]
         return (stack[0] if self.tied else stack).copy()
 
-    def expand(self, published: np.ndarray, n_components: int, n_features: int) -> np.ndarray:
-        """Undo `publish`."""
+    def from_public_shape(
+        self, published: np.ndarray, n_components: int, n_features: int
+    ) -> np.ndarray:
+        """Convert an array shaped like `covariances_` to one matrix or diagonal per component."""
         if not self.compact:
             return (_covariance.diagonals(published) if self.diagonal else published).copy()
         stack = published[..., None] if self.shape == "I" else published
         return np.broadcast_to(stack, self.stack_shape(n_components, n_features)).copy()
 
     def stack_shape(self, n_components: int, n_features: int) -> tuple[int, ...]:
+        """Return the shape of the covariances inside a fit: (k, d) if diagonal, else (k, d, d)."""
         return (n_components, *(n_features,) * (1 if self.diagonal else 2))
 
 
-def _share_shape(logs: np.ndarray, shares: np.ndarray, near: np.ndarray) -> np.ndarray:
-    """Fit one shape and a volume each, in turns. No turn is worse than the volumes of ``near``."""
+def _fit_common_shape(logs: np.ndarray, shares: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """Return (k, d) log-eigenvalues with one shape and a volume for each component.
+
+    They maximise the likelihood of the log variances ``logs``, weighted by ``shares``. Shape and
+    volumes are updated in turn, as in Celeux and Govaert, from the volumes of ``start``. No update
+    lowers the likelihood.
+    """
     row_centres = logs.mean(axis=1)
     column_centres = logs.mean(axis=0) - logs.mean()
     scatters = np.exp(logs - row_centres[:, None] - column_centres)
-    volumes = np.exp(near.mean(axis=1) - row_centres)
+    volumes = np.exp(start.mean(axis=1) - row_centres)
     for _ in range(_MAX_SCALING_SWEEPS):
         shape = (shares / volumes) @ scatters
         earlier, volumes = volumes, scatters @ (1 / shape) / len(shape)

@@ -8,32 +8,35 @@ from scipy.optimize import OptimizeResult
 
 from mlproj._core import InfeasibleConstraintsError, NoRoomError, smallest_conflict
 from mlproj._limits import BlockLimit, BlockName
+from mlproj._tolerances import SOLVE_ROUNDING
 from mlproj.mixture.mstep import _engine
 from mlproj.mixture.mstep._coordinates import BlockScaling
 from mlproj.mixture.mstep._objectives import BlockObjective
 from mlproj.mixture.mstep._region import Region
 from mlproj.optimize import Status
 
-# A closed form is wrong if the engine gains more than this mean log-likelihood on it.
-_ROUNDING_GAIN = 1e-13
-
 
 @dataclass(frozen=True)
 class Solution:
-    """One block's variables. The rest is absent if its free optimum was feasible.
+    """The fitted ``values`` of one block's variables, and the problem that gave them.
 
-    ``place`` turns a point into all the variables, and ``result`` is the engine's, if it ran.
+    The other fields are None if the unconstrained optimum was feasible. ``point`` is the solution
+    in the engine's coordinates, which ``to_values`` converts. ``result`` is the engine's, if it
+    ran.
     """
 
     values: np.ndarray
     objective: BlockObjective | None = None
     point: np.ndarray | None = None
-    place: Callable[[np.ndarray], np.ndarray] | None = None
+    to_values: Callable[[np.ndarray], np.ndarray] | None = None
     result: OptimizeResult | None = None
 
 
 class Block:
-    """One block's region and its solver. Limits that leave no point raise an error here."""
+    """One block of the M-step's variables (weights, means or log-eigenvalues) and its solver.
+
+    The constructor raises an error if the limits have no feasible point.
+    """
 
     def __init__(
         self,
@@ -49,53 +52,66 @@ class Block:
     def solve(
         self,
         objective: BlockObjective,
-        free: np.ndarray,
+        unconstrained: np.ndarray,
         previous: Solution | None,
         rough: bool,
-        follow: Callable[[np.ndarray], None] | None = None,
+        update_others: Callable[[np.ndarray], None] | None = None,
     ) -> Solution:
-        """Move the ``free`` optimum into the region, and let the other variables ``follow``.
+        """Minimise the objective over the region, given the ``unconstrained`` optimum's values.
 
-        A ``rough`` solution of a large block stops at the closed form, and may be infeasible.
+        The closed form is used if it is feasible. Otherwise the engine runs, and may start from the
+        ``previous`` solution. With ``rough``, a large block keeps even an infeasible closed form.
+        ``update_others`` sets, in place, the variables under no limit, given those under one.
         """
         region = self.region
 
-        def place(point: np.ndarray) -> np.ndarray:
-            values = free.copy()
+        def to_values(point: np.ndarray) -> np.ndarray:
+            """Return all the block's variables, given a point for the limited ones."""
+            values = unconstrained.copy()
             values.flat[region.variables] = region.to_values(point)
-            if follow is not None:
-                follow(values)
+            if update_others is not None:
+                update_others(values)
             return values
 
-        point = region.to_point(free) if region.has_model_rows else objective.relax(region)
-        result, is_sketch = None, rough and not region.is_small
-        if not (is_sketch or (self.trusts_closed_form and region.contains(point))):
+        if region.has_model_equalities:  # No closed form of `relax` keeps those.
+            point = region.to_point(unconstrained)
+        else:
+            point = objective.relax(region)
+        result, skips_engine = None, rough and not region.is_small
+        if not (skips_engine or (self.trusts_closed_form and region.contains(point))):
             result = self._run_engine(objective, point, previous)
             point = result.x[: len(point)]
-        return Solution(place(point), objective, point, place, result)
+        return Solution(to_values(point), objective, point, to_values, result)
 
     def certify(self, solution: Solution) -> Solution:
-        """Have the engine finish and price a closed form. One found wrong is not trusted again."""
-        objective, start, place = solution.objective, solution.point, solution.place
-        if objective is None or start is None or place is None or solution.result is not None:
+        """Run the engine from a closed-form solution, to check it and to get its multipliers.
+
+        If the engine improves on it by more than rounding, this block stops using closed forms.
+        """
+        objective, start, to_values = solution.objective, solution.point, solution.to_values
+        if objective is None or start is None or to_values is None or solution.result is not None:
             return solution
         result = _engine.solve(self.region, objective, start, self.method)
         point = result.x[: len(start)]
         if result.violation > 0 or np.array_equal(point, start):
             return replace(solution, result=result)
-        if objective.value(start) - objective.value(point) > _ROUNDING_GAIN:
+        if objective.value(start) - objective.value(point) > SOLVE_ROUNDING:
             self.trusts_closed_form = False
-        return Solution(place(point), objective, point, place, result)
+        return Solution(to_values(point), objective, point, to_values, result)
 
     def _run_engine(
         self, objective: BlockObjective, near: np.ndarray, previous: Solution | None
     ) -> OptimizeResult:
-        """Start from the best feasible point known, which the answer cannot then be above."""
+        """Run the engine from the best known feasible point, so that EM's objective cannot fall.
+
+        The candidates are the previous solution, a feasible point close to ``near``, and the one
+        that the constructor found.
+        """
         region, starts = self.region, [self._feasible_point]
         clipped = np.clip(near, region.lower, region.upper)
         if previous is not None:
             starts.append(region.to_point(previous.values))
-        if not region.has_model_rows and region.contains(clipped):
+        if not region.has_model_equalities and region.contains(clipped):
             starts.append(clipped)
         elif previous is None and (search := _engine.find_point(region, clipped)).violation == 0:
             starts.append(search.x[: len(near)])
@@ -113,14 +129,17 @@ def _find_feasible_point(region: Region, limits: Mapping[str, list[BlockLimit]])
     """Return a point of the region, or raise with a smallest set of constraints that conflict."""
 
     def is_feasible(names: list[str]) -> bool:
+        """Tell whether the named constraints alone may have a feasible point."""
         subset = Region({name: limits[name] for name in names}, region.coordinates)
         if not subset.variables.size:
             return True
         return _engine.find_point(subset, subset.guess_point()).status != Status.INFEASIBLE
 
     guess = region.guess_point()
-    # Spheres of one size meet the rows of every model.
-    if not guess.size or (region.contains(guess) and not (region.has_model_rows and np.ptp(guess))):
+    # Equal log-eigenvalues satisfy the equalities of every covariance model.
+    if not guess.size or (
+        region.contains(guess) and not (region.has_model_equalities and np.ptp(guess))
+    ):
         return guess
     result = _engine.find_point(region, guess)
     if result.status == Status.INFEASIBLE:

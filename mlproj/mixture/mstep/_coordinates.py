@@ -9,11 +9,11 @@ from mlproj._limits import BlockLimit
 
 @dataclass(frozen=True)
 class BlockScaling:
-    """A block's values are ``origin + unit * point``; the engine sees only the points.
+    """The change of variables ``values = origin + unit * point``. The engine sees only points.
 
-    ``equalities`` are sums that the model itself holds at zero: a row of variables for each, and
-    the coefficients that they share. They bind only the engine: every other source of points meets
-    them by construction.
+    ``logarithmic`` says that the values are logs of what the user limits, and ``on_simplex`` that
+    they sum to one. ``equalities`` are those of `Structure.equalities`. Only the engine is given
+    them, as every other source of points meets them by construction.
     """
 
     origin: np.ndarray
@@ -23,7 +23,7 @@ class BlockScaling:
     equalities: tuple[np.ndarray, np.ndarray] | None = None
 
     def convert(self, limit: BlockLimit) -> BlockLimit:
-        """Return the limit with its ends in the units of the block's values."""
+        """Return the limit with the logs of its bounds if the block is logarithmic."""
         if not self.logarithmic:
             return limit
         with np.errstate(divide="ignore"):

@@ -1,8 +1,7 @@
-"""Minimise an objective over a region, stated to the engine with its structure."""
+"""State one block of the M-step to `mlproj.optimize.minimize`, and solve it."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -15,32 +14,41 @@ from mlproj.optimize import minimize
 
 
 def find_point(region: Region, near: np.ndarray) -> OptimizeResult:
-    """Solve the feasibility problem, whose objective is constant: a distance in a zero metric."""
+    """Search for a feasible point from ``near``, by running the engine on a constant objective."""
     return solve(region, MeanObjective(np.zeros(len(near)), np.zeros(len(near))), near, "rosen")
 
 
 def solve(
     region: Region, objective: BlockObjective, start: np.ndarray, method: str
 ) -> OptimizeResult:
-    """Run the engine. The first ``len(region.variables)`` entries of its answer are the point."""
-    is_separable = not region.is_small and not len(region.rows)
+    """Minimise the objective over the region from ``start``, by the engine's ``method``.
+
+    The first ``len(start)`` entries of the result's x are the point. Any others are band variables.
+    """
+    is_separable = not region.is_small and not len(region.linear)
     if is_separable and isinstance(objective, MeanObjective) and isinstance(objective.metric, list):
-        return _solve_apart(region, objective, start, method)
-    lifted, rows = region.lift(start), region.rows
-    matrix = rows.matrix(len(lifted), region.is_small) if len(rows) else None
-    linear = [] if matrix is None else [LinearConstraint(matrix, rows.lower, rows.upper)]
+        return _solve_each_mean(region, objective, start, method)
+    extended, linear = region.with_band_variables(start), []
+    if len(region.linear):
+        matrix = region.linear.matrix(len(extended), region.is_small)
+        linear.append(LinearConstraint(matrix, region.linear.lower, region.linear.upper))
     free = np.full(len(region.bands), np.inf)
     bounds = Bounds(np.append(region.lower, -free), np.append(region.upper, free))
     curves = list(region.curves.values())
-    return _run(objective, lifted, len(start), bounds, linear, curves, region.is_small, method)
+    return _minimise(
+        objective, extended, len(start), bounds, linear, curves, region.is_small, method
+    )
 
 
-def _solve_apart(
+def _solve_each_mean(
     region: Region, objective: MeanObjective, start: np.ndarray, method: str
 ) -> OptimizeResult:
-    """Solve each component's mean alone, and return the results as one."""
+    """Solve a separate problem for each component's mean, and merge the engine's results.
+
+    This is valid when no constraint involves two components.
+    """
     curves, results = list(region.curves.values()), []
-    prices = np.zeros(len(curves))
+    multipliers = np.zeros(len(curves))
     for span, part in objective.parts():
         own = [i for i, curve in enumerate(curves) if span.start <= curve.at[0] < span.stop]
         moved = [replace(curves[i], at=curves[i].at - span.start) for i in own]
@@ -48,9 +56,9 @@ def _solve_apart(
         first = np.clip(part.centroids, bounds.lb, bounds.ub)
         if any(x.excess(first) > 0 for x in moved) or part.value(first) > part.value(start[span]):
             first = start[span]
-        results.append(_run(part, first, len(first), bounds, [], moved, True, method))
+        results.append(_minimise(part, first, len(first), bounds, [], moved, True, method))
         if own:
-            prices[own] = results[-1].multipliers[-1]
+            multipliers[own] = results[-1].multipliers[-1]
     whole = type(results[0])(max(results, key=lambda x: (not x.success, x.kkt_residual)))
     for field in ("x", "jac", "bound_multipliers"):
         whole[field] = np.concatenate([result[field] for result in results])
@@ -59,12 +67,12 @@ def _solve_apart(
     whole.update(
         fun=1 + objective.value(whole.x),
         violation=max(result.violation for result in results),
-        multipliers=[prices] if curves else [],
+        multipliers=[multipliers] if curves else [],
     )
     return whole
 
 
-def _run(
+def _minimise(
     objective: BlockObjective,
     start: np.ndarray,
     size: int,
@@ -74,17 +82,23 @@ def _run(
     dense: bool,
     method: str,
 ) -> OptimizeResult:
-    """Minimise ``objective(x[:size])`` under the limits. The rest of x is the spreads' floors."""
-    floors = np.zeros(len(start) - size)
+    """Minimise ``1 + objective(x[:size])`` under bounds, linear and nonlinear constraints.
 
-    def diagonal(entries: np.ndarray) -> Any:
+    The rest of x is band variables, which occur only in the constraints. ``dense`` chooses between
+    dense and sparse Hessians.
+    """
+    padding = np.zeros(len(start) - size)
+
+    def diagonal(entries: np.ndarray) -> np.ndarray | sparse.csr_array:
+        """Return the diagonal matrix of these entries, dense or sparse as the problem is."""
         return np.diag(entries) if dense else sparse.diags_array(entries, format="csr")
 
-    def hessian(x: np.ndarray) -> Any:
-        # Only the means have blocks, and they have no floors.
+    def hessian(x: np.ndarray) -> np.ndarray | sparse.csr_array:
+        """Return the objective's Hessian as a matrix, with zeros for the band variables."""
+        # Only the means have a block-diagonal Hessian, and they have no band variables.
         if isinstance(parts := objective.hessian(x[:size]), list):
             return block_diag(*parts) if dense else sparse.csr_array(sparse.block_diag(parts))
-        return diagonal(np.append(parts, floors))
+        return diagonal(np.append(parts, padding))
 
     constraints = list(linear)
     if curves:
@@ -100,7 +114,7 @@ def _run(
         # The engine's tolerance is relative, and the likelihood's natural scale is one nat.
         lambda x: 1 + objective.value(x[:size]),
         start,
-        jac=lambda x: np.append(objective.gradient(x[:size]), floors),
+        jac=lambda x: np.append(objective.gradient(x[:size]), padding),
         hess=hessian,
         bounds=bounds,
         constraints=constraints,

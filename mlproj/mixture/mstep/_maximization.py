@@ -1,7 +1,8 @@
 """The M-step: three convex problems, for the weights, the means and the covariances.
 
-The means are solved given the old covariances and the covariances given the new means. Each solve
-can only raise the expected log-likelihood, so the likelihood itself never falls.
+The means are solved given the old covariances, and the covariances given the new means. That makes
+the algorithm ECM, expectation conditional maximisation (Meng and Rubin, 1993). No solve can lower
+the expected log-likelihood, so the likelihood itself never falls.
 """
 
 from collections.abc import Mapping
@@ -27,7 +28,11 @@ _MIN_SCATTER = 1e-30
 
 @dataclass(frozen=True)
 class Estimate:
-    """Feasible parameters, with the blocks' solutions, the axes and the floors that gave them."""
+    """The result of one M-step: feasible parameters, and what the next step starts from.
+
+    ``axes`` holds the covariances' eigenvectors if they were needed, and ``floors`` the (k, d)
+    lower bounds on the variances that were applied.
+    """
 
     parameters: Parameters
     solutions: dict[BlockName, Solution]
@@ -36,7 +41,10 @@ class Estimate:
 
 
 class Maximizer:
-    """The M-step for one model and one set of limits, on data with these columns."""
+    """The M-step for one covariance model and one set of limits.
+
+    ``reg_covar`` is None for the automatic ridge, and ``method`` is the engine's.
+    """
 
     def __init__(
         self,
@@ -67,11 +75,12 @@ class Maximizer:
         self._limited_means = np.isin(layout.means, self.regions[BlockName.MEANS].variables)
 
     @property
-    def n_doubted(self) -> int:
+    def n_wrong_closed_forms(self) -> int:
         """The number of blocks whose closed form the engine has improved on."""
         return sum(not block.trusts_closed_form for block in self._blocks.values())
 
     def floors_for(self, statistics: Statistics, previous: Estimate | None) -> np.ndarray:
+        """Return the (k, d) variance floors for these statistics, after the step ``previous``."""
         before = None if previous is None else previous.floors
         return self.floors.choose(statistics.means, statistics.scatters, statistics.shares, before)
 
@@ -82,9 +91,11 @@ class Maximizer:
         rough: bool = False,
         floors: np.ndarray | None = None,
     ) -> Estimate:
-        """Return the feasible parameters that best explain the statistics.
+        """Run one M-step: return the feasible parameters that best fit the statistics.
 
-        A ``rough`` step runs the engine on no large block, so it may break that block's limits.
+        ``previous`` is the last M-step, if any. ``floors`` replaces those of `floors_for`. A
+        ``rough`` step does not run the engine on a large block, so it may break that block's
+        limits.
         """
         shares, scatters = statistics.shares, statistics.scatters
         floors = self.floors_for(statistics, previous) if floors is None else floors
@@ -101,11 +112,17 @@ class Maximizer:
         ridged = self._add_ridge(scatters, shares)
         floored = raise_to_floor(ridged, floors)
         weights = self._solve_weights(shares, statistics.draws, previous)
-        step = self._complete(shares, weights, means, floored, floors, previous, rough)
-        # Raising the scatters is the exact M-step only if the model then takes them as they are.
+        step = self._finish_with_covariances(
+            shares, weights, means, floored, floors, previous, rough
+        )
+        # Flooring the scatters is the exact M-step only if no constraint or shared part changes
+        # them afterwards. Otherwise the result can be worse than the old covariances, which are
+        # then kept.
         was_altered = floored is not ridged and step.parameters.covariances is not floored
         if previous is not None and was_altered and np.all(floors <= previous.floors):
-            old, new = (_misfit(x.parameters, ridged, shares) for x in (previous, step))
+            old, new = (
+                _covariance_deviance(x.parameters, ridged, shares) for x in (previous, step)
+            )
             if new > old:
                 parameters = replace(step.parameters, covariances=previous.parameters.covariances)
                 held = {BlockName.VARIANCES: previous.solutions[BlockName.VARIANCES]}
@@ -113,18 +130,24 @@ class Maximizer:
         return step
 
     def project(self, parameters: Parameters, floors: np.ndarray | None = None) -> Estimate:
-        """Return the feasible parameters nearest to these, which are kept if they are feasible."""
+        """Return the feasible parameters nearest to these, in the M-step's own objectives.
+
+        Feasible parameters are kept. ``floors`` replaces the variance floors that they would get.
+        """
         weights, covariances = parameters.weights, parameters.covariances
         if floors is None:
             floors = self.floors.choose(parameters.means, covariances, weights, None)
         pooled = raise_to_floor(self.structure.pool(covariances, weights), floors)
         means = self._solve_means(parameters.means, pooled, weights, None)
-        return self._complete(
+        return self._finish_with_covariances(
             weights, self._solve_weights(weights, None, None), means, pooled, floors, None
         )
 
     def under_all_floors(self, step: Estimate) -> Parameters | None:
-        """Return the parameters under the floors that were not in demand, if any of those binds."""
+        """Return the parameters as they would be if no variance floor were only on demand.
+
+        The result is None if that would change nothing. See `Floors`.
+        """
         if not self.floors.on_demand:
             return None
         own, every = step.parameters, replace(self.floors, on_demand=False)
@@ -135,44 +158,49 @@ class Maximizer:
         )
 
     def with_weights(self, step: Estimate, shares: np.ndarray) -> Estimate:
-        """Return a certified step with the feasible weights that best fit these shares."""
+        """Return the estimate with its mixing weights refitted to these shares, and certified."""
         weights = self._blocks[BlockName.WEIGHTS].certify(self._solve_weights(shares, None, step))
         parameters = replace(step.parameters, weights=weights.values)
         solutions = step.solutions | {BlockName.WEIGHTS: weights}
         return replace(step, parameters=parameters, solutions=solutions)
 
     def certify(self, step: Estimate) -> Estimate:
-        """Have the engine finish each closed form. If none moves, `parameters` is the same."""
+        """Have the engine check each block's closed form, and return the estimate that results.
+
+        If no block moves, its `parameters` is the same object as before.
+        """
         solutions = {name: self._blocks[name].certify(old) for name, old in step.solutions.items()}
         fields = {
             str(name): new.values
             for name, new in solutions.items()
             if new.values is not step.solutions[name].values
         }
-        # The objective has the floor in its scatters, and a step that keeps the covariances before
-        # it also keeps their objective and their axes.
+        # The variances' objective already has the floors in its scatters. A step that kept the old
+        # covariances also kept their objective and their axes, so the two still match.
         if (logs := fields.pop(BlockName.VARIANCES, None)) is not None:
-            fields["covariances"] = self._compose(logs, step.axes)
+            fields["covariances"] = self._covariances_from(logs, step.axes)
         parameters = replace(step.parameters, **fields) if fields else step.parameters
         return replace(step, parameters=parameters, solutions=solutions)
 
     def ridge(self, scatters: np.ndarray) -> np.ndarray | float:
-        """Return what is added to the diagonals of these scatters."""
+        """Return what `reg_covar` adds to the diagonals of these scatters."""
         return self.columns.ridge(scatters) if self.reg_covar is None else self.reg_covar
 
     def regularise(self, statistics: Statistics) -> np.ndarray:
-        """Add the ridge, average whatever the model shares outright, and apply the floors."""
+        """Return the scatters with the ridge added, pooled if tied or spherical, and floored."""
         ridged = self._add_ridge(statistics.scatters, statistics.shares)
         return raise_to_floor(ridged, self.floors_for(statistics, None))
 
     def _add_ridge(self, scatters: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """Return the scatters with the ridge added, and pooled if tied or spherical."""
         ridged = _covariance.add_to_diagonals(scatters, self.ridge(scatters))
         return self.structure.pool(ridged, shares)
 
     def logs(self, variances: np.ndarray) -> np.ndarray:
+        """Return the logs of variances, with zeros raised to a tiny positive value."""
         return np.log(np.maximum(variances, self._least_scatter))
 
-    def _complete(
+    def _finish_with_covariances(
         self,
         shares: np.ndarray,
         weights: Solution,
@@ -182,6 +210,7 @@ class Maximizer:
         previous: Estimate | None,
         rough: bool = False,
     ) -> Estimate:
+        """Fit the covariances to the floored scatters, and join them to the other two blocks."""
         variances, covariances, axes = self._solve_covariances(scatters, shares, previous, rough)
         solutions = dict(zip(self._blocks, (weights, means, variances), strict=True))
         parameters = Parameters(weights.values, means.values, covariances)
@@ -190,12 +219,16 @@ class Maximizer:
     def _solve_weights(
         self, shares: np.ndarray, draws: np.ndarray | None, previous: Estimate | None
     ) -> Solution:
+        """Return the feasible weights w that maximise ``shares @ log(w)``.
+
+        ``draws``, from `Statistics`, replaces the shares if it is given.
+        """
         block = self._blocks[BlockName.WEIGHTS]
         free, counts = (shares, shares) if draws is None else (draws / draws.sum(), draws)
-        if block.region.admits(free):
+        if block.region.contains_values(free):
             return Solution(free)
         objective = WeightObjective(np.maximum(counts, _MIN_SHARE))
-        return block.solve(objective, free, _earlier(previous, block), rough=False)
+        return block.solve(objective, free, _previous_solution(previous, block), rough=False)
 
     def _solve_means(
         self,
@@ -205,16 +238,20 @@ class Maximizer:
         previous: Estimate | None,
         rough: bool = False,
     ) -> Solution:
-        """Solve for the limited coordinates only; the others follow by regression on them."""
+        """Return the feasible means nearest the centroids, in Mahalanobis distance times shares.
+
+        Only the coordinates under a limit are optimised. The rest follow by regression on those.
+        ``previous`` and ``rough`` are as in `step`.
+        """
         block, limited, units = self._blocks[BlockName.MEANS], self._limited_means, self.units
-        if block.region.admits(centroids):
+        if block.region.contains_values(centroids):
             return Solution(centroids)
         shares, target = np.maximum(shares, _MIN_SHARE), block.region.to_point(centroids)
         scaled = covariances / _covariance.outer_products(units[None], covariances)
         if _covariance.is_diagonal(scaled):
             diagonal = shares[limited.nonzero()[0]] * _covariance.invert(scaled[limited][None])[0]
             objective = MeanObjective(target, diagonal)
-            return block.solve(objective, centroids, _earlier(previous, block), rough)
+            return block.solve(objective, centroids, _previous_solution(previous, block), rough)
         precisions = {
             component: _covariance.invert(scaled[np.ix_([component], chosen, chosen)])[0]
             for component, chosen in enumerate(limited)
@@ -222,7 +259,8 @@ class Maximizer:
         }
         slopes = {j: scaled[j][np.ix_(~limited[j], limited[j])] @ x for j, x in precisions.items()}
 
-        def follow(means: np.ndarray) -> None:
+        def update_others(means: np.ndarray) -> None:
+            """Move the unlimited coordinates to their conditional means, in place."""
             moves = (means - centroids) / units
             for j, own in slopes.items():
                 means[j, ~limited[j]] += units[~limited[j]] * (own @ moves[j, limited[j]])
@@ -231,12 +269,18 @@ class Maximizer:
         objective = MeanObjective(
             target, np.ravel(metric) if len(metric) == len(target) else metric
         )
-        return block.solve(objective, centroids, _earlier(previous, block), rough, follow)
+        return block.solve(
+            objective, centroids, _previous_solution(previous, block), rough, update_others
+        )
 
     def _solve_covariances(
         self, scatters: np.ndarray, shares: np.ndarray, previous: Estimate | None, rough: bool
     ) -> tuple[Solution, np.ndarray, np.ndarray | None]:
-        """Choose the axes, and then the eigenvalues along them."""
+        """Fit the eigenvectors to the scatters, and then the constrained eigenvalues along them.
+
+        Return the solution for the log-eigenvalues, the covariances, and the eigenvectors if any
+        were computed. ``previous`` and ``rough`` are as in `step`.
+        """
         region, structure = self.regions[BlockName.VARIANCES], self.structure
         if structure.is_linear and not region.has_limits:
             return Solution(np.empty(0)), scatters, None
@@ -244,37 +288,46 @@ class Maximizer:
         axes, earlier = None, None
         if previous is not None:
             axes, earlier = previous.axes, previous.solutions[BlockName.VARIANCES].values[variables]
-        variances, axes = structure.align(scatters, shares, axes, earlier)
+        variances, axes = structure.fit_axes(scatters, shares, axes, earlier)
         logs = self.logs(variances)
-        solution = Solution(self.layout.to_variables(structure.fit_logs(logs, shares, earlier)))
-        if not region.admits(solution.values):
+        solution = Solution(
+            self.layout.to_variables(structure.fit_log_eigenvalues(logs, shares, earlier))
+        )
+        if not region.contains_values(solution.values):
             pooled = np.bincount(variables.ravel(), np.repeat(shares, self.layout.n_features))
             targets = region.to_point(self.layout.to_variables(logs))
             objective = VarianceObjective(targets, pooled[region.variables])
             block = self._blocks[BlockName.VARIANCES]
-            solution = block.solve(objective, solution.values, _earlier(previous, block), rough)
+            solution = block.solve(
+                objective, solution.values, _previous_solution(previous, block), rough
+            )
         elif structure.is_linear:
             return solution, scatters, axes
-        return solution, self._compose(solution.values, axes), axes
+        return solution, self._covariances_from(solution.values, axes), axes
 
-    def _compose(self, logs: np.ndarray, axes: np.ndarray | None) -> np.ndarray:
+    def _covariances_from(self, logs: np.ndarray, axes: np.ndarray | None) -> np.ndarray:
+        """Return the covariances with these distinct log-eigenvalues and these eigenvectors."""
         return _covariance.compose(np.exp(logs)[self.layout.eigenvalues], axes)
 
     def report(self, step: Estimate) -> list[tuple[str, ReportRow]]:
-        """Return each limit's constraint name and report row, for a certified step."""
+        """Return each limit's constraint name and line of the report, for a certified step."""
         return [
-            named_row
+            named_line
             for block, solution in step.solutions.items()
-            for named_row in report(self.regions[block], solution.values, solution.result)
+            for named_line in report(self.regions[block], solution.values, solution.result)
         ]
 
 
-def _earlier(step: Estimate | None, block: Block) -> Solution | None:
+def _previous_solution(step: Estimate | None, block: Block) -> Solution | None:
+    """Return this block's solution in an earlier M-step, or None if there was none."""
     return None if step is None else step.solutions[block.name]
 
 
-def _misfit(parameters: Parameters, scatters: np.ndarray, shares: np.ndarray) -> float:
-    """Return the covariances' part of twice the expected negative log-likelihood."""
+def _covariance_deviance(parameters: Parameters, scatters: np.ndarray, shares: np.ndarray) -> float:
+    """Return ``sum_j shares[j] * (trace(inv(C_j) @ scatters[j]) + log det C_j)``.
+
+    For the parameters' covariances C, that is their part of -2 times the expected log-likelihood.
+    """
     factors = parameters.factors
     traces = (_covariance.squares(factors) * scatters).reshape(len(shares), -1).sum(axis=1)
     return float(shares @ (traces - 2 * np.log(_covariance.diagonals(factors)).sum(axis=1)))

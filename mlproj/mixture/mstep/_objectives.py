@@ -1,9 +1,9 @@
 """The three convex objectives of the M-step.
 
-Each is a part of the expected negative log-likelihood per row, less its value at the free optimum.
-Its `relax` gives the optimum under only some of the limits, in closed form. Where that happens to
-meet them all, EM takes it, and the engine finishes the last one. A `hessian` is a diagonal, or a
-list of the blocks along it.
+Each is a part of the expected negative log-likelihood per row, less its unconstrained minimum. Its
+`relax` solves a relaxation, with only some of the constraints, in closed form. If that solution
+meets them all it is optimal and EM takes it; the engine checks only the last. A `hessian` is a
+diagonal, or a list of the blocks along the diagonal.
 """
 
 from collections.abc import Callable, Iterator
@@ -16,29 +16,33 @@ from scipy.optimize import brentq, isotonic_regression
 from mlproj._tolerances import ROUNDING
 from mlproj.mixture.mstep._region import Curve, Region
 
-# A multiplier this many nats from the scale of its problem is as good as zero or infinite.
-_FAR = 40.0
+# A multiplier whose log is this far from the scale of its problem is as good as zero or infinite.
+_LOG_MULTIPLIER_RANGE = 40.0
 
 
 @dataclass(frozen=True)
 class WeightObjective:
-    """The divergence of the weights from the components' shares of the rows."""
+    """``sum(shares * log(shares / weights))``: the Kullback-Leibler divergence of the weights."""
 
     shares: np.ndarray
 
     def value(self, point: np.ndarray) -> float:
+        """Return ``sum(shares * log(shares / point))`` at the mixing weights ``point``."""
         return float(self.shares @ np.log(self.shares / point))
 
     def gradient(self, point: np.ndarray) -> np.ndarray:
+        """Return the gradient of the divergence in the mixing weights."""
         return -self.shares / point
 
     def hessian(self, point: np.ndarray) -> np.ndarray:
+        """Return the diagonal of the divergence's Hessian in the mixing weights."""
         return self.shares / point**2
 
     def relax(self, region: Region) -> np.ndarray:
-        """Return the optimum under the bounds alone: the shares, rescaled and clipped."""
+        """Return the optimum under the bounds: ``clip(c * shares)``, with c making the sum one."""
 
         def clipped(log_factor: float) -> np.ndarray:
+            """Return the shares times ``exp(log_factor)``, clipped to the bounds."""
             return np.clip(self.shares * np.exp(log_factor), region.lower, region.upper)
 
         reach = np.log(region.lower.min()), -np.log(self.shares.min())
@@ -56,60 +60,78 @@ class MeanObjective:
     metric: np.ndarray | list[np.ndarray]
 
     def value(self, point: np.ndarray) -> float:
+        """Return ``m @ metric @ m / 2`` for ``m = point - centroids``."""
         return float((point - self.centroids) @ self.gradient(point) / 2)
 
     def gradient(self, point: np.ndarray) -> np.ndarray:
+        """Return ``metric @ (point - centroids)``."""
         moves = point - self.centroids
         if not isinstance(self.metric, list):
             return self.metric * moves
         return np.concatenate([block @ moves[span] for span, block in self._blocks()])
 
     def hessian(self, point: np.ndarray) -> np.ndarray | list[np.ndarray]:
+        """Return the constant metric, as a diagonal or as a list of diagonal blocks."""
         return self.metric
 
     def parts(self) -> Iterator[tuple[slice, Self]]:
-        """Yield each block's coordinates and its own objective."""
+        """Yield each component's slice of the point, and the objective of that slice alone."""
         return ((at, type(self)(self.centroids[at], [block])) for at, block in self._blocks())
 
     def _blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield each diagonal block of the metric, after the slice of the point that it covers."""
         start = 0
         for block in self.metric:
             yield slice(start, start := start + len(block)), block
 
     def relax(self, region: Region) -> np.ndarray:
-        """Return the optimum under the bounds, and the orders and balls that share no coordinate.
+        """Return the minimiser under the constraints that have a closed form. It may break others.
 
-        That takes a diagonal metric. In blocks, it is the optimum under the held values.
+        With a diagonal metric, those are the bounds, and the orderings (by isotonic regression) and
+        balls that share no coordinate. With a block-diagonal metric they are only the fixed values.
         """
         point = np.clip(self.centroids, region.lower, region.upper)
         if isinstance(self.metric, list):
             for span, block in self._blocks():
                 free, own = region.lower[span] < region.upper[span], point[span]
                 own[free] = self.centroids[span][free]
-                if (pulls := block[free] @ (own - self.centroids[span])).any():
-                    own[free] -= np.linalg.solve(block[np.ix_(free, free)], pulls)
+                if (gradient := block[free] @ (own - self.centroids[span])).any():
+                    own[free] -= np.linalg.solve(block[np.ix_(free, free)], gradient)
             return point
         taken = np.zeros(len(point), dtype=bool)
         for at, gaps in region.chains:
-            if np.any(np.diff(point[at]) < gaps) and _take(taken, at):
-                stairs = np.append(0, np.cumsum(gaps))
-                levels = isotonic_regression(self.centroids[at] - stairs, weights=self.metric[at])
-                # The order passes the first one's floor and the last one's ceiling to them all.
+            if np.any(np.diff(point[at]) < gaps) and _claim(taken, at):
+                offsets = np.append(0, np.cumsum(gaps))
+                levels = isotonic_regression(self.centroids[at] - offsets, weights=self.metric[at])
+                # The ordering extends the first lower bound and the last upper bound to all.
                 least, most = region.lower[at[0]], region.upper[at[-1]]
-                point[at] = np.clip(levels.x + stairs, least + stairs, most - (stairs[-1] - stairs))
+                point[at] = np.clip(
+                    levels.x + offsets, least + offsets, most - (offsets[-1] - offsets)
+                )
         for ball in region.curves.values():
-            if ball.excess(point) > 0 and _take(taken, ball.at):
-                point[ball.at] = self._pull_into(ball, self.metric[ball.at], region)
+            if ball.excess(point) > 0 and _claim(taken, ball.at):
+                point[ball.at] = self._project_onto_ball(ball, self.metric[ball.at], region)
         return point
 
-    def _pull_into(self, ball: Curve, metric: np.ndarray, region: Region) -> np.ndarray:
-        centre, stiffness = -ball.shift / ball.unit, np.log(metric) - 2 * np.log(ball.unit)
+    def _project_onto_ball(self, ball: Curve, metric: np.ndarray, region: Region) -> np.ndarray:
+        """Return the coordinates ``ball.at`` nearest the centroids within the ball and the bounds.
+
+        Distance is measured in the diagonal ``metric``.
+        """
+        centre, log_curvatures = -ball.shift / ball.unit, np.log(metric) - 2 * np.log(ball.unit)
         offsets = self.centroids[ball.at] - centre
 
-        def pulled(log_price: float) -> np.ndarray:
-            return centre + offsets / (1 + np.exp(log_price - stiffness))
+        def minimiser(log_multiplier: float) -> np.ndarray:
+            """Return the minimiser of the Lagrangian at this log multiplier of the ball."""
+            return centre + offsets / (1 + np.exp(log_multiplier - log_curvatures))
 
-        return _meet(ball, region, pulled, stiffness.min() - _FAR, stiffness.max() + _FAR)
+        return _solve_for_multiplier(
+            ball,
+            region,
+            minimiser,
+            log_curvatures.min() - _LOG_MULTIPLIER_RANGE,
+            log_curvatures.max() + _LOG_MULTIPLIER_RANGE,
+        )
 
 
 @dataclass(frozen=True)
@@ -123,23 +145,28 @@ class VarianceObjective:
     shares: np.ndarray
 
     def value(self, point: np.ndarray) -> float:
+        """Return ``sum(shares * (r - 1 - log(r))) / 2``, for ``r = exp(log_scatters - point)``."""
         log_ratios = self.log_scatters - point
         with np.errstate(over="ignore"):
             return float(self.shares @ (np.expm1(log_ratios) - log_ratios) / 2)
 
     def gradient(self, point: np.ndarray) -> np.ndarray:
+        """Return the gradient of the objective in the log-eigenvalues."""
         return -self.shares * np.expm1(self.log_scatters - point) / 2
 
     def hessian(self, point: np.ndarray) -> np.ndarray:
+        """Return the diagonal of the objective's Hessian in the log-eigenvalues."""
         return self.shares * np.exp(self.log_scatters - point) / 2
 
     def relax(self, region: Region) -> np.ndarray:
-        """Return the optimum under the bounds and the eigenvalue ratio, if it meets the rest.
+        """Return the minimiser under the constraints that have a closed form. It may break others.
 
-        Otherwise it is that under the volume ratio, or else under the bounds and the traces.
+        The bounds and the eigenvalue ratio are tried first. If that breaks a volume ratio, the
+        volume ratio is solved alone. If a trace is then too large, the bounds and the traces are
+        solved.
         """
         width = min((width for at, width in region.bands if at.shape[1] == 1), default=np.inf)
-        point = self._clip(region.lower, region.upper, width)
+        point = self._truncate(region.lower, region.upper, width)
         for at, width in region.bands:
             if at.shape[1] > 1 and np.ptp(point[at].sum(axis=1)) > width:
                 # A limit on volumes alone rescales each component and leaves its shape.
@@ -147,69 +174,88 @@ class VarianceObjective:
                     self.log_scatters[at].mean(axis=1), self.shares[at[:, 0]]
                 )
                 unbounded = np.full(len(at), np.inf)
-                clipped = volumes._clip(-unbounded, unbounded, width / at.shape[1])
+                clipped = volumes._truncate(-unbounded, unbounded, width / at.shape[1])
                 point[at] = self.log_scatters[at] + (clipped - volumes.log_scatters)[:, None]
         if all(trace.excess(point) <= 0 for trace in region.curves.values()):
             return point
         point = np.clip(self.log_scatters, region.lower, region.upper)
         taken = np.zeros(len(point), dtype=bool)
         for trace in sorted(region.curves.values(), key=lambda x: x.limit.upper.item()):
-            if trace.excess(point) > 0 and _take(taken, trace.at):
-                point[trace.at] = self._shrink_into(trace, region)
+            if trace.excess(point) > 0 and _claim(taken, trace.at):
+                point[trace.at] = self._fit_under_trace(trace, region)
         return point
 
-    def _shrink_into(self, trace: Curve, region: Region) -> np.ndarray:
-        """At a price p on the trace, each variance is the root of ``p v² / 4 + v = s``."""
+    def _fit_under_trace(self, trace: Curve, region: Region) -> np.ndarray:
+        """Return the best log-eigenvalues at ``trace.at`` under that limit and the bounds.
+
+        For a multiplier p, each variance v is the positive root of ``p v² / 4 + v = s``, where s is
+        the scatter's. A search finds the p at which the trace meets its limit.
+        """
         logs = self.log_scatters[trace.at]
 
-        def shrunk(log_price: float) -> np.ndarray:
-            return logs + np.log(2) - np.logaddexp(0, np.logaddexp(0, log_price + logs) / 2)
+        def minimiser(log_multiplier: float) -> np.ndarray:
+            """Return the minimiser of the Lagrangian at this log multiplier of the trace."""
+            return logs + np.log(2) - np.logaddexp(0, np.logaddexp(0, log_multiplier + logs) / 2)
 
-        highest = logs.max() + 2 * (_FAR + trace.shift[0])
-        return _meet(trace, region, shrunk, -logs.max() - _FAR, highest)
+        highest = logs.max() + 2 * (_LOG_MULTIPLIER_RANGE + trace.shift[0])
+        return _solve_for_multiplier(
+            trace, region, minimiser, -logs.max() - _LOG_MULTIPLIER_RANGE, highest
+        )
 
-    def _clip(self, lower: np.ndarray, upper: np.ndarray, width: float) -> np.ndarray:
-        """Clip the scatters to their bounds, and to a band where the pulls on its ends balance."""
+    def _truncate(self, lower: np.ndarray, upper: np.ndarray, width: float) -> np.ndarray:
+        """Return the best log-eigenvalues within the bounds whose range is at most ``width``.
+
+        They are the log scatters clipped to ``[t, t + width]``, for the t at which the derivative
+        is zero. This is the optimal truncation of TCLUST (Fritz, García-Escudero and Mayo-Iscar,
+        2013).
+        """
         bounded = np.clip(self.log_scatters, lower, upper)
         if np.ptp(bounded) <= width:
             return bounded
 
-        def pull(floor: float) -> float:
-            point = np.minimum(np.maximum(bounded, floor), floor + width)
+        def derivative(base: float) -> float:
+            """Return the objective's derivative in the lower end ``base`` of the clipping range."""
+            point = np.minimum(np.maximum(bounded, base), base + width)
             return self.gradient(point) @ (point != bounded)
 
         lowest = max(bounded.min(), lower.max() - width)
         highest = min(bounded.max() - width, upper.min())
-        floor = _root_of_increasing(pull, lowest, highest)
-        return np.clip(bounded, floor, floor + width)
+        base = _root_of_increasing(derivative, lowest, highest)
+        return np.clip(bounded, base, base + width)
 
 
 BlockObjective = WeightObjective | MeanObjective | VarianceObjective
 
 
-def _take(taken: np.ndarray, at: np.ndarray) -> bool:
-    """Mark some coordinates as solved for, unless one already is. Tell whether they were free."""
+def _claim(taken: np.ndarray, at: np.ndarray) -> bool:
+    """Set ``taken[at]`` and return True, unless one of those flags is already set."""
     if is_free := not taken[at].any():
         taken[at] = True
     return is_free
 
 
-def _meet(
+def _solve_for_multiplier(
     curve: Curve, region: Region, path: Callable[[float], np.ndarray], lowest: float, highest: float
 ) -> np.ndarray:
-    """Return where a path of optima, clipped to the bounds, comes just inside a curved limit."""
+    """Return the point on a path of minimisers at which a nonlinear constraint just holds.
+
+    ``path`` maps the log of the constraint's multiplier to the coordinates ``curve.at``, which are
+    then clipped to the region's bounds. That log is sought between ``lowest`` and ``highest``.
+    """
     lower, upper = region.lower[curve.at], region.upper[curve.at]
 
-    def clipped(log_price: float) -> np.ndarray:
-        return np.minimum(np.maximum(path(log_price), lower), upper)
+    def clipped(log_multiplier: float) -> np.ndarray:
+        """Return the minimiser at this log multiplier, clipped to the bounds."""
+        return np.minimum(np.maximum(path(log_multiplier), lower), upper)
 
-    def room(log_price: float) -> float:
-        return -curve.limit.excess(curve.shift + curve.unit * clipped(log_price))
+    def slack(log_multiplier: float) -> float:
+        """Return the constraint's slack at the minimiser for this log multiplier."""
+        return -curve.limit.excess(curve.shift + curve.unit * clipped(log_multiplier))
 
-    root = _root_of_increasing(room, lowest, highest)
-    nudge = ROUNDING * (1 + abs(root))
-    while room(root) < 0 and root < highest:
-        root, nudge = root + nudge, 4 * nudge
+    root = _root_of_increasing(slack, lowest, highest)
+    increment = ROUNDING * (1 + abs(root))
+    while slack(root) < 0 and root < highest:
+        root, increment = root + increment, 4 * increment
     return clipped(root)
 
 

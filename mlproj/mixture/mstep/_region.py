@@ -2,23 +2,27 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from mlproj._limits import BlockLimit, Box, CurvedLimit, Ordering, Spread, intersect
 from mlproj._tolerances import ROUNDING
 from mlproj.mixture.mstep._coordinates import BlockScaling
-from mlproj.mixture.mstep._linear_rows import MODEL, SIMPLEX, LinearRows
+from mlproj.mixture.mstep._linear_constraints import MODEL, SIMPLEX, LinearConstraints
 
 # A weight of zero has no logarithm.
 MIN_WEIGHT = 1e-12
 # Up to this many variables, a sparse matrix costs more to build than a dense one does to factor.
-_SMALL = 64
+_MAX_DENSE_VARIABLES = 64
 
 
 @dataclass(frozen=True)
 class Curve:
-    """A curved limit on the coordinates ``at``, whose offsets are ``shift + unit * point[at]``."""
+    """A smooth convex constraint ``excess(point) <= 0``, in the engine's coordinates.
+
+    It depends on the coordinates ``at``, through the offsets ``shift + unit * point[at]``.
+    """
 
     limit: CurvedLimit
     at: np.ndarray
@@ -26,27 +30,46 @@ class Curve:
     unit: np.ndarray
 
     def offsets(self, point: np.ndarray) -> np.ndarray:
+        """Return the constrained variables less the limit's centre, in the block's own units."""
         return self.shift + self.unit * point[self.at]
 
     def excess(self, point: np.ndarray) -> float:
+        """Return the constraint function, which is positive where the point is infeasible."""
         return self.limit.excess(self.offsets(point))
 
     def gradient(self, point: np.ndarray) -> np.ndarray:
+        """Return the gradient of the constraint function in all of the point's coordinates."""
         slopes = self.limit.gradient(self.offsets(point)) * self.unit
         return np.bincount(self.at, slopes, len(point))
 
     def curvature(self, point: np.ndarray) -> np.ndarray:
-        bends = self.limit.curvature(self.offsets(point)) * self.unit**2
-        return np.bincount(self.at, bends, len(point))
+        """Return a diagonal that equals the constraint's Hessian along its boundary."""
+        diagonal = self.limit.curvature(self.offsets(point)) * self.unit**2
+        return np.bincount(self.at, diagonal, len(point))
 
     def violation(self, point: np.ndarray) -> float:
+        """Return the point's distance from the feasible side, to first order. It is 0 inside."""
         if (excess := self.excess(point)) <= 0:
             return 0.0
         return excess / max(float(np.linalg.norm(self.gradient(point))), ROUNDING)
 
 
+class Band(NamedTuple):
+    """A `Spread`: the sums ``point[at].sum(axis=1)`` lie in an interval of this width."""
+
+    at: np.ndarray
+    width: float
+
+
+class Chain(NamedTuple):
+    """An `Ordering`: ``np.diff(point[at]) >= gaps``."""
+
+    at: np.ndarray
+    gaps: np.ndarray
+
+
 class StatedLimits:
-    """Takes the statements of numbered limits, and keeps each under its kind and its number."""
+    """Numbered limits, sorted by kind into dicts. Each limit's `state` files it in its own."""
 
     def __init__(self, limits: Iterable[tuple[int, BlockLimit]]) -> None:
         self.boxes: dict[int, Box] = {}
@@ -60,11 +83,12 @@ class StatedLimits:
 
 
 class Region:
-    """The limits on one block, which are numbered as in `named`, as bounds, rows and curves.
+    """The feasible set of one block, as bounds, `linear` constraints and nonlinear `curves`.
 
-    A point has a coordinate for each variable in `variables`, which are those under some limit.
-    The engine gets one more for each `Spread`: a floor t, with ``t <= each sum <= t + width``.
-    `least` and `most` bound the variables' values, and `lower` and `upper` the point.
+    A *point* has a scaled coordinate for each of `variables`, which are those under some limit.
+    `least` and `most` bound those variables' values, and `lower` and `upper` bound the point. The
+    engine gets one more variable t for each `Spread`, with ``t <= each sum <= t + width``. Limits
+    are numbered by their position in `named`.
     """
 
     def __init__(
@@ -72,19 +96,22 @@ class Region:
     ) -> None:
         self.coordinates = coordinates
         self.named = [(name, limit) for name, own in limits.items() for limit in own]
-        self.has_limits, self.has_model_rows = bool(self.named), coordinates.equalities is not None
+        self.has_limits, self.has_model_equalities = (
+            bool(self.named),
+            coordinates.equalities is not None,
+        )
         converted = (coordinates.convert(limit) for _, limit in self.named)
         finite = {number: limit for number, limit in enumerate(converted) if limit.is_finite}
         stated = StatedLimits(finite.items())
-        self.boxes, self.linear = stated.boxes, stated.orderings | stated.spreads
+        self.boxes, self.linear_limits = stated.boxes, stated.orderings | stated.spreads
         least, most = intersect(self.boxes.values(), len(coordinates.origin))
         limited = (least > -np.inf) | (most < np.inf)
         for number in finite.keys() - self.boxes.keys():
             limited[finite[number].entries] = True
-        if finite and (coordinates.on_simplex or self.has_model_rows):
+        if finite and (coordinates.on_simplex or self.has_model_equalities):
             limited[:] = True
         self.variables, position = np.flatnonzero(limited), np.cumsum(limited) - 1
-        self.is_small = len(self.variables) <= _SMALL
+        self.is_small = len(self.variables) <= _MAX_DENSE_VARIABLES
         self.unit, self._origin = coordinates.unit[limited], coordinates.origin[limited]
 
         self.least, self.most = least[limited], most[limited]
@@ -93,79 +120,90 @@ class Region:
         self.lower = (self.least - self._origin) / self.unit
         self.upper = (self.most - self._origin) / self.unit
 
-        self.rows = LinearRows()
-        # Each spread as the positions of its variables, a sum to a row, and the width of its band.
-        self.bands: list[tuple[np.ndarray, float]] = []
-        # Each run of positions that must rise, and the least rise from one to the next.
-        self.chains: list[tuple[np.ndarray, np.ndarray]] = []
+        self.linear = LinearConstraints()
+        # The closed forms read the linear constraints in these two forms.
+        self.bands: list[Band] = []
+        self.chains: list[Chain] = []
         self.curves: dict[int, Curve] = {}
         for number, ordering in stated.orderings.items():
-            self._add_chain(number, position[ordering.entries], ordering.lower)
+            self._add_ordering(number, position[ordering.entries], ordering.lower)
         for number, spread in stated.spreads.items():
-            self._add_band(number, position[spread.entries], spread.upper.item())
+            self._add_spread(number, position[spread.entries], spread.upper.item())
         for number, limit in stated.curved.items():
             at = position[limit.entries]
             self.curves[number] = Curve(limit, at, self._origin[at] - limit.centre, self.unit[at])
         if finite:
-            self._add_implied_rows()
+            self._add_model_equalities()
 
-    def _add_chain(self, number: int, at: np.ndarray, margins: np.ndarray) -> None:
+    def _add_ordering(self, number: int, at: np.ndarray, margins: np.ndarray) -> None:
+        """Add limit ``number``: the values at positions ``at`` rise by at least these margins."""
         pairs, rises = np.column_stack([at[:-1], at[1:]]), margins - np.diff(self._origin[at])
-        self.rows.add(pairs, self.unit[pairs] * [-1, 1], rises, np.inf, number)
-        self.chains.append((at, rises / self.unit[at[1:]]))
+        self.linear.add(pairs, self.unit[pairs] * [-1, 1], rises, np.inf, number)
+        self.chains.append(Chain(at, rises / self.unit[at[1:]]))
 
-    def _add_band(self, number: int, at: np.ndarray, width: float) -> None:
-        floors = np.full(len(at), len(self.variables) + len(self.bands))
+    def _add_spread(self, number: int, at: np.ndarray, width: float) -> None:
+        """Add limit ``number``: for a new variable t, each sum is in ``[t, t + width]``.
+
+        Sum i is that of the values at the positions ``at[i]``.
+        """
+        bases = np.full(len(at), len(self.variables) + len(self.bands))
         weights = np.column_stack([self.unit[at], -np.ones(len(at))])
         shifts = self._origin[at].sum(axis=1)
-        self.rows.add(np.column_stack([at, floors]), weights, -shifts, width - shifts, number)
-        self.bands.append((at, width))
+        self.linear.add(np.column_stack([at, bases]), weights, -shifts, width - shifts, number)
+        self.bands.append(Band(at, width))
 
-    def _add_implied_rows(self) -> None:
+    def _add_model_equalities(self) -> None:
+        """Add the model's own equalities: the weights' sum, or equal volumes or shapes."""
         if self.coordinates.on_simplex:
             total = 1 - self._origin.sum()
-            self.rows.add(self.variables[None], self.unit, total, total, SIMPLEX)
+            self.linear.add(self.variables[None], self.unit, total, total, SIMPLEX)
         if self.coordinates.equalities is not None:
             at, coefficients = self.coordinates.equalities
             levels = -self._origin[at] @ coefficients
-            self.rows.add(at, self.unit[at] * coefficients, levels, levels, MODEL)
+            self.linear.add(at, self.unit[at] * coefficients, levels, levels, MODEL)
 
     def to_point(self, values: np.ndarray) -> np.ndarray:
-        """Return the point for the values of all the block's variables."""
+        """Return the scaled coordinates of the limited variables, given all the block's values."""
         return (values.ravel()[self.variables] - self._origin) / self.unit
 
     def to_values(self, point: np.ndarray) -> np.ndarray:
-        """Return the values of `variables`, exactly at any bound that the point is at."""
+        """Return the limited variables' values at a point. One that is at a bound is exactly so."""
         values = np.clip(self._origin + self.unit * point, self.least, self.most)
         values = np.where(point >= self.upper, self.most, values)
         return np.where(point <= self.lower, self.least, values)
 
-    def lift(self, point: np.ndarray) -> np.ndarray:
-        """Append the floors that centre each spread's sums in their band."""
+    def with_band_variables(self, point: np.ndarray) -> np.ndarray:
+        """Append to a point each `Spread`'s variable t, chosen to centre its sums in their band."""
         if not self.bands:
             return point
         values = self._origin + self.unit * point
         bands = [(values[at].sum(axis=1), width) for at, width in self.bands]
-        floors = [(sums.min() + sums.max() - width) / 2 for sums, width in bands]
-        return np.concatenate([point, floors])
+        bases = [(sums.min() + sums.max() - width) / 2 for sums, width in bands]
+        return np.concatenate([point, bases])
 
     def guess_point(self) -> np.ndarray:
-        """Return a point that meets the bounds, and the curved limits if they leave it room."""
+        """Return a point within the bounds, and inside the nonlinear constraints if it can."""
         point = np.zeros(len(self.variables))
         for curve in sorted(self.curves.values(), key=lambda x: -x.limit.upper.item()):
             point[curve.at] = (curve.limit.inside - curve.shift) / curve.unit
         return np.clip(point, self.lower, self.upper)
 
     def row_violations(self, point: np.ndarray) -> np.ndarray:
-        return self.rows.violations(self.lift(point)) if len(self.rows) else np.empty(0)
+        """Return by how much a point violates each linear constraint."""
+        return (
+            self.linear.violations(self.with_band_variables(point))
+            if len(self.linear)
+            else np.empty(0)
+        )
 
     def contains(self, point: np.ndarray) -> bool:
+        """Tell whether a point is feasible. The covariance model's equalities are not checked."""
         return bool(
             np.all((self.lower <= point) & (point <= self.upper))
             and not self.row_violations(point).any()
             and all(curve.excess(point) <= 0 for curve in self.curves.values())
         )
 
-    def admits(self, values: np.ndarray) -> bool:
-        """Tell whether the values of all the block's variables meet the limits."""
+    def contains_values(self, values: np.ndarray) -> bool:
+        """Tell whether the unscaled values of all the block's variables are feasible."""
         return not self.variables.size or self.contains(self.to_point(values))

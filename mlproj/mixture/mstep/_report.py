@@ -1,4 +1,4 @@
-"""The rows of the constraint report for one block of the M-step."""
+"""The lines of the constraint report for one block of the M-step."""
 
 from collections.abc import Iterator
 
@@ -16,9 +16,13 @@ _ACTIVE_DISTANCE = 1e-7
 def report(
     region: Region, values: np.ndarray, result: OptimizeResult | None
 ) -> Iterator[tuple[str, ReportRow]]:
-    """Yield each limit's constraint name and report row. No result means no limit binds."""
+    """Yield the constraint's name and a line of the report for each limit on a block.
+
+    ``values`` are the block's fitted variables, and ``result`` is the engine's, with the
+    multipliers. It is None if no limit binds.
+    """
     coordinates = region.coordinates
-    all_prices = {} if result is None else _prices(region, result)
+    all_prices = {} if result is None else _shadow_prices(region, result)
     for number, (name, limit) in enumerate(region.named):
         measures, ends = limit.measure(values.ravel()), coordinates.convert(limit)
         prices = np.zeros(len(measures)) + all_prices.get(number, 0.0)
@@ -29,18 +33,18 @@ def report(
         if coordinates.logarithmic:
             measures = np.exp(measures)
             prices = prices / measures
-        yield from ((name, row) for row in limit.report(name, measures, active, prices))
+        yield from ((name, line) for line in limit.report(name, measures, active, prices))
 
 
-def _prices(region: Region, result: OptimizeResult) -> dict[int, np.ndarray]:
-    """Return, by the limits' numbers, the fall in the objective per unit of relaxing each."""
-    pulls, least, most = np.zeros((3, len(region.coordinates.origin)))
-    pulls[region.variables] = result.bound_multipliers[: len(region.variables)] / region.unit
+def _shadow_prices(region: Region, result: OptimizeResult) -> dict[int, np.ndarray]:
+    """Return the fall in the objective per unit by which each limit is relaxed, by its number."""
+    multipliers, least, most = np.zeros((3, len(region.coordinates.origin)))
+    multipliers[region.variables] = result.bound_multipliers[: len(region.variables)] / region.unit
     least[region.variables], most[region.variables] = region.least, region.most
-    prices = {number: box.claim(pulls, least, most) for number, box in region.boxes.items()}
-    for number, limit in region.linear.items():
-        rows = region.rows.owners == number
-        prices[number] = limit.price(result.multipliers[0][rows] / region.rows.divisors[rows])
-    for row, (number, curve) in enumerate(region.curves.items()):
-        prices[number] = curve.limit.price(result.multipliers[-1][row])
+    prices = {number: box.claim(multipliers, least, most) for number, box in region.boxes.items()}
+    for number, limit in region.linear_limits.items():
+        own = region.linear.sources == number
+        prices[number] = limit.price(result.multipliers[0][own] / region.linear.divisors[own])
+    for position, (number, curve) in enumerate(region.curves.items()):
+        prices[number] = curve.limit.price(result.multipliers[-1][position])
     return prices

@@ -129,7 +129,7 @@ def test_sparse_and_separate_problems_equal_one_dense_problem(monkeypatch, code,
     X, centres = embeddings(24, 3)
     settings = dict(covariance_type=code, means_init=centres, max_iter=3, random_state=0)
     fast = Mixture(3, constraints=limits, **settings).fit(X)
-    monkeypatch.setattr(_region, "_SMALL", np.inf)
+    monkeypatch.setattr(_region, "_MAX_DENSE_VARIABLES", np.inf)
     assert_same_fit(fast, Mixture(3, constraints=limits, **settings).fit(X))
 
 
