@@ -26,9 +26,9 @@ _CONVERGED_TOL, _ACCEPTABLE_TOL = 1e-4, 3e-3
 class Derivatives(NamedTuple):
     """Finite-difference estimates for each output and variable.
 
-    `slope` is the first derivative and `curvature` an overestimate of the second. `doubt` is the
-    error of a slope that did not converge, and zero otherwise. `noise` is the rounding error of
-    the function's values.
+    `slope` is the first derivative and `curvature` an overestimate of the second.
+    `doubt` is the error of a slope that did not converge, and zero otherwise.
+    `noise` is the rounding error of the function's values.
     """
 
     slope: Array

@@ -120,9 +120,9 @@ def search_or_refute(
 ) -> tuple[Found, FeasibleSet]:
     """Call ``search(region)``, and retry on a relaxed set if it fails because of rounding.
 
-    `search` raises NoProjection if it finds no feasible point, and `x` is where it starts. Return
-    its result and the set on which it succeeded. If relaxing does not help, raise Unsolved with
-    the constraints that are proved to conflict.
+    `search` starts from `x`, and raises NoProjection if it finds no feasible point. Return its
+    result and the set on which it succeeded. If relaxing does not help, raise Unsolved,
+    which lists the constraints that are proved to conflict.
     """
     if len(crossed := np.flatnonzero(region.lower > region.upper)):
         raise Unsolved(x, [int(crossed[0])])
