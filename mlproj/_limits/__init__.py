@@ -1,7 +1,7 @@
 """The kinds of limit that constraints turn themselves into."""
 
-from mlproj._limits._base import Box, Limit, intersect
-from mlproj._limits._decisions import RateLimit, Tally, block_scores, score_doubt
+from mlproj._limits._base import BaseLimit, Box, Limit, Sensitivity, TakesBounds, intersect
+from mlproj._limits._decisions import RateCounts, RateLimit, block_scores, score_doubt
 from mlproj._limits._mixture import (
     BlockLayout,
     BlockLimit,
@@ -18,7 +18,7 @@ from mlproj._limits._scores import (
     LogOddsLimit,
     LossLimit,
     PointLimit,
-    Statement,
 )
 from mlproj._limits._shapes import ShapeLimit
-from mlproj._limits._training import TrainingData, class_position
+from mlproj._limits._statement import Statement
+from mlproj._limits._training import Selection, TrainingData, class_position

@@ -1,115 +1,196 @@
 """What every kind of limit does, and the kind that all estimators have: bounds.
 
-A limit is stated on a flat vector of a model's *parameters*. An *entry* is a position in it.
+A limit is a set of scalar constraints on the flat vector of a model's *parameters*. An *entry* is
+an index into that vector.
 """
+
+from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 from mlproj._core import ReportRow
-from mlproj._rows import Floats
+from mlproj._rows import Block, Floats
+
+if TYPE_CHECKING:
+    from mlproj._limits._decisions import RateLimit
+    from mlproj._limits._scores import AbsoluteLimit, ConvexLimit, LinearLimit, LossLimit
+
+# A classifier identifies its limits by name, and a mixture by number.
+Key = TypeVar("Key", contravariant=True)
+
+
+class TakesBounds(Protocol[Key]):
+    """A problem to which bounds can be added."""
+
+    def add_bounds(self, key: Key, limit: Box, /) -> None:
+        """Record bounds on single parameters under this key."""
+
+
+class TakesLimits(TakesBounds[str], Protocol):
+    """A problem to which every kind of limit on a classifier can be added."""
+
+    def add_linear(self, name: str, limit: LinearLimit, /) -> None:
+        """Record linear constraints on the parameters under this name."""
+
+    def add_absolute(self, name: str, limit: AbsoluteLimit, /) -> None:
+        """Record a limit on a 1-norm of the parameters under this name."""
+
+    def add_convex(self, name: str, limit: ConvexLimit, /) -> None:
+        """Record smooth convex constraints on the parameters under this name."""
+
+    def add_losses(self, name: str, limit: LossLimit, /) -> None:
+        """Record limits on mean training losses under this name."""
+
+    def add_rates(self, name: str, limit: RateLimit, /) -> None:
+        """Record limits on rates of predicted classes under this name."""
+
+
+class ReportColumns(NamedTuple):
+    """One limit's part of the constraint report, in the terms in which the user declared it."""
+
+    labels: list[str]
+    values: Floats
+    lower: Floats
+    upper: Floats
+    active: np.ndarray
+    prices: Floats
+
+
+class Sensitivity(NamedTuple):
+    """The linear functions ``matrix @ parameters`` through which a limit sees the parameters."""
+
+    matrix: Block
+    has_lower: NDArray[np.bool_]
+    has_upper: NDArray[np.bool_]
+
+    @classmethod
+    def empty(cls, size: int) -> Self:
+        """Return no functions of the ``size`` parameters, for a limit on predictions alone."""
+        return cls(sparse.csr_array((0, size)), np.zeros(0, bool), np.zeros(0, bool))
 
 
 @dataclass(frozen=True)
-class Limit:
-    """Rows ``lower <= value <= upper``. Each label tells its row apart in the report."""
+class BaseLimit:
+    """Constraints ``lower <= value <= upper``, each with a label for the report."""
 
     labels: list[str]
     lower: Floats
     upper: Floats
 
-    def state(self, problem: Any, name: Any) -> None:
-        """Call the method of ``problem`` that takes this kind, such as ``add_bounds``."""
-        raise NotImplementedError
-
     def measure(self, parameters: Floats) -> Floats:
-        """Return each row's value."""
+        """Return the value of each constraint at these parameters."""
         raise NotImplementedError
-
-    def normals(self, parameters: Floats) -> Any:
-        """Return each row's gradient, as a dense or sparse matrix."""
-        raise NotImplementedError
-
-    def term_sizes(self, parameters: Floats) -> Floats:
-        """Return the sizes of the terms in each value, to which its rounding is relative."""
-        return abs(self.normals(parameters)) @ np.abs(parameters)
-
-    def holding(self, parameters: Floats, active: NDArray[np.bool_]) -> Any:
-        """Return normals of the face on which the ``active`` rows hold the parameters."""
-        return self.normals(parameters)[active]
-
-    def reach(self, size: int) -> tuple[Any, NDArray[np.bool_], NDArray[np.bool_]]:
-        """Return rows that span the moves it can notice, and which it limits below and above."""
-        return self.normals(np.zeros(size)), np.isfinite(self.lower), np.isfinite(self.upper)
-
-    def recession(self, parameters: Floats) -> "Limit":
-        """Tighten the limit to allow only the moves from here that could go on for ever."""
-        return self
-
-    def snap(self, parameters: Floats, noise: float) -> None:
-        """Put parameters exactly on a limit that the engine can meet only to rounding."""
 
     @property
     def is_finite(self) -> bool:
+        """Whether any constraint has a finite lower or upper limit."""
         return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
 
-    def declared(self, values: Floats, active: Any, prices: Floats) -> tuple[Any, ...]:
-        """Return the labels, values, both limits, activity and prices in the user's own terms."""
-        return self.labels, values, self.lower, self.upper, active, prices
+    def declared(self, values: Floats, active: np.ndarray, prices: Floats) -> ReportColumns:
+        """Convert the constraints' values, active flags and shadow prices to the user's terms."""
+        return ReportColumns(self.labels, values, self.lower, self.upper, active, prices)
 
-    def report(self, name: str, values: Floats, active: Any, prices: Floats) -> Iterator[ReportRow]:
+    def report(
+        self, name: str, values: Floats, active: np.ndarray, prices: Floats
+    ) -> Iterator[ReportRow]:
+        """Yield this limit's lines of the constraint report, which are named ``name[label]``."""
         labels, *columns = self.declared(values, active, prices)
         names = [f"{name}[{label}]" if label else name for label in labels]
         return zip(names, *(column.tolist() for column in columns), strict=True)
 
-    def _through(self, values: Floats) -> Self:
-        """Move each finite limit to these values."""
+
+@dataclass(frozen=True)
+class Limit(BaseLimit):
+    """A limit on a classifier, with what its fit, diagnostics and inference need to know."""
+
+    def state(self, problem: Any, name: Any) -> None:
+        """Add this limit to ``problem``, by the ``add_`` method for its kind."""
+        raise NotImplementedError
+
+    def normals(self, parameters: Floats) -> Block:
+        """Return the Jacobian of the constraints' values, as a dense or sparse matrix."""
+        raise NotImplementedError
+
+    def term_sizes(self, parameters: Floats) -> Floats:
+        """Return the summed sizes of the terms in each value, which scale its rounding error."""
+        return abs(self.normals(parameters)) @ np.abs(parameters)
+
+    def active_normals(self, parameters: Floats, active: NDArray[np.bool_]) -> Block:
+        """Return a matrix whose null space is the steps that keep ``active`` constraints so."""
+        return self.normals(parameters)[active]
+
+    def sensitivity(self, size: int) -> Sensitivity:
+        """Return the linear functions of the ``size`` parameters that this limit restricts."""
+        matrix = self.normals(np.zeros(size))
+        return Sensitivity(matrix, np.isfinite(self.lower), np.isfinite(self.upper))
+
+    def recession(self, parameters: Floats) -> Limit:
+        """Return a limit that admits only ``parameters`` plus this limit's recession cone.
+
+        That cone holds the directions that stay feasible however far they are followed. A kind
+        that does not know its cone returns itself.
+        """
+        return self
+
+    def snap(self, parameters: Floats, noise: float) -> None:
+        """Move, in place, parameters that are within ``noise`` of a bound exactly onto it."""
+
+    def _with_limits_at(self, values: Floats) -> Self:
+        """Return a copy in which each finite lower or upper limit is replaced by ``values``."""
         lower, upper = (np.where(np.isinf(side), side, values) for side in (self.lower, self.upper))
         return replace(self, lower=lower, upper=upper)
 
 
 @dataclass(frozen=True)
 class Box(Limit):
-    """The values are the parameters at ``entries``."""
+    """Bounds ``lower <= parameters[entries] <= upper``."""
 
     entries: NDArray[np.intp]
 
-    def state(self, problem: Any, name: Any) -> None:
+    def state(self, problem: TakesBounds[Key], name: Key) -> None:
+        """Add these bounds to ``problem`` under this name."""
         problem.add_bounds(name, self)
 
     def measure(self, parameters: Floats) -> Floats:
+        """Return the bounded parameters."""
         return parameters[self.entries]
 
-    def normals(self, parameters: Floats) -> Any:
+    def normals(self, parameters: Floats) -> Block:
+        """Return the bounds' Jacobian, a sparse matrix that selects the bounded parameters."""
         return selection(self.entries, len(parameters))
 
     def term_sizes(self, parameters: Floats) -> Floats:
+        """Return the absolute values of the bounded parameters, which scale their rounding."""
         return np.abs(parameters[self.entries])
 
     def recession(self, parameters: Floats) -> Limit:
-        return self._through(self.measure(parameters))
+        """Return the box with each finite bound moved to the parameter's current value."""
+        return self._with_limits_at(self.measure(parameters))
 
-    def claim(self, pulls: Floats, lower: Floats, upper: Floats) -> Floats:
-        """Return this box's prices, given the tightest bounds and each entry's pull against them.
+    def claim(self, multipliers: Floats, lower: Floats, upper: Floats) -> Floats:
+        """Return the shadow prices of this box's bounds, and zero them in ``multipliers``.
 
-        A pull is positive against an upper bound. The first box that sets the bound takes the pull
-        out of ``pulls``.
+        ``lower`` and ``upper`` are the intersection of all boxes, and ``multipliers`` are its
+        Lagrange multipliers, positive at an upper bound. Where several boxes set the same bound,
+        the first to be asked gets the whole price.
         """
         own = self.entries
-        is_tight = np.where(pulls[own] > 0, self.upper == upper[own], self.lower == lower[own])
+        is_upper = multipliers[own] > 0
+        is_tight = np.where(is_upper, self.upper == upper[own], self.lower == lower[own])
         prices, tight = np.zeros(len(own)), np.flatnonzero(is_tight)
         taken, first = np.unique(own[tight], return_index=True)
-        prices[tight[first]], pulls[taken] = np.abs(pulls[taken]), 0.0
+        prices[tight[first]], multipliers[taken] = np.abs(multipliers[taken]), 0.0
         return prices
 
 
 def intersect(boxes: Iterable[Box], size: int) -> tuple[Floats, Floats]:
-    """Return the tightest lower and upper bound on each parameter."""
+    """Return the tightest lower and upper bound that the boxes put on each of ``size`` entries."""
     lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
     for box in boxes:
         np.maximum.at(lower, box.entries, box.lower)
@@ -118,6 +199,6 @@ def intersect(boxes: Iterable[Box], size: int) -> tuple[Floats, Floats]:
 
 
 def selection(entries: NDArray[np.intp], size: int) -> sparse.csr_array:
-    """Return the rows of the identity matrix at these entries."""
+    """Return the sparse matrix S for which ``S @ v == v[entries]``, for v of length ``size``."""
     count = len(entries)
     return sparse.csr_array((np.ones(count), entries, np.arange(count + 1)), (count, size))

@@ -1,215 +1,292 @@
-"""The limit on the decisions of a two-class model, which the engine cannot hold by itself."""
+"""Limits on the rates at which a two-class model predicts a class.
 
+A rate is a step function of the parameters, so the engine cannot take it as a constraint. This
+module counts and smooths rates for the search in `mlproj._linear.rates`. The parameters are the
+coefficients and then the intercept, and a positive score predicts the second class.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Concatenate, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
-from mlproj._limits._base import Limit, selection
-from mlproj._rows import Floats, Partitions, block_rows, sum_blocks, take_block, weighted_sums
+from mlproj._kernels import Codes
+from mlproj._limits._base import Limit, Sensitivity, TakesLimits, selection
+from mlproj._rows import (
+    Block,
+    Floats,
+    Partitions,
+    RowSource,
+    Sums,
+    block_rows,
+    sum_blocks,
+    take_block,
+    weighted_sums,
+)
+from mlproj.optimize import dense
 
 # A score this near zero, relative to the intercept, could change sign with the order of its sum.
-_DOUBT = 1e-11
-# The width of the smoothed step as a share of the typical score, and the least typical score.
-_WIDTH, _LEAST_SIZE = 0.15, 1e-6
+_SCORE_ROUNDING = 1e-11
+# The bandwidth of the smoothed step, as a fraction of the typical score.
+_RELATIVE_BANDWIDTH = 0.15
+# A floor on the typical score, which keeps the bandwidth positive if all scores are zero.
+_MIN_TYPICAL_SCORE = 1e-6
+# Rates along a segment are running sums, so one that is exactly on its limit can miss it by this.
+_RUNNING_SUM_SLACK = 1e-14
 
 
-class Tally(NamedTuple):
-    """Each row's counted value, and by how much it breaks its limit if doubtful scores go wrong.
+class RateCounts(NamedTuple):
+    """The counted rates of one model under one `RateLimit`."""
 
-    ``size`` is the typical distance of a score from zero.
-    """
-
-    values: Floats
+    values: Floats  # The value of each constraint.
+    # Each constraint's violation, or its slack negated, if all doubtful rows go against it.
     excess: Floats
-    shares: Floats
-    size: float
+    shares: Floats  # The rate in each group.
+    size: float  # The typical absolute score.
+
+
+class _GroupedBlock(NamedTuple):
+    """A block of rows, with each row's group and weight. A row in no group has no weight."""
+
+    X: Block
+    groups: Codes
+    weight: Floats
+    n_groups: int
+
+    def totals(self, weight: Floats) -> np.ndarray:
+        """Sum a value for each row within each group."""
+        return np.bincount(self.groups, weight, self.n_groups)
 
 
 @dataclass(frozen=True)
 class RateLimit(Limit):
-    """The values are ``contrasts @ shares``, where a share is that of a set's rows given a class.
+    """Constraints on ``contrasts @ rates``, with a rate for each group of training rows.
 
-    ``membership`` is each row's set or -1, and ``decision`` the position of the class. With a
-    ``confidence``, the one set is the other class, and the limit is also to hold for new rows.
+    A group's rate is the weighted fraction of its rows that are predicted as class ``decision``,
+    which is 0 or 1. ``membership`` is each row's group, or -1 for none. With a ``confidence``,
+    the only group is the other class, and the limit must also hold for new rows.
     """
 
     contrasts: Floats
     decision: int
-    X: Partitions
-    membership: Partitions
-    weight: Partitions
+    X: Partitions[RowSource]
+    membership: Partitions[Codes]
+    weight: Partitions[Floats]
     confidence: float | None = None
-    _last: dict[bytes, Tally] = field(default_factory=dict, init=False, repr=False)
+    _last: dict[bytes, RateCounts] = field(default_factory=dict, init=False, repr=False)
 
-    def state(self, problem: Any, name: str) -> None:
+    def state(self, problem: TakesLimits, name: str) -> None:
+        """Add these limits on rates to ``problem`` under this name."""
         problem.add_rates(name, self)
 
-    def _sum(self, kernel: Any, *arguments: Any) -> tuple[Any, ...]:
-        n_sets = self.contrasts.shape[1]
-        return self.X.sum(_over_blocks, self.membership, self.weight, n_sets, kernel, *arguments)
+    def _sum(
+        self, kernel: Callable[Concatenate[_GroupedBlock, ...], Sums], *arguments: object
+    ) -> Sums:
+        """Add up ``kernel(block, *arguments)`` over all blocks of the training rows."""
+        n_groups = self.contrasts.shape[1]
+        return self.X.sum(_sum_part, self.membership, self.weight, n_groups, kernel, *arguments)
 
-    def tally(self, parameters: Floats) -> Tally:
-        """Count the decisions in one pass."""
+    def count(self, parameters: Floats) -> RateCounts:
+        """Count the model's rates in one pass over the rows. The last result is cached."""
         if (key := parameters.tobytes()) not in self._last:
             self._last.clear()
-            self._last[key] = self._tally(parameters, 0.0)
+            self._last[key] = self._count_with_margin(parameters, 0.0)
         return self._last[key]
 
-    def _tally(self, parameters: Floats, margin: float) -> Tally:
-        counts, roots, total = self._sum(_count, parameters, margin)
-        # The columns become: surely not the decision, doubtfully not, doubtfully, surely.
-        counts = counts if self.decision else counts[:, ::-1]
-        least, shares, most = np.cumsum(counts[:, ::-1], axis=1).T[:3] / _totals(counts)
+    def _count_with_margin(self, parameters: Floats, margin: float) -> RateCounts:
+        """Count the rates, taking the worst case for rows with a score within ``margin`` of 0."""
+        counts, root_scores, total_weight = self._sum(_count_signs, parameters, margin)
+        # The columns become: surely the decision, doubtfully so, doubtfully not, surely not.
+        cumulative = np.cumsum(counts[:, ::-1] if self.decision else counts, axis=1).T
+        # Dividing by the last cumulative sum makes the rate of a whole group exactly one.
+        least, rates, most = cumulative[:-1] / cumulative[-1]
         rising, falling = np.maximum(self.contrasts, 0), np.minimum(self.contrasts, 0)
         high, low = rising @ most + falling @ least, rising @ least + falling @ most
         excess = np.maximum(high - self.upper, self.lower - low)
-        # A mean of square roots is little moved by a few extreme scores.
-        size = max(float(roots / total) ** 2, _LEAST_SIZE)
-        return Tally(self.contrasts @ shares, excess, shares, size)
+        # A mean of square roots is little affected by a few extreme scores.
+        typical_score = max(float(root_scores / total_weight) ** 2, _MIN_TYPICAL_SCORE)
+        return RateCounts(self.contrasts @ rates, excess, rates, typical_score)
 
     def holds_within(self, parameters: Floats, margin: float) -> bool:
-        """Whether the limit holds however the rows with scores this near zero are decided."""
-        return bool(self._tally(parameters, margin).excess.max() <= 0)
+        """Whether the limit still holds if every score may change by up to ``margin``."""
+        return bool(self._count_with_margin(parameters, margin).excess.max() <= 0)
 
-    def nearest_rows(self, sides: Floats, parameters: Floats, margin: float, count: int) -> Floats:
-        """Return distinct rows of ``[X, 1]`` that are less than ``margin`` inside their side.
+    def nearest_rows(
+        self, reference: Floats, parameters: Floats, margin: float, count: int
+    ) -> Floats:
+        """Return up to ``count`` distinct signed rows z with the least ``z @ parameters < margin``.
 
-        Each is signed, so that it is positive on the side where the parameters ``sides`` put it.
-        They are the ``count`` lowest, among those whose change of side could break the limit.
+        Each z is a row of ``[X, 1]``, times -1 if the ``reference`` parameters predict the first
+        class for it. Rows whose change of class could not violate the limit are left out.
         """
         is_one_sided = len(self.contrasts) == 1 and np.isneginf(self.lower[0])
-        only = (1.0 - 2 * self.decision) if is_one_sided else None
-        (found,) = self._sum(_on_their_side, sides, parameters, margin, count, only)
-        return _lowest_distinct(np.vstack(found), parameters, count)
+        only_sign = (1.0 - 2 * self.decision) if is_one_sided else None
+        (found,) = self._sum(_signed_rows_below, reference, parameters, margin, count, only_sign)
+        rows = np.unique(np.vstack(found), axis=0)
+        return rows[np.argsort(rows @ parameters, kind="stable")[:count]]
 
     def measure(self, parameters: Floats) -> Floats:
-        return self.tally(parameters).values
+        """Return the value of each constraint, from the counted rates."""
+        return self.count(parameters).values
 
-    def slopes(self, parameters: Floats, size: float) -> Floats:
-        """Return each share's gradient, with the step at zero smoothed for scores of this size.
+    def smoothed_gradients(self, parameters: Floats, typical_score: float) -> Floats:
+        """Estimate the gradient of each group's rate, with shape (n_groups, n_parameters).
 
-        It is the density of scores at zero times the mean row there. Smoothing takes in more rows
-        from the denser side, so a regression on the score carries their mean back to zero. Without
-        that, scaling all parameters would seem to change a share.
+        The gradient is the density of scores at zero times the mean of ``[x, 1]`` there. Both are
+        kernel estimates, with a bandwidth in proportion to ``typical_score``. A kernel mean is
+        biased towards the side with more rows, so a local linear regression on the score corrects
+        it. Without that, scaling all parameters would appear to change a rate.
         """
-        width = _WIDTH * size
-        stacked, totals = self._sum(_smooth, parameters, width)
+        bandwidth = _RELATIVE_BANDWIDTH * typical_score
+        stacked, totals = self._sum(_kernel_sums, parameters, bandwidth)
         sums, moments = np.split(stacked, 2)
-        density, mean = sums[:, -1:], moments[:, -1:] / sums[:, -1:]
-        covariance = moments - mean * sums
-        variance = (covariance @ parameters)[:, np.newaxis] + density * width**2 / 4
-        slopes = sums - density * mean * covariance / variance
-        return slopes * ((1 if self.decision else -1) / totals[:, np.newaxis])
+        density, mean_score = sums[:, -1:], moments[:, -1:] / sums[:, -1:]
+        covariance = moments - mean_score * sums
+        # The second term keeps the regression defined when all nearby scores are equal.
+        variance = (covariance @ parameters)[:, np.newaxis] + density * bandwidth**2 / 4
+        gradients = sums - density * mean_score * covariance / variance
+        return gradients * ((1 if self.decision else -1) / totals[:, np.newaxis])
+
+    def _gradients_at(self, parameters: Floats) -> Floats:
+        """Return each group's smoothed gradient, with the bandwidth that suits this model."""
+        return self.smoothed_gradients(parameters, self.count(parameters).size)
 
     def normals(self, parameters: Floats) -> Floats:
-        return self.contrasts @ self.slopes(parameters, self.tally(parameters).size)
+        """Return the Jacobian of the constraints, with the rates smoothed."""
+        return self.contrasts @ self._gradients_at(parameters)
 
     def holds_along(self, start: Floats, end: Floats, n_steps: int) -> NDArray[np.bool_]:
-        """Mark, in one pass, which ends of equal steps between two models meet the limit."""
-        changes, totals = self._sum(_crossings, start, end, n_steps)
-        shares = np.cumsum(changes, axis=1) / totals[:, np.newaxis]
-        values = (self.contrasts @ (shares if self.decision else 1 - shares)).T
-        # This only proposes models, so it errs towards those that sit on the limit.
-        return np.all((values >= self.lower - 1e-14) & (values <= self.upper + 1e-14), axis=1)
+        """Mark which of ``n_steps + 1`` evenly spaced models from start to end meet the limit.
+
+        It takes one pass and ignores the rounding of scores, so `count` must confirm a model.
+        """
+        changes, totals = self._sum(_sign_changes, start, end, n_steps)
+        rates = np.cumsum(changes, axis=1) / totals[:, np.newaxis]
+        values = (self.contrasts @ (rates if self.decision else 1 - rates)).T
+        lower, upper = self.lower - _RUNNING_SUM_SLACK, self.upper + _RUNNING_SUM_SLACK
+        return np.all((values >= lower) & (values <= upper), axis=1)
 
     def term_sizes(self, parameters: Floats) -> Floats:
+        """Return the scale of each value's rounding error, which for rates is one."""
         return np.ones(len(self.labels))
 
-    def holding(self, parameters: Floats, active: NDArray[np.bool_]) -> Any:
+    def active_normals(self, parameters: Floats, active: NDArray[np.bool_]) -> Block:
+        """Return the smoothed gradients of the ``active`` constraints.
+
+        A limit with a confidence sets only the intercept, so it gives that unit vector instead.
+        """
         if self.confidence is not None:
             return selection(np.array([len(parameters) - 1]), len(parameters))
-        return self.contrasts[active] @ self.slopes(parameters, self.tally(parameters).size)
+        return self.contrasts[active] @ self._gradients_at(parameters)
 
-    def reach(self, size: int) -> tuple[Any, NDArray[np.bool_], NDArray[np.bool_]]:
-        return sparse.csr_array((0, size)), np.zeros(0, bool), np.zeros(0, bool)
+    def sensitivity(self, size: int) -> Sensitivity:
+        """Return no linear functions, as a rate depends on the predictions alone."""
+        return Sensitivity.empty(size)
 
 
 def score_doubt(parameters: Floats) -> float:
-    """Return the distance from zero within which rounding could decide a row."""
-    return _DOUBT * (1 + abs(float(parameters[-1])))
+    """Return the distance from zero within which rounding could change the sign of a score."""
+    return _SCORE_ROUNDING * (1 + abs(float(parameters[-1])))
 
 
-def block_scores(block: Any, parameters: Floats) -> Floats:
+def block_scores(block: Block, parameters: Floats) -> Floats:
+    """Return each row's score ``x @ coef + intercept``. The intercept is the last parameter."""
     return block @ parameters[:-1] + parameters[-1]
 
 
-def _totals(counts: Floats) -> Floats:
-    """Sum as the shares are summed, so that a share of all rows is exactly one."""
-    return np.cumsum(counts[:, ::-1], axis=1)[:, -1]
-
-
-def _over_blocks(
-    X: Any, membership: NDArray[Any], weight: Floats, n_sets: int, kernel: Any, *arguments: Any
-) -> tuple[Any, ...]:
-    def visit(rows: slice) -> Any:
-        sets = membership[rows].astype(np.intp)
-        own = np.where(sets < 0, 0.0, weight[rows])
-        return kernel(take_block(X, rows), np.maximum(sets, 0), own, n_sets, *arguments)
-
-    return sum_blocks(visit, len(membership), block_rows(X, 2 * n_sets))
-
-
-def _count(
-    block: Any, sets: Any, weight: Floats, n_sets: int, parameters: Floats, margin: float
-) -> Any:
-    scores, doubt = block_scores(block, parameters), margin + score_doubt(parameters)
-    # A score of exactly zero comes from terms that are zero, and is the first class for certain.
-    cells = 4 * sets + ((scores > -doubt) & (scores != 0)) + (scores > 0) + (scores > doubt)
-    counts = np.bincount(cells, weight, 4 * n_sets).reshape(n_sets, 4)
-    return counts, weight @ np.sqrt(np.abs(scores)), weight.sum()
-
-
-def _on_their_side(
-    block: Any,
-    sets: Any,
+def _sum_part(
+    X: RowSource,
+    membership: Codes,
     weight: Floats,
-    n_sets: int,
-    sides: Floats,
+    n_groups: int,
+    kernel: Callable[Concatenate[_GroupedBlock, ...], Sums],
+    *arguments: object,
+) -> Sums:
+    """Add up ``kernel(block, *arguments)`` over the blocks of rows of one partition."""
+
+    def on_block(rows: slice) -> Sums:
+        """Apply the kernel to these rows, with no weight for those that are in no group."""
+        groups = membership[rows].astype(np.intp)
+        counted = np.where(groups < 0, 0.0, weight[rows])
+        block = _GroupedBlock(take_block(X, rows), np.maximum(groups, 0), counted, n_groups)
+        return kernel(block, *arguments)
+
+    return sum_blocks(on_block, len(membership), block_rows(X, 2 * n_groups))
+
+
+def _count_signs(
+    block: _GroupedBlock, parameters: Floats, margin: float
+) -> tuple[np.ndarray, float, float]:
+    """Return each group's weight by sign of score, ``weight @ sqrt(abs(scores))`` and the weight.
+
+    The first has four columns: surely negative, doubtfully negative, doubtfully positive and surely
+    positive. A score is doubtful if it is within ``margin`` plus its rounding error of zero.
+    """
+    scores, doubt = block_scores(block.X, parameters), margin + score_doubt(parameters)
+    # A score of exactly zero comes from terms that are zero, and is the first class for certain.
+    cells = 4 * block.groups + ((scores > -doubt) & (scores != 0)) + (scores > 0) + (scores > doubt)
+    counts = np.bincount(cells, block.weight, 4 * block.n_groups).reshape(block.n_groups, -1)
+    return counts, float(block.weight @ np.sqrt(np.abs(scores))), block.weight.sum()
+
+
+def _signed_rows_below(
+    block: _GroupedBlock,
+    reference: Floats,
     parameters: Floats,
     margin: float,
     count: int,
-    only: float | None,
+    only_sign: float | None,
 ) -> tuple[list[Floats]]:
-    signs = np.where(block_scores(block, sides) > 0, 1.0, -1.0)
-    distances = signs * block_scores(block, parameters)
-    near = np.flatnonzero((weight > 0) & (distances < margin) & (only is None or signs == only))
+    """Return up to ``count`` rows ``z = sign * [x, 1]`` with the least ``z @ parameters < margin``.
+
+    ``sign`` is that of the row's score under the ``reference`` parameters. If ``only_sign`` is
+    given, rows of the other sign are skipped. The matrix is in a list, so that sums join them.
+    """
+    signs = np.where(block_scores(block.X, reference) > 0, 1.0, -1.0)
+    distances = signs * block_scores(block.X, parameters)
+    is_wanted = (block.weight > 0) & (only_sign is None or signs == only_sign)
+    near = np.flatnonzero(is_wanted & (distances < margin))
     # Equal rows have equal scores, so few need to be made dense.
     near = near[np.unique(distances[near], return_index=True)[1][:count]]
-    cells = block[near].toarray() if sparse.issparse(block) else block[near]
-    return ([signs[near, np.newaxis] * np.column_stack([cells, np.ones(len(near))])],)
-
-
-def _lowest_distinct(rows: Floats, parameters: Floats, count: int) -> Floats:
-    rows = np.unique(rows, axis=0)
-    return rows[np.argsort(rows @ parameters, kind="stable")[:count]]
-
-
-def _smooth(
-    block: Any, sets: Any, weight: Floats, n_sets: int, parameters: Floats, width: float
-) -> Any:
-    # The sigmoid is s / hypot(s, width). Its long tails give a slope to a set far from zero.
-    scores, rows = block_scores(block, parameters), np.arange(len(sets))
-    squares = 1 + np.square(scores / width)
-    own, slopes = (
-        weight / (2 * width * squares * np.sqrt(squares)),
-        np.zeros((2 * n_sets, len(sets))),
+    return (
+        [signs[near, np.newaxis] * np.column_stack([dense(block.X[near]), np.ones(len(near))])],
     )
-    slopes[sets, rows], slopes[n_sets + sets, rows] = own, own * scores
-    return weighted_sums(slopes, block), np.bincount(sets, weight, n_sets)
 
 
-def _crossings(
-    block: Any, sets: Any, weight: Floats, n_sets: int, start: Floats, end: Floats, n_steps: int
-) -> Any:
-    """Return the weight that each set has above zero at the start, and gains in each step."""
-    first, last = block_scores(block, start), block_scores(block, end)
+def _kernel_sums(
+    block: _GroupedBlock, parameters: Floats, bandwidth: float
+) -> tuple[Floats, np.ndarray]:
+    """Return each group's sums of ``k * [x, 1]`` stacked on ``k * s * [x, 1]``, and its weight.
+
+    Here s is a row's score, and k is its weight times the derivative of the smoothed step
+    ``(1 + s / hypot(s, bandwidth)) / 2``. That has heavy tails, so a group whose scores are all
+    far from zero still gets a gradient.
+    """
+    scores, rows = block_scores(block.X, parameters), np.arange(len(block.groups))
+    squares = 1 + np.square(scores / bandwidth)
+    kernel = block.weight / (2 * bandwidth * squares * np.sqrt(squares))
+    weights = np.zeros((2 * block.n_groups, len(rows)))
+    weights[block.groups, rows] = kernel
+    weights[block.n_groups + block.groups, rows] = kernel * scores
+    return weighted_sums(weights, block.X), block.totals(block.weight)
+
+
+def _sign_changes(
+    block: _GroupedBlock, start: Floats, end: Floats, n_steps: int
+) -> tuple[Floats, np.ndarray]:
+    """Track each group's weight of positive scores as the parameters go from ``start`` to ``end``.
+
+    Return an array (n_groups, n_steps + 1) of that weight at the start and then its change in each
+    equal step, and each group's total weight.
+    """
+    first, last = block_scores(block.X, start), block_scores(block.X, end)
     rows = np.flatnonzero((first > 0) != (last > 0))
     steps = np.clip(np.ceil(n_steps * first[rows] / (first[rows] - last[rows])), 1, n_steps)
-    cells = sets[rows] * (n_steps + 1) + steps.astype(np.intp)
-    gains = np.where(last[rows] > 0, weight[rows], -weight[rows])
-    changes = np.bincount(cells, gains, n_sets * (n_steps + 1)).astype(float).reshape(n_sets, -1)
-    changes[:, 0] = np.bincount(sets, weight * (first > 0), n_sets)
-    return changes, np.bincount(sets, weight, n_sets)
+    cells = block.groups[rows] * (n_steps + 1) + steps.astype(np.intp)
+    gains = np.where(last[rows] > 0, block.weight[rows], -block.weight[rows])
+    shape = block.n_groups, n_steps + 1
+    changes = np.bincount(cells, gains, shape[0] * shape[1]).astype(float).reshape(shape)
+    changes[:, 0] = block.totals(block.weight * (first > 0))
+    return changes, block.totals(block.weight)

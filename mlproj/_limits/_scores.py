@@ -1,59 +1,70 @@
 """The kinds of limit on a model of linear scores.
 
-Its parameters are each row of ``coef_`` followed by its intercept, flattened, in the units of X.
+The flat parameters are each score's coefficients followed by its intercept, in the units of X.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.special import expit
 
-from mlproj._limits._base import Box, Limit, selection
-from mlproj._limits._decisions import RateLimit
-from mlproj._rows import Floats, Partitions
+from mlproj._kernels import Codes
+from mlproj._limits._base import Box, Limit, ReportColumns, Sensitivity, TakesLimits, selection
+from mlproj._rows import Block, Floats, Partitions
 
 
 @dataclass(frozen=True)
 class PointLimit(Box):
-    """A ball of radius zero. It has no interior to move in, but bounds hold it exactly."""
+    """A norm ball of radius zero, stated as equal bounds because the ball has no interior.
+
+    ``dual_order`` is the order of the dual of the ball's norm.
+    """
 
     dual_order: float
 
-    def declared(self, values: Floats, active: Any, prices: Floats) -> tuple[Any, ...]:
+    def declared(self, values: Floats, active: np.ndarray, prices: Floats) -> ReportColumns:
+        """Report the bounds as one ball, whose shadow price is the dual norm of their prices."""
         zero, price = np.zeros(1), np.full(1, np.linalg.norm(prices, self.dual_order))
-        return [""], zero, zero - np.inf, zero, active[:1], price
+        return ReportColumns([""], zero, zero - np.inf, zero, active[:1], price)
 
 
 @dataclass(frozen=True)
 class LinearLimit(Limit):
-    """The values are ``matrix @ parameters``. A sparse matrix must leave the intercepts out."""
+    """Constraints on ``matrix @ parameters``. A sparse matrix must not involve the intercepts."""
 
-    matrix: Any
+    matrix: Block
 
-    def state(self, problem: Any, name: str) -> None:
+    def state(self, problem: TakesLimits, name: str) -> None:
+        """Add these linear constraints to ``problem`` under this name."""
         problem.add_linear(name, self)
 
     def measure(self, parameters: Floats) -> Floats:
+        """Return the constraints' values, ``matrix @ parameters``."""
         return self.matrix @ parameters
 
-    def normals(self, parameters: Floats) -> Any:
+    def normals(self, parameters: Floats) -> Block:
+        """Return the constraints' Jacobian, which is ``matrix`` at any parameters."""
         return self.matrix
 
     def recession(self, parameters: Floats) -> Limit:
-        return self._through(self.measure(parameters))
+        """Return the constraints with each finite limit moved to its value at ``parameters``."""
+        return self._with_limits_at(self.measure(parameters))
 
 
 @dataclass(frozen=True)
 class InterceptLimit(LinearLimit):
-    """The values are the intercepts at ``entries``, which centring turns into linear rows."""
+    """Bounds on the intercepts at ``entries``.
+
+    The fit centres the columns, which turns such a bound into a general linear constraint.
+    """
 
     entries: NDArray[np.intp]
 
     def snap(self, parameters: Floats, noise: float) -> None:
+        """Move, in place, intercepts that are within ``noise`` of a bound exactly onto it."""
         values = parameters[self.entries]
         values = np.where(values <= self.lower + noise, self.lower, values)
         parameters[self.entries] = np.where(values >= self.upper - noise, self.upper, values)
@@ -61,120 +72,119 @@ class InterceptLimit(LinearLimit):
 
 @dataclass(frozen=True)
 class LogOddsLimit(LinearLimit):
-    """The values are log-odds, limited because the user limited their ``probabilities``."""
+    """Linear constraints on log-odds, which the user declared as limits on ``probabilities``."""
 
     probabilities: tuple[Floats, Floats]
 
-    def declared(self, values: Floats, active: Any, prices: Floats) -> tuple[Any, ...]:
+    def declared(self, values: Floats, active: np.ndarray, prices: Floats) -> ReportColumns:
+        """Convert the values and shadow prices from log-odds to probabilities, for the report."""
         slopes = np.where(prices > 0, expit(values) * expit(-values), 1.0)
-        return self.labels, expit(values), *self.probabilities, active, prices / slopes
+        return ReportColumns(
+            self.labels, expit(values), *self.probabilities, active, prices / slopes
+        )
 
 
 @dataclass(frozen=True)
-class _OnEntries(Limit):
+class _LimitOnEntries(Limit):
     """An upper limit on a convex function of the parameters at ``entries``."""
 
     entries: NDArray[np.intp]
 
-    def reach(self, size: int) -> tuple[Any, NDArray[np.bool_], NDArray[np.bool_]]:
-        held = np.full(len(self.entries), self.is_finite)  # At worst each entry, both ways.
-        return selection(self.entries, size), held, held
+    def sensitivity(self, size: int) -> Sensitivity:
+        """Say, cautiously, that each parameter at ``entries`` is limited from both sides."""
+        is_limited = np.full(len(self.entries), self.is_finite)
+        return Sensitivity(selection(self.entries, size), is_limited, is_limited)
 
-    def _held(self, parameters: Floats) -> Limit:
+    def _fixed_at(self, parameters: Floats) -> Limit:
+        """Return bounds that fix ``entries`` at these parameters, unless the limit is infinite."""
         own = parameters[self.entries]
         return Box([""] * len(own), own, own, self.entries) if self.is_finite else self
 
 
 @dataclass(frozen=True)
-class AbsoluteLimit(_OnEntries):
-    """The one value is ``sum(abs(parameters[entries] - center))``."""
+class AbsoluteLimit(_LimitOnEntries):
+    """A 1-norm ball: ``sum(abs(parameters[entries] - center)) <= upper``."""
 
     center: Floats
 
-    def state(self, problem: Any, name: str) -> None:
+    def state(self, problem: TakesLimits, name: str) -> None:
+        """Add this 1-norm ball to ``problem`` under this name."""
         problem.add_absolute(name, self)
 
     def measure(self, parameters: Floats) -> Floats:
+        """Return the 1-norm distance from the centre, as an array of length one."""
         return np.abs(parameters[self.entries] - self.center).sum(keepdims=True)
 
     def term_sizes(self, parameters: Floats) -> Floats:
+        """Return the scale of the distance's rounding error, which is the distance itself."""
         return self.measure(parameters)
 
-    def holding(self, parameters: Floats, active: NDArray[np.bool_]) -> Any:
+    def active_normals(self, parameters: Floats, active: NDArray[np.bool_]) -> Block:
+        """Return the normals of the face of the 1-norm ball on which the parameters lie.
+
+        They are the vector of signs, and a unit vector for each parameter that is at the centre.
+        """
         signs = np.sign(parameters[self.entries] - self.center)
         own = selection(self.entries, len(parameters))
         return sparse.vstack([sparse.csr_array(signs[None]) @ own, own[signs == 0]])
 
     def recession(self, parameters: Floats) -> Limit:
-        return self._held(parameters)
+        """Fix the limited parameters, as a ball contains no unbounded direction."""
+        return self._fixed_at(parameters)
 
 
 @dataclass(frozen=True)
-class ConvexLimit(_OnEntries):
-    """Smooth convex functions of the coefficients at ``entries``.
+class ConvexLimit(_LimitOnEntries):
+    """Upper limits on smooth convex functions of the coefficients at ``entries``.
 
-    ``hessian(coefficients, multipliers)`` is that of their weighted sum, or just its diagonal if
-    the rest is zero. Where a function is a smooth stand-in for the quantity that the user
-    limited, ``reported`` gives that quantity; the two must agree in value and slope at the
-    limit, so that the multiplier is a price in the user's units. ``is_ball`` says that the limit
-    keeps all its coefficients finite.
+    ``hessian(coefficients, multipliers)`` returns the Hessian of ``multipliers @ values``, or a
+    vector if that is diagonal. ``values`` may be a smooth substitute for the quantity that the user
+    limited, which ``reported`` computes. The two must have the same value and gradient on the
+    boundary, so that the multiplier is a shadow price in the user's units. ``is_ball`` says that
+    the feasible set is bounded.
     """
 
     values: Callable[[Floats], Floats]
     jacobian: Callable[[Floats], Floats]
-    hessian: Callable[[Floats, Floats], Any] | None
+    hessian: Callable[[Floats, Floats], Block] | None
     reported: Callable[[Floats], Floats]
     is_ball: bool = False
 
-    def state(self, problem: Any, name: str) -> None:
+    def state(self, problem: TakesLimits, name: str) -> None:
+        """Add these smooth convex constraints to ``problem`` under this name."""
         problem.add_convex(name, self)
 
     def measure(self, parameters: Floats) -> Floats:
+        """Return the quantities that the user limited, at these parameters."""
         return self.reported(parameters[self.entries])
 
     def normals(self, parameters: Floats) -> Floats:
-        rows = np.zeros((len(self.labels), len(parameters)))
-        rows[:, self.entries] = self.jacobian(parameters[self.entries])
-        return rows
+        """Return the dense Jacobian of the constraints in all the parameters."""
+        jacobian = np.zeros((len(self.labels), len(parameters)))
+        jacobian[:, self.entries] = self.jacobian(parameters[self.entries])
+        return jacobian
 
     def recession(self, parameters: Floats) -> Limit:
-        return self._held(parameters) if self.is_ball else self
+        """Fix the limited parameters if the feasible set is bounded, and otherwise return self."""
+        return self._fixed_at(parameters) if self.is_ball else self
 
 
 @dataclass(frozen=True)
 class LossLimit(Limit):
-    """Value ``i`` is the mean log loss of the training rows whose ``membership`` is ``i``.
+    """Upper limits on the mean log loss of subsets of the training rows.
 
-    With ``reference`` probabilities it is their mean divergence from those instead. The problem
-    measures it, in the same pass as the objective.
+    Constraint i is on the rows whose ``membership`` is i. With ``reference`` probabilities, it
+    limits their mean KL divergence from those instead. There is no `measure`, because the problem
+    evaluates these means in the same pass as the objective.
     """
 
-    membership: Partitions
-    reference: Partitions | None = None
+    membership: Partitions[Codes]
+    reference: Partitions[Floats] | None = None
 
-    def state(self, problem: Any, name: str) -> None:
+    def state(self, problem: TakesLimits, name: str) -> None:
+        """Add these limits on mean losses to ``problem`` under this name."""
         problem.add_losses(name, self)
 
-    def reach(self, size: int) -> tuple[Any, NDArray[np.bool_], NDArray[np.bool_]]:
-        return sparse.csr_array((0, size)), np.zeros(0, bool), np.zeros(0, bool)
-
-
-class Statement:
-    """Named limits, sorted by how the engine is to hold them. It does not see the rates."""
-
-    def __init__(self, limits: Any) -> None:
-        self.boxes: dict[str, Box] = {}
-        self.linear: dict[str, LinearLimit] = {}
-        self.absolute: dict[str, AbsoluteLimit] = {}
-        self.convex: dict[str, ConvexLimit] = {}
-        self.losses: dict[str, LossLimit] = {}
-        self.rates: dict[str, RateLimit] = {}
-        self.add_bounds, self.add_losses = self.boxes.__setitem__, self.losses.__setitem__
-        self.add_linear, self.add_convex = _if_finite(self.linear), _if_finite(self.convex)
-        self.add_absolute, self.add_rates = _if_finite(self.absolute), _if_finite(self.rates)
-        for name, limit in limits.items():
-            limit.state(self, name)
-
-
-def _if_finite(limits: dict[str, Any]) -> Callable[[str, Limit], None]:
-    return lambda name, limit: limits.update({name: limit} if limit.is_finite else {})
+    def sensitivity(self, size: int) -> Sensitivity:
+        """Return no linear functions, as a loss depends on the predictions alone."""
+        return Sensitivity.empty(size)

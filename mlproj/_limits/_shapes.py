@@ -1,29 +1,32 @@
 """The kind of limit that gives a feature's effect a shape."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mlproj._limits._base import ReportColumns
 from mlproj._limits._scores import LinearLimit
 from mlproj._rows import Floats
 
 
 @dataclass(frozen=True)
 class ShapeLimit(LinearLimit):
-    """Differences of coefficients, at zero or more. Row ``i`` is of ``features[owners[i]]``.
+    """Signed differences of coefficients, which must not be negative.
 
-    Each feature is reported once, with its least difference and the sum of its prices.
+    Constraint i belongs to ``features[owners[i]]``.
     """
 
     features: list[str]
     owners: NDArray[np.intp]
 
-    def declared(self, values: Floats, active: Any, prices: Floats) -> tuple[Any, ...]:
+    def declared(self, values: Floats, active: np.ndarray, prices: Floats) -> ReportColumns:
+        """Report each feature once, with its least difference and the sum of its shadow prices."""
         size = len(self.features)
         least = np.full(size, np.inf)
         np.minimum.at(least, self.owners, values)
-        least[np.isinf(least)] = 0.0  # A straight line has no bend to limit.
-        binds, price = (np.bincount(self.owners, each, size) for each in (active, prices))
-        return self.features, least, np.zeros(size), np.full(size, np.inf), binds > 0, price
+        least[np.isinf(least)] = 0.0  # A straight line has no second difference to limit.
+        is_active, price = np.bincount(self.owners, active, size) > 0, np.zeros(size)
+        np.add.at(price, self.owners, prices)
+        lower, upper = np.zeros(size), np.full(size, np.inf)
+        return ReportColumns(self.features, least, lower, upper, is_active, price)

@@ -1,41 +1,46 @@
 """What a classifier's constraint is told of the training data and of the model's shape."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy import sparse
 
 from mlproj._core import Axis, feature_axis, select_features
-from mlproj._kernels import column_moments
+from mlproj._kernels import Codes, column_moments
 from mlproj._limits._base import selection
-from mlproj._rows import Partitions, as_groups, encode_groups
+from mlproj._rows import Floats, Partitions, RowSource, UserData, as_groups, encode_groups
+
+# A user's choice of columns or classes: one label, pattern or index, several, or None for all.
+Selection: TypeAlias = Hashable | Iterable[Hashable] | None
 
 
 @dataclass(frozen=True)
 class TrainingData:
-    """The arguments of ``fit``. ``labels`` and ``reference`` are positions in ``classes``.
+    """The arguments of ``fit``. ``labels`` and ``reference`` are indices into ``classes``.
 
-    ``metadata`` is as the user gave it, and is checked only when a constraint asks for it.
+    ``reference`` is the class whose score is fixed at zero, if there is one. ``metadata`` is as the
+    user gave it, and is checked only when a constraint asks for it.
     """
 
-    X: Partitions
-    labels: Partitions
-    sample_weight: Partitions
-    metadata: dict[str, Any]
-    classes: NDArray[Any]
+    X: Partitions[RowSource]
+    labels: Partitions[Codes]
+    sample_weight: Partitions[Floats]
+    metadata: dict[str, UserData]
+    classes: np.ndarray
     n_scores: int
     reference: int | None
     has_intercept: bool
     n_features: int
-    feature_names: NDArray[Any] | None
+    feature_names: np.ndarray | None
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The shape of the parameters: a row for each score, with its intercept last."""
+        """The shape of the parameters: for each score, its coefficients and then its intercept."""
         return self.n_scores, self.n_features + 1
 
     @property
@@ -44,49 +49,63 @@ class TrainingData:
         return self.n_scores
 
     @property
-    def listed_classes(self) -> NDArray[Any]:
+    def listed_classes(self) -> np.ndarray:
         """The classes in the order of the columns of ``predict_proba``."""
         return self.classes
 
     @property
     def is_multinomial(self) -> bool:
+        """Whether each class has coefficients of its own."""
         return self.n_coef_rows > 1
 
     def require_two_classes(self, reason: str) -> None:
+        """Raise a ValueError that ends with ``reason`` if y has more than two classes."""
         if len(self.classes) > 2:
             raise ValueError(f"It needs two classes, but y has {len(self.classes)}. {reason}")
 
-    def columns(self, features: Any) -> NDArray[np.intp]:
+    def columns(self, features: Selection) -> NDArray[np.intp]:
+        """Return the indices of the columns of X that a ``features`` argument selects."""
         return select_features(features, self.feature_names, self.n_features)
 
-    def differences(self, features: Any, order: int) -> list[tuple[str, Any]]:
-        """Return each feature's name, and rows that give its effect's differences of this order."""
+    def differences(self, features: Selection, order: int) -> list[tuple[str, sparse.csr_array]]:
+        """Return each chosen feature's name, and a matrix for the differences of its effect.
+
+        The matrix maps the parameters to the first or second differences, as ``order`` says. Only
+        an additive model has them, so this default raises.
+        """
         raise TypeError(
             "Shape applies only to ConstrainedAdditiveClassifier. In a linear model, limit the "
             "sign of a coefficient with NonNegative or NonPositive."
         )
 
-    def encoded(self, rows: Any) -> tuple[Any, Any] | None:
-        """Return raw rows as rows of ``X``, with their index, or None if X is itself raw."""
+    def encoded(self, rows: UserData) -> tuple[Floats, pd.Index] | None:
+        """Encode a user's raw rows as rows of ``X``, and return them with their index.
+
+        None means that the model uses raw columns, so that there is nothing to encode.
+        """
         return None
 
     def feature_axis(self, columns: NDArray[np.intp] | None = None) -> Axis:
+        """Return the labels of these columns, or of all, for aligning a labelled argument."""
         return feature_axis(self.feature_names, self.n_features, columns)
 
-    def class_axis(self, rows: NDArray[np.intp]) -> Axis:
-        """Label rows of the parameters. With two classes, the one row is that of the second."""
-        return Axis("classes", self.classes, rows if self.is_multinomial else [1])
+    def class_axis(self, scores: NDArray[np.intp]) -> Axis:
+        """Return the classes of these scores, for aligning a labelled argument.
+
+        With two classes, the one score is that of the second.
+        """
+        return Axis("classes", self.classes, scores if self.is_multinomial else [1])
 
     def column_names(self, columns: Iterable[int]) -> list[str]:
-        """Name columns of the parameters, of which the last is the intercept."""
+        """Return the names of these columns of ``[X, 1]``, where the last is "intercept"."""
         names, last = self.feature_names, self.n_features
         return [
             "intercept" if column == last else f"x{column}" if names is None else str(names[column])
             for column in columns
         ]
 
-    def estimates(self) -> tuple[pd.Index, Any]:
-        """Name what a summary shows, and give each as a sparse row over the flat parameters."""
+    def estimates(self) -> tuple[pd.Index, sparse.csr_array]:
+        """Return the names of the estimates in `summary`, and their matrix on the parameters."""
         index = pd.Index(self.column_names(range(self.shape[1])), name="feature")
         if self.is_multinomial:
             index = pd.MultiIndex.from_product([self.classes, index], names=["class", "feature"])
@@ -95,12 +114,12 @@ class TrainingData:
         )
         return index[shown], selection(shown, len(index))
 
-    def score_rows(self, classes: Any) -> NDArray[np.intp]:
-        """Return the rows of the parameters that a ``classes`` argument chooses."""
+    def chosen_scores(self, classes: Selection) -> NDArray[np.intp]:
+        """Return the indices of the scores whose coefficients a ``classes`` argument selects."""
         if classes is None:
-            rows = np.arange(self.shape[0])
-            return rows[rows != self.reference] if self.is_multinomial else rows
-        labels = [classes] if np.ndim(classes) == 0 else list(classes)
+            scores = np.arange(self.shape[0])
+            return scores[scores != self.reference] if self.is_multinomial else scores
+        labels = classes if isinstance(classes, Iterable) and _is_list(classes) else [classes]
         positions = list(dict.fromkeys(class_position(self.classes, label) for label in labels))
         if not positions:
             raise ValueError("classes is empty; pass None to select every class.")
@@ -111,19 +130,19 @@ class TrainingData:
             )
         return np.array(positions if self.is_multinomial else [0])
 
-    def entries(self, rows: NDArray[np.intp], columns: NDArray[np.intp]) -> NDArray[np.intp]:
-        """Return the flat positions of the chosen columns, in one chosen row after another."""
-        return (rows[:, np.newaxis] * self.shape[1] + columns).ravel()
+    def entries(self, scores: NDArray[np.intp], columns: NDArray[np.intp]) -> NDArray[np.intp]:
+        """Return the flat indices of ``parameters[scores][:, columns]``, score by score."""
+        return (scores[:, np.newaxis] * self.shape[1] + columns).ravel()
 
-    def labels_by_class(self, rows: NDArray[np.intp], labels: list[str]) -> list[str]:
-        """Repeat labels for each chosen row, with its class if there is a choice of classes."""
+    def labels_by_class(self, scores: NDArray[np.intp], labels: list[str]) -> list[str]:
+        """Repeat the report's labels for each score, prefixed by its class if it has one."""
         if not self.is_multinomial:
             return labels
-        names = self.classes[rows]
+        names = self.classes[scores]
         return [f"{name}: {label}" if label else str(name) for name in names for label in labels]
 
-    def required(self, argument: str, meaning: str) -> Any:
-        """Return row-wise metadata as it was given."""
+    def required(self, argument: str, meaning: str) -> UserData:
+        """Return the per-row ``argument`` of fit, or raise an error giving its ``meaning``."""
         if self.metadata[argument] is None:
             raise ValueError(
                 f"This constraint needs {meaning}: call fit(X, y, {argument}=...). In a Pipeline "
@@ -132,19 +151,25 @@ class TrainingData:
         return self.metadata[argument]
 
     @cached_property
-    def moments(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    def moments(self) -> tuple[Floats, Floats]:
         """The columns' weighted means and standard deviations."""
         return column_moments(self.X, self.sample_weight)
 
     @cached_property
-    def groups(self) -> tuple[list[str], Partitions]:
+    def groups(self) -> tuple[list[str], Partitions[Codes]]:
         """The names of the sensitive groups that carry weight, and each row's group or -1."""
         given = as_groups(self.required("sensitive_features", "the group of each row"))
         return encode_groups(self.X.align(given, "sensitive_features"), self.sample_weight)
 
 
-def class_position(classes: NDArray[Any], label: Any) -> int:
+def _is_list(value: UserData) -> bool:
+    """Whether an argument is an array or list of labels rather than one label."""
+    return np.ndim(value) > 0
+
+
+def class_position(classes: np.ndarray, label: object) -> int:
+    """Return the index of ``label`` in ``classes``, or raise a ValueError that lists them."""
     known = classes.tolist()
-    if np.ndim(label) or label not in known:
+    if _is_list(label) or label not in known:
         raise ValueError(f"{label!r} is not a class of y; the classes are {known}.")
     return known.index(label)

@@ -3,14 +3,14 @@
 import copy
 import itertools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
@@ -28,7 +28,8 @@ from mlproj._core import (
 from mlproj._kernels import predict_matrix
 from mlproj._limits import TrainingData
 from mlproj._linear.diagnostics._separation import Separation
-from mlproj._linear.families._base import Family
+from mlproj._linear.families import Family
+from mlproj._linear.inference._face import ActiveSet
 from mlproj._linear.inference._likelihood_ratio import (
     ConstraintTest,
     likelihood_ratio,
@@ -36,9 +37,15 @@ from mlproj._linear.inference._likelihood_ratio import (
 )
 from mlproj._linear.inference._sandwich import Sandwich
 from mlproj._linear.inference._summary import summarize
-from mlproj._linear.problem._inputs import objective_weights, penalty_factors, reference_position
+from mlproj._linear.problem._inputs import (
+    ClassWeight,
+    PenaltyFactor,
+    objective_weights,
+    penalty_factors,
+    reference_position,
+)
 from mlproj._linear.problem._problem import Penalty, Problem
-from mlproj._linear.problem._shifts import void_constraints
+from mlproj._linear.problem._shifts import vacuous_constraints
 from mlproj._linear.rates._confidence import HoldOut, confident_limits
 from mlproj._linear.rates._decisions import solve_with_rates
 from mlproj._linear.solve._fitting import Fit, Search
@@ -46,6 +53,7 @@ from mlproj._linear.solve._report import report_rows, stored_state
 from mlproj._rows import (
     Floats,
     Partitions,
+    UserData,
     accuracy,
     column_names,
     encode_labels,
@@ -54,31 +62,41 @@ from mlproj._rows import (
     read_weights,
     single_threaded_blas,
 )
+from mlproj._tolerances import SOLVE_ROUNDING
 from mlproj.constraints._base import ClassifierConstraint, state_limits
 from mlproj.constraints._tuning import ConstraintParamsMixin
 from mlproj.optimize import METHODS, OptimizeResult, Status, outcome
 
-# A limit that is missed by no more than this holds to rounding.
-_ROUNDING = 1e-12
-# In log-odds. It covers float32, and coefficients that are printed to about five digits.
+# A violation of the linear limits beyond this is clearly more than rounding, and gets a warning.
+_MAX_SILENT_VIOLATION = 10 * SOLVE_ROUNDING
+# Limits on rates should survive this change in the log-odds. It covers float32, and coefficients
+# that are printed to about five digits.
 _RATE_MARGIN = 1e-3
+# A message names at most this many columns.
+_MAX_NAMED_COLUMNS = 20
 
 
 class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, BaseEstimator):
-    """A subclass gives its arguments, of which these are the defaults, and `_family`."""
+    """The base of the classifiers with linear scores.
+
+    A subclass defines `_family` and ``__init__``. The class attributes are the values of the
+    settings that its ``__init__`` does not take.
+    """
 
     C, l1_ratio, fit_intercept, standardize, warm_start = 1.0, 0.0, True, False, False
     solver, tol, max_iter, verbose = "rosen", 1e-5, 200, 0
-    class_weight: Any = None
-    reference_class: Any = None
-    penalty_factor: Any = None
-    # Some constraints cannot work without these, so routing passes them on unasked.
+    class_weight: ClassWeight = None
+    reference_class: Hashable = None
+    penalty_factor: PenaltyFactor = None
+    # Some constraints cannot work without these, so metadata routing requests them by default.
     __metadata_request__fit = {"sensitive_features": True, "reference_proba": True}
 
     def _family(self, n_classes: int) -> Family:
+        """Return the loss, as a function of the scores, for this number of classes."""
         raise NotImplementedError
 
     def __sklearn_tags__(self) -> Tags:
+        """Tell scikit-learn that X may be sparse."""
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
@@ -120,14 +138,7 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
             If no feasible model was found, though none was ruled out.
         """
         self._check_settings()
-        progress, steps = Progress(self.verbose), itertools.count()
-        search = Search(
-            self.solver,
-            float(self.tol),
-            self.max_iter,
-            lambda objective: progress.tick(f"Iterate {next(steps)}: objective {objective:.10g}"),
-            progress,
-        )
+        search = self._search_settings(progress := Progress(self.verbose))
         with atomic_fit(self), single_threaded_blas():
             data = self._read(X, y, sample_weight, sensitive_features, reference_proba, reset=True)
             fit, result, separation = self._solve(data, search)
@@ -136,16 +147,32 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
             self._coef_bounds = fit.problem.coef_bounds()[:, : data.n_coef_rows]
             self._store_classes(data)
             if separation:
-                result.update(outcome(Status.UNBOUNDED), message=_describe(separation, data))
+                result.update(
+                    outcome(Status.UNBOUNDED), message=_separation_message(separation, data)
+                )
             self.n_iter_ = np.array([result.nit])
             self.result_ = result
             progress.say(f"{result.nit} steps, objective {result.fun:.10g}. {result.message}")
             _warn_unless_optimal(data, result, fit.spoilt_columns)
         return self
 
-    def _solve(self, data: TrainingData, search: Search) -> tuple[Fit, OptimizeResult, Any]:
+    def _search_settings(self, progress: Progress) -> Search:
+        """Return the settings for running the engine, with each iterate sent to ``progress``."""
+        steps = itertools.count()
+        return Search(
+            self.solver,
+            float(self.tol),
+            self.max_iter,
+            lambda objective: progress.tick(f"Iterate {next(steps)}: objective {objective:.10g}"),
+            progress,
+        )
+
+    def _solve(
+        self, data: TrainingData, search: Search
+    ) -> tuple[Fit, OptimizeResult, Separation | None]:
+        """Build and solve the problem, and return it with its result and any separation."""
         fit = self._state(data)
-        _warn_if_void(data, fit.problem)
+        _warn_if_vacuous(data, fit.problem)
         earlier = self._earlier_parameters(data)
         if fit.problem.stated.rates:
             margin = self._rate_margin()
@@ -153,32 +180,40 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         return fit, *fit.solve(search, earlier)
 
     def _rate_margin(self) -> float:
-        """Return the change in any score that a limit on rates should survive."""
+        """Return the change in any score, in log-odds, that a limit on rates should survive."""
         return _RATE_MARGIN
 
     def _store(self, parameters: Floats) -> None:
+        """Set the fitted attributes from parameters of shape (n_scores, n_features + 1)."""
         self.coef_, self.intercept_ = parameters[:, :-1].copy(), parameters[:, -1].copy()
 
     def _store_classes(self, data: TrainingData) -> None:
+        """Set ``classes_`` from the training data."""
         self.classes_ = data.classes
 
-    def _scored_classes(self) -> NDArray[Any]:
-        """Return the classes in the order in which the family numbers them."""
+    def _scored_classes(self) -> np.ndarray:
+        """Return the class labels in the order in which the family numbers them."""
         return self.classes_
 
     def _declares_classes(self) -> bool:
-        """Whether an argument lists the classes, so that they may be any numbers."""
+        """Whether a constructor argument lists the classes, so that y may hold fractions."""
         return False
 
     def _migrate(self, version: int) -> None:
+        """Add the attributes that a model stored in the older format ``version`` lacks."""
         if version < 4 and "rate_prices" in getattr(self, "result_", ()):
             self.result_.rate_margin = np.nan
 
-    def _read_rows(self, X: Any, *, reset: bool) -> Partitions:
-        """Return the matrices whose columns the coefficients belong to."""
+    def _read_rows(self, X: UserData, *, reset: bool) -> Partitions:
+        """Check X and return it in partitions, with a column for each coefficient.
+
+        With ``reset``, as in fit, X's column names and count are recorded. Otherwise they must
+        match.
+        """
         return read_rows(self, X, reset=reset, allow_sparse=True)
 
     def _check_settings(self) -> None:
+        """Raise a ValueError if a scalar constructor argument is invalid."""
         if check_number(self.C, "C", finite=False) <= 0:
             raise ValueError(f"C must be positive, or np.inf for no penalty; got {self.C!r}.")
         if not 0 <= check_number(self.l1_ratio, "l1_ratio") <= 1:
@@ -192,8 +227,16 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
                 raise ValueError(f"{name} must be True or False; got {value!r}.")
 
     def _read(
-        self, X: Any, y: Any, sample_weight: Any, groups: Any, reference_proba: Any, *, reset: bool
+        self,
+        X: UserData,
+        y: UserData,
+        sample_weight: UserData,
+        groups: UserData,
+        reference_proba: UserData,
+        *,
+        reset: bool,
     ) -> TrainingData:
+        """Check the arguments of fit, and partition them alike. ``reset`` is as in `_read_rows`."""
         parts = self._read_rows(X, reset=reset)
         classes, labels = encode_labels(parts, y, self._declares_classes())
         return TrainingData(
@@ -210,6 +253,7 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         )
 
     def _state(self, data: TrainingData) -> Fit:
+        """Build the optimisation problem from the data, the constraints and the penalty."""
         weight = objective_weights(data, self.class_weight)
         limits = state_limits(
             self.constraints, ClassifierConstraint, "a classifier", lambda each: each._limits(data)
@@ -219,6 +263,7 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         )
 
     def _penalty(self, data: TrainingData, total_weight: float) -> Penalty:
+        """Return each column's L2 and L1 strength, for a mean loss with this ``total_weight``."""
         units = np.ones(data.n_features)
         if self.standardize:
             units = np.where(data.moments[1] > 0, data.moments[1], 1.0)
@@ -227,9 +272,11 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         return Penalty(strengths * (1 - share) * units**2, strengths * share * units)
 
     def _parameters(self) -> Floats:
+        """Return the fitted parameters, as (n_scores, n_features + 1) with the intercepts last."""
         return np.column_stack([self.coef_, self.intercept_])
 
     def _earlier_parameters(self, data: TrainingData) -> Floats | None:
+        """Return the last fit's parameters as a warm start, or None if they do not apply."""
         if not (self.warm_start and hasattr(self, "coef_")):
             return None
         earlier = self._parameters()
@@ -300,12 +347,15 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         check_choice(cov_type, "cov_type", ["classical", "robust"])
         with single_threaded_blas():
             data = self._read(X, y, sample_weight, sensitive_features, reference_proba, reset=False)
-            (problem, state), parameters = self._restate(data, "summary"), self._parameters()
+            (problem, active), parameters = (
+                self._rebuild_last_fit(data, "summary"),
+                self._parameters(),
+            )
             sandwich = None
             if cov_type == "robust" or clusters is not None:
                 sandwich = Sandwich.of(data, clusters)
             if confident := confident_limits(problem):
-                # Only the rows that the coefficients saw make them more certain.
+                # The held-out rows set only the intercept, so they must not narrow the errors.
                 visible = HoldOut(data, confident).visible
                 fit = self._state(
                     replace(
@@ -316,7 +366,9 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
                 fit.rescale()
                 problem = fit.problem
             is_separated = self.result_.status is Status.UNBOUNDED
-            return summarize(problem, data, parameters, state, float(alpha), sandwich, is_separated)
+            return summarize(
+                problem, data, parameters, active, float(alpha), sandwich, is_separated
+            )
 
     def test_constraints(
         self,
@@ -352,17 +404,19 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         self._check_settings()
         with single_threaded_blas():
             data = self._read(X, y, sample_weight, sensitive_features, reference_proba, reset=False)
-            problem, state = self._restate(data, "test_constraints")
+            problem, active = self._rebuild_last_fit(data, "test_constraints")
             require_testable(problem, self.result_, self.constraints, self.class_weight)
             free = copy.copy(self)
             free.constraints = None
-            search = Search(
-                self.solver, float(self.tol), self.max_iter, lambda _: None, Progress(0)
-            )
-            return likelihood_ratio(problem, self._parameters(), state, free._state(data), search)
+            search = self._search_settings(Progress(0))
+            return likelihood_ratio(problem, self._parameters(), active, free._state(data), search)
 
-    def _restate(self, data: TrainingData, method: str) -> tuple[Problem, dict[str, Any]]:
-        """Return the last fit's problem, and each limit's active rows and their prices."""
+    def _rebuild_last_fit(self, data: TrainingData, method: str) -> tuple[Problem, ActiveSet]:
+        """Rebuild the last fit's problem from ``data``, and return it with its active set.
+
+        If the data do not reproduce the stored objective and report, a ValueError names the public
+        ``method`` that needed them.
+        """
         fit = self._state(data)
         fit.rescale()
         state = stored_state(fit.problem, self._parameters(), self.result_.fun, self._report_rows)
@@ -373,13 +427,15 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
             )
         return fit.problem, state
 
-    def _predict(self, X: Any, finish: Callable[[Floats], NDArray[Any]]) -> Any:
+    def _predict(self, X: UserData, finish: Callable[[Floats], np.ndarray]) -> UserData:
+        """Return ``finish(scores).T`` for the rows of X. The result is lazy if X is Dask data."""
         predict = partial(predict_matrix, self._parameters(), finish)
         return predict_rows(self, X, predict, allow_sparse=True)
 
-    def _choose(self) -> Callable[[Floats], NDArray[Any]]:
+    def _label_predictor(self) -> Callable[[Floats], np.ndarray]:
+        """Return a function that maps scores to the label of each row's likeliest class."""
         classes, family = self._scored_classes(), self._family(len(self.classes_))
-        return lambda scores: classes[family.choices(scores)]
+        return lambda scores: classes[family.likeliest_classes(scores)]
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return the accuracy of `predict`.
@@ -399,7 +455,7 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         """
         check_is_fitted(self)
         parts = self._read_rows(X, reset=False)
-        predict = partial(predict_matrix, self._parameters(), self._choose())
+        predict = partial(predict_matrix, self._parameters(), self._label_predictor())
         return accuracy(parts, y, read_weights(parts, sample_weight), predict, self.classes_)
 
     def decision_function(self, X: ArrayLike) -> Floats:
@@ -417,7 +473,7 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         check_is_fitted(self)
         return self._predict(X, lambda scores: scores[0] if len(scores) == 1 else scores)
 
-    def predict(self, X: ArrayLike) -> NDArray[Any]:
+    def predict(self, X: ArrayLike) -> np.ndarray:
         """Return the likeliest class of each row.
 
         Parameters
@@ -430,7 +486,7 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         ndarray of shape (n_samples,)
         """
         check_is_fitted(self)
-        return self._predict(X, self._choose())
+        return self._predict(X, self._label_predictor())
 
     def predict_proba(self, X: ArrayLike) -> Floats:
         """Return the probability of each class, in the order of `classes_`.
@@ -445,7 +501,9 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         ndarray of shape (n_samples, n_classes)
         """
         check_is_fitted(self)
-        return self._predict(X, self._by_class(self._family(len(self.classes_)).probabilities))
+        return self._predict(
+            X, self._in_class_order(self._family(len(self.classes_)).probabilities)
+        )
 
     def predict_log_proba(self, X: ArrayLike) -> Floats:
         """Return the log probability of each class, in the order of `classes_`.
@@ -460,38 +518,47 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         ndarray of shape (n_samples, n_classes)
         """
         check_is_fitted(self)
-        return self._predict(X, self._by_class(self._family(len(self.classes_)).log_probabilities))
+        return self._predict(
+            X, self._in_class_order(self._family(len(self.classes_)).log_probabilities)
+        )
 
-    def _by_class(self, finish: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
-        """Put the results of a family's function in the order of `classes_`."""
+    def _in_class_order(self, finish: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
+        """Wrap a function of the scores so that its results by class follow ``classes_``."""
         if (scored := self._scored_classes()) is self.classes_:
             return finish
         places = pd.Index(scored).get_indexer(self.classes_)
         return lambda scores: finish(scores)[places]
 
 
-def _warn_if_void(data: TrainingData, problem: Problem) -> None:
+def _warn_if_vacuous(data: TrainingData, problem: Problem) -> None:
+    """Warn of constraints that restrict nothing.
+
+    They are limits on the loss of rows without weight, and limits that a multinomial model can meet
+    without changing any probability.
+    """
     losses = problem.stated.losses
-    for name in (x for x in losses if problem.of_means(x, problem.losses.is_empty).any()):
+    for name in (x for x in losses if problem.select_means(x, problem.losses.is_empty).any()):
         warnings.warn(
             f"Constraint {name} limits nothing, as sample_weight is zero on all of its rows.",
             UserWarning,
             stacklevel=3,
         )
     can_shift = data.is_multinomial and data.reference is None
-    if can_shift and (void := void_constraints(problem.limits, data.shape)):
+    if can_shift and (vacuous := vacuous_constraints(problem.limits, data.shape)):
         warnings.warn(
-            f"Limits of {', '.join(void)} restrict no prediction: adding one number to a column's "
-            "coefficient in every class meets them and changes no probability. Set "
+            f"Limits of {', '.join(vacuous)} restrict no prediction: adding one number to a "
+            "column's coefficient in every class meets them and changes no probability. Set "
             "reference_class, so that the coefficients are log-odds against that class.",
             UserWarning,
             stacklevel=3,
         )
 
 
-def _describe(separation: Separation, data: TrainingData) -> str:
+def _separation_message(separation: Separation, data: TrainingData) -> str:
+    """Return the message that names the features which separate the classes, and the remedy."""
     names = data.column_names(separation.columns)
-    shown = f"{names[:20]}" + (f" and {len(names) - 20} more" if len(names) > 20 else "")
+    n_more = len(names) - _MAX_NAMED_COLUMNS
+    shown = f"{names[:_MAX_NAMED_COLUMNS]}" + (f" and {n_more} more" if n_more > 0 else "")
     extent = "The classes are" if separation.is_complete else "On some rows, the classes are"
     return (
         f"{extent} separated by the features {shown}, so their coefficients have no finite "
@@ -500,8 +567,14 @@ def _describe(separation: Separation, data: TrainingData) -> str:
     )
 
 
-def _warn_unless_optimal(data: TrainingData, result: OptimizeResult, spoilt: Any) -> None:
-    if result.violation > _ROUNDING:
+def _warn_unless_optimal(
+    data: TrainingData, result: OptimizeResult, outlier_columns: np.ndarray
+) -> None:
+    """Warn if the fit is not optimal, or if it meets its linear limits only approximately.
+
+    ``outlier_columns`` have extreme cells, and are named as a likely cause of slow convergence.
+    """
+    if result.violation > _MAX_SILENT_VIOLATION:
         warnings.warn(
             f"Linear limits repeat each other but for rounding, so they hold only to within "
             f"{result.violation:.0e}. Remove the repeats, or state them with all their digits.",
@@ -516,10 +589,11 @@ def _warn_unless_optimal(data: TrainingData, result: OptimizeResult, spoilt: Any
             f"{result.kkt_residual:.1e} after {result.nit} steps. "
             + ("Raise max_iter." if ran_out else result.message)
         )
-        if len(spoilt):
+        if len(outlier_columns):
             message += (
-                f" The columns {data.column_names(spoilt[:20])} have extreme cells, which slow the "
-                "fit. If those are codes for missing values, impute them."
+                f" The columns {data.column_names(outlier_columns[:_MAX_NAMED_COLUMNS])} have "
+                "extreme cells, which slow the fit. If those are codes for missing values, impute "
+                "them."
             )
     else:
         return

@@ -1,4 +1,4 @@
-"""Limit that users declare on a model."""
+"""The constraints that users declare on a model."""
 
 from mlproj.constraints._coefficients import (
     CoefBounds,

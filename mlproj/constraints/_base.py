@@ -1,11 +1,11 @@
-"""What the constraints of both estimators share: naming, tuning, checking and reporting."""
+"""What the constraints of all estimators share: naming, checking and display."""
 
 import html
 import inspect
 import warnings
 from collections import Counter
-from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -23,15 +23,20 @@ class Constraint(BaseEstimator):
     """
 
     def _repr_html_(self) -> str:
-        """Show the declaration and its meaning. An estimator's diagram would say "not fitted"."""
+        """Show the declaration and its meaning in a notebook, instead of an estimator's diagram."""
         meaning = (self.__doc__ or "").strip().partition("\n")[0]
         return f"<p><code>{html.escape(repr(self))}</code><br>{html.escape(meaning)}</p>"
 
-    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+    def _repr_mimebundle_(self, **options: object) -> dict[str, str]:
+        """Return the plain text and HTML forms that a notebook displays."""
         return {"text/plain": repr(self), "text/html": self._repr_html_()}
 
 
-def name_constraints(constraints: Any) -> dict[str, Constraint]:
+# The ``constraints`` argument of an estimator.
+Constraints: TypeAlias = Constraint | Sequence[Constraint] | Mapping[str, Constraint] | None
+
+
+def name_constraints(constraints: object) -> dict[str, Constraint]:
     """Return the ``constraints`` argument of an estimator as a new dict of name to object.
 
     Unnamed constraints take their class's name, and their position if that class occurs twice.
@@ -68,9 +73,13 @@ def name_constraints(constraints: Any) -> dict[str, Constraint]:
 
 
 def state_limits(
-    constraints: Any, kind: type[Constraint], owner: str, state: Callable[[Any], Stated]
+    constraints: object, kind: type[Constraint], owner: str, state: Callable[[Any], Stated]
 ) -> dict[str, Stated]:
-    """Return ``state(constraint)`` by name, and say which constraint any complaint is about."""
+    """Return ``state(constraint)`` for each constraint by name, and name it in any error.
+
+    Each must be an instance of ``kind``. ``owner`` describes the model, as in "a classifier", for
+    the error if one is not.
+    """
     stated = {}
     for name, constraint in name_constraints(constraints).items():
         if not isinstance(constraint, kind):
@@ -92,6 +101,7 @@ def state_limits(
 
 
 def _has_default_limits(constraint: Constraint) -> bool:
+    """Whether the constraint takes ``lower`` and ``upper``, and both are left at their defaults."""
     sides = [side for side in ("lower", "upper") if hasattr(constraint, side)]
     arguments = inspect.signature(type(constraint)).parameters if len(sides) == 2 else {}
     return bool(arguments) and all(
@@ -103,5 +113,5 @@ class ClassifierConstraint(Constraint):
     """A constraint on a linear classifier."""
 
     def _limits(self, data: TrainingData) -> Limit:
-        """Check the arguments and state this constraint on the parameters."""
+        """Check the arguments, and return this constraint as a limit on the model's parameters."""
         raise NotImplementedError

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from itertools import pairwise
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,48 +21,69 @@ from mlproj._core import (
     read_limits,
     warn_if_misnumbered,
 )
-from mlproj._limits import Box, InterceptLimit, Limit, LinearLimit, TrainingData
-from mlproj._rows import Floats
+from mlproj._limits import Box, InterceptLimit, Limit, LinearLimit, Selection, TrainingData
+from mlproj._rows import Floats, UserData
 from mlproj.constraints._base import ClassifierConstraint
 
 # Up to this many values, a dense matrix is quicker to build and to use than a sparse one.
-_DENSE_VALUES = 100_000
+_MAX_DENSE_VALUES = 100_000
 
 
-def _box(
-    data: TrainingData, classes: Any, columns: NDArray[np.intp], lower: ArrayLike, upper: ArrayLike
+class _Terms(NamedTuple):
+    """Sums of coefficients. Term k adds ``weights[k] * coef[columns[k]]`` to ``sums[k]``."""
+
+    sums: NDArray[np.intp]
+    columns: NDArray[np.intp]
+    weights: Floats
+
+
+def _coefficient_box(
+    data: TrainingData,
+    classes: Selection,
+    columns: NDArray[np.intp],
+    lower: ArrayLike,
+    upper: ArrayLike,
 ) -> Box:
-    rows = data.score_rows(classes)
-    lower, upper = read_limits(lower, upper, data.class_axis(rows), data.feature_axis(columns))
-    labels = data.labels_by_class(rows, data.column_names(columns))
-    return Box(labels, lower.ravel(), upper.ravel(), data.entries(rows, columns))
+    """Return bounds on the coefficients of ``columns`` in each of the chosen ``classes``."""
+    scores = data.chosen_scores(classes)
+    lower, upper = read_limits(lower, upper, data.class_axis(scores), data.feature_axis(columns))
+    labels = data.labels_by_class(scores, data.column_names(columns))
+    return Box(labels, lower.ravel(), upper.ravel(), data.entries(scores, columns))
 
 
 def _sums_by_class(
     data: TrainingData,
-    classes: Any,
+    classes: Selection,
     labels: list[str],
-    terms: tuple[NDArray[np.intp], NDArray[np.intp], Floats],
+    terms: _Terms,
     limits: tuple[Floats, Floats],
 ) -> LinearLimit:
-    """Limit the same sums in each chosen class. ``terms`` holds their sums, columns and weights."""
-    rows, (sums, columns, weights) = data.score_rows(classes), terms
-    shape = (rows.size * len(labels), data.shape[0] * data.shape[1])
+    """Return linear constraints that limit the same weighted sums in each of the chosen classes.
+
+    ``labels`` names the sums, and ``limits`` holds their lower and upper limits.
+    """
+    scores, (sums, columns, weights) = data.chosen_scores(classes), terms
+    shape = (scores.size * len(labels), data.shape[0] * data.shape[1])
     where = (
-        (np.arange(rows.size)[:, None] * len(labels) + sums).ravel(),
-        data.entries(rows, columns),
+        (np.arange(scores.size)[:, None] * len(labels) + sums).ravel(),
+        data.entries(scores, columns),
     )
-    if shape[0] * shape[1] > _DENSE_VALUES:
-        matrix = sparse.csr_array((np.tile(weights, rows.size), where), shape)
+    if shape[0] * shape[1] > _MAX_DENSE_VALUES:
+        matrix = sparse.csr_array((np.tile(weights, scores.size), where), shape)
     else:
         matrix = np.zeros(shape)
-        matrix[where] = np.tile(weights, rows.size)
-    lower, upper = (np.tile(limit, rows.size) for limit in limits)
-    return LinearLimit(data.labels_by_class(rows, labels), lower, upper, matrix)
+        matrix[where] = np.tile(weights, scores.size)
+    lower, upper = (np.tile(limit, scores.size) for limit in limits)
+    return LinearLimit(data.labels_by_class(scores, labels), lower, upper, matrix)
 
 
-def _by_column(data: TrainingData, values: Any, argument: str) -> tuple[NDArray[np.intp], Floats]:
-    """Expand a mapping of feature to number into columns and their numbers."""
+def _numbers_by_column(
+    data: TrainingData, values: object, argument: str
+) -> tuple[NDArray[np.intp], Floats]:
+    """Expand a mapping of feature or pattern to number into ``(column indices, numbers)``.
+
+    ``argument`` names the mapping in errors.
+    """
     if not isinstance(values, Mapping | pd.Series) or len(values) == 0:
         raise ValueError(
             f"{argument} must be a non-empty dict of feature to number; got {values!r}."
@@ -93,11 +114,11 @@ class CoefBounds(ClassifierConstraint):
 
     def __init__(
         self,
-        features: Any = None,
+        features: Selection = None,
         lower: ArrayLike = -np.inf,
         upper: ArrayLike = np.inf,
         *,
-        classes: Any = None,
+        classes: Selection = None,
     ) -> None:
         self.features = features
         self.lower = lower
@@ -105,7 +126,10 @@ class CoefBounds(ClassifierConstraint):
         self.classes = classes
 
     def _limits(self, data: TrainingData) -> Limit:
-        return _box(data, self.classes, data.columns(self.features), self.lower, self.upper)
+        """Check the arguments, and return the bounds on the chosen coefficients."""
+        return _coefficient_box(
+            data, self.classes, data.columns(self.features), self.lower, self.upper
+        )
 
 
 class NonNegative(ClassifierConstraint):
@@ -119,12 +143,13 @@ class NonNegative(ClassifierConstraint):
         With three or more classes, those to limit. None means all but the reference class.
     """
 
-    def __init__(self, features: Any = None, *, classes: Any = None) -> None:
+    def __init__(self, features: Selection = None, *, classes: Selection = None) -> None:
         self.features = features
         self.classes = classes
 
     def _limits(self, data: TrainingData) -> Limit:
-        return _box(data, self.classes, data.columns(self.features), 0.0, np.inf)
+        """Return lower bounds of zero on the chosen coefficients."""
+        return _coefficient_box(data, self.classes, data.columns(self.features), 0.0, np.inf)
 
 
 class NonPositive(ClassifierConstraint):
@@ -138,12 +163,13 @@ class NonPositive(ClassifierConstraint):
         With three or more classes, those to limit. None means all but the reference class.
     """
 
-    def __init__(self, features: Any = None, *, classes: Any = None) -> None:
+    def __init__(self, features: Selection = None, *, classes: Selection = None) -> None:
         self.features = features
         self.classes = classes
 
     def _limits(self, data: TrainingData) -> Limit:
-        return _box(data, self.classes, data.columns(self.features), -np.inf, 0.0)
+        """Return upper bounds of zero on the chosen coefficients."""
+        return _coefficient_box(data, self.classes, data.columns(self.features), -np.inf, 0.0)
 
 
 class InterceptBounds(ClassifierConstraint):
@@ -158,20 +184,21 @@ class InterceptBounds(ClassifierConstraint):
     """
 
     def __init__(
-        self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf, *, classes: Any = None
+        self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf, *, classes: Selection = None
     ) -> None:
         self.lower = lower
         self.upper = upper
         self.classes = classes
 
     def _limits(self, data: TrainingData) -> Limit:
+        """Check the arguments, and return the bounds on the chosen classes' intercepts."""
         if not data.has_intercept:
             raise ValueError("The model has no intercept to limit. Set fit_intercept=True.")
-        rows = data.score_rows(self.classes)
-        entries = data.entries(rows, np.array([data.n_features]))
+        scores = data.chosen_scores(self.classes)
+        entries = data.entries(scores, np.array([data.n_features]))
         matrix = 1.0 * (entries[:, np.newaxis] == np.arange(np.prod(data.shape)))
-        limits = read_limits(self.lower, self.upper, data.class_axis(rows))
-        return InterceptLimit(data.labels_by_class(rows, [""]), *limits, matrix, entries)
+        limits = read_limits(self.lower, self.upper, data.class_axis(scores))
+        return InterceptLimit(data.labels_by_class(scores, [""]), *limits, matrix, entries)
 
 
 class Fixed(ClassifierConstraint):
@@ -186,19 +213,22 @@ class Fixed(ClassifierConstraint):
         With three or more classes, those to limit. None means all but the reference class.
     """
 
-    def __init__(self, values: Any, *, classes: Any = None) -> None:
+    def __init__(
+        self, values: Mapping | pd.Series | pd.DataFrame, *, classes: Selection = None
+    ) -> None:
         self.values = values
         self.classes = classes
 
     def _limits(self, data: TrainingData) -> Limit:
+        """Check the values, and return equal lower and upper bounds on their coefficients."""
         if is_table(self.values):
             table = as_frame(self.values)
             columns = data.columns(list(table.columns))
-            axes = data.class_axis(data.score_rows(self.classes)), data.feature_axis(columns)
+            axes = data.class_axis(data.chosen_scores(self.classes)), data.feature_axis(columns)
             values = as_numbers(align(table, "values", *axes), "values")
         else:
-            columns, values = _by_column(data, self.values, "values")
-        return _box(data, self.classes, columns, values, values)
+            columns, values = _numbers_by_column(data, self.values, "values")
+        return _coefficient_box(data, self.classes, columns, values, values)
 
 
 class Ordered(ClassifierConstraint):
@@ -218,7 +248,12 @@ class Ordered(ClassifierConstraint):
     """
 
     def __init__(
-        self, features: Any, decreasing: bool = False, margin: float = 0, *, classes: Any = None
+        self,
+        features: Selection,
+        decreasing: bool = False,
+        margin: float = 0,
+        *,
+        classes: Selection = None,
     ) -> None:
         self.features = features
         self.decreasing = decreasing
@@ -226,6 +261,7 @@ class Ordered(ClassifierConstraint):
         self.classes = classes
 
     def _limits(self, data: TrainingData) -> Limit:
+        """Return the constraints ``higher - lower >= margin`` on neighbouring coefficients."""
         margin = check_number(self.margin, "margin", minimum=0)
         if not isinstance(self.decreasing, bool | np.bool_):
             raise ValueError(f"decreasing must be True or False; got {self.decreasing!r}.")
@@ -236,7 +272,7 @@ class Ordered(ClassifierConstraint):
             raise ValueError(f"An order needs at least two columns; got {self.features!r}.")
         warn_if_misnumbered(self.features, data.feature_names)
         steps = np.arange(rising.size - 1)
-        terms = (
+        terms = _Terms(
             np.tile(steps, 2),
             np.r_[rising[1:], rising[:-1]],
             np.repeat([1.0, -1.0], steps.size),
@@ -264,11 +300,11 @@ class Linear(ClassifierConstraint):
 
     def __init__(
         self,
-        weights: Any,
+        weights: Mapping | pd.DataFrame | ArrayLike,
         lower: ArrayLike = -np.inf,
         upper: ArrayLike = np.inf,
         *,
-        classes: Any = None,
+        classes: Selection = None,
     ) -> None:
         self.weights = weights
         self.lower = lower
@@ -276,6 +312,7 @@ class Linear(ClassifierConstraint):
         self.classes = classes
 
     def _limits(self, data: TrainingData) -> Limit:
+        """Check the arguments, and return the linear constraints on the weighted sums."""
         matrix = self._matrix(data)
         n_sums = len(matrix)
         labels = [f"row {row}" for row in range(n_sums)] if n_sums > 1 else [""]
@@ -283,7 +320,7 @@ class Linear(ClassifierConstraint):
         limits = read_limits(self.lower, self.upper, Axis("rows of weights", index))
         if matrix.shape[1] == data.n_features:
             where = np.nonzero(matrix)
-            terms = (where[0], where[1], matrix[where])
+            terms = _Terms(where[0], where[1], matrix[where])
             return _sums_by_class(data, self.classes, labels, terms, limits)
         if self.classes is not None:
             raise ValueError("weights already spans all classes, so classes must be None.")
@@ -292,16 +329,17 @@ class Linear(ClassifierConstraint):
         return LinearLimit(labels, *limits, padded.reshape(n_sums, -1))
 
     def _matrix(self, data: TrainingData) -> Floats:
+        """Return ``weights`` as a dense matrix, of sums by features or by entries of ``coef_``."""
         if isinstance(self.weights, Mapping | pd.Series | pd.DataFrame):
             sums = [self.weights]
             if isinstance(self.weights, pd.DataFrame):
                 sums = [row for _, row in self.weights.iterrows()]
             matrix = np.zeros((len(sums), data.n_features))
             for row, terms in zip(matrix, sums, strict=True):
-                columns, weights = _by_column(data, terms, "weights")
+                columns, weights = _numbers_by_column(data, terms, "weights")
                 row[columns] = weights
         else:
-            given: Any = self.weights
+            given: UserData = self.weights
             given = given.toarray() if sparse.issparse(given) else given
             given = self._in_column_order(given, data)
             matrix = np.atleast_2d(as_numbers(given, "weights"))
@@ -314,8 +352,11 @@ class Linear(ClassifierConstraint):
         return matrix
 
     @staticmethod
-    def _in_column_order(given: Any, data: TrainingData) -> Any:
-        """Align a polars or pyarrow table, or a list of labelled rows."""
+    def _in_column_order(given: UserData, data: TrainingData) -> UserData:
+        """Put labelled weights in the order of the columns of X, and return others as they are.
+
+        This handles a polars or pyarrow table, and a list with a labelled vector for each sum.
+        """
         rows = given if isinstance(given, list | tuple) else [given]
         if not any(map(is_labelled, rows)):
             return given

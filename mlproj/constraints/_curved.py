@@ -1,15 +1,14 @@
 """Nonlinear convex constraints on a classifier's coefficients."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from mlproj._core import align, as_numbers, check_limits, check_number
-from mlproj._limits import AbsoluteLimit, ConvexLimit, Limit, PointLimit, TrainingData
-from mlproj._rows import Floats
+from mlproj._limits import AbsoluteLimit, ConvexLimit, Limit, PointLimit, Selection, TrainingData
+from mlproj._rows import Block, Floats
 from mlproj.constraints._base import ClassifierConstraint
 
 
@@ -35,11 +34,11 @@ class NormBall(ClassifierConstraint):
     def __init__(
         self,
         radius: float,
-        features: Any = None,
+        features: Selection = None,
         ord: int = 2,
         center: ArrayLike | None = None,
         *,
-        classes: Any = None,
+        classes: Selection = None,
     ) -> None:
         self.radius = radius
         self.features = features
@@ -48,21 +47,22 @@ class NormBall(ClassifierConstraint):
         self.classes = classes
 
     def _limits(self, data: TrainingData) -> Limit:
+        """Return the ball as a 1-norm limit, a smooth convex limit or, at radius zero, bounds."""
         radius = check_number(self.radius, "radius", minimum=0, finite=False)
         if np.ndim(self.ord) or self.ord not in (1, 2):
             raise ValueError(
                 f"ord must be 1 or 2; got {self.ord!r}. CoefBounds limits the largest coefficient."
             )
-        rows, columns = data.score_rows(self.classes), data.columns(self.features)
-        given = align(self.center, "center", data.class_axis(rows), data.feature_axis(columns))
+        scores, columns = data.chosen_scores(self.classes), data.columns(self.features)
+        given = align(self.center, "center", data.class_axis(scores), data.feature_axis(columns))
         given = as_numbers(0.0 if given is None else given, "center")
-        shape = (rows.size, columns.size)
-        if given.shape not in ((), shape[1:], shape, (1, columns.size), (rows.size, 1)):
+        shape = (scores.size, columns.size)
+        if given.shape not in ((), shape[1:], shape, (1, columns.size), (scores.size, 1)):
             raise ValueError(
                 f"center must be one number or have shape {shape[1:]} or {shape}; "
                 f"got {given.shape}."
             )
-        center, entries = np.broadcast_to(given, shape).ravel(), data.entries(rows, columns)
+        center, entries = np.broadcast_to(given, shape).ravel(), data.entries(scores, columns)
         if radius == 0:
             dual_order = np.inf if self.ord == 1 else 2
             return PointLimit([""] * len(center), center, center, entries, dual_order)
@@ -71,9 +71,11 @@ class NormBall(ClassifierConstraint):
             return AbsoluteLimit([""], *limits, entries, center)
 
         def distance(coef: Floats) -> Floats:
+            """Return the Euclidean distance of the coefficients from the centre, as an array."""
             return np.linalg.norm(coef - center, axis=0, keepdims=True)
 
-        # The norm has a kink at the centre. This parabola touches it on the sphere.
+        # The norm is not differentiable at the centre, so the engine gets the quadratic
+        # (distance**2 / radius + radius) / 2, which has the same value and gradient on the sphere.
         return ConvexLimit(
             [""],
             *limits,
@@ -106,34 +108,38 @@ class Convex(ClassifierConstraint):
         self,
         fun: Callable[[Floats], float],
         jac: Callable[[Floats], ArrayLike],
-        hess: Callable[[Floats], Any] | None = None,
+        hess: Callable[[Floats], ArrayLike | sparse.sparray] | None = None,
     ) -> None:
         self.fun = fun
         self.jac = jac
         self.hess = hess
 
     def _limits(self, data: TrainingData) -> Limit:
+        """Wrap the user's functions as the convex limit ``fun(coef) <= 0``."""
         for name in ("fun", "jac", "hess")[: 2 if self.hess is None else 3]:
             if not callable(given := getattr(self, name)):
                 raise ValueError(f"{name} must be a function of the coefficients; got {given!r}.")
 
         def values(coef: Floats) -> Floats:
-            return self._call("fun", coef, (1,))
+            """Return the user's ``fun(coef)`` as an array of length one."""
+            return self._call_checked("fun", coef, (1,))
 
-        def hessian(coef: Floats, multipliers: Floats) -> Any:
-            return multipliers[0] * self._call("hess", coef, (len(coef), len(coef)))
+        def hessian(coef: Floats, multipliers: Floats) -> Block:
+            """Return the user's ``hess(coef)`` times the constraint's multiplier."""
+            return multipliers[0] * self._call_checked("hess", coef, (len(coef), len(coef)))
 
         return ConvexLimit(
             [""],
             *check_limits(-np.inf, 0.0, 1),
             data.entries(np.arange(data.n_coef_rows), np.arange(data.n_features)),
             values=values,
-            jacobian=lambda coef: self._call("jac", coef, (1, len(coef))),
+            jacobian=lambda coef: self._call_checked("jac", coef, (1, len(coef))),
             hessian=None if self.hess is None else hessian,
             reported=values,
         )
 
-    def _call(self, name: str, coef: Floats, shape: tuple[int, ...]) -> Any:
+    def _call_checked(self, name: str, coef: Floats, shape: tuple[int, ...]) -> Block:
+        """Call the user's function ``name`` on a copy of ``coef``, and check the result's shape."""
         result = getattr(self, name)(coef.copy())
         if sparse.issparse(result) and result.shape == shape and name == "hess":
             return sparse.csr_array(result)

@@ -1,10 +1,10 @@
 """Constraints on a classifier's predictions and losses."""
 
-from itertools import combinations
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.special import logit
 
@@ -19,22 +19,30 @@ from mlproj._core import (
     read_limits,
     require_memory,
 )
-from mlproj._kernels import far_shift
+from mlproj._kernels import Codes, far_shift
 from mlproj._limits import Limit, LinearLimit, LogOddsLimit, LossLimit, TrainingData, class_position
-from mlproj._rows import Floats, Partitions, block_rows, sum_blocks, take_block, weighted_sums
+from mlproj._rows import (
+    Floats,
+    Partitions,
+    RowSource,
+    UserData,
+    block_rows,
+    sum_blocks,
+    take_block,
+    weighted_sums,
+)
 from mlproj.constraints._base import ClassifierConstraint
+from mlproj.constraints._groups import group_pairs, within_class
 from mlproj.constraints._reference import read_reference
+from mlproj.optimize import dense
 
 
-def _loss_limits(labels: list[str], membership: Partitions, max_loss: float) -> LossLimit:
+def _loss_limits(labels: list[str], membership: Partitions[Codes], max_loss: float) -> LossLimit:
+    """Check ``max_loss``, and limit to it the mean loss of each subset in ``membership``."""
     limit = check_number(max_loss, "max_loss", finite=False)
     if limit <= 0:
         raise ValueError(f"max_loss must be positive, as every log loss is; got {max_loss!r}.")
     return LossLimit(labels, *check_limits(-np.inf, limit, len(labels)), membership)
-
-
-def _within_class(labels: NDArray[Any], position: int, codes: Any = 0) -> NDArray[np.int8]:
-    return np.where(labels == position, np.int8(codes), np.int8(-1))
 
 
 class ClassLoss(ClassifierConstraint):
@@ -50,12 +58,13 @@ class ClassLoss(ClassifierConstraint):
         The largest mean log loss, in nats.
     """
 
-    def __init__(self, label: Any, max_loss: float) -> None:
+    def __init__(self, label: Hashable, max_loss: float) -> None:
         self.label = label
         self.max_loss = max_loss
 
     def _limits(self, data: TrainingData) -> Limit:
-        membership = data.labels.map(_within_class, class_position(data.classes, self.label))
+        """Return the limit on the mean log loss of the rows of class ``label``."""
+        membership = data.labels.map(within_class, class_position(data.classes, self.label))
         return _loss_limits([str(self.label)], membership, self.max_loss)
 
 
@@ -74,6 +83,7 @@ class GroupLoss(ClassifierConstraint):
         self.max_loss = max_loss
 
     def _limits(self, data: TrainingData) -> Limit:
+        """Return a limit on the mean log loss of each sensitive group."""
         return _loss_limits(*data.groups, self.max_loss)
 
 
@@ -91,52 +101,39 @@ class ScoreParity(ClassifierConstraint):
         If given, compare only the rows whose true class is this one.
     """
 
-    def __init__(self, max_gap: float, given_class: Any = None) -> None:
+    def __init__(self, max_gap: float, given_class: Hashable = None) -> None:
         self.max_gap = max_gap
         self.given_class = given_class
 
     def _limits(self, data: TrainingData) -> Limit:
+        """Return a linear constraint on the gap in mean score between each pair of groups."""
         gap = check_number(self.max_gap, "max_gap", minimum=0, finite=False)
         if data.is_multinomial:
             data.require_two_classes("There is no single score to compare; use GroupLoss.")
-        names = data.groups[0]
-        if len(names) < 2:
-            raise ValueError(f"Parity needs two groups, but sensitive_features has only {names}.")
-        pairs = list(combinations(range(len(names)), 2))
+        pairs = group_pairs(data, self.given_class, "mean score")
+        n_groups, labels = len(pairs.names), pairs.labels
         require_memory(
-            8 * 6 * len(pairs) * data.n_features,
-            f"Parity between {len(names)} groups on {data.n_features:,} columns",
+            8 * 6 * len(labels) * data.n_features,
+            f"Parity between {n_groups} groups on {data.n_features:,} columns",
             "Merge some groups.",
         )
-        means = np.zeros((len(names), np.prod(data.shape)))
-        means[:, : data.shape[1]] = self._group_means(data)
-        return LinearLimit(
-            [f"{names[first]} - {names[second]}" for first, second in pairs],
-            *check_limits(0.0 - gap, gap, len(pairs)),
-            np.array([means[first] - means[second] for first, second in pairs]),
-        )
-
-    def _group_means(self, data: TrainingData) -> Floats:
-        """Return each group's mean of ``[X, 1]``, less a shift that is common to all."""
-        names, codes = data.groups
-        if self.given_class is not None:
-            position = class_position(data.classes, self.given_class)
-            codes = data.labels.map(_within_class, position, codes)
-        # Without the shift, a constant or far-off column would leave rounding noise as a gap.
+        # The shift cancels in each gap. Without it, a column with a large mean would leave rounding
+        # errors there.
         shift = far_shift(*data.moments)
-        (sums,) = data.X.sum(_sum_groups, codes, data.sample_weight, len(names), shift)
-        if not sums[:, -1].all():
-            raise ValueError(
-                f"Group {names[sums[:, -1].argmin()]!r} has no rows of class "
-                f"{self.given_class!r}, so its mean score is undefined. Merge it with another."
-            )
-        return sums / sums[:, -1:]
+        (sums,) = data.X.sum(_sum_groups, pairs.membership, data.sample_weight, n_groups, shift)
+        means = np.zeros((n_groups, np.prod(data.shape)))
+        means[:, : data.shape[1]] = sums / sums[:, -1:]
+        limits = check_limits(0.0 - gap, gap, len(labels))
+        return LinearLimit(labels, *limits, means[pairs.first] - means[pairs.second])
 
 
 def _sum_groups(
-    X: Any, codes: NDArray[Any], weight: Floats, n_groups: int, shift: Floats | None
-) -> tuple[Any, ...]:
+    X: RowSource, codes: Codes, weight: Floats, n_groups: int, shift: Floats | None
+) -> tuple[Floats]:
+    """Return the weighted sum of ``[X - shift, 1]`` for each group of rows in ``codes``."""
+
     def kernel(rows: slice) -> tuple[Floats]:
+        """Return one block's weighted column sums for each group."""
         weights = (codes[rows] == np.arange(n_groups)[:, np.newaxis]) * weight[rows]
         return (weighted_sums(weights, take_block(X, rows, shift)),)
 
@@ -154,12 +151,15 @@ class ProbabilityBounds(ClassifierConstraint):
         Limits on the probabilities. A Series or dict is matched to the index of `rows`.
     """
 
-    def __init__(self, rows: Any, lower: ArrayLike = 0, upper: ArrayLike = 1) -> None:
+    def __init__(
+        self, rows: pd.DataFrame | Mapping | ArrayLike, lower: ArrayLike = 0, upper: ArrayLike = 1
+    ) -> None:
         self.rows = rows
         self.lower = lower
         self.upper = upper
 
     def _limits(self, data: TrainingData) -> Limit:
+        """Check the arguments, and return linear constraints on the log-odds at the given rows."""
         data.require_two_classes("With more, a limit on a probability is not convex.")
         given, index = data.encoded(self.rows) or self._in_column_order(data)
         rows = np.atleast_2d(as_numbers(given, "rows"))
@@ -179,16 +179,16 @@ class ProbabilityBounds(ClassifierConstraint):
         matrix = np.column_stack([rows, np.ones(len(rows))])
         return LogOddsLimit(labels, logit(lower), logit(upper), matrix, (lower, upper))
 
-    def _in_column_order(self, data: TrainingData) -> tuple[Any, Any]:
-        """Return the rows, and their own labels if they have any."""
-        axis = data.feature_axis()
-        if sparse.issparse(self.rows):
-            return self.rows.toarray(), None
-        if isinstance(self.rows, list | tuple):
-            return [align(row, "rows", axis, extra=True) for row in self.rows], None
-        if not is_labelled(self.rows):
-            return self.rows, None
-        table = as_frame(self.rows)
+    def _in_column_order(self, data: TrainingData) -> tuple[UserData, pd.Index | None]:
+        """Return ``rows`` with the columns in the order of X, and their index if they have one."""
+        axis, rows = data.feature_axis(), self.rows
+        if sparse.issparse(rows):
+            return dense(rows), None
+        if isinstance(rows, list | tuple):
+            return [align(row, "rows", axis, extra=True) for row in rows], None
+        if not is_labelled(rows):
+            return rows, None
+        table = as_frame(rows)
         if data.feature_names is not None:
             absent = np.setdiff1d(axis.positions, axis.find(table.columns))
             if missing := data.feature_names[absent].tolist():
@@ -213,6 +213,7 @@ class MaxDrift(ClassifierConstraint):
         self.max_kl = max_kl
 
     def _limits(self, data: TrainingData) -> Limit:
+        """Return the limit on the mean KL divergence from ``reference_proba`` over all rows."""
         limit = check_number(self.max_kl, "max_kl", finite=False)
         if limit <= 0:
             raise ValueError(

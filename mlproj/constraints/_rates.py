@@ -1,27 +1,21 @@
 """Limits on a two-class model's decisions."""
 
-from itertools import combinations
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mlproj._core import check_limits, check_number, require_memory
 from mlproj._limits import Limit, RateLimit, TrainingData, class_position
-from mlproj._rows import Floats
 from mlproj.constraints._base import ClassifierConstraint
-from mlproj.constraints._outcomes import _within_class
+from mlproj.constraints._groups import group_pairs, total_weights, within_class
 
 
-def _share(value: Any, name: str) -> float:
+def _check_rate(value: object, name: str) -> float:
+    """Return the argument ``name`` as a rate from 0 to 1, or inf for no limit, or raise."""
     share = check_number(value, name, minimum=0, finite=False)
     if 1 < share < np.inf:
         raise ValueError(f"{name} is a share from 0 to 1, such as 0.05 for 5%; got {value!r}.")
     return share
-
-
-def _set_weights(membership: NDArray[Any], weight: Floats, n_sets: int) -> tuple[NDArray[Any]]:
-    return (np.bincount(membership + 1, weight, n_sets + 1)[1:],)
 
 
 class RateParity(ClassifierConstraint):
@@ -38,39 +32,30 @@ class RateParity(ClassifierConstraint):
         If given, compare only the rows whose true class is this one.
     """
 
-    def __init__(self, max_gap: float, given_class: Any = None) -> None:
+    def __init__(self, max_gap: float, given_class: Hashable = None) -> None:
         self.max_gap = max_gap
         self.given_class = given_class
 
     def _limits(self, data: TrainingData) -> Limit:
-        gap = _share(self.max_gap, "max_gap")
+        """Return a limit on the gap in the rate of the second class between each pair of groups."""
+        gap = _check_rate(self.max_gap, "max_gap")
         data.require_two_classes("There is no single rate to compare; use GroupLoss.")
-        names, codes = data.groups
-        if len(names) < 2:
-            raise ValueError(f"Parity needs two groups, but sensitive_features has only {names}.")
-        if self.given_class is not None:
-            position = class_position(data.classes, self.given_class)
-            codes = data.labels.map(_within_class, position, codes)
-            (totals,) = codes.sum(_set_weights, data.sample_weight, len(names))
-            if not totals.all():
-                raise ValueError(
-                    f"Group {names[totals.argmin()]!r} has no rows of class "
-                    f"{self.given_class!r}, so its rate is undefined. Merge it with another."
-                )
+        pairs = group_pairs(data, self.given_class, "rate")
+        n_groups, labels = len(pairs.names), pairs.labels
         require_memory(
-            8 * 40 * len(names) * data.n_features,
-            f"Parity between {len(names)} groups on {data.n_features:,} columns",
+            8 * 40 * n_groups * data.n_features,
+            f"Parity between {n_groups} groups on {data.n_features:,} columns",
             "Merge some groups.",
         )
-        pairs, units = list(combinations(range(len(names)), 2)), np.eye(len(names))
+        units = np.eye(n_groups)
         return RateLimit(
-            [f"{names[first]} - {names[second]}" for first, second in pairs],
-            *check_limits(0.0 - gap, gap, len(pairs)),
-            np.array([units[first] - units[second] for first, second in pairs]),
-            1,
-            data.X,
-            codes,
-            data.sample_weight,
+            labels,
+            *check_limits(0.0 - gap, gap, len(labels)),
+            contrasts=units[pairs.first] - units[pairs.second],
+            decision=1,
+            X=data.X,
+            membership=pairs.membership,
+            weight=data.sample_weight,
         )
 
 
@@ -92,17 +77,18 @@ class ErrorRate(ClassifierConstraint):
         ``fit_intercept=True`` and equal weights within the class.
     """
 
-    def __init__(self, label: Any, max_rate: float, confidence: float | None = None) -> None:
+    def __init__(self, label: Hashable, max_rate: float, confidence: float | None = None) -> None:
         self.label = label
         self.max_rate = max_rate
         self.confidence = confidence
 
     def _limits(self, data: TrainingData) -> Limit:
-        rate = _share(self.max_rate, "max_rate")
+        """Return the limit on the rate at which rows of ``label`` are given the other class."""
+        rate = _check_rate(self.max_rate, "max_rate")
         data.require_two_classes("Use ClassLoss.")
         position = class_position(data.classes, self.label)
-        membership = data.labels.map(_within_class, position)
-        if not membership.sum(_set_weights, data.sample_weight, 1)[0].all():
+        membership = data.labels.map(within_class, position)
+        if not total_weights(data, membership, 1).all():
             raise ValueError(
                 f"sample_weight is zero on all rows of class {self.label!r}, so its error rate "
                 "is undefined. Give them weight, or remove the constraint."
@@ -110,15 +96,16 @@ class ErrorRate(ClassifierConstraint):
         return RateLimit(
             [str(self.label)],
             *check_limits(-np.inf, rate, 1),
-            np.ones((1, 1)),
-            1 - position,
-            data.X,
-            membership,
-            data.sample_weight,
-            self._confidence(data, rate),
+            contrasts=np.ones((1, 1)),
+            decision=1 - position,
+            X=data.X,
+            membership=membership,
+            weight=data.sample_weight,
+            confidence=self._checked_confidence(data, rate),
         )
 
-    def _confidence(self, data: TrainingData, rate: float) -> float | None:
+    def _checked_confidence(self, data: TrainingData, rate: float) -> float | None:
+        """Return the checked ``confidence``, or None if it is unset or ``rate`` limits nothing."""
         if self.confidence is None:
             return None
         if not 0 < (confidence := check_number(self.confidence, "confidence")) < 1:

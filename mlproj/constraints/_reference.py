@@ -1,22 +1,22 @@
 """Read ``reference_proba``, the probabilities that an earlier model gave the training rows."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from mlproj._core import Axis, align, as_frame, as_numbers, column_labels, is_table, warn
+from mlproj._kernels import Codes
 from mlproj._limits import TrainingData
-from mlproj._rows import Floats, Partitions
+from mlproj._rows import Floats, Partitions, UserData
 
 # How far a row of probabilities may be from summing to one: they are often stored as float32.
-_SUM_TOL = 1e-5
+_PROBABILITY_SUM_TOL = 1e-5
 
 
-def read_reference(data: TrainingData) -> Partitions:
-    """Return checked probabilities in the same parts as X, with a column for each class."""
+def read_reference(data: TrainingData) -> Partitions[Floats]:
+    """Return the checked ``reference_proba``, partitioned as X is, with a column for each class."""
     given = data.required("reference_proba", "an earlier model's predict_proba(X)")
     given = as_frame(given) if isinstance(given, Mapping) else given
     order = _column_order(given, Axis("classes", data.listed_classes))
@@ -26,8 +26,11 @@ def read_reference(data: TrainingData) -> Partitions:
     return parts.map(_check_probabilities, data.labels, len(data.classes), order)
 
 
-def _column_order(given: Any, classes: Axis) -> NDArray[np.intp] | None:
-    """Match labels once, here, as the parts of Dask data may be read elsewhere and again."""
+def _column_order(given: UserData, classes: Axis) -> NDArray[np.intp] | None:
+    """Return the column of ``given`` that holds each class, or None to read it by position.
+
+    Labels are matched here, once, so that their warnings are not repeated for each Dask partition.
+    """
     if is_table(given):
         labels = column_labels(given)
         order = align(pd.Series(range(len(labels)), labels), "reference_proba", classes)
@@ -46,8 +49,13 @@ def _column_order(given: Any, classes: Axis) -> NDArray[np.intp] | None:
 
 
 def _check_probabilities(
-    given: Any, labels: NDArray[Any], n_classes: int, order: NDArray[np.intp]
+    given: UserData, labels: Codes, n_classes: int, order: NDArray[np.intp]
 ) -> Floats:
+    """Check one partition of ``reference_proba``, and return its columns in ``order``, normalised.
+
+    With two classes, a vector is the probability of the second. ``labels`` gives the number of
+    rows.
+    """
     table = as_numbers(given, "reference_proba")
     if table.ndim == 1 and np.asarray(given).dtype.kind in "biu":
         raise ValueError("reference_proba holds labels. Use predict_proba(X), not predict(X).")
@@ -60,7 +68,7 @@ def _check_probabilities(
         )
     table = table.take(order, axis=1)
     totals = table.sum(axis=1, keepdims=True)
-    if (table < 0).any() or (np.abs(totals - 1) > _SUM_TOL).any():
+    if (table < 0).any() or (np.abs(totals - 1) > _PROBABILITY_SUM_TOL).any():
         raise ValueError(
             "reference_proba must hold probabilities that sum to one in each row. "
             "Use the earlier model's predict_proba(X)."

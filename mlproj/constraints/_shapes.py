@@ -1,12 +1,10 @@
 """Limits on the shape of a feature's effect."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from mlproj._core import check_choice
-from mlproj._limits import Limit, ShapeLimit, TrainingData
+from mlproj._limits import Limit, Selection, ShapeLimit, TrainingData
 from mlproj.constraints._base import ClassifierConstraint
 
 # The order of the differences that each shape limits, and their sign.
@@ -29,11 +27,12 @@ class Shape(ClassifierConstraint):
         The shape of each of their effects.
     """
 
-    def __init__(self, features: Any, shape: str) -> None:
+    def __init__(self, features: Selection, shape: str) -> None:
         self.features = features
         self.shape = shape
 
     def _limits(self, data: TrainingData) -> Limit:
+        """Return sign constraints on the first or second differences of each feature's effect."""
         check_choice(self.shape, "shape", list(_SHAPES))
         order, sign = _SHAPES[self.shape]
         names, blocks = zip(*data.differences(self.features, order), strict=True)

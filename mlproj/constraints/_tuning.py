@@ -10,7 +10,7 @@ from mlproj.constraints._base import Constraint
 class ConstraintParamsMixin:
     """Expose ``constraints__<name>__<argument>`` as parameters. List it before BaseEstimator."""
 
-    constraints: Any
+    constraints: object
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Get the parameters of this estimator.
@@ -52,11 +52,16 @@ class ConstraintParamsMixin:
         own = {key: value for key, value in params.items() if not key.startswith(prefix)}
         nested = {key.removeprefix(prefix): params[key] for key in params if key not in own}
         if nested:
-            own["constraints"] = _updated(own.get("constraints", self.constraints), nested)
+            own["constraints"] = _with_changes(own.get("constraints", self.constraints), nested)
         return super().set_params(**own)  # type: ignore[misc]
 
 
-def _updated(constraints: Any, changes: dict[str, Any]) -> Any:
+def _with_changes(constraints: object, changes: Mapping[str, object]) -> object:
+    """Return a copy of ``constraints`` with ``changes`` applied, leaving the originals unchanged.
+
+    For a dict, a key is ``<name>`` to replace a constraint, or ``<name>__<argument>``. For a single
+    constraint, a key is one of its arguments.
+    """
     if isinstance(constraints, Constraint):
         return copy.copy(constraints).set_params(**changes)
     if not isinstance(constraints, Mapping):

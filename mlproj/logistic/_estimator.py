@@ -1,9 +1,11 @@
-"""The scikit-learn estimator."""
+"""The estimator for binary and multinomial logistic regression."""
 
-from typing import Any
+from collections.abc import Hashable
 
 from mlproj._linear._estimator import LinearClassifier
-from mlproj._linear.families._base import Binary, Family, Multinomial
+from mlproj._linear.families import Binary, Family, Multinomial
+from mlproj._linear.problem._inputs import ClassWeight, PenaltyFactor
+from mlproj.constraints._base import Constraints
 
 
 class ConstrainedLogisticRegression(LinearClassifier):
@@ -75,20 +77,20 @@ class ConstrainedLogisticRegression(LinearClassifier):
 
     def __init__(
         self,
-        constraints: Any = None,
+        constraints: Constraints = None,
         *,
         C: float = 1.0,
         l1_ratio: float = 0.0,
         fit_intercept: bool = True,
         standardize: bool = False,
-        class_weight: Any = None,
-        reference_class: Any = None,
+        class_weight: ClassWeight = None,
+        reference_class: Hashable = None,
         solver: str = "rosen",
         tol: float = 1e-5,
         max_iter: int = 200,
         warm_start: bool = False,
         verbose: int = 0,
-        penalty_factor: Any = None,
+        penalty_factor: PenaltyFactor = None,
     ) -> None:
         self.constraints = constraints
         self.C = C
@@ -105,9 +107,11 @@ class ConstrainedLogisticRegression(LinearClassifier):
         self.penalty_factor = penalty_factor
 
     def _migrate(self, version: int) -> None:
+        """Add the attributes that a model stored in the older format ``version`` lacks."""
         super()._migrate(version)
         if version < 2:
             self.penalty_factor = None
 
     def _family(self, n_classes: int) -> Family:
+        """Return the logistic loss for two classes, and the softmax loss for more."""
         return Binary() if n_classes == 2 else Multinomial(n_classes)

@@ -1,19 +1,18 @@
-"""The scikit-learn estimator."""
-
-from typing import Any
+"""The estimator for ordered classes."""
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from mlproj._limits import TrainingData
 from mlproj._linear._estimator import LinearClassifier
-from mlproj._linear.families._base import Binary, Family
+from mlproj._linear.families import Binary, Family
+from mlproj._linear.problem._inputs import ClassWeight, PenaltyFactor
 from mlproj._linear.solve._fitting import Fit
-from mlproj._rows import Floats
+from mlproj._rows import Floats, UserData
 from mlproj.constraints import InterceptBounds
-from mlproj.constraints._base import name_constraints
+from mlproj.constraints._base import Constraints, name_constraints
 from mlproj.ordinal._family import CumulativeLogit
 from mlproj.ordinal._training import OrdinalData
 
@@ -88,18 +87,18 @@ class ConstrainedOrdinalRegression(LinearClassifier):
 
     def __init__(
         self,
-        constraints: Any = None,
+        constraints: Constraints = None,
         *,
         C: float = 1.0,
         l1_ratio: float = 0.0,
         standardize: bool = False,
-        class_weight: Any = None,
+        class_weight: ClassWeight = None,
         solver: str = "rosen",
         tol: float = 1e-5,
         max_iter: int = 200,
         warm_start: bool = False,
         verbose: int = 0,
-        penalty_factor: Any = None,
+        penalty_factor: PenaltyFactor = None,
         order: ArrayLike | None = None,
     ) -> None:
         self.constraints = constraints
@@ -116,6 +115,7 @@ class ConstrainedOrdinalRegression(LinearClassifier):
         self.order = order
 
     def _migrate(self, version: int) -> None:
+        """Add the attributes that a model stored in the older format ``version`` lacks."""
         super()._migrate(version)
         if version < 4:
             self.order = None
@@ -123,26 +123,43 @@ class ConstrainedOrdinalRegression(LinearClassifier):
                 self.order_ = self.classes_
 
     def __sklearn_tags__(self) -> Tags:
+        """Tell scikit-learn's checks to expect a poor score on classes that have no order."""
         tags = super().__sklearn_tags__()
-        tags.classifier_tags.poor_score = True  # On classes that have no order.
+        tags.classifier_tags.poor_score = True
         return tags
 
     def _family(self, n_classes: int) -> Family:
+        """Return the cumulative logit loss, which for two classes is the logistic loss."""
         return Binary() if n_classes == 2 else CumulativeLogit(n_classes)
 
-    def _read(self, X: Any, y: Any, *metadata: Any, reset: bool) -> TrainingData:  # type: ignore[override]
-        return OrdinalData.of(super()._read(X, y, *metadata, reset=reset), y, self.order)
+    def _read(
+        self,
+        X: UserData,
+        y: UserData,
+        sample_weight: UserData,
+        groups: UserData,
+        reference_proba: UserData,
+        *,
+        reset: bool,
+    ) -> TrainingData:
+        """Check the arguments of fit, and number the classes from the lowest to the highest."""
+        data = super()._read(X, y, sample_weight, groups, reference_proba, reset=reset)
+        return OrdinalData.of(data, y, self.order)
 
     def _declares_classes(self) -> bool:
+        """Whether ``order`` lists the classes, so that y may hold fractions."""
         return self.order is not None
 
     def _store_classes(self, data: TrainingData) -> None:
+        """Set ``classes_``, and ``order_``, which has the same labels from low to high."""
         self.classes_, self.order_ = data.listed_classes, data.classes
 
-    def _scored_classes(self) -> NDArray[Any]:
+    def _scored_classes(self) -> np.ndarray:
+        """Return the class labels from low to high, which is how the family numbers them."""
         return self.order_
 
     def _state(self, data: TrainingData) -> Fit:
+        """Build the unsolved optimisation problem, after rejecting any `InterceptBounds`."""
         for name, constraint in name_constraints(self.constraints).items():
             if isinstance(constraint, InterceptBounds):
                 raise ValueError(
@@ -152,10 +169,12 @@ class ConstrainedOrdinalRegression(LinearClassifier):
         return super()._state(data)
 
     def _store(self, parameters: Floats) -> None:
+        """Set ``coef_`` and ``thresholds_`` from parameters in the layout of `OrdinalData`."""
         self.coef_ = parameters[0, :-1].copy()
         self.thresholds_ = np.cumsum(np.append(-parameters[0, -1], parameters[1:, -1]))
 
     def _parameters(self) -> Floats:
+        """Return ``coef_`` and ``thresholds_`` as parameters in the layout of `OrdinalData`."""
         parameters = np.zeros((len(self.thresholds_), len(self.coef_) + 1))
         parameters[0] = np.append(self.coef_, -self.thresholds_[0])
         parameters[1:, -1] = np.diff(self.thresholds_)

@@ -6,71 +6,84 @@ are the log-odds of lying above each threshold.
 
 A class between the cuts a and b has the probability ``expit(a) - expit(b)``, which cancels in the
 tails. It equals ``expit(a) * expit(-b) * (1 - exp(-width))``, which does not. So a row's loss is
-two binary losses and a barrier on its class's width.
+two binary losses plus the *barrier* ``-log(1 - exp(-width))`` of its class.
 """
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import expit, log_expit, xlogy
 
-from mlproj._kernels import gram
-from mlproj._linear.families._base import Binary, Family
-from mlproj._rows import Floats
+from mlproj._kernels import Codes, gram
+from mlproj._linear.families import Binary, Family
+from mlproj._rows import Block, Floats
 
-# A class without weight shrinks to this width. At zero its loss would be infinite.
-_NARROWEST = 1e-12
+# The least width of a class, which one without weight reaches. At zero its loss would be infinite.
+_MIN_WIDTH = 1e-12
 
 
 def _cuts(scores: Floats) -> Floats:
+    """Return the log-odds of lying above each threshold: the first score less the widths below."""
     cuts = scores.copy()
-    for row in range(1, len(cuts)):  # np.cumsum is slow along a short first axis.
-        np.subtract(cuts[row - 1], scores[row], out=cuts[row])
+    for j in range(1, len(cuts)):  # np.cumsum is slow along a short first axis.
+        np.subtract(cuts[j - 1], scores[j], out=cuts[j])
     return cuts
 
 
-def _tails(by_cut: Floats) -> Floats:
-    """Sum, for each score, over the cuts that it moves."""
+def _suffix_sums(by_cut: Floats) -> Floats:
+    """Return the sums ``by_cut[j:].sum(axis=0)`` for each j, over the cuts that score j affects."""
     tails = by_cut.copy()
-    for row in range(len(tails) - 1, 0, -1):
-        tails[row - 1] += tails[row]
+    for j in range(len(tails) - 1, 0, -1):
+        tails[j - 1] += tails[j]
     return tails
 
 
-def _pull_back(by_cut: Floats, by_width: Floats) -> Floats:
-    """Turn slopes in the cuts and in the widths into slopes in the scores."""
-    slopes = _tails(by_cut)
+def _to_score_derivatives(by_cut: Floats, by_width: Floats) -> Floats:
+    """Convert derivatives in the cuts and in the widths to ones in the scores.
+
+    The first score is the lowest cut, and each later score is a class width that lowers all the
+    cuts after it.
+    """
+    slopes = _suffix_sums(by_cut)
     slopes[1:] = by_width - slopes[1:]
     return slopes
 
 
-def _barrier_pull(widths: Floats) -> Floats:
-    """Return q, for which the barrier is log1p(q), its slope -q and its curvature q * (1 + q)."""
+def _inverse_expm1(widths: Floats) -> Floats:
+    """Return ``q = 1 / (exp(width) - 1)`` for each class width.
+
+    The barrier ``-log(1 - exp(-width))`` equals ``log1p(q)``. Its first derivative is ``-q``, and
+    its second is ``q * (1 + q)``.
+    """
     with np.errstate(over="ignore"):
-        return 1 / np.expm1(np.maximum(widths, _NARROWEST))
+        return 1 / np.expm1(np.maximum(widths, _MIN_WIDTH))
 
 
 class CumulativeLogit(Family):
-    """Three classes or more. The curvature is that in each cut, and then that of each barrier."""
+    """The proportional odds loss for three classes or more.
+
+    The curvature array holds the second derivative in each cut, followed by that of each barrier in
+    its width.
+    """
 
     def __init__(self, n_classes: int) -> None:
         self.n_classes, self.n_scores = n_classes, n_classes - 1
-        self.n_curvatures = 2 * n_classes - 3
-        self.least_intercepts = np.append(-np.inf, np.full(n_classes - 2, _NARROWEST))
+        self.curvature_size = 2 * n_classes - 3
+        self.least_intercepts = np.append(-np.inf, np.full(n_classes - 2, _MIN_WIDTH))
 
-    def null_scores(self, shares: Floats) -> Floats:
-        cuts = np.log(np.cumsum(shares[::-1])[-2::-1]) - np.log(np.cumsum(shares)[:-1])
+    def null_scores(self, proportions: Floats) -> Floats:
+        """Return the scores of the intercept-only model that predicts these class proportions."""
+        cuts = np.log(np.cumsum(proportions[::-1])[-2::-1]) - np.log(np.cumsum(proportions)[:-1])
         return np.append(cuts[0], -np.diff(cuts))
 
     def log_probabilities(self, scores: Floats) -> Floats:
+        """Return the log probability of each class, with shape (n_classes, n_rows)."""
         cuts, logs = _cuts(scores), np.zeros((self.n_classes, scores.shape[1]))
         logs[1:] = log_expit(cuts)
         logs[:-1] += log_expit(-cuts)
-        logs[1:-1] -= np.log1p(_barrier_pull(scores[1:]))
+        logs[1:-1] -= np.log1p(_inverse_expm1(scores[1:]))
         return logs
 
-    def loss(self, scores: Floats, labels: NDArray[Any]) -> tuple[Floats, Floats]:
+    def loss(self, scores: Floats, labels: Codes) -> tuple[Floats, Floats]:
+        """Return each row's log loss, and its derivatives in the scores."""
         inner = np.arange(1, self.n_scores, dtype=labels.dtype)[:, np.newaxis]
         passed, own = labels > inner, labels == inner
         lower = scores[0] - np.einsum("ij,ij->j", scores[1:], passed)
@@ -79,49 +92,62 @@ class CumulativeLogit(Family):
         lower_loss, lower_slope = Binary().loss(lower[np.newaxis], np.array(1))
         upper_loss, upper_slope = Binary().loss((lower - width)[np.newaxis], np.array(0))
         is_inner = has_lower & has_upper
-        pull = _barrier_pull(width + ~is_inner) * is_inner
+        q = _inverse_expm1(width + ~is_inner) * is_inner
         slopes = np.empty(scores.shape)
         slopes[:1] = lower_slope * has_lower + upper_slope * has_upper
-        slopes[1:] = passed * -slopes[0] - own * (upper_slope + pull)
-        return lower_loss * has_lower + upper_loss * has_upper + np.log1p(pull), slopes
+        slopes[1:] = passed * -slopes[0] - own * (upper_slope + q)
+        return lower_loss * has_lower + upper_loss * has_upper + np.log1p(q), slopes
 
     def divergence(self, scores: Floats, reference: Floats) -> tuple[Floats, Floats]:
+        """Return KL(reference || model) for each row, and its derivatives in the scores."""
         cuts, logs = _cuts(scores), self.log_probabilities(scores)
         by_cut = reference[:-1] * expit(cuts) - reference[1:] * expit(-cuts)
-        slopes = _pull_back(by_cut, -reference[1:-1] * _barrier_pull(scores[1:]))
+        slopes = _to_score_derivatives(by_cut, -reference[1:-1] * _inverse_expm1(scores[1:]))
         return np.sum(xlogy(reference, reference) - reference * logs, axis=0), slopes
 
-    def curvature(self, scores: Floats, labels: NDArray[Any], weights: Floats) -> Floats:
-        sure = labels == np.arange(self.n_classes)[:, np.newaxis]
-        return self.divergence_curvature(scores, sure, weights)
+    def curvature(self, scores: Floats, labels: Codes, weights: Floats) -> Floats:
+        """Return the weighted second derivatives of each row's loss in the cuts and widths."""
+        one_hot = labels == np.arange(self.n_classes)[:, np.newaxis]
+        return self.divergence_curvature(scores, one_hot, weights)
 
-    def divergence_curvature(self, scores: Floats, reference: Any, weights: Floats) -> Floats:
-        shares, odds = reference * weights, np.exp(-np.abs(_cuts(scores)))
-        by_cut = (shares[:-1] + shares[1:]) * odds / np.square(1 + odds)
-        pull = _barrier_pull(scores[1:])
-        return np.vstack([by_cut, shares[1:-1] * pull * (1 + pull)])
+    def divergence_curvature(self, scores: Floats, reference: Floats, weights: Floats) -> Floats:
+        """Return the weighted second derivatives of KL(reference || model) in cuts and widths."""
+        weighted, odds = reference * weights, np.exp(-np.abs(_cuts(scores)))
+        by_cut = (weighted[:-1] + weighted[1:]) * odds / np.square(1 + odds)
+        q = _inverse_expm1(scores[1:])
+        return np.vstack([by_cut, weighted[1:-1] * q * (1 + q)])
 
-    def margins(self, scores: Floats, labels: NDArray[Any]) -> Floats:
-        """Measure each at the threshold of the rival class that faces the row's own."""
-        cuts, rivals = _cuts(scores), np.arange(self.n_scores)[:, np.newaxis]
+    def margins(self, scores: Floats, labels: Codes) -> Floats:
+        """Return the margin of each row's true class over each class, or inf for itself.
+
+        The margin over another class is the log-odds of lying on the true class's side of that
+        class's nearest threshold.
+        """
+        cuts, others = _cuts(scores), np.arange(self.n_scores)[:, np.newaxis]
         margins = np.full((self.n_classes, len(labels)), np.inf)
-        np.copyto(margins[:-1], cuts, where=rivals < labels)
-        np.copyto(margins[1:], -cuts, where=rivals >= labels)
+        np.copyto(margins[:-1], cuts, where=others < labels)
+        np.copyto(margins[1:], -cuts, where=others >= labels)
         return margins
 
     def diagonal(self, curvature: Floats) -> Floats:
-        diagonal = _tails(curvature[: self.n_scores])
+        """Return the diagonal of each row's Hessian in its scores, in the shape of the scores."""
+        diagonal = _suffix_sums(curvature[: self.n_scores])
         diagonal[1:] += curvature[self.n_scores :]
         return diagonal
 
-    def bend(self, curvature: Floats, moves: Floats) -> Floats:
+    def hessian_product(self, curvature: Floats, changes: Floats) -> Floats:
+        """Multiply each row's Hessian in its scores by that row's ``changes`` of the scores."""
         by_cut, by_width = np.split(curvature, [self.n_scores])
-        return _pull_back(by_cut * _cuts(moves), by_width * moves[1:])
+        return _to_score_derivatives(by_cut * _cuts(changes), by_width * changes[1:])
 
-    def hessian(self, curvature: Floats, design: Any) -> Floats:
-        """Leave out the coefficients of the widths, which stay at zero."""
+    def hessian(self, curvature: Floats, design: Block) -> Floats:
+        """Return the Hessian of the summed loss in the coefficients of ``design``, score by score.
+
+        The scores that are class widths have only an intercept, so their other entries are left at
+        zero. ``design`` may be overwritten.
+        """
         by_cut, by_width = np.split(curvature, [self.n_scores])
-        tails, n_columns, inner = _tails(by_cut), design.shape[1], np.arange(1, self.n_scores)
+        tails, n_columns, inner = _suffix_sums(by_cut), design.shape[1], np.arange(1, self.n_scores)
         blocks = np.zeros((self.n_scores, n_columns) * 2)
         blocks[0, :, 1:, -1] = -(design.T @ tails[1:].T)
         blocks[1:, -1, 0] = blocks[0, :, 1:, -1].T

@@ -2,31 +2,32 @@
 
 from dataclasses import dataclass, fields, replace
 from itertools import pairwise
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from mlproj._core import some, warn
-from mlproj._limits import TrainingData
-from mlproj._rows import declared_order
+from mlproj._limits import Selection, TrainingData
+from mlproj._rows import UserData, declared_order
 
 
 @dataclass(frozen=True)
 class OrdinalData(TrainingData):
-    """The first row of the parameters has the coefficients, and the lowest threshold negated.
+    """Training data whose ``classes`` run from low to high.
 
-    Each other row has only an intercept, the step to the next threshold. ``classes`` run from low
-    to high, and ``listed`` are the same in the order of the estimator's ``classes_``.
+    The first score has the coefficients, and the lowest threshold negated as its intercept. Each
+    other score has only an intercept, which is the step to the next threshold. ``listed`` holds the
+    classes in the order of the estimator's ``classes_``.
     """
 
-    listed: NDArray[Any]
+    listed: np.ndarray
 
     @classmethod
-    def of(cls, data: TrainingData, y: Any, order: Any) -> Self:
-        """Take data whose classes are sorted, and give them ``order`` or else the order of y."""
+    def of(cls, data: TrainingData, y: UserData, order: ArrayLike | None) -> Self:
+        """Renumber the sorted classes of ``data`` by ``order``, or else by the order of y."""
         ranks = _ranks(data.classes, declared_order(y, data.X) if order is None else order, order)
         rising = np.argsort(ranks)
         classes = data.classes[rising]
@@ -42,36 +43,45 @@ class OrdinalData(TrainingData):
         return replace(own, classes=classes, labels=data.labels.map(positions.take))
 
     @property
-    def listed_classes(self) -> NDArray[Any]:
+    def listed_classes(self) -> np.ndarray:
+        """The classes in the order of the columns of ``predict_proba``."""
         return self.listed
 
     @property
     def n_coef_rows(self) -> int:
+        """The number of scores with coefficients, which is one, as all classes share them."""
         return 1
 
-    def estimates(self) -> tuple[pd.Index, Any]:
+    def estimates(self) -> tuple[pd.Index, sparse.csr_array]:
+        """Name the coefficients and thresholds, and return their matrix on the parameters."""
         width, n_scores = self.shape[1], self.n_scores
         thresholds = np.zeros((n_scores, n_scores * width))
         thresholds[:, width - 1 :: width] = np.tri(n_scores)
         thresholds[:, width - 1] = -1.0
-        rows = sparse.vstack(
+        matrix = sparse.vstack(
             [sparse.eye(width - 1, n_scores * width), sparse.csr_array(thresholds)]
         )
         names = self.column_names(range(width - 1)) + threshold_names(self.classes)
-        return pd.Index(names, name="feature"), sparse.csr_array(rows)
+        return pd.Index(names, name="feature"), sparse.csr_array(matrix)
 
-    def score_rows(self, classes: Any) -> NDArray[np.intp]:
+    def chosen_scores(self, classes: Selection) -> NDArray[np.intp]:
+        """Return the index of the one score with coefficients. ``classes`` must be None."""
         if classes is not None:
             raise ValueError("Ordered classes share their coefficients, so classes must be None.")
         return np.array([0])
 
 
-def threshold_names(classes: NDArray[Any]) -> list[str]:
+def threshold_names(classes: np.ndarray) -> list[str]:
+    """Return a name such as "threshold[low|high]" for each two neighbouring classes."""
     return [f"threshold[{low}|{high}]" for low, high in pairwise(classes)]
 
 
-def _ranks(classes: NDArray[Any], rising: Any, order: Any) -> NDArray[np.intp]:
-    """Return each class's place in ``rising``, or its own place if nothing gives an order."""
+def _ranks(classes: np.ndarray, rising: UserData, order: ArrayLike | None) -> NDArray[np.intp]:
+    """Return the index of each of the sorted ``classes`` in the low-to-high list ``rising``.
+
+    If ``rising`` lacks a class, that is an error when it came from the user's ``order`` argument.
+    Otherwise the classes keep their sorted order.
+    """
     is_list = np.ndim(rising) == 1 and len(set(rising)) == len(rising)
     if not is_list:
         raise ValueError(f"order must list each class once, from low to high; got {order!r}.")

@@ -15,7 +15,7 @@ from sklearn.exceptions import ConvergenceWarning
 from mlproj import ConstrainedAdditiveClassifier
 from mlproj import ConstrainedLogisticRegression as Model
 from mlproj import constraints as c
-from mlproj._linear.inference._chi_bar import _simulated, chi_bar_weights
+from mlproj._linear.inference._chi_bar import _simulated_weights, chi_bar_weights
 
 rng = np.random.default_rng(0)
 FIRM = rng.integers(40, size=500)
@@ -119,7 +119,7 @@ def test_chi_bar_weights_against_closed_forms():
     order = np.diff(np.eye(4), axis=0) / np.sqrt(2)
     levels = np.array([1, 6, 11, 6]) / 24
     assert_allclose(chi_bar_weights(none[:, :4], order), levels)
-    assert_allclose(_simulated(order)[:4], levels, atol=0.01)
+    assert_allclose(_simulated_weights(order)[:4], levels, atol=0.01)
 
 
 @pytest.mark.parametrize(

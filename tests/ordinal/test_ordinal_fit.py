@@ -143,9 +143,11 @@ def test_the_family_has_the_right_derivatives():
     up, down = (family.loss(scores + h * moves, labels) for h in (1e-6, -1e-6))
     np.testing.assert_allclose((up[0] - down[0]) / 2e-6, (slopes * moves).sum(axis=0), atol=1e-7)
     curvature = family.curvature(scores, labels, weights)
-    bent = family.bend(curvature, moves)
+    bent = family.hessian_product(curvature, moves)
     np.testing.assert_allclose(weights * (up[1] - down[1]) / 2e-6, bent, atol=1e-6)
-    columns = np.array([family.bend(curvature, np.outer(u, np.ones(40))) for u in np.eye(4)])
+    columns = np.array(
+        [family.hessian_product(curvature, np.outer(u, np.ones(40))) for u in np.eye(4)]
+    )
     np.testing.assert_allclose(family.diagonal(curvature), columns[range(4), range(4)])
     np.testing.assert_allclose(family.hessian(curvature, np.ones((40, 1))), columns.sum(axis=2))
 

@@ -1,4 +1,9 @@
-"""Sums over the rows of a model of linear scores. Each is one blocked pass."""
+"""Sums over the rows of data for a model of linear scores, each in one pass over blocks of rows.
+
+``parameters`` has shape (n_scores, n_features + 1), with the intercepts last, and is a model of
+``X - shift``. A *mean* is one of the weighted mean losses that `LabelledRows` defines. The kernels
+return the numerators, and the caller divides by the totals of `sum_weights`.
+"""
 
 from collections.abc import Callable
 from itertools import accumulate
@@ -8,11 +13,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from mlproj._kernels.linear._row_loss import Codes, RowLoss
 from mlproj._kernels.native import _compiled as compiled
 from mlproj._rows import (
+    Block,
     Floats,
+    RowSource,
     block_rows,
     for_blocks,
+    is_sparse,
     map_blocks,
     squared,
     sum_blocks,
@@ -23,15 +32,21 @@ from mlproj._rows import (
 
 # Past this many parameters, BLAS forms a Hessian faster than the compiled loop.
 _MAX_COMPILED_HESSIAN = 64
+# A block of a Hessian has twice as many rows as there are parameters, up to this many, so that
+# forming its square matrix costs more than adding that to the total.
+_MAX_HESSIAN_BLOCK_ROWS = 4096
 
 
-def gram(design: Any, factors: Floats) -> Floats:
-    """Return ``Z.T @ Z``, where Z is the design scaled by each row of factors, side by side."""
-    if sparse.issparse(design):
+def gram(design: Block, factors: Floats) -> Floats:
+    """Return ``Z.T @ Z`` for ``Z = hstack([f[:, None] * design for f in factors])``.
+
+    ``factors`` has shape (k, n_rows). A dense ``design`` may be overwritten.
+    """
+    if is_sparse(design):
         counts, pattern = np.diff(design.indptr), (design.indices, design.indptr)
         copies = [
-            sparse.csr_array((design.data * np.repeat(row, counts), *pattern), design.shape)
-            for row in factors
+            sparse.csr_array((design.data * np.repeat(factor, counts), *pattern), design.shape)
+            for factor in factors
         ]
         scaled = copies[0] if len(copies) == 1 else sparse.hstack(copies, "csr")
         return (scaled.T @ scaled).toarray()
@@ -43,40 +58,50 @@ def gram(design: Any, factors: Floats) -> Floats:
     return np.dot(scaled.T, scaled)  # NumPy sees that this is symmetric and does half the work.
 
 
-def linear_scores(block: Any, parameters: Floats) -> Floats:
-    """Return the scores of a block of rows, given coefficients with their intercepts last."""
+def linear_scores(block: Block, parameters: Floats) -> Floats:
+    """Return the scores ``coef @ block.T + intercept``, with shape (n_scores, n_rows).
+
+    Each row of ``parameters`` holds one score's coefficients and then its intercept.
+    """
     if len(parameters) == 1:
         return (block @ parameters[0, :-1] + parameters[0, -1])[np.newaxis]
     return np.add((block @ parameters[:, :-1].T).T, parameters[:, -1:], order="C")
 
 
-def predict_matrix(parameters: Floats, finish: Callable[[Floats], NDArray[Any]], X: Any) -> Any:
-    """Return ``finish(scores)`` for all rows of X, with the rows along the first axis."""
+def predict_matrix(
+    parameters: Floats, transform: Callable[[Floats], np.ndarray], X: RowSource
+) -> np.ndarray:
+    """Return ``transform(scores).T`` for the linear scores of X, computed block by block."""
     return map_blocks(
-        lambda span: finish(linear_scores(take_block(X, span), parameters)).T,
+        lambda span: transform(linear_scores(take_block(X, span), parameters)).T,
         X.shape[0],
         block_rows(X, len(parameters)),
     )
 
 
 class Subsets(NamedTuple):
-    """One part of a LossLimit: the rows that each of its ``size`` means is over."""
+    """Disjoint subsets of the rows of one partition, each with a mean loss that a constraint
+    limits.
+
+    ``membership`` is each row's subset, from 0 to ``size - 1``, or -1 for none. With ``reference``
+    probabilities, the mean is of the KL divergence from them instead of the log loss.
+    """
 
     size: int
-    membership: NDArray[Any]
+    membership: Codes
     reference: Floats | None
 
 
 class LabelledRows(NamedTuple):
-    """One part of the labelled rows.
+    """One partition of the training rows, and the weighted mean losses that are defined on them.
 
-    The first mean, the objective's, weighs them by ``weight``. Those of ``subsets`` follow, and
-    weigh their members by ``sample_weight``. Each row's scores are multiplied by its ``shrink``,
-    if there is one.
+    Mean 0 is the objective's, and weighs the rows by ``weight``. Each subset in ``subsets`` adds a
+    mean, which weighs its members by ``sample_weight``. If ``shrink`` is given, each row's scores
+    are multiplied by its entry.
     """
 
     X: Any
-    labels: NDArray[Any]
+    labels: np.ndarray
     weight: Floats
     sample_weight: Floats
     subsets: tuple[Subsets, ...] = ()
@@ -84,61 +109,98 @@ class LabelledRows(NamedTuple):
 
     @property
     def n_means(self) -> int:
+        """The number of mean losses: one for the objective, and one for each subset."""
         return 1 + sum(subsets.size for subsets in self.subsets)
 
-    def is_compiled(self, family: Any) -> bool:
+    def is_compiled(self, family: RowLoss) -> bool:
+        """Whether the compiled kernel can evaluate this loss on these rows."""
         return family.is_compiled and self.shrink is None and compiled.takes(self.X)
 
-    def shrunk(self, values: Floats, span: slice) -> Floats:
+    def apply_shrink(self, values: Floats, span: slice) -> Floats:
+        """Multiply values for the rows in ``span`` by those rows' ``shrink``, if there is one."""
         return values if self.shrink is None else values * self.shrink[span]
 
     def member_weights(self, subsets: Subsets, span: slice) -> Floats:
+        """Return the sample weights of each subset's members in ``span``, and zero for other rows.
+
+        The shape is (subsets.size, rows in span).
+        """
         members = subsets.membership[span] == np.arange(subsets.size)[:, np.newaxis]
         return members * self.sample_weight[span]
 
-    def blended_weights(self, shares: Floats, span: slice) -> Floats:
-        """Return the rows' weights in the sum of ``shares`` times the sums behind the means."""
-        weights, first = shares[0] * self.weight[span], 1
+    def combined_weights(self, factors: Floats, span: slice) -> Floats:
+        """Return the weight of each row of ``span`` in ``sum(factors[m] * S[m])``.
+
+        ``S[m]`` is the weighted sum of losses that is the numerator of mean m.
+        """
+        weights, first = factors[0] * self.weight[span], 1
         for subsets in self.subsets:
-            own = np.append(shares[first : first + subsets.size], 0.0)  # Non-members are -1.
+            own = np.append(factors[first : first + subsets.size], 0.0)  # Non-members are -1.
             weights += own[subsets.membership[span]] * self.sample_weight[span]
             first += subsets.size
         return weights
 
-    def curvature(self, family: Any, scores: Floats, shares: Floats, span: slice) -> Floats:
-        """Return the family's curvature in that sum, given the scores before they are shrunk."""
-        scores, drifts, first = self.shrunk(scores, span), [], 1
+    def curvature(self, family: RowLoss, scores: Floats, factors: Floats, span: slice) -> Floats:
+        """Return each row's second derivatives, in its scores, of ``sum(factors[m] * S[m])``.
+
+        ``S[m]`` is the numerator of mean m. ``scores`` are those of the rows in ``span`` before
+        ``shrink`` is applied. The result is in the family's layout.
+        """
+        scores, of_divergences, first = self.apply_shrink(scores, span), [], 1
         for subsets in () if family.is_canonical else self.subsets:
             own, first = slice(first, first + subsets.size), first + subsets.size
             if subsets.reference is not None:
-                weights = shares[own] @ self.member_weights(subsets, span)
-                drifts.append(
+                weights = factors[own] @ self.member_weights(subsets, span)
+                of_divergences.append(
                     family.divergence_curvature(scores, subsets.reference[span].T, weights)
                 )
-                shares = shares.copy()
-                shares[own] = 0.0
-        weights = self.shrunk(self.shrunk(self.blended_weights(shares, span), span), span)
-        return sum(drifts, family.curvature(scores, self.labels[span], weights))
+                factors = factors.copy()
+                factors[own] = 0.0
+        weights = self.apply_shrink(
+            self.apply_shrink(self.combined_weights(factors, span), span), span
+        )
+        return sum(of_divergences, family.curvature(scores, self.labels[span], weights))
 
 
-def sum_weights(rows: LabelledRows, n_classes: int) -> tuple[Any, ...]:
-    by_class = np.bincount(rows.labels, rows.weight, n_classes)
-    totals = [
-        np.bincount(subsets.membership + 1, rows.sample_weight, subsets.size + 1)[1:]
+class WeightTotals(NamedTuple):
+    """Sums of the rows' weights, which do not depend on the model."""
+
+    by_class: Floats  # The objective's weight in each class.
+    by_mean: Floats  # The denominator of each mean loss.
+    n_rows: int
+    sample_weight: float
+    reciprocal_sample_weight: float  # Over the rows with positive weight.
+
+
+def sum_weights(rows: LabelledRows, n_classes: int) -> WeightTotals:
+    """Total the weights of the rows by class and by mean loss, without reading X."""
+    by_class = np.bincount(rows.labels, rows.weight, n_classes).astype(float, copy=False)
+    by_subset = [
+        subset_weights(subsets.membership, rows.sample_weight, subsets.size)
         for subsets in rows.subsets
     ]
-    every = np.concatenate([[by_class.sum()], *totals])
-    own = rows.sample_weight
+    by_mean, weight = np.concatenate([[by_class.sum()], *by_subset]), rows.sample_weight
     with np.errstate(over="ignore"):
-        return by_class, every, len(own), own.sum(), np.reciprocal(own[own > 0]).sum()
+        reciprocals = np.reciprocal(weight[weight > 0]).sum()
+        return WeightTotals(by_class, by_mean, len(weight), weight.sum(), reciprocals)
+
+
+def subset_weights(membership: Codes, weight: Floats, n_subsets: int) -> Floats:
+    """Return the total weight of each subset of rows. A ``membership`` of -1 means none."""
+    return np.bincount(membership + 1, weight, n_subsets + 1)[1:].astype(float, copy=False)
 
 
 def sum_losses(
-    rows: LabelledRows, family: Any, parameters: Floats, shift: Floats | None
-) -> tuple[Any, ...]:
-    """Return each mean's summed loss, and its gradient for each score."""
+    rows: LabelledRows, family: RowLoss, parameters: Floats, shift: Floats | None
+) -> tuple[Floats, Floats]:
+    """Return the weighted sum of losses for each mean, and the gradients of those sums.
 
-    def fused(span: slice) -> tuple[Floats, Floats]:
+    The gradients are in the parameters of a model of ``X - shift``, and have shape (n_means *
+    n_scores, n_features + 1).
+    """
+
+    def compiled_kernel(span: slice) -> tuple[Floats, Floats]:
+        """Return the sums of losses and their gradients over one block, by the compiled loop."""
         firsts = accumulate((each.size for each in rows.subsets), initial=1)
         members = [
             np.where((x := own.membership[span]) < 0, -1, x + np.int32(first))
@@ -148,22 +210,27 @@ def sum_losses(
         return compiled.logistic(*model, members, rows.sample_weight[span], rows.n_means)
 
     if rows.is_compiled(family) and all(each.reference is None for each in rows.subsets):
+        # An estimate of the operations per row, of which an exponential takes about 50.
         work = (rows.n_means + 3) * parameters.size + 50 * len(parameters)
-        return sum_blocks(fused, len(rows.labels), compiled.block_rows(work))
+        return sum_blocks(compiled_kernel, len(rows.labels), compiled.block_rows(work))
 
     def kernel(span: slice) -> tuple[Floats, Floats]:
+        """Return the sums of losses and their gradients over one block, by NumPy."""
         block = take_block(rows.X, span, shift)
-        scores = rows.shrunk(linear_scores(block, parameters), span)
+        scores = rows.apply_shrink(linear_scores(block, parameters), span)
         loss, slopes = family.loss(scores, rows.labels[span])
-        values, pulls = [rows.weight[np.newaxis, span] @ loss], [slopes * rows.weight[span]]
+        values, weighted_slopes = (
+            [rows.weight[np.newaxis, span] @ loss],
+            [slopes * rows.weight[span]],
+        )
         for subsets in rows.subsets:
             weights, own, own_slopes = rows.member_weights(subsets, span), loss, slopes
             if subsets.reference is not None:
                 own, own_slopes = family.divergence(scores, subsets.reference[span].T)
             values.append(weights @ own)
-            pulls.extend(row * own_slopes for row in weights)
+            weighted_slopes.extend(of_mean * own_slopes for of_mean in weights)
         return np.concatenate(values), weighted_sums(
-            rows.shrunk(np.concatenate(pulls), span), block
+            rows.apply_shrink(np.concatenate(weighted_slopes), span), block
         )
 
     return sum_blocks(kernel, len(rows.labels), block_rows(rows.X, rows.n_means * len(parameters)))
@@ -171,14 +238,21 @@ def sum_losses(
 
 def sum_hessians(
     rows: LabelledRows,
-    family: Any,
+    family: RowLoss,
     parameters: Floats,
     shift: Floats | None,
-    shares: Floats,
-    columns: Any,
-) -> tuple[Any, ...]:
-    def fused(span: slice) -> tuple[Floats]:
-        hessian, weights = np.empty((parameters.size,) * 2), rows.blended_weights(shares, span)
+    factors: Floats,
+    columns: NDArray[np.intp] | None,
+) -> tuple[Floats]:
+    """Return the Hessian of ``sum(factors[m] * S[m])`` in the flat parameters.
+
+    ``S[m]`` is the weighted sum of losses of mean m. If ``columns`` of ``[X, 1]`` are given, the
+    Hessian is in their coefficients alone.
+    """
+
+    def compiled_kernel(span: slice) -> tuple[Floats]:
+        """Return one block's part of the Hessian, by the compiled loop."""
+        hessian, weights = np.empty((parameters.size,) * 2), rows.combined_weights(factors, span)
         compiled.logistic(
             rows.X[span], shift, parameters, rows.labels[span], weights, hessian=hessian
         )
@@ -186,53 +260,78 @@ def sum_hessians(
 
     is_narrow = len(parameters) == 1 and parameters.size <= _MAX_COMPILED_HESSIAN
     if rows.is_compiled(family) and is_narrow and columns is None:
-        return sum_blocks(fused, len(rows.labels), compiled.block_rows(parameters.size**2))
+        return sum_blocks(
+            compiled_kernel, len(rows.labels), compiled.block_rows(parameters.size**2)
+        )
 
     def kernel(span: slice) -> tuple[Floats]:
+        """Return one block's part of the Hessian, by NumPy."""
         design = with_ones(rows.X, span, shift)
         scores = np.ascontiguousarray((design @ parameters.T).T)
         chosen = design if columns is None else design[:, columns]
-        return (family.hessian(rows.curvature(family, scores, shares, span), chosen),)
+        return (family.hessian(rows.curvature(family, scores, factors, span), chosen),)
 
-    # Each block yields a square matrix, so it needs many rows to pay for adding that up.
     size = parameters.size if columns is None else len(parameters) * len(columns)
-    n_rows = max(block_rows(rows.X, size), min(2 * size, 4096))
+    n_rows = max(block_rows(rows.X, size), min(2 * size, _MAX_HESSIAN_BLOCK_ROWS))
     return sum_blocks(kernel, len(rows.labels), n_rows)
 
 
 def curvatures(
-    rows: LabelledRows, family: Any, parameters: Floats, shift: Floats | None, shares: Floats
+    rows: LabelledRows, family: RowLoss, parameters: Floats, shift: Floats | None, factors: Floats
 ) -> Floats:
+    """Return each row's second derivatives, in its scores, of ``sum(factors[m] * S[m])``.
+
+    ``S[m]`` is the weighted sum of losses of mean m. `sum_products` and `sum_diagonals` take the
+    result, so that many Hessian-vector products share one evaluation.
+    """
     n_scores = len(parameters)
-    curvature = np.empty((family.n_curvatures, len(rows.labels)))
+    curvature = np.empty((family.curvature_size, len(rows.labels)))
 
     def kernel(span: slice) -> None:
+        """Write the second derivatives of one block's rows into the result."""
         scores = linear_scores(take_block(rows.X, span, shift), parameters)
-        curvature[:, span] = rows.curvature(family, scores, shares, span)
+        curvature[:, span] = rows.curvature(family, scores, factors, span)
 
     for_blocks(kernel, len(rows.labels), block_rows(rows.X, n_scores))
     return curvature
 
 
 def sum_products(
-    rows: LabelledRows, family: Any, curvature: Floats, moved: Floats, shift: Floats | None
-) -> tuple[Any, ...]:
+    rows: LabelledRows, family: RowLoss, curvature: Floats, direction: Floats, shift: Floats | None
+) -> tuple[Floats]:
+    """Return the Hessian of the loss times ``direction``, both in the shape of the parameters.
+
+    ``curvature`` is the result of `curvatures`, and the Hessian is never formed.
+    """
+
     def kernel(span: slice) -> tuple[Floats]:
+        """Return one block's part of the Hessian-vector product."""
         block = take_block(rows.X, span, shift)
         if (
             len(curvature) == 1
-            and (sums := compiled.sparse_product(block, curvature[0, span], moved)) is not None
+            and (sums := compiled.sparse_product(block, curvature[0, span], direction)) is not None
         ):
             return (sums,)
-        return (weighted_sums(family.bend(curvature[:, span], linear_scores(block, moved)), block),)
+        return (
+            weighted_sums(
+                family.hessian_product(curvature[:, span], linear_scores(block, direction)), block
+            ),
+        )
 
-    return sum_blocks(kernel, len(rows.labels), block_rows(rows.X, len(moved)))
+    return sum_blocks(kernel, len(rows.labels), block_rows(rows.X, len(direction)))
 
 
 def sum_diagonals(
-    rows: LabelledRows, family: Any, curvature: Floats, shift: Floats | None
-) -> tuple[Any, ...]:
+    rows: LabelledRows, family: RowLoss, curvature: Floats, shift: Floats | None
+) -> tuple[Floats, Floats]:
+    """Return ``h @ Z`` and ``h @ Z**2``, where ``Z = [X - shift, 1]``.
+
+    ``h`` holds each row's second derivative in each score, taken from ``curvature``. The second sum
+    is the Hessian's diagonal, and the first lets the caller move it to another centre.
+    """
+
     def kernel(span: slice) -> tuple[Floats, Floats]:
+        """Return one block's curvature-weighted sums of the columns, and of their squares."""
         block, weights = take_block(rows.X, span, shift), family.diagonal(curvature[:, span])
         return weighted_sums(weights, block), weighted_sums(weights, squared(block))
 
@@ -241,19 +340,24 @@ def sum_diagonals(
 
 def row_margins(
     rows: LabelledRows,
-    family: Any,
+    family: RowLoss,
     parameters: Floats,
     shift: Floats | None,
-    rivals: NDArray[np.bool_],
+    has_weight: NDArray[np.bool_],
 ) -> Floats:
-    """Return classes by rows, with infinity for a row without weight or a class not a rival."""
-    margins = np.empty((len(rivals), len(rows.labels)))
+    """Return the log-odds of each row's true class against each class, as (n_classes, n_rows).
+
+    An entry is infinite for the true class itself, for a row without weight, and for a class that
+    ``has_weight`` does not mark.
+    """
+    margins = np.empty((len(has_weight), len(rows.labels)))
 
     def kernel(span: slice) -> None:
-        scores = rows.shrunk(linear_scores(take_block(rows.X, span, shift), parameters), span)
+        """Write the margins of one block's rows into the result."""
+        scores = rows.apply_shrink(linear_scores(take_block(rows.X, span, shift), parameters), span)
         own = family.margins(scores, rows.labels[span])
         margins[:, span] = np.where(rows.weight[span] > 0, own, np.inf)
 
     for_blocks(kernel, len(rows.labels), block_rows(rows.X, len(parameters)))
-    margins[~rivals] = np.inf
+    margins[~has_weight] = np.inf
     return margins

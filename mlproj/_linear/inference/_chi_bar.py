@@ -1,4 +1,8 @@
-"""The chi-bar-square distribution, of a standard normal vector's squared distance to a cone."""
+"""The chi-bar-square distribution: that of a standard normal vector's squared distance to a cone.
+
+It is a mixture of chi-square distributions. See Silvapulle and Sen, *Constrained Statistical
+Inference* (2005), chapter 3.
+"""
 
 import numpy as np
 from scipy.linalg import inv, orth
@@ -7,53 +11,69 @@ from scipy.special import chdtrc
 
 from mlproj._rows import Floats
 
-# A unit row this close to the span of others depends on them.
-_DEPENDENT = 1e-7
-# Many rows get fewer draws. Their weights are spread thinly, so the errors average out.
-_MOST_DRAWS, _FEWEST_DRAWS, _WORK = 20_000, 1_000, 2e7
+# A unit normal this close to the span of others counts as linearly dependent on them.
+_RANK_TOL = 1e-7
+# The number of draws is the budget over the size of the matrix of normals, within this range. With
+# many constraints the weights are spread thinly, so their errors average out.
+_MAX_DRAWS, _MIN_DRAWS, _DRAW_BUDGET = 20_000, 1_000, 2e7
+# Ten times SciPy's default for non-negative least squares, so that no draw runs out of steps.
+_NNLS_STEPS_PER_NORMAL = 30
 
 
 def chi_bar_weights(equalities: Floats, inequalities: Floats) -> Floats:
-    """Return the weight of each degree of freedom, from zero up.
+    """Return the mixture weight of the chi-square with 0, 1, 2, ... degrees of freedom.
 
-    The cone is ``equalities @ z == 0`` and ``inequalities @ z <= 0``, with rows of unit length.
+    The cone is ``equalities @ z == 0`` and ``inequalities @ z <= 0``, with normals of unit length.
+    The weights are exact for up to three independent inequalities, and otherwise simulated.
     """
-    fixed = orth(equalities.T, _DEPENDENT) if len(equalities) else equalities.T
-    rows = inequalities - inequalities @ fixed @ fixed.T
-    lengths = np.linalg.norm(rows, axis=1)
-    rows = rows[lengths > _DEPENDENT] / lengths[lengths > _DEPENDENT, np.newaxis]
+    fixed = orth(equalities.T, _RANK_TOL) if len(equalities) else equalities.T
+    normals = inequalities - inequalities @ fixed @ fixed.T
+    lengths = np.linalg.norm(normals, axis=1)
+    normals = normals[lengths > _RANK_TOL] / lengths[lengths > _RANK_TOL, np.newaxis]
     weights = np.ones(1)
-    if len(rows):
-        rows = rows @ orth(rows.T, _DEPENDENT)
-        weights = _exact(rows @ rows.T) if len(rows) == rows.shape[1] <= 3 else _simulated(rows)
+    if len(normals):
+        normals = normals @ orth(normals.T, _RANK_TOL)
+        weights = (
+            _exact_weights(normals @ normals.T)
+            if len(normals) == normals.shape[1] <= 3
+            else _simulated_weights(normals)
+        )
     return np.append(np.zeros(fixed.shape[1]), weights)
 
 
 def chi_bar_tail(statistic: float, weights: Floats) -> float:
-    """Return the probability of this value or more."""
+    """Return P(T >= statistic), where T is chi-square(k) with probability ``weights[k]``."""
     if statistic <= 0:
         return 1.0
     return float(weights[1:] @ chdtrc(np.arange(1, len(weights)), statistic))
 
 
-def _orthant(covariance: Floats) -> float:
-    """Return the probability that up to three centred normal variables are all positive."""
+def _orthant_probability(covariance: Floats) -> float:
+    """Return the probability that up to three zero-mean normal variables are all positive."""
     size, deviations = len(covariance), np.sqrt(covariance.diagonal())
     pairs = (covariance / np.outer(deviations, deviations))[np.triu_indices(size, 1)]
     return float((1 + 2 / np.pi * np.arcsin(np.clip(pairs, -1, 1)).sum()) / 2**size)
 
 
-def _exact(products: Floats) -> Floats:
-    none, every = _orthant(products), _orthant(inv(products))
+def _exact_weights(gram: Floats) -> Floats:
+    """Return the chi-bar-square weights of one to three independent inequalities, in closed form.
+
+    ``gram`` holds the inner products of their normals.
+    """
+    none, every = _orthant_probability(gram), _orthant_probability(inv(gram))
     # The weights of even degrees sum to a half, as do those of odd ones.
-    between = [[], [0.5], [0.5 - every, 0.5 - none]][len(products) - 1]
+    between = [[], [0.5], [0.5 - every, 0.5 - none]][len(gram) - 1]
     return np.array([none, *between, every])
 
 
-def _simulated(rows: Floats) -> Floats:
-    """Count the rows that bind in projections of seeded draws, so that a test is repeatable."""
-    n_draws = int(np.clip(_WORK / rows.size, _FEWEST_DRAWS, _MOST_DRAWS))
-    draws = np.random.default_rng(0).standard_normal((n_draws // 2, rank := rows.shape[1]))
-    normals, steps = np.ascontiguousarray(rows.T), 30 * len(rows)
-    counts = [np.count_nonzero(nnls(normals, z, maxiter=steps)[0]) for z in (*draws, *-draws)]
+def _simulated_weights(normals: Floats) -> Floats:
+    """Estimate the chi-bar-square weights of the cone ``normals @ z <= 0`` by Monte Carlo.
+
+    Weight k is the fraction of standard normal draws whose projection on the cone has k active
+    constraints. The draws are antithetic, and seeded so that a test is repeatable.
+    """
+    n_draws = int(np.clip(_DRAW_BUDGET / normals.size, _MIN_DRAWS, _MAX_DRAWS))
+    draws = np.random.default_rng(0).standard_normal((n_draws // 2, rank := normals.shape[1]))
+    columns, steps = np.ascontiguousarray(normals.T), _NNLS_STEPS_PER_NORMAL * len(normals)
+    counts = [np.count_nonzero(nnls(columns, z, maxiter=steps)[0]) for z in (*draws, *-draws)]
     return np.bincount(np.minimum(counts, rank), minlength=rank + 1) / len(counts)

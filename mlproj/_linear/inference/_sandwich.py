@@ -1,34 +1,46 @@
-"""Robust and clustered standard errors, from the spread of the rows' own gradients."""
+"""Robust and clustered standard errors, by the sandwich estimator of Huber and White."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from mlproj._core import require_memory
-from mlproj._kernels import LabelledRows, cluster_gradients, sum_squared_influences
+from mlproj._kernels import LabelledRows, RowLoss, cluster_gradients, sum_squared_influences
 from mlproj._limits import TrainingData
 from mlproj._linear.problem._loss import MeanLosses
-from mlproj._rows import Floats, Partitions, as_groups
+from mlproj._rows import Floats, Partitions, UserData, as_groups
+
+
+class _ClusterSums(NamedTuple):
+    """The clusters that have weight in one partition, and the size of that partition."""
+
+    names: np.ndarray
+    gradients: Floats
+    sample_weight: float
+    n_rows: int
 
 
 @dataclass(frozen=True)
 class Sandwich:
-    """Without ``clusters``, the rows are independent."""
+    """The sandwich estimator for rows in ``clusters``, or for independent rows if that is None."""
 
-    clusters: Partitions | None
+    clusters: Partitions[UserData] | None
 
     @classmethod
-    def of(cls, data: TrainingData, clusters: Any) -> Self:
+    def of(cls, data: TrainingData, clusters: UserData) -> Self:
+        """Return the estimator for the user's ``clusters`` argument, partitioned as the data is."""
         return cls(None if clusters is None else data.X.align(as_groups(clusters), "clusters"))
 
     def errors(
         self, losses: MeanLosses, parameters: Floats, influence: Floats, n_free: int
     ) -> Floats:
-        """Return the errors of quantities that move by ``gradient @ influence``.
+        """Return the standard errors of estimates that change by ``gradient @ influence``.
 
-        The gradient is that of the mean loss in the position. ``n_free`` parameters were fitted.
+        ``gradient`` is that of the mean loss in the position, and ``influence`` has a column for
+        each estimate. ``n_free`` is the number of free parameters, for the small-sample correction
+        of clustered errors.
         """
         coordinates, far = losses.coordinates, losses.coordinates.far
         model = losses.family, coordinates.parameters(coordinates.position(parameters), far), far
@@ -39,13 +51,13 @@ class Sandwich:
 
         parts = losses.rows.collect(_cluster_sums, self.clusters, *model)
         names, gradients, weights, counts = zip(*parts, strict=True)
-        # A cluster can lie in several parts, and must be whole before it is squared.
+        # A cluster can span several partitions, whose gradients are added before squaring.
         codes, distinct = pd.factorize(np.concatenate(names))
         if (n_clusters := len(distinct)) < 2:
             raise ValueError("clusters must have two clusters or more that carry weight; got one.")
         sums = np.zeros((n_clusters, parameters.size))
         np.add.at(sums, codes, np.concatenate(gradients))
-        # Weights repeat rows, but small ones do not make the rows fewer.
+        # Weights count as repeated rows, but weights below one do not reduce the sample size.
         if (n_rows := max(sum(weights), sum(counts))) <= n_free:
             raise ValueError(
                 f"Clustered errors need more rows than the {n_free} free parameters; got "
@@ -56,9 +68,9 @@ class Sandwich:
 
 
 def _cluster_sums(
-    rows: LabelledRows, given: Any, family: Any, parameters: Floats, shift: Floats | None
-) -> tuple[Any, Floats, float, int]:
-    """Return the clusters that carry weight, their gradients, and the rows' weight and number."""
+    rows: LabelledRows, given: UserData, family: RowLoss, parameters: Floats, shift: Floats | None
+) -> _ClusterSums:
+    """Check one partition's cluster labels ``given``, and sum the loss's gradient by cluster."""
     given, n_rows = as_groups(given), len(rows.labels)
     if given.shape not in ((n_rows,), (n_rows, 1)):
         raise ValueError(
@@ -77,4 +89,6 @@ def _cluster_sums(
     counted = rows.weight > 0
     present = np.unique(codes[counted])
     total = float(rows.sample_weight @ counted)
-    return np.asarray(names, object)[present], sums[present], total, int(counted.sum())
+    return _ClusterSums(
+        np.asarray(names, object)[present], sums[present], total, int(counted.sum())
+    )

@@ -1,19 +1,24 @@
 """Check the reference class, the factors of the penalty and the weights of the classes."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
 from mlproj._core import Axis, align, by_feature, check_number
+from mlproj._kernels import Codes
 from mlproj._limits import TrainingData, class_position
 from mlproj._rows import Floats, Partitions
 
+# The arguments ``class_weight`` and ``penalty_factor`` of the estimators.
+ClassWeight: TypeAlias = Mapping | pd.Series | str | None
+PenaltyFactor: TypeAlias = Mapping | ArrayLike | None
 
-def reference_position(classes: NDArray[Any], reference_class: Any) -> int | None:
-    """Return the position of the class whose scores are zero, if there is one."""
+
+def reference_position(classes: np.ndarray, reference_class: Hashable) -> int | None:
+    """Return the index of the class whose score is fixed at zero, or None if there is none."""
     if reference_class is None:
         return 0 if len(classes) == 2 else None
     try:
@@ -28,8 +33,8 @@ def reference_position(classes: NDArray[Any], reference_class: Any) -> int | Non
     return position
 
 
-def penalty_factors(data: TrainingData, given: Any) -> Floats:
-    """Return the factor of each column's penalty."""
+def penalty_factors(data: TrainingData, given: PenaltyFactor) -> Floats:
+    """Check the ``penalty_factor`` argument, and return a factor for each column of X."""
     size = data.n_features
     if given is None:
         return np.ones(size)
@@ -45,7 +50,7 @@ def penalty_factors(data: TrainingData, given: Any) -> Floats:
     return np.array([check_number(each, "penalty_factor", minimum=0) for each in factors])
 
 
-def objective_weights(data: TrainingData, class_weight: Any) -> Partitions:
+def objective_weights(data: TrainingData, class_weight: ClassWeight) -> Partitions[Floats]:
     """Return each row's sample weight times the weight of its class."""
     classes = data.classes.tolist()
     if class_weight is None:
@@ -74,9 +79,11 @@ def objective_weights(data: TrainingData, class_weight: Any) -> Partitions:
     return data.labels.map(_times_class_weight, data.sample_weight, factors)
 
 
-def _class_totals(labels: NDArray[Any], weight: Floats, n_classes: int) -> tuple[NDArray[Any]]:
+def _class_totals(labels: Codes, weight: Floats, n_classes: int) -> tuple[np.ndarray]:
+    """Return the total weight of the rows in each class."""
     return (np.bincount(labels, weight, n_classes),)
 
 
-def _times_class_weight(labels: NDArray[Any], weight: Floats, factors: Floats) -> Floats:
+def _times_class_weight(labels: Codes, weight: Floats, factors: Floats) -> Floats:
+    """Return each row's weight times the entry of ``factors`` for its class."""
     return weight * factors[labels]

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mlproj._kernels import (
+    Codes,
     LabelledRows,
     Subsets,
     curvatures,
@@ -20,75 +21,86 @@ from mlproj._kernels import (
     sum_weights,
 )
 from mlproj._limits import LossLimit, TrainingData
-from mlproj._linear.families._base import Family
+from mlproj._linear.families import Family
 from mlproj._linear.problem._coordinates import Coordinates
-from mlproj._rows import Floats, Partitions, in_fastest_order
+from mlproj._rows import Floats, Matrix, Partitions, in_fastest_order
 from mlproj.optimize import Operator
 
 
 class TrainingRows(NamedTuple):
-    """Labelled rows, and the same without X, for passes that need not read it."""
+    """The labelled ``rows``, and the same without X as ``bare``, for passes that need not read it.
 
-    rows: Partitions
-    bare: Partitions
+    ``n_values`` is the number of values that X stores.
+    """
+
+    rows: Partitions[LabelledRows]
+    bare: Partitions[LabelledRows]
     n_values: int
     is_sparse: bool
 
-    def like(self, rows: Partitions) -> "TrainingRows":
-        return self._replace(rows=rows, bare=rows)
-
 
 def labelled_rows(
-    data: TrainingData, weight: Partitions, limits: Iterable[LossLimit]
+    data: TrainingData, weight: Partitions[Floats], limits: Iterable[LossLimit]
 ) -> TrainingRows:
-    """Return the rows with a mean for each row of the loss limits, in order."""
+    """Bundle the data with the objective's ``weight`` and the subsets that the loss limits are on.
+
+    The mean losses on the result are the objective's, and then one for each constraint in order.
+    """
     subsets = [
-        limit.membership.map(_subsets, len(limit.labels), limit.reference) for limit in limits
+        limit.membership.map(partial(Subsets, len(limit.labels)), limit.reference)
+        for limit in limits
     ]
-    bare = data.labels.map(_bare_rows, weight, data.sample_weight, *subsets)
+    bare = data.labels.map(_rows_without_X, weight, data.sample_weight, *subsets)
     return TrainingRows(bare.map(_with_X, data.X), bare, *data.X.storage())
 
 
-def _subsets(membership: NDArray[Any], size: int, reference: Floats | None) -> Subsets:
-    return Subsets(size, membership, reference)
-
-
-def _bare_rows(
-    labels: Any, weight: Floats, sample_weight: Floats, *subsets: Subsets
+def _rows_without_X(
+    labels: Codes, weight: Floats, sample_weight: Floats, *subsets: Subsets
 ) -> LabelledRows:
+    """Bundle one partition's labels, weights and subsets, leaving X unset."""
     return LabelledRows(None, labels, weight, sample_weight, subsets)
 
 
-def _with_X(rows: LabelledRows, X: Any) -> LabelledRows:
+def _with_X(rows: LabelledRows, X: Matrix) -> LabelledRows:
+    """Attach a partition of X to its labels, in the memory order that is fastest to read."""
     return rows._replace(X=in_fastest_order(X))
 
 
 class MeanLosses:
-    """The means that ``rows`` defines, as functions of a position in ``coordinates``."""
+    """The weighted mean losses that ``source`` defines, as functions of a standardised position.
+
+    Mean 0 is the objective's, and the others are those that constraints limit. ``totals`` holds
+    their denominators.
+    """
 
     def __init__(self, source: TrainingRows, family: Family, coordinates: Coordinates) -> None:
         self.source, self.family, self.coordinates = source, family, coordinates
         self.rows, self.is_sparse = source.rows, source.is_sparse
         sums = source.bare.sum(sum_weights, family.n_classes)
-        self.class_weights, totals, self.n_rows, weight, reciprocals = sums
-        # A row can be this many standard deviations out, if it holds a column's whole variance.
-        self.longest_row = math.sqrt(weight) * math.sqrt(reciprocals)
+        self.class_weights, totals, self.n_rows = sums.by_class, sums.by_mean, sums.n_rows
+        # A bound on how many standard deviations any cell can be from its column's mean.
+        self.longest_row = math.sqrt(sums.sample_weight) * math.sqrt(sums.reciprocal_sample_weight)
         # A sample can miss a small group, whose mean then counts as zero.
         self.is_empty = totals == 0
         self.totals = np.where(self.is_empty, 1.0, totals)
         self._last: tuple[bytes, Floats, Floats] | None = None
         self._last_hessian: tuple[bytes, Floats] | None = None
 
-    def on(self, rows: Partitions) -> "MeanLosses":
-        return MeanLosses(self.source.like(rows), self.family, self.coordinates)
+    def on(self, rows: Partitions[LabelledRows]) -> "MeanLosses":
+        """Return the same mean losses, in the same coordinates, on other rows such as a sample."""
+        return MeanLosses(self.source._replace(rows=rows, bare=rows), self.family, self.coordinates)
 
     @property
     def rivals(self) -> NDArray[np.bool_]:
-        """Mark the classes that have weight. Every row is sure not to be of any other."""
+        """A mask of the classes that have weight. Only these count when margins are measured."""
         return self.class_weights > 0
 
     def evaluate(self, position: Floats) -> tuple[Floats, Floats]:
-        """Return each mean and its gradient. The objective and the constraints share this pass."""
+        """Return the values and the Jacobian of the mean losses at ``position``.
+
+        The last result is cached, so the objective and the constraints share one pass over the
+        rows.
+        """
         key, far = position.tobytes(), self.coordinates.far
         if self._last is None or self._last[0] != key:
             parameters = self.coordinates.parameters(position, far)
@@ -100,18 +112,18 @@ class MeanLosses:
     def hessian(
         self, position: Floats, multipliers: Floats, columns: NDArray[np.intp] | None = None
     ) -> Floats:
-        """Return the Hessian of ``multipliers @ means``, for multipliers of zero or more.
+        """Return the Hessian of ``multipliers @ means``, where negative multipliers count as zero.
 
-        It is that in the entries of ``columns`` alone, if given. The intercept's must be the last.
-        The result must not be written to.
+        If ``columns`` of ``[X, 1]`` are given, with the intercept last, the Hessian is in their
+        entries alone. The result is cached, and must not be written to.
         """
         key = b"".join(a.tobytes() for a in (position, multipliers, columns) if a is not None)
         if self._last_hessian is None or self._last_hessian[0] != key:
-            coordinates, shares = self.coordinates, self._shares(multipliers)
+            coordinates, factors = self.coordinates, self._sum_factors(multipliers)
             # A dense block is copied to be weighted, so it is centred at no further cost.
             shift = coordinates.far if self.is_sparse else coordinates.center
             parameters = coordinates.parameters(position, shift)
-            (sums,) = self.rows.sum(sum_hessians, self.family, parameters, shift, shares, columns)
+            (sums,) = self.rows.sum(sum_hessians, self.family, parameters, shift, factors, columns)
             if columns is not None:
                 coordinates = coordinates.restricted(columns)
                 shift = None if shift is None else shift[columns[:-1]]
@@ -120,16 +132,17 @@ class MeanLosses:
         return self._last_hessian[1]
 
     def hessian_products(self, position: Floats, multipliers: Floats) -> Operator:
-        """Return the same Hessian as its products and its diagonal."""
+        """Return the Hessian of ``multipliers @ means`` as an operator, with no matrix formed."""
         coordinates, far = self.coordinates, self.coordinates.far
         parameters = coordinates.parameters(position, far)
         curvature = self.rows.map(
-            curvatures, self.family, parameters, far, self._shares(multipliers)
+            curvatures, self.family, parameters, far, self._sum_factors(multipliers)
         )
 
-        def product(move: Floats) -> Floats:
-            moved = coordinates.parameters(move, far)
-            (sums,) = self.rows.sum(sum_products, self.family, curvature, moved, far)
+        def product(direction: Floats) -> Floats:
+            """Return the Hessian times a direction in the position, in one pass over the rows."""
+            in_parameters = coordinates.parameters(direction, far)
+            (sums,) = self.rows.sum(sum_products, self.family, curvature, in_parameters, far)
             return coordinates.pull_back(sums.ravel(), far)
 
         sums, squares = self.rows.sum(sum_diagonals, self.family, curvature, far)
@@ -138,11 +151,16 @@ class MeanLosses:
         return Operator(product, np.maximum(squares.ravel(), 0.0) / coordinates.scales**2)
 
     def margins(self, position: Floats) -> Callable[[LabelledRows], Floats]:
-        """Return a function that gives the margins of a part of the rows at this position."""
+        """Return a function that computes `row_margins` for one partition, at this position."""
         parameters = self.coordinates.parameters(position, far := self.coordinates.far)
         return partial(
-            row_margins, family=self.family, parameters=parameters, shift=far, rivals=self.rivals
+            row_margins,
+            family=self.family,
+            parameters=parameters,
+            shift=far,
+            has_weight=self.rivals,
         )
 
-    def _shares(self, multipliers: Floats) -> Floats:
+    def _sum_factors(self, multipliers: Floats) -> Floats:
+        """Convert multipliers of the mean losses to non-negative factors of the summed losses."""
         return np.maximum(multipliers, 0.0) / self.totals

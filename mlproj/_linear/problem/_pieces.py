@@ -1,44 +1,55 @@
-"""The engine's variables: pieces of coefficients on which every absolute value is linear."""
+"""Split coefficients into bounded variables, in which every absolute value is linear.
 
-from typing import Any
+This generalises ``b = b_plus - b_minus`` for the L1 penalty to several kinks for each coefficient.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from mlproj._rows import Floats
+from mlproj._rows import Block, Floats, is_sparse
 from mlproj.optimize import Hessian, Operator
 
-# The curvature lent to a spare piece, relative to its entry's: on a bound, and between bounds.
-_RESTING, _LEAVING = 1e-3, 1e-6
-# Rounding must not decide whether a piece rests, or the same rows could take two paths.
-_NO_ROOM = 1e-12
+# The regularisation of a variable that is not the leading one of its entry, relative to the
+# curvature: when the variable is on a bound, and when it is between its bounds.
+_RIDGE_ON_BOUND, _RIDGE_OFF_BOUND = 1e-3, 1e-6
+# A variable this close to a bound counts as on it. Otherwise rounding would choose the
+# regularisation, and the same data in another order could give other iterates.
+_ON_BOUND = 1e-12
 
 
 class Products(LinearOperator):
-    """An Operator in the form that the engine's public entry takes."""
+    """An `Operator` wrapped as the SciPy LinearOperator that `minimize` accepts as a Hessian."""
 
     def __init__(self, operator: Operator) -> None:
         super().__init__(np.float64, (len(operator.diagonal),) * 2)
         self.operator = operator
 
     def _matvec(self, vector: Floats) -> Floats:
+        """Return the wrapped operator times a vector."""
         return self.operator.product(vector.ravel())
 
     def diagonal(self) -> Floats:
+        """Return the operator's diagonal, which the engine uses as a preconditioner."""
         return self.operator.diagonal
 
 
-class Pieces:
-    """Cut the range of each free entry of a position at its kinks.
+class SplitVariables:
+    """The map between a position and the engine's variables, with entries split at their kinks.
 
-    An entry without kinks is one variable. Any other starts from its first kink, its ``anchor``,
-    and has a bounded variable for each stretch between kinks, which leads away from the anchor.
-    An absolute value is then linear in the variables, and as it is convex, an optimum fills the
-    near stretches first. An entry that stays at a kink has its variables exactly on their bounds.
+    A *kink* is a point at which an absolute value of an entry is not differentiable. ``kinks`` has
+    shape (n_absolute_values, n_entries), with NaN where one does not involve an entry.
 
-    ``kinks`` has a row for each absolute value, with NaN at the entries that it leaves out.
+    A free entry without kinks is one variable. Any other has a bounded, non-negative variable for
+    each interval between its kinks, which measures the distance covered in that interval away from
+    the first kink, its ``anchor``:
+
+        position[i] = anchor[i] + sum(sign[k] * variables[k] for k with entry[k] == i).
+
+    Each absolute value is linear in the variables. It is also convex, so an optimum fills the
+    intervals nearest to the anchor first. An entry at a kink has its variables exactly on their
+    bounds.
     """
 
     def __init__(self, free: NDArray[np.bool_], lower: Floats, upper: Floats, kinks: Floats):
@@ -49,20 +60,21 @@ class Pieces:
         self.entry, self.sign, self.origin = whole, np.ones(len(whole)), np.zeros(len(whole))
         self.lower, self.upper = lower[whole], upper[whole]
         self.is_cut = bool(cut.any())
-        self._is_plain = len(whole) == self.size
-        # Where each piece's stretch begins, read from left to right.
+        self._is_identity = len(whole) == self.size
+        # The left end of each variable's interval.
         self._left = self.lower
         if self.is_cut:
-            self._add_stretches(np.flatnonzero(cut), lower[cut], upper[cut], kinks[:, cut])
+            self._add_intervals(np.flatnonzero(cut), lower[cut], upper[cut], kinks[:, cut])
 
-    def _add_stretches(
+    def _add_intervals(
         self, entries: NDArray[np.intp], lower: Floats, upper: Floats, kinks: Floats
     ) -> None:
+        """Append a variable for each interval into which ``kinks`` divide these entries' ranges."""
         kinks, absent = np.clip(kinks, lower, upper), np.isnan(kinks)
         anchor = self.anchor[entries] = kinks[absent.argmin(axis=0), np.arange(len(entries))]
         ends = np.sort(np.vstack([lower, np.where(absent, anchor, kinks), upper]), axis=0)
-        stretch, owner = np.nonzero(ends[1:] > ends[:-1])
-        left, right = ends[stretch, owner], ends[stretch + 1, owner]
+        interval, owner = np.nonzero(ends[1:] > ends[:-1])
+        left, right = ends[interval, owner], ends[interval + 1, owner]
         rising = left >= anchor[owner]
         self.entry = np.append(self.entry, entries[owner])
         self.sign = np.append(self.sign, np.where(rising, 1.0, -1.0))
@@ -71,85 +83,99 @@ class Pieces:
         self.upper = np.append(self.upper, right - left)
         self._left = np.append(self._left, left)
 
-    def _spread(self, move: Floats) -> NDArray[Any]:
-        return move if self._is_plain else np.bincount(self.entry, self.sign * move, self.size)
+    def _sum_by_entry(self, step: Floats) -> np.ndarray:
+        """Convert a step in the variables to a step in the position, by signed sums."""
+        return step if self._is_identity else np.bincount(self.entry, self.sign * step, self.size)
 
     def position(self, variables: Floats) -> Floats:
-        return self.anchor + self._spread(variables)
+        """Return the standardised coefficients and intercepts that these variables represent."""
+        return self.anchor + self._sum_by_entry(variables)
 
     def variables(self, position: Floats) -> Floats:
-        """Return the variables within their bounds that come nearest to a position."""
+        """Return the variables that represent ``position``, after clipping it to its bounds."""
         wanted = self.sign * (position[self.entry] - self.origin)
         return np.minimum(np.maximum(wanted, self.lower), self.upper)
 
     def absolute_value(self, weights: Floats, center: Floats) -> tuple[Floats, float]:
-        """Return ``weights @ abs(position - center)`` as slopes and a constant."""
+        """Write ``weights @ abs(position - center)`` as ``slopes @ variables + constant``.
+
+        Return ``(slopes, constant)``. Each weighted entry of ``center`` must be among the kinks.
+        """
         if not weights.any():
             return np.zeros(len(self.entry)), 0.0
         side = np.where(self._left >= center[self.entry], 1.0, -1.0)
         slopes = weights[self.entry] * side * self.sign
-        start = self.variables(self.anchor)  # An entry held at one value has not been cut.
+        start = self.variables(self.anchor)  # An entry with equal bounds has not been split.
         return slopes, float(weights @ np.abs(self.position(start) - center) - slopes @ start)
 
-    def pull_back(self, derivatives: Any) -> Any:
-        """Turn derivatives in the position, on the last axis, into ones in the variables."""
-        if self._is_plain:
+    def pull_back(self, derivatives: Block) -> Block:
+        """Convert derivatives in the position, on the last axis, to ones in the variables."""
+        if self._is_identity:
             return derivatives
-        if sparse.issparse(derivatives):
+        if is_sparse(derivatives):
             return sparse.csr_array(derivatives[:, self.entry].multiply(self.sign))
         return derivatives[..., self.entry] * self.sign
 
-    def hessian(self, hessian: Hessian, variables: Floats | None = None) -> Any:
-        """Pull back a Hessian. Given the variables, also lend curvature to the spare pieces."""
-        spare = self.spare(variables) if variables is not None and self.is_cut else 0.0
+    def hessian(self, hessian: Hessian, variables: Floats | None = None) -> Floats | Products:
+        """Convert a Hessian in the position to one in the variables.
+
+        If the current ``variables`` are given, the diagonal regularisation of `spare` is added.
+        """
+        ridge = self.spare(variables) if variables is not None and self.is_cut else 0.0
         if not isinstance(hessian, Operator):
             pulled = self.pull_back(self.pull_back(hessian).T)
-            return pulled + np.diag(spare * pulled.diagonal()) if self.is_cut else pulled
+            return pulled + np.diag(ridge * pulled.diagonal()) if self.is_cut else pulled
         product, own = hessian.product, hessian.diagonal[self.entry]
-        lent = spare * own
+        added = ridge * own
         return Products(
             Operator(
-                lambda move: self.pull_back(product(self._spread(move))) + lent * move, own + lent
+                lambda step: self.pull_back(product(self._sum_by_entry(step))) + added * step,
+                own + added,
             )
         )
 
     def spare(self, variables: Floats) -> Floats:
-        """Say how much curvature to lend to each piece but the leading ones.
+        """Return the fraction of its Hessian diagonal to add to each variable as regularisation.
 
-        Two pieces of one entry can move against each other and change nothing, which would make
-        the metric singular. At an optimum the spare ones rest on bounds, so Newton's step is exact.
+        Two variables of one entry can change in opposite directions with no effect, which makes the
+        Hessian singular. So all but each entry's `leading` variable are regularised. At an optimum
+        those are on their bounds, so Newton's step there is unchanged.
         """
-        shares = np.where(self._room(variables) > 0, _LEAVING, _RESTING)
-        shares[self.leading(variables)[self.entry]] = 0.0
-        return shares
+        ridge = np.where(self._distance_to_bounds(variables) > 0, _RIDGE_OFF_BOUND, _RIDGE_ON_BOUND)
+        ridge[self.leading(variables)[self.entry]] = 0.0
+        return ridge
 
     def leading(self, variables: Floats) -> NDArray[np.intp]:
-        """Return for each free entry the piece that is furthest from its bounds."""
-        if self._is_plain:
+        """Return, for each entry of the position, which variable is furthest from its bounds."""
+        if self._is_identity:
             return self.entry
-        order = np.lexsort((-self._room(variables), self.entry))
+        order = np.lexsort((-self._distance_to_bounds(variables), self.entry))
         firsts = order[np.diff(self.entry[order], prepend=-1) > 0]
         leading = np.zeros(self.size, dtype=np.intp)
         leading[self.entry[firsts]] = firsts
         return leading
 
-    def imbalance(
+    def stationarity_errors(
         self, variables: Floats, gradient: Floats, multipliers: Floats
     ) -> tuple[Floats, float]:
-        """Return what the bounds' multipliers leave of each entry's slope, and a further gap.
+        """Return the KKT residual for each entry of the position, and a complementarity gap.
 
-        A spare piece that would gain by growing adds to the first, and by shrinking to the second.
+        ``gradient`` is the Lagrangian's in the variables, without the bounds' ``multipliers``. The
+        residual is that of each entry's leading variable, plus the reduced cost of any other
+        variable that should grow. The gap is what would be gained by returning to zero those that
+        should shrink.
         """
         leading = self.leading(variables)
-        left = ((gradient + multipliers) * self.sign)[leading]
+        residual = ((gradient + multipliers) * self.sign)[leading]
         if not self.is_cut:
-            return left, 0.0
-        costs = gradient - self.sign * left[self.entry]
+            return residual, 0.0
+        costs = gradient - self.sign * residual[self.entry]
         costs[leading[self.entry]] = 0.0
         spent = np.where(costs > 0, variables - self.lower, 0.0)
         gains = np.minimum(costs, 0.0) * (variables < self.upper)
-        return left + self._spread(gains), float(costs @ spent)
+        return residual + self._sum_by_entry(gains), float(costs @ spent)
 
-    def _room(self, variables: Floats) -> Floats:
-        room = np.minimum(variables - self.lower, self.upper - variables)
-        return np.where(room > _NO_ROOM, room, 0.0)
+    def _distance_to_bounds(self, variables: Floats) -> Floats:
+        """Return each variable's distance to its nearer bound, or zero if that is only rounding."""
+        distance = np.minimum(variables - self.lower, self.upper - variables)
+        return np.where(distance > _ON_BOUND, distance, 0.0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,9 +11,10 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from mlproj._limits import AbsoluteLimit, ConvexLimit, Limit, LinearLimit, Statement, intersect
 from mlproj._linear.problem._loss import MeanLosses
-from mlproj._linear.problem._pieces import Pieces
+from mlproj._linear.problem._pieces import Products, SplitVariables
 from mlproj._linear.problem._shifts import unlimited_columns
-from mlproj._rows import Floats
+from mlproj._rows import Block, Floats, is_sparse
+from mlproj._tolerances import SOLVE_ROUNDING
 from mlproj.optimize import (
     MANY_VARIABLES,
     Hessian,
@@ -25,49 +26,70 @@ from mlproj.optimize import (
     minimize,
 )
 
-# Beyond this many parameters, a matrix does not pay on data that is sparse or has fewer rows.
-_FEW_PARAMETERS = 300
-# A smoothing penalty makes conjugate gradients slow, so there a matrix pays for longer.
+# Beyond this many parameters, Hessian-vector products are cheaper than a Hessian matrix if X is
+# sparse or has fewer rows than there are parameters.
+_MAX_SPARSE_MATRIX_PARAMETERS = 300
+# A smoothing penalty makes conjugate gradients slow, so there a matrix is used up to this size.
 MOST_STIFF_PARAMETERS = 3000
-# The curvature given to a shift of all classes, which is like that of the loss.
-_GAUGE = 0.1
-# A class without weight starts at this share of the rows, which no sum can tell from zero.
-_NO_SHARE = 1e-18
-# A sum is on its limit if it is this close, relative to its terms.
-ON_LIMIT = 1e-13
+# The weight of the penalty on a column's sum over the classes. It is near the loss's curvature, so
+# that it does not worsen the Hessian's condition.
+_SUM_TO_ZERO_WEIGHT = 0.1
+# A class without weight starts at this probability, which is below rounding but has a logarithm.
+_MIN_START_PROBABILITY = 1e-18
 
 
-def _priced_slack(multipliers: Floats, values: Floats, lower: Any, upper: Any, noise: Any) -> float:
+class _PartialHessian(NamedTuple):
+    """A Hessian in the coefficients at ``entries``. A vector stands for a diagonal matrix."""
+
+    hessian: Block
+    entries: NDArray[np.intp]
+
+
+def _complementarity_gap(
+    multipliers: Floats, values: Floats, lower: Floats, upper: Floats, noise: Floats | float
+) -> float:
+    """Return ``abs(multipliers) @ slack``, which is zero at a KKT point.
+
+    The slack is to the upper limit where a multiplier is positive, and to the lower one where it is
+    negative. It is reduced by the rounding error ``noise``.
+    """
     slack = np.where(multipliers > 0, upper - values, values - lower) - noise
     return float(np.abs(multipliers) @ np.where(multipliers != 0, np.maximum(slack, 0.0), 0.0))
 
 
 @dataclass(frozen=True)
 class Penalty:
-    """``ridge @ coef**2 / 2 + lasso @ abs(coef)`` for each row of coefficients.
+    """The penalty ``ridge @ coef**2 / 2 + lasso @ abs(coef)`` on each score's coefficients.
 
     A model of one score may add ``coef @ matrix @ coef / 2``, with a sparse matrix.
     """
 
     ridge: Floats
     lasso: Floats
-    matrix: Any = None
+    matrix: sparse.sparray | None = None
 
     @property
     def spares_a_column(self) -> bool:
+        """Whether some column has no penalty, so that its coefficient could grow without bound."""
         return self.matrix is None and not (self.ridge + self.lasso).all()
 
 
 class Problem:
-    """Minimise the first of ``losses`` plus ``penalty`` within ``limits``.
+    """Minimise the first of the mean ``losses`` plus ``penalty``, within ``limits``.
 
-    The engine gets all boxes as one set of bounds, each linear or convex limit as a constraint of
-    its own, and all loss limits as one last constraint, so that they share their passes. ``slots``
-    says which constraint holds each limit that is no box, and in which of its rows.
+    A model has three representations. Its *parameters* are the coefficients and intercepts in the
+    units of X. Its *position* is those standardised, by `Coordinates`. The engine's *variables*
+    ``x`` are the position split at the kinks of absolute values, by `SplitVariables`.
 
-    Where all classes can shift together at no cost, a term in the square of the shift picks the
-    solution that sums to zero. ``gauged`` marks those columns. A problem that ``is_wide`` gives
-    its Hessians as products.
+    The engine gets all boxes as one set of bounds, each linear, absolute or convex limit as a
+    constraint object of its own, and all loss limits as one last object, so that they share their
+    passes over the rows. It does not get the limits on rates. ``slots`` maps a limit's name to the
+    index of its object and its slice of that object's values.
+
+    In a multinomial model, adding one number to a column's coefficient in every class can change
+    nothing. ``sums_to_zero`` marks those columns, and a penalty on the square of their sum over the
+    classes picks the solution where it is zero. A problem that ``is_wide`` gives its Hessians as
+    operators instead of matrices.
     """
 
     def __init__(
@@ -82,20 +104,22 @@ class Problem:
         self.shape, scales = coordinates.free.shape, coordinates.scales
         self.ridge = np.concatenate([penalty.ridge, [0.0]] * self.shape[0]) / scales**2
         self.lasso = np.concatenate([penalty.lasso, [0.0]] * self.shape[0]) / scales
-        self._coupling: Any = None
+        self._penalty_matrix: sparse.csr_array | None = None
         if penalty.matrix is not None:
             cells = sparse.coo_array(penalty.matrix)
             scaled = cells.data / scales[cells.row] / scales[cells.col]
-            self._coupling = sparse.csr_array((scaled, (cells.row, cells.col)), (len(scales),) * 2)
-        self.gauged = np.zeros(self.shape[1], dtype=bool)
+            self._penalty_matrix = sparse.csr_array(
+                (scaled, (cells.row, cells.col)), (len(scales),) * 2
+            )
+        self.sums_to_zero = np.zeros(self.shape[1], dtype=bool)
         if losses.family.can_shift:
-            self.gauged = unlimited_columns(limits, self.shape) & coordinates.free.all(axis=0)
-            self.gauged[:-1] &= penalty.lasso == 0
-        thin = losses.is_sparse or losses.n_rows < len(scales)
-        most = _FEW_PARAMETERS if thin else MANY_VARIABLES
+            self.sums_to_zero = unlimited_columns(limits, self.shape) & coordinates.free.all(axis=0)
+            self.sums_to_zero[:-1] &= penalty.lasso == 0
+        favours_products = losses.is_sparse or losses.n_rows < len(scales)
+        max_size = _MAX_SPARSE_MATRIX_PARAMETERS if favours_products else MANY_VARIABLES
         if penalty.matrix is not None and not losses.is_sparse:
-            most = MOST_STIFF_PARAMETERS
-        self.is_wide = is_wide or len(scales) > most
+            max_size = MOST_STIFF_PARAMETERS
+        self.is_wide = is_wide or len(scales) > max_size
 
         self.stated = stated = Statement(limits)
         self.bounds = intersect(stated.boxes.values(), len(scales))
@@ -105,13 +129,15 @@ class Problem:
         kinks = [np.where(self.lasso > 0, 0.0, np.nan)]
         for weights, center in map(self.absolute_terms, stated.absolute.values()):
             kinks.append(np.where(weights > 0, center, np.nan))
-        self.pieces = Pieces(coordinates.free.ravel(), self.lower, self.upper, np.array(kinks))
+        self.pieces = SplitVariables(
+            coordinates.free.ravel(), self.lower, self.upper, np.array(kinks)
+        )
         self._lasso = self.pieces.absolute_value(self.lasso, np.zeros(len(scales)))
 
-        own = {name: self._linear(limit) for name, limit in stated.linear.items()}
-        own |= {name: self._absolute(limit) for name, limit in stated.absolute.items()}
-        own |= {name: self._convex(limit) for name, limit in stated.convex.items()}
-        self.constraints: list[Any] = list(own.values())
+        own = {name: self._linear_constraint(limit) for name, limit in stated.linear.items()}
+        own |= {name: self._absolute_constraint(limit) for name, limit in stated.absolute.items()}
+        own |= {name: self._convex_constraint(limit) for name, limit in stated.convex.items()}
+        self.constraints: list[LinearConstraint | NonlinearConstraint] = list(own.values())
         self.slots = {name: (number, slice(None)) for number, name in enumerate(own)}
         caps: list[float] = []
         for name, limit in stated.losses.items():
@@ -120,44 +146,50 @@ class Problem:
         if caps:
             self.constraints.append(self._loss_constraint(np.array(caps)))
 
-    def of_means(self, name: str, every: Any) -> Any:
-        """Take a loss limit's part of something that has an entry for each of the means."""
-        return every[1:][self.slots[name][1]]
+    def select_means(self, name: str, per_mean: np.ndarray) -> np.ndarray:
+        """Take, from an array with an entry for each mean loss, those of the limit ``name``."""
+        return per_mean[1:][self.slots[name][1]]
 
     def measure(self, name: str, parameters: Floats, position: Floats) -> Floats:
+        """Return the values of the limit ``name`` at a model, given in both representations."""
         if name in self.stated.losses:
-            return self.of_means(name, self.losses.evaluate(position)[0])
+            return self.select_means(name, self.losses.evaluate(position)[0])
         return self.limits[name].measure(parameters)
 
     def absolute_terms(self, limit: AbsoluteLimit) -> tuple[Floats, Floats]:
-        """Return the weights and the centre that state the limit on the position."""
+        """Return the weights w and centre c that make the 1-norm ``w @ abs(position - c)``."""
         weights, center = np.zeros((2, len(self.ridge)))
         scales = self.coordinates.scales[limit.entries]
         weights[limit.entries], center[limit.entries] = 1 / scales, limit.center * scales
         return weights, center
 
-    def normals(self, limit: LinearLimit) -> Any:
-        """Return the gradients of a limit's rows in the position."""
-        if sparse.issparse(limit.matrix):
+    def normals(self, limit: LinearLimit) -> Block:
+        """Return the Jacobian of a linear limit's values in the standardised position."""
+        if is_sparse(limit.matrix):
             return sparse.csr_array(limit.matrix.multiply(1 / self.coordinates.scales))
         return self.coordinates.pull_back(limit.matrix)
 
-    def _linear(self, limit: LinearLimit) -> Any:
+    def _linear_constraint(self, limit: LinearLimit) -> LinearConstraint:
+        """Restate a linear limit on the parameters as a constraint on the engine's variables."""
         fixed = (matrix := self.normals(limit)) @ self.pieces.anchor
-        rows = self.pieces.pull_back(matrix)
-        return LinearConstraint(rows, limit.lower - fixed, limit.upper - fixed)
+        normals = self.pieces.pull_back(matrix)
+        return LinearConstraint(normals, limit.lower - fixed, limit.upper - fixed)
 
-    def _absolute(self, limit: AbsoluteLimit) -> Any:
+    def _absolute_constraint(self, limit: AbsoluteLimit) -> LinearConstraint:
+        """Restate a 1-norm ball as one linear constraint on the engine's split variables."""
         slopes, constant = self.pieces.absolute_value(*self.absolute_terms(limit))
         return LinearConstraint(slopes, -np.inf, limit.upper - constant)
 
-    def _convex(self, limit: ConvexLimit) -> Any:
+    def _convex_constraint(self, limit: ConvexLimit) -> NonlinearConstraint:
+        """Restate a smooth convex limit on the coefficients as one on the engine's variables."""
         pieces, scales = self.pieces, self.coordinates.scales
 
         def coefficients(x: Floats) -> Floats:
+            """Return the limited coefficients, in the units of X, at the engine's variables."""
             return (pieces.position(x) / scales)[limit.entries]
 
-        def hessian(x: Floats, multipliers: Floats) -> Any:
+        def hessian(x: Floats, multipliers: Floats) -> Floats | Products:
+            """Return the Hessian of ``multipliers @ values`` in the engine's variables."""
             assert limit.hessian
             own = limit.hessian(coefficients(x), multipliers)
             embed = self._embedded_products if self.is_wide else self._embedded_matrix
@@ -171,8 +203,13 @@ class Problem:
             hess=hessian if limit.hessian else None,
         )
 
-    def _embedded_matrix(self, hessian: Any, entries: Any, chosen: Any = None) -> Floats:
-        """Turn a Hessian in some coefficients, or its diagonal, into one in the chosen entries."""
+    def _embedded_matrix(
+        self, hessian: Block, entries: NDArray[np.intp], chosen: NDArray[np.intp] | None = None
+    ) -> Floats:
+        """Convert a Hessian in the coefficients at ``entries`` to a dense one in the position.
+
+        A vector stands for a diagonal Hessian. The result covers the ``chosen`` entries, or all.
+        """
         chosen = np.arange(len(self.ridge)) if chosen is None else chosen
         shared, source, target = np.intersect1d(entries, chosen, return_indices=True)
         whole, scales = np.zeros((len(chosen),) * 2), self.coordinates.scales[shared]
@@ -180,15 +217,20 @@ class Problem:
         whole[np.ix_(target, target)] = own / scales / scales[:, np.newaxis]
         return whole
 
-    def _embedded_products(self, hessian: Any, entries: Any) -> Operator:
+    def _embedded_products(self, hessian: Block, entries: NDArray[np.intp]) -> Operator:
+        """Convert a Hessian in the coefficients at ``entries`` to an operator on the position.
+
+        A vector stands for a diagonal Hessian.
+        """
         size, scales = len(self.ridge), self.coordinates.scales[entries]
         matrix = sparse.diags(hessian) if hessian.ndim == 1 else hessian
         return Operator(
-            lambda move: np.bincount(entries, matrix @ (move[entries] / scales) / scales, size),
+            lambda step: np.bincount(entries, matrix @ (step[entries] / scales) / scales, size),
             np.bincount(entries, matrix.diagonal() / scales**2, size),
         )
 
     def _loss_constraint(self, caps: Floats) -> NonlinearConstraint:
+        """Return the constraint ``means[1:] <= caps`` on all mean losses but the objective's."""
         losses, pieces = self.losses, self.pieces
         return NonlinearConstraint(
             lambda x: losses.evaluate(pieces.position(x))[0][1:],
@@ -199,56 +241,69 @@ class Problem:
         )
 
     def _loss_hessian(self, x: Floats, multipliers: Floats) -> Hessian:
+        """Return the Hessian of ``multipliers @ means`` in the position, at the variables ``x``."""
         hessian = self.losses.hessian_products if self.is_wide else self.losses.hessian
         return hessian(self.pieces.position(x), multipliers)
 
-    def _pull(self, position: Floats) -> Floats:
-        """Return the gradient of the quadratic terms: the ridge, the matrix and the gauge."""
-        if self._coupling is not None:
-            return self.ridge * position + self._coupling @ position
+    def _quadratic_gradient(self, position: Floats) -> Floats:
+        """Return ``Q @ position``, where ``position @ Q @ position / 2`` is the quadratic penalty.
+
+        Q holds the ridge, the penalty matrix and the sum-to-zero term.
+        """
+        if self._penalty_matrix is not None:
+            return self.ridge * position + self._penalty_matrix @ position
         if self.shape[0] == 1:
             return self.ridge * position
-        shifts = _GAUGE * self.gauged * position.reshape(self.shape).sum(axis=0)
+        shifts = _SUM_TO_ZERO_WEIGHT * self.sums_to_zero * position.reshape(self.shape).sum(axis=0)
         return self.ridge * position + np.tile(shifts, self.shape[0])
 
     def objective(self, x: Floats) -> tuple[float, Floats]:
+        """Return the penalised mean loss and its gradient, at the engine's variables ``x``."""
         position = self.pieces.position(x)
         values, gradients = self.losses.evaluate(position)
-        pull, (slopes, constant) = self._pull(position), self._lasso
-        value = values[0] + pull @ position / 2 + slopes @ x + constant
-        return value, self.pieces.pull_back(gradients[0] + pull) + slopes
+        quadratic, (slopes, constant) = self._quadratic_gradient(position), self._lasso
+        value = values[0] + quadratic @ position / 2 + slopes @ x + constant
+        return value, self.pieces.pull_back(gradients[0] + quadratic) + slopes
 
     def value(self, parameters: Floats) -> float:
-        """Return the objective at coefficients and intercepts in the units of X."""
+        """Return the penalised mean loss at coefficients and intercepts in the units of X."""
         position = self.coordinates.position(parameters)
         penalty = self.ridge @ position**2 / 2 + self.lasso @ np.abs(position)
-        if self._coupling is not None:
-            penalty += position @ (self._coupling @ position) / 2
+        if self._penalty_matrix is not None:
+            penalty += position @ (self._penalty_matrix @ position) / 2
         return float(self.losses.evaluate(position)[0][0] + penalty)
 
     def hessian(self, x: Floats, lend: bool = True) -> Any:
-        """Return the objective's Hessian, by default with curvature lent to the spare pieces."""
+        """Return the objective's Hessian in the engine's variables.
+
+        With ``lend``, it has the diagonal regularisation that keeps it non-singular in split
+        variables.
+        """
         whole = self.lagrangian_products if self.is_wide else self.lagrangian_matrix
         return self.pieces.hessian(
             whole(self.losses, self.pieces.position(x), {}), x if lend else None
         )
 
     def prices(self, multipliers: list[Floats]) -> dict[str, Floats]:
-        """Return the engine's multipliers by the name of each limit that is no box."""
-        return {name: multipliers[own][rows] for name, (own, rows) in self.slots.items()}
+        """Sort the engine's multipliers by the name of each limit, other than boxes and rates."""
+        return {name: multipliers[number][span] for name, (number, span) in self.slots.items()}
 
-    def _curved_terms(
+    def _lagrangian_terms(
         self, position: Floats, prices: Mapping[str, Floats]
-    ) -> tuple[Floats, list[tuple[Any, Any]]]:
-        """Return the means' multipliers, and each priced convex limit's Hessian and entries."""
+    ) -> tuple[Floats, list[_PartialHessian]]:
+        """Return what the Lagrangian's Hessian needs, given the limits' multipliers ``prices``.
+
+        That is a weight for each mean loss, where the objective's is one, and the weighted Hessian
+        of each convex limit that has a multiplier.
+        """
         weights, convex = np.zeros(len(self.losses.totals)), []
         weights[0] = 1.0
         for name, own in prices.items():
             if name in self.stated.losses:
-                self.of_means(name, weights)[:] = own
+                self.select_means(name, weights)[:] = own
             elif (limit := self.stated.convex.get(name)) and limit.hessian and own.any():
                 coefficients = (position / self.coordinates.scales)[limit.entries]
-                convex.append((limit.hessian(coefficients, own), limit.entries))
+                convex.append(_PartialHessian(limit.hessian(coefficients, own), limit.entries))
         return weights, convex
 
     def lagrangian_matrix(
@@ -258,20 +313,25 @@ class Problem:
         prices: Mapping[str, Floats],
         columns: NDArray[np.intp] | None = None,
     ) -> Floats:
-        """Return the Lagrangian's Hessian in the position, as far as the limits know theirs.
+        """Return the Lagrangian's Hessian in the position, with the multipliers ``prices``.
 
-        ``losses`` may be a sample, and ``columns`` is as in `MeanLosses.hessian`.
+        Convex limits without a Hessian are left out. ``losses`` may be on a sample of the rows, and
+        ``columns`` is as in `MeanLosses.hessian`.
         """
-        weights, convex = self._curved_terms(position, prices)
+        weights, convex = self._lagrangian_terms(position, prices)
         chosen = self.coordinates.entries(columns)
         matrix = losses.hessian(position, weights, columns).copy()
         matrix.flat[:: len(chosen) + 1] += self.ridge[chosen]
-        if self._coupling is not None:
-            own = self._coupling if columns is None else self._coupling[chosen][:, chosen]
+        if self._penalty_matrix is not None:
+            own = (
+                self._penalty_matrix if columns is None else self._penalty_matrix[chosen][:, chosen]
+            )
             matrix += own.toarray()
         if self.shape[0] > 1:
-            gauged = self.gauged if columns is None else self.gauged[columns]
-            matrix += np.tile(np.diag(_GAUGE * gauged), (self.shape[0], self.shape[0]))
+            sums_to_zero = self.sums_to_zero if columns is None else self.sums_to_zero[columns]
+            matrix += np.tile(
+                np.diag(_SUM_TO_ZERO_WEIGHT * sums_to_zero), (self.shape[0], self.shape[0])
+            )
         for hessian, entries in convex:
             matrix += self._embedded_matrix(hessian, entries, chosen)
         return matrix
@@ -279,52 +339,69 @@ class Problem:
     def lagrangian_products(
         self, losses: MeanLosses, position: Floats, prices: Mapping[str, Floats]
     ) -> Operator:
-        """Return the same Hessian as its products."""
-        weights, convex = self._curved_terms(position, prices)
-        diagonal = self.ridge + np.tile(_GAUGE * self.gauged, self.shape[0])
-        if self._coupling is not None:
-            diagonal += self._coupling.diagonal()
-        terms = [losses.hessian_products(position, weights), Operator(self._pull, diagonal)]
+        """Return the Hessian of `lagrangian_matrix` as an operator, without forming the matrix."""
+        weights, convex = self._lagrangian_terms(position, prices)
+        diagonal = self.ridge + np.tile(_SUM_TO_ZERO_WEIGHT * self.sums_to_zero, self.shape[0])
+        if self._penalty_matrix is not None:
+            diagonal += self._penalty_matrix.diagonal()
+        terms = [
+            losses.hessian_products(position, weights),
+            Operator(self._quadratic_gradient, diagonal),
+        ]
         terms += [self._embedded_products(*each) for each in convex]
         return as_operator(add_hessians([*terms], len(position)))
 
     def kkt_errors(self, result: OptimizeResult) -> tuple[Floats, float]:
-        """Return the Lagrangian's gradient in the position, and the multipliers times slacks."""
+        """Return the Lagrangian's gradient in the position, and the complementarity gap.
+
+        The gap is the sum of the multipliers times their constraints' slacks. Both are zero at an
+        optimum.
+        """
         x, pieces = result.x, self.pieces
         gradient = result.jac.copy()
-        complementarity = _priced_slack(result.bound_multipliers, x, pieces.lower, pieces.upper, 0)
+        complementarity = _complementarity_gap(
+            result.bound_multipliers, x, pieces.lower, pieces.upper, 0
+        )
         for constraint, own in zip(self.constraints, result.multipliers, strict=True):
             if own.any():
                 is_linear = isinstance(constraint, LinearConstraint)
                 normals = constraint.A if is_linear else constraint.jac(x)
                 values = normals @ x if is_linear else constraint.fun(x)
                 gradient += own @ normals
-                noise = ON_LIMIT * (abs(normals) @ np.abs(x))
-                complementarity += _priced_slack(own, values, constraint.lb, constraint.ub, noise)
-        imbalance, overlap = pieces.imbalance(x, gradient, result.bound_multipliers)
-        return imbalance * self.coordinates.free.ravel(), complementarity + overlap
+                noise = SOLVE_ROUNDING * (abs(normals) @ np.abs(x))
+                complementarity += _complementarity_gap(
+                    own, values, constraint.lb, constraint.ub, noise
+                )
+        residual, gap = pieces.stationarity_errors(x, gradient, result.bound_multipliers)
+        return residual * self.coordinates.free.ravel(), complementarity + gap
 
     def null_model(self) -> Floats:
-        """Return the best variables with all coefficients at zero, moved within the bounds."""
+        """Return the variables of the best intercept-only model, clipped to their bounds."""
         position, weights = np.zeros(self.shape), self.losses.class_weights
-        scores = self.losses.family.null_scores(np.maximum(weights / weights.sum(), _NO_SHARE))
+        scores = self.losses.family.null_scores(
+            np.maximum(weights / weights.sum(), _MIN_START_PROBABILITY)
+        )
         position[:, -1] = scores - scores[~self.coordinates.free[:, -1]].sum()
         return self.pieces.variables(position.ravel())
 
     def variables(self, parameters: Floats) -> Floats:
-        """Return the variables within their bounds that are nearest to these parameters."""
+        """Convert coefficients and intercepts to the engine's variables, clipped to bounds."""
         position = self.coordinates.position(parameters).reshape(self.shape)
-        return self.pieces.variables((position - self.gauged * position.mean(axis=0)).ravel())
+        return self.pieces.variables((position - self.sums_to_zero * position.mean(axis=0)).ravel())
 
     def parameters(self, x: Floats) -> Floats:
-        """Return ``coef_`` and the intercepts, exactly on any bound that they meet in rounding."""
+        """Convert the engine's variables to coefficients and intercepts in the units of X.
+
+        A parameter that is within rounding of a bound is put exactly on it.
+        """
         position = np.clip(self.pieces.position(x), self.lower, self.upper)
         parameters = self.coordinates.parameters(position)
-        if self.gauged[-1]:
+        if self.sums_to_zero[-1]:
             parameters[:, -1] -= parameters[:, -1].mean()
         for limit in self.stated.linear.values():
             limit.snap(
-                parameters.ravel(), float(ON_LIMIT * np.abs(position) @ self.coordinates.sizes)
+                parameters.ravel(),
+                float(SOLVE_ROUNDING * np.abs(position) @ self.coordinates.sizes),
             )
         return parameters + 0.0  # No coefficient should print as -0.
 
@@ -343,7 +420,11 @@ class Problem:
         callback: Callable[..., None] | None = None,
         start_callback: Callable[[float], None] | None = None,
     ) -> OptimizeResult:
-        """Run the engine with exact Hessians or, given a first ``metric``, with BFGS updates."""
+        """Minimise from the variables ``start``, and return the engine's result.
+
+        The engine uses exact Hessians or, if an initial ``metric`` is given, BFGS updates of that.
+        ``start_callback`` is told the violation during the search for a feasible point.
+        """
         return minimize(
             self.objective,
             start,

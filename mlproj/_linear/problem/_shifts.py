@@ -1,6 +1,7 @@
-"""Adding one number to a column's coefficient in every class changes no probability.
+"""Find how limits interact with the non-identifiability of a multinomial model.
 
-Unless a reference class is held at zero, a multinomial model can shift in this way.
+A *shift* adds one number to a column's coefficient in every class, and changes no probability. A
+model is free to shift unless a reference class is fixed at zero.
 """
 
 from collections.abc import Mapping
@@ -9,41 +10,53 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from mlproj._limits import Limit
+from mlproj._limits import Limit, Sensitivity
 
-# Each round frees at least one column. A longer chain of limits is not followed to its end.
-_ROUNDS = 100
+# Each round removes at least one column's constraints. A longer chain of them is left unreported.
+_MAX_ELIMINATION_ROUNDS = 100
 
 
-def _effects(limit: Limit, shape: tuple[int, int]) -> tuple[sparse.csr_array, NDArray, NDArray]:
-    """Return how each column's shift moves each of a limit's rows, and which sides are limited."""
-    rows, below, above = limit.reach(shape[0] * shape[1])
+def _sensitivity_to_shifts(limit: Limit, shape: tuple[int, int]) -> Sensitivity:
+    """Return how a limit's values change when a column's coefficient rises by one in every class.
+
+    The matrix has a column for each column of ``[X, 1]``. ``shape`` is that of the parameters.
+    """
+    matrix, below, above = limit.sensitivity(shape[0] * shape[1])
     together = sparse.vstack([sparse.identity(shape[1])] * shape[0])
-    return sparse.csr_array(sparse.csr_array(rows) @ together), below, above
+    return Sensitivity(sparse.csr_array(sparse.csr_array(matrix) @ together), below, above)
 
 
 def unlimited_columns(limits: Mapping[str, Limit], shape: tuple[int, int]) -> NDArray[np.bool_]:
-    """Mark the columns, the intercept's last, whose shift moves no limited value."""
+    """Mark the columns of ``[X, 1]`` whose coefficients can shift in all classes unconstrained.
+
+    Adding one number to such a column's coefficient in every class changes no limited value.
+    """
     moved = np.zeros(shape[1])
     for limit in limits.values():
-        effects, below, above = _effects(limit, shape)
+        effects, below, above = _sensitivity_to_shifts(limit, shape)
         moved += (1.0 * (below | above)) @ abs(effects)
     return moved == 0
 
 
-def void_constraints(limits: Mapping[str, Limit], shape: tuple[int, int]) -> list[str]:
-    """Name the constraints with a limit that any model can be shifted to meet."""
+def vacuous_constraints(limits: Mapping[str, Limit], shape: tuple[int, int]) -> list[str]:
+    """Return the names of the limits that have a constraint which restricts no prediction.
+
+    Any multinomial model can meet such a constraint by adding one number to a column's coefficient
+    in every class. Constraints that a shift can meet are removed in rounds, as each removal may
+    free others.
+    """
     if not limits:
         return []
-    parts = [_effects(limit, shape) for limit in limits.values()]
-    owners = np.repeat(list(limits), [effects.shape[0] for effects, _, _ in parts])
-    effects = sparse.csr_array(sparse.vstack([effects for effects, _, _ in parts]))
-    below, above = (np.concatenate([part[side] for part in parts]) for side in (1, 2))
+    parts = [_sensitivity_to_shifts(limit, shape) for limit in limits.values()]
+    owners = np.repeat(list(limits), [part.matrix.shape[0] for part in parts])
+    effects = sparse.csr_array(sparse.vstack([part.matrix for part in parts]))
+    below = np.concatenate([part.has_lower for part in parts])
+    above = np.concatenate([part.has_upper for part in parts])
     rises, falls = (effects > 0).astype(float), (effects < 0).astype(float)
     binding = below | above
-    for _ in range(_ROUNDS):
+    for _ in range(_MAX_ELIMINATION_ROUNDS):
         floors, ceilings = 1.0 * (below & binding), 1.0 * (above & binding)
-        # A shift meets any number of limits that all push one way, or a single one of any kind.
+        # A column's shift can satisfy any constraints that all need one sign of it, or any one.
         loose = (ceilings @ rises + floors @ falls == 0) | (floors @ rises + ceilings @ falls == 0)
         loose |= (1.0 * binding) @ (rises + falls) == 1
         freed = binding & ((rises + falls) @ (1.0 * loose) > 0)

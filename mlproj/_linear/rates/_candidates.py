@@ -1,4 +1,4 @@
-"""Models that are tried against limits on rates, and the result that one of them gives."""
+"""The models that the search under limits on rates tries, with their counted rates."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -6,29 +6,34 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from mlproj._limits import Tally
-from mlproj._linear.problem._problem import ON_LIMIT, Problem
+from mlproj._limits import RateCounts
+from mlproj._linear.problem._problem import Problem
 from mlproj._rows import Floats
+from mlproj._tolerances import SOLVE_ROUNDING
 from mlproj.optimize import OptimizeResult
 
-# The models that one pass counts on a segment.
-_STEPS = 1024
-# A limit keeps its price at a model that has moved off it by no more than this share.
-_STILL_ON = 1e-5
-# A limit that is missed by this share of its terms holds to rounding.
-_ROUNDING = 1e-13
-# The least and greatest multiple of a model. The best can be zero, which would decide nothing.
-_SCALES = 0.01, 10.0
+# The number of equal steps in which one pass counts the rates along a segment.
+_SEGMENT_STEPS = 1024
+# A constraint keeps its multiplier at a nearby model if its relative slack is at most this.
+_MAX_PRICED_SLACK = 1e-5
+# The range in which a model's best multiple is sought, and the accuracy of its logarithm. The range
+# excludes zero, where the predictions would change.
+_SCALE_RANGE, _LOG_SCALE_TOL = (0.01, 10.0), 1e-2
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A model, with the run of the engine that ended at it or near it and that run's prices."""
+    """A model, as the engine's variables ``x`` and as flat ``parameters``, with its objective
+    ``fun``.
+
+    ``tallies`` holds its counted rates by the name of each limit. ``run`` is the result of the
+    engine that ended at this model or near it, and ``prices`` are that run's multipliers by name.
+    """
 
     x: Floats
     parameters: Floats
     fun: float
-    tallies: dict[str, Tally]
+    tallies: dict[str, RateCounts]
     run: OptimizeResult
     prices: Mapping[str, Floats]
 
@@ -36,51 +41,77 @@ class Candidate:
     def at(
         cls, problem: Problem, x: Floats, run: OptimizeResult, prices: Mapping[str, Floats]
     ) -> "Candidate":
+        """Return the model at the engine's variables ``x``, with its objective and counted rates.
+
+        ``run`` is the engine's result from which it was derived, and ``prices`` are its
+        multipliers.
+        """
         parameters = problem.parameters(x).ravel()
-        tallies = {name: limit.tally(parameters) for name, limit in problem.stated.rates.items()}
+        tallies = {name: limit.count(parameters) for name, limit in problem.stated.rates.items()}
         fun = run.fun if x is run.x else problem.objective(x)[0]
         return cls(x, parameters, fun, tallies, run, prices)
 
     @property
     def excess(self) -> float:
-        """The most by which a counted rate breaks its limit. It is positive only if one does."""
+        """The largest violation of any limit on rates, which is zero or less if they all hold."""
         return max((float(own.excess.max()) for own in self.tallies.values()), default=0.0)
 
-    def towards(self, problem: Problem, x: Floats, share: float) -> "Candidate":
-        position = problem.pieces.position(self.x + share * (x - self.x))
+    @property
+    def typical_score(self) -> float:
+        """The typical absolute score, as the largest over the rows of each limit on rates."""
+        return max(counts.size for counts in self.tallies.values())
+
+    def predicted_feasible_fun(self) -> float:
+        """Predict the objective with the rates on their limits, as ``fun + prices @ excess``."""
+        costs = (np.abs(self.prices[name]) @ counts.excess for name, counts in self.tallies.items())
+        return self.fun + float(sum(costs))
+
+    def towards(self, problem: Problem, x: Floats, fraction: float) -> "Candidate":
+        """Return the model a ``fraction`` of the way from this one to the variables ``x``."""
+        position = problem.pieces.position(self.x + fraction * (x - self.x))
         return self.at(problem, problem.pieces.variables(position), self.run, self.prices)
 
     def broken(self, problem: Problem) -> list[str]:
-        """Name the limits that the model breaks. Its variables are always within their bounds."""
-        convex = [name for name, own in slacks(problem, self.x).items() if own.min() < -_ROUNDING]
+        """Return the names of the limits that the model violates. Bounds always hold."""
+        slacks = _relative_slacks(problem, self.x)
+        convex = [name for name, slack in slacks.items() if slack.min() < -SOLVE_ROUNDING]
         return convex + [name for name, own in self.tallies.items() if own.excess.max() > 0]
 
     def rescaled(self, problem: Problem) -> "Candidate":
-        """Return the best multiple of the model, which decides alike, if it is feasible."""
+        """Return the positive multiple of this model with the least objective, if that is feasible.
+
+        Scaling the coefficients and the intercept by c > 0 changes no prediction, and so no rate.
+        If the multiple is no better or violates a limit, this model is returned.
+        """
         position = problem.pieces.position(self.x)
 
-        def multiple(power: float) -> Floats:
-            return problem.pieces.variables(np.exp(power) * position)
+        def multiple(log_scale: float) -> Floats:
+            """Return the variables of the model times ``exp(log_scale)``, clipped to bounds."""
+            return problem.pieces.variables(np.exp(log_scale) * position)
 
-        power = minimize_scalar(
-            lambda power: problem.objective(multiple(power))[0],
-            bounds=np.log(_SCALES),
+        log_scale = minimize_scalar(
+            lambda log_scale: problem.objective(multiple(log_scale))[0],
+            bounds=np.log(_SCALE_RANGE),
             method="bounded",
-            options={"xatol": 1e-2},
+            options={"xatol": _LOG_SCALE_TOL},
         ).x
-        other = self.at(problem, multiple(power), self.run, self.prices)
+        other = self.at(problem, multiple(log_scale), self.run, self.prices)
         return self if other.fun >= self.fun or other.broken(problem) else other
 
     def result(self, problem: Problem) -> OptimizeResult:
-        """Restate the run at this model, for a problem whose rates the engine does not hold."""
+        """Return the engine's result as it would be at this model, for ``problem``.
+
+        Constraints that the model has moved off lose their multipliers. The multipliers of the
+        linearised rates, which ``problem`` does not give to the engine, go into ``rate_prices``.
+        """
         result, prices = OptimizeResult(self.run), dict(self.prices)
         if self.x is not self.run.x:
-            for name, slack in slacks(problem, self.x).items():
+            for name, slack in _relative_slacks(problem, self.x).items():
                 if name in prices:
-                    prices[name] = np.where(slack <= _STILL_ON, prices[name], 0.0)
-            pulls, pieces = self.run.bound_multipliers, problem.pieces
-            result.bound_multipliers = pulls * (
-                self.x == np.where(pulls > 0, pieces.upper, pieces.lower)
+                    prices[name] = np.where(slack <= _MAX_PRICED_SLACK, prices[name], 0.0)
+            multipliers, pieces = self.run.bound_multipliers, problem.pieces
+            result.bound_multipliers = multipliers * (
+                self.x == np.where(multipliers > 0, pieces.upper, pieces.lower)
             )
             result.x, (result.fun, result.jac) = self.x, problem.objective(self.x)
         by_name = {
@@ -88,24 +119,29 @@ class Candidate:
             for name, own in problem.limits.items()
         }
         result.multipliers = [np.zeros(0) for _ in problem.constraints]
-        for name, (slot, _) in problem.slots.items():
-            result.multipliers[slot] = np.append(result.multipliers[slot], by_name[name])
+        for name, (number, _) in problem.slots.items():
+            result.multipliers[number] = np.append(result.multipliers[number], by_name[name])
         result.rate_prices = {name: by_name[name] for name in problem.stated.rates}
         return result
 
 
 def feasible_shares(problem: Problem, start: Floats, end: Floats) -> Floats:
-    """Return the shares of the way between two sets of parameters at which all rates hold."""
-    holds = [limit.holds_along(start, end, _STEPS) for limit in problem.stated.rates.values()]
-    return np.flatnonzero(np.all(holds, axis=0)) / _STEPS
+    """Return the t in [0, 1], on a grid, at which ``start + t * (end - start)`` meets all rates."""
+    holds = [
+        limit.holds_along(start, end, _SEGMENT_STEPS) for limit in problem.stated.rates.values()
+    ]
+    return np.flatnonzero(np.all(holds, axis=0)) / _SEGMENT_STEPS
 
 
-def slacks(problem: Problem, x: Floats) -> dict[str, Floats]:
-    """Return how far inside its limits each row is, relative to its terms, but for the boxes."""
+def _relative_slacks(problem: Problem, x: Floats) -> dict[str, Floats]:
+    """Return each constraint's slack at ``x`` over the size of its terms, by the limit's name.
+
+    Bounds and limits on rates are left out. A negative slack is a violation.
+    """
     parameters, position, found = problem.parameters(x).ravel(), problem.pieces.position(x), {}
     for name in problem.slots:
         limit, values = problem.limits[name], problem.measure(name, parameters, position)
         sizes = values if name in problem.stated.losses else limit.term_sizes(parameters)
         slack = np.minimum(values - limit.lower, limit.upper - values)
-        found[name] = slack / np.maximum(sizes, ON_LIMIT)
+        found[name] = slack / np.maximum(sizes, SOLVE_ROUNDING)
     return found

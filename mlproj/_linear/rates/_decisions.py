@@ -1,4 +1,4 @@
-"""Solve a fit that has limits on its decisions."""
+"""Solve a fit that has limits on its rates of predicted classes."""
 
 from collections.abc import Callable
 
@@ -9,7 +9,7 @@ from mlproj._limits import TrainingData
 from mlproj._linear.diagnostics._separation import Separation
 from mlproj._linear.rates._candidates import Candidate
 from mlproj._linear.rates._confidence import ConfidentFit, confident_limits
-from mlproj._linear.rates._margin import margin_kept, widen_margin
+from mlproj._linear.rates._margin import achieved_margin, widen_margin
 from mlproj._linear.rates._search import RateSearch
 from mlproj._linear.solve._fitting import Fit, Search
 from mlproj._rows import Floats
@@ -24,30 +24,33 @@ def solve_with_rates(
     earlier: Floats | None,
     margin: float,
 ) -> tuple[OptimizeResult, Separation | None]:
-    """Do as `Fit.solve`, and meet the rates too. ``state`` states the fit on other data.
+    """Solve ``fit`` within its limits on rates too, and return the result and any separation.
 
-    Where a rate binds, the model is made to keep it if scores change by ``margin``, or by less.
+    ``state`` builds the same fit on other data, which a limit with a confidence needs. ``earlier``
+    is a warm start. Where a rate binds, the model is adjusted so that the rate still holds if the
+    scores change by ``margin``, or by as much of it as is possible.
     """
     if confident_limits(fit.problem):
         found, separation = ConfidentFit(fit, data, state, search).run(earlier, margin)
     else:
-        free, separation = fit.solve(search, earlier)
-        found = RateSearch(fit, search, free).run()
-        if found.x is free.x:
-            return _result(found, fit, np.nan), separation
+        relaxed, separation = fit.solve(search, earlier)
+        found = RateSearch(fit, search, relaxed).run()
+        if found.x is relaxed.x:
+            return _result_with_margin(found, fit, np.nan), separation
         found = widen_margin(fit, search, found, margin)
-        # The limits force errors, so the classes no longer part completely.
+        # The limits force errors, so the classes are no longer completely separated.
         separation = None if separation and separation.is_complete else separation
-    for name, tally in found.tallies.items():
-        if len(tally.shares) > 1 and np.ptp(tally.shares) == 0 and tally.shares[0] in (0, 1):
+    for name, counts in found.tallies.items():
+        if len(counts.shares) > 1 and np.ptp(counts.shares) == 0 and counts.shares[0] in (0, 1):
             warn(
                 f"The best model found meets {name} by giving one class to all the rows that it "
                 "compares. Raise max_gap, or merge small groups."
             )
-    return _result(found, fit, margin_kept(fit.problem, found, margin)), separation
+    return _result_with_margin(found, fit, achieved_margin(fit.problem, found, margin)), separation
 
 
-def _result(found: Candidate, fit: Fit, margin: float) -> OptimizeResult:
+def _result_with_margin(found: Candidate, fit: Fit, margin: float) -> OptimizeResult:
+    """Return the engine's result at the model found, with ``margin`` as its ``rate_margin``."""
     result = found.result(fit.problem)
     result.rate_margin = margin
     return result

@@ -12,73 +12,98 @@ from mlproj._limits import LinearLimit
 from mlproj._linear.problem._problem import Problem
 from mlproj._linear.rates._candidates import Candidate
 from mlproj._linear.solve._fitting import Fit, Search
+from mlproj._rows import Floats
 
-# The shares of the wanted margin that are tried in turn.
-_SHARES = 1.0, 0.3, 0.1, 0.01
-# A margin may raise the objective by this share of it.
-_MOST_COST = 0.01
-# Rows are held a little beyond the margin, so that they are not in doubt themselves.
-_BEYOND = 1.01
-# The cutting-plane method takes in this many rows in a round, for at most this many rounds.
-_ROWS_PER_ROUND, _ROUNDS = 100, 12
-# No constraint can have this name.
-_SIDES = "__sides"
+# The fractions of the wanted margin that are tried in turn.
+_MARGIN_FRACTIONS = 1.0, 0.3, 0.1, 0.01
+# A margin may raise the objective by this fraction of it.
+_MAX_RELATIVE_COST = 0.01
+# Scores are held at this multiple of the margin, so that rounding cannot put them inside it.
+_MARGIN_SAFETY = 1.01
+# The cutting-plane method adds constraints for this many rows in a round, and has this many rounds.
+_ROWS_PER_ROUND, _MAX_CUTTING_ROUNDS = 100, 12
+# The name of those constraints. A user's constraint cannot have "__" in its name.
+_SIGN_LIMIT = "__sides"
 
 
-def margin_kept(problem: Problem, model: Candidate, wanted: float) -> float:
-    """Return the widest of the margins that are tried within which all rates hold, or zero."""
-    return next((wanted * x for x in _SHARES if _holds(problem, model, wanted * x)), 0.0)
+def achieved_margin(problem: Problem, model: Candidate, wanted: float) -> float:
+    """Return how far the scores can change with all rates still holding, up to ``wanted``.
+
+    Only a few fractions of ``wanted`` are tried. The result is zero if none of them holds.
+    """
+    margins = (wanted * fraction for fraction in _MARGIN_FRACTIONS)
+    return next((margin for margin in margins if _rates_hold_within(problem, model, margin)), 0.0)
 
 
 def widen_margin(fit: Fit, search: Search, found: Candidate, wanted: float) -> Candidate:
-    """Return a model nearly as good whose rates hold within a margin, or else the one found."""
+    """Return a model near ``found`` whose rates still hold if its scores change by a margin.
+
+    The margin ``wanted`` is tried first, and then fractions of it. If no such model is feasible and
+    nearly as good, ``found`` is returned.
+    """
     problem = fit.problem
-    for margin in wanted * np.array(_SHARES):
-        for model in _candidates(fit, search, found, margin):
-            is_cheap = model.fun <= (1 + _MOST_COST) * found.fun
-            if is_cheap and _holds(problem, model, margin) and not model.broken(problem):
+    for margin in wanted * np.array(_MARGIN_FRACTIONS):
+        for model in _nearby_models(fit, search, found, margin):
+            is_cheap = model.fun <= (1 + _MAX_RELATIVE_COST) * found.fun
+            if (
+                is_cheap
+                and _rates_hold_within(problem, model, margin)
+                and not model.broken(problem)
+            ):
                 return model
     return found
 
 
-def _holds(problem: Problem, model: Candidate, margin: float) -> bool:
+def _rates_hold_within(problem: Problem, model: Candidate, margin: float) -> bool:
+    """Whether all limits on rates still hold if every score may change by up to ``margin``."""
     return all(x.holds_within(model.parameters, margin) for x in problem.stated.rates.values())
 
 
-def _candidates(fit: Fit, search: Search, found: Candidate, margin: float) -> Iterator[Candidate]:
-    """Yield the model itself, then small shifts of its intercept, then refits."""
+def _nearby_models(
+    fit: Fit, search: Search, found: Candidate, margin: float
+) -> Iterator[Candidate]:
+    """Yield models whose rates may survive a change of ``margin`` in the scores, cheapest first.
+
+    They are ``found`` itself, ``found`` with its intercept shifted either way, and then refits.
+    """
     problem = fit.problem
     yield found
-    for shift in _BEYOND * margin * np.array([1, -1]) if problem.coordinates.free[0, -1] else ():
+    for shift in (
+        _MARGIN_SAFETY * margin * np.array([1, -1]) if problem.coordinates.free[0, -1] else ()
+    ):
         moved = np.append(found.parameters[:-1], found.parameters[-1] + shift)
         yield found.towards(problem, problem.variables(moved[np.newaxis]), 1.0)
-    yield from _refits(fit, search, found, margin)
+    yield from _refit_with_signs(fit, search, found, margin)
 
 
-def _refits(fit: Fit, search: Search, found: Candidate, margin: float) -> Iterator[Candidate]:
-    """Minimise the objective with the same decisions, each by the margin.
+def _refit_with_signs(
+    fit: Fit, search: Search, found: Candidate, margin: float
+) -> Iterator[Candidate]:
+    """Yield refits that predict as ``found`` does, with scores at least ``margin`` from zero.
 
-    That is a convex problem with a linear constraint for each distinct row. A cutting-plane method
-    solves it: the rows nearest to the cut-off come first, and then those that a solution breaks.
+    Minimising the objective subject to ``sign * score >= margin`` for each distinct row is a convex
+    problem. A cutting-plane method solves it: it starts with the rows nearest to zero, adds those
+    that a solution violates, and yields each solution. It stops if the objective rises too far.
     """
     problem = fit.problem
 
-    def rows_under(model: Candidate, level: float, count: int) -> np.ndarray:
+    def signed_rows_below(model: Candidate, level: float, count: int) -> Floats:
+        """Return up to ``count`` rows for each limit, whose signed score is below ``level``."""
         sides, limits = found.parameters, problem.stated.rates.values()
         return np.vstack([x.nearest_rows(sides, model.parameters, level, count) for x in limits])
 
-    # Scores that lie densely leave no gap to open: each row that must move takes one parameter.
-    room = min(len(found.parameters), _ROWS_PER_ROUND)
-    if len(np.unique(rows_under(found, margin, room + 1), axis=0)) > room:
+    # Moving one row's score out of the margin uses up one parameter, so give up if there are more.
+    max_rows = min(len(found.parameters), _ROWS_PER_ROUND)
+    if len(np.unique(signed_rows_below(found, margin, max_rows + 1), axis=0)) > max_rows:
         return
-    held, model = rows_under(found, np.inf, _ROWS_PER_ROUND), found
-    for _ in range(_ROUNDS):
-        least = np.full(len(held), _BEYOND * margin)
+    held, model = signed_rows_below(found, np.inf, _ROWS_PER_ROUND), found
+    for _ in range(_MAX_CUTTING_ROUNDS):
+        least = np.full(len(held), _MARGIN_SAFETY * margin)
         sides = LinearLimit([""] * len(held), least, least + np.inf, held)
-        run, _ = fit.resume(search, {_SIDES: sides}, model.x, found.prices)
-        if not run.history or run.fun > (1 + _MOST_COST) * found.fun:
+        run, _ = fit.resume(search, {_SIGN_LIMIT: sides}, model.x, found.prices)
+        if not run.history or run.fun > (1 + _MAX_RELATIVE_COST) * found.fun:
             return
         yield (model := found.towards(problem, run.x, 1.0))
-        if not len(broken := rows_under(model, margin, _ROWS_PER_ROUND)):
+        if not len(broken := signed_rows_below(model, margin, _ROWS_PER_ROUND)):
             return
         held = np.vstack([held, broken])

@@ -1,265 +1,273 @@
-"""Meet limits on counted rates by a sequence of convex problems.
+"""Meet limits on rates by sequential linearisation, with smoothed gradients and damping.
 
-Each round replaces every rate by a linear model: its counted value, with the slope of a smoothed
-rate. The models are averaged over the rounds, which damps the search. Only counts say which models
-are feasible. All that are tried meet the convex limits, and so does any segment between two.
+The problem is to minimise the convex objective f within the convex limits and
+``lower <= contrasts @ rates <= upper``, where the rates are step functions of the parameters. The
+search starts from the *relaxed optimum*, which ignores the rates. Each round does the following.
+
+1. It updates a damped linear model of the rates, from their counted values and their smoothed
+   gradients (see `LinearisedRates`).
+2. It minimises f within the convex limits and the linearised ones. If that has no solution, or
+   the step is too long, it asks for half of the change in the rates and tries again.
+3. It counts the rates at the solution, and along the segments to it from the last iterate and
+   from the *incumbent*, which is the best feasible model so far. Each point of such a segment
+   meets the convex limits, because its ends do.
+4. It halves the damping weight if the step reversed the last one, and otherwise raises it.
+
+The length of a step s is ``s @ (change in the gradient of f)``, about ``s @ Hessian @ s``. The
+search has converged when the step is short and the incumbent is about as good as the multipliers
+predict that a feasible model can be. It is a local heuristic, but only counts decide feasibility,
+so a model that it returns meets every limit.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from mlproj._core import NoRoomError
-from mlproj._limits import Limit, LinearLimit, RateLimit
+from mlproj._limits import LinearLimit
 from mlproj._linear.rates._candidates import Candidate, feasible_shares
+from mlproj._linear.rates._linearisation import LinearisedRates
 from mlproj._linear.solve._fitting import Fit, Search
-from mlproj._rows import Floats
 from mlproj.optimize import OptimizeResult
 
-# The most rounds, and how many in a row may gain nothing once a feasible model is known.
-_ROUNDS, _PATIENCE = 80, 10
-# The search ends when it expects to gain less than this share of the objective.
-_SETTLED = 2e-4
-# A round asks of a rate what moving its scores by this share of their size would give.
-_TRUST = 0.5
-# A longer step, as its square in the objective's curvature, is tried again with half the demand.
-_LONGEST_STEP, _RETRIES = 0.5, 6
-# The smoothing narrows with the scores, down to this share of their first size, or of one.
-_NARROWEST = 0.1
-_LEAST_DAMPING = 0.02
-# The search starts from scores whose typical size is no more than this.
-_SURE = 5.0
-# It then lets them grow by this factor in a round, by a limit whose name no constraint can have.
-_GROWTH, _TETHER = 1.1, "__scale"
-# It has lost its way if the objective passes this multiple of the free one, or of one.
-_ASTRAY = 4.0
-# A search that does not settle is repeated if it ends above this multiple of the free objective.
-_COSTLY = 1.1
-# The search gives up after this many convex problems that end without an optimum, as they are slow.
-_DEAD_ENDS = 12
+# Termination. The tolerance applies to the step's length and to the predicted gain, relative to f.
+_RELATIVE_TOL = 2e-4
+# In tolerances: a gain that counts as progress, a step that counts as short, and how far below the
+# incumbent an infeasible iterate must be for its round to count as progress all the same.
+_MIN_GAIN, _SHORT_STEP, _PROMISING_GAP = 0.25, 5, 50
+_MAX_ROUNDS, _MAX_ROUNDS_WITHOUT_PROGRESS = 80, 10
+# Subproblems that end without an optimum are slow, so the search gives up after this many.
+_MAX_FAILED_SUBPROBLEMS = 12
+# The rounds have diverged if f passes this multiple of the relaxed optimum's, or of one.
+_DIVERGED_RATIO = 4.0
+
+# The trust region. A longer step is tried again, asking for half of the change in the rates.
+_MAX_STEP_LENGTH, _MAX_HALVINGS = 0.5, 6
+
+# The damping weight grows by this factor after a step that does not reverse the last one.
+_DAMPING_GROWTH, _MIN_DAMPING = 1.3, 0.02
+# Each reversal also lowers a cap on the weight by this factor, which ends cycles.
+_CAP_DECAY, _MIN_CAP = 0.8, 0.1
+# It can take undamped steps to get past many tied rows. So rounds that do not converge are run
+# again without the cap, unless the incumbent is within this multiple of the relaxed optimum's f.
+_ACCEPTABLE_RATIO = 1.1
+
+# Nearly separated classes leave f too little curvature to guide a step. A start whose typical score
+# is larger than this is scaled down to it, and may then grow by the second factor in each round.
+_MAX_START_SCORE, _MAX_SCALE_GROWTH = 5.0, 1.1
+# The name of the limit on that growth. A user's constraint cannot have "__" in its name.
+_SCALE_LIMIT = "__scale"
+# A change in the intercept of this many typical scores puts nearly all rows in one class.
+_ONE_CLASS_SHIFT = 4
 
 
-class _LinearRates:
-    """A linear model of one limit's shares, and the rows that it gives the engine."""
+class _Rounds(NamedTuple):
+    """The outcome of one sequence of linearisations."""
 
-    def __init__(self, limit: RateLimit, name: str, start: Candidate) -> None:
-        self.limit, self.name = limit, name
-        self._size = start.tallies[name].size
-        self._least_size = _NARROWEST * min(self._size, 1.0)
-        self._slopes = np.zeros((limit.contrasts.shape[1], len(start.parameters)))
-        self._offsets = np.zeros(len(self._slopes))
-        self.rows = np.arange(0)
-        self._margin, self._last_excess = 0.0, np.inf
-
-    def update(self, at: Candidate, damping: float) -> None:
-        tally = at.tallies[self.name]
-        self._size = max(tally.size, self._least_size)
-        slopes = self.limit.slopes(at.parameters, self._size)
-        self._offsets += damping * (tally.shares - slopes @ at.parameters - self._offsets)
-        self._slopes += damping * (slopes - self._slopes)
-        self.rows = self.rows[at.prices.get(self.name, 0 * tally.values)[self.rows] != 0]
-
-    def aim(self, at: Candidate, is_near: bool) -> None:
-        """Aim further inside the limit while counts near it stay outside, and else nearer to it."""
-        excess = float(at.tallies[self.name].excess.max())
-        if excess <= 0:
-            self._margin /= 2
-        elif is_near and excess > self._last_excess / 2:
-            self._margin = min(1.5 * self._margin + excess / 4, 0.5)
-        self._last_excess = excess if excess > 0 else np.inf
-
-    def _excess(self, parameters: Floats) -> Floats:
-        values = self.limit.contrasts @ (self._offsets + self._slopes @ parameters)
-        return np.maximum(values - self.limit.upper, self.limit.lower - values)
-
-    def allowance(self, parameters: Floats, boldness: float) -> float:
-        """Return the excess to ask for. As ``boldness`` falls to zero, these parameters meet it."""
-        excess, limit = self._excess(parameters), self.limit
-        reach = _TRUST * self._size * np.abs(limit.contrasts) @ np.abs(self._slopes[:, -1])
-        room = float((limit.upper - limit.lower).min()) / 2
-        wanted = max(float((excess - reach).max()), -min(self._margin, 0.9 * room))
-        return wanted + (1 - boldness) * max(float(excess.max()) - wanted, 0.0)
-
-    def take_rows(self, parameters: Floats, allowance: float) -> bool:
-        """Take in each set's worst broken row, as few of many pairs matter. Say if there is any."""
-        excess = self._excess(parameters) - allowance
-        excess[self.rows] = 0.0
-        worst = np.unique((np.abs(self.limit.contrasts.T) * excess).argmax(axis=1))
-        worst = worst[excess[worst] > 1e-9]
-        self.rows = np.union1d(self.rows, worst)
-        return len(worst) > 0
-
-    def linear(self, allowance: float) -> Limit:
-        limit, rows = self.limit, self.rows
-        fixed = limit.contrasts[rows] @ self._offsets
-        return LinearLimit(
-            [limit.labels[row] for row in rows],
-            limit.lower[rows] - allowance - fixed,
-            limit.upper[rows] + allowance - fixed,
-            limit.contrasts[rows] @ self._slopes,
-        )
-
-    def prices(self, multipliers: Floats | None) -> Floats:
-        every = np.zeros(len(self.limit.labels))
-        every[self.rows] = 0.0 if multipliers is None else multipliers
-        return every
+    iterates: list[Candidate]
+    has_converged: bool
 
 
 class RateSearch:
-    """The search from the optimum under the convex limits alone."""
+    """One search, from the optimum ``relaxed`` of ``fit`` without its limits on rates."""
 
-    def __init__(self, fit: Fit, search: Search, free: OptimizeResult) -> None:
+    def __init__(self, fit: Fit, search: Search, relaxed: OptimizeResult) -> None:
         self._fit, self._problem, self._search = fit, fit.problem, search
-        self._free = Candidate.at(fit.problem, free.x, free, fit.problem.prices(free.multipliers))
-        self._models: list[_LinearRates] = []
-        self._best: Candidate | None = None
-        self._dead_ends, self._is_tethered = 0, False
-        self._counts = {count: free[count] for count in ("nit", "nfev", "njev")}
+        prices = fit.problem.prices(relaxed.multipliers)
+        self._relaxed = Candidate.at(fit.problem, relaxed.x, relaxed, prices)
+        self._incumbent: Candidate | None = None
+        self._n_failed_subproblems, self._limits_scale = 0, False
+        self._work = {counter: relaxed[counter] for counter in ("nit", "nfev", "njev")}
 
     def run(self) -> Candidate:
-        """Return the best model found whose counted rates hold, or raise."""
-        if self._free.excess <= 0:
-            return self._free
-        tried, is_settled = self._descend(cooling=0.8)
-        if not is_settled and (self._best is None or self._best.fun > _COSTLY * self._free.fun):
-            # Cooling ends cycles, but it can take long steps to get past many tied rows.
-            more, is_settled = self._descend(cooling=1.0)
-            tried += more
-        # Any model has a multiple that decides alike at a loss near log 2.
-        if not is_settled or (self._best and self._best.fun > np.log(2)):
-            if self._best is not None:
-                self._offer(self._best.rescaled(self._problem))
-            nearest = min(tried, key=lambda each: each.excess)
-            # The free model lends its direction alone, as it has no prices for the rates.
-            for origin in (nearest, replace(self._free, prices=tried[-1].prices)):
-                self._try_other_thresholds(origin)
-        if self._best is None:
+        """Return the best model found whose counted rates hold, or raise NoRoomError."""
+        relaxed = self._relaxed
+        if relaxed.excess <= 0:
+            return relaxed
+        iterates, has_converged = self._run_rounds(_CAP_DECAY)
+        if not has_converged and self._incumbent_fun > _ACCEPTABLE_RATIO * relaxed.fun:
+            more, has_converged = self._run_rounds(cap_decay=1.0)
+            iterates += more
+        # Scaling the parameters by c > 0 changes no prediction, and the loss tends to log 2 as c
+        # falls. So an incumbent with a higher loss than that is a poor local solution.
+        if not has_converged or self._incumbent_fun > np.log(2):
+            if self._incumbent is not None:
+                self._keep_if_best(self._incumbent.rescaled(self._problem))
+            least_infeasible = min(iterates, key=lambda each: each.excess)
+            # The relaxed optimum has no prices for the rates, so it takes the last round's.
+            for origin in (least_infeasible, replace(relaxed, prices=iterates[-1].prices)):
+                self._search_towards_one_class(origin)
+        if self._incumbent is None:
             raise NoRoomError(
                 f"No model was found whose decisions satisfy {', '.join(self._problem.limits)}, "
                 "though none was ruled out: the search is local. The nearest broke a limit on a "
-                f"rate by {min(each.excess for each in tried):.3g}. Relax one of them."
+                f"rate by {min(each.excess for each in iterates):.3g}. Relax one of them."
             )
-        self._best.run.update(self._counts)
-        return self._best
+        self._incumbent.run.update(self._work)
+        return self._incumbent
 
-    def _descend(self, cooling: float) -> tuple[list[Candidate], bool]:
-        """Return the optimum of each round, and whether the best model is as good as they say."""
+    @property
+    def _incumbent_fun(self) -> float:
+        """The objective of the best feasible model so far, or infinity if there is none."""
+        return np.inf if self._incumbent is None else self._incumbent.fun
+
+    def _first_iterates(self) -> list[Candidate]:
+        """Return the relaxed optimum, followed by a scaled-down copy if its scores are too large.
+
+        The copy predicts the same classes. If it is used, later rounds limit the growth in scale.
+        """
+        relaxed = self._relaxed
+        if relaxed.typical_score > _MAX_START_SCORE:
+            fraction = 1 - _MAX_START_SCORE / relaxed.typical_score
+            smaller = relaxed.towards(self._problem, np.zeros_like(relaxed.x), fraction)
+            if set(smaller.broken(self._problem)) <= set(smaller.tallies):
+                self._limits_scale = True
+                return [relaxed, smaller]
+        return [relaxed]
+
+    def _run_rounds(self, cap_decay: float) -> _Rounds:
+        """Linearise the rates and solve, repeatedly from the start, and update the incumbent.
+
+        Each step that reverses the last multiplies the cap on the damping weight by ``cap_decay``.
+        """
         rates = self._problem.stated.rates
-        self._models = [_LinearRates(limit, name, self._free) for name, limit in rates.items()]
-        tried, damping, most, fruitless = [self._free], 1.0, 1.0, 0
-        last_turn = np.zeros_like(self._free.x)
-        if (size := max(own.size for own in self._free.tallies.values())) > _SURE:
-            # Separated classes leave no curvature to steer by, and a multiple decides alike.
-            milder = self._free.towards(self._problem, 0 * self._free.x, 1 - _SURE / size)
-            if set(milder.broken(self._problem)) <= set(milder.tallies):
-                tried.append(milder)
-                self._is_tethered = True
-        for number in range(_ROUNDS):
-            here, before = tried[-1], self._best
-            for model in self._models:
-                model.update(here, damping)
-            if self._dead_ends >= _DEAD_ENDS or (new := self._step(here)) is None:
+        models = [LinearisedRates(limit, name, self._relaxed) for name, limit in rates.items()]
+        iterates, damping, cap, n_without_progress = self._first_iterates(), 1.0, 1.0, 0
+        last_gradient_change = np.zeros_like(self._relaxed.x)
+        for number in range(_MAX_ROUNDS):
+            if self._n_failed_subproblems >= _MAX_FAILED_SUBPROBLEMS:
                 break
-            tried.append(new)
+            current, fun_before = iterates[-1], self._incumbent_fun
+            for model in models:
+                model.update(current, damping)
+            if (new := self._step(current, models)) is None:
+                break
+            iterates.append(new)
             self._search.progress.tick(
                 f"Round {number}: objective {new.fun:.10g}, rates over by {new.excess:.3g}"
             )
-            self._offer(new)
-            self._scan(here, new)
-            if self._best is not None and not any(self._best is each for each in (here, new)):
-                self._scan(self._best, new)
+            self._keep_if_best(new)
+            self._search_segment(current, new)
+            best = self._incumbent
+            if best is not None and best is not current and best is not new:
+                self._search_segment(best, new)
 
-            if new.fun > _ASTRAY * max(self._free.fun, 1.0):
+            if new.fun > _DIVERGED_RATIO * max(self._relaxed.fun, 1.0):
                 break
-            move, turn = new.x - here.x, new.run.jac - here.run.jac
-            length, small = float(move @ turn), _SETTLED * new.fun
-            if self._best is not None:
-                if length <= small * damping and self._best.fun - self._estimate(new) <= small:
-                    return tried, True
-                gained = before is None or self._best.fun < before.fun - small / 4
-                fruitless = 0 if gained or new.fun < self._best.fun - 50 * small else fruitless + 1
-                if fruitless == _PATIENCE:
+            length, tol = _step_length(current, new), _RELATIVE_TOL * new.fun
+            if (best := self._incumbent) is not None:
+                if length <= tol * damping and best.fun - new.predicted_feasible_fun() <= tol:
+                    return _Rounds(iterates, has_converged=True)
+                has_gained = best.fun < fun_before - _MIN_GAIN * tol
+                is_promising = new.fun < best.fun - _PROMISING_GAP * tol
+                n_without_progress = 0 if has_gained or is_promising else n_without_progress + 1
+                if n_without_progress == _MAX_ROUNDS_WITHOUT_PROGRESS:
                     break
-            # A step that undoes the last one shows that the linear models overshoot.
-            if is_back := move @ last_turn < 0:
-                most = max(cooling * most, 5 * _LEAST_DAMPING)
-            damping = max(damping / 2, _LEAST_DAMPING) if is_back else min(1.3 * damping, most)
-            last_turn = turn
-            for model in self._models:
-                model.aim(new, is_near=length <= 5 * small)
-        return tried, False
+            # A step that reverses the last one shows that the linear models overshoot.
+            if (new.x - current.x) @ last_gradient_change < 0:
+                damping, cap = max(damping / 2, _MIN_DAMPING), max(cap_decay * cap, _MIN_CAP)
+            else:
+                damping = min(_DAMPING_GROWTH * damping, cap)
+            last_gradient_change = new.run.jac - current.run.jac
+            for model in models:
+                model.adapt_backoff(new, is_short_step=length <= _SHORT_STEP * tol)
+        return _Rounds(iterates, has_converged=False)
 
-    def _step(self, here: Candidate) -> Candidate | None:
-        """Solve the next convex problem, asking less of it if it has no solution nearby."""
-        for retry in range(_RETRIES + 1):
-            boldness = 0.5**retry if retry < _RETRIES else 0.0
-            asked = {model: model.allowance(here.parameters, boldness) for model in self._models}
-            new = self._solve(here, asked)
-            if new and (
-                not boldness or (new.x - here.x) @ (new.run.jac - here.run.jac) <= _LONGEST_STEP
-            ):
+    def _step(self, current: Candidate, models: list[LinearisedRates]) -> Candidate | None:
+        """Return the next iterate, or None if no linearised subproblem has a feasible point.
+
+        The change asked of the rates is halved until the step fits the trust region. The last
+        attempt asks for no change, and its step is taken whatever its length.
+        """
+        for fraction in (*(0.5**halvings for halvings in range(_MAX_HALVINGS)), 0.0):
+            relaxations = {each: each.relaxation(current.parameters, fraction) for each in models}
+            new = self._solve_subproblem(current, relaxations)
+            if new and (fraction == 0 or _step_length(current, new) <= _MAX_STEP_LENGTH):
                 return new
         return None
 
-    def _solve(self, here: Candidate, asked: dict[_LinearRates, float]) -> Candidate | None:
-        x, run = here.x, None
+    def _solve_subproblem(
+        self, current: Candidate, relaxations: dict[LinearisedRates, float]
+    ) -> Candidate | None:
+        """Minimise the objective within the convex limits and the linearised limits on rates.
+
+        Each model's limits are widened by its relaxation. Violated constraints join the working
+        sets until a solution violates none. None means that no feasible point was found.
+        """
+        x, run = current.x, None
         while True:
             parameters = self._problem.parameters(x).ravel()
-            taken = [model.take_rows(parameters, allowed) for model, allowed in asked.items()]
-            if run is not None and not any(taken):
+            added = [model.add_violated(parameters, by) for model, by in relaxations.items()]
+            if run is not None and not any(added):
                 break
-            rows = {m.name: m.linear(allowed) for m, allowed in asked.items() if len(m.rows)}
-            rows |= {_TETHER: self._tether(here)} if self._is_tethered else {}
-            run, prices = self._fit.resume(self._search, rows, x, here.prices)
-            prices.pop(_TETHER, None)
-            for count in self._counts:
-                self._counts[count] += run[count]
-            self._dead_ends += not run.success
+            limits = {
+                model.name: model.linear_limit(by)
+                for model, by in relaxations.items()
+                if len(model.working_set)
+            }
+            if self._limits_scale:
+                limits[_SCALE_LIMIT] = self._scale_limit(current)
+            run, prices = self._fit.resume(self._search, limits, x, current.prices)
+            prices.pop(_SCALE_LIMIT, None)
+            for counter in self._work:
+                self._work[counter] += run[counter]
+            self._n_failed_subproblems += not run.success
             if not run.history:
                 return None
             x = run.x
-        prices |= {model.name: model.prices(prices.get(model.name)) for model in asked}
+        for model in relaxations:
+            prices[model.name] = model.expand_multipliers(prices.get(model.name))
         return Candidate.at(self._problem, x, run, prices)
 
-    def _tether(self, here: Candidate) -> Limit:
-        """Limit a round's growth in scale, by which it could meet a linear model and no count."""
+    def _scale_limit(self, current: Candidate) -> LinearLimit:
+        """Return the constraint ``p0 @ p <= growth * p0 @ p0`` on the next standardised model p.
+
+        p0 is the current one. Without it, a step could satisfy a linearised rate by scaling up all
+        the parameters, which changes no counted rate.
+        """
         coordinates = self._problem.coordinates
-        position = self._problem.pieces.position(here.x)
-        row = position * coordinates.scales + np.append(position[-1] * coordinates.center, 0.0)
-        most = np.array([_GROWTH * row @ here.parameters])
-        return LinearLimit([""], most - np.inf, most, row[np.newaxis])
+        position = self._problem.pieces.position(current.x)
+        normal = position * coordinates.scales + np.append(position[-1] * coordinates.center, 0.0)
+        upper = np.array([_MAX_SCALE_GROWTH * normal @ current.parameters])
+        return LinearLimit([""], upper - np.inf, upper, normal[np.newaxis])
 
-    def _estimate(self, at: Candidate) -> float:
-        """Return the objective that the prices expect with the counted rates on their limits."""
-        costs = (np.abs(at.prices[name]) @ own.excess for name, own in at.tallies.items())
-        return at.fun + float(sum(costs))
+    def _keep_if_best(self, candidate: Candidate) -> None:
+        """Make the candidate the incumbent if its counted rates hold and its objective is lower."""
+        if candidate.excess <= 0 and candidate.fun < self._incumbent_fun:
+            self._incumbent = candidate
 
-    def _offer(self, candidate: Candidate) -> None:
-        if candidate.excess <= 0 and (self._best is None or candidate.fun < self._best.fun):
-            self._best = candidate
-
-    def _scan(self, first: Candidate, second: Candidate) -> None:
-        """Offer the feasible model between two that is nearest to the better of them."""
+    def _search_segment(self, first: Candidate, second: Candidate) -> None:
+        """Try, as the incumbent, the feasible model between two that is nearest the better one."""
         low, high = sorted((first, second), key=lambda each: each.fun)
-        # A small gain is not worth leaving an exact optimum of a convex problem.
-        to_beat = np.inf if self._best is None else self._best.fun * (1 - _SETTLED / 4)
+        # A small gain is not worth leaving an exact optimum of a convex subproblem.
+        to_beat = self._incumbent_fun * (1 - _MIN_GAIN * _RELATIVE_TOL)
         if low.fun >= to_beat:
             return
-        for share in feasible_shares(self._problem, low.parameters, high.parameters)[:1]:
-            if low.fun + share * (high.fun - low.fun) < to_beat:
-                ends = (low, high, share) if share < 0.5 else (high, low, 1 - share)
-                self._offer(ends[0].towards(self._problem, ends[1].x, ends[2]))
+        for fraction in feasible_shares(self._problem, low.parameters, high.parameters)[:1]:
+            # The objective is convex, so interpolation bounds it from above.
+            if low.fun + fraction * (high.fun - low.fun) < to_beat:
+                # The new model takes the multipliers of the nearer end.
+                near, far = (low, high) if fraction < 1 / 2 else (high, low)
+                self._keep_if_best(near.towards(self._problem, far.x, min(fraction, 1 - fraction)))
 
-    def _try_other_thresholds(self, origin: Candidate) -> None:
-        """Offer models on the way to those that give all rows one class.
+    def _search_towards_one_class(self, origin: Candidate) -> None:
+        """Try, as the incumbent, models between ``origin`` and ones that predict a single class.
 
-        Such models leave no gap between rates, and counts with many ties can hide the way to them.
+        A constant prediction meets any parity, and many tied scores can hide the way to it from
+        the smoothed gradients. Each end is first moved within the convex limits.
         """
-        problem, size = self._problem, max(own.size for own in origin.tallies.values())
+        problem = self._problem
         unit = np.append(np.zeros(problem.shape[1] - 1), 1.0)
-        ends = [unit, -unit, *(origin.parameters + far * size * unit for far in (-4, 4))]
+        shift = _ONE_CLASS_SHIFT * origin.typical_score * unit
+        ends = [unit, -unit, origin.parameters - shift, origin.parameters + shift]
         for start in (problem.null_model(), *(problem.variables(end[np.newaxis]) for end in ends)):
             if (run := problem.solve(start, self._search.tol, 0)).history:
                 end = problem.parameters(run.x).ravel()
-                for share in feasible_shares(problem, origin.parameters, end)[:1]:
-                    self._offer(origin.towards(problem, run.x, share).rescaled(problem))
+                for fraction in feasible_shares(problem, origin.parameters, end)[:1]:
+                    self._keep_if_best(origin.towards(problem, run.x, fraction).rescaled(problem))
+
+
+def _step_length(old: Candidate, new: Candidate) -> float:
+    """Return ``step @ (change in gradient)``, about ``step @ Hessian @ step``."""
+    return float((new.x - old.x) @ (new.run.jac - old.run.jac))

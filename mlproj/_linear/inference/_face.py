@@ -1,0 +1,106 @@
+"""The face of the feasible set on which a fit lies, and the curvature of the Lagrangian on it."""
+
+from collections.abc import Iterator, Mapping
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import null_space
+
+from mlproj._core import require_memory
+from mlproj._linear.diagnostics._dependence import resolve
+from mlproj._linear.problem._problem import Problem
+from mlproj._rows import Floats
+from mlproj.optimize import dense
+
+# By the name of each limit, a mask of its active constraints and their shadow prices.
+ActiveSet: TypeAlias = Mapping[str, tuple[np.ndarray, Floats]]
+
+# A unit normal this close to the span of others counts as linearly dependent on them.
+_RANK_TOL = 1e-10
+# A gradient and a direction count as orthogonal if their cosine is at most this.
+_ORTHOGONAL_COSINE = 1e-7
+
+
+class Face:
+    """The steps of the position that keep all active constraints active, and the Hessian on them.
+
+    ``basis`` is an orthonormal basis Z of those steps. With the Lagrangian's Hessian H, the
+    covariance of the position is proportional to ``C = Z @ inv(Z.T @ H @ Z) @ Z.T``. ``active``
+    lists the name and the normals of everything that restricts the steps. ``shifts`` are the
+    directions that add one number to a coefficient in every class, and Z excludes them.
+    """
+
+    def __init__(self, problem: Problem, parameters: Floats, active_set: ActiveSet) -> None:
+        size, coordinates = parameters.size, problem.coordinates
+        require_memory(8 * 8 * size**2, f"A summary of {size:,} parameters", "Use fewer columns.")
+        position = coordinates.position(parameters)
+        prices = {name: own for name, (_, own) in active_set.items()}
+        self.active = list(_active_normals(problem, parameters.ravel(), active_set))
+        self.shifts = np.tile(np.eye(problem.shape[1])[problem.sums_to_zero], problem.shape[0])
+        normals = coordinates.pull_back(
+            np.vstack([self.shifts, *(normals for _, normals in self.active)])
+        )
+        normals = normals[normals.any(axis=1)]
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+        self.basis = basis = _null_space_basis(normals)
+        # An active nonlinear constraint adds its curvature times its multiplier, as a penalty does.
+        hessian = problem.lagrangian_matrix(problem.losses, position, prices)
+        products = problem.lagrangian_products(problem.losses, position, prices)
+        self._resolved = resolve(
+            basis.T @ hessian @ basis,
+            lambda step: products.product(basis @ step) @ basis,
+            np.sqrt(coordinates.sizes**2 @ basis**2),
+        )
+
+    def whiten(self, gradients: Floats) -> Floats:
+        """Map gradients G in the position to W with ``W @ W.T == G @ C @ G.T``.
+
+        C is the inverse of the Lagrangian's Hessian on the face.
+        """
+        return self._resolved.whiten(gradients @ self.basis)
+
+    def is_fixed(self, gradients: Floats) -> NDArray[np.bool_]:
+        """Mark the quantities, given by their gradients, that the active constraints fix."""
+        lengths = np.linalg.norm(gradients, axis=1)
+        return np.linalg.norm(gradients @ self.basis, axis=1) <= _ORTHOGONAL_COSINE * lengths
+
+    def is_undetermined(self, gradients: Floats) -> NDArray[np.bool_]:
+        """Mark the quantities, given by their gradients, that the data do not determine.
+
+        Such a quantity changes along some direction of the face that has no curvature.
+        """
+        flat = self.basis @ self._resolved.basis[:, self._resolved.flat]
+        lengths = np.outer(np.linalg.norm(gradients, axis=1), np.linalg.norm(flat, axis=0))
+        return np.asarray(np.any(np.abs(gradients @ flat) > _ORTHOGONAL_COSINE * lengths, axis=1))
+
+
+def _null_space_basis(normals: Floats) -> Floats:
+    """Return an orthonormal basis, as columns, of the steps orthogonal to these unit normals.
+
+    Each entry that no normal involves keeps its own unit vector.
+    """
+    involved = normals.any(axis=0)
+    within = null_space(normals[:, involved], _RANK_TOL) if len(normals) else np.empty((0, 0))
+    units = np.eye(normals.shape[1])
+    return np.hstack([units[:, ~involved], units[:, involved] @ within])
+
+
+def _active_normals(
+    problem: Problem, parameters: Floats, active_set: ActiveSet
+) -> Iterator[tuple[str, Floats]]:
+    """Yield the name of each restriction that is active, and its normals in the parameters.
+
+    The restrictions are the reference class, the zeros of the L1 penalty, and the limits.
+    """
+    units = np.eye(len(parameters))
+    yield "reference_class", units[~problem.coordinates.free.ravel()]
+    yield "L1 penalty", units[(problem.lasso > 0) & (parameters == 0)]
+    for name, (active, _) in active_set.items():
+        if active.any() and name in problem.stated.losses:
+            position = problem.coordinates.position(parameters.reshape(problem.shape))
+            normals = problem.select_means(name, problem.losses.evaluate(position)[1])[active]
+            images = [problem.coordinates.position(unit.reshape(problem.shape)) for unit in units]
+            yield name, normals @ np.transpose(images)
+        elif active.any():
+            yield name, dense(problem.limits[name].active_normals(parameters, active))

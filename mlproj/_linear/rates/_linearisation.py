@@ -1,0 +1,126 @@
+"""The damped linear model of the rates that one limit constrains.
+
+At parameters w with counted rates r(w) and smoothed gradients G(w), the tangent model of the
+rates at v is ``r(w) + G(w) @ (v - w)``. The search keeps an exponential average of these,
+
+    model <- (1 - damping) * model + damping * tangent,
+
+and gives the engine the linear constraints
+
+    lower - relaxation <= contrasts @ model(v) <= upper + relaxation.
+
+A positive relaxation keeps the step short while the rates are far from their limits. A negative
+one is a back-off into the feasible set, which makes up for the model's error near the limits.
+"""
+
+import numpy as np
+
+from mlproj._limits import LinearLimit, RateLimit
+from mlproj._linear.rates._candidates import Candidate
+from mlproj._rows import Floats
+
+# The trust region: a round asks no more of a rate than the model predicts for a change in the
+# intercept of this fraction of the typical score.
+_TRUSTED_SHIFT = 0.5
+# The typical score sets the bandwidth of the smoothing. It is kept above this fraction of its first
+# value, or of one if that is less, so that the gradients stay finite as the scores shrink.
+_MIN_SCORE_FRACTION = 0.1
+# While the counts stay infeasible, the back-off b becomes min(growth * b + gain * excess, max).
+_BACKOFF_GROWTH, _BACKOFF_GAIN, _MAX_BACKOFF = 1.5, 0.25, 0.5
+# The back-off takes at most this fraction of a two-sided range, so that some of it is left.
+_MAX_BACKOFF_OF_RANGE = 0.9
+# A constraint joins the working set if the model violates it by more than this rate.
+_MIN_VIOLATION = 1e-9
+
+
+class LinearisedRates:
+    """The model ``offsets + gradients @ parameters`` of the rates in the limit called ``name``.
+
+    Parity has a constraint for each pair of groups, and few of them bind. The engine therefore
+    gets only those in ``working_set``.
+    """
+
+    def __init__(self, limit: RateLimit, name: str, start: Candidate) -> None:
+        self.limit, self.name = limit, name
+        self._typical_score = start.tallies[name].size
+        self._min_typical_score = _MIN_SCORE_FRACTION * min(self._typical_score, 1.0)
+        self._gradients = np.zeros((limit.contrasts.shape[1], len(start.parameters)))
+        self._offsets = np.zeros(len(self._gradients))
+        self.working_set = np.arange(0)
+        self._backoff, self._last_excess = 0.0, np.inf
+
+    def update(self, at: Candidate, damping: float) -> None:
+        """Average the tangent model at ``at`` into the linear model, with weight ``damping``.
+
+        Constraints whose multiplier is zero there leave the working set.
+        """
+        counts = at.tallies[self.name]
+        self._typical_score = max(counts.size, self._min_typical_score)
+        gradients = self.limit.smoothed_gradients(at.parameters, self._typical_score)
+        self._offsets += damping * (counts.shares - gradients @ at.parameters - self._offsets)
+        self._gradients += damping * (gradients - self._gradients)
+        prices = at.prices.get(self.name, np.zeros_like(counts.values))
+        self.working_set = self.working_set[prices[self.working_set] != 0]
+
+    def adapt_backoff(self, at: Candidate, is_short_step: bool) -> None:
+        """Adjust how far inside its limits the next round's linear constraints are placed.
+
+        The distance halves if the counted rates at ``at`` are feasible. It grows if they are not,
+        the last step was short, and that step did not halve the violation.
+        """
+        excess = float(at.tallies[self.name].excess.max())
+        if excess <= 0:
+            self._backoff /= 2
+        elif is_short_step and excess > self._last_excess / 2:
+            grown = _BACKOFF_GROWTH * self._backoff + _BACKOFF_GAIN * excess
+            self._backoff = min(grown, _MAX_BACKOFF)
+        self._last_excess = excess if excess > 0 else np.inf
+
+    def _predicted_excess(self, parameters: Floats) -> Floats:
+        """Return each constraint's violation under the linear model, or its slack negated."""
+        values = self.limit.contrasts @ (self._offsets + self._gradients @ parameters)
+        return np.maximum(values - self.limit.upper, self.limit.lower - values)
+
+    def relaxation(self, parameters: Floats, step_fraction: float) -> float:
+        """Return by how much to widen the limits for the next step from ``parameters``.
+
+        With ``step_fraction`` of one, the violation must fall by as much as the trust region
+        allows, down to the back-off inside the limits, where the result is negative. A smaller
+        fraction asks for that part of the fall, so at zero ``parameters`` is itself feasible.
+        """
+        excess, limit = self._predicted_excess(parameters), self.limit
+        shift = _TRUSTED_SHIFT * self._typical_score
+        trusted_fall = shift * np.abs(limit.contrasts) @ np.abs(self._gradients[:, -1])
+        half_range = float((limit.upper - limit.lower).min()) / 2
+        backoff = min(self._backoff, _MAX_BACKOFF_OF_RANGE * half_range)
+        target = max(float((excess - trusted_fall).max()), -backoff)
+        return target + (1 - step_fraction) * max(float(excess.max()) - target, 0.0)
+
+    def add_violated(self, parameters: Floats, relaxation: float) -> bool:
+        """Add each group's most violated constraint to the working set, and say if there was any.
+
+        Violations are those of the linear model, with the limits widened by ``relaxation``.
+        """
+        excess = self._predicted_excess(parameters) - relaxation
+        excess[self.working_set] = 0.0
+        worst = np.unique((np.abs(self.limit.contrasts.T) * excess).argmax(axis=1))
+        worst = worst[excess[worst] > _MIN_VIOLATION]
+        self.working_set = np.union1d(self.working_set, worst)
+        return len(worst) > 0
+
+    def linear_limit(self, relaxation: float) -> LinearLimit:
+        """Return the working set as linear constraints, with limits widened by ``relaxation``."""
+        limit, chosen = self.limit, self.working_set
+        constant = limit.contrasts[chosen] @ self._offsets
+        return LinearLimit(
+            [limit.labels[index] for index in chosen],
+            limit.lower[chosen] - relaxation - constant,
+            limit.upper[chosen] + relaxation - constant,
+            limit.contrasts[chosen] @ self._gradients,
+        )
+
+    def expand_multipliers(self, multipliers: Floats | None) -> Floats:
+        """Extend the working set's multipliers to all of the limit's constraints, with zeros."""
+        expanded = np.zeros(len(self.limit.labels))
+        expanded[self.working_set] = 0.0 if multipliers is None else multipliers
+        return expanded
