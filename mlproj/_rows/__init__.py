@@ -23,7 +23,16 @@ from mlproj._rows.partitions._matrix import (
     with_ones,
 )
 from mlproj._rows.partitions._partitions import Partitions, is_lazy
-from mlproj._rows.partitions._sampling import join_rows, locate_ranks, split_ranks
+from mlproj._rows.partitions._sampling import (
+    ChosenRows,
+    Ranks,
+    RowSizes,
+    Strata,
+    every_kth,
+    join_rows,
+    one_per_interval,
+    sample_all_rows,
+)
 from mlproj._rows.reading._cells import (
     check_levels,
     check_text,
@@ -53,6 +62,6 @@ from mlproj._rows.reading._rounding import (
     count_edges_reached,
     edge_between,
 )
-from mlproj._rows.reading._survey import ColumnTally, first_rows, scattered_rows, survey
+from mlproj._rows.reading._survey import ColumnTally, survey
 from mlproj._rows.reading._tables import as_table, encode_table, predict_table, read_table
 from mlproj._rows.reading._validation import check_X, column_names, copy_columns

@@ -253,10 +253,10 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
         return super()._state(data)
 
     def _penalty(self, data: Any, total_weight: float) -> Penalty:
-        roughness, strengths, _, self._smoothing_steps = data.smoothed
+        penalty, strengths, _, self._smoothing_steps = data.smoothed
         names = [term.name for term in data.basis.terms]
         self.smoothing_ = dict(zip(names, strengths.tolist(), strict=True))
-        ridge, matrix = roughness.ridge / total_weight, roughness.matrix(strengths) / total_weight
+        ridge, matrix = penalty.ridge / total_weight, penalty.matrix(strengths) / total_weight
         return Penalty(ridge, np.zeros_like(ridge), matrix)
 
     def _earlier_parameters(self, data: Any) -> Floats | None:

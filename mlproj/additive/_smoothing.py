@@ -1,231 +1,305 @@
-"""The penalty of an additive model, and the choice of its strength for each term.
+"""Choose the strength of each term's smoothing penalty by marginal likelihood.
 
 The strengths maximise the Laplace approximation of the marginal likelihood of the model without
-constraints. Fellner-Schall updates find them, on a quadratic model of the loss, so that many
-updates share one pass over the rows. Terms that would make its matrices too large are left out of
-that search, and each then gets its strength alone, given the scores of the others.
+constraints. Two steps alternate. The engine's Newton method fits the coefficients at the current
+strengths. The strengths are then updated on the quadratic model of the loss at that fit, which
+needs no pass over the rows.
+
+The narrowest terms are updated together by the Fellner-Schall method (Wood and Fasiolo, 2017),
+which inverts their Hessian. Terms that would make it too large are the *wide* terms. Each of them
+maximises its own marginal likelihood over a grid, given the scores of the others.
 """
 
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import cho_solve_banded, cholesky_banded
-from scipy.linalg.lapack import dpotrf, dpotri
+from scipy.linalg.lapack import dpotrf, dpotri, dtbtrs
+from scipy.special import xlogy
 
 from mlproj._kernels import LabelledRows, sum_hessians, sum_losses
 from mlproj._linear.families._base import Binary
-from mlproj._rows import Floats, Partitions, block_rows, scattered_rows, sum_blocks, take_block
-from mlproj.additive._design import Basis, Design
-from mlproj.optimize import MANY_VARIABLES, dense
+from mlproj._rows import (
+    ChosenRows,
+    Floats,
+    Matrix,
+    Partitions,
+    block_rows,
+    sample_all_rows,
+    sum_blocks,
+    take_block,
+)
+from mlproj.additive._design import Design
+from mlproj.additive._penalty import LEAST_RIDGE, SmoothingPenalty
+from mlproj.optimize import MANY_VARIABLES, dense, minimize
 
-_WEAKEST, _STRONGEST = 0.1, 1e5
-# The strength at which a search starts.
-_FIRST = 1.0
-# A term that is judged alone gets the best of these, which are a factor of 1.4 apart.
-_GRID = np.geomspace(_WEAKEST, _STRONGEST, 41)
-_PASSES_ALONE = 6
+# The range of the strengths, and the one at which a search starts, in units of the dispersion.
+_WEAKEST, _FIRST_STRENGTH, _STRONGEST = 0.1, 1.0, 1e5
+# A wide term gets the best of these strengths, which are a factor of 1.4 apart.
+_STRENGTH_GRID = np.geomspace(_WEAKEST, _STRONGEST, 41)
+# The wide terms get no further Newton step once they have had this many passes over the rows.
+_WIDE_PASSES = 6
 # A term's penalty and its own block of the Hessian have at most this many diagonals on one side.
 _BANDS = 3
-# Fractional weights with a lower mean than this say how much rows count, not how many they are.
+# Fractional weights with a lower mean than this are read as importances, not as numbers of copies.
 _LEAST_MEAN_COUNT = 2.0
-# Even without smoothing, this ridge keeps finite a bin that holds one class.
-_LEAST_RIDGE = 1e-6
-# Of many rows, about this many are used until the last passes.
+# With more than twice this many rows, the search first runs on a sample of this size.
 _SAMPLE_ROWS = 20_000
-# The quadratic model is trusted once its step would gain less than this share of the loss.
-_SETTLED, _NEAR = 1e-4, 1e-2
-# On separated classes the strengths can drift for long. After this many passes they are held,
-# and the rest of the passes bring the parameters to rest.
-_SEARCHING_PASSES, _MOST_PASSES, _AT_REST = 15, 25, 1e-14
-
-
-class Roughness:
-    """The penalty ``coef @ (matrix(strengths) + diag(ridge)) @ coef / 2`` on the summed loss."""
-
-    def __init__(self, basis: Basis, shares: Floats, total_weight: float) -> None:
-        self.basis, self._shares, self._total_weight = basis, shares, total_weight
-        self.own, ranks = zip(*(term.roughness() for term in basis.terms), strict=True)
-        self.ranks = np.array(ranks)
-        self.spans = [slice(span.start, span.start + term.size) for term, span in basis]
-        self.anchors = [term.anchors(shares[span], total_weight) for term, span in basis]
-        self.ridge = np.concatenate([[_LEAST_RIDGE * x.can_shift] * x.width for x in basis.terms])
-
-    def columns(self, terms: list[int]) -> np.ndarray:
-        return np.r_[tuple(self.basis.spans[term] for term in terms)]
-
-    def select(self, terms: list[int]) -> Self:
-        basis = Basis([self.basis.terms[term] for term in terms])
-        return type(self)(basis, self._shares[self.columns(terms)], self._total_weight)
-
-    def matrix(self, strengths: Floats) -> sparse.csr_array:
-        blocks = []
-        for strength, own, anchor in zip(strengths, self.own, self.anchors, strict=True):
-            block = sparse.coo_array(strength * own)
-            block.resize(anchor.shape)
-            blocks.append(sparse.csr_array(block) + sparse.csr_array(anchor))
-        return sparse.csr_array(sparse.block_diag(blocks))
+# The gain of a Newton step as a share of the loss. Below the first, a fit is close enough for the
+# strengths to be updated. Below the second, the updates have converged.
+_COARSE_GAIN, _FINE_GAIN = 1e-2, 1e-4
+# On separated classes the strengths can drift for long, so the search ends after this many passes.
+_JOINT_PASSES = 15
 
 
 class Smoothed(NamedTuple):
-    """The penalty, its strength for each term, and any free fit that chose those, as a start."""
+    """The penalty and each term's strength.
 
-    roughness: Roughness
+    If any strength was searched for, ``start`` has the parameters of the fit without constraints,
+    and ``n_steps`` counts the joint search's passes over all rows.
+    """
+
+    penalty: SmoothingPenalty
     strengths: Floats
     start: Floats | None = None
     n_steps: int = 0
 
 
-def dispersion(labels: Partitions, weight: Partitions, sample_weight: Partitions) -> float:
+def weight_dispersion(
+    labels: Partitions[np.ndarray], weight: Partitions[Floats], sample_weight: Partitions[Floats]
+) -> float:
     """Return the variance of the weighted loss's gradient over its curvature, at the null model.
 
     It is one where weights are copies of rows. Class weights add no information, and raise it.
     As in quasi-likelihood, the loss is divided by it before it is read as a log-likelihood.
     """
-    totals, by_copy, by_row, (n_rows, copies, n_fractions) = labels.sum(
-        _weight_sums, weight, sample_weight
-    )
-    if not totals.all():
+    sums = labels.sum(_weight_sums, weight, sample_weight)
+    if not sums.totals.all():
         return 1.0
-    are_copies = not n_fractions or copies >= _LEAST_MEAN_COUNT * n_rows
-    squared_residuals = (totals[::-1] / totals.sum()) ** 2
-    return float(squared_residuals @ (by_copy if are_copies else by_row)) / float(
-        squared_residuals @ totals
+    are_copies = not sums.n_fractions or sums.n_copies >= _LEAST_MEAN_COUNT * sums.n_rows
+    squares = sums.squares_by_copy if are_copies else sums.squares_by_row
+    squared_residuals = (sums.totals[::-1] / sums.totals.sum()) ** 2
+    return float(squared_residuals @ squares) / float(squared_residuals @ sums.totals)
+
+
+class _WeightSums(NamedTuple):
+    """Sums for `weight_dispersion`. The arrays have an entry for each class.
+
+    ``totals`` sums the weights in the objective. Their squares are summed with each row counted as
+    ``sample_weight`` separate copies, and with each row counted once. The other fields are the
+    number of positive sample weights, their sum, and the number that are not whole.
+    """
+
+    totals: np.ndarray
+    squares_by_copy: np.ndarray
+    squares_by_row: np.ndarray
+    n_rows: int
+    n_copies: float
+    n_fractions: int
+
+
+def _weight_sums(labels: np.ndarray, weight: Floats, sample_weight: Floats) -> _WeightSums:
+    """Return one partition's sums of ``weight``, which is ``sample_weight`` times class weights."""
+    class_weight = weight / np.where(sample_weight > 0, sample_weight, 1.0)
+    return _WeightSums(
+        np.bincount(labels, weight, 2),
+        np.bincount(labels, weight * class_weight, 2),
+        np.bincount(labels, weight**2, 2),
+        int(np.count_nonzero(sample_weight)),
+        float(sample_weight.sum()),
+        int(np.count_nonzero(sample_weight % 1)),
     )
-
-
-def _weight_sums(labels: np.ndarray, weight: Floats, copies: Floats) -> tuple[Floats, ...]:
-    factors = weight / np.where(copies > 0, copies, 1.0)
-    by_class = (np.bincount(labels, x, 2) for x in (weight, weight * factors, weight**2))
-    return *by_class, np.array([np.count_nonzero(copies), copies.sum(), np.any(copies % 1)])
 
 
 def choose_strengths(
-    roughness: Roughness,
-    rows: Partitions,
-    numbering: tuple[Partitions, int],
+    penalty: SmoothingPenalty,
+    rows: Partitions[LabelledRows],
+    row_counts: list[int],
     given: Floats,
     dispersion: float,
 ) -> Smoothed:
-    """Fill in the strengths that are NaN. ``numbering`` is what `first_rows` returns."""
-    is_free = np.isnan(given) & (roughness.ranks > 0)
-    strengths = np.where(is_free, _FIRST * dispersion, np.nan_to_num(given))
+    """Choose the strength of each term whose ``given`` strength is NaN, and keep the others.
+
+    ``row_counts`` are the partitions' lengths, and ``dispersion`` is from `weight_dispersion`.
+    """
+    is_free = np.isnan(given) & (penalty.ranks > 0)
+    strengths = np.where(is_free, _FIRST_STRENGTH * dispersion, np.nan_to_num(given))
     if not is_free.any():
-        return Smoothed(roughness, strengths)
-    widths = np.array([term.width for term in roughness.basis.terms])
+        return Smoothed(penalty, strengths)
+    widths = np.array([term.width for term in penalty.basis.terms])
     order = np.argsort(widths, kind="stable")
     joint = sorted(order[np.cumsum(widths[order]) <= MANY_VARIABLES].tolist())
-    parameters, n_steps = np.zeros(roughness.basis.width + 1), 0
+    parameters, n_steps = np.zeros(penalty.basis.width + 1), 0
+    (totals,) = rows.sum(_class_totals)
+    parameters[-1] = np.diff(np.log(totals)).item() if totals.all() else 0.0
     if joint:
-        columns, own, own_rows = roughness.columns(joint), roughness, rows
+        columns, own, own_rows = penalty.columns(joint), penalty, rows
         if len(joint) < len(widths):
-            own, own_rows = roughness.select(joint), rows.map(_with_terms, joint, columns)
-        search = _StrengthSearch(own, strengths[joint], is_free[joint], dispersion)
-        firsts, n_rows = numbering
-        if n_rows > 2 * _SAMPLE_ROWS:
-            search.run(own_rows.map(_sample, firsts, _SAMPLE_ROWS / n_rows), _NEAR / 10)
-        n_steps = search.run(own_rows, _NEAR if n_rows > 2 * _SAMPLE_ROWS else _SETTLED)
-        strengths[joint], parameters[np.append(columns, -1)] = search.strengths, search.parameters
-    else:
-        (totals,) = rows.sum(_class_weights)
-        parameters[-1] = np.diff(np.log(totals)).item() if totals.all() else 0.0
-    if len(alone := np.setdiff1d(np.flatnonzero(is_free), joint)):
-        _search_alone(roughness, rows, alone, dispersion, strengths, parameters)
-    return Smoothed(roughness, strengths, parameters[np.newaxis], n_steps)
+            own, own_rows = penalty.select(joint), rows.map(_with_terms, joint, columns)
+        search = _FellnerSchall(own, strengths[joint], is_free[joint], dispersion)
+        start, tolerance = parameters[np.append(columns, -1)], _FINE_GAIN
+        loss = _CachedLoss(own_rows, _dense_derivatives)
+        if sum(row_counts) > 2 * _SAMPLE_ROWS:
+            sample = own_rows.map(_take_sample, sample_all_rows(row_counts, _SAMPLE_ROWS))
+            found = search.run(_CachedLoss(sample, _dense_derivatives), start, _COARSE_GAIN / 10)
+            # A sample can miss outliers, so its fit must do better on all rows than the null model.
+            if loss.at(found).loss < -xlogy(totals, totals / totals.sum()).sum():
+                start = found
+            tolerance = _COARSE_GAIN
+        parameters[np.append(columns, -1)] = search.run(loss, start, tolerance)
+        strengths[joint], n_steps = search.strengths, loss.n_passes
+    if wide := np.setdiff1d(np.flatnonzero(is_free), joint).tolist():
+        _fit_wide_terms(penalty, rows, wide, dispersion, strengths, parameters)
+    return Smoothed(penalty, strengths, parameters[np.newaxis], n_steps)
 
 
-def _search_alone(
-    roughness: Roughness,
-    rows: Partitions,
-    terms: np.ndarray,
-    dispersion: float,
-    strengths: Floats,
-    parameters: Floats,
-) -> None:
-    """Update these terms' strengths and parameters in place, by damped block-Jacobi steps."""
-    last, last_loss = parameters.copy(), np.inf
-    for _ in range(_PASSES_ALONE):
-        loss, gradient, bands = rows.sum(_banded_derivatives, parameters)
-        penalty = roughness.matrix(strengths)
-        new, old = (x[:-1] @ (penalty @ x[:-1]) / 2 for x in (parameters, last))
-        if not loss + new <= last_loss + old:
-            parameters[:] = (parameters + last) / 2
-            continue
-        last, last_loss = parameters.copy(), loss
-        for term in terms:
-            span = roughness.spans[term]
-            target = _banded_product(bands[:, span], parameters[span]) - gradient[span]
-            strengths[term], parameters[span] = _best_strength(
-                target, bands[:, span], roughness.own[term], roughness.ranks[term], dispersion
-            )
-    parameters[:] = last
+def _class_totals(rows: LabelledRows) -> tuple[np.ndarray]:
+    """Return one partition's total weight in each of the two classes."""
+    return (np.bincount(rows.labels, rows.weight, 2),)
 
 
-def _banded_product(bands: Floats, vector: Floats) -> Floats:
-    product = bands[0] * vector
-    for band in range(1, _BANDS):
-        product[band:] += bands[band, :-band] * vector[:-band]
-        product[:-band] += bands[band, :-band] * vector[band:]
-    return product
+def _with_terms(rows: LabelledRows, terms: list[int], columns: NDArray[np.intp]) -> LabelledRows:
+    """Return the rows with the design of these terms only, which is these columns of it."""
+    if isinstance(rows.X, Design):
+        return rows._replace(X=rows.X.select(terms).in_best_form())
+    stored: Matrix = rows.X
+    return rows._replace(X=stored[:, columns])
 
 
-def _with_terms(rows: LabelledRows, terms: list[int], columns: np.ndarray) -> LabelledRows:
-    if not isinstance(rows.X, Design):
-        return rows._replace(X=rows.X[:, columns])
-    return rows._replace(X=rows.X.select(terms).in_best_form())
+def _take_sample(rows: LabelledRows, chosen: ChosenRows) -> LabelledRows:
+    """Return the chosen rows of one partition, with their weights unchanged."""
+    weight = rows.weight[chosen.positions]
+    return LabelledRows(rows.X[chosen.positions], rows.labels[chosen.positions], weight, weight)
 
 
-def _sample(rows: LabelledRows, first: int, share: float) -> LabelledRows:
-    chosen = scattered_rows(first, len(rows.labels), share)
-    weight = rows.weight[chosen]
-    return LabelledRows(rows.X[chosen], rows.labels[chosen], weight, weight)
+class _Derivatives(NamedTuple):
+    """The summed log loss at some parameters, its gradient, and its Hessian or its bands."""
+
+    loss: float
+    gradient: Floats
+    hessian: Floats
 
 
-def _banded_derivatives(rows: LabelledRows, parameters: Floats) -> tuple[Any, ...]:
-    """Return the loss, its gradient, and the main and lower diagonals of its Hessian."""
+class _CachedLoss:
+    """Sums ``derivatives(part, parameters)`` in one pass, and keeps the last result for reuse."""
 
-    def kernel(span: slice) -> tuple[Floats, ...]:
-        block, labels, weight = take_block(rows.X, span), rows.labels[span], rows.weight[span]
-        scores, width = (block @ parameters[:-1] + parameters[-1])[np.newaxis], block.shape[1]
-        curvature, bands = Binary().curvature(scores, labels, weight)[0], np.zeros((_BANDS, width))
-        for band in range(_BANDS):
-            bands[band, : width - band] = curvature @ (block[:, : width - band] * block[:, band:])
-        loss, slopes = Binary().loss(scores, labels)
-        return loss @ weight, (slopes[0] * weight) @ block, bands
+    def __init__(
+        self,
+        rows: Partitions[LabelledRows],
+        derivatives: Callable[[LabelledRows, Floats], _Derivatives],
+    ) -> None:
+        self._rows, self._derivatives, self.n_passes = rows, derivatives, 0
+        self._last: tuple[Floats, _Derivatives] | None = None
 
-    return sum_blocks(kernel, len(rows.labels), block_rows(rows.X))
-
-
-def _best_strength(
-    target: Floats, bands: Floats, penalty: Floats | sparse.sparray, rank: int, dispersion: float
-) -> tuple[float, Floats]:
-    """Return the strength s that maximises one term's marginal likelihood, and its coefficients.
-
-    In the quadratic model of the loss they solve ``A @ coef = target``, with ``A = H + s * S``.
-    Twice the log marginal likelihood is ``target @ coef / dispersion - log|A| + rank * log(s)``.
-    """
-    own = np.zeros_like(bands)
-    for band in range(min(_BANDS, len(target))):
-        own[band, : len(target) - band] = penalty.diagonal(-band)
-
-    def solve(strength: float) -> tuple[float, float, Floats]:
-        matrix = bands + strength * own
-        matrix[0] += _LEAST_RIDGE * dispersion
-        factor = cholesky_banded(matrix, lower=True)
-        coef = cho_solve_banded((factor, True), target)
-        evidence = target @ coef / dispersion - 2 * np.log(factor[0]).sum()
-        return evidence + rank * np.log(strength), strength, coef
-
-    return max(map(solve, dispersion * _GRID))[1:]
+    def at(self, parameters: Floats) -> _Derivatives:
+        """Return the loss and its derivatives over all rows, with the intercept last."""
+        if self._last is None or not np.array_equal(parameters, self._last[0]):
+            self._last = parameters.copy(), self._rows.sum(self._derivatives, parameters)
+            self.n_passes += 1
+        return self._last[1]
 
 
-def _derivatives(rows: LabelledRows, parameters: Floats) -> tuple[Any, ...]:
+def _dense_derivatives(rows: LabelledRows, parameters: Floats) -> _Derivatives:
+    """Return one partition's summed log loss, its gradient and its whole Hessian."""
     values, gradient = sum_losses(rows, Binary(), parameters[np.newaxis], None)
     (hessian,) = sum_hessians(rows, Binary(), parameters[np.newaxis], None, np.ones(1), None)
-    return values[0], gradient[0], hessian
+    return _Derivatives(values[0], gradient[0], hessian)
+
+
+def _coarse_fit(loss: _CachedLoss, penalty: Floats, start: Floats) -> Floats:
+    """Minimise ``loss(x) + x @ penalty @ x / 2`` by the engine's Newton method, and return x.
+
+    It stops once a step would gain less than the share `_COARSE_GAIN` of the objective.
+    """
+
+    def objective(x: Floats) -> tuple[float, Floats]:
+        value, gradient, _ = loss.at(x)
+        slope = penalty @ x
+        return value + float(x @ slope) / 2, gradient + slope
+
+    return minimize(
+        objective,
+        start,
+        jac=True,
+        hess=lambda x: loss.at(x).hessian + penalty,
+        tol=np.sqrt(2 * _COARSE_GAIN),  # The squared KKT residual is about twice the relative gain.
+        options={"maxiter": _JOINT_PASSES},
+    ).x
+
+
+class _FellnerSchall:
+    """The joint search for the ``strengths`` of the terms that ``is_free`` marks."""
+
+    def __init__(
+        self,
+        penalty: SmoothingPenalty,
+        strengths: Floats,
+        is_free: NDArray[np.bool_],
+        dispersion: float,
+    ) -> None:
+        self.strengths, self._dispersion = strengths, dispersion
+        fixed = penalty.matrix(strengths * ~is_free).toarray() + np.diag(penalty.ridge)
+        self._fixed = np.pad(fixed, (0, 1))
+        self._free = [
+            (term, penalty.spans[term], dense(penalty.roughness[term]), penalty.ranks[term])
+            for term in np.flatnonzero(is_free)
+        ]
+        # Each update inverts the Hessian. For many coefficients that costs more than a pass.
+        self._n_updates = 16 if len(fixed) < 500 else 6
+
+    def _penalty_matrix(self) -> Floats:
+        """Return the penalty's dense matrix at the current strengths, with the intercept last."""
+        matrix = self._fixed.copy()
+        for term, span, roughness, _ in self._free:
+            matrix[span, span] += self.strengths[term] * roughness
+        return matrix
+
+    def run(self, loss: _CachedLoss, start: Floats, tolerance: float) -> Floats:
+        """Alternate fits of the parameters and updates of ``strengths``, and return the parameters.
+
+        The search ends when the step to the optimum at the new strengths changes the quadratic
+        model of the loss by at most ``tolerance`` times the loss.
+        """
+        # The marginal likelihood often has a second maximum, where a term is smoothed away. Updates
+        # do not come back from it, so they start from weak smoothing and a nearly converged fit.
+        for term, *_ in self._free:
+            self.strengths[term] = min(self.strengths[term], _FIRST_STRENGTH * self._dispersion)
+        while True:
+            fit = _coarse_fit(loss, self._penalty_matrix(), start)
+            value, gradient, hessian = loss.at(fit)
+            if (optimum := self._update_strengths(hessian, hessian @ fit - gradient)) is None:
+                return fit
+            if not (step := optimum - fit) @ hessian @ step / 2 > tolerance * value:
+                return optimum
+            if loss.n_passes >= _JOINT_PASSES:
+                return fit
+            start = optimum
+
+    def _update_strengths(self, hessian: Floats, target: Floats) -> Floats | None:
+        """Update the strengths for the quadratic loss ``b @ hessian @ b / 2 - target @ b``.
+
+        Let V be the inverse of the penalised Hessian and ``b = V @ target`` the optimum. A term
+        with roughness S gets ``dispersion * (rank(S) - strength * trace(V @ S)) / (b @ S @ b)``.
+        Return b at the final strengths, or None if the penalised Hessian is singular.
+        """
+        for remaining in range(self._n_updates, -1, -1):
+            if (covariance := _inverse(hessian + self._penalty_matrix())) is None:
+                return None
+            optimum = covariance @ target
+            for term, span, roughness, rank in self._free if remaining else ():
+                coef = optimum[span]
+                freedom = rank - self.strengths[term] * np.vdot(covariance[span, span], roughness)
+                # A term that is smoothed away has 0 / 0 here, which must give the upper limit.
+                strength = max(float(freedom), 1e-9) / max(float(coef @ roughness @ coef), 1e-15)
+                self.strengths[term] = self._dispersion * min(max(strength, _WEAKEST), _STRONGEST)
+        return optimum
 
 
 def _inverse(matrix: Floats) -> Floats | None:
+    """Invert a symmetric matrix by Cholesky after slight damping, or return None if that fails."""
     factor, failed = dpotrf(matrix + np.diag(1e-11 * matrix.diagonal()), lower=1)
     if failed:
         return None
@@ -233,69 +307,113 @@ def _inverse(matrix: Floats) -> Floats | None:
     return lower + np.tril(lower, -1).T
 
 
-class _StrengthSearch:
-    """Damped Newton steps on the parameters, with updates of the strengths between them."""
+def _fit_wide_terms(
+    penalty: SmoothingPenalty,
+    rows: Partitions[LabelledRows],
+    terms: list[int],
+    dispersion: float,
+    strengths: Floats,
+    parameters: Floats,
+) -> None:
+    """Set these terms' entries of ``strengths`` and ``parameters`` in place, with the rest fixed.
 
-    def __init__(
-        self, roughness: Roughness, strengths: Floats, is_free: np.ndarray, dispersion: float
-    ) -> None:
-        self._dispersion = dispersion
-        self.strengths, self.parameters = strengths, np.zeros(len(roughness.ridge) + 1)
-        fixed = roughness.matrix(strengths * ~is_free).toarray() + np.diag(roughness.ridge)
-        self._fixed = np.pad(fixed, (0, 1))
-        self._free = [
-            (term, roughness.spans[term], dense(roughness.own[term]), roughness.ranks[term])
-            for term in np.flatnonzero(is_free)
-        ]
-        self._n_updates = 16 if len(fixed) < 500 else 6
-
-    def _penalty(self) -> Floats:
-        matrix = self._fixed.copy()
-        for term, span, own, _ in self._free:
-            matrix[span, span] += self.strengths[term] * own
-        return matrix
-
-    def run(self, rows: Partitions, settled: float) -> int:
-        """Go on until the quadratic model can be trusted, and return the number of steps."""
-        # The marginal likelihood often has a second peak where a term is gone. Updates do not come
-        # back from it, so they start from weak smoothing, and only once the fit is near.
-        for term, *_ in self._free:
-            self.strengths[term] = min(self.strengths[term], _FIRST * self._dispersion)
-        # A sample can mislead, so the first point must do better than scores of zero.
-        last = np.zeros_like(self.parameters)
-        last_loss = np.log(2) * rows.sum(_class_weights)[0].sum() * (1 + 1e-9)
-        for n_steps in range(1, _MOST_PASSES + 1):
-            here, penalty = self.parameters, self._penalty()
-            loss, gradient, hessian = rows.sum(_derivatives, here)
-            if not loss + here @ penalty @ here / 2 <= last_loss + last @ penalty @ last / 2:
-                self.parameters = (3 * last + here) / 4
-                continue
-            last, last_loss = here, loss
-            target = hessian @ here - gradient
-            stages = [(0, _NEAR), (self._n_updates, settled)]
-            for n_updates, allowed in stages if n_steps <= _SEARCHING_PASSES else [(0, _AT_REST)]:
-                if not self._update(hessian, target, n_updates):
-                    return n_steps
-                if (step := self.parameters - here) @ hessian @ step / 2 > allowed * loss:
-                    break
-            else:
-                return n_steps
-        self.parameters = last
-        return _MOST_PASSES
-
-    def _update(self, hessian: Floats, target: Floats, n_updates: int) -> bool:
-        """Solve the quadratic model, after so many updates. False means that it is singular."""
-        for remaining in range(n_updates, -1, -1):
-            if (covariance := _inverse(hessian + self._penalty())) is None:
-                return False
-            self.parameters = covariance @ target
-            for term, span, own, rank in self._free if remaining else ():
-                coef = self.parameters[span]
-                freedom = rank - self.strengths[term] * np.vdot(covariance[span, span], own)
-                strength = max(float(freedom), 1e-9) / max(float(coef @ own @ coef), 1e-15)
-                self.strengths[term] = self._dispersion * min(max(strength, _WEAKEST), _STRONGEST)
-        return True
+    Each choice of the strengths is followed by one Newton step. Its Hessian has only each term's
+    own banded block, as in the block Jacobi method.
+    """
+    spans = [penalty.spans[term] for term in terms]
+    columns, loss = np.r_[tuple(spans)], _CachedLoss(rows, _banded_derivatives)
+    for _ in range(_WIDE_PASSES):
+        (_, gradient, bands), factors = loss.at(parameters), []
+        for term, span in zip(terms, spans, strict=True):
+            target = _banded_product(bands[:, span], parameters[span]) - gradient[span]
+            strengths[term], factor = _best_strength(
+                bands[:, span], target, penalty.roughness[term], penalty.ranks[term], dispersion
+            )
+            factors.append(factor)
+        if loss.n_passes >= _WIDE_PASSES:
+            return
+        # With the intercept held, the terms' fixed penalties are not needed to settle their means.
+        blocks = [strengths[term] * sparse.csr_array(penalty.roughness[term]) for term in terms]
+        matrix = sparse.block_diag(blocks, "csr")
+        parameters[:] = _banded_newton_step(loss, matrix, np.hstack(factors), parameters, columns)
 
 
-def _class_weights(rows: LabelledRows) -> tuple[np.ndarray]:
-    return (np.bincount(rows.labels, rows.weight, 2),)
+def _banded_newton_step(
+    loss: _CachedLoss, penalty: Matrix, factor: Floats, start: Floats, columns: NDArray[np.intp]
+) -> Floats:
+    """Return the parameters after one step of the engine that moves only ``b = start[columns]``.
+
+    The objective is ``loss + b @ penalty @ b / 2``, and ``factor`` holds the bands of the Cholesky
+    factor L of its Hessian. That Hessian is ill-conditioned under strong smoothing, so the engine's
+    variables are ``z = L.T @ (b - start[columns])``, in which it is the identity.
+    """
+
+    def parameters(z: Floats) -> Floats:
+        moved = start.copy()
+        moved[columns] += dtbtrs(factor, z, uplo="L", trans="T")[0]
+        return moved
+
+    def objective(z: Floats) -> tuple[float, Floats]:
+        value, gradient, _ = loss.at(moved := parameters(z))
+        slope = penalty @ moved[columns]
+        value += float(moved[columns] @ slope) / 2
+        return value, dtbtrs(factor, gradient[columns] + slope, uplo="L")[0]
+
+    origin, identity = np.zeros(len(columns)), sparse.identity(len(columns), format="csr")
+    result = minimize(objective, origin, jac=True, hess=lambda z: identity, options={"maxiter": 1})
+    return parameters(result.x)
+
+
+def _banded_product(bands: Floats, vector: Floats) -> Floats:
+    """Return ``H @ vector``, where ``bands[k]`` is the k-th lower diagonal of the symmetric H."""
+    product = bands[0] * vector
+    for band in range(1, _BANDS):
+        product[band:] += bands[band, :-band] * vector[:-band]
+        product[:-band] += bands[band, :-band] * vector[band:]
+    return product
+
+
+def _banded_derivatives(rows: LabelledRows, parameters: Floats) -> _Derivatives:
+    """Return one partition's summed log loss, its gradient and the bands of its Hessian.
+
+    Row k of the bands is the k-th diagonal below the main one. The intercept has no derivatives.
+    """
+
+    def kernel(span: slice) -> _Derivatives:
+        block, labels, weight = take_block(rows.X, span), rows.labels[span], rows.weight[span]
+        scores, width = (block @ parameters[:-1] + parameters[-1])[np.newaxis], block.shape[1]
+        curvature, bands = Binary().curvature(scores, labels, weight)[0], np.zeros((_BANDS, width))
+        for band in range(_BANDS):
+            bands[band, : width - band] = curvature @ (block[:, : width - band] * block[:, band:])
+        loss, slopes = Binary().loss(scores, labels)
+        return _Derivatives(float(loss @ weight), (slopes[0] * weight) @ block, bands)
+
+    return sum_blocks(kernel, len(rows.labels), block_rows(rows.X))
+
+
+def _best_strength(
+    bands: Floats, target: Floats, roughness: Matrix, rank: int, dispersion: float
+) -> tuple[float, Floats]:
+    """Return the strength s on the grid that maximises one term's marginal likelihood.
+
+    The loss is taken to be ``b @ H @ b / 2 - target @ b``, where H has these ``bands``. Its
+    penalised optimum solves ``A @ b = target``, with ``A = H + s * roughness``. Twice the log
+    marginal likelihood is then ``target @ b / dispersion - log|A| + rank * log(s)``. The bands
+    of the Cholesky factor of A at the best strength are returned too.
+    """
+    own_bands, roughness_bands = np.zeros_like(bands), np.zeros_like(bands)
+    for band in range(min(_BANDS, size := len(target))):
+        own_bands[band, : size - band] = bands[band, : size - band]  # The rest is another term's.
+        roughness_bands[band, : size - band] = roughness.diagonal(-band)
+    own_bands[0] += LEAST_RIDGE * dispersion
+
+    def factorise(strength: float) -> Floats:
+        return cholesky_banded(own_bands + strength * roughness_bands, lower=True)
+
+    def evidence(strength: float) -> float:
+        factor = factorise(strength)
+        fit = target @ cho_solve_banded((factor, True), target) / dispersion
+        return fit - 2 * np.log(factor[0]).sum() + rank * np.log(strength)
+
+    best = max(dispersion * _STRENGTH_GRID, key=evidence)
+    return best, factorise(best)

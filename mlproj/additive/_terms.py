@@ -149,7 +149,7 @@ class Term:
         steps = _sparse_differences(self.size, 1)
         return steps.T @ steps, self.size - 1
 
-    def anchors(self, shares: Floats, total_weight: float) -> Any:
+    def fixed_penalty(self, shares: Floats, total_weight: float) -> Any:
         """Return the matrix of the penalty that does not depend on the smoothing.
 
         It draws the effect of missing cells to the average of the others. The intercept can
@@ -332,9 +332,9 @@ class LevelsTerm(Term):
     def roughness(self) -> Any:
         return super().roughness() if self.is_ordered else (sparse.identity(self.size), self.size)
 
-    def anchors(self, shares: Floats, total_weight: float) -> Any:
+    def fixed_penalty(self, shares: Floats, total_weight: float) -> Any:
         if self.is_ordered:
-            return super().anchors(shares, total_weight)
+            return super().fixed_penalty(shares, total_weight)
         # The ridge on the levels already settles their shift.
         return sparse.diags(1.0 * (np.arange(self.width) == self.size))
 
@@ -423,7 +423,7 @@ class LinearTerm(Term):
     def roughness(self) -> Any:
         return np.zeros((1, 1)), 0
 
-    def anchors(self, shares: Floats, total_weight: float) -> Any:
+    def fixed_penalty(self, shares: Floats, total_weight: float) -> Any:
         """Add only enough of a ridge to keep the slope finite where it separates the classes."""
         return np.diag([0.01 * self.deviation**2, 1.0][: self.width])
 

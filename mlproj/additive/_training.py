@@ -14,9 +14,10 @@ from mlproj._core import as_frame, feature_axis, is_labelled, require_memory, se
 from mlproj._kernels import LabelledRows
 from mlproj._limits import TrainingData
 from mlproj._linear.problem._inputs import objective_weights
-from mlproj._rows import Floats, as_table, first_rows, take_block
+from mlproj._rows import Floats, as_table, take_block
 from mlproj.additive._design import Basis
-from mlproj.additive._smoothing import Roughness, Smoothed, choose_strengths, dispersion
+from mlproj.additive._penalty import SmoothingPenalty
+from mlproj.additive._smoothing import Smoothed, choose_strengths, weight_dispersion
 from mlproj.optimize import dense
 
 
@@ -32,10 +33,12 @@ class AdditiveData(TrainingData):
     @cached_property
     def smoothed(self) -> Smoothed:
         weight = objective_weights(self, self.class_weight)
-        roughness = Roughness(self.basis, self.moments[0], sum(weight.collect(np.sum)))
+        penalty = SmoothingPenalty(self.basis, self.moments[0], sum(weight.collect(np.sum)))
         rows = self.X.map(LabelledRows, self.labels, weight, weight)
-        scale = dispersion(self.labels, weight, self.sample_weight)
-        return choose_strengths(roughness, rows, first_rows(self.X), self.smoothing, scale)
+        dispersion = weight_dispersion(self.labels, weight, self.sample_weight)
+        return choose_strengths(
+            penalty, rows, self.X.row_counts().parts, self.smoothing, dispersion
+        )
 
     def _terms(self, features: Any) -> list[Any]:
         every = list(self.basis)

@@ -1,36 +1,48 @@
-"""Where the bulk of each column lies, whatever a few extreme cells hold."""
-
-from typing import Any
+"""A robust centre and spread for each column, which a few extreme cells cannot move."""
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from mlproj._rows import Floats, Partitions, block_rows, map_blocks, sum_blocks, take_block
+from mlproj._rows import (
+    Block,
+    ChosenRows,
+    Floats,
+    Partitions,
+    RowSizes,
+    RowSource,
+    Strata,
+    block_rows,
+    every_kth,
+    join_rows,
+    map_blocks,
+    sum_blocks,
+    take_block,
+)
 
-_PROBE_ROWS = 1000
-# A column needs this many cells off its centre in the probe for their decile to mean anything.
+_SAMPLE_ROWS = 1000
+# A column needs this many cells off its centre in the sample for their decile to mean anything.
 _FEW_CELLS = 5
 # For a normal column, this many first deciles of the distances make about a standard deviation.
 _DECILES_PER_DEVIATION = 5.0
 
 
-def column_bulk(X: Partitions, weight: Partitions) -> tuple[Floats, Floats]:
-    """Return each column's centre and spread, which is zero if the column is constant.
+def column_bulk(X: Partitions[RowSource], weight: Partitions[Floats]) -> tuple[Floats, Floats]:
+    """Return each column's robust centre and spread, estimated from a sample of the rows.
 
     The centre is the decile nearest zero, as codes for missing values are large and may fill most
-    of a column. The spread follows the first decile of the other cells' distances from it.
+    of a column. The spread is a multiple of the first decile of the nonzero distances from the
+    centre. It is zero if the column is constant.
     """
-    stride = -(-sum(X.row_counts().parts) // _PROBE_ROWS)
-    probe = sparse.csr_array(sparse.vstack(X.collect(_probe, weight, stride)))
-    n_rows, n_columns = probe.shape
+    sample = sparse.csr_array(_sample_rows(X, weight))
+    n_rows, n_columns = sample.shape
     center = np.zeros(n_columns)
-    filled = np.flatnonzero(np.bincount(probe.indices, minlength=n_columns) > 0.9 * n_rows)
-    values = np.sort(probe[:, filled].toarray(), axis=0)
+    filled = np.flatnonzero(np.bincount(sample.indices, minlength=n_columns) > 0.9 * n_rows)
+    values = np.sort(sample[:, filled].toarray(), axis=0)
     deciles = values[np.arange(1, 10) * n_rows // 10]
     center[filled] = deciles[np.abs(deciles).argmin(axis=0), np.arange(len(filled))]
 
-    columns, distances = _off_centre(take_block(probe, slice(0, n_rows), center))
+    columns, distances = _nonzero_cells(take_block(sample, slice(0, n_rows), center))
     counts = np.bincount(columns, minlength=n_columns)
     ordered = np.append(distances[np.lexsort((distances, columns))], 0.0)
     spread = _DECILES_PER_DEVIATION * ordered[np.cumsum(counts) - counts + counts // 10]
@@ -40,27 +52,53 @@ def column_bulk(X: Partitions, weight: Partitions) -> tuple[Floats, Floats]:
     return center, spread
 
 
-def _probe(X: Any, weight: Floats, stride: int) -> sparse.csr_array:
-    return sparse.csr_array(X[np.flatnonzero(weight)[::stride]], dtype=np.float64)
+def _sample_rows(X: Partitions[RowSource], weight: Partitions[Floats]) -> sparse.csr_array:
+    """Return up to `_SAMPLE_ROWS` evenly spaced rows of positive weight, as one matrix."""
+
+    def draw(strata: Strata[int] | Strata[RowSizes]) -> sparse.csr_array:
+        chosen = strata.locate([every_kth(strata.totals[0], _SAMPLE_ROWS)])
+        return join_rows(X.collect(_take_weighted, weight, chosen))
+
+    row_counts = X.row_counts().parts
+    sample = draw(Strata.of_all_rows(row_counts))
+    # Counting the rows with weight takes a pass, which is needed only if many rows have none.
+    if 4 * sample.shape[0] < min(sum(row_counts), _SAMPLE_ROWS):
+        return draw(Strata.of_mask(weight.map(np.greater, 0)))
+    return sample
 
 
-def _off_centre(block: Any) -> tuple[NDArray[np.intp], Floats]:
-    """Return the columns and the sizes of a centred block's cells that are not zero."""
+def _take_weighted(X: RowSource, weight: Floats, chosen: ChosenRows) -> sparse.csr_array:
+    """Return those of a partition's chosen rows that have a positive weight."""
+    return sparse.csr_array(X[chosen.positions[weight[chosen.positions] > 0]], dtype=np.float64)
+
+
+def _nonzero_cells(block: Block) -> tuple[NDArray[np.intp], Floats]:
+    """Return the column and the absolute value of each of a block's nonzero cells."""
     cells = sparse.coo_array(block)
     return cells.col[cells.data != 0], np.abs(cells.data[cells.data != 0])
 
 
-def _least_distances(X: Any, weight: Floats, center: Floats, chosen: NDArray[np.intp]) -> Floats:
+def _least_distances(
+    X: RowSource, weight: Floats, center: Floats, chosen: NDArray[np.intp]
+) -> Floats:
+    """Return each ``chosen`` column's least nonzero distance from its centre, or infinity.
+
+    Only rows of positive weight count.
+    """
+
     def kernel(rows: slice) -> tuple[list[Floats]]:
         block, least = take_block(X, rows, center)[:, chosen], np.full(len(chosen), np.inf)
-        np.minimum.at(least, *_off_centre(block[weight[rows] > 0]))
+        np.minimum.at(least, *_nonzero_cells(block[weight[rows] > 0]))
         return ([least],)
 
     return np.min(sum_blocks(kernel, X.shape[0], block_rows(X))[0], axis=0)
 
 
-def row_lengths(X: Any, center: Floats, scale: Floats) -> Floats:
-    """Return each row's largest distance from the centre, in units of the scales, or one."""
+def row_lengths(X: RowSource, center: Floats, scale: Floats) -> Floats:
+    """Return ``max(1, max_j |x_j - center_j| / scale_j)`` for each row x.
+
+    A centre within four scales of zero is taken to be zero.
+    """
     # Centring would fill a sparse column. Where its centre is within a few scales, do without.
     shift = np.where(np.abs(center) > 4 * scale, center, 0.0)
 

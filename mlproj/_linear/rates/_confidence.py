@@ -1,14 +1,14 @@
-"""Make error rates hold for new rows, by Tong, Feng and Li's Neyman-Pearson rule.
+"""Make error rates hold for new rows, by Tong, Feng and Li's Neyman-Pearson umbrella algorithm.
 
-Rows of the class are hidden from the fit. If k of n hidden rows lie below a threshold that is the
-score of the next, the true rate exceeds r with a probability of at most P(Binomial(n, r) <= k).
+Some rows of the class are held out of the fit; the other rows are the *visible* ones. If the
+threshold is the score of the (k + 1)-th lowest of n held-out rows, the true error rate exceeds r
+with a probability of at most P(Binomial(n, r) <= k).
 """
 
 import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,39 +21,62 @@ from mlproj._linear.problem._problem import Problem
 from mlproj._linear.rates._candidates import Candidate, feasible_shares
 from mlproj._linear.rates._search import RateSearch
 from mlproj._linear.solve._fitting import Fit, Search
-from mlproj._rows import Floats, Partitions, block_rows, map_blocks, split_ranks, take_block
+from mlproj._rows import (
+    ChosenRows,
+    Floats,
+    Ranks,
+    RowSource,
+    Strata,
+    block_rows,
+    map_blocks,
+    take_block,
+)
 
 # The fewest rows of a class that are left for the coefficients.
 _FEWEST_TO_FIT = 10
-# The splits of the visible rows that show how far hidden rows move a limit's value. They move it
-# by 0.7 of what these do, so the margin is about two standard errors.
-_REHEARSALS, _MARGIN = 6, 1.5
+# The visible rows are split again this many times, to see how far that moves a limit's value. The
+# held-out rows move it by 0.7 of that, so a margin of 1.5 times it is about two standard errors.
+_TRIAL_SPLITS, _MARGIN_FACTOR = 6, 1.5
 
 
 def confident_limits(problem: Problem) -> dict[str, RateLimit]:
+    """Return, by name, the limits on error rates that were given a ``confidence``."""
     return {name: own for name, own in problem.stated.rates.items() if own.confidence is not None}
 
 
 def rows_needed(limit: RateLimit) -> int:
-    """Return the fewest hidden rows that can show the limit, as they do if none is wrong."""
+    """Return the least n held-out rows with ``(1 - max_rate)**n <= 1 - confidence``.
+
+    With fewer, the limit cannot be guaranteed even if none of them is misclassified.
+    """
     assert limit.confidence is not None
     return max(math.ceil(math.log1p(-limit.confidence) / math.log1p(-limit.upper[0])), 1)
 
 
-def errors_allowed(limit: RateLimit, n_hidden: int) -> int:
+def errors_allowed(limit: RateLimit, n_held_out: int) -> int:
+    """Return the most held-out rows that may be misclassified.
+
+    That is the largest k with ``P(Binomial(n_held_out, max_rate) <= k) <= 1 - confidence``.
+    """
     assert limit.confidence is not None
-    risks = bdtr(np.arange(1, n_hidden), n_hidden, limit.upper[0])
+    risks = bdtr(np.arange(1, n_held_out), n_held_out, limit.upper[0])
     return int(np.count_nonzero(risks <= 1 - limit.confidence))
 
 
 class HoldOut:
-    """The ``visible`` data moves the weight of the hidden rows to the rest of their class."""
+    """The split of the rows into those that fit the coefficients and those that set the intercept.
+
+    ``n_held_out`` maps each limited class to its number of held-out rows. In the ``visible`` data
+    they have zero weight, and the rest of their class is weighted up.
+    """
 
     def __init__(self, data: TrainingData, limits: Mapping[str, RateLimit]) -> None:
-        self.n_hidden: dict[int, int] = {}
+        self.n_held_out: dict[int, int] = {}
         for name, limit in limits.items():
             label, needed = 1 - limit.decision, rows_needed(limit)
-            found = np.array(data.labels.collect(_describe_class, data.sample_weight, label))
+            found = np.array(
+                data.labels.collect(_class_count_and_weight_range, data.sample_weight, label)
+            )
             n_rows, shown = int(found[:, 0].sum()), data.classes.tolist()[label]
             if found[:, 1].min() < found[:, 2].max():
                 raise ValueError(
@@ -67,38 +90,61 @@ class HoldOut:
                     f"intercept and {_FEWEST_TO_FIT} more to fit, but there are {n_rows}. Add "
                     "rows, raise max_rate or lower confidence."
                 )
-            self.n_hidden[label] = max(self.n_hidden.get(label, 0), needed, n_rows // 2)
-        self.visible = _hide(data, self.n_hidden, seed=0)
+            self.n_held_out[label] = max(self.n_held_out.get(label, 0), needed, n_rows // 2)
+        self.visible = _hold_out(data, self.n_held_out, seed=0)
 
 
-def _describe_class(labels: NDArray[Any], weight: Floats, label: int) -> tuple[int, float, float]:
-    own = weight[(labels == label) & (weight > 0)]
+def _class_count_and_weight_range(
+    labels: NDArray[np.integer], weight: Floats, label: int
+) -> tuple[int, float, float]:
+    """Return the number of a class's rows with weight, and their least and greatest weight."""
+    own = weight[_class_members(labels, weight, label)]
     return len(own), own.min(initial=np.inf), own.max(initial=0.0)
 
 
-def _hide(data: TrainingData, n_hidden: Mapping[int, int | None], seed: int) -> TrainingData:
-    """Hide so many rows of each class, or half. They are drawn by rank, whatever the partitions."""
+def _hold_out(data: TrainingData, n_held_out: Mapping[int, int | None], seed: int) -> TrainingData:
+    """Return the data with zero weight for ``n_held_out[label]`` random rows of each class.
+
+    None means half of the class. Its other rows are weighted up, so that it keeps its total weight.
+    """
     weight = data.sample_weight
-    for label, size in n_hidden.items():
-        counts = [own[:1] for own in data.labels.collect(_describe_class, weight, label)]
-        n_rows = int(np.sum(counts))
+    for label, size in n_held_out.items():
+        members = data.labels.map(_class_members, weight, label)
+        strata = Strata.of_mask(members)
+        n_rows = int(strata.totals[0])
         size = n_rows // 2 if size is None else size
         ranks = np.sort(np.random.default_rng([seed, label]).choice(n_rows, size, replace=False))
-        picks = split_ranks(counts, [ranks])
-        weight = data.labels.map(_without_picks, weight, label, picks, n_rows / (n_rows - size))
+        chosen = strata.locate([Ranks(ranks)])
+        weight = members.map(_reweighted, weight, chosen, n_rows / (n_rows - size))
     return replace(data, sample_weight=weight)
 
 
-def _without_picks(labels: Any, weight: Floats, label: int, picks: Any, factor: float) -> Floats:
-    members, weight = np.flatnonzero((labels == label) & (weight > 0)), np.array(weight)
-    weight[members] *= factor
-    weight[members[picks[0][0]]] = 0.0
+def _class_members(labels: NDArray[np.integer], weight: Floats, label: int) -> NDArray[np.bool_]:
+    """Return the mask of the rows of class ``label`` that have a positive weight."""
+    return (labels == label) & (weight > 0)
+
+
+def _reweighted(
+    members: NDArray[np.bool_], weight: Floats, held_out: ChosenRows, factor: float
+) -> Floats:
+    """Return new weights: zero for the held-out rows, and times ``factor`` for other members."""
+    weight = np.where(members, weight * factor, weight)
+    weight[held_out.positions] = 0.0
     return weight
 
 
-def _lowest_hidden(
-    X: Any, members: Any, weight: Floats, visible: Floats, parameters: Floats, count: int
+def _lowest_held_out_scores(
+    X: RowSource,
+    members: NDArray[np.integer],
+    weight: Floats,
+    visible: Floats,
+    parameters: Floats,
+    count: int,
 ) -> Floats:
+    """Return the ``count`` lowest scores of a partition's held-out rows of one class, sorted.
+
+    Those rows have ``members == 0``, a positive ``weight`` and a ``visible`` weight of zero.
+    """
     scores = map_blocks(
         lambda rows: block_scores(take_block(X, rows), parameters), len(weight), block_rows(X)
     )
@@ -106,12 +152,16 @@ def _lowest_hidden(
 
 
 def _tightened(limit: Limit, margin: Floats) -> Limit:
+    """Return the limit with both ends moved inward by ``margin``, at most 3/4 of the upper end."""
     margin = np.minimum(margin, 0.75 * np.abs(limit.upper))
     return replace(limit, lower=limit.lower + margin, upper=limit.upper - margin)
 
 
 class ConfidentFit:
-    """Fit on the visible rows, set the intercept by the hidden ones, and check on all of them."""
+    """Fits on the visible rows, sets the intercept by the held-out ones, and checks on all rows.
+
+    ``whole`` is the fit to all of ``data``, and ``state`` sets up the same fit for other data.
+    """
 
     def __init__(
         self, whole: Fit, data: TrainingData, state: Callable[[TrainingData], Fit], search: Search
@@ -123,10 +173,15 @@ class ConfidentFit:
     def run(
         self, earlier: Floats | None, score_margin: float
     ) -> tuple[Candidate, Separation | None]:
+        """Return a model that meets every limit, and any separation of the classes that was found.
+
+        ``earlier`` are parameters to start from. If possible, the threshold is kept
+        ``score_margin`` away from the held-out score that sets it.
+        """
         fit = self._state(self._split.visible)
         limits = {name: own for name, own in fit.problem.limits.items() if name not in self._limits}
-        if self._others_see_the_intercept():
-            limits |= {name: self._stand_in(name, fit.problem) for name in self._limits}
+        if self._other_limits_depend_on_intercept():
+            limits |= {name: self._surrogate_limit(name, fit.problem) for name in self._limits}
         found, separation, problem = self._solve(fit.restated(limits), earlier)
         margins, start = self._margins(problem, found), found.parameters[np.newaxis]
         for share in (1.0, 0.5) if margins else ():
@@ -141,25 +196,34 @@ class ConfidentFit:
     def _solve(
         self, fit: Fit, earlier: Floats | None
     ) -> tuple[Candidate, Separation | None, Problem]:
+        """Solve ``fit`` with its rate limits. Return the model, any separation and the problem."""
         free, separation = fit.solve(self._search, earlier)
         return RateSearch(fit, self._search, free).run(), separation, fit.problem
 
-    def _others_see_the_intercept(self) -> bool:
+    def _other_limits_depend_on_intercept(self) -> bool:
+        """Return whether moving the intercept could break any limit besides one confident rate."""
         stated = self._problem.stated
         if len(stated.rates) > 1 or stated.losses:
             return True
         unit = np.append(np.zeros(self._problem.shape[1] - 1), 1.0)
         return any(limit.measure(unit).any() for limit in stated.linear.values())
 
-    def _stand_in(self, name: str, visible: Problem) -> Limit:
-        """Limit the visible rate to what the hidden rows will allow, to spare a later shift."""
+    def _surrogate_limit(self, name: str, visible: Problem) -> Limit:
+        """Return a plain limit on the visible rows, at the error rate that held-out rows may have.
+
+        A fit under it needs only a small shift of the intercept afterwards.
+        """
         limit = visible.stated.rates[name]
-        n_hidden = self._split.n_hidden[1 - limit.decision]
-        rate = errors_allowed(limit, n_hidden) / n_hidden
+        n_held_out = self._split.n_held_out[1 - limit.decision]
+        rate = errors_allowed(limit, n_held_out) / n_held_out
         return replace(limit, upper=np.array([rate]), confidence=None)
 
     def _margins(self, problem: Problem, found: Candidate) -> dict[str, Floats]:
-        """Return the room that limits need for the hidden rows, judged by the visible alone."""
+        """Return how far to tighten each limit so that it should hold on all rows too.
+
+        The margin is a multiple of the root mean square change in the limit's value at ``found``
+        when half of the visible rows of the limited classes are held out as well.
+        """
         stated = problem.stated
         names = [*stated.linear, *stated.losses, *stated.rates]
         if not names:
@@ -171,25 +235,27 @@ class ConfidentFit:
 
         values = {name: measure(problem, name) for name in names}
         squares = {name: np.zeros_like(own) for name, own in values.items()}
-        for seed in range(1, _REHEARSALS + 1):
-            halved = _hide(self._split.visible, dict.fromkeys(self._split.n_hidden), seed)
+        for seed in range(1, _TRIAL_SPLITS + 1):
+            halved = _hold_out(self._split.visible, dict.fromkeys(self._split.n_held_out), seed)
             with suppress(ValueError):  # Half of the rows can leave a small group empty.
                 other = self._state(halved).problem
                 for name in names:
                     if other.limits[name].labels == problem.limits[name].labels:
                         squares[name] += (measure(other, name) - values[name]) ** 2
-        margins = {name: _MARGIN * np.sqrt(own / _REHEARSALS) for name, own in squares.items()}
+        margins = {
+            name: _MARGIN_FACTOR * np.sqrt(own / _TRIAL_SPLITS) for name, own in squares.items()
+        }
         return {name: own for name, own in margins.items() if own.any()}
 
     def _allowed_shifts(self, parameters: Floats, margin: float) -> tuple[float, float]:
-        """Return the range of changes in the intercept that the hidden rows allow."""
+        """Return the least and greatest change in the intercept that the held-out rows allow."""
         ends = [-np.inf, np.inf]
         for limit in self._limits.values():
             sign = 1 - 2 * limit.decision
-            rank = errors_allowed(limit, self._split.n_hidden[1 - limit.decision])
-            weights: tuple[Partitions, ...] = limit.weight, self._split.visible.sample_weight
+            rank = errors_allowed(limit, self._split.n_held_out[1 - limit.decision])
+            weights = limit.weight, self._split.visible.sample_weight
             lowest = limit.X.collect(
-                _lowest_hidden, limit.membership, *weights, sign * parameters, rank + 1
+                _lowest_held_out_scores, limit.membership, *weights, sign * parameters, rank + 1
             )
             edge = float(np.sort(np.concatenate(lowest))[rank])
             # The row at the edge, and any that tie with it, must be right beyond doubt.
@@ -198,7 +264,10 @@ class ConfidentFit:
         return ends[0], ends[1]
 
     def _set_intercept(self, found: Candidate, margin: float) -> Candidate:
-        """Move the intercept the least that the hidden rows and the counts on all rows allow."""
+        """Shift the intercept by the least amount that gives the confidence and meets all limits.
+
+        Raise `NoRoomError` if no such shift is found. ``margin`` is the ``score_margin`` of `run`.
+        """
         problem, parameters = self._problem, found.parameters
         prices = {
             name: own
@@ -215,7 +284,7 @@ class ConfidentFit:
         if low <= high:
             first = shifted(least := min(max(0.0, low), high))
             if not (broken := first.broken(problem)):
-                return self._priced(first) if least else first
+                return self._with_shadow_price(first) if least else first
             # Any other intercept in the range keeps the guarantee.
             size, shifts = max(own.size for own in first.tallies.values()), []
             for end in np.clip([least - size, least + size], low, high):
@@ -223,15 +292,18 @@ class ConfidentFit:
                 shifts += list(least + (end - least) * shares[:2])
             for shift in sorted(shifts, key=lambda shift: abs(shift - least)):
                 if not (other := shifted(shift)).broken(problem):
-                    return self._priced(other)
+                    return self._with_shadow_price(other)
         raise NoRoomError(
             f"No model was found that satisfies {', '.join(broken)} on all rows with an intercept "
             f"that gives {', '.join(self._limits)} its confidence, though none was ruled out. "
             "Relax a limit, lower confidence or add rows."
         )
 
-    def _priced(self, model: Candidate) -> Candidate:
-        """Price the limit that holds the intercept by the objective's slope per unit of rate."""
+    def _with_shadow_price(self, model: Candidate) -> Candidate:
+        """Return the model with a shadow price for the confident limit that fixes its intercept.
+
+        The price is minus the objective's derivative in the intercept over that of the rate.
+        """
         problem, prices = self._problem, dict(model.prices)
         slope = problem.losses.evaluate(problem.pieces.position(model.x))[1][0, -1]
         for name, limit in sorted(self._limits.items(), key=lambda item: item[1].upper[0]):

@@ -1,44 +1,157 @@
-"""Choose rows by their rank in a stratum, such as a class, however the rows are partitioned.
+"""Stratified samples of rows that do not depend on how the rows are partitioned.
 
-A stratum gives each row a length, which is zero outside it. With the rows laid end to end, a rank
-is a distance from the start, and picks the row that it falls in.
+A *stratum* gives each row a size: one for its members and zero for other rows, or a weight to
+sample in proportion to. Lay the rows end to end in their order, each over an interval of its size.
+A *rank* is a point from zero up to the stratum's total size, and picks the row whose interval holds
+it. If all sizes are zero or one, rank k picks the member that has k members before it.
+
+Every sample is drawn in the same three steps::
+
+    strata = Strata.count(parts, sizes)                   # one pass, to add up the sizes
+    ranks = [rule(total) for total in strata.totals]      # any rule that sees only the totals
+    sample = parts.collect(take, strata.locate(ranks))    # take(part, chosen: ChosenRows)
+
+Neither the totals nor the intervals depend on the partitions, so the rows do not either, except by
+the rounding of sums of weights.
 """
 
-from collections.abc import Iterable, Sequence
-from dataclasses import is_dataclass
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, is_dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
+from mlproj._rows.partitions._matrix import Floats
 from mlproj._rows.partitions._partitions import Partitions
 
+# The sizes of one partition's rows in one stratum: a mask of the members, their weights, or the
+# number of rows if all are members.
+RowSizes: TypeAlias = NDArray[np.bool_] | Floats | int
+_Part = TypeVar("_Part")
 
-def split_ranks(totals: Sequence[Any], ranks: Sequence[Any], *tags: Sequence[Any]) -> Partitions:
-    """Give each partition, for each stratum, the ranks counted from its start, and their tags.
 
-    ``totals[p][s]`` is the length of stratum s in partition p, and ``ranks[s]`` is sorted.
+class Ranks(NamedTuple):
+    """Sorted ranks in one stratum, and how many rows each represents if the caller needs that."""
+
+    values: NDArray[np.intp] | Floats
+    represents: NDArray[np.intp] | None = None
+
+
+class ChosenRows(NamedTuple):
+    """The positions of one partition's sampled rows, stratum by stratum and rising within each.
+
+    ``represents`` has an entry for each position if the `Ranks` had it, and is otherwise empty.
     """
-    picks: list[list[Any]] = [[] for _ in totals]
-    edges = np.insert(np.cumsum(totals, axis=0), 0, 0, axis=0).T
-    for starts, own, *own_tags in zip(edges, ranks, *tags, strict=True):
-        for part, (i, j) in enumerate(pairwise(np.searchsorted(own, starts))):
-            picks[part].append((own[i:j] - starts[part], *(tag[i:j] for tag in own_tags)))
-    return Partitions(picks)
+
+    positions: NDArray[np.intp]
+    represents: NDArray[np.intp]
 
 
-def locate_ranks(picks: list[Any], strata: Iterable[Any]) -> np.ndarray:
-    """Return the positions of one partition's picks. A stratum of None has lengths of one."""
-    found = [
-        ranks if lengths is None else np.searchsorted(np.cumsum(lengths)[:-1], ranks, "right")
-        for (ranks, *_), lengths in zip(picks, strata, strict=True)
+@dataclass(frozen=True)
+class Strata(Generic[_Part]):
+    """Strata of partitioned rows. ``by_part[p, s]`` is the size of stratum s in partition p."""
+
+    parts: Partitions[_Part]
+    sizes: Callable[[_Part], Iterable[RowSizes]]
+    by_part: np.ndarray
+
+    @staticmethod
+    def count(
+        parts: Partitions[_Part], sizes: Callable[[_Part], Iterable[RowSizes]]
+    ) -> Strata[_Part]:
+        """Measure the strata in one pass. ``sizes(part)`` yields the rows' sizes in each."""
+        return Strata(parts, sizes, np.array(parts.collect(_total_sizes, sizes)))
+
+    @staticmethod
+    def of_mask(members: Partitions[NDArray[np.bool_]]) -> Strata[RowSizes]:
+        """Return the one stratum of the rows that ``members`` marks, counted in one pass."""
+        return Strata.count(members, _single_stratum)
+
+    @staticmethod
+    def of_all_rows(row_counts: list[int]) -> Strata[int]:
+        """Return the one stratum of all rows, given each partition's length. It needs no pass."""
+        return Strata(Partitions(row_counts), _single_stratum, np.array(row_counts)[:, np.newaxis])
+
+    @property
+    def totals(self) -> np.ndarray:
+        """The total size of each stratum."""
+        return np.cumsum(self.by_part, axis=0)[-1]  # This rounds as the edges in `locate` do.
+
+    def locate(self, ranks: Sequence[Ranks]) -> Partitions[ChosenRows]:
+        """Return the rows that ``ranks[s]`` picks in each stratum s, for each partition.
+
+        With Dask this makes no pass of its own: the rows are found in the pass that uses them.
+        """
+        local: list[list[Ranks]] = [[] for _ in self.by_part]
+        edges = np.insert(np.cumsum(self.by_part, axis=0), 0, 0, axis=0).T
+        for starts, (values, represents) in zip(edges, ranks, strict=True):
+            for part, (i, j) in enumerate(pairwise(np.searchsorted(values, starts))):
+                counts = None if represents is None else represents[i:j]
+                local[part].append(Ranks(values[i:j] - starts[part], counts))
+        return self.parts.map(_locate_in_part, self.sizes, Partitions(local))
+
+
+def every_kth(total: float, most: int) -> Ranks:
+    """Return the ranks 0, k, 2k, ... below ``total``, where ``k = ceil(total / most)``."""
+    return Ranks(np.arange(0, total, np.ceil(total / most)))
+
+
+def one_per_interval(total: int, most: int, generator: np.random.Generator) -> Ranks:
+    """Cut ``total`` ranks into at most ``most`` nearly equal intervals, and draw one from each.
+
+    Each rank represents the rows of its interval. Unlike `every_kth`, this cannot fall in step with
+    periodic data.
+    """
+    edges = np.linspace(0, total, min(most, total) + 1).astype(np.intp)
+    return Ranks(generator.integers(edges[:-1], edges[1:]), np.diff(edges))
+
+
+def sample_all_rows(row_counts: list[int], most: int) -> Partitions[ChosenRows]:
+    """Choose at most ``most`` rows by `one_per_interval` with a fixed seed, without a pass."""
+    ranks = one_per_interval(sum(row_counts), most, np.random.default_rng(0))
+    return Strata.of_all_rows(row_counts).locate([ranks])
+
+
+def _single_stratum(sizes: RowSizes) -> list[RowSizes]:
+    """Return the strata of a part that is itself the rows' sizes in the only stratum."""
+    return [sizes]
+
+
+def _total_sizes(part: _Part, sizes: Callable[[_Part], Iterable[RowSizes]]) -> list[float]:
+    """Return the total size of each stratum within one partition."""
+    return [
+        int(np.count_nonzero(own)) if np.asarray(own).dtype == bool else np.asarray(own).sum()
+        for own in sizes(part)
     ]
-    return np.concatenate(found).astype(np.intp)
+
+
+def _locate_in_part(
+    part: _Part, sizes: Callable[[_Part], Iterable[RowSizes]], ranks: list[Ranks]
+) -> ChosenRows:
+    """Find the rows at each stratum's ranks, which are counted from this partition's start."""
+    positions = []
+    for (values, _), own in zip(ranks, sizes(part), strict=True):
+        if not isinstance(own, np.ndarray):
+            positions.append(values.astype(np.intp))
+        elif own.dtype == bool:
+            positions.append(np.flatnonzero(own)[values.astype(np.intp)])
+        else:
+            positions.append(np.searchsorted(np.cumsum(own)[:-1], values, "right"))
+    represents = [own.represents for own in ranks if own.represents is not None]
+    return ChosenRows(np.concatenate(positions), np.concatenate([np.zeros(0, int), *represents]))
 
 
 def join_rows(parts: Sequence[Any]) -> Any:
-    """Concatenate arrays, or tuples or dataclasses of them, field by field."""
+    """Concatenate the samples of several partitions along their rows.
+
+    They may be dense or sparse arrays, or tuples or dataclasses of these, which are joined field by
+    field. A field that is None or an integer is taken from the first.
+    """
     first = parts[0]
     if len(parts) == 1 or first is None or isinstance(first, int):
         return first

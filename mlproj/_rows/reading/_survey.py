@@ -8,24 +8,13 @@ from numpy.typing import NDArray
 
 from mlproj._rows.partitions._matrix import Floats
 from mlproj._rows.partitions._partitions import Partitions
+from mlproj._rows.partitions._sampling import ChosenRows, sample_all_rows
 from mlproj._rows.reading._cells import factorize, has_number_type, read_numbers
 
 # Quantiles come from about this many rows.
 _QUANTILE_ROWS = 50_000
 # Of a part's distinct numbers, this many are listed, unless they are to be levels.
 _LISTED = 100
-_GOLDEN = (5**0.5 - 1) / 2
-
-
-def first_rows(parts: Partitions) -> tuple[Partitions, int]:
-    """Return the number of each part's first row, and the number of all rows."""
-    edges = np.cumsum([0, *parts.row_counts().parts]).tolist()
-    return Partitions(edges[:-1]), edges[-1]
-
-
-def scattered_rows(first: int, n_rows: int, share: float) -> NDArray[np.intp]:
-    """Choose a share of a part's rows, with no period, and alike however rows are partitioned."""
-    return np.flatnonzero(np.arange(first, first + n_rows) * _GOLDEN % 1 < share)
 
 
 class ColumnTally(NamedTuple):
@@ -53,20 +42,19 @@ class ColumnTally(NamedTuple):
 def survey(
     table: Partitions, weight: Partitions, names: list[Any], as_levels: list[bool]
 ) -> list[ColumnTally]:
-    firsts, n_rows = first_rows(table)
-    parts = table.collect(_tally_part, weight, firsts, _QUANTILE_ROWS / n_rows, names, as_levels)
+    sample = sample_all_rows(table.row_counts().parts, _QUANTILE_ROWS)
+    parts = table.collect(_tally_part, weight, sample, names, as_levels)
     return [_merged(own) for own in zip(*parts, strict=True)]
 
 
 def _tally_part(
     table: pd.DataFrame,
     weight: Floats,
-    first: int,
-    share: float,
+    sampled: ChosenRows,
     names: list[Any],
     as_levels: list[bool],
 ) -> list[ColumnTally]:
-    counted, chosen = weight > 0, scattered_rows(first, len(table), share)
+    counted, chosen = weight > 0, sampled.positions
     tallies = []
     for (_, column), name, list_all in zip(table.items(), names, as_levels, strict=True):
         if has_number_type(column):

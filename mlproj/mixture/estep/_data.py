@@ -2,18 +2,24 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from functools import partial
+from typing import Any, Concatenate, Self
 
 import numpy as np
 
 from mlproj._rows import (
+    ChosenRows,
     Partitions,
+    Ranks,
+    RowSizes,
+    Strata,
+    Sums,
+    UserData,
+    every_kth,
     is_lazy,
     join_rows,
-    locate_ranks,
     read_rows,
     read_weights,
-    split_ranks,
 )
 from mlproj.mixture.estep._known import Known, read_labels
 from mlproj.mixture.estep._passes import Census, Rows, SomeColumns
@@ -25,9 +31,13 @@ _MAX_WEIGHT = 1e250
 
 @dataclass(frozen=True)
 class Data:
-    """Partitions that are each a `Rows`. Samples do not depend on how the rows are partitioned."""
+    """A mixture's data, as partitions that are each a `Rows` with the given ``lengths``.
 
-    parts: Partitions
+    ``owners`` has the label of each component, where labels have several. Samples do not depend on
+    how the rows are partitioned.
+    """
+
+    parts: Partitions[Rows]
     lengths: list[int]
     has_weights: bool
     has_labels: bool
@@ -39,14 +49,26 @@ class Data:
 
     @classmethod
     def of(cls, rows: Rows) -> Self:
+        """Wrap rows that are in memory as a single partition."""
         has_weights, has_labels = rows.weights is not None, rows.labels is not None
         return cls(Partitions([rows]), [len(rows)], has_weights, has_labels, owners=rows.owners)
 
     @classmethod
     def read(
-        cls, mixture: Any, X: Any, sample_weight: Any, known: Known, k: int, *, reset: bool
+        cls,
+        mixture: Any,
+        X: UserData,
+        sample_weight: UserData,
+        known: Known,
+        k: int,
+        *,
+        reset: bool,
     ) -> Self:
-        """Check the arguments of a method of a mixture with ``k`` components."""
+        """Check and read the X, weights, labels and links given to a mixture of ``k`` components.
+
+        With ``reset``, as in ``fit``, the columns and the labels' names are taken from this data.
+        Otherwise they must match those of the fit.
+        """
         matrices = read_rows(mixture, X, reset=reset, allow_nan=True)
         weights = None if sample_weight is None else read_weights(matrices, sample_weight)
         data, labels = cls.weighted(matrices, weights, is_lazy(X)), known.labels
@@ -71,12 +93,16 @@ class Data:
         return replace(data, parts=Partitions([rows]), links=links)
 
     @classmethod
-    def weighted(cls, matrices: Partitions, weights: Partitions | None, lazy: bool) -> Self:
-        parts = matrices.map(Rows, None if weights is None else weights.map(_check_size))
+    def weighted(
+        cls, matrices: Partitions[np.ndarray], weights: Partitions[np.ndarray] | None, lazy: bool
+    ) -> Self:
+        """Return unlabelled data from checked matrices and weights. ``lazy`` means in Dask."""
+        parts = matrices.map(Rows, None if weights is None else weights.map(_check_weight_limit))
         lengths = matrices.row_counts().parts
         return cls(parts, lengths, weights is not None, has_labels=False, is_lazy=lazy)
 
-    def with_labels(self, labels: Partitions) -> Self:
+    def with_labels(self, labels: Partitions[np.ndarray]) -> Self:
+        """Return the same rows with a label for each, which is -1 where it is unknown."""
         return replace(self, parts=self.parts.map(_with_labels, labels), has_labels=True)
 
     def with_owners(self, owners: tuple[int, ...]) -> Self:
@@ -84,6 +110,7 @@ class Data:
         return replace(self, parts=self.parts.map(_with_owners, owners), owners=owners)
 
     def with_columns(self, columns: np.ndarray) -> Self:
+        """Return the same rows with only the columns at these positions, without copying X."""
         return replace(self, parts=self.parts.map(_with_columns, columns))
 
     @property
@@ -96,11 +123,12 @@ class Data:
         (rows,) = self.parts.parts
         return rows
 
-    def sum(self, one_pass: Callable[..., Any], *arguments: Any) -> tuple[Any, ...]:
+    def sum(self, one_pass: Callable[Concatenate[Rows, ...], Sums], *arguments: object) -> Sums:
         """Add up one of the passes of `Rows` over all partitions."""
         return self.parts.sum(one_pass, *arguments)
 
     def census(self, n_components: int) -> Census:
+        """Add up `Rows.census` over all partitions, in one pass."""
         return Census(*self.sum(Rows.census, n_components))
 
     def whole(self) -> Rows:
@@ -109,70 +137,71 @@ class Data:
 
     def spaced(self, size: int) -> Rows:
         """Return at most ``size`` evenly spaced rows of positive weight."""
-
-        def choose(totals: np.ndarray) -> list[np.ndarray]:
-            return [np.arange(0, totals[0], np.ceil(totals[0] / size))]
-
-        return self._select(choose, by_weight=False, n_labels=0)
+        strata = self._strata(by_weight=False, n_labels=0)
+        return self._take(strata.locate([every_kth(strata.totals[0], size)]))
 
     def spaced_by_label(self, size: int, n_labels: int) -> Rows:
-        """Return at most ``size`` such rows with each label."""
-
-        def choose(totals: np.ndarray) -> list[np.ndarray]:
-            return [np.zeros(0), *(_evenly(n, size) for n in totals[1:])]
-
-        return self._select(choose, by_weight=False, n_labels=n_labels)
+        """Return at most ``size`` evenly spaced rows of positive weight with each label."""
+        strata = self._strata(by_weight=False, n_labels=n_labels)
+        by_label = [_evenly_spaced(total, size) for total in strata.totals[1:]]
+        return self._take(strata.locate([Ranks(np.zeros(0)), *by_label]))
 
     def label_weights(self, n_labels: int) -> np.ndarray:
+        """Return the total weight of the rows with each label."""
         return self.sum(_label_weights, n_labels)[0]
 
     def draw(self, size: int, n_labels: int, per_label: int, rng: np.random.RandomState) -> Self:
-        """Return ``size`` rows drawn by weight, and up to ``per_label`` more with each label."""
+        """Draw ``size`` rows in proportion to weight, and up to ``per_label`` more with each label.
 
-        def choose(totals: np.ndarray) -> list[np.ndarray]:
-            known = [_evenly(n, per_label) for n in totals[1:]]
-            # One draw from each stretch of the weight, as many copies of a row could collapse.
-            return [(np.arange(size) + rng.uniform(size=size)) * (totals[0] / size), *known]
+        The result is in memory and has no weights.
+        """
+        strata = self._strata(by_weight=True, n_labels=n_labels * self.has_labels)
+        total, *label_totals = strata.totals
+        # One draw from each equal interval of the weight repeats rows less than independent draws
+        # would. A component could collapse onto the copies of a row.
+        drawn = Ranks((np.arange(size) + rng.uniform(size=size)) * (total / size))
+        chosen = strata.locate([drawn, *(_evenly_spaced(n, per_label) for n in label_totals)])
+        return self.of(replace(self._take(chosen), weights=None))
 
-        return self.of(self._select(choose, by_weight=True, n_labels=n_labels * self.has_labels))
+    def _strata(self, by_weight: bool, n_labels: int) -> Strata[Rows] | Strata[int]:
+        """Measure the strata of `_row_sizes`: that of all rows, and then one for each label."""
+        if not self.has_weights and not n_labels:
+            return Strata.of_all_rows(self.lengths)
+        return Strata.count(self.parts, partial(_row_sizes, by_weight=by_weight, n_labels=n_labels))
 
-    def _select(
-        self, choose: Callable[[np.ndarray], list[np.ndarray]], by_weight: bool, n_labels: int
-    ) -> Rows:
-        """Take the rows at the ranks that ``choose`` gives for the total lengths of `_strata`."""
-        totals: list[list[float]] = [[length] for length in self.lengths]
-        if self.has_weights or n_labels:
-            totals = self.parts.collect(_totals, by_weight, n_labels)
-        picks = split_ranks(totals, choose(np.cumsum(totals, axis=0)[-1]))
-        return join_rows(self.parts.collect(_take, picks, by_weight, n_labels))
+    def _take(self, chosen: Partitions[ChosenRows]) -> Rows:
+        """Fetch the chosen rows into memory, in the order of the data."""
+        return join_rows(self.parts.collect(_take_in_order, chosen))
 
 
-def _evenly(n_rows: int, most: int) -> np.ndarray:
-    return np.unique(np.linspace(0, n_rows, min(most, int(n_rows)), False) // 1)
+def _evenly_spaced(n_rows: int, most: int) -> Ranks:
+    """Return ``min(most, n_rows)`` whole ranks, spread evenly from zero to below ``n_rows``."""
+    return Ranks(np.unique(np.linspace(0, n_rows, min(most, int(n_rows)), False) // 1))
 
 
 def _label_weights(rows: Rows, n_labels: int) -> tuple[np.ndarray]:
+    """Return one partition's total weight for each label, leaving out unlabelled rows."""
     assert rows.labels is not None
     return (np.bincount(rows.labels + 1, rows.weights, n_labels + 1)[1:],)
 
 
-def _strata(rows: Rows, by_weight: bool, n_labels: int) -> Iterator[Any]:
-    """Yield each row's length: its weight or one, and then one for the rows with each label."""
-    counted = None if rows.weights is None else rows.weights > 0
-    yield rows.weights if by_weight else counted
+def _row_sizes(rows: Rows, by_weight: bool, n_labels: int) -> Iterator[RowSizes]:
+    """Yield the rows' sizes in the stratum of all rows, and then in that of each label.
+
+    A row of positive weight has size one, or in the first stratum its weight if ``by_weight``.
+    """
+    if rows.weights is None:
+        yield len(rows)
+    else:
+        yield rows.weights if by_weight else rows.weights > 0
+    has_weight = True if rows.weights is None else rows.weights > 0
     for label in range(n_labels):
-        yield (rows.labels == label) & (True if counted is None else counted)
+        yield (rows.labels == label) & has_weight
 
 
-def _totals(rows: Rows, by_weight: bool, n_labels: int) -> list[float]:
-    return [
-        len(rows) if each is None else each.sum() for each in _strata(rows, by_weight, n_labels)
-    ]
-
-
-def _take(rows: Rows, picks: list[Any], by_weight: bool, n_labels: int) -> Rows:
-    taken = rows.take(np.sort(locate_ranks(picks, _strata(rows, by_weight, n_labels))))
-    return replace(taken, weights=None) if by_weight else taken
+def _take_in_order(rows: Rows, chosen: ChosenRows) -> Rows:
+    """Return one partition's chosen rows, in their order in the data."""
+    return rows.take(np.sort(chosen.positions))
 
 
 def _with_labels(rows: Rows, labels: np.ndarray) -> Rows:
@@ -180,14 +209,17 @@ def _with_labels(rows: Rows, labels: np.ndarray) -> Rows:
 
 
 def _with_owners(rows: Rows, owners: tuple[int, ...]) -> Rows:
+    """Return the rows with ``owners``, the label that each component belongs to."""
     return replace(rows, owners=owners)
 
 
 def _with_columns(rows: Rows, columns: np.ndarray) -> Rows:
+    """Return the rows with a lazy view of only these columns of X."""
     return replace(rows, X=SomeColumns(rows.X[:], columns))
 
 
-def _check_size(weights: np.ndarray) -> np.ndarray:
+def _check_weight_limit(weights: np.ndarray) -> np.ndarray:
+    """Return the weights, or raise a ValueError if one is so large that sums could overflow."""
     if weights.max(initial=0.0) > _MAX_WEIGHT:
         raise ValueError(f"sample_weight must not exceed {_MAX_WEIGHT:g}. Rescale the weights.")
     return weights
