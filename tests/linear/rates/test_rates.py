@@ -20,7 +20,7 @@ from mlproj.inspection import constraint_path
 
 @pytest.fixture(scope="module")
 def credit():
-    table = pd.read_csv(Path(__file__).parents[2] / "datasets/credit.csv").dropna()
+    table = pd.read_csv(Path(__file__).parents[3] / "datasets/credit.csv").dropna()
     X = pd.get_dummies(table.drop(columns="Status"), dtype=float)
     return X, (table.Status == "bad").to_numpy(), table
 
