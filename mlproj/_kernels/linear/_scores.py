@@ -7,7 +7,7 @@ return the numerators, and the caller divides by the totals of `sum_weights`.
 
 from collections.abc import Callable
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -100,7 +100,7 @@ class LabelledRows(NamedTuple):
     are multiplied by its entry.
     """
 
-    X: Any
+    X: RowSource
     labels: np.ndarray
     weight: Floats
     sample_weight: Floats
