@@ -12,7 +12,13 @@ from mlproj._core._checks import (
     underflow_allowed,
 )
 from mlproj._core._errors import InfeasibleConstraintsError, NoRoomError, smallest_conflict
-from mlproj._core._features import by_feature, feature_axis, select_features, warn_if_misnumbered
+from mlproj._core._features import (
+    ColumnNames,
+    by_feature,
+    feature_axis,
+    select_features,
+    warn_if_misnumbered,
+)
 from mlproj._core._labels import (
     Axis,
     align,

@@ -1,17 +1,20 @@
-"""Checks of arguments, and the undoing of a fit that fails."""
+"""Checks of arguments, and the rollback of a fit that fails.
+
+Throughout, ``argument`` or ``name`` is the name of the argument, for the error message.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from sklearn.base import BaseEstimator
 
 from mlproj._core._labels import Axis, align
 
 
-def as_numbers(value: Any, argument: str, *, finite: bool = True) -> NDArray[np.float64]:
+def as_numbers(value: object, argument: str, *, finite: bool = True) -> NDArray[np.float64]:
     """Convert an argument to a new float array, refusing text, NaN and, if asked, infinity."""
     try:
         numbers = np.asarray(value)
@@ -28,7 +31,7 @@ def as_numbers(value: Any, argument: str, *, finite: bool = True) -> NDArray[np.
 
 
 def check_number(
-    value: Any, argument: str, *, minimum: float = -np.inf, finite: bool = True
+    value: object, argument: str, *, minimum: float = -np.inf, finite: bool = True
 ) -> float:
     """Return an argument as one float that is at least ``minimum``."""
     number = as_numbers(value, argument, finite=finite)
@@ -40,9 +43,13 @@ def check_number(
 
 
 def read_limits(
-    lower: Any, upper: Any, *axes: Axis, widest: tuple[float, float] = (-np.inf, np.inf)
+    lower: object, upper: object, *axes: Axis, widest: tuple[float, float] = (-np.inf, np.inf)
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Check limits that may carry labels. What their labels leave out gets the ``widest``."""
+    """Return lower and upper limits as checked arrays with a dimension for each of ``axes``.
+
+    A dict, Series or table is matched by its labels. Entries that it omits get the ``widest``
+    limits.
+    """
     return check_limits(
         align(lower, "lower", *axes, fill=widest[0]),
         align(upper, "upper", *axes, fill=widest[1]),
@@ -73,12 +80,12 @@ def check_limits(
 
 
 def underflow_allowed() -> np.errstate:
-    """A probability that rounds to zero is no fault, even after ``np.seterr("raise")``."""
+    """Return a context that ignores underflow, as probabilities may rightly round to zero."""
     return np.errstate(under="ignore")
 
 
 @contextmanager
-def atomic_fit(estimator: Any) -> Iterator[None]:
+def atomic_fit(estimator: BaseEstimator) -> Iterator[None]:
     """Put the estimator's attributes back if the block raises or is interrupted.
 
     The snapshot is shallow, so the block must rebind fitted attributes, not write into them.
@@ -93,15 +100,17 @@ def atomic_fit(estimator: Any) -> Iterator[None]:
         raise
 
 
-def is_auto(value: Any) -> bool:
+def is_auto(value: object) -> bool:
     return isinstance(value, str) and value == "auto"
 
 
-def check_integer(value: Any, name: str, minimum: int) -> None:
+def check_integer(value: object, name: str, minimum: int) -> None:
+    """Raise a ValueError unless the argument ``name`` is an integer of at least ``minimum``."""
     if not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}; got {value!r}.")
 
 
-def check_choice(value: Any, name: str, choices: list[str]) -> None:
+def check_choice(value: object, name: str, choices: list[str]) -> None:
+    """Raise a ValueError unless the argument ``name`` is one of ``choices``."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {choices}; got {value!r}.")

@@ -1,4 +1,4 @@
-"""Errors for constraints that leave no model."""
+"""Errors for constraints that no model satisfies."""
 
 from collections.abc import Callable, Iterable, Sequence
 
@@ -41,6 +41,7 @@ class InfeasibleConstraintsError(ValueError):
 
 
 def _shortened(items: Sequence[object]) -> str:
+    """Join the items with commas. In a long list, a count replaces those before the last."""
     if len(items) > _MOST_SHOWN:
         items = [*items[: _MOST_SHOWN - 2], f"{len(items) - _MOST_SHOWN + 1:,} more", items[-1]]
     return ", ".join(map(str, items))
@@ -51,7 +52,10 @@ class NoRoomError(ValueError):
 
 
 def smallest_conflict(names: Iterable[str], is_feasible: Callable[[list[str]], bool]) -> list[str]:
-    """Shrink an infeasible set until leaving out any member makes it feasible."""
+    """Return an irreducible infeasible subset of these constraints, by the deletion filter.
+
+    ``names`` must be infeasible together. Leaving any one out of the result makes it feasible.
+    """
     conflict = list(names)
     for name in tuple(conflict):
         others = [other for other in conflict if other != name]

@@ -1,10 +1,10 @@
 """Find the columns that a constraint refers to."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from fnmatch import fnmatchcase
-from typing import Any
+from typing import Any, Generic, NamedTuple, TypeGuard, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,14 +24,32 @@ _INDEX_HINT = (
 _NUMBER = re.compile(r"(?:(?<![^\W_])-)?\d+(?:\.\d+)?")
 
 
-def feature_axis(names: Any, n_features: int, chosen: Any = None) -> Axis:
+_Value = TypeVar("_Value")
+# The names of X's columns, or None if it has none.
+ColumnNames = Sequence[Hashable] | NDArray[np.object_] | None
+
+
+class FeatureSetting(NamedTuple, Generic[_Value]):
+    """The value that a dict gives to one column, and whether its key was a glob pattern."""
+
+    value: _Value
+    is_by_pattern: bool
+
+
+def feature_axis(
+    names: ColumnNames, n_features: int, chosen: Sequence[int] | NDArray[np.integer] | None = None
+) -> Axis:
+    """Return the `Axis` of X's columns, labelled by name or else by position.
+
+    ``chosen`` are the positions of the columns that an argument refers to; None means all.
+    """
     if names is None:
         return Axis("unnamed columns of X", range(n_features), chosen)
     return Axis("columns", names, chosen)
 
 
 def select_features(
-    features: Any, names: Iterable[Any] | None, n_features: int
+    features: Any, names: Iterable[Hashable] | None, n_features: int
 ) -> NDArray[np.intp]:
     """Return the positions of the chosen columns, in the order given and without repeats.
 
@@ -56,23 +74,31 @@ def select_features(
     return np.array(list(dict.fromkeys(columns)), dtype=np.intp)
 
 
-def by_feature(given: Mapping[Any, Any], argument: str, names: Any, size: int) -> dict[int, Any]:
-    """Map positions to ``(value, is_by_pattern)``. A name wins over a pattern."""
-    chosen: dict[int, Any] = {}
+def by_feature(
+    given: Mapping[Hashable, _Value], argument: str, names: ColumnNames, size: int
+) -> dict[int, FeatureSetting[_Value]]:
+    """Expand a dict keyed by names, patterns or indices into a setting for each column position.
+
+    An exact name or an index wins over a pattern. ``argument`` names the dict in errors.
+    """
+    chosen: dict[int, FeatureSetting[_Value]] = {}
     for key, value in given.items():
         try:
             columns = select_features(key, names, size)
         except (TypeError, ValueError) as error:
             raise type(error)(f"{argument}: {error}") from None
-        is_pattern = isinstance(key, str) and key not in list(names)
+        is_pattern = isinstance(key, str) and names is not None and key not in list(names)
         for column in columns.tolist():
-            if not is_pattern or chosen.get(column, (None, True))[1]:
-                chosen[column] = value, is_pattern
+            if not is_pattern or column not in chosen or chosen[column].is_by_pattern:
+                chosen[column] = FeatureSetting(value, is_pattern)
     return chosen
 
 
-def warn_if_misnumbered(features: Any, names: Any) -> None:
-    """Warn of a pattern whose matches, which come in the order of X, have numbers that fall."""
+def warn_if_misnumbered(features: Any, names: ColumnNames) -> None:
+    """Warn if a glob pattern matches columns whose numbers are out of order, as in x1, x10, x2.
+
+    Matches come in the order of X, which is then probably not the order that the user means.
+    """
     if names is None or features is None:
         return
     for pattern in (
@@ -89,8 +115,11 @@ def warn_if_misnumbered(features: Any, names: Any) -> None:
             )
 
 
-def _named_column(feature: Any, known: dict[Any, int] | None) -> int | None:
-    """Return the column with exactly this name, which may be a tuple, a date or NaN."""
+def _named_column(feature: object, known: dict[Hashable, int] | None) -> int | None:
+    """Return the position of the column named exactly ``feature``, or None.
+
+    ``known`` maps names to positions. A name may be a tuple, a date or NaN.
+    """
     key = label_key(feature)
     if known is None or not is_hashable(key):
         return None
@@ -100,26 +129,32 @@ def _named_column(feature: Any, known: dict[Any, int] | None) -> int | None:
     return known.get(key)
 
 
-def _is_integer(value: Any) -> bool:
+def _is_integer(value: object) -> TypeGuard[int]:
+    """Return whether a value is a Python or NumPy integer, and not a boolean."""
     return isinstance(value, int | np.integer) and not isinstance(value, bool)
 
 
 def _matching_columns(
-    feature: Any, known: dict[Any, int] | None, n_features: int, numbered: bool
+    feature: object, known: dict[Hashable, int] | None, n_features: int, numbered: bool
 ) -> list[int]:
+    """Return the positions of the columns that one name, index or glob pattern selects, or raise.
+
+    ``known`` maps names to positions. ``numbered`` says that some names are integers that could be
+    positions, in which case an integer is never read as a position.
+    """
     if (column := _named_column(feature, known)) is not None:
         return [column]
     if _is_integer(feature):
         if known is not None and numbered:
             raise ValueError(
                 f"No column is named {feature}. The columns of X have numbers as names, so "
-                f"numbers are not read as positions. {_listing(list(known))}"
+                f"numbers are not read as positions. {_describe_columns(list(known))}"
             )
         if not -n_features <= int(feature) < n_features:
             raise ValueError(f"Feature index {feature} is out of range for {n_features} columns.")
         return [int(feature) % n_features]
     if not isinstance(feature, str):
-        listing = "" if known is None else f" {_listing(list(known))}"
+        listing = "" if known is None else f" {_describe_columns(list(known))}"
         raise TypeError(
             f"A feature must be a column name, a glob pattern or an index; got {feature!r}."
             + listing
@@ -136,8 +171,11 @@ def _matching_columns(
     return matches
 
 
-def _pattern_matches(pattern: str, names: Iterable[Any]) -> list[int]:
-    """Return the places of the names that match. Brackets are text if any name matches so."""
+def _pattern_matches(pattern: str, names: Iterable[Hashable]) -> list[int]:
+    """Return the positions of the names that match a glob pattern.
+
+    Brackets are first read literally, and as a character class only if nothing matches that way.
+    """
     for reading in dict.fromkeys([pattern.replace("[", "[[]"), pattern]):
         if found := [at for at, name in enumerate(names) if fnmatchcase(str(name), reading)]:
             return found
@@ -145,11 +183,13 @@ def _pattern_matches(pattern: str, names: Iterable[Any]) -> list[int]:
 
 
 def _suggestion(feature: str, names: list[str]) -> str:
+    """Return a sentence listing names close to the unmatched ``feature``, or else the columns."""
     stem = feature.strip("*").lower()
     containing = [name for name in names if stem in name.lower()]
     near = list(dict.fromkeys(containing + get_close_matches(feature, names)))
-    return f"Near matches: {near[:5]}." if near else _listing(names)
+    return f"Near matches: {near[:5]}." if near else _describe_columns(names)
 
 
-def _listing(names: list[Any]) -> str:
+def _describe_columns(names: Sequence[Hashable]) -> str:
+    """Return a sentence that lists the columns' names, for an error message."""
     return f"The columns are {some(names)}."

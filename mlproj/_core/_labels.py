@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -14,33 +14,36 @@ from numpy.typing import NDArray
 
 @dataclass(frozen=True)
 class Axis:
-    """What one axis of an argument runs over.
+    """The things that one axis of an argument runs over, such as the columns or the classes.
 
-    ``labels`` are all that the model knows: a range, for things that have only numbers.
-    ``chosen`` are the positions among them that the argument is about; None means all.
+    ``what`` names them in messages. ``labels`` are all their labels, or a range if they have only
+    numbers. ``chosen`` are the positions of those that the argument refers to; None means all.
     """
 
     what: str
     labels: Any
-    chosen: Any = None
+    chosen: Sequence[int] | NDArray[np.integer] | None = None
 
     def __len__(self) -> int:
         return len(self.labels if self.chosen is None else self.chosen)
 
     @property
     def positions(self) -> list[int]:
+        """The positions in ``labels`` that the argument refers to, in its order."""
         return list(range(len(self)) if self.chosen is None else map(int, self.chosen))
 
-    def find(self, given: Iterable[Any]) -> list[int]:
+    def find(self, given: Iterable[Hashable]) -> list[int]:
         """Return the position of each label, or -1. As in a CSV header, "1" stands for 1."""
         exact = {label_key(label): place for place, label in enumerate(self.labels)}
         spelled = {_spelling(label): place for place, label in enumerate(self.labels)}
-        if _is_unset(given):
+        if _is_default_index(given):
             spelled = {}
         return [exact.get(label_key(label), spelled.get(_spelling(label), -1)) for label in given]
 
 
-def align(value: Any, argument: str, *axes: Axis, fill: Any = None, extra: bool = False) -> Any:
+def align(
+    value: Any, argument: str, *axes: Axis, fill: float | None = None, extra: bool = False
+) -> Any:
     """Return a Series, table or dict as an array in the order of ``axes``, and all else as it is.
 
     The result broadcasts against the axes; the caller checks its shape and its numbers. ``fill``
@@ -52,41 +55,51 @@ def align(value: Any, argument: str, *axes: Axis, fill: Any = None, extra: bool 
         return [align(row, argument, *axes[1:], fill=fill, extra=extra) for row in value]
     if not is_labelled(value):
         return value
-    rules = _Rules(argument, fill, extra, is_dict=isinstance(value, Mapping))
+    matcher = _LabelMatcher(argument, fill, extra, is_dict=isinstance(value, Mapping))
     if not isinstance(value, Mapping | pd.Series):
-        return _align_table(as_frame(value), axes, rules)
-    labels = value.index if isinstance(value, pd.Series) else _index(value)
+        return _align_table(as_frame(value), axes, matcher)
+    labels = value.index if isinstance(value, pd.Series) else _object_index(value)
     items = [item for _, item in value.items()]
     if len(axes) > 1 and any(is_labelled(item) or np.ndim(item) for item in items):
         rows = [align(item, argument, *axes[1:], fill=fill, extra=extra) for item in items]
-        return rules.take(np.array(np.broadcast_arrays(*rows)), labels, axes[0])
+        return matcher.take(np.array(np.broadcast_arrays(*rows)), labels, axes[0])
     # As in broadcasting, a flat argument runs along the last axis, unless it names the first.
     # Integers could be column indices, so they name the first only beside a single column.
     may_name_first = len(axes) == 2 and (_are_names(labels) or len(axes[1]) == 1)
-    if may_name_first and not rules.match(labels, axes[1]) and rules.match(labels, axes[0]):
-        return rules.take(np.array(items), labels, axes[0])[:, np.newaxis]
-    return rules.take(np.array(items), labels, axes[-1])
+    if may_name_first and not matcher.match(labels, axes[1]) and matcher.match(labels, axes[0]):
+        return matcher.take(np.array(items), labels, axes[0])[:, np.newaxis]
+    return matcher.take(np.array(items), labels, axes[-1])
 
 
-def _align_table(table: pd.DataFrame, axes: tuple[Axis, ...], rules: "_Rules") -> NDArray[Any]:
-    names_in_index = _are_names(table.index) and rules.match(table.index, axes[-1])
-    if len(axes) > 1 and names_in_index and not rules.match(table.columns, axes[-1]):
+def _align_table(
+    table: pd.DataFrame, axes: tuple[Axis, ...], matcher: "_LabelMatcher"
+) -> NDArray[Any]:
+    """Return a table's values, with its rows and columns in the order of the last two axes.
+
+    The table is transposed first if its index, and not its columns, names the last axis.
+    """
+    names_in_index = _are_names(table.index) and matcher.match(table.index, axes[-1])
+    if len(axes) > 1 and names_in_index and not matcher.match(table.columns, axes[-1]):
         table = table.T
-    values = rules.take(table.to_numpy().T, table.columns, axes[-1]).T
-    return rules.take(values, table.index, axes[-2]) if len(axes) > 1 else values
+    values = matcher.take(table.to_numpy().T, table.columns, axes[-1]).T
+    return matcher.take(values, table.index, axes[-2]) if len(axes) > 1 else values
 
 
 @dataclass(frozen=True)
-class _Rules:
-    """How the labels of one argument are matched."""
+class _LabelMatcher:
+    """Matches the labels of one argument to an `Axis`. ``fill`` and ``extra`` are as in `align`."""
 
     argument: str
-    fill: Any
+    fill: float | None
     extra: bool
     is_dict: bool
 
     def match(self, labels: pd.Index, axis: Axis) -> list[int] | None:
-        """Return the place in ``labels`` of each chosen label, -1 if left out, or else None."""
+        """Return the position in ``labels`` of each of the axis's chosen labels, or -1 if omitted.
+
+        Return None if the labels do not match: some are unknown, repeated, or omitted without a
+        fill.
+        """
         wanted, found = axis.positions, axis.find(labels)
         places = {position: place for place, position in enumerate(found) if position >= 0}
         if len(places) < len(found) - found.count(-1):
@@ -96,16 +109,18 @@ class _Rules:
         order = [places.get(position, -1) for position in wanted]
         if -1 not in order:
             return order if self.extra or -1 not in found else None
-        is_part = bool(found) and set(found) <= set(wanted) and not _is_unset(labels)
+        is_part = bool(found) and set(found) <= set(wanted) and not _is_default_index(labels)
         return order if is_part and self.fill is not None else None
 
     def take(self, values: NDArray[Any], labels: pd.Index, axis: Axis) -> NDArray[Any]:
-        """Put the first axis of ``values``, which has these labels, in order."""
+        """Reorder the first dimension of ``values``, which has these ``labels``, to follow
+        ``axis``.
+        """
         order, wanted = self.match(labels, axis), axis.positions
         if order is None:
-            self._read_by_position(labels, axis)
+            self._check_positional_reading(labels, axis)
             return values
-        if _is_unset(labels) and len(labels) == len(order) and order != sorted(order):
+        if _is_default_index(labels) and len(labels) == len(order) and order != sorted(order):
             # The numbers may be labels or mere counting. A choice listed in another order is
             # most likely followed by its values in turn; data in another order is not.
             in_turn = order == wanted
@@ -120,7 +135,12 @@ class _Rules:
             return values[order]
         return np.concatenate([values, np.full((1, *values.shape[1:]), self.fill)])[order]
 
-    def _read_by_position(self, labels: pd.Index, axis: Axis) -> None:
+    def _check_positional_reading(self, labels: pd.Index, axis: Axis) -> None:
+        """For labels that do not match the axis, warn that they are read by position, or raise.
+
+        The keys of a dict and labels of the wrong number raise. A plain count from zero passes
+        silently.
+        """
         fits = not self.is_dict and len(labels) in (1, len(axis))
         if fits and _counts_from_zero(labels):
             return
@@ -141,11 +161,13 @@ class _Rules:
         warn(f"{problem}. It is read by position. Correct the labels, or pass a plain array.")
 
 
-def is_labelled(value: Any) -> bool:
+def is_labelled(value: object) -> bool:
+    """Return whether a value is a dict, a Series or a table, whose entries have labels."""
     return isinstance(value, Mapping | pd.Series) or is_table(value)
 
 
-def is_table(value: Any) -> bool:
+def is_table(value: object) -> bool:
+    """Return whether a value is a two-dimensional table with columns, from any library."""
     # A Dask Series has columns too.
     return hasattr(value, "columns") and getattr(value, "ndim", 2) == 2
 
@@ -154,7 +176,7 @@ def column_labels(table: Any) -> pd.Index:
     """Return the column names of a pandas, Dask, polars or pyarrow table."""
     if isinstance(table.columns, pd.Index):
         return table.columns
-    return _index(getattr(table, "column_names", table.columns))
+    return _object_index(getattr(table, "column_names", table.columns))
 
 
 def as_frame(table: Any) -> pd.DataFrame:
@@ -162,7 +184,7 @@ def as_frame(table: Any) -> pd.DataFrame:
     if isinstance(table, pd.DataFrame):
         return table
     if isinstance(table, Mapping | pd.Series):
-        names = table.index if isinstance(table, pd.Series) else _index(table)
+        names = table.index if isinstance(table, pd.Series) else _object_index(table)
         columns = [column for _, column in table.items()]
         if any(isinstance(column, pd.Series) for column in columns):
             indexes = [column.index for column in columns if isinstance(column, pd.Series)]
@@ -177,7 +199,7 @@ def as_frame(table: Any) -> pd.DataFrame:
     return pd.DataFrame(dict(enumerate(arrays))).set_axis(names, axis="columns")
 
 
-def label_key(label: Any) -> Any:
+def label_key(label: object) -> Hashable:
     """Return a label in a form that a dict can find, even if it is or holds NaN."""
     if isinstance(label, str | int):
         return label
@@ -196,15 +218,18 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
-def _index(labels: Iterable[Any]) -> pd.Index:
+def _object_index(labels: Iterable[Hashable]) -> pd.Index:
+    """Return a pandas Index that keeps each label as it is, even a tuple."""
     return pd.Index(list(labels), dtype=object, tupleize_cols=False)
 
 
-def _spelling(label: Any) -> str:
+def _spelling(label: Hashable) -> str:
+    """Return a label as text in which 1, 1.0 and "1" are equal."""
     return str(label).removesuffix(".0")
 
 
 def _counts_from_zero(labels: pd.Index) -> bool:
+    """Return whether the labels are the integers 0, 1, 2, ... in order."""
     return all(
         isinstance(label, Integral) and not isinstance(label, bool) and label == place
         for place, label in enumerate(labels)
@@ -212,13 +237,15 @@ def _counts_from_zero(labels: pd.Index) -> bool:
 
 
 def _are_names(labels: pd.Index) -> bool:
+    """Return whether any label is not an integer, so that they cannot be positions."""
     return not all(isinstance(label, Integral) for label in labels)
 
 
-def _is_unset(labels: Any) -> bool:
+def _is_default_index(labels: object) -> bool:
     """Whether this is the index that pandas makes when it is given none."""
     return isinstance(labels, pd.RangeIndex) and _counts_from_zero(labels)
 
 
-def some(labels: list[Any]) -> str:
+def some(labels: Sequence[object]) -> str:
+    """Format the first ten items of a list for a message, with "and more" if it is longer."""
     return f"{labels[:10]}{' and more' if len(labels) > 10 else ''}"

@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 
 @cache
 def _memory_limit(root: Path = Path("/")) -> float:
-    """Return the machine's memory, or a control group's if less, or infinity if unknown."""
+    """Return the bytes of physical memory, or the cgroup's limit if less, or else infinity."""
     limits = [float("inf")]
     with suppress(AttributeError, ValueError, OSError):
         pages, page_size = os.sysconf("SC_PHYS_PAGES"), os.sysconf("SC_PAGE_SIZE")
@@ -23,7 +23,7 @@ def _memory_limit(root: Path = Path("/")) -> float:
 
 
 def _limit_files(root: Path) -> Iterator[Path]:
-    """Yield where cgroup v2 and v1 keep the limits of this process's group and those above it."""
+    """Yield the cgroup v2 and v1 files that may limit the memory of this process or its parents."""
     groups = {}
     with suppress(ValueError, OSError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
@@ -36,26 +36,29 @@ def _limit_files(root: Path) -> Iterator[Path]:
             yield root / "sys/fs/cgroup" / controller / folder / name
 
 
-def _process_room() -> float:
-    """Return what ``ulimit -v`` and ``ulimit -d`` leave to this process, which can change."""
+def _remaining_ulimit() -> float:
+    """Return the bytes that this process may still allocate under ``ulimit -v`` and ``-d``."""
     if sys.platform == "win32":
         return float("inf")
     import resource
 
-    room = float("inf")
+    remaining = float("inf")
     # The numbers are the fields of /proc/self/statm that count against each limit.
     for kind, field in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
             with suppress(OSError, ValueError, IndexError):
                 pages = int(Path("/proc/self/statm").read_text().split()[field])
                 limit -= pages * resource.getpagesize()
-            room = min(room, max(limit, 0))
-    return room
+            remaining = min(remaining, max(limit, 0))
+    return remaining
 
 
 def require_memory(n_bytes: float, work: str, advice: str) -> None:
-    """Raise a MemoryError that gives the size, if it is more than there is."""
-    if n_bytes > (limit := min(_memory_limit(), _process_room())):
+    """Raise a MemoryError if ``n_bytes`` is more than the memory that this process can have.
+
+    The message starts with ``work``, which describes the task, and ends with ``advice``.
+    """
+    if n_bytes > (limit := min(_memory_limit(), _remaining_ulimit())):
         raise MemoryError(
             f"{work} would need about {n_bytes / 1e9:,.1f} GB of memory, and there are "
             f"{limit / 1e9:,.1f} GB. {advice}"

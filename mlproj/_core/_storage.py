@@ -23,4 +23,4 @@ class VersionedMixin:
         self._migrate(version)
 
     def _migrate(self, version: int) -> None:
-        """Add whatever a state that was saved in this format lacks."""
+        """Update an estimator just unpickled from format ``version`` to the current one."""

@@ -63,5 +63,5 @@ from mlproj._rows.reading._rounding import (
     edge_between,
 )
 from mlproj._rows.reading._survey import ColumnTally, survey
-from mlproj._rows.reading._tables import as_table, encode_table, predict_table, read_table
+from mlproj._rows.reading._tables import as_table, predict_table, read_table
 from mlproj._rows.reading._validation import check_X, column_names, copy_columns

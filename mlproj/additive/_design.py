@@ -1,21 +1,23 @@
-"""The columns of all terms side by side, made for a block of rows at a time."""
+"""The design matrix: the columns of all terms side by side, computed a block of rows at a time."""
 
+from collections.abc import Hashable, Iterator
 from dataclasses import fields
 from itertools import accumulate, pairwise
 from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy import sparse
 
 from mlproj._core import some, warn
 from mlproj._linear.problem._problem import MOST_STIFF_PARAMETERS
-from mlproj._rows import MISSING, UNSEEN, Floats
-from mlproj.additive._terms import KINDS, Term
+from mlproj._rows import MISSING, UNSEEN, Floats, RowIndex, RowSource
+from mlproj.additive.terms import KINDS, Located, Term
 
-# A design of no more values than this is one block, and is kept.
+# A design of no more values than this is computed once and stored.
 _ONE_BLOCK = 2**20
-# With this many columns, and this many for each entry, a sparse matrix is the faster.
+# A sparse design is faster above this many columns, and this many for each nonzero in a row.
 _WIDE, _COLUMNS_PER_ENTRY = 300, 12
 
 
@@ -27,11 +29,12 @@ class Basis:
         edges = list(accumulate((term.width for term in terms), initial=0))
         self.spans, self.width = [slice(*ends) for ends in pairwise(edges)], edges[-1]
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[tuple[Term, slice]]:
+        """Yield each term with the slice of its columns in the design."""
         return zip(self.terms, self.spans, strict=True)
 
     def state(self) -> list[dict[str, Any]]:
-        """Return plain values, so that a stored model names none of these classes."""
+        """Return each term's kind and fields as a dict, so that a pickle names no class of term."""
         kinds = {kind: name for name, kind in KINDS.items()}
         return [
             {"kind": kinds[type(term)], **{x.name: getattr(term, x.name) for x in fields(term)}}
@@ -40,20 +43,25 @@ class Basis:
 
     @classmethod
     def from_state(cls, state: list[dict[str, Any]]) -> Self:
+        """Rebuild the terms from what `state` returned."""
         return cls([KINDS[(own := dict(term)).pop("kind")](**own) for term in state])
 
-    def column_names(self) -> list[Any]:
-        names = []
+    def column_names(self) -> list[Hashable]:
+        """Return a name for each design column, such as "age: [20, 30)" or "age: missing"."""
+        names: list[Hashable] = []
         for term in self.terms:
-            labels = [card[0] for card in term.cards() or []] or range(term.size)
+            labels = [line.label for line in term.scorecard_lines() or []] or range(term.size)
             own = [f"{term.name}: {label}" for label in labels] if term.can_shift else [term.name]
             names += [*own, f"{term.name}: missing"][: term.width]
         return names
 
     def encode(
         self, table: pd.DataFrame, unseen: Literal["warn", "raise", "ignore"] = "warn"
-    ) -> Any:
-        """Return the design of these rows. ``unseen`` is for cells that training never saw."""
+    ) -> RowSource:
+        """Return the design matrix of a raw table, which has a column for each term.
+
+        ``unseen`` says what to do about levels or missing cells that training never saw.
+        """
         located = []
         for term, (_, column) in zip(self.terms, table.items(), strict=True):
             index, position = term.locate(column)
@@ -63,13 +71,17 @@ class Basis:
                         f"{message} That cannot be limited, so give rows values seen in training."
                     )
                 warn(message)
-            if unseen == "warn" and (caveat := term.caveat(column)):
-                warn(f"Column {term.name!r} has {caveat}")
-            located.append((index.astype(np.min_scalar_type(-term.size - 2)), position))
+            if unseen == "warn" and (unusual := term.describe_unusual(column)):
+                warn(f"Column {term.name!r} has {unusual}")
+            located.append(Located(index.astype(np.min_scalar_type(-term.size - 2)), position))
         return Design(self, located, len(table)).in_best_form()
 
 
-def _describe_unseen(term: Term, column: pd.Series, index: Any) -> str | None:
+def _describe_unseen(term: Term, column: pd.Series, index: NDArray[np.integer]) -> str | None:
+    """Return a message about the column's cells that training never saw, or None.
+
+    ``index`` has each cell's code from `Term.locate`.
+    """
     found = []
     if (new := index == UNSEEN).any():
         found.append(f"the levels {some(column[new].unique().tolist())}")
@@ -84,16 +96,16 @@ def _describe_unseen(term: Term, column: pd.Series, index: Any) -> str | None:
 
 
 class Design:
-    """A matrix that holds only the located cells. Indexing its rows gives a dense block."""
+    """A `LazyMatrix` that stores only the located cells, and computes dense rows on demand."""
 
-    def __init__(self, basis: Basis, located: list[tuple[Any, Any]], n_rows: int) -> None:
+    def __init__(self, basis: Basis, located: list[Located], n_rows: int) -> None:
         self._basis, self._located = basis, located
         self.shape, self.size = (n_rows, basis.width), n_rows * basis.width
 
-    def in_best_form(self) -> Any:
-        """Return a sparse matrix if most entries are zero, a dense one if small, or else itself."""
+    def in_best_form(self) -> RowSource:
+        """Return the design as a sparse matrix if wide, a dense one if small, or else unchanged."""
         n_entries = sum(term.n_entries for term in self._basis.terms)
-        # Past the last of these, the fit works from products, and each would rebuild dense blocks.
+        # The widest fits use Hessian-vector products, each of which would rebuild the dense blocks.
         if self._basis.width > min(
             max(_WIDE, _COLUMNS_PER_ENTRY * n_entries), MOST_STIFF_PARAMETERS - 1
         ):
@@ -101,22 +113,26 @@ class Design:
         return self[:] if self.size <= _ONE_BLOCK else self
 
     def select(self, terms: list[int]) -> "Design":
+        """Return the design of only the terms at these positions."""
         basis = Basis([self._basis.terms[term] for term in terms])
         return Design(basis, [self._located[term] for term in terms], self.shape[0])
 
-    def _entries(self, rows: Any) -> Any:
+    def _entries(self, rows: RowIndex) -> Iterator[tuple[NDArray[np.intp] | int, Floats | float]]:
+        """Yield pairs of design columns and values, for the nonzero entries of these rows."""
         for (term, span), (index, position) in zip(self._basis, self._located, strict=True):
             own = term.entries(index[rows], None if position is None else position[rows])
             yield from ((span.start + columns, values) for columns, values in own)
 
-    def __getitem__(self, rows: Any) -> Floats:
-        places = np.arange(n_rows := len(self._located[0][0][rows]))
+    def __getitem__(self, rows: RowIndex) -> Floats:
+        """Compute these rows as a dense array in Fortran order."""
+        places = np.arange(n_rows := len(self._located[0].code[rows]))
         flat = np.zeros(n_rows * self.shape[1])
         for columns, values in self._entries(rows):
             flat[columns * n_rows + places] = values
         return flat.reshape(self.shape[1], n_rows).T
 
     def to_sparse(self) -> sparse.csr_array:
+        """Compute the whole design as a CSR matrix."""
         count = sum(term.n_entries + (term.missing_share > 0) for term in self._basis.terms)
         n_rows = self.shape[0]
         kind = np.int32 if n_rows * count < 2**31 else np.int64

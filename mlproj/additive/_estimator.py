@@ -1,6 +1,6 @@
 """The scikit-learn estimator."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from dataclasses import fields
 from functools import partial
@@ -22,8 +22,8 @@ from mlproj._linear.solve._fitting import Fit, Search
 from mlproj._rows import (
     Floats,
     Partitions,
+    UserData,
     column_names,
-    encode_table,
     predict_table,
     read_table,
     survey,
@@ -176,6 +176,7 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
         return np.array([term.spread(coef[span], shares[span]) for term, span in self._basis()])
 
     def _family(self, n_classes: int) -> Family:
+        """Return the two-class logistic loss, or raise a ValueError for more classes."""
         if n_classes > 2:
             raise ValueError(
                 f"Only binary classification is supported, but y has {n_classes} classes. Merge "
@@ -184,23 +185,32 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
         return Binary()
 
     def _basis(self) -> Basis:
+        """Rebuild the fitted terms from their stored fields."""
         return Basis.from_state(self._terms)
 
-    def _read_rows(self, X: Any, *, reset: bool) -> Partitions:
-        """Return the design or, in a fit, which has yet to choose the terms, the raw table."""
+    def _read_rows(self, X: UserData, *, reset: bool) -> Partitions:
+        """Return X's design matrix, or with ``reset`` the raw table, as a fit has no terms yet."""
         table = read_table(self, X, reset=reset)
-        return table if reset else encode_table(table, self._basis().encode)
+        return table if reset else table.as_matrices(self._basis().encode)
 
     def _read(
-        self, X: Any, y: Any, sample_weight: Any, groups: Any, reference_proba: Any, *, reset: bool
+        self,
+        X: UserData,
+        y: UserData,
+        sample_weight: UserData,
+        groups: UserData,
+        reference_proba: UserData,
+        *,
+        reset: bool,
     ) -> TrainingData:
+        """Check the arguments of ``fit``, choose and store the terms, and return encoded data."""
         raw = super()._read(X, y, sample_weight, groups, reference_proba, reset=reset)
         smoothing, basis = self._given_smoothing(raw), self._choose_basis(raw)
         self._terms, self.coef_names_ = basis.state(), basis.column_names()
         self.terms_ = {x["name"]: x["kind"].removeprefix("nearest ") for x in self._terms}
         arguments = {field.name: getattr(raw, field.name) for field in fields(raw)}
         # Only a row without weight can hold a cell that the terms do not know.
-        arguments["X"] = encode_table(raw.X, partial(basis.encode, unseen="ignore"))
+        arguments["X"] = raw.X.as_matrices(partial(basis.encode, unseen="ignore"))
         arguments["feature_names"] = np.fromiter(self.coef_names_, object)
         arguments["n_features"] = basis.width
         data = AdditiveData(
@@ -214,11 +224,12 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
         return data
 
     def _choose_basis(self, raw: TrainingData) -> Basis:
+        """Choose each raw column's term from ``terms``, the `Shape` constraints and the data."""
         size = raw.n_features
         shapes: list[set[str]] = [set() for _ in range(size)]
         for constraint in name_constraints(self.constraints).values():
             if isinstance(constraint, Shape):
-                with suppress(TypeError, ValueError):  # Stating it says which one is at fault.
+                with suppress(TypeError, ValueError):  # It is raised later, with the name.
                     for at in raw.columns(constraint.features):
                         shapes[at].add(constraint.shape)
         names = list(range(size)) if raw.feature_names is None else raw.feature_names.tolist()
@@ -229,7 +240,9 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
         )
 
     def _given_smoothing(self, raw: TrainingData) -> Floats:
-        def strength(value: Any) -> float:
+        """Return the strength that ``smoothing`` gives to each feature, with NaN for "auto"."""
+
+        def strength(value: object) -> float:
             if isinstance(value, str) and not is_auto(value):
                 raise ValueError(f"smoothing must be 'auto', a number or a dict; got {value!r}.")
             return np.nan if is_auto(value) else check_number(value, "smoothing", minimum=0)
@@ -240,6 +253,7 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
         return np.array([strength(given.get(at, ["auto"])[0]) for at in range(raw.n_features)])
 
     def _state(self, data: TrainingData) -> Fit:
+        """Set up the constrained fit, after refusing constraints on the raw coefficient vector."""
         for name, own in name_constraints(self.constraints).items():
             by_position = isinstance(own, Linear) and not isinstance(
                 own.weights, Mapping | pd.Series | pd.DataFrame
@@ -252,30 +266,39 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
                 )
         return super()._state(data)
 
-    def _penalty(self, data: Any, total_weight: float) -> Penalty:
+    def _penalty(self, data: TrainingData, total_weight: float) -> Penalty:
+        """Return the smoothing penalty, scaled for the mean loss, and record ``smoothing_``."""
+        assert isinstance(data, AdditiveData)
         penalty, strengths, _, self._smoothing_steps = data.smoothed
         names = [term.name for term in data.basis.terms]
         self.smoothing_ = dict(zip(names, strengths.tolist(), strict=True))
         ridge, matrix = penalty.ridge / total_weight, penalty.matrix(strengths) / total_weight
         return Penalty(ridge, np.zeros_like(ridge), matrix)
 
-    def _earlier_parameters(self, data: Any) -> Floats | None:
+    def _earlier_parameters(self, data: TrainingData) -> Floats | None:
+        """Return a start: the last fit's parameters if warm, or else the smoothing search's."""
+        assert isinstance(data, AdditiveData)
         earlier = super()._earlier_parameters(data)
         return data.smoothed.start if earlier is None else earlier
 
     def _rate_margin(self) -> float:
-        """For a scorecard, return the most that points with one decimal can move a score."""
+        """Return the distance from the threshold that rate limits should keep for training scores.
+
+        For a scorecard it is the most that rounding the points to one decimal can move a score.
+        """
         terms = self._basis().terms
-        if any(term.cards() is None for term in terms):
+        if any(term.scorecard_lines() is None for term in terms):
             return super()._rate_margin()
         return (len(terms) + 1) * _PRINTED_ERROR
 
     def _solve(self, data: TrainingData, search: Search) -> tuple[Fit, OptimizeResult, Any]:
+        """Solve as the base class does, and add the smoothing search's steps to the count."""
         fit, result, separation = super()._solve(data, search)
         result.nit += self._smoothing_steps
         return fit, result, separation
 
     def _store(self, parameters: Floats) -> None:
+        """Store the fitted parameters, with each effect's training mean moved to the intercept."""
         centred = parameters.copy()
         for term, span in self._basis():
             if term.can_shift:
@@ -284,24 +307,25 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
                 centred[0, -1] += average
         super()._store(centred)
 
-    def _predict(self, X: Any, finish: Callable[[Floats], NDArray[Any]]) -> Any:
+    def _predict(self, X: UserData, finish: Callable[[Floats], NDArray[Any]]) -> Any:
+        """Return ``finish(scores)`` for the rows of a raw table, lazily for Dask data."""
         predict = partial(_predict_part, self._basis(), self._parameters(), finish)
         return predict_table(self, X, predict, finish(np.zeros((1, 1))).T)
 
-    def summary(self, *arguments: Any, **settings: Any) -> pd.DataFrame:
+    def summary(self, *arguments: object, **settings: object) -> pd.DataFrame:
         """Raise a TypeError: Wald tests of smoothed basis functions would mean nothing."""
         raise TypeError(
             "An additive model has no table of coefficients. Use effect(feature) or scorecard()."
         )
 
-    def test_constraints(self, *arguments: Any, **settings: Any) -> NoReturn:
+    def test_constraints(self, *arguments: object, **settings: object) -> NoReturn:
         """Raise a TypeError: the likelihood ratio of smoothed fits has no known distribution."""
         raise TypeError(
             "test_constraints needs a fit without a penalty, and an additive model is smoothed. "
             "Compare cross-validated losses with and without the constraints instead."
         )
 
-    def effect(self, feature: Any, values: ArrayLike | None = None) -> pd.DataFrame:
+    def effect(self, feature: object, values: ArrayLike | None = None) -> pd.DataFrame:
         """Tabulate one feature's part of the log-odds of the second class.
 
         Parameters
@@ -359,7 +383,7 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
         if check_number(odds, "odds") <= 0 or factor <= 0:
             raise ValueError(f"odds and doubling must be positive; got {odds!r} and {doubling!r}.")
         basis = self._basis()
-        if curves := [term.name for term in basis.terms if term.cards() is None]:
+        if curves := [term.name for term in basis.terms if term.scorecard_lines() is None]:
             raise ValueError(
                 f"A scorecard needs bins or levels, but the effects of {curves} are curves or "
                 "lines. Fit with terms='bins', or read them with effect(feature)."
@@ -370,9 +394,9 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
                 "for any other value. Without a convex or concave Shape, a new fit has them."
             )
         _warn_of_rounding(factor * self.result_.get("rate_margin", np.nan) / (len(basis.terms) + 1))
-        rows = [("(base)", "", np.nan, np.nan)]
+        rows: list[tuple[Hashable, Hashable, float, float]] = [("(base)", "", np.nan, np.nan)]
         for term in basis.terms:
-            cards = [*(term.cards() or []), ("(missing)", np.nan, np.nan)]
+            cards = [*(term.scorecard_lines() or []), ("(missing)", np.nan, np.nan)]
             rows += [(term.name, *card) for card in cards[: term.width]]
         card = pd.DataFrame(rows, columns=["feature", "bin", "lower", "upper"])
         effects = np.append(self.intercept_, self.coef_)
@@ -382,7 +406,10 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
 
 
 def _warn_of_rounding(allowed_error: float) -> None:
-    """Warn if the limits on rates cannot bear the error of one decimal in each line's points."""
+    """Warn if rounding a scorecard's points to one decimal could break a limit on rates.
+
+    ``allowed_error`` is the error in each line's points that the limits tolerate, or NaN for any.
+    """
     decimals = np.ceil(-np.log10(2 * allowed_error) - 1e-9) if allowed_error else np.inf
     if decimals > 1:
         kept = f"{decimals:.0f}" if allowed_error else "all their"
@@ -392,5 +419,8 @@ def _warn_of_rounding(allowed_error: float) -> None:
         )
 
 
-def _predict_part(basis: Basis, parameters: Floats, finish: Any, table: pd.DataFrame) -> Any:
+def _predict_part(
+    basis: Basis, parameters: Floats, finish: Callable[[Floats], np.ndarray], table: pd.DataFrame
+) -> np.ndarray:
+    """Encode one partition of a raw table, and return ``finish(scores)`` for its rows."""
     return predict_matrix(parameters, finish, basis.encode(table))

@@ -1,13 +1,13 @@
 """Choose each column's term, from what the user asked for and what the column holds."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
-from mlproj._core import as_numbers, by_feature, check_integer, warn
+from mlproj._core import ColumnNames, as_numbers, by_feature, check_integer, warn
 from mlproj._rows import (
     MISSING,
     ColumnTally,
@@ -23,7 +23,7 @@ from mlproj._rows import (
     reads_as_missing,
     warn_of_spellings,
 )
-from mlproj.additive._terms import (
+from mlproj.additive.terms import (
     EVERYWHERE,
     BinsTerm,
     JoinedTerm,
@@ -67,31 +67,41 @@ class Bins:
     ----------
     edges : int or array-like, default=10
         The edges between the bins, or how many bins to cut at quantiles. A bin includes its lower
-        edge, and the outer bins are endless.
+        edge, and the outer bins are unbounded.
     """
 
     edges: Any = 10
 
 
-_NAMED = {"spline": Spline(), "bins": Bins(), "levels": "levels", "linear": "linear"}
+_NAMED: dict[str, Spline | Bins | str] = {
+    "spline": Spline(),
+    "bins": Bins(),
+    "levels": "levels",
+    "linear": "linear",
+}
 
 
 class Request(NamedTuple):
-    """The term asked for, or None. One that came by a pattern leaves text to get levels."""
+    """The kind of term that the user asked for in one column, or None for the default.
 
-    term: Any = None
+    If it came from a pattern or was given for all columns, a text column still gets levels.
+    """
+
+    term: Spline | Bins | str | None = None
     is_by_pattern: bool = False
 
 
-def read_requests(terms: Any, names: Any, size: int) -> list[Request]:
+def read_requests(terms: object, names: ColumnNames, size: int) -> list[Request]:
+    """Check the ``terms`` argument, and return the request for each of ``size`` columns."""
     if not isinstance(terms, Mapping):
-        return [Request() if terms is None else Request(_checked(terms), True)] * size
-    checked = {key: _checked(term) for key, term in terms.items()}
+        return [Request() if terms is None else Request(_checked_term(terms), True)] * size
+    checked = {key: _checked_term(term) for key, term in terms.items()}
     chosen = by_feature(checked, "terms", names, size)
     return [Request(*chosen.get(column, ())) for column in range(size)]
 
 
-def _checked(term: Any) -> Any:
+def _checked_term(term: object) -> Spline | Bins | str:
+    """Return one value of ``terms`` as a Spline, a Bins, "levels" or "linear", or raise."""
     if isinstance(term, Spline) and not isinstance(term.extrapolate, bool | np.bool_):
         raise ValueError(f"extrapolate must be True or False; got {term.extrapolate!r}.")
     if isinstance(term, Spline | Bins):
@@ -104,28 +114,32 @@ def _checked(term: Any) -> Any:
     )
 
 
-def choose_term(name: Any, tally: ColumnTally, request: Request, shapes: set[str]) -> Term:
+def choose_term(name: Hashable, tally: ColumnTally, request: Request, shapes: set[str]) -> Term:
+    """Build the term of one column, with its knots, edges or levels, from its training summary.
+
+    ``shapes`` are those that `Shape` constraints ask of the column, such as "increasing".
+    """
     missing_share, wanted = tally.missing / (tally.missing + tally.present), request.term
     is_text = tally.is_categorical or not all(map(is_number, tally.counts))
     if is_text and tally.counts and (wanted in (None, "levels") or request.is_by_pattern):
         if wanted != "levels":
-            _check_levels(name, tally)
-        return _text_levels(name, missing_share, tally, bool(shapes))
+            _check_text_column(name, tally)
+        return _text_levels_term(name, missing_share, tally, bool(shapes))
 
     values = parse_numbers(list(tally.counts), name)
     values = np.unique(as_decimals(values[np.isfinite(values)]))
     if wanted == "linear":
-        return _line(name, missing_share, tally, values)
+        return _linear_term(name, missing_share, tally, values)
     if wanted is None:
         wanted = Spline() if len(values) > _FEW_VALUES else "levels"
         _warn_if_row_numbers(name, tally, values)
     if isinstance(wanted, Bins) and not isinstance(wanted.edges, Integral):
-        edges = _points(wanted.edges, f"The edges of {name!r}", 1)
+        edges = _checked_points(wanted.edges, f"The edges of {name!r}", 1)
         below = values[0] if len(values) and values[0] < edges[0] else edges[0] - 1
         return BinsTerm(name, missing_share, edges, float(below))
     if isinstance(wanted, Spline) and not isinstance(wanted.knots, Integral):
-        knots = _points(wanted.knots, f"The knots of {name!r}", 2)
-        ends = _ends(values if len(values) else knots, shapes, wanted.extrapolate)
+        knots = _checked_points(wanted.knots, f"The knots of {name!r}", 2)
+        ends = _curve_ends(values if len(values) else knots, shapes, wanted.extrapolate)
         return SplineTerm(name, missing_share, knots, **ends)
     if len(values) < 2:
         return BinsTerm(name, missing_share, values[:0], float(values.sum()))
@@ -135,7 +149,9 @@ def choose_term(name: Any, tally: ColumnTally, request: Request, shapes: set[str
         angles = np.linspace(0, 1, wanted.knots)[1:-1]
         inner = _quantiles(name, tally, values, np.sin(angles * np.pi / 2) ** 2)
         knots = np.union1d(inner, values[[0, -1]])
-        return SplineTerm(name, missing_share, knots, **_ends(values, shapes, wanted.extrapolate))
+        return SplineTerm(
+            name, missing_share, knots, **_curve_ends(values, shapes, wanted.extrapolate)
+        )
     if isinstance(wanted, Bins):
         check_integer(wanted.edges, f"The number of bins of {name!r}", 2)
         starts = _quantiles(name, tally, values, np.arange(1, wanted.edges) / wanted.edges)
@@ -143,7 +159,7 @@ def choose_term(name: Any, tally: ColumnTally, request: Request, shapes: set[str
         return BinsTerm(name, missing_share, edges, float(values[0]))
     levels = values.astype({"b": bool, "i": int}.get(tally.dtype.kind, float)).tolist()
     if shapes & {"convex", "concave"}:
-        return JoinedTerm(name, missing_share, levels, True, True, **_ends(values, shapes))
+        return JoinedTerm(name, missing_share, levels, True, True, **_curve_ends(values, shapes))
     if shapes or len(values) <= _FEW_VALUES:
         halves = as_decimals(values[:-1] + np.diff(values) / 2)
         return NearestTerm(name, missing_share, levels, bool(shapes), True, halves)
@@ -152,45 +168,59 @@ def choose_term(name: Any, tally: ColumnTally, request: Request, shapes: set[str
 
 
 class _Ends(TypedDict, total=False):
+    """The keyword arguments of a `CurveTerm` that set its behaviour beyond the training values."""
+
     moving: Range
     plausible: Range
 
 
-def _ends(values: Floats, shapes: set[str], extrapolate: bool = False) -> _Ends:
-    """Return the fields of a `CurveTerm` that say what it does beyond the training values.
+def _curve_ends(values: Floats, shapes: set[str], extrapolate: bool = False) -> _Ends:
+    """Return the fields of a `CurveTerm` that say what it does beyond the sorted ``values``.
 
-    A convex or concave curve can turn flat only at an end where it is known to be levelling off.
+    By default it is constant there. A convex or concave curve goes on as a straight line instead,
+    except at an end where its monotone shape shows that turning flat keeps the curvature.
     """
     low, high = float(values[0]), float(values[-1])
     if extrapolate or not shapes & {"convex", "concave"}:
         return {"moving": EVERYWHERE if extrapolate else (low, high)}
-    levels_below = shapes >= {"convex", "increasing"} or shapes >= {"concave", "decreasing"}
-    levels_above = shapes >= {"convex", "decreasing"} or shapes >= {"concave", "increasing"}
+    flat_below = shapes >= {"convex", "increasing"} or shapes >= {"concave", "decreasing"}
+    flat_above = shapes >= {"convex", "decreasing"} or shapes >= {"concave", "increasing"}
     return {
-        "moving": (low if levels_below else -np.inf, high if levels_above else np.inf),
+        "moving": (low if flat_below else -np.inf, high if flat_above else np.inf),
         "plausible": (2 * low - high, 2 * high - low),
     }
 
 
-def _edges_below(name: Any, tally: ColumnTally, values: Floats, starts: Floats) -> Floats:
-    """Return an edge in the gap below each value that starts a bin. Integers need no gap."""
+def _edges_below(name: Hashable, tally: ColumnTally, values: Floats, starts: Floats) -> Floats:
+    """Return a bin edge between each of ``starts`` and the next lower value of the column.
+
+    In a column of integers, which rounding cannot move, the edges are ``starts`` themselves.
+    """
     cells = tally.sample
     numbers = parse_numbers(cells.tolist(), name) if cells.dtype == object else cells
     if are_exact_integers(np.append(numbers, values)):
         return starts
-    distinct = np.union1d(_sample(name, tally)[0], values)
+    distinct = np.union1d(_sampled_numbers(name, tally)[0], values)
     below = distinct[np.searchsorted(distinct, starts) - 1]
     return np.array(list(map(edge_between, below, starts)), dtype=float)
 
 
-def _check_levels(name: Any, tally: ColumnTally) -> None:
+def _check_text_column(name: Hashable, tally: ColumnTally) -> None:
+    """Refuse or warn of a text column that seems to hold numbers, identifiers or dates."""
+    override = f"To model it as levels, pass terms={{{name!r}: 'levels'}}."
     if not tally.is_categorical:  # Numbers that were made categories are meant as levels.
-        check_text(name, tally.counts)
+        check_text(name, tally.counts, override)
     # In a table of counts, each row stands for as many as its weight.
-    check_levels(name, list(tally.counts), max(tally.n_rows, tally.present))
+    check_levels(name, list(tally.counts), max(tally.n_rows, tally.present), override)
 
 
-def _text_levels(name: Any, missing_share: float, tally: ColumnTally, has_shape: bool) -> Term:
+def _text_levels_term(
+    name: Hashable, missing_share: float, tally: ColumnTally, has_shape: bool
+) -> Term:
+    """Build the term of a text or categorical column, with an effect for each level.
+
+    ``has_shape`` says that a `Shape` constraint applies to the column.
+    """
     is_ordered = bool(tally.is_categorical and tally.dtype.ordered)
     declared = tally.dtype.categories.tolist() if is_ordered else []
     if is_ordered and not set(declared) >= set(tally.counts):
@@ -208,30 +238,35 @@ def _text_levels(name: Any, missing_share: float, tally: ColumnTally, has_shape:
     return LevelsTerm(name, missing_share, levels, is_ordered, False, lost_level=lost_level)
 
 
-def _sample(name: Any, tally: ColumnTally) -> tuple[Floats, Any]:
-    """Return the distinct numbers of the sample, and their weights."""
-    cells: Any = tally.sample
+def _sampled_numbers(name: Hashable, tally: ColumnTally) -> tuple[Floats, np.ndarray]:
+    """Return the sorted distinct finite numbers in a column's sample, and their total weights."""
+    cells = tally.sample
     numbers = parse_numbers(cells.tolist(), name) if cells.dtype == object else cells
     finite = np.isfinite(numbers)
     distinct, places = np.unique(as_decimals(numbers[finite]), return_inverse=True)
     return distinct, np.bincount(places, tally.weights[finite], len(distinct))
 
 
-def _quantiles(name: Any, tally: ColumnTally, values: Floats, shares: Floats) -> Floats:
-    """Return values with these shares of the weight below. A common value counts as one part."""
-    (distinct, weights), n_parts = _sample(name, tally), len(shares) + 1
+def _quantiles(name: Hashable, tally: ColumnTally, values: Floats, shares: Floats) -> Floats:
+    """Return a column's distinct weighted quantiles at the probabilities ``shares``.
+
+    Each value's weight is capped at that of one interval, so that a very common value does not use
+    up several quantiles. If the column has few distinct ``values``, all are returned.
+    """
+    (distinct, weights), n_parts = _sampled_numbers(name, tally), len(shares) + 1
     if len(distinct) <= n_parts:
         return values if len(values) <= n_parts else distinct
-    for _ in range(50):
+    for _ in range(50):  # Capping lowers the total, so repeat until the cap has settled.
         weights = np.minimum(weights, weights.sum() / n_parts)
-    # The nudge keeps rounding from deciding on which side a tie falls.
+    # The small offset keeps rounding from deciding on which side a tie falls.
     middles = (np.cumsum(weights) - weights / 2) / weights.sum() + 1e-9
     starts = np.searchsorted(middles, shares)
     return np.unique(distinct[np.minimum(starts, len(distinct) - 1)])
 
 
-def _line(name: Any, missing_share: float, tally: ColumnTally, values: Floats) -> Term:
-    distinct, weights = _sample(name, tally)
+def _linear_term(name: Hashable, missing_share: float, tally: ColumnTally, values: Floats) -> Term:
+    """Build a straight-line term from a column's mean, standard deviation and sorted ``values``."""
+    distinct, weights = _sampled_numbers(name, tally)
     if len(values) < 2:
         return LinearTerm(name, missing_share, float(values.sum()), 1.0, values)
     total = weights @ distinct if np.isnan(tally.total) else tally.total
@@ -240,7 +275,11 @@ def _line(name: Any, missing_share: float, tally: ColumnTally, values: Floats) -
     return LinearTerm(name, missing_share, mean, float(spread or np.ptp(values)), values[[0, -1]])
 
 
-def _points(given: Any, what: str, fewest: int) -> Floats:
+def _checked_points(given: object, what: str, fewest: int) -> Floats:
+    """Return the finite knots or edges that the user gave, if at least ``fewest`` and increasing.
+
+    Otherwise raise a ValueError that calls them ``what``.
+    """
     points = as_numbers(given, what, finite=False)
     finite = points[np.isfinite(points)]  # The ends of pandas.cut are often infinite.
     if points.ndim != 1 or len(finite) < fewest or (np.diff(finite) <= 0).any():
@@ -251,7 +290,8 @@ def _points(given: Any, what: str, fewest: int) -> Floats:
     return finite
 
 
-def _warn_if_row_numbers(name: Any, tally: ColumnTally, values: Floats) -> None:
+def _warn_if_row_numbers(name: Hashable, tally: ColumnTally, values: Floats) -> None:
+    """Warn of an integer column whose values are all different and nearly fill their range."""
     if (
         tally.dtype.kind in "iu"
         and len(tally.sample) >= _MANY_ROWS

@@ -1,4 +1,4 @@
-"""Training data whose columns are a basis, and whose constraints speak of the raw features."""
+"""Training data whose columns are basis functions, while constraints name the raw features."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,10 +14,11 @@ from mlproj._core import as_frame, feature_axis, is_labelled, require_memory, se
 from mlproj._kernels import LabelledRows
 from mlproj._limits import TrainingData
 from mlproj._linear.problem._inputs import objective_weights
-from mlproj._rows import Floats, as_table, take_block
+from mlproj._rows import Floats, UserData, as_table, take_block
 from mlproj.additive._design import Basis
 from mlproj.additive._penalty import SmoothingPenalty
 from mlproj.additive._smoothing import Smoothed, choose_strengths, weight_dispersion
+from mlproj.additive.terms import Term
 from mlproj.optimize import dense
 
 
@@ -26,12 +27,13 @@ class AdditiveData(TrainingData):
     """``X`` is the design of ``basis``. ``smoothing`` is NaN for terms where it is to be chosen."""
 
     basis: Basis
-    raw_names: NDArray[Any] | None
+    raw_names: NDArray[np.object_] | None
     smoothing: Floats
     class_weight: Any
 
     @cached_property
     def smoothed(self) -> Smoothed:
+        """The penalty and each term's strength. The first use runs the smoothing search."""
         weight = objective_weights(self, self.class_weight)
         penalty = SmoothingPenalty(self.basis, self.moments[0], sum(weight.collect(np.sum)))
         rows = self.X.map(LabelledRows, self.labels, weight, weight)
@@ -40,11 +42,13 @@ class AdditiveData(TrainingData):
             penalty, rows, self.X.row_counts().parts, self.smoothing, dispersion
         )
 
-    def _terms(self, features: Any) -> list[Any]:
+    def _terms(self, features: object) -> list[tuple[Term, slice]]:
+        """Return the term and the design columns of each raw feature that ``features`` selects."""
         every = list(self.basis)
         return [every[term] for term in select_features(features, self.raw_names, len(every))]
 
-    def columns(self, features: Any) -> NDArray[np.intp]:
+    def columns(self, features: object) -> NDArray[np.intp]:
+        """Return the design column of the slope of each selected feature, which must be linear."""
         chosen = self._terms(features)
         if curved := [term.name for term, _ in chosen if term.can_shift]:
             raise ValueError(
@@ -53,10 +57,11 @@ class AdditiveData(TrainingData):
             )
         return np.array([span.start for _, span in chosen])
 
-    def differences(self, features: Any, order: int) -> list[tuple[str, Any]]:
+    def differences(self, features: object, order: int) -> list[tuple[str, sparse.csr_array]]:
+        """Return each selected feature's name, and its `Term.differences` over all coefficients."""
         found = []
         for term, span in self._terms(features):
-            # Where its sparse search fails, the engine holds these rows in a dense matrix.
+            # Where its sparse search fails, the engine holds these constraints in a dense matrix.
             require_memory(
                 8 * 4 * term.size**2,
                 f"A shape on the {term.size:,} levels or bins of {term.name!r}",
@@ -68,7 +73,8 @@ class AdditiveData(TrainingData):
             found.append((name, sparse.csr_array(entries, (own.shape[0], self.shape[1]))))
         return found
 
-    def encoded(self, rows: Any) -> tuple[Any, Any] | None:
+    def encoded(self, rows: UserData) -> tuple[Floats, pd.Index] | None:
+        """Return the dense design of raw rows that a constraint gave, and their index."""
         if isinstance(rows, list | tuple) and rows and isinstance(rows[0], Mapping | pd.Series):
             rows = pd.DataFrame(list(rows))
         size = len(self.basis.terms)

@@ -1,16 +1,22 @@
 """A classifier's coefficients with their bounds, beside those of the free fit."""
 
-from typing import Any, Self
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
+from mlproj._rows import UserData
 from mlproj.inspection._canvas import axes
 from mlproj.inspection._models import feature_labels, final_model
 from mlproj.logistic import ConstrainedLogisticRegression
 from mlproj.ordinal import ConstrainedOrdinalRegression
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class CoefficientDisplay:
@@ -33,13 +39,13 @@ class CoefficientDisplay:
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
-        X: Any,
-        y: Any,
+        estimator: BaseEstimator,
+        X: UserData,
+        y: UserData,
         *,
         max_features: int = 30,
-        ax: Any = None,
-        **fit_params: Any,
+        ax: Axes | None = None,
+        **fit_params: object,
     ) -> Self:
         """Fit a copy without constraints, and draw both fits.
 
@@ -78,7 +84,7 @@ class CoefficientDisplay:
         )
         return cls(table).plot(ax, max_features=max_features)
 
-    def plot(self, ax: Any = None, *, max_features: int = 30) -> Self:
+    def plot(self, ax: Axes | None = None, *, max_features: int = 30) -> Self:
         """Draw a row for each coefficient, shaded where its bounds forbid it to be.
 
         Parameters

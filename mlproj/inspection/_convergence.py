@@ -1,15 +1,20 @@
 """The progress of a fit, step by step."""
 
-from typing import Any, Self
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import is_classifier
+from sklearn.base import BaseEstimator, is_classifier
 from sklearn.utils.validation import check_is_fitted
 
 from mlproj.inspection._canvas import axes
 from mlproj.inspection._models import final_model
 from mlproj.optimize import OptimizeResult
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class ConvergenceDisplay:
@@ -34,7 +39,7 @@ class ConvergenceDisplay:
 
     @classmethod
     def from_result(
-        cls, result: OptimizeResult, *, name: str | None = None, ax: Any = None
+        cls, result: OptimizeResult, *, name: str | None = None, ax: Axes | None = None
     ) -> Self:
         """Draw a run of the engine.
 
@@ -57,7 +62,9 @@ class ConvergenceDisplay:
         return cls(objective, residual).plot(ax, name=name)
 
     @classmethod
-    def from_estimator(cls, estimator: Any, *, name: str | None = None, ax: Any = None) -> Self:
+    def from_estimator(
+        cls, estimator: BaseEstimator, *, name: str | None = None, ax: Axes | None = None
+    ) -> Self:
         """Draw the engine's steps for a classifier, or the EM steps of a mixture's best start.
 
         Parameters
@@ -82,7 +89,7 @@ class ConvergenceDisplay:
             return cls.from_result(model.result_, name=name, ax=ax)
         return cls(np.negative(model.lower_bounds_)).plot(ax, name=name)
 
-    def plot(self, ax: Any = None, *, name: str | None = None) -> Self:
+    def plot(self, ax: Axes | None = None, *, name: str | None = None) -> Self:
         """Draw the curves.
 
         Parameters

@@ -1,9 +1,13 @@
 """The effects of an additive model's features."""
 
-from typing import Any, Self
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from mlproj._core import select_features
@@ -11,6 +15,9 @@ from mlproj._rows import column_names
 from mlproj.additive import ConstrainedAdditiveClassifier
 from mlproj.inspection._canvas import axes
 from mlproj.inspection._models import feature_labels, final_model
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _PANELS_IN_A_ROW = 3
 # Past this many levels, their names would overlap.
@@ -39,7 +46,13 @@ class EffectDisplay:
         self.kinds = kinds
 
     @classmethod
-    def from_estimator(cls, estimator: Any, features: Any = None, *, ax: Any = None) -> Self:
+    def from_estimator(
+        cls,
+        estimator: BaseEstimator,
+        features: object = None,
+        *,
+        ax: Axes | Sequence[Axes] | np.ndarray | None = None,
+    ) -> Self:
         """Draw the effects of a fitted model.
 
         Parameters
@@ -67,7 +80,7 @@ class EffectDisplay:
             kinds[labels[column]] = model.terms_[term["name"]]
         return cls(effects, kinds).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: Axes | Sequence[Axes] | np.ndarray | None = None) -> Self:
         """Draw curves as lines, bins as steps and levels as bars.
 
         Parameters
@@ -90,14 +103,15 @@ class EffectDisplay:
             spare.remove()
         self.ax_, self.figure_ = panels[:count], panels[0].figure
         for panel, (name, table) in zip(self.ax_, self.effects.items(), strict=True):
-            _draw(panel, table, self.kinds[name])
+            _draw_effect(panel, table, self.kinds[name])
             panel.set_xlabel(name, parse_math=False)
         for panel in self.ax_[::width]:
             panel.set_ylabel("Effect on the log-odds")
         return self
 
 
-def _draw(ax: Any, table: pd.DataFrame, kind: str) -> None:
+def _draw_effect(ax: Axes, table: pd.DataFrame, kind: str) -> None:
+    """Draw one feature's table from ``effect`` as bars, steps or a line, by its kind of term."""
     missing = table["value"].isna()
     values, effects = table.loc[~missing, "value"], table.loc[~missing, "effect"].to_numpy()
     if kind == "levels":

@@ -1,18 +1,24 @@
 """A mixture's rows and components, in two of its columns."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from mlproj._core import select_features
 from mlproj._kernels import as_matrices
-from mlproj._rows import column_names, is_lazy, read_rows
+from mlproj._rows import UserData, column_names, is_lazy, read_rows
 from mlproj.inspection._canvas import axes
 from mlproj.inspection._models import feature_labels, final_model, model_input
 from mlproj.mixture import ConstrainedGaussianMixture, ConstrainedMixtureClassifier
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # The Mahalanobis radii that hold 50% and 95% of a two-dimensional Gaussian.
 _RADII = np.sqrt(-2 * np.log([0.5, 0.05]))
@@ -57,12 +63,12 @@ class MixtureDisplay:
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
-        X: Any,
-        features: Any = None,
+        estimator: BaseEstimator,
+        X: UserData,
+        features: object = None,
         *,
         labels: ArrayLike | None = None,
-        ax: Any = None,
+        ax: Axes | None = None,
     ) -> Self:
         """Draw a fitted mixture over some rows.
 
@@ -103,7 +109,7 @@ class MixtureDisplay:
         names = [feature_labels(model)[column] for column in pair]
         return cls(matrix[:, pair], labels, model.means_[:, pair], covariances, names).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: Axes | None = None) -> Self:
         """Draw the rows and the ellipses.
 
         Parameters

@@ -1,10 +1,9 @@
 """Find the mlproj estimator in what the user passed, which may be a Pipeline."""
 
-from typing import Any
-
+from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
-from mlproj._rows import column_names
+from mlproj._rows import UserData, column_names
 from mlproj.additive import ConstrainedAdditiveClassifier
 from mlproj.logistic import ConstrainedLogisticRegression
 from mlproj.mixture import ConstrainedGaussianMixture, ConstrainedMixtureClassifier
@@ -19,7 +18,8 @@ _ESTIMATORS = (
 )
 
 
-def final_model(estimator: Any, kinds: tuple[type, ...] = _ESTIMATORS) -> Any:
+def final_model(estimator: BaseEstimator, kinds: tuple[type, ...] = _ESTIMATORS) -> BaseEstimator:
+    """Return the estimator, or the last step of a Pipeline. Raise unless it is one of ``kinds``."""
     while isinstance(estimator, Pipeline):
         estimator = estimator[-1]
     if not isinstance(estimator, kinds):
@@ -30,7 +30,7 @@ def final_model(estimator: Any, kinds: tuple[type, ...] = _ESTIMATORS) -> Any:
     return estimator
 
 
-def model_input(estimator: Any, X: Any) -> Any:
+def model_input(estimator: BaseEstimator, X: UserData) -> UserData:
     """Return X as it reaches the final step of a fitted Pipeline."""
     while isinstance(estimator, Pipeline):
         X = estimator[:-1].transform(X) if len(estimator) > 1 else X
@@ -38,6 +38,7 @@ def model_input(estimator: Any, X: Any) -> Any:
     return X
 
 
-def feature_labels(model: Any) -> list[str]:
+def feature_labels(model: BaseEstimator) -> list[str]:
+    """Return a fitted model's column names as text, or "x0", "x1", ... if it has none."""
     names = column_names(model)
     return [f"x{j}" if names is None else str(names[j]) for j in range(model.n_features_in_)]

@@ -3,18 +3,17 @@
 import re
 from collections.abc import Iterable, Iterator
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import clone, is_classifier
+from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 from sklearn.utils import _safe_indexing
 
 from mlproj._core import InfeasibleConstraintsError, NoRoomError
-from mlproj._rows import is_lazy, unwrap
+from mlproj._rows import UserData, is_lazy, unwrap
 from mlproj.constraints._base import name_constraints
 from mlproj.inspection._models import feature_labels, final_model
 from mlproj.optimize import Status
@@ -25,16 +24,16 @@ _COLUMNS = ["value", "feasible", "objective", "shadow_price", "n_iter", "message
 
 
 def constraint_path(
-    estimator: Any,
-    X: Any,
-    y: Any,
+    estimator: BaseEstimator,
+    X: UserData,
+    y: UserData,
     param: str,
-    values: Iterable[Any],
+    values: Iterable[object],
     *,
-    cv: Any = None,
-    scoring: Any = None,
+    cv: object = None,
+    scoring: object = None,
     groups: ArrayLike | None = None,
-    **fit_params: Any,
+    **fit_params: UserData,
 ) -> pd.DataFrame:
     """Fit at each value of one limit, starting each fit from the one before.
 
@@ -90,7 +89,7 @@ def constraint_path(
                 "Pass a group for each row instead."
             )
     rows = [
-        {"value": value, **_describe(outcome, param)}
+        {"value": value, **_describe_fit(outcome, param)}
         for value, outcome in zip(
             values, _sweep(estimator, X, y, param, values, fit_params), strict=True
         )
@@ -98,7 +97,7 @@ def constraint_path(
     path = pd.DataFrame(rows)
     path = path.reindex(columns=list(dict.fromkeys([*_COLUMNS, *path])))
     if cv is not None:
-        folds = _scores(estimator, X, y, param, values, fit_params, cv, scoring, groups)
+        folds = _fold_scores(estimator, X, y, param, values, fit_params, cv, scoring, groups)
         scores = np.array(list(folds))
         path.insert(len(_COLUMNS), "mean_test_score", scores.mean(axis=0))
         path.insert(len(_COLUMNS) + 1, "std_test_score", scores.std(axis=0))
@@ -107,9 +106,17 @@ def constraint_path(
 
 
 def _sweep(
-    estimator: Any, X: Any, y: Any, param: str, values: list[Any], fit_params: dict[str, Any]
-) -> Iterator[Any]:
-    """Yield one estimator, refitted at each value, or the error that says it cannot be."""
+    estimator: BaseEstimator,
+    X: UserData,
+    y: UserData,
+    param: str,
+    values: list[object],
+    fit_params: dict[str, UserData],
+) -> Iterator[BaseEstimator | Exception]:
+    """Refit one warm-started copy of the estimator with ``param`` set to each value in turn.
+
+    Yield that copy after each fit, or the error if the constraints could not be met.
+    """
     estimator = clone(estimator)
     final_model(estimator).set_params(warm_start=True)
     for value in values:
@@ -119,23 +126,24 @@ def _sweep(
             yield error
 
 
-def _scores(
-    estimator: Any,
-    X: Any,
-    y: Any,
+def _fold_scores(
+    estimator: BaseEstimator,
+    X: UserData,
+    y: UserData,
     param: str,
-    values: list[Any],
-    fit_params: dict[str, Any],
-    cv: Any,
-    scoring: Any,
+    values: list[object],
+    fit_params: dict[str, UserData],
+    cv: object,
+    scoring: object,
     groups: ArrayLike | None,
 ) -> Iterator[list[float]]:
+    """Yield, for each fold, the test score at each value of ``param``, with NaN if infeasible."""
     scorer = check_scoring(estimator, scoring)
     # Older scikit-learn cannot take rows from Arrow data.
     X, y = X.tocsr() if hasattr(X, "tocsr") else unwrap(X, "X"), unwrap(y, "y")
     fit_params = {name: unwrap(value, name) for name, value in fit_params.items()}
 
-    def take(data: Any, rows: Any) -> Any:
+    def take(data: UserData, rows: np.ndarray) -> UserData:
         return _safe_indexing(data, rows) if np.shape(data)[:1] == np.shape(X)[:1] else data
 
     splitter = check_cv(cv, y, classifier=is_classifier(estimator))
@@ -147,7 +155,8 @@ def _scores(
         ]
 
 
-def _describe(outcome: Any, param: str) -> dict[str, Any]:
+def _describe_fit(outcome: BaseEstimator | Exception, param: str) -> dict[str, object]:
+    """Return one row of the table of `constraint_path`, for a fitted estimator or its error."""
     if isinstance(outcome, Exception):
         return {"feasible": False, "message": str(outcome)}
     model = final_model(outcome)
@@ -158,15 +167,15 @@ def _describe(outcome: Any, param: str) -> dict[str, Any]:
     return {
         "feasible": True,
         "objective": model.result_.fun if is_classifier(model) else -model.lower_bound_,
-        "shadow_price": _price(model, param),
+        "shadow_price": _shadow_price(model, param),
         "n_iter": int(np.max(model.n_iter_)),
         "message": "" if converged else trouble,
-        **_parameters(model),
+        **_named_parameters(model),
     }
 
 
-def _price(model: Any, param: str) -> float:
-    """Add up the prices of the rows that the parameter limits, or give NaN if it is no limit."""
+def _shadow_price(model: BaseEstimator, param: str) -> float:
+    """Return the summed shadow price of the constraints that ``param`` sets, or NaN if none."""
     *owner, argument = param.partition("constraints__")[2].split("__")
     if not argument or (not owner and isinstance(model.constraints, dict)):
         return np.nan
@@ -179,7 +188,8 @@ def _price(model: Any, param: str) -> float:
     return float(report.loc[rows, "shadow_price"].sum())
 
 
-def _parameters(model: Any) -> dict[str, float]:
+def _named_parameters(model: BaseEstimator) -> dict[str, float]:
+    """Return a fitted model's parameters by name, such as "coef[age]" or "mean[0: age]"."""
     if isinstance(model, ConstrainedOrdinalRegression):
         keys = [f"coef[{feature}]" for feature in feature_labels(model)]
         keys += threshold_names(model.order_)

@@ -1,10 +1,15 @@
 """An information criterion by covariance model and number of components."""
 
-from typing import Any, Self
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Self
 
 import pandas as pd
 
 from mlproj.inspection._canvas import axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MARKERS = "osD^v<>"
 
@@ -29,7 +34,7 @@ class SelectionDisplay:
         self.table = table
         self.criterion = criterion
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: Axes | None = None) -> Self:
         """Draw the lines, with the models in the legend from best to worst.
 
         Parameters

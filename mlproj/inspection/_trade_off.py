@@ -1,12 +1,19 @@
 """The objective and the test score against the value of one limit."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
+from sklearn.base import BaseEstimator
 
+from mlproj._rows import UserData
 from mlproj.inspection._canvas import axes
 from mlproj.inspection._path import constraint_path
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class TradeOffDisplay:
@@ -31,13 +38,13 @@ class TradeOffDisplay:
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
-        X: Any,
-        y: Any,
+        estimator: BaseEstimator,
+        X: UserData,
+        y: UserData,
         param: str,
         values: Iterable[float],
         *,
-        ax: Any = None,
+        ax: Axes | None = None,
         **arguments: Any,
     ) -> Self:
         """Sweep a limit and draw the result.
@@ -55,7 +62,7 @@ class TradeOffDisplay:
         """
         return cls(constraint_path(estimator, X, y, param, values, **arguments)).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: Axes | None = None) -> Self:
         """Draw the curve, with a cross on the axis at each infeasible value.
 
         Parameters

@@ -34,15 +34,15 @@ _MIN_BLOCKS_FOR_THREADS = 4
 
 @cache
 def _controller() -> ThreadpoolController:
-    """Find the native thread pools once: the search takes longer than a small fit."""
+    """Return the handle on native thread pools. Finding them takes longer than a small fit."""
     return ThreadpoolController()
 
 
 def _thread_limit() -> int:
-    """Return the limit in force, which is how joblib shares cores among its workers.
+    """Return the number of threads that BLAS and OpenMP may use now, at most the number of cores.
 
-    A limit applies to all libraries of a kind. One alone, such as the serial BLAS that some
-    packages bring along, is not a limit.
+    joblib shares cores among its workers by such limits. Each kind of library counts with its
+    largest pool, so that a serial BLAS that some package bundles is not taken for a limit.
     """
     most: dict[str, int] = {}
     for pool in _controller().lib_controllers:
@@ -51,10 +51,10 @@ def _thread_limit() -> int:
 
 
 class _BlasHold:
-    """The one process-wide hold on BLAS threads, shared by all the fits that are running.
+    """The process-wide limit of one BLAS thread, shared by all the fits that are running.
 
     threadpoolctl may ignore every thread but the one that set a limit. So that thread, the owner,
-    restores it when its own holds end, and the next pass of any other fit sets it again.
+    restores the old limit when its own holds end, and the next pass of any other fit sets it again.
     """
 
     def __init__(self) -> None:
@@ -65,6 +65,7 @@ class _BlasHold:
         self._n_threads = 1
 
     def acquire(self, holder: object) -> int:
+        """Limit BLAS to one thread on behalf of ``holder``, and return the earlier thread limit."""
         with self._lock:
             if not self._threads_by_holder:
                 self._n_threads = _thread_limit()
@@ -78,12 +79,14 @@ class _BlasHold:
             return self._n_threads
 
     def release(self, holder: object) -> None:
+        """End this holder's claim, and restore BLAS's threads if the owning thread has no other."""
         with self._lock:
             self._threads_by_holder.pop(holder, None)
             if self._owner is not None and self._owner not in self._threads_by_holder.values():
                 self._restore()
 
     def _restore(self) -> None:
+        """Give each BLAS library back the number of threads that it had before the limit."""
         for pool, n_threads in self._earlier:
             if pool.num_threads == 1:  # Any other limit was set after ours, and stands.
                 pool.set_num_threads(n_threads)
@@ -93,7 +96,7 @@ class _BlasHold:
             pass
 
     def after_fork(self) -> None:
-        """End the holds of other threads, which do not exist in a child and cannot end them."""
+        """In a forked child, drop the claims of other threads, which do not exist there."""
         self._lock, survivor = threading.Lock(), threading.get_ident()
         self._threads_by_holder = {
             holder: thread
@@ -188,7 +191,11 @@ def _map_runs(
     n_rows: int,
     block_rows: int,
 ) -> _Combined:
-    """Split the rows into runs of consecutive blocks, and combine each ``work(run)`` in order."""
+    """Return ``combine`` of the results of ``work(run)`` in order, computed on several threads.
+
+    The rows are cut into blocks of ``block_rows``. A run is a list of consecutive blocks, as
+    slices.
+    """
     if n_rows <= block_rows:
         return combine(iter([work([slice(0, n_rows)])]))
     starts = range(0, n_rows, block_rows)

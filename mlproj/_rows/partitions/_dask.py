@@ -7,7 +7,7 @@ pass unless the user has persisted them, which is what lets data exceed the work
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
 from typing import Any, Concatenate
@@ -29,7 +29,13 @@ from mlproj._rows.partitions._shuffles import (
     in_fixed_order,
 )
 from mlproj._rows.reading._containers import UserData, keep_missing, unwrap
-from mlproj._rows.reading._order import checksum, compare_checksums, index_of, join_checksums
+from mlproj._rows.reading._order import (
+    Checksum,
+    checksum,
+    compare_checksums,
+    index_of,
+    join_checksums,
+)
 
 # The number of partial sums that one task adds up.
 _FAN_IN = 16
@@ -37,19 +43,24 @@ _FAN_IN = 16
 
 @dataclass(frozen=True, eq=False)
 class _Call:
-    function: Callable[..., Any]
-    arguments: list[Any]
+    """A deferred ``function(*arguments)``. An argument may be a `_Call` or a Dask `Delayed`."""
+
+    function: Callable[..., object]
+    arguments: Sequence[object]
 
 
 class _Program:
-    """A tree of calls laid out in steps, with its Dask inputs taken out. Dask cannot see inside."""
+    """A tree of `_Call` objects flattened into steps, which Dask runs as one opaque function.
 
-    def __init__(self, root: Any, inputs: list[Delayed]) -> None:
+    The `Delayed` leaves are appended to ``inputs``, and their values are the arguments of a call.
+    """
+
+    def __init__(self, root: object, inputs: list[Delayed]) -> None:
         self.steps: list[tuple[Any, list[int] | None]] = []
         self.input_steps: list[int] = []
         places: dict[int, int] = {}
 
-        def place(node: Any) -> int:
+        def place(node: object) -> int:
             if id(node) not in places:
                 if isinstance(node, _Call):
                     self.steps.append((node.function, [place(part) for part in node.arguments]))
@@ -64,7 +75,10 @@ class _Program:
 
         place(root)
 
-    def __call__(self, *inputs: Any) -> Any:
+    def __call__(self, *inputs: object) -> object:
+        """Run the steps on the computed values of the `Delayed` leaves, and return the root's
+        value.
+        """
         values = dict(zip(self.input_steps, inputs, strict=True))
         with without_threads():  # The scheduler already runs a task on each core.
             for index, (step, arguments) in enumerate(self.steps):
@@ -74,35 +88,44 @@ class _Program:
         return values[len(self.steps) - 1]
 
 
-def _task(part: Any) -> Delayed:
+def _task(part: object) -> Delayed:
+    """Return one Dask task that evaluates a part's whole tree of deferred calls."""
     inputs: list[Delayed] = []
     program = _Program(part, inputs)
     return dask.delayed(program, name="mlproj-pass", pure=False)(*inputs)
 
 
 def _add_up(*terms: Sums) -> Sums:
+    """Add tuples field by field. They are separate arguments so that Dask computes each."""
     return add_up(iter(terms))
 
 
-def _rows_between(part: Any, start: int, stop: int) -> Any:
+def _rows_between(part: UserData, start: int, stop: int) -> UserData:
+    """Return rows ``start:stop``, by position, of a NumPy or pandas object."""
     return part.iloc[start:stop] if hasattr(part, "iloc") else part[start:stop]
 
 
-def _concatenate(*parts: Any) -> Any:
+def _concatenate(*parts: UserData) -> UserData:
+    """Join NumPy or pandas objects along their rows."""
     return pd.concat(parts) if hasattr(parts[0], "iloc") else np.concatenate(parts)
 
 
-def _measure(part: Any, matrix: Any) -> tuple[Any, ...]:
+def _measure(part: UserData, matrix: object) -> tuple[int, Checksum | None, int, bool]:
+    """Return a part's length, its index's checksum, and its matrix's size and sparseness.
+
+    The size is the number of stored values, and zero if ``matrix`` is None.
+    """
     stored = (0, False) if matrix is None else Partitions([matrix]).storage()
     return part.shape[0], checksum(index_of(part)), *stored
 
 
-def _hash_rows(part: Any) -> Any:
+def _hash_rows(part: UserData) -> np.ndarray:
+    """Return a 64-bit hash of the values in each row of an array, a table or a sparse matrix."""
     rows = pd.DataFrame(part.toarray() if hasattr(part, "toarray") else part)
     return pd.util.hash_pandas_object(rows, index=False).to_numpy()
 
 
-def _hash_pairs(X: Any, values: Any) -> int:
+def _hash_pairs(X: UserData, values: UserData) -> int:
     """Return a number that depends on which row has which value, but not on the pairs' order."""
     return int(pd.util.hash_array(_hash_rows(X)) @ _hash_rows(values))
 
@@ -121,7 +144,10 @@ class DaskPartitions(Partitions[Part]):
 
     @classmethod
     def of(cls, collection: UserData, fixed_order: bool = True) -> DaskPartitions[UserData]:
-        """Take the row partitions of a collection. Lengths that are not known yet are NaN."""
+        """Return the row partitions of a Dask collection. Lengths that are not known yet are NaN.
+
+        With ``fixed_order``, shuffled rows come in the same order in every pass.
+        """
         if isinstance(collection, da.Array):
             whole_rows = collection.rechunk(dict.fromkeys(range(1, collection.ndim), -1))
             source, lengths = whole_rows.to_delayed().ravel().tolist(), list(whole_rows.chunks[0])
@@ -134,7 +160,10 @@ class DaskPartitions(Partitions[Part]):
         return parts
 
     def measure(self, checked: Partitions[object] | None = None) -> None:
-        """Find the lengths and the index, in a pass that also computes ``checked``."""
+        """Record the parts' lengths and the checksum of their index, in one pass.
+
+        The pass also computes the matrices ``checked``, if given, and records their `storage`.
+        """
         lengths, checksums, sizes, are_sparse = zip(*self.collect(_measure, checked), strict=True)
         self._storage = sum(sizes), any(are_sparse)
         self.lengths, self.index = list(lengths), join_checksums(checksums)
@@ -145,12 +174,17 @@ class DaskPartitions(Partitions[Part]):
     def convert(
         self, function: Callable[Concatenate[Part, ...], Result], *arguments: object
     ) -> DaskPartitions[Result]:
-        """Map to the same rows in another form, with which arguments can be aligned."""
+        """Like `map`, for a function that keeps the rows: the result can `align` arguments."""
         converted: DaskPartitions[Any] = copy(self)
         converted.parts = self.map(function, *arguments).parts
         return converted
 
-    def _like(self, parts: list[Any]) -> DaskPartitions[Any]:
+    def as_matrices(self, convert: Callable[[Part], Result]) -> DaskPartitions[Result]:
+        self.measure(self.map(convert))
+        return self.convert(convert)
+
+    def _with_parts(self, parts: list[Any]) -> DaskPartitions[Any]:
+        """Return partitions with these parts and the same lengths."""
         alike = DaskPartitions(parts)
         alike.lengths = self.lengths
         return alike
@@ -158,9 +192,10 @@ class DaskPartitions(Partitions[Part]):
     def map(
         self, function: Callable[Concatenate[Part, ...], Result], *arguments: object
     ) -> DaskPartitions[Result]:
-        return self._like([_Call(function, matched) for matched in self._matched(arguments)])
+        return self._with_parts([_Call(function, matched) for matched in self._matched(arguments)])
 
     def _tasks(self, function: Callable[..., object], *arguments: object) -> list[Delayed]:
+        """Return a Dask task for ``function(part, *arguments)`` on each part."""
         return [_task(part) for part in self.map(function, *arguments).parts]
 
     def collect(
@@ -183,7 +218,7 @@ class DaskPartitions(Partitions[Part]):
         return merged
 
     def row_counts(self) -> DaskPartitions[int]:
-        return self._like(self.lengths)
+        return self._with_parts(self.lengths)
 
     def _split(self, values: UserData, name: str) -> DaskPartitions[UserData]:
         if is_lazy(values):
@@ -208,7 +243,7 @@ class DaskPartitions(Partitions[Part]):
         return self._recut(given)
 
     def _check_shuffles(self, given: DaskPartitions[UserData], name: str) -> None:
-        """Make sure that no shuffle has parted the rows of X from those of ``given``."""
+        """Raise or warn if Dask shuffles may order the rows of X and of ``given`` differently."""
         own, other = self.shuffles, given.shuffles
         if own == other and (own.stores or not own.present):
             return  # There is no shuffle, or both come from one run of it.
@@ -218,7 +253,7 @@ class DaskPartitions(Partitions[Part]):
         # One side was computed earlier, or Dask has planned the two shuffles differently. That is
         # harmless if the order changes no pair, as after sorting by a unique key.
         if own.stores or other.stores:
-            if self._pairing(given, reverse=False) != self._pairing(given, reverse=True):
+            if self._pairing_hash(given, reverse=False) != self._pairing_hash(given, reverse=True):
                 raise ValueError(
                     f"The rows of X and {name} cannot be matched: they come from different runs "
                     f"of a Dask shuffle, which orders them differently each time. {PERSIST}"
@@ -230,21 +265,25 @@ class DaskPartitions(Partitions[Part]):
             f"in different orders. {PERSIST}"
         )
 
-    def _pairing(self, given: DaskPartitions[UserData], reverse: bool) -> int:
-        """Hash the pairs of rows, with the order of one side's shuffles kept or reversed."""
+    def _pairing_hash(self, given: DaskPartitions[UserData], reverse: bool) -> int:
+        """Return a hash of which row of X is paired with which row of ``given``, in one pass.
+
+        With ``reverse``, one side's disk shuffles read their inputs in reverse order. If that
+        changes the hash, the pairing depends on the order of a shuffle.
+        """
         X, values = copy(self), copy(given)
         shuffled = values if values.shuffles.stores else X
         shuffled.parts = in_fixed_order(shuffled.source, reverse)
         return sum(X.collect(_hash_pairs, X._recut(values))) % 2**64
 
     def _recut(self, given: DaskPartitions[Result]) -> DaskPartitions[Result]:
-        """Return the same rows in parts of this one's lengths."""
+        """Return the rows of ``given``, cut into parts with the same lengths as these parts."""
         parts, lengths = given.parts, given.lengths
         if lengths == self.lengths:
-            return self._like(parts)
+            return self._with_parts(parts)
         edges, wanted = np.cumsum([0, *lengths]), np.cumsum([0, *self.lengths])
 
-        def rows(start: int, stop: int) -> Any:
+        def rows(start: int, stop: int) -> object:
             if not isinstance(parts[0], _Call | Delayed):
                 return _rows_between(parts[0], start, stop)
             overlapping = np.flatnonzero((edges[:-1] < stop) & (edges[1:] > start))
@@ -254,7 +293,7 @@ class DaskPartitions(Partitions[Part]):
             ]
             return _Call(_concatenate, cuts or [_Call(_rows_between, [parts[0], 0, 0])])
 
-        return self._like([rows(*ends) for ends in zip(wanted[:-1], wanted[1:], strict=True)])
+        return self._with_parts([rows(*ends) for ends in zip(wanted[:-1], wanted[1:], strict=True)])
 
     def stack(self, example: np.ndarray) -> da.Array:
         blocks = [

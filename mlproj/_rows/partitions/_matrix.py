@@ -47,7 +47,10 @@ def block_rows(X: RowSource, width: int = 1) -> int:
 
 
 def in_fastest_order(X: Matrix) -> Matrix:
-    """Store a matrix of one block by columns, so that elementwise steps run along its long axis."""
+    """Return a small dense matrix in Fortran order, and any other matrix unchanged.
+
+    Elementwise operations then run along its long axis.
+    """
     return X if is_sparse(X) or X.size > _BLOCK_VALUES else np.asfortranarray(X)
 
 

@@ -58,6 +58,10 @@ class Partitions(Generic[Part]):
         """Return ``join(parts)`` as a single part, which is computed once and kept in memory."""
         return Partitions([join(self.parts)])
 
+    def as_matrices(self, convert: Callable[[Part], Result]) -> Partitions[Result]:
+        """Convert each part to a matrix of the same rows, which `align` and `storage` can use."""
+        return Partitions(self.map(convert).parts, self.index)
+
     def stack(self: Partitions[np.ndarray], example: np.ndarray) -> Any:
         """Concatenate parts that are arrays. The result is a lazy Dask array if they are lazy.
 

@@ -10,14 +10,18 @@ they are written, and sorted by it as they are read. Dask's other shuffles alrea
 """
 
 import re
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 from uuid import uuid4
 
 import dask
+import pandas as pd
 from dask.core import get_dependencies
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
+
+from mlproj._rows.reading._containers import UserData
 
 PERSIST = (
     "Call persist() on the table after set_index, merge or shuffle, or save it and read it back, "
@@ -31,15 +35,18 @@ _ANY_SHUFFLE = re.compile(r"shuffle|broadcastjoin")
 _ORIGIN = "_mlproj_origin"
 
 
-def _name(key: Any) -> str:
+def _key_name(key: Hashable) -> str:
+    """Return the name in a Dask task's key, which is a name or a tuple that starts with one."""
     return str(key[0] if isinstance(key, tuple) else key)
 
 
-def _is_store(key: Any) -> bool:
-    return _name(key).startswith("zpartd-")
+def _is_store(key: Hashable) -> bool:
+    """Return whether a Dask task's key is that of a disk shuffle's partd store."""
+    return _key_name(key).startswith("zpartd-")
 
 
-def _number(key: Any) -> Any:
+def _partition_number(key: Hashable) -> Hashable:
+    """Return the partition's number in a Dask task's key, or None if it has none."""
     return key[-1] if isinstance(key, tuple) else None
 
 
@@ -47,61 +54,76 @@ class Shuffles(NamedTuple):
     """Whether a collection is computed by a shuffle, and the stores of those that are on disk."""
 
     present: bool = False
-    stores: frozenset[Any] = frozenset()
+    stores: frozenset[Hashable] = frozenset()
 
 
 def find_shuffles(parts: list[Delayed]) -> Shuffles:
-    """Look through the graph that the parts of a collection share."""
+    """Find the shuffles in the task graph of a Dask collection's partitions.
+
+    Raise a ValueError for a disk shuffle whose store is not found, as its order cannot be fixed.
+    """
     graph = dict(parts[0].__dask_graph__())
     stores = frozenset(filter(_is_store, graph))
     # A persisted result keeps the name of the step that made it, but has no inputs.
-    steps = [x for x in graph if _ANY_SHUFFLE.search(_name(x)) and get_dependencies(graph, x)]
-    if not stores and any(_name(step).startswith("diskshuffle") for step in steps):
+    steps = [x for x in graph if _ANY_SHUFFLE.search(_key_name(x)) and get_dependencies(graph, x)]
+    if not stores and any(_key_name(step).startswith("diskshuffle") for step in steps):
         raise ValueError(_CANNOT_ORDER)
     return Shuffles(bool(stores or steps), stores)
 
 
-def frame_parts(frame: Any, as_written: bool) -> list[Delayed]:
-    """Return a DataFrame's partitions. Unless rows move, its unused columns are left unread."""
+def frame_parts(frame: UserData, as_written: bool) -> list[Delayed]:
+    """Return a Dask DataFrame's partitions, optimised so that unused columns are not read.
+
+    With ``as_written``, a frame that moves rows between partitions is not optimised at all.
+    """
     if as_written:
         parts = frame.to_delayed(optimize_graph=False)
         graph = dict(parts[0].__dask_graph__())
         # Rows stay where they are if every task reads only tasks of its own partition, or data.
         for key in graph:
             for source in get_dependencies(graph, key):
-                if _number(source) not in (_number(key), None):
+                if _partition_number(source) not in (_partition_number(key), None):
                     return parts
     # Full optimisation would also merge partitions, and differently for X and y.
     return frame.simplify().to_delayed(optimize_graph=False)
 
 
 class _OrderedStore:
-    """One task's view of a shuffle's store."""
+    """Wraps a disk shuffle's store so that rows come back sorted by their input partition.
+
+    ``origin`` is the number of the input partition whose task is using the store.
+    """
 
     def __init__(self, store: Any, origin: int) -> None:
         self._store, self._origin = store, origin
 
-    def append(self, frames: dict[Any, Any], **options: Any) -> None:
+    def append(self, frames: dict[Hashable, pd.DataFrame], **options: object) -> None:
+        """Store the frames for each output partition, with a column that records their origin."""
         marked = {key: frame.assign(**{_ORIGIN: self._origin}) for key, frame in frames.items()}
         self._store.append(marked, **options)
 
-    def get(self, key: Any) -> Any:
+    def get(self, key: Hashable) -> pd.DataFrame:
+        """Return one output partition's rows, stably sorted by origin, without that column."""
         frame = self._store.get(key)
         if _ORIGIN not in frame:  # No row was sent to this partition.
             return frame
         return frame.take(frame.pop(_ORIGIN).to_numpy().argsort(kind="stable"))
 
     def drop(self) -> None:
+        """Delete the data in the store."""
         self._store.drop()
 
 
 @dataclass(frozen=True, eq=False)
 class _WithOrderedStores:
-    task: Any
-    keys: list[Any]
+    """A Dask task whose shuffle stores, among its inputs ``keys``, become `_OrderedStore`."""
+
+    task: Callable[[dict[Hashable, object]], object]
+    keys: list[Hashable]
     origin: int
 
-    def __call__(self, *values: Any) -> Any:
+    def __call__(self, *values: object) -> object:
+        """Run the task on the values of its inputs, with each shuffle store wrapped."""
         inputs = {
             key: _OrderedStore(value, self.origin) if _is_store(key) else value
             for key, value in zip(self.keys, values, strict=True)

@@ -1,6 +1,10 @@
-"""Read the cells of one raw column, and name what looks wrong in them."""
+"""Read the cells of one raw column, and report cells that look like mistakes.
+
+Throughout, ``name`` is the name of the column, for messages.
+"""
 
 import re
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from datetime import date
 from numbers import Number
 from typing import Any
@@ -23,20 +27,22 @@ _DATE = re.compile(
 )
 # Text with more distinct numbers than this was not meant as levels.
 _MANY_NUMBERS = 10
-# Fewer levels than this are no identifier, however few the rows.
+# A column with no more levels than this is never taken for an identifier.
 _MANY_LEVELS = 20
 
 
 def has_number_type(column: pd.Series) -> bool:
+    """Return whether the column's dtype is boolean, integer or floating point."""
     return column.dtype.kind in "biuf"
 
 
-def is_number(cell: Any) -> bool:
+def is_number(cell: object) -> bool:
+    """Return whether a cell is a number or a boolean by its type. The text "1" is not."""
     return isinstance(cell, Number | np.bool_)
 
 
-def read_numbers(column: pd.Series, name: Any) -> Floats:
-    """Return finite numbers, with NaN for missing cells."""
+def read_numbers(column: pd.Series, name: Hashable) -> Floats:
+    """Return a column as floats with NaN for missing cells. Refuse infinity and other text."""
     if has_number_type(column):
         numbers = column.to_numpy(dtype=np.float64, na_value=np.nan)
     else:
@@ -47,7 +53,8 @@ def read_numbers(column: pd.Series, name: Any) -> Floats:
     return numbers
 
 
-def parse_numbers(cells: list[Any], name: Any) -> Floats:
+def parse_numbers(cells: Sequence[Any], name: Hashable) -> Floats:
+    """Convert cells to floats, or raise a ValueError that lists those that are not numbers."""
     if text := [cell for cell in cells if not parses_as_number(cell)]:
         raise ValueError(
             f"Column {name!r} should hold numbers, but has the text {some(text)}. Correct those "
@@ -57,6 +64,7 @@ def parse_numbers(cells: list[Any], name: Any) -> Floats:
 
 
 def parses_as_number(cell: Any) -> bool:
+    """Return whether ``float(cell)`` succeeds."""
     try:
         float(cell)
     except (TypeError, ValueError):
@@ -64,7 +72,12 @@ def parses_as_number(cell: Any) -> bool:
     return True
 
 
-def factorize(column: pd.Series, name: Any) -> tuple[NDArray[np.intp], list[Any]]:
+def looks_like_number(cell: object) -> bool:
+    """Return whether a cell is a number, even as a spreadsheet shows it: 3,750 or $12.50 or 4%."""
+    return parses_as_number(_DECORATION.sub("", str(cell)))
+
+
+def factorize(column: pd.Series, name: Hashable) -> tuple[NDArray[np.intp], list[Hashable]]:
     """Return each cell's position among the distinct cells, or -1 if missing, and those cells."""
     if column.dtype.kind in "mMc":
         raise ValueError(
@@ -80,23 +93,21 @@ def factorize(column: pd.Series, name: Any) -> tuple[NDArray[np.intp], list[Any]
     return codes, cells.tolist()
 
 
-def _keeping(name: Any) -> str:
-    return f"To model it as levels, pass terms={{{name!r}: 'levels'}}."
+def check_text(name: Hashable, counts: Mapping[Hashable, int], override: str) -> None:
+    """Refuse or warn of a text column in which at least half of the rows look like numbers.
 
-
-def check_text(name: Any, counts: dict[Any, int]) -> None:
-    """Refuse or warn of numbers that were read as text, given each cell's number of rows."""
+    ``counts`` maps each distinct cell to its number of rows. ``override`` ends the message, and
+    tells the user how to keep the column as levels.
+    """
     n_rows = sum(counts.values())
-    numbers = [cell for cell in counts if parses_as_number(_DECORATION.sub("", str(cell)))]
+    numbers = [cell for cell in counts if looks_like_number(cell)]
     if numbers and 2 * sum(counts[cell] for cell in numbers) >= n_rows:
-        text, many = (
-            [cell for cell in counts if not parses_as_number(cell)],
-            len(numbers) > _MANY_NUMBERS,
-        )
+        text = [cell for cell in counts if not parses_as_number(cell)]
+        many = len(numbers) > _MANY_NUMBERS
         fault = f"with the text {some(text)} among them" if text else "stored as text"
         message = (
             f"Column {name!r} holds numbers {fault}. Correct any such cells and convert it, for "
-            f"example with pandas.to_numeric(column, errors='coerce'). {_keeping(name)}"
+            f"example with pandas.to_numeric(column, errors='coerce'). {override}"
         )
         if text and many:
             raise ValueError(message)
@@ -104,30 +115,39 @@ def check_text(name: Any, counts: dict[Any, int]) -> None:
             warn(message)
 
 
-def check_levels(name: Any, levels: list[Any], n_rows: float) -> None:
-    """Refuse an identifier and warn of dates, as new rows will have other levels."""
+def check_levels(name: Hashable, levels: Sequence[Hashable], n_rows: float, override: str) -> None:
+    """Refuse levels that look like identifiers, and warn of dates: new rows will have others.
+
+    ``override`` ends the message, and tells the user how to keep the column as levels.
+    """
     are_dates = all(isinstance(x, date | pd.Period) or _DATE.fullmatch(str(x)) for x in levels)
     as_days = "Convert it to a count of days, or to a part that recurs, such as the month."
     if len(levels) > max(_MANY_LEVELS, n_rows / 2):
         raise ValueError(
             f"Column {name!r} looks like an identifier: it has {len(levels):,} levels in "
             f"{n_rows:,.0f} rows, so it says nothing of new rows. "
-            f"{as_days if are_dates else 'Drop it.'} {_keeping(name)}"
+            f"{as_days if are_dates else 'Drop it.'} {override}"
         )
     if are_dates:
         warn(
-            f"Column {name!r} holds dates. Each becomes a level, so a later date gets no effect. "
-            f"{as_days} {_keeping(name)}"
+            f"Column {name!r} holds dates. Each becomes a level, so a later date matches none. "
+            f"{as_days} {override}"
         )
 
 
-def warn_of_spellings(name: Any, levels: list[Any]) -> None:
+def alike_spellings(cells: Iterable[Hashable]) -> list[list[str]]:
+    """Return the sets of two or more distinct texts that differ only in case or in spaces."""
     spellings: dict[str, list[str]] = {}
-    for level in levels:
-        if isinstance(level, str):
-            spellings.setdefault(" ".join(level.casefold().split()), []).append(level)
-    if alike := [own for own in spellings.values() if len(own) > 1]:
+    for cell in dict.fromkeys(cells):
+        if isinstance(cell, str):
+            spellings.setdefault(" ".join(cell.casefold().split()), []).append(str(cell))
+    return [texts for texts in spellings.values() if len(texts) > 1]
+
+
+def warn_of_spellings(name: Hashable, levels: Iterable[Hashable]) -> None:
+    """Warn if some levels of the column ``name`` differ only in case or in spaces."""
+    if alike := alike_spellings(levels):
         warn(
             f"Column {name!r} has levels that differ only in case or spaces: {some(alike)}. Each "
-            "gets its own effect. To merge them, use .str.strip().str.lower()."
+            "is a level of its own. To merge them, use .str.strip().str.lower()."
         )

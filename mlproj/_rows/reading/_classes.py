@@ -14,33 +14,43 @@ from sklearn.utils.multiclass import type_of_target
 
 from mlproj._core import some
 from mlproj._rows.partitions._matrix import Floats
-from mlproj._rows.partitions._partitions import Partitions, is_lazy
-from mlproj._rows.reading._containers import is_ordered_arrow, unwrap
+from mlproj._rows.partitions._partitions import Part, Partitions, is_lazy
+from mlproj._rows.reading._containers import UserData, is_ordered_arrow, unwrap
 from mlproj._rows.reading._matrices import read_weights
 
+# A vector of class labels, in whichever dtype the user gave them.
+Labels = NDArray[Any]
 
-def encode_labels(X: Partitions, y: Any, are_listed: bool) -> tuple[NDArray[Any], Partitions]:
-    """Return the classes in order, and each row's position among them.
 
-    Fractions are classes only if y is categorical, or if the caller says that they ``are_listed``.
+def encode_labels(
+    X: Partitions[object], y: UserData, are_listed: bool
+) -> tuple[Labels, Partitions[NDArray[np.integer]]]:
+    """Return the sorted classes of y, and each row's position among them, partitioned like X.
+
+    Non-integer numbers are accepted as classes only if y is categorical, or if ``are_listed`` says
+    that the user listed the classes.
     """
-    labels = _aligned(X, y).map(_as_labels, X.row_counts())
-    classes = _classes(labels, are_listed or _is_categorical(y))
-    return classes, labels.map(_positions, classes)
+    labels = _aligned_labels(X, y).map(_as_labels, X.row_counts())
+    classes = _find_classes(labels, are_listed or _is_categorical(y))
+    return classes, labels.map(_class_positions, classes)
 
 
-def _column_type(y: Any) -> Any:
+def _column_type(y: UserData) -> Any:
+    """Return the dtype of y, or of its first column if it is a table, or None if it has none."""
     y = y if is_lazy(y) else unwrap(y, "y")
     is_table = hasattr(y, "dtypes") and getattr(y, "ndim", 2) == 2
     return next(iter(y.dtypes), None) if is_table else getattr(y, "dtype", None)
 
 
-def _is_categorical(y: Any) -> bool:
+def _is_categorical(y: UserData) -> bool:
     return isinstance(_column_type(y), pd.CategoricalDtype)
 
 
-def declared_order(y: Any, X: Partitions | None = None) -> list[Any]:
-    """Return the categories of an ordered pandas, Dask, polars or Arrow column, or none."""
+def declared_order(y: UserData, X: Partitions[object] | None = None) -> list[Any]:
+    """Return the categories of an ordered pandas, Dask, polars or Arrow column, or else [].
+
+    Given the partitions X, a Dask column is read to find them.
+    """
     dtype = _column_type(y)
     if (
         X is not None
@@ -54,13 +64,18 @@ def declared_order(y: Any, X: Partitions | None = None) -> list[Any]:
     return list(dtype.categories) if type(dtype).__name__ == "Enum" else []
 
 
-def _aligned(X: Partitions, y: Any) -> Partitions:
+def _aligned_labels(X: Partitions[object], y: UserData) -> Partitions[UserData]:
+    """Partition y like X, or raise a ValueError if it is None."""
     if y is None:
         raise ValueError("This classifier requires y to be passed, but the target y is None.")
     return X.align(y, "y")
 
 
-def _classes(y: Partitions, are_declared: bool) -> NDArray[Any]:
+def _find_classes(y: Partitions[Labels], are_declared: bool) -> Labels:
+    """Return the sorted distinct labels, or raise a ValueError if they cannot be classes.
+
+    Non-integer numbers are accepted only if the user has declared them to be classes.
+    """
     found = [labels for labels in y.collect(_distinct) if len(labels)]
     if not found:
         raise ValueError("y contains NaN or the unlabelled marker in every row. Label some rows.")
@@ -78,7 +93,7 @@ def _classes(y: Partitions, are_declared: bool) -> NDArray[Any]:
             )
         # Dates, intervals and members of an Enum are classes too, though scikit-learn refuses them.
         if all(isinstance(label, date | Enum | pd.Interval | pd.Period) for label in labels):
-            return _at_least_two(np.array(sorted(labels, key=_place), dtype=object))
+            return _at_least_two(np.array(sorted(labels, key=_sort_key), dtype=object))
     if _has_fractions(labels) and not are_declared:
         raise ValueError(
             "Unknown label type: continuous. y must hold classes, not measurements. If its values "
@@ -96,21 +111,25 @@ def _classes(y: Partitions, are_declared: bool) -> NDArray[Any]:
     return _at_least_two(np.sort(labels))
 
 
-def _has_fractions(labels: NDArray[Any]) -> bool:
+def _has_fractions(labels: Labels) -> bool:
+    """Return whether any label is a float that is not a whole number."""
     return labels.dtype.kind == "f" and bool((labels != np.round(labels)).any())
 
 
-def _place(label: Any) -> Any:
+def _sort_key(label: Any) -> Any:
+    """Return the label itself, or for a member of an Enum its position in the definition."""
     return list(type(label)).index(label) if isinstance(label, Enum) else label
 
 
-def _at_least_two(labels: NDArray[Any]) -> NDArray[Any]:
+def _at_least_two(labels: Labels) -> Labels:
+    """Return the distinct labels, or raise a ValueError if there are fewer than two."""
     if len(labels) < 2:
         raise ValueError(f"y needs two classes or more, but has only one class: {labels.tolist()}.")
     return labels
 
 
-def _as_labels(y: Any, n_rows: int) -> NDArray[Any]:
+def _as_labels(y: UserData, n_rows: int) -> Labels:
+    """Convert one partition's y to a NumPy vector, and check that it has ``n_rows`` entries."""
     if isinstance(y, pd.Series):
         # Nullable and object columns of booleans or integers keep their kind of label.
         y = np.asarray(y)
@@ -123,38 +142,47 @@ def _as_labels(y: Any, n_rows: int) -> NDArray[Any]:
 
 
 def accuracy(
-    X: Partitions, y: Any, weight: Partitions, predict: Callable[..., Any], classes: NDArray[Any]
+    X: Partitions[Part],
+    y: UserData,
+    weight: Partitions[Floats],
+    predict: Callable[[Part], Labels],
+    classes: Labels,
 ) -> float:
     """Return the weighted share of rows whose label is the predicted one."""
-    labels = _aligned(X, y).map(_as_labels, X.row_counts())
+    labels = _aligned_labels(X, y).map(_as_labels, X.row_counts())
     right, total = X.map(predict).sum(_count_matches, labels, weight, classes)
     return float(right / total)
 
 
 def _count_matches(
-    predicted: NDArray[Any], y: NDArray[Any], weight: Floats, classes: NDArray[Any]
-) -> tuple[Any, Any]:
-    """Refuse labels that cannot be of the classes' kind, as they would just count as errors."""
+    predicted: Labels, y: Labels, weight: Floats, classes: Labels
+) -> tuple[float, float]:
+    """Return the weight of the correctly predicted rows, and the total weight.
+
+    Labels of another type than the classes raise a ValueError, as they would all count as errors.
+    """
     if pd.isna(y).any():
         raise ValueError("y contains NaN or missing labels. Drop those rows.")
-    takes_fractions, expected = _has_fractions(classes), _kind(classes[0])
+    takes_fractions, expected = _has_fractions(classes), _label_kind(classes[0])
     for label in _distinct(y):
         is_fraction = isinstance(label, float | np.floating) and label % 1 != 0
-        if _kind(label) != expected or (is_fraction and not takes_fractions):
+        if _label_kind(label) != expected or (is_fraction and not takes_fractions):
             raise ValueError(
                 f"y has labels like {np.array([label]).tolist()[0]!r}, but the classes are "
                 f"{some(classes.tolist())}. Pass labels of the type that fit had."
             )
-    return weight @ (predicted == y), weight.sum()
+    return float(weight @ (predicted == y)), float(weight.sum())
 
 
-def _kind(label: Any) -> type | None:
+def _label_kind(label: object) -> type | None:
+    """Return which of Number, str and bytes a label is, or None for any other type."""
     if isinstance(label, Number | np.bool_):
         return Number
     return next((kind for kind in (str, bytes) if isinstance(label, kind)), None)
 
 
-def _distinct(y: NDArray[Any]) -> NDArray[Any]:
+def _distinct(y: Labels) -> Labels:
+    """Return the distinct labels, in no particular order."""
     if (
         y.dtype.kind in "biuf"
         and len(y)
@@ -164,45 +192,50 @@ def _distinct(y: NDArray[Any]) -> NDArray[Any]:
     return pd.unique(y) if y.dtype.kind in "biufO" else np.unique(y)
 
 
-def _positions(y: NDArray[Any], classes: NDArray[Any]) -> NDArray[Any]:
+def _class_positions(y: Labels, classes: Labels) -> NDArray[np.integer]:
+    """Return the position of each label in ``classes``, in the smallest integer type."""
     if len(classes) == 2:
         return (y == classes[1]).view(np.int8)
     return pd.Index(classes).get_indexer(y).astype(np.min_scalar_type(-len(classes) - 1))
 
 
 class _Labelled(NamedTuple):
-    """The marks of the rows that have a label, their labels, and their weights."""
+    """One partition's mask of labelled rows, and the labels and weights of those rows."""
 
     rows: NDArray[np.bool_]
-    labels: NDArray[Any]
+    labels: Labels
     weights: Floats
 
 
 class PartialLabels:
     """Labels of which some may be missing, or equal to a ``marker`` that means the same."""
 
-    def __init__(self, X: Partitions, y: Any, sample_weight: Any, marker: Any) -> None:
-        given = _aligned(X, y)
+    def __init__(
+        self, X: Partitions[object], y: UserData, sample_weight: UserData, marker: object
+    ) -> None:
+        given = _aligned_labels(X, y)
         self.weights = None if sample_weight is None else read_weights(X, sample_weight)
         self._are_declared = _is_categorical(y)
-        self._parts = given.map(_labelled, X.row_counts(), self.weights, marker)
+        self._parts = given.map(_labelled_rows, X.row_counts(), self.weights, marker)
 
-    def classes(self) -> NDArray[Any]:
+    def classes(self) -> Labels:
         """Return the labels of the rows that have weight, in order."""
-        return _classes(self._parts.map(_weighty_labels), self._are_declared)
+        return _find_classes(self._parts.map(_labels_with_weight), self._are_declared)
 
-    def positions(self, classes: NDArray[Any]) -> Partitions:
+    def positions(self, classes: Labels) -> Partitions[NDArray[np.int32]]:
         """Return each row's position among the classes, or -1."""
         return self._parts.map(_partial_positions, classes)
 
-    def accuracy(self, predicted: Partitions, classes: NDArray[Any]) -> float:
+    def accuracy(self, predicted: Partitions[Labels], classes: Labels) -> float:
+        """Return the weighted share of the labelled rows whose label is the predicted one."""
         right, total = self._parts.sum(_count_labelled_matches, predicted, classes)
         if not total:
             raise ValueError("No row with any weight has a label, so there is nothing to score.")
         return float(right / total)
 
 
-def _labelled(y: Any, n_rows: int, weights: Floats | None, marker: Any) -> _Labelled:
+def _labelled_rows(y: UserData, n_rows: int, weights: Floats | None, marker: object) -> _Labelled:
+    """Pick out one partition's rows whose label is neither missing nor equal to ``marker``."""
     # A nullable column keeps its kind of label only if the gaps go before it is converted.
     if isinstance(y, pd.api.extensions.ExtensionArray):
         y = pd.Series(y)
@@ -219,11 +252,16 @@ def _labelled(y: Any, n_rows: int, weights: Floats | None, marker: Any) -> _Labe
     return _Labelled(rows, _as_labels(labels, len(own)), own)
 
 
-def _weighty_labels(part: _Labelled) -> NDArray[Any]:
+def _labels_with_weight(part: _Labelled) -> Labels:
+    """Return the labels of the labelled rows whose weight is positive."""
     return part.labels[part.weights > 0]
 
 
-def _partial_positions(part: _Labelled, classes: NDArray[Any]) -> NDArray[np.int32]:
+def _partial_positions(part: _Labelled, classes: Labels) -> NDArray[np.int32]:
+    """Return each row's position in ``classes``, or -1 if it is unlabelled.
+
+    An unknown label raises a ValueError unless its row has no weight.
+    """
     positions = np.full(len(part.rows), -1, np.int32)
     positions[part.rows] = found = pd.Index(classes).get_indexer(part.labels)
     for label in part.labels[(found < 0) & (part.weights > 0)][:1].tolist():
@@ -232,6 +270,7 @@ def _partial_positions(part: _Labelled, classes: NDArray[Any]) -> NDArray[np.int
 
 
 def _count_labelled_matches(
-    part: _Labelled, predicted: NDArray[Any], classes: NDArray[Any]
-) -> tuple[Any, Any]:
+    part: _Labelled, predicted: Labels, classes: Labels
+) -> tuple[float, float]:
+    """Return the weight of a partition's correctly predicted rows, and of all its labelled rows."""
     return _count_matches(predicted[part.rows], part.labels, part.weights, classes)

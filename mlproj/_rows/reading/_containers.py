@@ -11,7 +11,7 @@ import pandas as pd
 UserData: TypeAlias = Any
 
 
-def unwrap(data: Any, name: str) -> Any:
+def unwrap(data: UserData, name: str) -> UserData:
     """Return the same cells in types that NumPy and pandas can work with.
 
     Arrow data goes to pandas, masked cells become NaN or None, and bytes take the machine's order.
@@ -26,7 +26,7 @@ def unwrap(data: Any, name: str) -> Any:
     if isinstance(data, np.ndarray):
         return data if data.dtype.isnative else data.astype(data.dtype.newbyteorder("="))
     if isinstance(data, pd.Series):
-        return _plain_column(data) if _is_foreign(data.dtype) else data
+        return _plain_column(data) if _needs_conversion(data.dtype) else data
     if isinstance(data, pd.DataFrame):
         return _plain_frame(data)
     if isinstance(data, pd.arrays.ArrowExtensionArray) and is_ordered_arrow(data.dtype):
@@ -39,19 +39,21 @@ def unwrap(data: Any, name: str) -> Any:
         if hasattr(data, "collect"):
             raise ValueError(f"{name} is a polars LazyFrame. Pass {name}.collect() instead.")
         if not hasattr(data, "get_columns"):
-            return _narrowed(data)
-        wide = [_narrowed(x) for x in data.get_columns() if _is_wide_integer(x)]
+            return _narrow_integers(data)
+        wide = [_narrow_integers(x) for x in data.get_columns() if _is_wide_integer(x)]
         return data.with_columns(wide) if wide else data
     if library == "h5py":
         return unwrap(np.asarray(data), name)
     return data
 
 
-def is_ordered_arrow(dtype: Any) -> bool:
+def is_ordered_arrow(dtype: object) -> bool:
+    """Return whether a pandas dtype is an ordered Arrow dictionary."""
     return isinstance(dtype, pd.ArrowDtype) and getattr(dtype.pyarrow_dtype, "ordered", False)
 
 
-def _is_foreign(dtype: Any) -> bool:
+def _needs_conversion(dtype: object) -> bool:
+    """Return whether a dtype is byte-swapped, ordered Arrow, or sparse with a nonzero fill."""
     if isinstance(dtype, np.dtype):
         return not dtype.isnative
     # A sparse matrix can leave out only zeros.
@@ -60,11 +62,13 @@ def _is_foreign(dtype: Any) -> bool:
     )
 
 
-def _is_zero(value: Any) -> bool:
+def _is_zero(value: object) -> bool:
+    """Return whether a scalar equals zero. It may be ``pandas.NA``, which does not."""
     return not pd.isna(value) and value == 0
 
 
 def _plain_column(column: pd.Series) -> pd.Series:
+    """Convert a column to an ordered Categorical if it is ordered Arrow, and else to NumPy."""
     if is_ordered_arrow(column.dtype):
         cells = column.array.__arrow_array__().to_pandas().array
     else:
@@ -73,29 +77,34 @@ def _plain_column(column: pd.Series) -> pd.Series:
 
 
 def _plain_frame(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return the frame with `_plain_column` applied to each column whose dtype needs it."""
     dtypes = frame.dtypes.tolist()
-    if not (foreign := {dtype for dtype in set(dtypes) if _is_foreign(dtype)}):
+    if not (unusual := {dtype for dtype in set(dtypes) if _needs_conversion(dtype)}):
         return frame
     columns = (column for _, column in frame.items())
-    plain = [_plain_column(x) if x.dtype in foreign else x for x in columns]
+    plain = [_plain_column(x) if x.dtype in unusual else x for x in columns]
     cells = {at: column.array for at, column in enumerate(plain)}
     return pd.DataFrame(cells, frame.index).set_axis(frame.columns, axis="columns")
 
 
-def _is_wide_integer(column: Any) -> bool:
+def _is_wide_integer(column: UserData) -> bool:
+    """Return whether a polars column holds 128-bit integers."""
     return str(column.dtype) in ("Int128", "UInt128")
 
 
-def _narrowed(column: Any) -> Any:
-    """NumPy has no integer of 128 bits, so such a polars column becomes int64 or else float64."""
+def _narrow_integers(column: UserData) -> UserData:
+    """Cast a polars column of 128-bit integers, which NumPy lacks, to int64 or else float64."""
     if not _is_wide_integer(column):
         return column
     narrow = column.cast(int, strict=False)
     return narrow if narrow.null_count() == column.null_count() else column.cast(float)
 
 
-def keep_missing(values: Any) -> Any:
-    """Return a list with missing entries as objects. Among text, NumPy would make NaN "nan"."""
+def keep_missing(values: UserData) -> UserData:
+    """Convert a list with missing entries to an object array, and return all else unchanged.
+
+    NumPy would otherwise turn a NaN among strings into the text "nan".
+    """
     if isinstance(values, list | tuple) and len(values):
         first = values[0]
         # Rows of numbers are left alone, as boxing their every cell would be slow.

@@ -1,7 +1,6 @@
 """Convert X to a matrix of floats, or say which cells are not numbers."""
 
-import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,16 +9,16 @@ from numpy.typing import NDArray
 from scipy import sparse
 from sklearn.utils.validation import check_array
 
-from mlproj._rows.reading._containers import unwrap
+from mlproj._rows.partitions._matrix import Matrix
+from mlproj._rows.reading._cells import looks_like_number, parses_as_number
+from mlproj._rows.reading._containers import UserData, unwrap
 
-# A number as a spreadsheet shows it, such as 3,750 or $12.50 or 4%.
-_FORMATTED_NUMBER = re.compile(r"[-+($€£ ]*\d[\d,.' ]*[%)€ ]*")
 # An error shows a cell of this many columns, and looks at this many rows to choose its advice.
 _COLUMNS_SHOWN, _ROWS_JUDGED = 5, 1000
 
 
-def as_matrix(X: Any, allow_sparse: bool) -> Any:
-    """Convert X, which may have no rows, without looking for missing values."""
+def as_matrix(X: UserData, allow_sparse: bool) -> Matrix:
+    """Convert X to a dense or CSR matrix of floats. It may have no rows, and NaN or infinity."""
     if type(X) is np.ndarray and X.ndim == 2 and X.dtype in (np.float64, np.float32):
         return X
     X = unwrap(X, "X")
@@ -52,6 +51,7 @@ def as_matrix(X: Any, allow_sparse: bool) -> Any:
 
 
 def _is_polars_number(kind: Any) -> bool:
+    """Return whether a polars dtype can be read as numbers: numeric, boolean or all null."""
     return bool(kind.is_numeric()) or str(kind) in ("Boolean", "Null")
 
 
@@ -70,6 +70,7 @@ def _as_floats(column: pd.Series) -> NDArray[np.float64] | None:
 
 
 def _numeric_frame(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return the frame with its non-numeric columns converted to floats, or raise if one fails."""
     converted = {
         position: _as_floats(frame.iloc[:, position])
         for position, dtype in enumerate(frame.dtypes)
@@ -84,8 +85,8 @@ def _numeric_frame(frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def _refuse_columns(unusable: list[tuple[Any, pd.Series]]) -> None:
-    """Raise an error that names these columns and shows what is wrong in the first few."""
+def _refuse_columns(unusable: list[tuple[Hashable, pd.Series]]) -> None:
+    """Raise a ValueError about these (name, column) pairs, which are not numeric, if any."""
     if not unusable:
         return
     message = f"X has text or other non-numeric values in columns {[name for name, _ in unusable]}."
@@ -93,14 +94,11 @@ def _refuse_columns(unusable: list[tuple[Any, pd.Series]]) -> None:
     for name, column in unusable[:_COLUMNS_SHOWN]:
         cells = column.dropna()
         for row, cell in cells.items():
-            if not _is_number(cell):
+            if not parses_as_number(cell):
                 message += f" Column {name!r} has {cell!r:.60} in row {row}."
                 break
         judged = cells.iloc[:: len(cells) // _ROWS_JUDGED + 1]
-        like = sum(
-            _is_number(cell) or bool(_FORMATTED_NUMBER.fullmatch(str(cell))) for cell in judged
-        )
-        are_numbers.append(2 * like >= len(judged))
+        are_numbers.append(2 * sum(map(looks_like_number, judged)) >= len(judged))
     if any(are_numbers):
         message += (
             " Correct such cells and convert the column to numbers, for example with "
@@ -111,11 +109,3 @@ def _refuse_columns(unusable: list[tuple[Any, pd.Series]]) -> None:
             " Encode categories first, for example with OneHotEncoder in a ColumnTransformer."
         )
     raise ValueError(message)
-
-
-def _is_number(cell: Any) -> bool:
-    try:
-        float(cell)
-    except (TypeError, ValueError):
-        return False
-    return True

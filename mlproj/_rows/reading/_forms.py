@@ -1,14 +1,15 @@
-"""Give new cells back in the form that X came in."""
+"""Return transformed cells in the container that X came in."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator
 
 from mlproj._rows.partitions._partitions import is_lazy
-from mlproj._rows.reading._containers import unwrap
+from mlproj._rows.reading._containers import UserData, unwrap
 from mlproj._rows.reading._conversion import as_matrix
 from mlproj._rows.reading._matrices import lazy_rows, predict_rows
 from mlproj._rows.reading._validation import column_names, refuse_non_finite
@@ -16,11 +17,11 @@ from mlproj._rows.reading._validation import column_names, refuse_non_finite
 Cells = Callable[[np.ndarray], np.ndarray]
 
 
-def replace_cells(estimator: Any, X: Any, cells: Cells, only_gaps: bool) -> Any:
-    """Apply a function of a checked matrix, and keep X's kind, names, index and laziness.
+def replace_cells(estimator: BaseEstimator, X: UserData, cells: Cells, only_gaps: bool) -> UserData:
+    """Return ``cells(matrix of X)`` in X's kind of container, with its names, index and laziness.
 
-    With ``only_gaps`` the function changes no observed cell, so a column whose type can hold no
-    gap is kept as it is.
+    ``only_gaps`` promises that ``cells`` changes only missing values, so that integer and boolean
+    columns without any can keep their type.
     """
     if is_lazy(X) and hasattr(X, "columns"):
         lazy_rows(estimator, X, reset=False, fixed_order=False)
@@ -43,7 +44,11 @@ def replace_cells(estimator: Any, X: Any, cells: Cells, only_gaps: bool) -> Any:
 
 
 def _as_frame(given: pd.DataFrame, values: np.ndarray, only_gaps: bool) -> pd.DataFrame:
-    """The types depend on those given and not on the values, as Dask's partitions must agree."""
+    """Return ``values`` as a DataFrame with the index, names and float32 columns of ``given``.
+
+    With ``only_gaps``, integer and boolean columns are copied from ``given``. The dtypes never
+    depend on the values, as Dask's partitions must agree.
+    """
     frame = pd.DataFrame(values, given.index, given.columns, dtype=np.float64)
     for position, dtype in enumerate(given.dtypes):
         if isinstance(dtype, np.dtype) and dtype.kind in "biu" and only_gaps:
@@ -54,7 +59,8 @@ def _as_frame(given: pd.DataFrame, values: np.ndarray, only_gaps: bool) -> pd.Da
 
 
 def _replace_in_partition(
-    cells: Cells, only_gaps: bool, names: Any, frame: pd.DataFrame
+    cells: Cells, only_gaps: bool, names: NDArray[np.object_] | None, frame: pd.DataFrame
 ) -> pd.DataFrame:
+    """Do the work of `replace_cells` for one partition of a Dask DataFrame."""
     refuse_non_finite(matrix := as_matrix(frame, False), names, allow_nan=True)
     return _as_frame(frame, cells(matrix), only_gaps)

@@ -1,30 +1,37 @@
 """Turn sensitive features into numbered groups."""
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from mlproj._core import warn
+from mlproj._rows.partitions._matrix import Floats
 from mlproj._rows.partitions._partitions import Partitions, is_lazy
-from mlproj._rows.reading._containers import unwrap
+from mlproj._rows.reading._cells import alike_spellings
+from mlproj._rows.reading._containers import UserData, unwrap
 
-# More groups than this means a continuous column was passed, and parity needs a row per pair.
+# More groups than this means a continuous column was passed, and parity constrains every pair.
 MAX_GROUPS = 100
 
-Key = tuple[Any, ...]
+# A group is identified by its value in each of the sensitive columns.
+Key = tuple[Hashable, ...]
 
 
 class _LocalGroups(NamedTuple):
-    """A part's own numbering of its rows, and the number of each group that carries weight."""
+    """One partition's groups: a code for each row, and the code of each group that has weight."""
 
     codes: NDArray[np.intp]
     numbers: dict[Key, int]
 
 
-def as_groups(given: Any) -> Any:
-    """Convert to numpy or pandas, in such a way that a missing group stays missing."""
+def as_groups(given: UserData) -> UserData:
+    """Convert the user's groups to NumPy or pandas so that missing values stay missing.
+
+    Dask collections and strings are returned as they are.
+    """
     if isinstance(given, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(given), np.array(None), given.data.astype(object))
     given = unwrap(given, "sensitive_features")
@@ -36,11 +43,13 @@ def as_groups(given: Any) -> Any:
     return given.to_numpy() if hasattr(given, "to_numpy") else np.array(given, dtype=object)
 
 
-def encode_groups(given: Partitions, sample_weight: Partitions) -> tuple[list[str], Partitions]:
+def encode_groups(
+    given: Partitions[UserData], sample_weight: Partitions[Floats]
+) -> tuple[list[str], Partitions[NDArray[np.int8]]]:
     """Return the names of the groups that carry weight, in order, and each row's group or -1."""
     local = given.map(_find_groups, sample_weight)
-    found = {key for keys in local.collect(_keys) for key in keys}
-    _check_count(len(found))
+    found = {key for keys in local.collect(_group_keys) for key in keys}
+    _check_group_count(len(found))
     try:
         keys = sorted(found)
     except TypeError:
@@ -50,12 +59,9 @@ def encode_groups(given: Partitions, sample_weight: Partitions) -> tuple[list[st
 
 
 def _warn_of_spellings(keys: list[Key]) -> None:
+    """Warn if the names of some groups differ only in case or in spaces."""
     for column in zip(*keys, strict=True):
-        spellings: dict[str, list[str]] = {}
-        for name in dict.fromkeys(column):
-            if isinstance(name, str):
-                spellings.setdefault(" ".join(name.casefold().split()), []).append(str(name))
-        if alike := [str(names) for names in spellings.values() if len(names) > 1]:
+        if alike := list(map(str, alike_spellings(column))):
             warn(
                 f"sensitive_features has groups that differ only in case or spaces: "
                 f"{', '.join(alike)}. Each is limited as a group of its own. To merge them, use "
@@ -63,7 +69,8 @@ def _warn_of_spellings(keys: list[Key]) -> None:
             )
 
 
-def _check_count(n_groups: int) -> None:
+def _check_group_count(n_groups: int) -> None:
+    """Raise a ValueError if there are more than `MAX_GROUPS` groups."""
     if n_groups > MAX_GROUPS:
         raise ValueError(
             f"sensitive_features has {n_groups} groups, more than the {MAX_GROUPS} "
@@ -71,7 +78,8 @@ def _check_count(n_groups: int) -> None:
         )
 
 
-def _columns(given: Any, n_rows: int) -> list[Any]:
+def _sensitive_columns(given: UserData, n_rows: int) -> list[np.ndarray | pd.Series]:
+    """Split one partition's ``sensitive_features`` into columns, after checking its shape."""
     given = as_groups(given)  # The parts of a Dask array may be masked.
     if given.ndim not in (1, 2) or len(given) != n_rows or given.shape[1:] == (0,):
         raise ValueError(
@@ -83,25 +91,28 @@ def _columns(given: Any, n_rows: int) -> list[Any]:
     return [given] if given.ndim == 1 else list(given.T)
 
 
-def _find_groups(given: Any, sample_weight: NDArray[np.float64]) -> _LocalGroups:
-    columns = [pd.factorize(column) for column in _columns(given, len(sample_weight))]
+def _find_groups(given: UserData, sample_weight: NDArray[np.float64]) -> _LocalGroups:
+    """Number the distinct combinations of sensitive values in one partition's rows."""
+    columns = [pd.factorize(column) for column in _sensitive_columns(given, len(sample_weight))]
     if any((own < 0).any() for own, _ in columns):
         raise ValueError("sensitive_features has missing values; give every row a group.")
     codes = columns[0][0]
     for own, values in columns[1:]:
         codes = pd.factorize(codes * len(values) + own)[0]
     present = np.flatnonzero(np.bincount(codes, weights=sample_weight))
-    _check_count(len(present))
+    _check_group_count(len(present))
     examples = [np.argmax(codes == code) for code in present]
     keys = [tuple(values[own[row]] for own, values in columns) for row in examples]
     return _LocalGroups(codes, dict(zip(keys, present, strict=True)))
 
 
-def _keys(local: _LocalGroups) -> list[Key]:
+def _group_keys(local: _LocalGroups) -> list[Key]:
+    """List the groups that have weight in one partition."""
     return list(local.numbers)
 
 
 def _renumber(local: _LocalGroups, keys: list[Key]) -> NDArray[np.int8]:
+    """Return the position of each row's group in ``keys``, or -1 if it has no weight here."""
     positions = np.full(local.codes.max(initial=0) + 1, -1, dtype=np.int8)
     for key, code in local.numbers.items():
         positions[code] = keys.index(key)

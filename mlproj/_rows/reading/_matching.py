@@ -1,4 +1,4 @@
-"""Match cells to levels by what they say, whatever type a file or a library gave them."""
+"""Match cells to levels by value, whatever type a file or a library gave them."""
 
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
@@ -8,12 +8,13 @@ import numpy as np
 
 from mlproj._rows.reading._cells import is_number, parses_as_number
 
+# The codes of a missing cell, and of a cell that matches no level.
 MISSING, UNSEEN = -1, -2
 # Text that pandas.read_csv turns into a missing cell.
 _MISSING_WORDS = {"", "#N/A", "#NA", "<NA>", "N/A", "NA", "NULL", "NaN", "None"}
 _MISSING_WORDS |= {"n/a", "nan", "null"}
 _TRUTH_VALUES = {"false": 0.0, "true": 1.0}
-# Two fractions that agree to this share differ only by float32 or by printing.
+# Two non-integers with this relative difference may be one number, in float32 or as printed.
 _SAME_FRACTION = 1e-6
 
 
@@ -22,25 +23,28 @@ def _is_text(cell: Hashable) -> bool:
 
 
 def _spelling(cell: Hashable) -> str:
+    """Return a cell as text in Unicode's normal form NFC. Bytes are decoded as UTF-8."""
     text = cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
     return unicodedata.normalize("NFC", text)
 
 
 def reads_as_missing(cell: Hashable) -> bool:
+    """Return whether a cell is text that ``pandas.read_csv`` reads as missing, such as "NA"."""
     return _is_text(cell) and _spelling(cell) in _MISSING_WORDS
 
 
 def number_in(cell: Hashable) -> float:
-    """Return the number or truth value that a cell spells, or NaN."""
+    """Return the number that a cell is or spells, with "true" as 1 and "false" as 0, or NaN."""
     if is_number(cell) or (_is_text(cell) and parses_as_number(cell)):
         return float(cell)  # type: ignore[arg-type]
     return _TRUTH_VALUES.get(_spelling(cell).lower(), np.nan)
 
 
 class LevelIndex:
-    """Finds a cell's level: one that equals it, or else the only one that it could have been.
+    """Finds the level that equals a cell, or else the only one that differs from it just by type.
 
-    The number 1 can have been the text "01" before a trip through CSV. The text "1" cannot.
+    The number 1 matches the level "01", which reading a CSV file turns into 1. The text "1" does
+    not.
     """
 
     def __init__(self, levels: Sequence[Hashable]) -> None:
@@ -49,6 +53,7 @@ class LevelIndex:
 
     @cached_property
     def _by_spelling(self) -> dict[str, list[int]]:
+        """The positions of the levels, by their normalised text."""
         places: dict[str, list[int]] = {}
         for place, level in enumerate(self._levels):
             places.setdefault(_spelling(level), []).append(place)
@@ -56,23 +61,26 @@ class LevelIndex:
 
     @cached_property
     def _by_number(self) -> tuple[np.ndarray, np.ndarray]:
+        """The levels read as numbers and sorted, with NaN last, and their original positions."""
         numbers = np.array([number_in(level) for level in self._levels])
         order = np.argsort(numbers)
         return numbers[order], order
 
     def find(self, cell: Hashable) -> int:
+        """Return the position of the cell's level, or `UNSEEN` if none or several match."""
         if (place := self._places.get(cell)) is not None:
             return place
         found = set() if is_number(cell) else set(self._by_spelling.get(_spelling(cell), ()))
         if not found and np.isfinite(number := number_in(cell)):
             found = {
                 place
-                for place in self._near(number)
+                for place in self._levels_near(number)
                 if not (_is_text(cell) and _is_text(self._levels[place]))
             }
         return found.pop() if len(found) == 1 else UNSEEN
 
-    def _near(self, number: float) -> list[int]:
+    def _levels_near(self, number: float) -> list[int]:
+        """Return the positions of the levels equal to ``number``, to rounding if not whole."""
         numbers, places = self._by_number
         reach = 0.0 if number.is_integer() else _SAME_FRACTION * abs(number)
         first = np.searchsorted(numbers, number - reach)

@@ -1,26 +1,41 @@
 """Read X and its weights as partitions, whether they are in memory or in Dask."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from sklearn.base import BaseEstimator
 
 from mlproj._core import underflow_allowed
+from mlproj._rows.partitions._matrix import Floats, Matrix
 from mlproj._rows.partitions._partitions import Partitions, is_lazy
+from mlproj._rows.reading._containers import UserData
 from mlproj._rows.reading._conversion import as_matrix
 from mlproj._rows.reading._order import index_of
 from mlproj._rows.reading._validation import check_weights, check_X, column_names, refuse_non_finite
 
+if TYPE_CHECKING:
+    from mlproj._rows.partitions._dask import DaskPartitions
 
-def read_rows(estimator: Any, X: Any, *, reset: bool, **allowed: bool) -> Partitions:
-    """Check X as `check_X` does, and return it as parts that are matrices."""
+
+def read_rows(
+    estimator: BaseEstimator, X: UserData, *, reset: bool, **allowed: bool
+) -> Partitions[Matrix]:
+    """Check X as `check_X` does, and return its partitions as matrices.
+
+    ``allowed`` are the ``allow_nan`` and ``allow_sparse`` of `check_X`. Dask data takes one pass.
+    """
     if not is_lazy(X):
         return Partitions([check_X(estimator, X, reset=reset, **allowed)], index_of(X))
     given, sparse = lazy_rows(estimator, X, reset=reset), allowed.get("allow_sparse", False)
-    given.measure(given.map(as_matrix, sparse).map(_checked, column_names(estimator), allowed))
+    given.measure(
+        given.map(as_matrix, sparse).map(_checked_finite, column_names(estimator), allowed)
+    )
     parts = given.convert(as_matrix, sparse)
     if not sum(parts.lengths):
         raise ValueError("X has no rows.")
@@ -28,20 +43,32 @@ def read_rows(estimator: Any, X: Any, *, reset: bool, **allowed: bool) -> Partit
 
 
 def predict_rows(
-    estimator: Any, X: Any, predict: Callable[[Any], NDArray[Any]], **allowed: bool
+    estimator: BaseEstimator,
+    X: UserData,
+    predict: Callable[[Matrix], NDArray[Any]],
+    **allowed: bool,
 ) -> Any:
-    """Apply a function of a checked matrix to X. For Dask the result is a lazy array."""
+    """Check X against the columns seen in ``fit``, and return ``predict(matrix)`` for its rows.
+
+    For Dask data the result is a lazy Dask array.
+    """
     if not is_lazy(X):
         with underflow_allowed():
             return predict(check_X(estimator, X, reset=False, **allowed))
     # Left as it is, a shuffle can be shared with whatever the caller computes beside the result.
     given = lazy_rows(estimator, X, reset=False, fixed_order=False)
     parts = given.map(as_matrix, allowed.get("allow_sparse", False))
-    checked = parts.map(_checked, column_names(estimator), allowed)
+    checked = parts.map(_checked_finite, column_names(estimator), allowed)
     return checked.map(predict).stack(predict(np.zeros((1, estimator.n_features_in_))))
 
 
-def lazy_rows(estimator: Any, X: Any, *, reset: bool, fixed_order: bool = True) -> Any:
+def lazy_rows(
+    estimator: BaseEstimator, X: UserData, *, reset: bool, fixed_order: bool = True
+) -> DaskPartitions[UserData]:
+    """Check the columns of a Dask collection, and return its partitions without reading any.
+
+    ``reset`` is as for `check_X`. With ``fixed_order``, shuffled rows keep one order in all passes.
+    """
     # Only a caller who holds a Dask collection gets here, so Dask is installed.
     from mlproj._rows.partitions._dask import DaskPartitions
 
@@ -49,22 +76,25 @@ def lazy_rows(estimator: Any, X: Any, *, reset: bool, fixed_order: bool = True) 
         raise ValueError(f"X must have two dimensions, rows by columns; got {X.ndim}.")
     if np.isnan(X.shape[1]):
         raise ValueError("X has an unknown number of columns. Call X.compute_chunk_sizes() first.")
-    example: Any = np.zeros((1, X.shape[1]))
+    example: Floats | pd.DataFrame = np.zeros((1, X.shape[1]))
     if hasattr(X, "columns"):
         example = pd.DataFrame(example, columns=X.columns)
     check_X(estimator, example, reset=reset)
     return DaskPartitions.of(X, fixed_order)
 
 
-def _checked(matrix: Any, names: Any, allowed: dict[str, bool]) -> Any:
+def _checked_finite(
+    matrix: Matrix, names: NDArray[np.object_] | None, allowed: dict[str, bool]
+) -> Matrix:
+    """Return the matrix, or raise if it has infinity, or NaN without ``allowed["allow_nan"]``."""
     refuse_non_finite(matrix, names, allowed.get("allow_nan", False))
     return matrix
 
 
-def read_weights(X: Partitions, sample_weight: Any) -> Partitions:
-    """Return finite, non-negative weights that are not all zero.
+def read_weights(X: Partitions[object], sample_weight: UserData) -> Partitions[Floats]:
+    """Return finite, non-negative weights that are not all zero, partitioned like X.
 
-    They may be the caller's own array, so they must not be written to.
+    None gives ones. The result may be the caller's own array, so it must not be written to.
     """
     counts = X.row_counts()
     if sample_weight is None:

@@ -1,7 +1,7 @@
-"""Notice an argument whose pandas index says that its rows are in another order than X's."""
+"""Detect an argument whose pandas index has X's labels in another order."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,17 +13,22 @@ _MODULUS = 2**64
 
 
 class Checksum(NamedTuple):
-    """Sums of the hashes of an index: plain, which ignores their order, and times position."""
+    """The length of an index, and the sums of ``h_i`` and of ``i * h_i`` over its hashes ``h_i``.
+
+    The first sum ignores the order of the labels, and the second depends on it.
+    """
 
     length: int
     plain: int
     by_position: int
 
     def is_reordering_of(self, other: "Checksum") -> bool:
+        """Return whether the two indexes have the same labels in different orders."""
         return self[:2] == other[:2] and self.by_position != other.by_position
 
 
-def index_of(data: Any) -> pd.Index | None:
+def index_of(data: object) -> pd.Index | None:
+    """Return the index of a pandas Series or DataFrame, and None for anything else."""
     return data.index if isinstance(data, pd.Series | pd.DataFrame) else None
 
 
@@ -39,6 +44,7 @@ def join_checksums(parts: Iterable[Checksum | None]) -> Checksum | None:
 
 
 def checksum(index: pd.Index | None) -> Checksum | None:
+    """Return the checksum of an index, or None if there is no index or it cannot be hashed."""
     if index is None:
         return None
     starts = range(0, len(index), _BLOCK_ROWS)
@@ -46,6 +52,7 @@ def checksum(index: pd.Index | None) -> Checksum | None:
 
 
 def _block_checksum(index: pd.Index) -> Checksum | None:
+    """Return the checksum of a short piece of an index, or None if it cannot be hashed."""
     if isinstance(index, pd.MultiIndex):
         index = index.remove_unused_levels()  # pandas hashes whole levels.
     try:
@@ -66,6 +73,7 @@ def compare_indexes(own: pd.Index | None, other: pd.Index | None, name: str) -> 
 
 
 def compare_checksums(own: Checksum | None, other: Checksum | None, name: str) -> None:
+    """Warn if the checksums show that the index of the argument ``name`` reorders X's (``own``)."""
     if own is not None and other is not None and own.is_reordering_of(other):
         warn(
             f"The index of {name} has the labels of X's index in another order, but rows are "

@@ -1,4 +1,4 @@
-"""Numbers and edges that mean the same in float64, in float32 and in a text file."""
+"""Round numbers and cut points so that float64, float32 and text files give the same result."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,12 +8,13 @@ from mlproj._rows.partitions._matrix import Floats
 # Up to this size, float32 holds every whole number exactly.
 _EXACT_INTEGERS = 2.0**24
 # Digits past these are the noise of arithmetic, as in 0.1 + 0.2 or 100.1 - 100.
-_MEANT_DIGITS = 12
+_RELIABLE_DIGITS = 12
 # A decimal of six digits always survives float32, and one of seven usually does.
 _FLOAT32_DIGITS = 7, 6
 
 
-def _significant(numbers: Floats, digits: int) -> Floats:
+def _round_to_digits(numbers: Floats, digits: int) -> Floats:
+    """Round each number to this many significant decimal digits."""
     exponents = np.floor(np.log10(np.maximum(np.abs(numbers), 1e-280)))
     powers = 10.0 ** (digits - 1 - exponents)
     return np.round(numbers * powers) / powers
@@ -24,21 +25,25 @@ def as_decimals(numbers: Floats) -> Floats:
     decimals = np.array(numbers, dtype=np.float64)
     inexact = (np.abs(decimals) < _EXACT_INTEGERS) & (decimals != np.round(decimals))
     given = decimals[inexact]
-    meant = _significant(given, _MEANT_DIGITS)
+    rounded = _round_to_digits(given, _RELIABLE_DIGITS)
     if (given.astype(np.float32) == given).any():
         for digits in _FLOAT32_DIGITS:
-            short = _significant(given, digits)
-            meant = np.where(short.astype(np.float32) == given, short, meant)
-    decimals[inexact] = meant
+            short = _round_to_digits(given, digits)
+            rounded = np.where(short.astype(np.float32) == given, short, rounded)
+    decimals[inexact] = rounded
     return decimals
 
 
 def are_exact_integers(numbers: Floats) -> bool:
+    """Return whether all the numbers are whole, and small enough for float32 to hold exactly."""
     return bool(np.all((np.abs(numbers) <= _EXACT_INTEGERS) & (numbers == np.round(numbers))))
 
 
 def edge_between(low: float, high: float) -> float:
-    """Return a short decimal in the middle half of a gap, which rounding carries no value over."""
+    """Return the shortest decimal in the middle half of ``(low, high)``, or else ``high``.
+
+    As a cut point it keeps the two values apart even after they are rounded.
+    """
     gap = high - low
     middle = low + gap / 2
     for digits in range(1, 17):
@@ -48,7 +53,10 @@ def edge_between(low: float, high: float) -> float:
 
 
 def count_edges_reached(numbers: Floats, edges: Floats) -> NDArray[np.intp]:
-    """Count the edges at or below each number. The float32 form of an edge has reached it."""
+    """Return, for each number, how many of the sorted ``edges`` are at or below it.
+
+    A number that is an edge rounded down to float32 counts as equal to that edge.
+    """
     counts = np.searchsorted(edges, numbers, "right")
     single = np.clip(edges, -_EXACT_INTEGERS, _EXACT_INTEGERS).astype(np.float32).astype(float)
     if (falls_short := (single < edges) & (as_decimals(single) == edges)).any():

@@ -1,5 +1,6 @@
-"""Summarise each column in one pass, so that its term can be chosen."""
+"""Summarise each column of a raw table in one pass, so that a model can choose how to treat it."""
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,18 +15,20 @@ from mlproj._rows.reading._cells import factorize, has_number_type, read_numbers
 # Quantiles come from about this many rows.
 _QUANTILE_ROWS = 50_000
 # Of a part's distinct numbers, this many are listed, unless they are to be levels.
-_LISTED = 100
+_MOST_LISTED = 100
 
 
 class ColumnTally(NamedTuple):
-    """What the rows with weight hold in one column.
+    """A summary of one column, over the rows that have a positive weight.
 
-    ``counts`` maps cells to their numbers of rows. Of many numbers it has only some, with the
-    least and the greatest, and counts of zero. ``sample`` are cells that stand for the column when
-    they have ``weights``. ``total`` is the weighted sum of the cells, if their type is numeric.
+    ``counts`` maps distinct cells to their numbers of rows. For a numeric dtype the counts are
+    zero, and only some values may be listed, the least and the greatest among them. ``sample`` with
+    ``weights`` approximates the column's distribution. ``total`` is the weighted sum of the cells,
+    or NaN if the dtype is not numeric. ``present`` and ``missing`` are the total weights of the
+    rows with and without a value, and ``n_rows`` is the number of rows with one.
     """
 
-    counts: dict[Any, int]
+    counts: dict[Hashable, int]
     sample: NDArray[Any]
     weights: Floats
     total: float
@@ -40,20 +43,28 @@ class ColumnTally(NamedTuple):
 
 
 def survey(
-    table: Partitions, weight: Partitions, names: list[Any], as_levels: list[bool]
+    table: Partitions[pd.DataFrame],
+    weight: Partitions[Floats],
+    names: list[Hashable],
+    as_levels: list[bool],
 ) -> list[ColumnTally]:
+    """Return a `ColumnTally` for each column, in one pass over the rows.
+
+    ``names`` are for messages. A numeric column lists all its values if ``as_levels`` marks it.
+    """
     sample = sample_all_rows(table.row_counts().parts, _QUANTILE_ROWS)
     parts = table.collect(_tally_part, weight, sample, names, as_levels)
-    return [_merged(own) for own in zip(*parts, strict=True)]
+    return [_merge_tallies(own) for own in zip(*parts, strict=True)]
 
 
 def _tally_part(
     table: pd.DataFrame,
     weight: Floats,
     sampled: ChosenRows,
-    names: list[Any],
+    names: list[Hashable],
     as_levels: list[bool],
 ) -> list[ColumnTally]:
+    """Return the tallies of one partition's columns. ``sampled`` are the rows for quantiles."""
     counted, chosen = weight > 0, sampled.positions
     tallies = []
     for (_, column), name, list_all in zip(table.items(), names, as_levels, strict=True):
@@ -61,10 +72,10 @@ def _tally_part(
             numbers = read_numbers(column, name)
             known = counted & ~np.isnan(numbers)
             distinct, own = np.unique(numbers[known]), chosen[known[chosen]]
-            if len(distinct) > _LISTED and not list_all:
-                distinct = np.append(distinct[:_LISTED], distinct[-1])
+            if len(distinct) > _MOST_LISTED and not list_all:
+                distinct = np.append(distinct[:_MOST_LISTED], distinct[-1])
             counts = dict.fromkeys(distinct.tolist(), 0)
-            sample: Any = numbers[own], weight[own]
+            sample: tuple[np.ndarray, np.ndarray] = numbers[own], weight[own]
             total = float(weight[known] @ numbers[known])
         else:
             codes, cells = factorize(column, name)
@@ -81,8 +92,9 @@ def _tally_part(
     return tallies
 
 
-def _merged(parts: tuple[ColumnTally, ...]) -> ColumnTally:
-    counts: dict[Any, int] = {}
+def _merge_tallies(parts: tuple[ColumnTally, ...]) -> ColumnTally:
+    """Combine the tallies of one column from all partitions."""
+    counts: dict[Hashable, int] = {}
     for part in parts:
         for cell, count in part.counts.items():
             counts[cell] = counts.get(cell, 0) + count

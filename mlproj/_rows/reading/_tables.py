@@ -7,16 +7,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array
 
 from mlproj._rows.partitions._partitions import Partitions, is_lazy
-from mlproj._rows.reading._containers import unwrap
+from mlproj._rows.reading._containers import UserData, unwrap
 from mlproj._rows.reading._matrices import lazy_rows
 from mlproj._rows.reading._order import index_of
 from mlproj._rows.reading._validation import check_X
 
 
-def as_table(X: Any) -> pd.DataFrame:
+def as_table(X: UserData) -> pd.DataFrame:
     """Return X as a pandas DataFrame, without a copy where none is needed."""
     X = unwrap(X, "X")
     if isinstance(X, pd.DataFrame):
@@ -31,14 +32,15 @@ def as_table(X: Any) -> pd.DataFrame:
     return pd.DataFrame(unwrap(check_array(X, dtype=None, **loose), "X"), copy=False)
 
 
-def _polars_column(column: Any) -> Any:
-    """Convert without pyarrow, and keep the order of an Enum."""
+def _polars_column(column: UserData) -> np.ndarray | pd.Categorical:
+    """Convert a polars Series without pyarrow. An Enum becomes an ordered Categorical."""
     if type(column.dtype).__name__ == "Enum":
         return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
     return column.to_numpy()
 
 
-def _checked_table(estimator: Any, X: Any, reset: bool) -> pd.DataFrame:
+def _checked_table(estimator: BaseEstimator, X: UserData, reset: bool) -> pd.DataFrame:
+    """Return X as a DataFrame with rows, and record (``reset``) or check its columns' names."""
     table = as_table(X)
     if not len(table):
         raise ValueError("X has no rows.")
@@ -50,7 +52,7 @@ def _checked_table(estimator: Any, X: Any, reset: bool) -> pd.DataFrame:
     return table
 
 
-def read_table(estimator: Any, X: Any, *, reset: bool) -> Partitions:
+def read_table(estimator: BaseEstimator, X: UserData, *, reset: bool) -> Partitions[pd.DataFrame]:
     """Check the number and names of the columns, and return X as parts that are DataFrames."""
     if not is_lazy(X):
         return Partitions([_checked_table(estimator, X, reset)], index_of(X))
@@ -61,16 +63,11 @@ def read_table(estimator: Any, X: Any, *, reset: bool) -> Partitions:
     return given.convert(as_table)
 
 
-def encode_table(table: Any, encode: Callable[[pd.DataFrame], Any]) -> Partitions:
-    """Return the same rows as matrices, with which arguments can be aligned."""
-    if type(table) is Partitions:
-        return Partitions(table.map(encode).parts, table.index)
-    table.measure(table.map(encode))
-    return table.convert(encode)
-
-
 def predict_table(
-    estimator: Any, X: Any, predict: Callable[[pd.DataFrame], NDArray[Any]], example: NDArray[Any]
+    estimator: BaseEstimator,
+    X: UserData,
+    predict: Callable[[pd.DataFrame], NDArray[Any]],
+    example: NDArray[Any],
 ) -> Any:
     """Apply a function of a table to X. For Dask the result is a lazy array like ``example``."""
     if not is_lazy(X):

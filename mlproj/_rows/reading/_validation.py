@@ -1,25 +1,26 @@
 """Checks of X, its columns and its weights."""
 
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy import sparse
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
-from mlproj._rows.reading._containers import unwrap
+from mlproj._rows.partitions._matrix import Matrix, is_sparse
+from mlproj._rows.reading._containers import UserData, unwrap
 from mlproj._rows.reading._conversion import as_matrix
 
 
 def check_X(
-    estimator: Any,
-    X: Any,
+    estimator: BaseEstimator,
+    X: UserData,
     *,
     reset: bool,
     allow_nan: bool = False,
     allow_sparse: bool = False,
-) -> Any:
+) -> Matrix:
     """Return X as a float32 or float64 matrix, dense or CSR, without a copy if it already is one.
 
     With ``reset`` the estimator records the number and names of the columns; without it they
@@ -43,19 +44,24 @@ def check_X(
     return matrix
 
 
-def column_names(estimator: Any) -> NDArray[Any] | None:
+def column_names(estimator: BaseEstimator) -> NDArray[np.object_] | None:
     """Return the names of the columns seen in ``fit``, whether or not they are strings."""
     return getattr(estimator, "feature_names_in_", getattr(estimator, "_numbered_names", None))
 
 
-def copy_columns(source: Any, target: Any) -> None:
-    """Let another estimator expect the columns that this one saw in ``fit``."""
+def copy_columns(source: BaseEstimator, target: BaseEstimator) -> None:
+    """Give ``target`` the number and names of the columns that ``source`` saw in ``fit``."""
     recorded = {"n_features_in_", "feature_names_in_", "_numbered_names"} & vars(source).keys()
     vars(target).update({name: getattr(source, name) for name in sorted(recorded)})
 
 
-def _check_numbered_names(estimator: Any, frame: pd.DataFrame, reset: bool) -> pd.DataFrame:
-    """Record or compare names that are not all strings, which scikit-learn ignores or refuses."""
+def _check_numbered_names(
+    estimator: BaseEstimator, frame: pd.DataFrame, reset: bool
+) -> pd.DataFrame:
+    """Record (``reset``) or check column names that are not all strings.
+
+    scikit-learn ignores or refuses such names, so the frame is returned with names that it accepts.
+    """
     names, positions = frame.columns.tolist(), list(range(frame.shape[1]))
     are_text = all(isinstance(name, str) for name in names)
     if reset and not are_text and names != positions:
@@ -68,17 +74,19 @@ def _check_numbered_names(estimator: Any, frame: pd.DataFrame, reset: bool) -> p
     return frame.set_axis(list(map(str.__str__, names)) if are_text else positions, axis="columns")
 
 
-def _same_names(names: list[Any], expected: list[Any]) -> bool:
-    """Compare as pandas does, to which a missing name equals another, even inside a tuple."""
+def _same_names(names: Sequence[Hashable], expected: Sequence[Hashable]) -> bool:
+    """Return whether two lists of column names are equal, with NaN equal to NaN as in pandas."""
     first, second = (
         pd.Index(each, dtype=object, tupleize_cols=False) for each in (names, expected)
     )
     return first.equals(second)
 
 
-def refuse_non_finite(X: Any, names: NDArray[Any] | None, allow_nan: bool = False) -> None:
+def refuse_non_finite(
+    X: Matrix, names: NDArray[np.object_] | None, allow_nan: bool = False
+) -> None:
     """Raise an error that names the columns with infinite or, unless allowed, missing values."""
-    values = X.data if sparse.issparse(X) else X
+    values = X.data if is_sparse(X) else X
     # One sum finds any NaN or infinity without a mask the size of X, and BLAS does it fastest.
     with np.errstate(over="ignore", invalid="ignore"):
         if values.flags.forc:
@@ -92,7 +100,7 @@ def refuse_non_finite(X: Any, names: NDArray[Any] | None, allow_nan: bool = Fals
         ("NaN", np.isnan, "Impute them, for example with SimpleImputer, or drop those rows."),
         ("infinity", np.isinf, "Replace those values or drop those rows."),
     )[allow_nan:]:
-        if sparse.issparse(X):
+        if is_sparse(X):
             columns = np.unique(X.indices[test(values)])
         else:
             columns = np.flatnonzero(test(X).any(axis=0))
@@ -101,8 +109,8 @@ def refuse_non_finite(X: Any, names: NDArray[Any] | None, allow_nan: bool = Fals
             raise ValueError(f"X contains {what} in columns {shown.tolist()}. {advice}")
 
 
-def check_weights(sample_weight: Any, n_rows: int) -> NDArray[np.float64]:
-    """Return a finite, non-negative weight for each row."""
+def check_weights(sample_weight: UserData, n_rows: int) -> NDArray[np.float64]:
+    """Convert one partition's weights to floats, and check for ``n_rows`` finite values >= 0."""
     try:
         weights = np.asarray(sample_weight, dtype=np.float64, order="C")
     except (TypeError, ValueError):

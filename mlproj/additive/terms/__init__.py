@@ -1,0 +1,15 @@
+"""The kinds of term. Each turns one raw column into a few columns of the design."""
+
+from mlproj.additive.terms._base import Entries, Located, ScorecardLine, Term
+from mlproj.additive.terms._curves import EVERYWHERE, LinearTerm, Range, SplineTerm
+from mlproj.additive.terms._levels import BinsTerm, JoinedTerm, LevelsTerm, NearestTerm
+
+# Stored models name their terms by these keys, and hold the terms' fields by name.
+KINDS: dict[str, type[Term]] = {
+    "spline": SplineTerm,
+    "bins": BinsTerm,
+    "levels": LevelsTerm,
+    "nearest levels": NearestTerm,
+    "joined levels": JoinedTerm,
+    "linear": LinearTerm,
+}

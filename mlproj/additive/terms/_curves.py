@@ -1,0 +1,166 @@
+"""Terms whose effect is continuous: splines and straight lines."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from mlproj._core import some
+from mlproj._rows import MISSING, Floats, Matrix, read_numbers
+from mlproj.additive.terms._base import Entries, Located, Term
+
+# The weight of a spline's squared first differences in its penalty, beside that of one for the
+# second differences. It keeps slopes finite, and lets a useless feature be smoothed away.
+_SLOPE_PENALTY = 0.003
+
+Range = tuple[float, float]
+EVERYWHERE: Range = (-np.inf, np.inf)
+
+
+def first_differences(size: int) -> Floats:
+    """Return the dense matrix D with ``D @ b == np.diff(b)``, for b of length ``size``."""
+    return np.diff(np.eye(size), axis=0)
+
+
+def second_differences(gaps: Floats) -> Floats:
+    """Return the matrix of second differences for values at points that are ``gaps`` apart.
+
+    Each is the change of slope at a point times the harmonic mean of its two gaps. So they do not
+    depend on the units of the gaps, and are all zero on a straight line.
+    """
+    steps, after = (
+        first_differences(len(gaps) + 1),
+        (gaps[1:] / (gaps[:-1] + gaps[1:]))[:, np.newaxis],
+    )
+    before = (gaps[:-1] / (gaps[:-1] + gaps[1:]))[:, np.newaxis]
+    return 2 * (before * steps[1:] - after * steps[:-1])
+
+
+def locate_in_intervals(numbers: Floats, knots: Floats) -> Located:
+    """Return each number's interval between the knots, or `MISSING`, and its position in it.
+
+    Positions run from 0 to 1 in each interval, and go below 0 or above 1 beyond the outer knots.
+    """
+    index, missing = np.searchsorted(knots[1:-1], numbers, "right"), np.isnan(numbers)
+    position = (numbers - knots[index]) / np.diff(knots)[index]
+    index[missing], position[missing] = MISSING, 0.0
+    return Located(index, position)
+
+
+@dataclass(frozen=True)
+class CurveTerm(Term):
+    """A continuous effect, constant outside the range ``moving``.
+
+    Between an outer knot and the end of that range it is a straight line. A cell outside the range
+    ``plausible`` is extrapolated so far that it gets a warning.
+    """
+
+    moving: Range = field(default=EVERYWHERE, kw_only=True)
+    plausible: Range = field(default=EVERYWHERE, kw_only=True)
+
+    def _numbers(self, column: pd.Series) -> Floats:
+        """Read the column as floats, clipped to the range in which the effect varies."""
+        return np.clip(read_numbers(column, self.name), *self.moving)
+
+    def describe_unusual(self, column: pd.Series) -> str | None:
+        if self.plausible == EVERYWHERE:
+            return None
+        numbers, (low, high) = self._numbers(column), self.plausible
+        if not len(far := np.unique(numbers[(numbers < low) | (numbers > high)])):
+            return None
+        return (
+            f"the values {some(far.tolist())}, far beyond those of training. Its shape carries the "
+            "effect on as a straight line. If they are codes for unknown values, make them missing."
+        )
+
+
+@dataclass(frozen=True)
+class SplineTerm(CurveTerm):
+    """Quadratic B-splines.
+
+    The slope is piecewise linear, so the coefficients have a shape just if the curve has it.
+    """
+
+    knots: Floats
+
+    n_entries = 3
+
+    @property
+    def size(self) -> int:
+        return len(self.knots) + 1
+
+    @cached_property
+    def _gaps(self) -> Floats:
+        """The distances between the coefficients' Greville abscissae."""
+        return np.convolve(np.diff(self.knots), [0.5, 0.5])
+
+    @cached_property
+    def _outer_values(self) -> tuple[Floats, Floats]:
+        """For each interval, its first B-spline's value at its start, and its last's at its end."""
+        halves = np.diff(self.knots) / 2
+        return halves / self._gaps[:-1], halves / self._gaps[1:]
+
+    def locate(self, column: pd.Series) -> Located:
+        return locate_in_intervals(self._numbers(column), self.knots)
+
+    def _value_entries(self, index: NDArray[np.intp], position: Floats | None) -> Entries:
+        assert position is not None
+        inside = np.clip(position, 0.0, 1.0)
+        # Inside, these are (1 - position)**2 and position**2. Outside they are the tangents.
+        mirrored = 2 * position - inside
+        first = self._outer_values[0][index] * (1 - inside) * (1 - mirrored)
+        last = self._outer_values[1][index] * inside * mirrored
+        return [(index, first), (index + 1, 1 - first - last), (index + 2, last)]
+
+    def differences(self, order: int) -> Floats:
+        return first_differences(self.size) if order == 1 else second_differences(self._gaps)
+
+    def roughness(self) -> tuple[Matrix, int]:
+        steps, bends = self.differences(1), self.differences(2)
+        return bends.T @ bends + _SLOPE_PENALTY * steps.T @ steps, self.size - 1
+
+    def grid(self) -> Floats:
+        places = np.arange(len(self.knots))
+        return np.interp(np.linspace(0, places[-1], 10 * places[-1] + 1), places, self.knots)
+
+
+@dataclass(frozen=True)
+class LinearTerm(Term):
+    """A straight line through the mean, whose coefficient is in the units of X."""
+
+    mean: float
+    deviation: float
+    ends: Floats
+
+    can_shift = False
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    def locate(self, column: pd.Series) -> Located:
+        missing = np.isnan(numbers := read_numbers(column, self.name))
+        return Located(np.where(missing, MISSING, 0), np.where(missing, 0.0, numbers - self.mean))
+
+    def _value_entries(self, index: NDArray[np.intp], position: Floats | None) -> Entries:
+        assert position is not None
+        return [(index, position)]
+
+    def differences(self, order: int) -> Floats:
+        return np.full((2 - order, 1), self.deviation)
+
+    def roughness(self) -> tuple[Matrix, int]:
+        return np.zeros((1, 1)), 0
+
+    def fixed_penalty(self, shares: Floats, total_weight: float) -> Matrix:
+        """Return a weak ridge, which keeps the slope finite where it separates the classes."""
+        return np.diag([0.01 * self.deviation**2, 1.0][: self.width])
+
+    def spread(self, coef: Floats, shares: Floats) -> float:
+        variances = (1 - self.missing_share) * np.array([self.deviation**2, self.missing_share])
+        return super().spread(coef, variances[: self.width])
+
+    def grid(self) -> Floats:
+        return self.ends

@@ -1,0 +1,209 @@
+"""Terms with a coefficient for each bin or level."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from itertools import islice, pairwise
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import sparse
+
+from mlproj._rows import (
+    MISSING,
+    UNSEEN,
+    Floats,
+    LevelIndex,
+    Matrix,
+    count_edges_reached,
+    factorize,
+    has_number_type,
+    number_in,
+    read_numbers,
+    reads_as_missing,
+)
+from mlproj.additive.terms._base import Entries, Located, ScorecardLine, Term
+from mlproj.additive.terms._curves import (
+    CurveTerm,
+    first_differences,
+    locate_in_intervals,
+    second_differences,
+)
+
+
+def _bin_numbers(numbers: Floats, edges: Floats) -> NDArray[np.intp]:
+    """Return each number's bin, which includes its lower edge, or `MISSING` for NaN."""
+    return np.where(np.isnan(numbers), MISSING, count_edges_reached(numbers, edges))
+
+
+def _format_edge(value: float) -> str:
+    """Return a number as text that reads back exactly, without a trailing ".0"."""
+    return repr(float(value)).removesuffix(".0")
+
+
+@dataclass(frozen=True)
+class BinsTerm(Term):
+    """A constant effect in each bin.
+
+    A bin includes its lower edge, and the outer two are unbounded. ``lowest`` is a value in the
+    first bin, for `grid`.
+    """
+
+    edges: Floats
+    lowest: float
+
+    @property
+    def size(self) -> int:
+        return len(self.edges) + 1
+
+    def locate(self, column: pd.Series) -> Located:
+        if self._was_empty:
+            return Located(np.where(column.isna(), MISSING, 0))
+        return Located(_bin_numbers(read_numbers(column, self.name), self.edges))
+
+    @property
+    def _was_empty(self) -> bool:
+        """Whether every training cell was missing. New cells may then be of any type."""
+        return self.missing_share == 1 and self.size == 1
+
+    def describe_unusual(self, column: pd.Series) -> str | None:
+        if self._was_empty and column.notna().any():
+            return "values, but was empty in training. They have no effect."
+        return None
+
+    def differences(self, order: int) -> Matrix:
+        if order == 2 and self.size > 1:
+            raise ValueError(
+                f"{self.name!r} is binned, and steps cannot be convex or concave. "
+                f"Pass terms={{{self.name!r}: 'spline'}}."
+            )
+        return super().differences(order)
+
+    def grid(self) -> Floats | list[Hashable]:
+        return np.append(self.lowest, self.edges)
+
+    def scorecard_lines(self) -> list[ScorecardLine] | None:
+        ends = pairwise([-np.inf, *self.edges, np.inf])
+        return [
+            ScorecardLine(f"[{_format_edge(low)}, {_format_edge(high)})", low, high)
+            for low, high in ends
+        ]
+
+
+@dataclass(frozen=True)
+class LevelsTerm(Term):
+    """An effect for each level.
+
+    Missing cells are read as the level at position ``lost_level``, unless that is `MISSING`. It is
+    for a level such as "None", which a CSV reader turns into a missing cell.
+    """
+
+    levels: list[Hashable]
+    is_ordered: bool
+    is_numeric: bool
+    lost_level: int = field(default=MISSING, kw_only=True)
+
+    @property
+    def size(self) -> int:
+        return len(self.levels)
+
+    def locate(self, column: pd.Series) -> Located:
+        if self.is_numeric and has_number_type(column):
+            column = pd.Series(read_numbers(column, self.name))
+        codes, cells = factorize(column, self.name)
+        places = list(map(LevelIndex(self.levels).find, cells))
+        if self.missing_share:
+            places = [
+                MISSING if place == UNSEEN and reads_as_missing(cell) else place
+                for place, cell in zip(places, cells, strict=True)
+            ]
+        return Located(np.array([*places, self.lost_level])[codes])
+
+    def describe_unusual(self, column: pd.Series) -> str | None:
+        if self.lost_level == MISSING or not column.isna().any():
+            return None
+        return (
+            "missing cells, not seen in training. They are read as the level "
+            f"{self.levels[self.lost_level]!r}, which read_csv makes missing unless it is given "
+            "keep_default_na=False."
+        )
+
+    def differences(self, order: int) -> Matrix:
+        if not self.is_ordered:
+            raise ValueError(
+                f"{self.name!r} has levels without an order, so its effect has no shape. Give it "
+                "one with pandas.Categorical(column, categories=[...], ordered=True)."
+            )
+        return super().differences(order)
+
+    def roughness(self) -> tuple[Matrix, int]:
+        return super().roughness() if self.is_ordered else (sparse.identity(self.size), self.size)
+
+    def fixed_penalty(self, shares: Floats, total_weight: float) -> Matrix:
+        if self.is_ordered:
+            return super().fixed_penalty(shares, total_weight)
+        # The ridge on the levels already settles their shift.
+        return sparse.diags(1.0 * (np.arange(self.width) == self.size))
+
+    def grid(self) -> Floats | list[Hashable]:
+        return self.levels
+
+    def scorecard_lines(self) -> list[ScorecardLine] | None:
+        return [ScorecardLine(level) for level in self.levels]
+
+
+@dataclass(frozen=True)
+class NearestTerm(LevelsTerm):
+    """Levels that are numbers. ``edges`` lie half way between them, so any number has a level."""
+
+    edges: Floats
+
+    def _numbers(self, column: pd.Series) -> Floats:
+        """Read the column as floats, with NaN for missing cells and for text that is no number."""
+        if has_number_type(column):
+            return read_numbers(column, self.name)
+        codes, cells = factorize(column, self.name)
+        return read_numbers(pd.Series([*map(number_in, cells), np.nan]), self.name)[codes]
+
+    def locate(self, column: pd.Series) -> Located:
+        index = _bin_numbers(self._numbers(column), self.edges)
+        if not has_number_type(column):
+            index[(index == MISSING) & column.notna().to_numpy()] = UNSEEN
+        return Located(index)
+
+    def describe_unusual(self, column: pd.Series) -> str | None:
+        # Without a shape the numbers may be codes, for which the nearest means nothing.
+        if self.is_ordered:
+            return None
+        index, numbers = LevelIndex(self.levels), pd.unique(self._numbers(column))
+        new = (x for x in numbers[~np.isnan(numbers)].tolist() if index.find(x) == UNSEEN)
+        if not (shown := list(islice(new, 5))):
+            return None
+        return (
+            f"values such as {shown}, not seen in training. Each gets the nearest level's effect."
+        )
+
+    def scorecard_lines(self) -> list[ScorecardLine] | None:
+        ends = pairwise([-np.inf, *self.edges, np.inf])
+        return [ScorecardLine(level, *own) for level, own in zip(self.levels, ends, strict=True)]
+
+
+@dataclass(frozen=True)
+class JoinedTerm(CurveTerm, LevelsTerm):
+    """Levels that are numbers, joined by straight lines so that they can be convex or concave."""
+
+    n_entries = 2
+
+    def locate(self, column: pd.Series) -> Located:
+        return locate_in_intervals(self._numbers(column), np.array(self.levels, float))
+
+    def _value_entries(self, index: NDArray[np.intp], position: Floats | None) -> Entries:
+        assert position is not None
+        return [(index, 1 - position), (index + 1, position)]
+
+    def differences(self, order: int) -> Floats:
+        return (
+            first_differences(self.size)
+            if order == 1
+            else second_differences(np.diff(np.array(self.levels, float)))
+        )
