@@ -101,7 +101,7 @@ class MixtureDisplay:
         rows = read_rows(model, X, reset=False, allow_nan=True)
         (matrix,) = rows.parts
         (labels,) = rows.align(
-            model._trimmed_labels(X) if labels is None else labels, "labels"
+            model._trimmed_labels(X, None, None) if labels is None else labels, "labels"
         ).parts
         if np.shape(labels) != (len(matrix),):
             raise ValueError(f"labels must have an entry for each of the {len(matrix)} rows of X.")
