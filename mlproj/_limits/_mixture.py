@@ -159,5 +159,5 @@ class CurvedLimit(JointLimit, ABC):
 
     @property
     def inside(self) -> float:
-        """An offset that meets the limit when every variable has it."""
+        """A value c for which offsets of (c, ..., c) from the centre satisfy the constraint."""
         return 0.0

@@ -90,7 +90,7 @@ def precision_factors(covariances: np.ndarray) -> np.ndarray:
 
 
 def squares(factors: np.ndarray) -> np.ndarray:
-    """Return U U' for each factor U."""
+    """Return ``U @ U.T`` for each of k matrices U, or the squares of k diagonals."""
     return factors**2 if is_diagonal(factors) else factors @ factors.transpose(0, 2, 1)
 
 

@@ -185,18 +185,14 @@ class LinkedExpectation(Expectation):
         posterior = infer(kept, start)
         for _ in range(_FIRST_CONCENTRATION_STEPS if previous is None else 1):
             earlier, before = kept, posterior
-            for contributions[places] in chunklets.contributions(
-                densities, before.beliefs, earlier
-            ):
-                kept = (cut := cut_among(contributions, rows.weights, trimmed)).kept(
-                    contributions[places]
-                )
+            for estimates in chunklets.contributions(densities, before.beliefs, earlier):
+                contributions[places] = estimates
+                cut = cut_among(contributions, rows.weights, trimmed)
+                kept = cut.kept(estimates)
                 if np.array_equal(kept, earlier):
                     return cut, contributions, before
                 posterior = infer(kept, before.colouring)
-                predicted = (
-                    before.log_total + (kept - earlier) * chunklets.powers @ contributions[places]
-                )
+                predicted = before.log_total + (kept - earlier) * chunklets.powers @ estimates
                 if posterior.log_total >= predicted - SUM_ROUNDING * abs(predicted):
                     break
         return cut, contributions, posterior

@@ -69,6 +69,7 @@ class ExpectationSums(NamedTuple):
 
     @property
     def moments(self) -> Moments:
+        """The counts, sums and products, as `Moments`."""
         return Moments(self.counts, self.sums, self.products)
 
 

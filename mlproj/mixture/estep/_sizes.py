@@ -65,7 +65,11 @@ class Sizes:
         method: str,
         owners: tuple[int, ...] | None,
     ) -> "Sizes":
-        """Intersect the limits, or raise with a smallest set that these rows cannot meet."""
+        """Combine the `ClusterSize` limits into one lower and upper size for each cluster.
+
+        If the rows in ``census`` cannot meet them, InfeasibleConstraintsError names a smallest set
+        of constraints that conflict. The other arguments are the fields of the class.
+        """
 
         def under(names: list[str]) -> "Sizes":
             """Return the sizes that only the named constraints allow."""

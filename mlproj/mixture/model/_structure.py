@@ -43,7 +43,10 @@ class Structure:
 
     @property
     def is_linear(self) -> bool:
-        """Whether the covariances form a linear family, so that `pool` alone fits them."""
+        """Whether the model is a linear subspace of matrices, so averaging scatters fits it.
+
+        That holds for the full, tied, diagonal and spherical models.
+        """
         return self.tied or self.shape == "I" or "E" not in self._code
 
     @property
@@ -104,7 +107,10 @@ class Structure:
         return logs
 
     def eigenvalue_variables(self, n_components: int, n_features: int) -> np.ndarray:
-        """Number the distinct eigenvalues: entry (j, i) is component j's variable along axis i."""
+        """Return a (k, d) array that gives each component's eigenvalues their variable numbers.
+
+        Eigenvalues that the model makes equal share a number.
+        """
         rows = n_components if "V" in (self.volume, self.shape) else 1
         columns = 1 if self.shape == "I" else n_features
         distinct = np.arange(rows * columns).reshape(rows, columns)

@@ -76,7 +76,7 @@ class Maximizer:
 
     @property
     def n_wrong_closed_forms(self) -> int:
-        """The number of blocks whose closed form the engine has improved on."""
+        """How many of the three blocks had a closed-form solution that the engine improved on."""
         return sum(not block.trusts_closed_form for block in self._blocks.values())
 
     def floors_for(self, statistics: Statistics, previous: Estimate | None) -> np.ndarray:
