@@ -83,7 +83,7 @@ class Case:
     def __init__(self, people, setting, monkeypatch):
         if setting.wide:
             monkeypatch.setattr(_problem, "MANY_VARIABLES", 0)
-            monkeypatch.setattr(_problem, "_FEW_PARAMETERS", 0)
+            monkeypatch.setattr(_problem, "_MAX_SPARSE_MATRIX_PARAMETERS", 0)
             monkeypatch.setattr("mlproj.optimize.problem._inputs.FEW_VARIABLES", 0)
         X, self.y, self.group, self.weight = (np.asarray(column)[:150] for column in people)
         self.X, self.setting, k = X * (np.abs(X) > 0.3), setting, setting.n_classes
