@@ -67,13 +67,13 @@ class Descent:
         self.point = self.previous = start
         self.history: list[Iteration] = []
         self.step_size, self.met_negative_curvature = 0.0, False
-        self.multipliers = np.zeros(len(region.row_limits[0]))
         self.begin_with(metric)
 
     def begin_with(self, metric: Metric) -> None:
         """Make the current point the start, from which progress is measured, in this metric."""
         self.start, self.start_index = self.point, len(self.history)
         self.metric, self.metric_is_guess = metric, metric.is_guess
+        self.multipliers = np.zeros(len(self.region.row_limits[0]))
         self.projection: Projection | None = None
         self.divergence_limit = max(1.0, np.abs(self.start.x).max()) / EPSILON
 
