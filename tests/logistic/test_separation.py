@@ -1,4 +1,4 @@
-"""Separation is reported when, and only when, a linear program finds an endless move."""
+"""Separation is reported when, and only when, a linear program finds a separating direction."""
 
 import warnings
 

@@ -150,14 +150,13 @@ class _ProblemInBasis:
         if isinstance(given, LinearConstraint):
             fixed = given.A @ self.origin
             return LinearConstraint(given.A @ self.matrix, given.lb - fixed, given.ub - fixed)
+        has_hessian = callable(given.hess)
         return NonlinearConstraint(
             lambda z: given.fun(self.original(z)),
             given.lb,
             given.ub,
             jac=lambda z: given.jac(self.original(z)) @ self.matrix,
-            hess=self.hessian(given.hess, wide.hess, regularise=False)
-            if callable(given.hess)
-            else None,
+            hess=self.hessian(given.hess, wide.hess, regularise=False) if has_hessian else None,
         )
 
     def solve(

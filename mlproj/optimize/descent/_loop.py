@@ -87,7 +87,6 @@ class Descent:
         # The model in which to search next, and a step that is already known to succeed in it.
         self.search_model = None if np.isnan(self.estimate.residual) else model
         self.known_step: TrialStep | None = None
-        self.in_identity_metric: KKTEstimate | None = None
         self.untried = {Action.TRY_IDENTITY_METRIC}
 
     def has_diverged(self) -> bool:
@@ -106,7 +105,6 @@ class Descent:
             untried=self.untried,
             metric_is_guess=self.metric_is_guess,
             has_found_decrease=self.known_step is not None,
-            in_identity_metric=self.in_identity_metric,
             is_convex=self._is_convex,
         )
 
@@ -146,8 +144,7 @@ class Descent:
     def _try_identity_metric(self) -> None:
         """Search with a multiple of the identity as the metric, without moving yet.
 
-        If that finds a real decrease, keep the step and restart a quasi-Newton metric. Otherwise
-        keep the KKT error that this metric shows.
+        If that finds a real decrease, keep the step and restart a quasi-Newton metric.
         """
         identity = guess_metric(self.region.size)
         if not (model := self._local_model(identity)):
@@ -158,8 +155,6 @@ class Descent:
             self.search_model, self.known_step = model, step
             if not isinstance(self.metric, Newton):
                 self.metric, self.metric_is_guess = identity, True
-        else:
-            self.in_identity_metric = model.estimate
 
     def _is_convex(self) -> bool:
         """Whether neither the steps so far nor the last exact Hessian show negative curvature."""

@@ -70,21 +70,21 @@ class Newton:
     def factor(self, point: Point) -> Matrix | Operator:
         """Return the Lagrangian's Hessian at `point`, damped if need be to be positive definite."""
         matrix, default = self.hessian(point.x, self.weights), default_curvature(point)
-        product, hessian_diagonal = as_operator(matrix)
+        product, unmodified = as_operator(matrix)
         # Damping is relative to this positive diagonal.
-        diagonal = np.abs(hessian_diagonal)
+        diagonal = np.abs(unmodified)
         diagonal = np.where(diagonal > (default if self.overshot else 0), diagonal, default)
         if isinstance(matrix, Operator):
             added = self.damping * diagonal
             return Operator(
-                lambda vector: product(vector) + added * vector, np.abs(hessian_diagonal) + added
+                lambda vector: product(vector) + added * vector, np.abs(unmodified) + added
             )
         if not isinstance(matrix, np.ndarray) or len(matrix) > MANY_VARIABLES:
             # Without a factorisation to tell, assume it is nonsingular until a step is shortened.
             least = self.damping if self.was_cut else 100 * LEAST_DAMPING
-            shares = np.where(hessian_diagonal > 0, least, self.damping)
+            shares = np.where(unmodified > 0, least, self.damping)
             return Matrix(
-                add_to_diagonal(matrix, shares * diagonal - np.minimum(hessian_diagonal, 0))
+                add_to_diagonal(matrix, shares * diagonal - np.minimum(unmodified, 0))
             )
         exact = _cholesky(matrix, diagonal, 0.0)
         self.unfactored_hessian = matrix if exact is None else None

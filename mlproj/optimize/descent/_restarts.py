@@ -49,10 +49,12 @@ class DescentWithRestarts(Descent):
         self.fun_before_restart = np.inf
 
     def project_gradient(self) -> None:
+        """Solve the direction subproblem at the iterate, and open the restarts that are left."""
         super().project_gradient()
         self.untried.update(action for action, left in self.restarts_left.items() if left)
 
     def evidence(self, steps_left: float) -> Evidence:
+        """Collect the termination policy's evidence, with that on restarts, noise and accuracy."""
         evidence = super().evidence(steps_left)
         evidence.before_restart = self.before_restart
         evidence.gain_since_restart = self.fun_before_restart - self.point.fun
@@ -60,6 +62,7 @@ class DescentWithRestarts(Descent):
         return evidence
 
     def act(self, action: Action, evidence: Evidence) -> None:
+        """Carry out the termination policy's action. A restart that does not apply is skipped."""
         if action not in self.restarts_left:
             return super().act(action, evidence)
         self.untried.remove(action)

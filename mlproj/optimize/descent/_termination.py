@@ -53,10 +53,6 @@ class KKTEstimate(NamedTuple):
     scale: float = 0.0
     multipliers: Array | None = None
 
-    @property
-    def is_at_rounding_limit(self) -> bool:
-        return self.gap <= ROUNDING_LIMIT * self.scale
-
 
 class OutsideTest(NamedTuple):
     """The findings of a test of optimality that knows more of the problem than the engine does.
@@ -90,9 +86,8 @@ class Evidence:
     untried: Collection[Action] = ()
     # The metric began with no known curvature. It may overrate it, which understates the gap.
     metric_is_guess: bool = False
-    # What TRY_IDENTITY_METRIC found: a real decrease, or else a second estimate.
+    # TRY_IDENTITY_METRIC has found a real decrease from this iterate.
     has_found_decrease: bool = False
-    in_identity_metric: KKTEstimate | None = None
     # The `witness` before the last RESTART_RESCALED, and the fall in the objective since then.
     before_restart: KKTEstimate | None = None
     gain_since_restart: float = np.inf
@@ -113,13 +108,14 @@ class Evidence:
 
     @property
     def meets_tolerance(self) -> bool:
+        """Whether the KKT residual is within the tolerance, and no real decrease refutes it."""
         return self.current.residual <= self.tol and not self.has_found_decrease
 
     @property
     def is_stationary(self) -> bool:
         """Whether the run's own metric shows no decrease that matters or could be confirmed."""
-        at_limit = self.current.is_at_rounding_limit and not self.has_found_decrease
-        return self.meets_tolerance or at_limit
+        at_rounding_limit = self.current.gap <= ROUNDING_LIMIT * self.current.scale
+        return self.meets_tolerance or (at_rounding_limit and not self.has_found_decrease)
 
     @property
     def is_progressing(self) -> bool:
@@ -143,11 +139,7 @@ class Evidence:
         """The estimate by which the KKT conditions hold, if any. It is the one to report."""
         if self.is_confirmed:
             return self.before_restart
-        if self.is_stationary:
-            return self.current
-        # Rounding in an ill-conditioned metric can hide that the conditions hold.
-        second = self.in_identity_metric
-        return second if second and second.is_at_rounding_limit else None
+        return self.current if self.is_stationary else None
 
 
 def decide(evidence: Evidence) -> Status | Action:

@@ -80,14 +80,6 @@ def test_a_real_decrease_refutes_a_small_residual():
     assert decision(WITHIN_TOL, has_found_decrease=True, is_blocked=True) is Status.STALLED
 
 
-def test_the_identity_metric_can_show_the_rounding_limit():
-    found = evidence(FAR, is_blocked=True, in_identity_metric=AT_ROUNDING_LIMIT)
-    assert decide(found) is Status.OPTIMAL and found.witness is AT_ROUNDING_LIMIT
-    # It is too crude to be held to a loose tolerance.
-    loose = KKTEstimate(residual=1e-4, gap=1e-8, scale=1.0)
-    assert decision(FAR, tol=1e-3, is_blocked=True, in_identity_metric=loose) is Status.STALLED
-
-
 @pytest.mark.parametrize("end", [{"is_blocked": True}, {"steps_left": 0}])
 def test_a_restart_that_gains_nothing_confirms_the_optimum_before_it(end):
     known = {"before_restart": WITHIN_TOL, "untried": [Action.RESTART_RESCALED], **end}
