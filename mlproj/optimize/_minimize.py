@@ -18,6 +18,8 @@ from mlproj.optimize.methods._classic import ClassicRosen
 from mlproj.optimize.methods._zabotin import Zabotin
 from mlproj.optimize.problem._canonical import FeasibleSet, Point
 from mlproj.optimize.problem._inputs import (
+    UserBounds,
+    UserConstraints,
     read_bounds,
     read_constraints,
     read_objective,
@@ -47,15 +49,15 @@ SLSQP_OPTIONS = ("ftol", "iprint", "eps", "finite_diff_rel_step", "workers")
 
 
 def minimize(
-    fun: Callable[..., Any],
+    fun: Callable[..., object],
     x0: ArrayLike,
     *,
     args: object = (),
-    jac: Callable[..., Any] | bool | str | None = None,
-    hess: Callable[..., Any] | None = None,
-    hessp: Callable[..., Any] | None = None,
-    bounds: Any = None,
-    constraints: Any = (),
+    jac: Callable[..., object] | bool | str | None = None,
+    hess: Callable[..., object] | None = None,
+    hessp: Callable[..., object] | None = None,
+    bounds: UserBounds = None,
+    constraints: UserConstraints = (),
     method: str | None = "rosen",
     tol: float | None = None,
     callback: Callable[..., object] | None = None,
@@ -173,7 +175,7 @@ def minimize(
     return result
 
 
-def rosen(fun: Callable[..., Any], x0: ArrayLike, **settings: Any) -> OptimizeResult:
+def rosen(fun: Callable[..., object], x0: ArrayLike, **settings: Any) -> OptimizeResult:
     """The default method in the form that ``scipy.optimize.minimize(..., method=rosen)`` takes.
 
     Parameters

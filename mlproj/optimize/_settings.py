@@ -3,7 +3,8 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from mlproj._tolerances import ROUNDING
@@ -20,12 +21,12 @@ FEW_VARIABLES = 200
 MANY_VARIABLES = 1500
 
 
-def row_rounding(magnitudes: Any, sizes: Array) -> Array:
+def row_rounding(magnitudes: Array | sparse.sparray, sizes: Array) -> Array:
     """The rounding error of each entry of ``(x, matrix @ x)``, given ``|matrix|`` and ``|x|``."""
     return ROUNDING * np.concatenate([sizes, magnitudes @ sizes])
 
 
-def dense(matrix: Any) -> Array:
+def dense(matrix: ArrayLike | sparse.sparray | LinearOperator) -> Array:
     """Copy an array, a sparse matrix or a LinearOperator into an array of floats."""
     if isinstance(matrix, LinearOperator):
         matrix = matrix @ np.eye(matrix.shape[1])

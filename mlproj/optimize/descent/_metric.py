@@ -83,9 +83,7 @@ class Newton:
             # Without a factorisation to tell, assume it is nonsingular until a step is shortened.
             least = self.damping if self.was_cut else 100 * LEAST_DAMPING
             shares = np.where(unmodified > 0, least, self.damping)
-            return Matrix(
-                add_to_diagonal(matrix, shares * diagonal - np.minimum(unmodified, 0))
-            )
+            return Matrix(add_to_diagonal(matrix, shares * diagonal - np.minimum(unmodified, 0)))
         exact = _cholesky(matrix, diagonal, 0.0)
         self.unfactored_hessian = matrix if exact is None else None
         if exact is None or self.overshot:
