@@ -364,12 +364,14 @@ class Fit:
             callback = _callback(search, floor, skip=1)
             more = found.basis().solve(problem, result.x, tol, steps, search.method, callback)
 
-            # While curvature vanishes, steps make progress that the objective cannot show.
-            has_fallen = more.fun < result.fun * (1 - SUM_ROUNDING)
-            idle_runs = 0 if has_fallen or (is_vanishing and more.nit == steps) else idle_runs + 1
             # Rounding in the change of basis can make the start infeasible, and its repair can
-            # raise the objective. Such a run is discarded.
-            if more.fun <= result.fun * (1 + search.tol**2 + SUM_ROUNDING):
+            # raise the objective. Such a run is discarded, and is no progress.
+            is_kept = more.fun <= result.fun * (1 + search.tol**2 + SUM_ROUNDING)
+            has_fallen = more.fun < result.fun * (1 - SUM_ROUNDING)
+            # While curvature vanishes, steps make progress that the objective cannot show.
+            has_moved_on = is_kept and is_vanishing and more.nit == steps
+            idle_runs = 0 if has_fallen or has_moved_on else idle_runs + 1
+            if is_kept:
                 result = _joined(result, more)
         return result
 

@@ -10,7 +10,10 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import StandardScaler
 
 from mlproj import constraints as c
+from mlproj._linear.diagnostics._optimality import Examination
+from mlproj._linear.solve._residuals import ResidualBasis
 from mlproj.logistic import ConstrainedLogisticRegression
+from mlproj.optimize import OptimizeResult, Status
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 
@@ -145,3 +148,18 @@ def test_a_ball_of_radius_zero_has_the_price_of_its_radius(small, order):
     point, ball = (ConstrainedLogisticRegression(each, tol=1e-9).fit(*small) for each in balls)
     [price] = point.constraint_report()["shadow_price"]
     assert price == pytest.approx((point.result_.fun - ball.result_.fun) / 1e-6, rel=1e-4)
+
+
+def test_refinement_ends_when_its_runs_only_raise_the_objective(small, monkeypatch):
+    runs = []
+
+    def worse(self, problem, start, tol, max_iter, method, callback):
+        runs.append(max_iter)
+        assert len(runs) < 20, "The same run is repeated without end."
+        return OptimizeResult(fun=10.0, nit=max_iter)
+
+    monkeypatch.setattr(Examination, "has_vanishing_curvature", lambda self, **_: True)
+    monkeypatch.setattr(ResidualBasis, "solve", worse)
+    with pytest.warns(ConvergenceWarning):
+        model = ConstrainedLogisticRegression().fit(*small)
+    assert model.result_.status is Status.STALLED and model.result_.fun < 1
