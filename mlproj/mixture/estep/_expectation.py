@@ -136,7 +136,7 @@ class Expectation:
     def log_likelihoods(self, parameters: Parameters) -> tuple[float, float]:
         """Return the total log-likelihood and classification log-likelihood of the rows kept."""
         kernel = self.kernel(parameters)
-        return self.data.parts.sum(Rows.log_likelihoods, kernel, self.find_cut(kernel))
+        return self.data.sum(Rows.log_likelihoods, kernel, self.find_cut(kernel))
 
     def find_cut(self, kernel: Kernel) -> Cut | None:
         """Return the log density below which rows are trimmed, or None if none are."""
@@ -156,9 +156,9 @@ class Expectation:
             cut, prices = previous.cut, previous.prices
         dual, result = np.nan, None
         if self.sizes is not None:
-            dual_sums = partial(self.data.parts.sum, Rows.size_sums, kernel, self.unit_weight)
+            dual_sums = partial(self.data.sum, Rows.size_sums, kernel, self.unit_weight)
             cut, prices, dual, result = find_prices(self.sizes, dual_sums, cut, prices)
-        sums = self.data.parts.sum(Rows.expectation, kernel, self.unit_weight, cut, prices, moments)
+        sums = self.data.sum(Rows.expectation, kernel, self.unit_weight, cut, prices, moments)
         statistics = to_statistics(kernel, sums.moments) if moments else None
         objective = float(dual if result else sums.log_likelihood / sums.weight)
         return Evaluation(objective, statistics, cut, prices, result)

@@ -114,7 +114,7 @@ class Rows:
     A chunklet is a set of rows that must-links join. A label or chunklet of -1 means none. A label
     is a component's number, unless ``owners`` gives the label that each component belongs to.
 
-    The methods that return tuples of sums, or of lists, add up with `Partitions.sum`.
+    The methods that return tuples of sums, or of lists, add up with `Data.sum`.
     They take only small picklable arguments. ``unit_weight`` divides the weights, to keep sums in
     range.
     """

@@ -27,7 +27,7 @@ def find_cut(data: Data, kernel: Kernel, trimmed: float) -> Cut:
     low, high, below = -np.inf, np.inf, 0.0
     if data.n_rows > _MAX_SORTED_ROWS:
         edges = _sorted_densities(Data.of(Rows(data.spaced(_BINS).X)), kernel, low, high)[0]
-        totals = np.append(0, np.cumsum(data.parts.sum(Rows.histogram, kernel, edges)[0]))
+        totals = np.append(0, np.cumsum(data.sum(Rows.histogram, kernel, edges)[0]))
         chosen = np.searchsorted(totals[1:-1], trimmed * (1 + SUM_ROUNDING))
         low, high = np.r_[-np.inf, edges, np.inf][chosen : chosen + 2]
         below = totals[chosen]
@@ -68,7 +68,7 @@ def _sorted_densities(
     data: Data, kernel: Kernel, low: float, high: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct log densities in ``(low, high]``, ascending, and the weight at each."""
-    values, weights = data.parts.sum(Rows.densities_between, kernel, low, high)
+    values, weights = data.sum(Rows.densities_between, kernel, low, high)
     if len(values) == 1:
         return values[0], weights[0]
     distinct, copies = np.unique(np.concatenate(values), return_inverse=True)

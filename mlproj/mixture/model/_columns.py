@@ -63,7 +63,7 @@ class Columns:
         middles = np.count_nonzero(ordered == ordered, axis=1) // 2
         origin = np.nan_to_num(ordered[np.arange(len(ordered)), middles])
         with np.errstate(all="ignore"):
-            totals, sums, squares = data.parts.sum(Rows.column_sums, origin, unit_weight)
+            totals, sums, squares = data.sum(Rows.column_sums, origin, unit_weight)
             shifts = sums / totals
             variances = np.maximum(squares / totals - shifts**2, 0)
         _reject_columns(totals == 0, names, "have no observed values. Drop them.")

@@ -71,7 +71,7 @@ class Redundancy:
         found = np.array([fit.column for fit in fits], dtype=np.intp)
         if fits:
             residuals = np.array([fit.residual for fit in fits])
-            sums, total = data.parts.sum(Rows.squared_combinations, residuals, centre, unit_weight)
+            sums, total = data.sum(Rows.squared_combinations, residuals, centre, unit_weight)
             squares[found], slopes = sums / total, -residuals
             slopes[np.arange(len(fits)), found] = 0.0
         for fit in fits:
