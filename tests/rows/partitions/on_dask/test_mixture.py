@@ -61,7 +61,7 @@ def test_from_the_same_seed(table, split, monkeypatch, returned_sizes, arguments
         monkeypatch.setattr(_search, "_SAMPLE_ROWS", 200)
         monkeypatch.setattr(_trimming, "_MAX_SORTED_ROWS", 200)
         monkeypatch.setattr(_trimming, "_BINS", 50)
-        monkeypatch.setattr("mlproj.mixture.model._columns._PROBE_ROWS", 100)
+        monkeypatch.setattr("mlproj.mixture.model._columns._SAMPLE_ROWS", 100)
     model = ConstrainedGaussianMixture(3, trim=0.02, n_init=2, tol=1e-4, random_state=0)
     assert_same(clone(model).fit(*arguments(split(table))), model.fit(*arguments(table)))
     assert not is_large or max(returned_sizes) < plain(table)[0].to_numpy().nbytes / 5
