@@ -25,7 +25,7 @@ from mlproj.optimize.problem._inputs import (
     read_objective,
     read_vector,
 )
-from mlproj.optimize.qp._certificate import Unsolved, search_or_refute
+from mlproj.optimize.qp._certificate import NoFeasiblePoint, search_with_relaxation
 
 
 class Method(NamedTuple):
@@ -136,12 +136,12 @@ def minimize(
         make_step_rule(given)
         should_stop = _stop_test(callback)
         try:
-            start, region = search_or_refute(
+            start, region = search_with_relaxation(
                 lambda within: find_start(objective, within, x, options.get("start_callback")),
                 given,
                 x,
             )
-        except Unsolved as error:
+        except NoFeasiblePoint as error:
             conflict, nothing = error.conflict, np.empty(0)
             point = Point(error.x, np.nan, np.full(len(x), np.nan), nothing, nothing)
             run = Descent(objective, given, point, guess_metric(len(x)), tol).finish(error.status)
@@ -150,7 +150,7 @@ def minimize(
             run = DescentWithRestarts(objective, given, region, start, tol, hessian, make_step_rule)
             descend(run, options["maxiter"], should_stop)
         for equality in origins.equalities:
-            equality.confirm(run.point.x)
+            equality.check_linear(run.point.x)
         # Iterates were checked as they were made, and checking again could cost a pass over data.
         violation = 0.0 if run.history and run.region is given else given.violation(run.point.x)
 
@@ -164,7 +164,7 @@ def minimize(
         history=run.history,
         ray=run.ray,
         **outcome(run.status, violation),
-        **origins.describe(run.multipliers, conflict),
+        **origins.result_fields(run.multipliers, conflict),
         **counts,
     )
     if options.get("disp") and options.get("iprint", 1) > 0:

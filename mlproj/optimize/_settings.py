@@ -21,7 +21,7 @@ FEW_VARIABLES = 200
 MANY_VARIABLES = 1500
 
 
-def row_rounding(magnitudes: Array | sparse.sparray, sizes: Array) -> Array:
+def constraint_rounding(magnitudes: Array | sparse.sparray, sizes: Array) -> Array:
     """The rounding error of each entry of ``(x, matrix @ x)``, given ``|matrix|`` and ``|x|``."""
     return ROUNDING * np.concatenate([sizes, magnitudes @ sizes])
 

@@ -27,10 +27,10 @@ def violates_convexity(old: Point, new: Point, scale: float) -> bool:
         return False
     if _falls_below_tangent(old.fun, new.fun, old.gradient @ step, new.gradient @ step, scale):
         return True
-    if not len(old.curved):
+    if not len(old.nonlinear):
         return False
     first, last, terms = old.jacobian @ step, new.jacobian @ step, abs(old.jacobian) @ abs(old.x)
-    return _falls_below_tangent(old.curved, new.curved, first, last, terms)
+    return _falls_below_tangent(old.nonlinear, new.nonlinear, first, last, terms)
 
 
 def _falls_below_tangent(

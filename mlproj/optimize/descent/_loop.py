@@ -73,7 +73,7 @@ class Descent:
         """Make the current point the start, from which progress is measured, in this metric."""
         self.start, self.start_index = self.point, len(self.history)
         self.metric, self.metric_is_guess = metric, metric.is_guess
-        self.multipliers = np.zeros(len(self.region.row_limits[0]))
+        self.multipliers = np.zeros(len(self.region.all_limits[0]))
         self.projection: Projection | None = None
         self.divergence_limit = max(1.0, np.abs(self.start.x).max()) / EPSILON
 
@@ -138,7 +138,7 @@ class Descent:
         self.previous, (self.point, self.step_size) = self.point, step
         scale = model.scale + model.cancelled_scale
         self.met_negative_curvature |= violates_convexity(self.previous, self.point, scale)
-        weights = model.projection.multipliers[model.curved]
+        weights = model.projection.multipliers[model.nonlinear]
         self.metric.update(self.previous, self.point, weights, self.step_size)
 
     def _try_identity_metric(self) -> None:
@@ -179,7 +179,7 @@ def choose_metric(
 
     BFGS starts from `initial`, or else from the objective's Hessian at `x`, or else from a guess.
     """
-    of_objective, of_constraints = objective.hessian, region.curved.hessian
+    of_objective, of_constraints = objective.hessian, region.nonlinear.hessian
     if of_objective and of_constraints:
 
         def lagrangian(x: Array, weights: Array) -> Hessian:
@@ -187,7 +187,7 @@ def choose_metric(
                 return of_objective(x)
             return add_hessians([of_objective(x), of_constraints(x, weights)], len(x))
 
-        return Newton(lagrangian, len(region.curved.limits))
+        return Newton(lagrangian, len(region.nonlinear.limits))
     known = of_objective(x) if of_objective and initial is None else initial
     too_wide = initial is None and len(x) > MANY_VARIABLES
     if known is None or isinstance(known, Operator) or too_wide:

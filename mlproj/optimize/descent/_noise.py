@@ -23,7 +23,7 @@ def differences_are_accurate(objective: SmoothFunction, point: Point, start: Poi
         return True
     found, sizes = objective.differences(point.x), np.abs(point.x)
     # An error that would move the minimiser by less than its last digits does not count.
-    errors = np.where(found.doubt > 1e-7 * found.curvature * sizes, found.doubt, 0.0)
+    errors = np.where(found.slope_error > 1e-7 * found.curvature * sizes, found.slope_error, 0.0)
     return bool(errors @ sizes <= DIFFERENCING_ERROR * max(start.fun - point.fun, 0.0))
 
 
@@ -75,13 +75,13 @@ def _noise_along(objective: SmoothFunction, model: LocalModel, move: Array) -> f
 
     Fourth differences remove the smooth part, and their median ignores a kink.
     """
-    region, constraints = model.region, model.region.curved
+    region, constraints = model.region, model.region.nonlinear
     values = []
     for count in range(1, 14):
         x = region.clip(model.point.x + count * move)
-        curved = constraints.values(x)
-        inside = np.all(curved <= constraints.limits) and not region.excess(x).any()
-        values.append(np.append(objective.value(x) if inside else np.nan, curved))
+        nonlinear = constraints.values(x)
+        inside = np.all(nonlinear <= constraints.limits) and not region.excess(x).any()
+        values.append(np.append(objective.value(x) if inside else np.nan, nonlinear))
     scatter = np.median(np.abs(np.diff(values, 4, axis=0)), axis=0)
-    weights = np.append(1.0, model.projection.multipliers[model.curved])
+    weights = np.append(1.0, model.projection.multipliers[model.nonlinear])
     return float(weights @ np.where(np.isfinite(scatter), scatter, 0.0))

@@ -11,7 +11,7 @@ from mlproj.optimize.descent._noise import differences_are_accurate, is_lost_in_
 from mlproj.optimize.descent._termination import Action, Evidence, KKTEstimate
 from mlproj.optimize.problem._canonical import FeasibleSet, Point, SmoothFunction
 from mlproj.optimize.problem._differences import differentiate
-from mlproj.optimize.problem._repeats import ease_repeats_at, holds_to_rounding
+from mlproj.optimize.problem._duplicates import relax_duplicates_at, holds_to_duplicate_tol
 
 # A run makes at most this many restarts of each kind.
 MAX_RESTARTS = 8
@@ -82,7 +82,7 @@ class DescentWithRestarts(Descent):
 
         Return a new metric for the relaxed region, or None if there is no such constraint.
         """
-        if not (relaxed := ease_repeats_at(self.region, self.point.x)):
+        if not (relaxed := relax_duplicates_at(self.region, self.point.x)):
             return None
         self.region, self.step_rule = relaxed, self.make_step_rule(relaxed)
         return choose_metric(self.objective, relaxed, self.point.x, self.initial_hessian)
@@ -103,19 +103,19 @@ class DescentWithRestarts(Descent):
         point, region = self.point, self.region
         if self.objective.differences:
             return self.objective.differences(point.x).curvature
-        bounds, linear, curved = np.split(self.multipliers, [region.size, len(region.lower)])
-        slopes = point.gradient + bounds + linear @ region.matrix + curved @ point.jacobian
+        bounds, linear, nonlinear = np.split(self.multipliers, [region.size, len(region.lower)])
+        slopes = point.gradient + bounds + linear @ region.matrix + nonlinear @ point.jacobian
         # The most that changing one variable by its own size could gain, to first order.
         gain = np.abs(slopes * point.x).max()
         if gain > NOTABLE_GAIN * (abs(point.fun) + self.first_point.fun - point.fun):
             return gain / point.x**2
         # A variable at zero has no size. If nonlinear constraints act on it and leave its slope
         # unbalanced, their curvature gives it a scale.
-        forces = np.abs(curved) @ np.abs(point.jacobian)
+        forces = np.abs(nonlinear) @ np.abs(point.jacobian)
         if not np.any((forces > 0) & (np.abs(slopes) > (forces + np.abs(point.gradient)) / 100)):
             return None
-        found = differentiate(region.curved.values, point.x, region.lower, region.upper)
-        return curved @ found.curvature
+        found = differentiate(region.nonlinear.values, point.x, region.lower, region.upper)
+        return nonlinear @ found.curvature
 
     def _is_lost_in_noise(self) -> bool:
         """Whether noise in the objective's values hides the gap that the last model estimates."""
@@ -125,6 +125,6 @@ class DescentWithRestarts(Descent):
 
     def _is_trusted(self) -> bool:
         """Whether the given constraints hold up to rounding, and the gradient is accurate."""
-        if self.region is not self.given and not holds_to_rounding(self.given, self.point.x):
+        if self.region is not self.given and not holds_to_duplicate_tol(self.given, self.point.x):
             return False
         return differences_are_accurate(self.objective, self.point, self.first_point)

@@ -12,7 +12,7 @@ from mlproj.optimize._result import Status
 from mlproj.optimize._settings import DEFAULT_TOL, Array
 from mlproj.optimize.descent._loop import Descent, choose_metric, descend
 from mlproj.optimize.descent._step import evaluate
-from mlproj.optimize.problem._canonical import CurvedRows, FeasibleSet, Point, SmoothFunction
+from mlproj.optimize.problem._canonical import NonlinearInequalities, FeasibleSet, Point, SmoothFunction
 from mlproj.optimize.problem._operators import (
     Hessian,
     Matrix,
@@ -21,7 +21,7 @@ from mlproj.optimize.problem._operators import (
     compact,
     diagonal_matrix,
 )
-from mlproj.optimize.qp._faces import stack_rows
+from mlproj.optimize.qp._polyhedron import stack_matrices
 from mlproj.optimize.qp._projection import NoProjection
 from mlproj.optimize.qp._projector import Projector
 
@@ -82,17 +82,17 @@ def _epigraph(region: FeasibleSet, scales: Array, floor: float) -> FeasibleSet:
 
     The nonlinear constraints become ``g(x) - scales * t <= limits``, and ``t >= floor``.
     """
-    constraints, size = region.curved, region.size
+    constraints, size = region.nonlinear, region.size
 
     def hessian(lifted: Array, weights: Array) -> Hessian:
         assert constraints.hessian
         return append_variable(constraints.hessian(lifted[:-1], weights))
 
     return FeasibleSet(
-        compact(stack_rows([region.matrix.T, np.zeros((1, region.matrix.shape[0]))]).T),
+        compact(stack_matrices([region.matrix.T, np.zeros((1, region.matrix.shape[0]))]).T),
         np.insert(region.lower, size, floor),
         np.insert(region.upper, size, np.inf),
-        CurvedRows(
+        NonlinearInequalities(
             lambda lifted: constraints.values(lifted[:-1]) - scales * lifted[-1],
             lambda lifted: np.column_stack([constraints.jacobian(lifted[:-1]), -scales]),
             hessian if constraints.hessian else None,
@@ -107,7 +107,7 @@ def _reduce_violation(region: FeasibleSet, x: Array, watch: Watch) -> Array:
     It minimises t with ``(g(x) - limits) / scales <= t``, and stops once every constraint holds. If
     the minimum is positive, raise NoProjection with the multipliers, which may prove infeasibility.
     """
-    constraints, size = region.curved, region.size
+    constraints, size = region.nonlinear, region.size
     excess, scales = (
         constraints.values(x) - constraints.limits,
         np.linalg.norm(constraints.jacobian(x), axis=1),

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mlproj._tolerances import EPSILON, ROUNDING
-from mlproj.optimize._settings import Array, row_rounding
+from mlproj.optimize._settings import Array, constraint_rounding
 from mlproj.optimize.descent._termination import KKTEstimate
 from mlproj.optimize.problem._canonical import FeasibleSet, Point, SmoothFunction
 from mlproj.optimize.problem._operators import Matrix, Operator
-from mlproj.optimize.qp._faces import stack_rows
+from mlproj.optimize.qp._polyhedron import stack_matrices
 from mlproj.optimize.qp._projection import NoProjection, Projection
 from mlproj.optimize.qp._projector import Projector
 
@@ -34,22 +34,22 @@ def evaluate(
     Return None if a nonlinear constraint is violated, if the objective is above `ceiling`, or if
     anything is not finite. The objective is called only once the constraints are known to hold.
     """
-    curved = region.curved.values(x)
-    if not (np.all(curved <= region.curved.limits) and np.isfinite(curved).all()):
+    nonlinear = region.nonlinear.values(x)
+    if not (np.all(nonlinear <= region.nonlinear.limits) and np.isfinite(nonlinear).all()):
         return None
     fun = objective.value(x)
     if not -np.inf < fun <= ceiling:
         return None
-    gradient, jacobian = objective.gradient(x), region.curved.jacobian(x)
+    gradient, jacobian = objective.gradient(x), region.nonlinear.jacobian(x)
     finite = np.isfinite(gradient).all() and np.isfinite(jacobian).all()
-    return Point(x, fun, gradient, curved, jacobian) if finite else None
+    return Point(x, fun, gradient, nonlinear, jacobian) if finite else None
 
 
 class LocalModel:
     """The quadratic model at a feasible point, and its minimiser over the linearised constraints.
 
     `projection` holds that minimiser and its multipliers, and `estimate` the KKT error that they
-    show. `curved` selects the nonlinear constraints among all. `last` is an earlier projection to
+    show. `nonlinear` selects the nonlinear constraints among all. `last` is an earlier projection to
     start from, and `start` is the point where the run began.
     """
 
@@ -62,13 +62,13 @@ class LocalModel:
         start: Point,
     ):
         self.region, self.point = region, point
-        self.curved = slice(len(region.lower), None)
-        matrix = stack_rows([region.matrix, point.jacobian]) if len(point.curved) else region.matrix
-        values = np.concatenate([region.values(point.x), point.curved])
-        self.magnitudes = abs(matrix) if len(point.curved) else region.magnitudes
-        self.noise = row_rounding(self.magnitudes, np.abs(point.x))
-        self.noise[self.curved] += ROUNDING * np.abs(point.curved)
-        self.lower, self.upper = (limit - values for limit in region.row_limits)
+        self.nonlinear = slice(len(region.lower), None)
+        matrix = stack_matrices([region.matrix, point.jacobian]) if len(point.nonlinear) else region.matrix
+        values = np.concatenate([region.values(point.x), point.nonlinear])
+        self.magnitudes = abs(matrix) if len(point.nonlinear) else region.magnitudes
+        self.noise = constraint_rounding(self.magnitudes, np.abs(point.x))
+        self.noise[self.nonlinear] += ROUNDING * np.abs(point.nonlinear)
+        self.lower, self.upper = (limit - values for limit in region.all_limits)
         self.projector = Projector(metric, point.gradient, matrix, self.noise, last)
         try:
             self.projection = self.projector.project(self.lower, self.upper)
@@ -128,7 +128,7 @@ class LocalModel:
         Return None if the tightened constraints have no common point.
         """
         upper = self.upper.copy()
-        upper[self.curved] -= margin
+        upper[self.nonlinear] -= margin
         try:
             return self.projector.project(self.lower, upper)
         except NoProjection:
@@ -141,14 +141,14 @@ class LocalModel:
         reduced until the direction keeps half of its slope.
         """
         step, gradient = self.projection.step, self.point.gradient
-        length, floor = self.projector.length(step), 2 * self.noise[self.curved]
+        length, floor = self.projector.length(step), 2 * self.noise[self.nonlinear]
         # Both products bound a constraint's change. The first is huge where the metric is flat.
         reach = np.minimum(
             length * self.projector.dual_norms(self.point.jacobian),
             np.linalg.norm(step) * np.linalg.norm(self.point.jacobian, axis=1),
         )
         angle = MAX_TILT * min(1.0, length**2 / self.scale) ** 0.25
-        allowance = self.projection.multipliers[self.curved] @ floor + ROUNDING * self.scale
+        allowance = self.projection.multipliers[self.nonlinear] @ floor + ROUNDING * self.scale
         for cut in 0.2 ** np.arange(12):
             margin = cut * angle * reach + floor
             tilted = self._project_inward(margin)
@@ -162,11 +162,11 @@ class LocalModel:
         Project again, with each constraint tightened by `margin` plus its linearisation error at
         the end of the step. Return `tilted` if no correction is needed or it would exceed the step.
         """
-        point, constraints = self.point, self.region.curved
-        reached = constraints.values(self.region.land(point.x + tilted.step, tilted.face))
+        point, constraints = self.point, self.region.nonlinear
+        reached = constraints.values(self.region.snap_to_bounds(point.x + tilted.step, tilted.face))
         if np.all(reached <= constraints.limits) or not np.isfinite(reached).all():
             return tilted
-        curvature = np.maximum(reached - point.curved - point.jacobian @ tilted.step, 0)
+        curvature = np.maximum(reached - point.nonlinear - point.jacobian @ tilted.step, 0)
         corrected = self._project_inward(margin + curvature)
         length = self.projector.length
         return (
@@ -184,7 +184,7 @@ class LocalModel:
         """
         point = self.point
         tilted = corrected = self.projection
-        if len(point.curved):
+        if len(point.nonlinear):
             tilted, margin = self._tilt()
             corrected = self._correct(tilted, margin)
         slope, correction = (
@@ -194,7 +194,7 @@ class LocalModel:
         size = 1.0
         while size > 0 and -slope * size >= least_gain:
             x = point.x + size * tilted.step + size**2 * correction
-            x = self.region.land(x, corrected.face) if size == 1 else self.region.clip(x)
+            x = self.region.snap_to_bounds(x, corrected.face) if size == 1 else self.region.clip(x)
             if np.array_equal(x, point.x):
                 break
             # Near the optimum a full step still improves x when rounding hides the gain.

@@ -114,7 +114,7 @@ class ClassicRosen:
             if np.array_equal(x, point.x):
                 break
             inside = np.all(self.inequalities.linear_values(x) < 0)
-            if inside and np.all(self.region.curved.values(x) < self.region.curved.limits):
+            if inside and np.all(self.region.nonlinear.values(x) < self.region.nonlinear.limits):
                 ceiling = point.fun - size * slope / 2
                 if reached := evaluate(self.objective, self.region, x, ceiling):
                     return TrialStep(reached, size)

@@ -5,7 +5,7 @@ from scipy.linalg import null_space
 
 from mlproj.optimize._settings import Array, dense
 from mlproj.optimize.problem._canonical import FeasibleSet, Point
-from mlproj.optimize.qp._faces import one_sided
+from mlproj.optimize.qp._polyhedron import one_sided
 from mlproj.optimize.qp._projection import RANK_TOL
 
 
@@ -49,7 +49,7 @@ class ReducedInequalities:
 
     def values(self, point: Point) -> Array:
         """Return g(x) at `point` for all inequalities ``g(x) <= 0``, the linear ones first."""
-        nonlinear = point.curved - self.region.curved.limits
+        nonlinear = point.nonlinear - self.region.nonlinear.limits
         return np.concatenate([self.linear_values(point.x), nonlinear])
 
     def normals(self, point: Point) -> Array:

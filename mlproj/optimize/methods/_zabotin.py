@@ -20,7 +20,7 @@ from mlproj.optimize.descent._loop import Descent, choose_metric, descend
 from mlproj.optimize.descent._metric import Newton, guess_metric
 from mlproj.optimize.descent._step import LocalModel, TrialStep, evaluate
 from mlproj.optimize.methods._reduced import ReducedInequalities
-from mlproj.optimize.problem._canonical import CurvedRows, FeasibleSet, Point, SmoothFunction
+from mlproj.optimize.problem._canonical import NonlinearInequalities, FeasibleSet, Point, SmoothFunction
 from mlproj.optimize.problem._operators import Operator, as_operator
 from mlproj.optimize.qp._projection import RANK_TOL
 
@@ -89,7 +89,7 @@ class Zabotin:
         reached = evaluate(self.objective, self.region, x, point.fun + ROUNDING * model.scale)
         if reached is None or np.array_equal(x, point.x):
             return None
-        self.metric.update(point, reached, np.zeros(len(point.curved)), size)
+        self.metric.update(point, reached, np.zeros(len(point.nonlinear)), size)
         return TrialStep(reached, size * shortening)
 
     def _add_move(self, point: Point, move: Array) -> Array:
@@ -137,7 +137,7 @@ class Zabotin:
     ) -> FeasibleSet:
         """Return the set of z where ``point.x + span @ z`` satisfies the `kept` inequalities."""
         linear, nonlinear = np.split(kept, [len(inequalities.limits)])
-        original, free = self.region.curved, np.full(span.shape[1], np.inf)
+        original, free = self.region.nonlinear, np.full(span.shape[1], np.inf)
 
         def to_point(z: Array) -> Array:
             """Return the point with these coordinates in the subspace, clipped to the bounds."""
@@ -156,7 +156,7 @@ class Zabotin:
             inequalities.matrix[linear] @ span,
             np.append(-free, np.full(len(slack), -np.inf)),
             np.append(free, slack),
-            CurvedRows(
+            NonlinearInequalities(
                 lambda z: original.values(to_point(z))[nonlinear],
                 lambda z: original.jacobian(to_point(z))[nonlinear] @ span,
                 hessian if original.hessian else None,

@@ -15,7 +15,7 @@ import numpy as np
 from mlproj.optimize._settings import Array
 from mlproj.optimize.problem._differences import Derivatives
 from mlproj.optimize.problem._operators import Hessian
-from mlproj.optimize.qp._faces import Polyhedron
+from mlproj.optimize.qp._polyhedron import Polyhedron
 
 
 @dataclass
@@ -32,7 +32,7 @@ class SmoothFunction:
 
 
 @dataclass
-class CurvedRows:
+class NonlinearInequalities:
     """The convex nonlinear constraints ``values(x) <= limits``.
 
     ``hessian(x, weights)`` is the Hessian of ``weights @ values(x)``.
@@ -48,12 +48,12 @@ class CurvedRows:
 class FeasibleSet(Polyhedron):
     """The points of a polyhedron that also satisfy the nonlinear constraints."""
 
-    curved: CurvedRows
+    nonlinear: NonlinearInequalities
 
     @cached_property
-    def row_limits(self) -> tuple[Array, Array]:
+    def all_limits(self) -> tuple[Array, Array]:
         """The lower limits and the upper limits of all constraints, nonlinear ones included."""
-        limits = self.curved.limits
+        limits = self.nonlinear.limits
         return np.append(self.lower, np.full(len(limits), -np.inf)), np.append(self.upper, limits)
 
     def violation(self, x: Array) -> float:
@@ -61,7 +61,7 @@ class FeasibleSet(Polyhedron):
 
         The rounding error of a linear constraint does not count.
         """
-        excess = self.curved.values(self.clip(x)) - self.curved.limits
+        excess = self.nonlinear.values(self.clip(x)) - self.nonlinear.limits
         return float(excess.max(initial=self.excess(x).max()))
 
 
@@ -72,5 +72,5 @@ class Point:
     x: Array
     fun: float
     gradient: Array
-    curved: Array
+    nonlinear: Array
     jacobian: Array

@@ -27,13 +27,13 @@ class Derivatives(NamedTuple):
     """Finite-difference estimates for each output and variable.
 
     `slope` is the first derivative and `curvature` an overestimate of the second.
-    `doubt` is the error of a slope that did not converge, and zero otherwise.
+    `slope_error` is the error of a slope that did not converge, and zero otherwise.
     `noise` is the rounding error of the function's values.
     """
 
     slope: Array
     curvature: Array
-    doubt: Array
+    slope_error: Array
     noise: Array
 
 

@@ -36,7 +36,7 @@ class LinearisedEquality:
         self.limits = targets - self.values + self.matrix @ x
         low, high = np.maximum(lower, x - extent), np.minimum(upper, x + extent)
         for fractions in np.random.default_rng(0).random((3, len(x))):
-            self.confirm(low + fractions * (high - low))
+            self.check_linear(low + fractions * (high - low))
 
     def _secant_slopes(self, index: int, length: float) -> Array:
         """Return each equality's coefficient of variable `index`, from a secant of this length.
@@ -55,7 +55,7 @@ class LinearisedEquality:
             length *= cancellation
         return rise / (end[index] - x[index])
 
-    def confirm(self, x: Array) -> None:
+    def check_linear(self, x: Array) -> None:
         """Raise ValueError unless the user's equality function matches its linear form at `x`."""
         x = np.clip(x, *self.box)
         error = self.fun(x) - self.values - self.matrix @ (x - self.anchor)

@@ -11,11 +11,11 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from scipy.sparse.linalg import LinearOperator
 
 from mlproj.optimize._settings import FEW_VARIABLES, Array, dense
-from mlproj.optimize.problem._canonical import CurvedRows, FeasibleSet, SmoothFunction
+from mlproj.optimize.problem._canonical import NonlinearInequalities, FeasibleSet, SmoothFunction
 from mlproj.optimize.problem._differences import differentiate
 from mlproj.optimize.problem._equalities import LinearisedEquality
 from mlproj.optimize.problem._operators import Hessian, add_hessians, as_operator, compact
-from mlproj.optimize.qp._faces import one_sided, stack_rows
+from mlproj.optimize.qp._polyhedron import one_sided, stack_matrices
 
 Value = TypeVar("Value")
 UserBounds: TypeAlias = Bounds | Iterable[tuple[float | None, float | None]] | None
@@ -53,7 +53,7 @@ class ConstraintOrigins(NamedTuple):
     lengths: dict[int | str, int]
     equalities: list[LinearisedEquality]
 
-    def describe(self, multipliers: Array, conflict: list[int]) -> ConstraintFields:
+    def result_fields(self, multipliers: Array, conflict: list[int]) -> ConstraintFields:
         """Translate multipliers and conflicting constraints from canonical to user numbering."""
         owned = {owner: np.zeros(length) for owner, length in self.lengths.items()}
         for index in np.flatnonzero(multipliers):
@@ -268,7 +268,7 @@ class _SplitConstraint:
         return _read_hessian(self.given.hess(x.copy(), signed), len(x), f"hess of {self.name}")
 
 
-def _concatenate_inequalities(parts: list[_SplitConstraint], size: int) -> CurvedRows:
+def _concatenate_inequalities(parts: list[_SplitConstraint], size: int) -> NonlinearInequalities:
     """Join the nonlinear inequalities of all `parts` into one vector function of `size` variables.
 
     The result has a Hessian only if every part has one.
@@ -282,8 +282,8 @@ def _concatenate_inequalities(parts: list[_SplitConstraint], size: int) -> Curve
 
     if not parts:
         no_values, no_jacobian = np.empty(0), np.empty((0, size))
-        return CurvedRows(lambda x: no_values, lambda x: no_jacobian, hessian, no_values)
-    return CurvedRows(
+        return NonlinearInequalities(lambda x: no_values, lambda x: no_jacobian, hessian, no_values)
+    return NonlinearInequalities(
         lambda x: np.concatenate([part.values(x) for part in parts]),
         lambda x: np.concatenate([part.jacobian(x) for part in parts]),
         hessian if all(callable(part.given.hess) for part in parts) else None,
@@ -328,6 +328,6 @@ def read_constraints(
         origins += [Origin(index, component) for component in range(count)]
     origins += [origin for part in parts for origin in part.origins]
     lower, upper = (np.concatenate(side) for side in zip(*limits, strict=True))
-    region = FeasibleSet(stack_rows(matrices), lower, upper, _concatenate_inequalities(parts, size))
+    region = FeasibleSet(stack_matrices(matrices), lower, upper, _concatenate_inequalities(parts, size))
     equalities = [part.equality for part in parts if part.equality]
     return region, ConstraintOrigins(origins, lengths, equalities)

@@ -16,14 +16,14 @@ from mlproj._tolerances import HALF_PRECISION, ROUNDING
 from mlproj.optimize._result import Status
 from mlproj.optimize._settings import Array
 from mlproj.optimize.problem._canonical import FeasibleSet
-from mlproj.optimize.problem._repeats import ease_repeats_at, relax_duplicates
-from mlproj.optimize.qp._faces import stack_rows
+from mlproj.optimize.problem._duplicates import relax_duplicates_at, relax_duplicates
+from mlproj.optimize.qp._polyhedron import stack_matrices
 from mlproj.optimize.qp._projection import RANK_TOL, NoProjection
 
 Found = TypeVar("Found")
 
 
-class Unsolved(Exception):
+class NoFeasiblePoint(Exception):
     """No feasible point was found."""
 
     def __init__(self, x: Array, conflict: list[int]):
@@ -46,10 +46,10 @@ def proved_conflict(region: FeasibleSet, x: Array, weights: Array) -> list[int]:
     size, n_linear = region.size, region.matrix.shape[0]
     matrix, values = region.matrix, region.matrix @ x
     if has_nonlinear := bool(weights[size + n_linear :].any()):
-        matrix = stack_rows([matrix, region.curved.jacobian(x)])
-        values = np.append(values, region.curved.values(x))
+        matrix = stack_matrices([matrix, region.nonlinear.jacobian(x)])
+        values = np.append(values, region.nonlinear.values(x))
     used = np.flatnonzero(weights[size:])
-    lower, upper = region.row_limits
+    lower, upper = region.all_limits
     limits = np.where(weights[size + used] > 0, upper[size + used], lower[size + used])
     used, limits = used[np.isfinite(limits)], limits[np.isfinite(limits)]
     matrix, values, weights = matrix[used], values[used], weights[size + used]
@@ -80,13 +80,13 @@ def _relax_nonlinear(region: FeasibleSet, x: Array) -> FeasibleSet | None:
 
     Return None unless `x` violates the present limits and satisfies the raised ones.
     """
-    constraints = region.curved
+    constraints = region.nonlinear
     limits = constraints.limits
     excess = constraints.values(x) - limits
     margins = 2 * ROUNDING * (np.abs(limits) + np.abs(constraints.jacobian(x)) @ np.abs(x))
     if not (np.all(excess <= margins) and np.any(excess > 0)):
         return None
-    return replace(region, curved=replace(constraints, limits=limits + margins))
+    return replace(region, nonlinear=replace(constraints, limits=limits + margins))
 
 
 def _relax_after_failure(
@@ -108,24 +108,24 @@ def _relax_after_failure(
     # all constraints that share a variable with the conflict.
     involved = np.bincount(conflict, minlength=end) if conflict else np.ones(end)
     variables = involved[: region.size] + involved[region.size : end] @ region.magnitudes
-    relaxed = ease_repeats_at(region, x, region.magnitudes @ variables > 0)
+    relaxed = relax_duplicates_at(region, x, region.magnitudes @ variables > 0)
     if conflict and relaxed:
         moved = (relaxed.lower < region.lower) | (relaxed.upper > region.upper)
         return relaxed if moved[conflict].any() else None
     return relaxed or (None if conflict or region.excess(x).any() else _relax_nonlinear(region, x))
 
 
-def search_or_refute(
+def search_with_relaxation(
     search: Callable[[FeasibleSet], Found], region: FeasibleSet, x: Array
 ) -> tuple[Found, FeasibleSet]:
     """Call ``search(region)``, and retry on a relaxed set if it fails because of rounding.
 
     `search` starts from `x`, and raises NoProjection if it finds no feasible point. Return its
-    result and the set on which it succeeded. If relaxing does not help, raise Unsolved,
+    result and the set on which it succeeded. If relaxing does not help, raise NoFeasiblePoint,
     which lists the constraints that are proved to conflict.
     """
     if len(crossed := np.flatnonzero(region.lower > region.upper)):
-        raise Unsolved(x, [int(crossed[0])])
+        raise NoFeasiblePoint(x, [int(crossed[0])])
     for _ in range(3 + region.matrix.shape[0]):
         try:
             return search(region), region
@@ -135,4 +135,4 @@ def search_or_refute(
         if not (relaxed := _relax_after_failure(region, x, weights, conflict)):
             break
         region = relaxed
-    raise Unsolved(x, conflict)
+    raise NoFeasiblePoint(x, conflict)

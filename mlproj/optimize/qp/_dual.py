@@ -18,7 +18,7 @@ from scipy.linalg import qr, qr_delete, qr_insert
 from scipy.linalg.lapack import dtrtri, dtrtrs
 
 from mlproj._tolerances import ROUNDING
-from mlproj.optimize._settings import Array, row_rounding
+from mlproj.optimize._settings import Array, constraint_rounding
 from mlproj.optimize.qp._projection import RANK_TOL, NoProjection, Projection
 
 
@@ -185,7 +185,7 @@ class DualActiveSet:
                 continue
             is_dual_feasible = True
             values, sizes = self._constraint_values(self.step), np.abs(self.step)
-            noise = self.noise + row_rounding(self.magnitudes, sizes)
+            noise = self.noise + constraint_rounding(self.magnitudes, sizes)
             excess = np.maximum(values - upper, lower - values)
             excess[active] = excess[implied] = 0.0
             distances = np.where(excess > noise, excess / self.norms, 0.0)

@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 
 from mlproj.optimize._settings import MANY_VARIABLES, Array, dense
 from mlproj.optimize.qp._dual import DualActiveSet
-from mlproj.optimize.qp._faces import Polyhedron, one_sided
+from mlproj.optimize.qp._polyhedron import Polyhedron, one_sided
 from mlproj.optimize.qp._projection import DUPLICATE_TOL, RANK_TOL, NoProjection
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from mlproj.optimize._settings import Array
 from mlproj.optimize.problem._operators import DenseOrSparse
-from mlproj.optimize.qp._faces import Polyhedron, one_sided
+from mlproj.optimize.qp._polyhedron import Polyhedron, one_sided
 from mlproj.optimize.qp._kkt import REGULARISATION, KKTSystem
 from mlproj.optimize.qp._projection import TINY, Projection
 

@@ -17,9 +17,9 @@ from mlproj.optimize.problem._inputs import (
     read_vector,
 )
 from mlproj.optimize.problem._operators import DenseOrSparse, as_operator, compact, sparse_copy
-from mlproj.optimize.problem._repeats import ease_repeats_at, holds_to_rounding
+from mlproj.optimize.problem._duplicates import relax_duplicates_at, holds_to_duplicate_tol
 from mlproj.optimize.qp._block_pivoting import BlockPivoting
-from mlproj.optimize.qp._certificate import Unsolved, search_or_refute
+from mlproj.optimize.qp._certificate import NoFeasiblePoint, search_with_relaxation
 from mlproj.optimize.qp._conjugate import QuadraticResult, minimize_quadratic
 from mlproj.optimize.qp._projector import MAX_FACTOR_COST, MIN_PIVOTING_SIZE
 
@@ -40,7 +40,7 @@ def _solve_by_pivoting(
         return None
     if not (found := pivoting.project(q, region.lower, region.upper, None)):
         return None
-    x, multipliers = region.land(found.step, found.face), found.multipliers
+    x, multipliers = region.snap_to_bounds(found.step, found.face), found.multipliers
     if region.excess(x).any():
         return None
     px = P @ x
@@ -98,7 +98,7 @@ def solve_qp(
         matrix = (matrix + matrix.T) / 2
     product, diagonal = hessian = as_operator(matrix)
     region, origins = read_constraints(constraints, read_bounds(bounds, len(q)), x)
-    if len(region.curved.limits) or origins.equalities:
+    if len(region.nonlinear.limits) or origins.equalities:
         raise ValueError("solve_qp takes LinearConstraints only. Use minimize for the others.")
 
     def solve(within: FeasibleSet) -> QuadraticResult:
@@ -108,7 +108,7 @@ def solve_qp(
         """
         run = _solve_by_pivoting(matrix, q, within) or minimize_quadratic(hessian, q, within, x)
         if run.status is Status.OPTIMAL and (
-            within.excess(run.x).any() or not holds_to_rounding(region, run.x)
+            within.excess(run.x).any() or not holds_to_duplicate_tol(region, run.x)
         ):
             run.status = Status.STALLED
         return run
@@ -116,13 +116,13 @@ def solve_qp(
     conflict: list[int] = []
     unfinished = (Status.STALLED, Status.MAX_ITERATIONS)
     try:
-        run, relaxed = search_or_refute(solve, region, x)
+        run, relaxed = search_with_relaxation(solve, region, x)
         # Rounded duplicates of a constraint can make a face too ill-conditioned to finish on.
         for _ in range(3):
-            if run.status not in unfinished or not (wider := ease_repeats_at(relaxed, run.x)):
+            if run.status not in unfinished or not (wider := relax_duplicates_at(relaxed, run.x)):
                 break
-            run, relaxed = search_or_refute(solve, wider, x)
-    except Unsolved as error:
+            run, relaxed = search_with_relaxation(solve, wider, x)
+    except NoFeasiblePoint as error:
         conflict = error.conflict
         run = QuadraticResult(x, np.zeros(len(region.lower)), error.status, 0, np.inf, None)
     violation = float(region.excess(run.x).max())
@@ -141,5 +141,5 @@ def solve_qp(
         violation=violation,
         ray=run.ray,
         **outcome(run.status, violation),
-        **origins.describe(run.multipliers, conflict),
+        **origins.result_fields(run.multipliers, conflict),
     )

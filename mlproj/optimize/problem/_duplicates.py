@@ -63,7 +63,7 @@ def relax_duplicates(region: FeasibleSet, sides: Array, x_scale: float = 0.0) ->
     return replace(region, lower=lower - margins, upper=upper + margins)
 
 
-def ease_repeats_at(
+def relax_duplicates_at(
     region: FeasibleSet, x: Array, among: Array | bool = True
 ) -> FeasibleSet | None:
     """Widen the linear constraints that are active at `x` and duplicate others up to rounding.
@@ -77,7 +77,7 @@ def ease_repeats_at(
     return relax_duplicates(region, active * np.where(above <= below, 1.0, -1.0), np.abs(x).max())
 
 
-def holds_to_rounding(region: FeasibleSet, x: Array) -> bool:
+def holds_to_duplicate_tol(region: FeasibleSet, x: Array) -> bool:
     """Return whether `x` satisfies each linear constraint to the relative error DUPLICATE_TOL."""
     return bool(np.all(region.excess(x)[region.size :] <= _duplication_error(region, x)))
 

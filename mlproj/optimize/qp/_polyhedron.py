@@ -9,12 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from mlproj._tolerances import ROUNDING, SOLVE_ROUNDING
-from mlproj.optimize._settings import Array, dense, row_rounding
+from mlproj.optimize._settings import Array, dense, constraint_rounding
 from mlproj.optimize.problem._operators import DenseOrSparse
 from mlproj.optimize.qp._projection import NoProjection, ProjectionSolver
 
 
-def stack_rows(matrices: Sequence[DenseOrSparse]) -> DenseOrSparse:
+def stack_matrices(matrices: Sequence[DenseOrSparse]) -> DenseOrSparse:
     """Stack matrices vertically. The result is sparse if any of them is."""
     if not any(sparse.issparse(matrix) for matrix in matrices):
         return np.concatenate(matrices)
@@ -84,7 +84,7 @@ class Polyhedron:
         """Return +1 where `x` is on an upper bound, -1 on a lower bound and 0 elsewhere."""
         return np.where(x >= self.upper[: self.size], 1.0, -1.0 * (x <= self.lower[: self.size]))
 
-    def land(self, x: Array, face: Array) -> Array:
+    def snap_to_bounds(self, x: Array, face: Array) -> Array:
         """Return `x` set exactly to the bounds that are active in `face`, and clipped to the rest.
 
         `face` is +1 for an active upper bound, -1 for an active lower bound and 0 otherwise.
@@ -105,13 +105,13 @@ class Polyhedron:
         for _ in range(4):
             if not self.excess(x).any():
                 return x
-            values, noise = self.values(x), row_rounding(self.magnitudes, np.abs(x))
+            values, noise = self.values(x), constraint_rounding(self.magnitudes, np.abs(x))
             try:
                 found = make_solver(noise).project(self.lower - values, self.upper - values)
             except NoProjection as error:
                 end = x if error.x is None else self.clip(x + error.x)
                 raise NoProjection(error.weights, end) from None
-            x = self.land(x + found.step, found.face)
+            x = self.snap_to_bounds(x + found.step, found.face)
         raise NoProjection(x=x)
 
     def project_onto(
