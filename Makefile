@@ -8,8 +8,8 @@ demo: .venv/has-package
 
 test: .venv/has-test
 	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile
-	MLPROJ_KERNELS=numpy $(BIN)/python -m pytest -q tests/kernels/test_kernels.py tests/mixture/test_passes.py \
-		tests/logistic/test_tuned_path.py
+	MLPROJ_KERNELS=numpy $(BIN)/python -m pytest -q tests/kernels/native/test_variants.py \
+		tests/mixture/estep/test_passes.py tests/linear/problem/test_tuned_path.py
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .

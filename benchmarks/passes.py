@@ -6,7 +6,7 @@ from mixtures import clusters
 from timing import publish, timed
 
 from mlproj._kernels import LabelledRows, choose_kernel, sum_losses
-from mlproj._linear.families._base import Binary
+from mlproj._linear.families import Binary
 from mlproj.mixture.estep._passes import Rows
 from mlproj.mixture.model._parameters import Parameters
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -109,7 +109,7 @@ class BaseLimit:
 class Limit(BaseLimit):
     """A limit on a classifier, with what its fit, diagnostics and inference need to know."""
 
-    def state(self, problem: Any, name: Any) -> None:
+    def state(self, problem: TakesLimits, name: str) -> None:
         """Add this limit to ``problem``, by the ``add_`` method for its kind."""
         raise NotImplementedError
 

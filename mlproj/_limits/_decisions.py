@@ -43,8 +43,8 @@ class RateCounts(NamedTuple):
     values: Floats  # The value of each constraint.
     # Each constraint's violation, or its slack negated, if all doubtful rows go against it.
     excess: Floats
-    shares: Floats  # The rate in each group.
-    size: float  # The typical absolute score.
+    rates: Floats  # The rate in each group.
+    typical_score: float  # The typical absolute score.
 
 
 class _GroupedBlock(NamedTuple):
@@ -151,7 +151,7 @@ class RateLimit(Limit):
 
     def _gradients_at(self, parameters: Floats) -> Floats:
         """Return each group's smoothed gradient, with the bandwidth that suits this model."""
-        return self.smoothed_gradients(parameters, self.count(parameters).size)
+        return self.smoothed_gradients(parameters, self.count(parameters).typical_score)
 
     def normals(self, parameters: Floats) -> Floats:
         """Return the Jacobian of the constraints, with the rates smoothed."""
@@ -186,7 +186,7 @@ class RateLimit(Limit):
         return Sensitivity.empty(size)
 
 
-def score_doubt(parameters: Floats) -> float:
+def score_rounding(parameters: Floats) -> float:
     """Return the distance from zero within which rounding could change the sign of a score."""
     return _SCORE_ROUNDING * (1 + abs(float(parameters[-1])))
 
@@ -224,7 +224,7 @@ def _count_signs(
     The first has four columns: surely negative, doubtfully negative, doubtfully positive and surely
     positive. A score is doubtful if it is within ``margin`` plus its rounding error of zero.
     """
-    scores, doubt = block_scores(block.X, parameters), margin + score_doubt(parameters)
+    scores, doubt = block_scores(block.X, parameters), margin + score_rounding(parameters)
     # A score of exactly zero comes from terms that are zero, and is the first class for certain.
     cells = 4 * block.groups + ((scores > -doubt) & (scores != 0)) + (scores > 0) + (scores > doubt)
     counts = np.bincount(cells, block.weight, 4 * block.n_groups).reshape(block.n_groups, -1)

@@ -14,7 +14,7 @@ from typing import Protocol
 import numpy as np
 
 from mlproj._core import Axis, feature_axis
-from mlproj._limits._base import Box, Limit
+from mlproj._limits._base import BaseLimit, Box
 
 
 class BlockName(StrEnum):
@@ -90,7 +90,7 @@ class BlockProblem(Protocol):
 
 
 @dataclass(frozen=True)
-class JointLimit(Limit):
+class JointLimit(BaseLimit):
     """Constraints that each depend on several of the parameters at ``entries``."""
 
     entries: np.ndarray
@@ -98,9 +98,6 @@ class JointLimit(Limit):
     def price(self, multipliers: np.ndarray) -> np.ndarray:
         """Return the shadow prices, given the engine's multipliers for this limit's constraints."""
         return np.abs(multipliers)
-
-
-BlockLimit = Box | JointLimit
 
 
 class Ordering(JointLimit):
@@ -161,3 +158,6 @@ class CurvedLimit(JointLimit, ABC):
     def inside(self) -> float:
         """A value c for which offsets of (c, ..., c) from the centre satisfy the constraint."""
         return 0.0
+
+
+BlockLimit = Box | Ordering | Spread | CurvedLimit

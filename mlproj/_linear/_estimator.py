@@ -48,7 +48,7 @@ from mlproj._linear.problem._problem import Penalty, Problem
 from mlproj._linear.problem._shifts import vacuous_constraints
 from mlproj._linear.rates._confidence import HoldOut, confident_limits
 from mlproj._linear.rates._decisions import solve_with_rates
-from mlproj._linear.solve._fitting import Fit, Search
+from mlproj._linear.solve._fitting import EngineSettings, Fit
 from mlproj._linear.solve._report import report_rows, stored_state
 from mlproj._rows import (
     Floats,
@@ -153,13 +153,13 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
             self.n_iter_ = np.array([result.nit])
             self.result_ = result
             progress.say(f"{result.nit} steps, objective {result.fun:.10g}. {result.message}")
-            _warn_unless_optimal(data, result, fit.spoilt_columns)
+            _warn_unless_optimal(data, result, fit.outlier_columns)
         return self
 
-    def _search_settings(self, progress: Progress) -> Search:
+    def _search_settings(self, progress: Progress) -> EngineSettings:
         """Return the settings for running the engine, with each iterate sent to ``progress``."""
         steps = itertools.count()
-        return Search(
+        return EngineSettings(
             self.solver,
             float(self.tol),
             self.max_iter,
@@ -168,7 +168,7 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         )
 
     def _solve(
-        self, data: TrainingData, search: Search
+        self, data: TrainingData, search: EngineSettings
     ) -> tuple[Fit, OptimizeResult, Separation | None]:
         """Build and solve the problem, and return it with its result and any separation."""
         fit = self._state(data)

@@ -16,9 +16,9 @@ from mlproj._core import by_feature, check_number, is_auto, select_features, war
 from mlproj._kernels import predict_matrix
 from mlproj._limits import TrainingData
 from mlproj._linear._estimator import LinearClassifier
-from mlproj._linear.families._base import Binary, Family
+from mlproj._linear.families import Binary, Family
 from mlproj._linear.problem._problem import Penalty
-from mlproj._linear.solve._fitting import Fit, Search
+from mlproj._linear.solve._fitting import EngineSettings, Fit
 from mlproj._rows import (
     Floats,
     Partitions,
@@ -291,7 +291,7 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
             return super()._rate_margin()
         return (len(terms) + 1) * _PRINTED_ERROR
 
-    def _solve(self, data: TrainingData, search: Search) -> tuple[Fit, OptimizeResult, Any]:
+    def _solve(self, data: TrainingData, search: EngineSettings) -> tuple[Fit, OptimizeResult, Any]:
         """Solve as the base class does, and add the smoothing search's steps to the count."""
         fit, result, separation = super()._solve(data, search)
         result.nit += self._smoothing_steps

@@ -21,7 +21,7 @@ from scipy.linalg.lapack import dpotrf, dpotri, dtbtrs
 from scipy.special import xlogy
 
 from mlproj._kernels import LabelledRows, sum_hessians, sum_losses
-from mlproj._linear.families._base import Binary
+from mlproj._linear.families import Binary
 from mlproj._rows import (
     ChosenRows,
     Floats,

@@ -53,7 +53,9 @@ def _solve_triangular(factor: Floats, right: Floats, trans: int = 0) -> Floats:
     return dtrtrs(factor, right, lower=1, trans=trans)[0] if factor.size and right.size else right
 
 
-def resolve(hessian: Floats, product: Callable[[Floats], Floats], sizes: Floats) -> FactoredHessian:
+def factor_hessian(
+    hessian: Floats, product: Callable[[Floats], Floats], sizes: Floats
+) -> FactoredHessian:
     """Factor a nearly singular Hessian accurately, by pivoted Cholesky and a change of basis.
 
     Each variable with a small pivot is replaced by its residual: the direction that is left after

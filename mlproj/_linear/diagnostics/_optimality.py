@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlproj._kernels import LabelledRows, row_lengths
-from mlproj._linear.diagnostics._dependence import FactoredHessian, resolve
+from mlproj._linear.diagnostics._dependence import FactoredHessian, factor_hessian
 from mlproj._linear.problem._loss import MeanLosses
 from mlproj._linear.problem._problem import Problem
 from mlproj._linear.solve._residuals import ResidualBasis
@@ -75,7 +75,7 @@ class Curvature(NamedTuple):
             operator = operator or problem.lagrangian_products(losses, position, prices)
             return operator.product(np.bincount(entries, move, len(position)))[entries]
 
-        factored = resolve(matrix[places][:, places], product, coordinates.sizes[entries])
+        factored = factor_hessian(matrix[places][:, places], product, coordinates.sizes[entries])
         return cls(entries, factored, diagonal)
 
     def newton_step(self, gradient: Floats) -> Floats:
@@ -93,9 +93,9 @@ class Curvature(NamedTuple):
 
         ``more`` lists further columns of ``factored.basis`` that are to become variables.
         """
-        pieces, factored = problem.pieces, self.factored
-        leading = pieces.leading(x)[self.entries]
-        signs, own = pieces.sign[leading], np.append(factored.residuals, more).astype(np.intp)
+        splitting, factored = problem.splitting, self.factored
+        leading = splitting.leading(x)[self.entries]
+        signs, own = splitting.sign[leading], np.append(factored.residuals, more).astype(np.intp)
         moves = np.zeros((len(x), len(own)))
         moves[leading] = signs[:, np.newaxis] * factored.basis[:, own] * signs[own]
         return ResidualBasis(leading[own], moves)
@@ -126,7 +126,7 @@ class Examination:
         self, problem: Problem, losses: MeanLosses, result: OptimizeResult, tol: float
     ) -> None:
         self._problem, self._losses, self._x = problem, losses, result.x
-        self._position = problem.pieces.position(result.x)
+        self._position = problem.splitting.position(result.x)
         prices = problem.prices(result.multipliers)
         self._curvature = Curvature.at(problem, losses, self._position, prices)
         gradient, complementarity = problem.kkt_errors(result)

@@ -75,20 +75,23 @@ def find_separation(problem: Problem) -> Separation | None:
     _column_basis(problem, path[0]).solve(
         problem, path[0], _ROUGH_TOL, _ROUGH_STEPS, callback=record
     )
-    position, parameters = problem.pieces.position(path[-1]), problem.parameters(path[-1]).ravel()
+    position, parameters = (
+        problem.splitting.position(path[-1]),
+        problem.parameters(path[-1]).ravel(),
+    )
     cone = {name: limit.recession(parameters) for name, limit in problem.limits.items()}
     on_cone = Problem(problem.losses, problem.penalty, cone)
     basis = _column_basis(on_cone, on_cone.null_model())
     # The last steps are the best guide, unless they head for a limit that would end them.
     for earlier in path[-2:-5:-1]:
-        step = position - problem.pieces.position(earlier)
+        step = position - problem.splitting.position(earlier)
         if _is_recession_direction(on_cone, step) and (
             found := _separation_along(on_cone, basis, step)
         ):
             break
     else:
-        probe = basis.solve(on_cone, on_cone.pieces.variables(position), 0.0, _PROBE_STEPS)
-        step = on_cone.pieces.position(probe.x) - position
+        probe = basis.solve(on_cone, on_cone.splitting.variables(position), 0.0, _PROBE_STEPS)
+        step = on_cone.splitting.position(probe.x) - position
         found = _separation_along(on_cone, basis, step)
     # Complete separation has been proved. Any other verdict rests on a step of limited accuracy.
     return found if found and found.is_complete else _by_linear_program(on_cone, step, found)
@@ -104,8 +107,8 @@ def _by_linear_program(
     combination of them all. A cutting-plane method adds the margins that the last direction lowers,
     starting from ``move``. None means that there is no separation.
     """
-    size, columns = problem.pieces.size, np.arange(problem.shape[1] - 1)
-    slopes = problem.losses.evaluate(problem.pieces.position(problem.null_model()))[1][0]
+    size, columns = problem.splitting.size, np.arange(problem.shape[1] - 1)
+    slopes = problem.losses.evaluate(problem.splitting.position(problem.null_model()))[1][0]
     if problem.stated.convex or size > _LP_VARIABLES or not slopes.any():
         return guess
     cuts = [sparse.csr_array(slopes[np.newaxis] / np.abs(slopes).max())]
@@ -151,7 +154,7 @@ def _column_basis(problem: Problem, x: Floats) -> ResidualBasis:
 
     They are found from the Hessian at scores of zero, where all rows count alike.
     """
-    curvature = Curvature.at(problem, problem.losses, np.zeros(problem.pieces.size), {})
+    curvature = Curvature.at(problem, problem.losses, np.zeros(problem.splitting.size), {})
     return curvature.residual_basis(problem, x)
 
 
@@ -163,9 +166,9 @@ def _separation_along(problem: Problem, basis: ResidualBasis, step: Floats) -> S
     margin noticeably.
     """
     # The last of ordinary convergence can be a long move in columns that nearly cancel.
-    pieces = problem.pieces
-    main = basis.without_small_parts(pieces.pull_back(step), _NEGLIGIBLE_MOVE)
-    moves = np.abs(pieces.position(main)).reshape(problem.shape)[:, :-1].max(axis=0)
+    splitting = problem.splitting
+    main = basis.without_small_parts(splitting.pull_back(step), _NEGLIGIBLE_MOVE)
+    moves = np.abs(splitting.position(main)).reshape(problem.shape)[:, :-1].max(axis=0)
     columns = np.flatnonzero(moves > _NEGLIGIBLE_MOVE * moves.max())
     least, most, *_ = _margin_changes(problem.losses, step, columns[:0])
     if most < 0.5:
@@ -196,18 +199,18 @@ def may_be_separated(problem: Problem, result: OptimizeResult, typical: MeanLoss
     if not result.success:
         return True
     gap = max(result.kkt_residual**2, 1e-14) * result.fun * problem.losses.totals[0]
-    margins = problem.losses.margins(problem.pieces.position(result.x))
+    margins = problem.losses.margins(problem.splitting.position(result.x))
     rows = typical.rows.map(_without_confident_rows, margins, 1e3 * gap)
     uncertain = typical.on(rows)
     if typical is problem.losses and uncertain.totals[0] == typical.totals[0]:
         return False
-    if problem.is_wide or not uncertain.rivals.any():
+    if problem.is_wide or not uncertain.has_weight.any():
         return True
     spanning = Problem(uncertain, problem.penalty, {})
     curvatures, axes = np.linalg.eigh(spanning.hessian(spanning.null_model()))
     if not (flat := axes[:, curvatures < 1e-9]).size:
         return False
-    move = spanning.pieces.position(flat @ np.random.default_rng(0).normal(size=flat.shape[1]))
+    move = spanning.splitting.position(flat @ np.random.default_rng(0).normal(size=flat.shape[1]))
     least, most, *_ = _margin_changes(problem.losses, move, np.arange(0))
     return max(-least, most) > 1e-6
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy.linalg import null_space
 
 from mlproj._core import require_memory
-from mlproj._linear.diagnostics._dependence import resolve
+from mlproj._linear.diagnostics._dependence import factor_hessian
 from mlproj._linear.problem._problem import Problem
 from mlproj._rows import Floats
 from mlproj.optimize import dense
@@ -47,7 +47,7 @@ class Face:
         # An active nonlinear constraint adds its curvature times its multiplier, as a penalty does.
         hessian = problem.lagrangian_matrix(problem.losses, position, prices)
         products = problem.lagrangian_products(problem.losses, position, prices)
-        self._resolved = resolve(
+        self._factored = factor_hessian(
             basis.T @ hessian @ basis,
             lambda step: products.product(basis @ step) @ basis,
             np.sqrt(coordinates.sizes**2 @ basis**2),
@@ -58,7 +58,7 @@ class Face:
 
         C is the inverse of the Lagrangian's Hessian on the face.
         """
-        return self._resolved.whiten(gradients @ self.basis)
+        return self._factored.whiten(gradients @ self.basis)
 
     def is_fixed(self, gradients: Floats) -> NDArray[np.bool_]:
         """Mark the quantities, given by their gradients, that the active constraints fix."""
@@ -70,7 +70,7 @@ class Face:
 
         Such a quantity changes along some direction of the face that has no curvature.
         """
-        flat = self.basis @ self._resolved.basis[:, self._resolved.flat]
+        flat = self.basis @ self._factored.basis[:, self._factored.flat]
         lengths = np.outer(np.linalg.norm(gradients, axis=1), np.linalg.norm(flat, axis=0))
         return np.asarray(np.any(np.abs(gradients @ flat) > _ORTHOGONAL_COSINE * lengths, axis=1))
 

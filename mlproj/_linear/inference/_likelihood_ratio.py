@@ -8,7 +8,7 @@ from mlproj._linear.inference._chi_bar import chi_bar_tail, chi_bar_weights
 from mlproj._linear.inference._face import ActiveSet, Face
 from mlproj._linear.problem._inputs import ClassWeight
 from mlproj._linear.problem._problem import Problem
-from mlproj._linear.solve._fitting import Fit, Search
+from mlproj._linear.solve._fitting import EngineSettings, Fit
 from mlproj._linear.solve._report import report_rows, stored_state
 from mlproj._rows import Floats
 from mlproj._tolerances import SUM_ROUNDING
@@ -70,7 +70,7 @@ def require_testable(
 
 
 def likelihood_ratio(
-    problem: Problem, parameters: Floats, active_set: ActiveSet, free: Fit, search: Search
+    problem: Problem, parameters: Floats, active_set: ActiveSet, free: Fit, search: EngineSettings
 ) -> ConstraintTest:
     """Test the linear limits of ``problem`` against the fit ``free``, which lacks them.
 

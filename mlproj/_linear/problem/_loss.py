@@ -91,7 +91,7 @@ class MeanLosses:
         return MeanLosses(self.source._replace(rows=rows, bare=rows), self.family, self.coordinates)
 
     @property
-    def rivals(self) -> NDArray[np.bool_]:
+    def has_weight(self) -> NDArray[np.bool_]:
         """A mask of the classes that have weight. Only these count when margins are measured."""
         return self.class_weights > 0
 
@@ -158,7 +158,7 @@ class MeanLosses:
             family=self.family,
             parameters=parameters,
             shift=far,
-            has_weight=self.rivals,
+            has_weight=self.has_weight,
         )
 
     def _sum_factors(self, multipliers: Floats) -> Floats:

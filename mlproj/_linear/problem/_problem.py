@@ -11,8 +11,8 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from mlproj._limits import AbsoluteLimit, ConvexLimit, Limit, LinearLimit, Statement, intersect
 from mlproj._linear.problem._loss import MeanLosses
-from mlproj._linear.problem._pieces import Products, SplitVariables
 from mlproj._linear.problem._shifts import unlimited_columns
+from mlproj._linear.problem._splitting import Products, SplitVariables
 from mlproj._rows import Block, Floats, is_sparse
 from mlproj._tolerances import SOLVE_ROUNDING
 from mlproj.optimize import (
@@ -69,7 +69,7 @@ class Penalty:
     matrix: sparse.sparray | None = None
 
     @property
-    def spares_a_column(self) -> bool:
+    def has_unpenalised_column(self) -> bool:
         """Whether some column has no penalty, so that its coefficient could grow without bound."""
         return self.matrix is None and not (self.ridge + self.lasso).all()
 
@@ -129,10 +129,10 @@ class Problem:
         kinks = [np.where(self.lasso > 0, 0.0, np.nan)]
         for weights, center in map(self.absolute_terms, stated.absolute.values()):
             kinks.append(np.where(weights > 0, center, np.nan))
-        self.pieces = SplitVariables(
+        self.splitting = SplitVariables(
             coordinates.free.ravel(), self.lower, self.upper, np.array(kinks)
         )
-        self._lasso = self.pieces.absolute_value(self.lasso, np.zeros(len(scales)))
+        self._lasso = self.splitting.absolute_value(self.lasso, np.zeros(len(scales)))
 
         own = {name: self._linear_constraint(limit) for name, limit in stated.linear.items()}
         own |= {name: self._absolute_constraint(limit) for name, limit in stated.absolute.items()}
@@ -171,35 +171,37 @@ class Problem:
 
     def _linear_constraint(self, limit: LinearLimit) -> LinearConstraint:
         """Restate a linear limit on the parameters as a constraint on the engine's variables."""
-        fixed = (matrix := self.normals(limit)) @ self.pieces.anchor
-        normals = self.pieces.pull_back(matrix)
+        fixed = (matrix := self.normals(limit)) @ self.splitting.anchor
+        normals = self.splitting.pull_back(matrix)
         return LinearConstraint(normals, limit.lower - fixed, limit.upper - fixed)
 
     def _absolute_constraint(self, limit: AbsoluteLimit) -> LinearConstraint:
         """Restate a 1-norm ball as one linear constraint on the engine's split variables."""
-        slopes, constant = self.pieces.absolute_value(*self.absolute_terms(limit))
+        slopes, constant = self.splitting.absolute_value(*self.absolute_terms(limit))
         return LinearConstraint(slopes, -np.inf, limit.upper - constant)
 
     def _convex_constraint(self, limit: ConvexLimit) -> NonlinearConstraint:
         """Restate a smooth convex limit on the coefficients as one on the engine's variables."""
-        pieces, scales = self.pieces, self.coordinates.scales
+        splitting, scales = self.splitting, self.coordinates.scales
 
         def coefficients(x: Floats) -> Floats:
             """Return the limited coefficients, in the units of X, at the engine's variables."""
-            return (pieces.position(x) / scales)[limit.entries]
+            return (splitting.position(x) / scales)[limit.entries]
 
         def hessian(x: Floats, multipliers: Floats) -> Floats | Products:
             """Return the Hessian of ``multipliers @ values`` in the engine's variables."""
             assert limit.hessian
             own = limit.hessian(coefficients(x), multipliers)
             embed = self._embedded_products if self.is_wide else self._embedded_matrix
-            return pieces.hessian(embed(own, limit.entries))
+            return splitting.hessian(embed(own, limit.entries))
 
         return NonlinearConstraint(
             lambda x: limit.values(coefficients(x)),
             -np.inf,
             limit.upper,
-            jac=lambda x: pieces.pull_back(limit.normals(pieces.position(x) / scales) / scales),
+            jac=lambda x: splitting.pull_back(
+                limit.normals(splitting.position(x) / scales) / scales
+            ),
             hess=hessian if limit.hessian else None,
         )
 
@@ -231,19 +233,19 @@ class Problem:
 
     def _loss_constraint(self, caps: Floats) -> NonlinearConstraint:
         """Return the constraint ``means[1:] <= caps`` on all mean losses but the objective's."""
-        losses, pieces = self.losses, self.pieces
+        losses, splitting = self.losses, self.splitting
         return NonlinearConstraint(
-            lambda x: losses.evaluate(pieces.position(x))[0][1:],
+            lambda x: losses.evaluate(splitting.position(x))[0][1:],
             -np.inf,
             caps,
-            jac=lambda x: pieces.pull_back(losses.evaluate(pieces.position(x))[1][1:]),
-            hess=lambda x, v: pieces.hessian(self._loss_hessian(x, np.append(0.0, v))),
+            jac=lambda x: splitting.pull_back(losses.evaluate(splitting.position(x))[1][1:]),
+            hess=lambda x, v: splitting.hessian(self._loss_hessian(x, np.append(0.0, v))),
         )
 
     def _loss_hessian(self, x: Floats, multipliers: Floats) -> Hessian:
         """Return the Hessian of ``multipliers @ means`` in the position, at the variables ``x``."""
         hessian = self.losses.hessian_products if self.is_wide else self.losses.hessian
-        return hessian(self.pieces.position(x), multipliers)
+        return hessian(self.splitting.position(x), multipliers)
 
     def _quadratic_gradient(self, position: Floats) -> Floats:
         """Return ``Q @ position``, where ``position @ Q @ position / 2`` is the quadratic penalty.
@@ -259,11 +261,11 @@ class Problem:
 
     def objective(self, x: Floats) -> tuple[float, Floats]:
         """Return the penalised mean loss and its gradient, at the engine's variables ``x``."""
-        position = self.pieces.position(x)
+        position = self.splitting.position(x)
         values, gradients = self.losses.evaluate(position)
         quadratic, (slopes, constant) = self._quadratic_gradient(position), self._lasso
         value = values[0] + quadratic @ position / 2 + slopes @ x + constant
-        return value, self.pieces.pull_back(gradients[0] + quadratic) + slopes
+        return value, self.splitting.pull_back(gradients[0] + quadratic) + slopes
 
     def value(self, parameters: Floats) -> float:
         """Return the penalised mean loss at coefficients and intercepts in the units of X."""
@@ -273,15 +275,15 @@ class Problem:
             penalty += position @ (self._penalty_matrix @ position) / 2
         return float(self.losses.evaluate(position)[0][0] + penalty)
 
-    def hessian(self, x: Floats, lend: bool = True) -> Any:
+    def hessian(self, x: Floats, regularise: bool = True) -> Any:
         """Return the objective's Hessian in the engine's variables.
 
-        With ``lend``, it has the diagonal regularisation that keeps it non-singular in split
+        With ``regularise``, it has the diagonal regularisation that keeps it non-singular in split
         variables.
         """
         whole = self.lagrangian_products if self.is_wide else self.lagrangian_matrix
-        return self.pieces.hessian(
-            whole(self.losses, self.pieces.position(x), {}), x if lend else None
+        return self.splitting.hessian(
+            whole(self.losses, self.splitting.position(x), {}), x if regularise else None
         )
 
     def prices(self, multipliers: list[Floats]) -> dict[str, Floats]:
@@ -357,10 +359,10 @@ class Problem:
         The gap is the sum of the multipliers times their constraints' slacks. Both are zero at an
         optimum.
         """
-        x, pieces = result.x, self.pieces
+        x, splitting = result.x, self.splitting
         gradient = result.jac.copy()
         complementarity = _complementarity_gap(
-            result.bound_multipliers, x, pieces.lower, pieces.upper, 0
+            result.bound_multipliers, x, splitting.lower, splitting.upper, 0
         )
         for constraint, own in zip(self.constraints, result.multipliers, strict=True):
             if own.any():
@@ -372,7 +374,7 @@ class Problem:
                 complementarity += _complementarity_gap(
                     own, values, constraint.lb, constraint.ub, noise
                 )
-        residual, gap = pieces.stationarity_errors(x, gradient, result.bound_multipliers)
+        residual, gap = splitting.stationarity_errors(x, gradient, result.bound_multipliers)
         return residual * self.coordinates.free.ravel(), complementarity + gap
 
     def null_model(self) -> Floats:
@@ -382,19 +384,21 @@ class Problem:
             np.maximum(weights / weights.sum(), _MIN_START_PROBABILITY)
         )
         position[:, -1] = scores - scores[~self.coordinates.free[:, -1]].sum()
-        return self.pieces.variables(position.ravel())
+        return self.splitting.variables(position.ravel())
 
     def variables(self, parameters: Floats) -> Floats:
         """Convert coefficients and intercepts to the engine's variables, clipped to bounds."""
         position = self.coordinates.position(parameters).reshape(self.shape)
-        return self.pieces.variables((position - self.sums_to_zero * position.mean(axis=0)).ravel())
+        return self.splitting.variables(
+            (position - self.sums_to_zero * position.mean(axis=0)).ravel()
+        )
 
     def parameters(self, x: Floats) -> Floats:
         """Convert the engine's variables to coefficients and intercepts in the units of X.
 
         A parameter that is within rounding of a bound is put exactly on it.
         """
-        position = np.clip(self.pieces.position(x), self.lower, self.upper)
+        position = np.clip(self.splitting.position(x), self.lower, self.upper)
         parameters = self.coordinates.parameters(position)
         if self.sums_to_zero[-1]:
             parameters[:, -1] -= parameters[:, -1].mean()
@@ -430,7 +434,7 @@ class Problem:
             start,
             jac=True,
             hess=self.hessian if metric is None else None,
-            bounds=Bounds(self.pieces.lower, self.pieces.upper),
+            bounds=Bounds(self.splitting.lower, self.splitting.upper),
             constraints=self.constraints,
             method=method,
             tol=tol,

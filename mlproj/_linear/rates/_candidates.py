@@ -26,14 +26,14 @@ class Candidate:
     """A model, as the engine's variables ``x`` and as flat ``parameters``, with its objective
     ``fun``.
 
-    ``tallies`` holds its counted rates by the name of each limit. ``run`` is the result of the
+    ``rate_counts`` holds its counted rates by the name of each limit. ``run`` is the result of the
     engine that ended at this model or near it, and ``prices`` are that run's multipliers by name.
     """
 
     x: Floats
     parameters: Floats
     fun: float
-    tallies: dict[str, RateCounts]
+    rate_counts: dict[str, RateCounts]
     run: OptimizeResult
     prices: Mapping[str, Floats]
 
@@ -47,35 +47,39 @@ class Candidate:
         multipliers.
         """
         parameters = problem.parameters(x).ravel()
-        tallies = {name: limit.count(parameters) for name, limit in problem.stated.rates.items()}
+        rate_counts = {
+            name: limit.count(parameters) for name, limit in problem.stated.rates.items()
+        }
         fun = run.fun if x is run.x else problem.objective(x)[0]
-        return cls(x, parameters, fun, tallies, run, prices)
+        return cls(x, parameters, fun, rate_counts, run, prices)
 
     @property
     def excess(self) -> float:
         """The largest violation of any limit on rates, which is zero or less if they all hold."""
-        return max((float(own.excess.max()) for own in self.tallies.values()), default=0.0)
+        return max((float(own.excess.max()) for own in self.rate_counts.values()), default=0.0)
 
     @property
     def typical_score(self) -> float:
         """The typical absolute score, as the largest over the rows of each limit on rates."""
-        return max(counts.size for counts in self.tallies.values())
+        return max(counts.typical_score for counts in self.rate_counts.values())
 
     def predicted_feasible_fun(self) -> float:
         """Predict the objective with the rates on their limits, as ``fun + prices @ excess``."""
-        costs = (np.abs(self.prices[name]) @ counts.excess for name, counts in self.tallies.items())
+        costs = (
+            np.abs(self.prices[name]) @ counts.excess for name, counts in self.rate_counts.items()
+        )
         return self.fun + float(sum(costs))
 
     def towards(self, problem: Problem, x: Floats, fraction: float) -> "Candidate":
         """Return the model a ``fraction`` of the way from this one to the variables ``x``."""
-        position = problem.pieces.position(self.x + fraction * (x - self.x))
-        return self.at(problem, problem.pieces.variables(position), self.run, self.prices)
+        position = problem.splitting.position(self.x + fraction * (x - self.x))
+        return self.at(problem, problem.splitting.variables(position), self.run, self.prices)
 
     def broken(self, problem: Problem) -> list[str]:
         """Return the names of the limits that the model violates. Bounds always hold."""
         slacks = _relative_slacks(problem, self.x)
         convex = [name for name, slack in slacks.items() if slack.min() < -SOLVE_ROUNDING]
-        return convex + [name for name, own in self.tallies.items() if own.excess.max() > 0]
+        return convex + [name for name, own in self.rate_counts.items() if own.excess.max() > 0]
 
     def rescaled(self, problem: Problem) -> "Candidate":
         """Return the positive multiple of this model with the least objective, if that is feasible.
@@ -83,11 +87,11 @@ class Candidate:
         Scaling the coefficients and the intercept by c > 0 changes no prediction, and so no rate.
         If the multiple is no better or violates a limit, this model is returned.
         """
-        position = problem.pieces.position(self.x)
+        position = problem.splitting.position(self.x)
 
         def multiple(log_scale: float) -> Floats:
             """Return the variables of the model times ``exp(log_scale)``, clipped to bounds."""
-            return problem.pieces.variables(np.exp(log_scale) * position)
+            return problem.splitting.variables(np.exp(log_scale) * position)
 
         log_scale = minimize_scalar(
             lambda log_scale: problem.objective(multiple(log_scale))[0],
@@ -109,9 +113,9 @@ class Candidate:
             for name, slack in _relative_slacks(problem, self.x).items():
                 if name in prices:
                     prices[name] = np.where(slack <= _MAX_PRICED_SLACK, prices[name], 0.0)
-            multipliers, pieces = self.run.bound_multipliers, problem.pieces
+            multipliers, splitting = self.run.bound_multipliers, problem.splitting
             result.bound_multipliers = multipliers * (
-                self.x == np.where(multipliers > 0, pieces.upper, pieces.lower)
+                self.x == np.where(multipliers > 0, splitting.upper, splitting.lower)
             )
             result.x, (result.fun, result.jac) = self.x, problem.objective(self.x)
         by_name = {
@@ -125,7 +129,7 @@ class Candidate:
         return result
 
 
-def feasible_shares(problem: Problem, start: Floats, end: Floats) -> Floats:
+def feasible_fractions(problem: Problem, start: Floats, end: Floats) -> Floats:
     """Return the t in [0, 1], on a grid, at which ``start + t * (end - start)`` meets all rates."""
     holds = [
         limit.holds_along(start, end, _SEGMENT_STEPS) for limit in problem.stated.rates.values()
@@ -138,7 +142,7 @@ def _relative_slacks(problem: Problem, x: Floats) -> dict[str, Floats]:
 
     Bounds and limits on rates are left out. A negative slack is a violation.
     """
-    parameters, position, found = problem.parameters(x).ravel(), problem.pieces.position(x), {}
+    parameters, position, found = problem.parameters(x).ravel(), problem.splitting.position(x), {}
     for name in problem.slots:
         limit, values = problem.limits[name], problem.measure(name, parameters, position)
         sizes = values if name in problem.stated.losses else limit.term_sizes(parameters)

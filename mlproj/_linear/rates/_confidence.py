@@ -15,12 +15,12 @@ from numpy.typing import NDArray
 from scipy.special import bdtr
 
 from mlproj._core import InfeasibleConstraintsError, NoRoomError
-from mlproj._limits import Limit, RateLimit, TrainingData, block_scores, score_doubt
+from mlproj._limits import Limit, RateLimit, TrainingData, block_scores, score_rounding
 from mlproj._linear.diagnostics._separation import Separation
 from mlproj._linear.problem._problem import Problem
-from mlproj._linear.rates._candidates import Candidate, feasible_shares
+from mlproj._linear.rates._candidates import Candidate, feasible_fractions
 from mlproj._linear.rates._search import RateSearch
-from mlproj._linear.solve._fitting import Fit, Search
+from mlproj._linear.solve._fitting import EngineSettings, Fit
 from mlproj._rows import (
     ChosenRows,
     Floats,
@@ -164,7 +164,11 @@ class ConfidentFit:
     """
 
     def __init__(
-        self, whole: Fit, data: TrainingData, state: Callable[[TrainingData], Fit], search: Search
+        self,
+        whole: Fit,
+        data: TrainingData,
+        state: Callable[[TrainingData], Fit],
+        search: EngineSettings,
     ) -> None:
         self._problem, self._state, self._search = whole.problem, state, search
         self._limits = confident_limits(whole.problem)
@@ -182,12 +186,12 @@ class ConfidentFit:
         limits = {name: own for name, own in fit.problem.limits.items() if name not in self._limits}
         if self._other_limits_depend_on_intercept():
             limits |= {name: self._surrogate_limit(name, fit.problem) for name in self._limits}
-        found, separation, problem = self._solve(fit.restated(limits), earlier)
+        found, separation, problem = self._solve(fit.with_limits(limits), earlier)
         margins, start = self._margins(problem, found), found.parameters[np.newaxis]
         for share in (1.0, 0.5) if margins else ():
             tighter = {name: _tightened(limits[name], share * own) for name, own in margins.items()}
             with suppress(InfeasibleConstraintsError, NoRoomError):
-                found, separation, _ = self._solve(fit.restated(limits | tighter), start)
+                found, separation, _ = self._solve(fit.with_limits(limits | tighter), start)
                 break
         with suppress(NoRoomError):
             return self._set_intercept(found, score_margin), separation
@@ -259,7 +263,7 @@ class ConfidentFit:
             )
             edge = float(np.sort(np.concatenate(lowest))[rank])
             # The row at the edge, and any that tie with it, must be right beyond doubt.
-            shift = sign * (margin + 4 * score_doubt(np.abs(parameters) + abs(edge)) - edge)
+            shift = sign * (margin + 4 * score_rounding(np.abs(parameters) + abs(edge)) - edge)
             ends[limit.decision] = (min if limit.decision else max)(ends[limit.decision], shift)
         return ends[0], ends[1]
 
@@ -286,9 +290,9 @@ class ConfidentFit:
             if not (broken := first.broken(problem)):
                 return self._with_shadow_price(first) if least else first
             # Any other intercept in the range keeps the guarantee.
-            size, shifts = max(own.size for own in first.tallies.values()), []
+            size, shifts = max(own.typical_score for own in first.rate_counts.values()), []
             for end in np.clip([least - size, least + size], low, high):
-                shares = feasible_shares(problem, first.parameters, shifted(end).parameters)
+                shares = feasible_fractions(problem, first.parameters, shifted(end).parameters)
                 shifts += list(least + (end - least) * shares[:2])
             for shift in sorted(shifts, key=lambda shift: abs(shift - least)):
                 if not (other := shifted(shift)).broken(problem):
@@ -305,7 +309,7 @@ class ConfidentFit:
         The price is minus the objective's derivative in the intercept over that of the rate.
         """
         problem, prices = self._problem, dict(model.prices)
-        slope = problem.losses.evaluate(problem.pieces.position(model.x))[1][0, -1]
+        slope = problem.losses.evaluate(problem.splitting.position(model.x))[1][0, -1]
         for name, limit in sorted(self._limits.items(), key=lambda item: item[1].upper[0]):
             price = -slope / limit.normals(model.parameters)[:, -1]
             if price[0] > 0:

@@ -11,7 +11,7 @@ from mlproj._linear.rates._candidates import Candidate
 from mlproj._linear.rates._confidence import ConfidentFit, confident_limits
 from mlproj._linear.rates._margin import achieved_margin, widen_margin
 from mlproj._linear.rates._search import RateSearch
-from mlproj._linear.solve._fitting import Fit, Search
+from mlproj._linear.solve._fitting import EngineSettings, Fit
 from mlproj._rows import Floats
 from mlproj.optimize import OptimizeResult
 
@@ -20,7 +20,7 @@ def solve_with_rates(
     fit: Fit,
     data: TrainingData,
     state: Callable[[TrainingData], Fit],
-    search: Search,
+    search: EngineSettings,
     earlier: Floats | None,
     margin: float,
 ) -> tuple[OptimizeResult, Separation | None]:
@@ -40,8 +40,8 @@ def solve_with_rates(
         found = widen_margin(fit, search, found, margin)
         # The limits force errors, so the classes are no longer completely separated.
         separation = None if separation and separation.is_complete else separation
-    for name, counts in found.tallies.items():
-        if len(counts.shares) > 1 and np.ptp(counts.shares) == 0 and counts.shares[0] in (0, 1):
+    for name, counts in found.rate_counts.items():
+        if len(counts.rates) > 1 and np.ptp(counts.rates) == 0 and counts.rates[0] in (0, 1):
             warn(
                 f"The best model found meets {name} by giving one class to all the rows that it "
                 "compares. Raise max_gap, or merge small groups."

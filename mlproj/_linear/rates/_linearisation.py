@@ -42,7 +42,7 @@ class LinearisedRates:
 
     def __init__(self, limit: RateLimit, name: str, start: Candidate) -> None:
         self.limit, self.name = limit, name
-        self._typical_score = start.tallies[name].size
+        self._typical_score = start.rate_counts[name].typical_score
         self._min_typical_score = _MIN_SCORE_FRACTION * min(self._typical_score, 1.0)
         self._gradients = np.zeros((limit.contrasts.shape[1], len(start.parameters)))
         self._offsets = np.zeros(len(self._gradients))
@@ -54,10 +54,10 @@ class LinearisedRates:
 
         Constraints whose multiplier is zero there leave the working set.
         """
-        counts = at.tallies[self.name]
-        self._typical_score = max(counts.size, self._min_typical_score)
+        counts = at.rate_counts[self.name]
+        self._typical_score = max(counts.typical_score, self._min_typical_score)
         gradients = self.limit.smoothed_gradients(at.parameters, self._typical_score)
-        self._offsets += damping * (counts.shares - gradients @ at.parameters - self._offsets)
+        self._offsets += damping * (counts.rates - gradients @ at.parameters - self._offsets)
         self._gradients += damping * (gradients - self._gradients)
         prices = at.prices.get(self.name, np.zeros_like(counts.values))
         self.working_set = self.working_set[prices[self.working_set] != 0]
@@ -68,7 +68,7 @@ class LinearisedRates:
         The distance halves if the counted rates at ``at`` are feasible. It grows if they are not,
         the last step was short, and that step did not halve the violation.
         """
-        excess = float(at.tallies[self.name].excess.max())
+        excess = float(at.rate_counts[self.name].excess.max())
         if excess <= 0:
             self._backoff /= 2
         elif is_short_step and excess > self._last_excess / 2:

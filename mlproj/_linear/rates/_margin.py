@@ -11,7 +11,7 @@ import numpy as np
 from mlproj._limits import LinearLimit
 from mlproj._linear.problem._problem import Problem
 from mlproj._linear.rates._candidates import Candidate
-from mlproj._linear.solve._fitting import Fit, Search
+from mlproj._linear.solve._fitting import EngineSettings, Fit
 from mlproj._rows import Floats
 
 # The fractions of the wanted margin that are tried in turn.
@@ -35,7 +35,7 @@ def achieved_margin(problem: Problem, model: Candidate, wanted: float) -> float:
     return next((margin for margin in margins if _rates_hold_within(problem, model, margin)), 0.0)
 
 
-def widen_margin(fit: Fit, search: Search, found: Candidate, wanted: float) -> Candidate:
+def widen_margin(fit: Fit, search: EngineSettings, found: Candidate, wanted: float) -> Candidate:
     """Return a model near ``found`` whose rates still hold if its scores change by a margin.
 
     The margin ``wanted`` is tried first, and then fractions of it. If no such model is feasible and
@@ -60,7 +60,7 @@ def _rates_hold_within(problem: Problem, model: Candidate, margin: float) -> boo
 
 
 def _nearby_models(
-    fit: Fit, search: Search, found: Candidate, margin: float
+    fit: Fit, search: EngineSettings, found: Candidate, margin: float
 ) -> Iterator[Candidate]:
     """Yield models whose rates may survive a change of ``margin`` in the scores, cheapest first.
 
@@ -77,7 +77,7 @@ def _nearby_models(
 
 
 def _refit_with_signs(
-    fit: Fit, search: Search, found: Candidate, margin: float
+    fit: Fit, search: EngineSettings, found: Candidate, margin: float
 ) -> Iterator[Candidate]:
     """Yield refits that predict as ``found`` does, with scores at least ``margin`` from zero.
 

@@ -26,9 +26,9 @@ import numpy as np
 
 from mlproj._core import NoRoomError
 from mlproj._limits import LinearLimit
-from mlproj._linear.rates._candidates import Candidate, feasible_shares
+from mlproj._linear.rates._candidates import Candidate, feasible_fractions
 from mlproj._linear.rates._linearisation import LinearisedRates
-from mlproj._linear.solve._fitting import Fit, Search
+from mlproj._linear.solve._fitting import EngineSettings, Fit
 from mlproj.optimize import OptimizeResult
 
 # Termination. The tolerance applies to the step's length and to the predicted gain, relative to f.
@@ -72,7 +72,7 @@ class _Rounds(NamedTuple):
 class RateSearch:
     """One search, from the optimum ``relaxed`` of ``fit`` without its limits on rates."""
 
-    def __init__(self, fit: Fit, search: Search, relaxed: OptimizeResult) -> None:
+    def __init__(self, fit: Fit, search: EngineSettings, relaxed: OptimizeResult) -> None:
         self._fit, self._problem, self._search = fit, fit.problem, search
         prices = fit.problem.prices(relaxed.multipliers)
         self._relaxed = Candidate.at(fit.problem, relaxed.x, relaxed, prices)
@@ -121,7 +121,7 @@ class RateSearch:
         if relaxed.typical_score > _MAX_START_SCORE:
             fraction = 1 - _MAX_START_SCORE / relaxed.typical_score
             smaller = relaxed.towards(self._problem, np.zeros_like(relaxed.x), fraction)
-            if set(smaller.broken(self._problem)) <= set(smaller.tallies):
+            if set(smaller.broken(self._problem)) <= set(smaller.rate_counts):
                 self._limits_scale = True
                 return [relaxed, smaller]
         return [relaxed]
@@ -227,7 +227,7 @@ class RateSearch:
         the parameters, which changes no counted rate.
         """
         coordinates = self._problem.coordinates
-        position = self._problem.pieces.position(current.x)
+        position = self._problem.splitting.position(current.x)
         normal = position * coordinates.scales + np.append(position[-1] * coordinates.center, 0.0)
         upper = np.array([_MAX_SCALE_GROWTH * normal @ current.parameters])
         return LinearLimit([""], upper - np.inf, upper, normal[np.newaxis])
@@ -244,7 +244,7 @@ class RateSearch:
         to_beat = self._incumbent_fun * (1 - _MIN_GAIN * _RELATIVE_TOL)
         if low.fun >= to_beat:
             return
-        for fraction in feasible_shares(self._problem, low.parameters, high.parameters)[:1]:
+        for fraction in feasible_fractions(self._problem, low.parameters, high.parameters)[:1]:
             # The objective is convex, so interpolation bounds it from above.
             if low.fun + fraction * (high.fun - low.fun) < to_beat:
                 # The new model takes the multipliers of the nearer end.
@@ -264,7 +264,7 @@ class RateSearch:
         for start in (problem.null_model(), *(problem.variables(end[np.newaxis]) for end in ends)):
             if (run := problem.solve(start, self._search.tol, 0)).history:
                 end = problem.parameters(run.x).ravel()
-                for fraction in feasible_shares(problem, origin.parameters, end)[:1]:
+                for fraction in feasible_fractions(problem, origin.parameters, end)[:1]:
                     self._keep_if_best(origin.towards(problem, run.x, fraction).rescaled(problem))
 
 

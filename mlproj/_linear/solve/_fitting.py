@@ -26,7 +26,7 @@ from mlproj._linear.diagnostics._separation import (
     find_separation,
     may_be_separated,
 )
-from mlproj._linear.families._base import Family
+from mlproj._linear.families import Family
 from mlproj._linear.problem._coordinates import Coordinates
 from mlproj._linear.problem._loss import MeanLosses, labelled_rows
 from mlproj._linear.problem._problem import Penalty, Problem
@@ -59,7 +59,7 @@ _UNSEEN_CURVATURE = 0.01
 
 
 @dataclass(frozen=True)
-class Search:
+class EngineSettings:
     """The settings with which the engine is run.
 
     ``watch`` is told the objective at each iterate of a run on all rows.
@@ -113,7 +113,9 @@ def _require_memory(data: TrainingData, stated: Statement) -> None:
     )
 
 
-def _callback(search: Search, floor: float, skip: int = 0) -> Callable[[OptimizeResult], None]:
+def _callback(
+    search: EngineSettings, floor: float, skip: int = 0
+) -> Callable[[OptimizeResult], None]:
     """Return the engine's callback, which passes each iterate's objective to ``search.watch``.
 
     It leaves out the first ``skip`` iterates, and stops the run at an objective below ``floor``.
@@ -138,7 +140,7 @@ def _joined(first: OptimizeResult, second: OptimizeResult) -> OptimizeResult:
 
 
 def _evidence(
-    result: OptimizeResult, search: Search, test: OutsideTest, idle_runs: int = 0
+    result: OptimizeResult, search: EngineSettings, test: OutsideTest, idle_runs: int = 0
 ) -> Evidence:
     """State a finished run, and what its examination found, for the termination policy.
 
@@ -181,7 +183,7 @@ def _unpenalised_part(problem: Problem, x: Floats) -> Problem:
 class Fit:
     """The fit of a linear model: its problem on all rows and, if they are many, a sample of them.
 
-    ``penalty`` builds the penalty from the total weight. ``spoilt_columns`` lists the columns in
+    ``penalty`` builds the penalty from the total weight. ``outlier_columns`` lists the columns in
     which `rescale` found outliers.
     """
 
@@ -203,14 +205,14 @@ class Fit:
         if self._unseen.any():
             mean, deviation = data.moments
         coordinates = Coordinates.of(data, mean, deviation)
-        self._is_rescaled, self.spoilt_columns = False, np.arange(0)
+        self._is_rescaled, self.outlier_columns = False, np.arange(0)
         losses = MeanLosses(rows, family, coordinates)
         self.problem = Problem(losses, penalty(losses.totals[0]), limits)
         usable = sample is not None and not self.problem.is_wide
         self._sample = losses.on(sample) if sample and usable else None
 
     def solve(
-        self, search: Search, earlier: Floats | None
+        self, search: EngineSettings, earlier: Floats | None
     ) -> tuple[OptimizeResult, Separation | None]:
         """Fit the model, from the ``earlier`` parameters if there are any.
 
@@ -218,7 +220,7 @@ class Fit:
         if the limits leave no model. An ordinary fit takes one run and one quick examination.
         """
         is_penalised = self.problem.ridge.any() or self.problem.lasso.any()
-        has_one_class = self.problem.losses.rivals.sum() <= 1
+        has_one_class = self.problem.losses.has_weight.sum() <= 1
         # Without a penalty, or with one class, the objective may fall towards zero for ever.
         floor = 0.0 if is_penalised and not has_one_class else NEAR_ZERO_LOSS
 
@@ -236,7 +238,7 @@ class Fit:
         if not has_one_class and self._may_be_separated(result):
             result = self._rescale_result(search, result, floor)
             if separation := find_separation(_unpenalised_part(self.problem, result.x)):
-                if len(self.spoilt_columns):
+                if len(self.outlier_columns):
                     # Rows with outliers may still hide what the other rows have to gain.
                     result = self._refine(search, result, floor, test_margins=True)
                 return result, separation
@@ -245,7 +247,7 @@ class Fit:
             result = self._refine(search, result, floor=0.0, test_margins=True)
         return result, None
 
-    def restated(self, limits: Mapping[str, Limit]) -> "Fit":
+    def with_limits(self, limits: Mapping[str, Limit]) -> "Fit":
         """Return a copy of the fit with other limits.
 
         Any limits on losses among them must be over the same rows as before.
@@ -256,7 +258,7 @@ class Fit:
 
     def resume(
         self,
-        search: Search,
+        search: EngineSettings,
         extra: Mapping[str, Limit],
         start: Floats,
         prices: Mapping[str, Floats],
@@ -266,7 +268,7 @@ class Fit:
         ``prices`` are that optimum's multipliers by the name of each limit. Return the result and
         its own prices. A result with an empty history found no feasible point.
         """
-        other, result = self.restated({**self.problem.limits, **extra}), None
+        other, result = self.with_limits({**self.problem.limits, **extra}), None
         if self._sample is not None:
             metric = self._sample_hessian(self._sample, start, prices)
             result = other._run(
@@ -278,11 +280,11 @@ class Fit:
 
     def _may_be_separated(self, result: OptimizeResult) -> bool:
         """Whether some column has no penalty, and the result does not rule separation out."""
-        if not self.problem.penalty.spares_a_column:
+        if not self.problem.penalty.has_unpenalised_column:
             return False
         # A row with an outlier can hold the fit back before the other rows begin to separate.
         typical = self._sample or self.problem.losses
-        return len(self.spoilt_columns) > 0 or may_be_separated(self.problem, result, typical)
+        return len(self.outlier_columns) > 0 or may_be_separated(self.problem, result, typical)
 
     def rescale(self) -> None:
         """Standardise the columns that have outliers by a robust centre and spread.
@@ -298,10 +300,10 @@ class Fit:
             coordinates = Coordinates.of(data, center, np.where(has_outliers, spread, deviation))
             losses = MeanLosses(problem.losses.source, problem.losses.family, coordinates)
             self.problem = Problem(losses, problem.penalty, problem.limits)
-            self._sample, self.spoilt_columns = None, np.flatnonzero(has_outliers)
+            self._sample, self.outlier_columns = None, np.flatnonzero(has_outliers)
 
     def _rescale_result(
-        self, search: Search, result: OptimizeResult, floor: float
+        self, search: EngineSettings, result: OptimizeResult, floor: float
     ) -> OptimizeResult:
         """Call `rescale` unless that is done, and restate the result in the new variables."""
         before = self.problem
@@ -314,7 +316,7 @@ class Fit:
         self._require_feasible(again, search)
         return _joined(result, again)
 
-    def _needs_full_examination(self, result: OptimizeResult, search: Search) -> bool:
+    def _needs_full_examination(self, result: OptimizeResult, search: EngineSettings) -> bool:
         """Whether a quick examination, on the sample if there is one, leaves the result in doubt.
 
         For most data it confirms a success without another pass over all rows.
@@ -335,7 +337,7 @@ class Fit:
         return found.has_vanishing_curvature(scales_are_robust=False)
 
     def _refine(
-        self, search: Search, result: OptimizeResult, floor: float, test_margins: bool
+        self, search: EngineSettings, result: OptimizeResult, floor: float, test_margins: bool
     ) -> OptimizeResult:
         """Examine the result on all rows, and run Newton's method for as long as `decide` asks.
 
@@ -407,12 +409,17 @@ class Fit:
     ) -> Floats:
         """Estimate the Lagrangian's Hessian at x on the sample, with multipliers ``prices``."""
         problem = self.problem
-        metric = problem.lagrangian_matrix(sample, problem.pieces.position(x), prices)
+        metric = problem.lagrangian_matrix(sample, problem.splitting.position(x), prices)
         metric += np.diag(_UNSEEN_CURVATURE * np.tile(self._unseen, problem.shape[0]))
-        return problem.pieces.hessian(metric, x)
+        return problem.splitting.hessian(metric, x)
 
     def _run(
-        self, search: Search, start: Floats, steps: int, floor: float, metric: Floats | None = None
+        self,
+        search: EngineSettings,
+        start: Floats,
+        steps: int,
+        floor: float,
+        metric: Floats | None = None,
     ) -> OptimizeResult:
         """Run the engine for at most ``steps`` steps, or until the objective is below ``floor``.
 
@@ -429,7 +436,7 @@ class Fit:
             start_callback=search.watch_start,
         )
 
-    def _require_feasible(self, result: OptimizeResult, search: Search) -> None:
+    def _require_feasible(self, result: OptimizeResult, search: EngineSettings) -> None:
         """Raise an error if the run found no feasible point, naming the limits that conflict."""
         problem = self.problem
 

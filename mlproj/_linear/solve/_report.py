@@ -19,7 +19,10 @@ _SAME_DATA_TOL = 1e-7
 
 def report_rows(problem: Problem, result: OptimizeResult) -> Iterator[ReportRow]:
     """Yield the lines of the constraint report: each limit's values, activity and shadow prices."""
-    parameters, position = problem.parameters(result.x).ravel(), problem.pieces.position(result.x)
+    parameters, position = (
+        problem.parameters(result.x).ravel(),
+        problem.splitting.position(result.x),
+    )
     all_prices, bound_prices = problem.prices(result.multipliers), _bound_prices(problem, result)
     all_prices |= result.get("rate_prices", {})
     for name, box in problem.stated.boxes.items():
@@ -69,19 +72,19 @@ def _bound_prices(problem: Problem, result: OptimizeResult) -> Floats:
     bound an absolute value can have another slope than on any piece, so the slopes of those terms
     are taken out of the multipliers, and the slopes past the bound are put in.
     """
-    pieces, prices = problem.pieces, problem.prices(result.multipliers)
-    terms = [(problem.lasso, np.zeros(pieces.size))]
+    splitting, prices = problem.splitting, problem.prices(result.multipliers)
+    terms = [(problem.lasso, np.zeros(splitting.size))]
     for name, limit in problem.stated.absolute.items():
         weights, center = problem.absolute_terms(limit)
         terms.append((weights * prices[name][0], center))
-    kinked = sum(pieces.absolute_value(*term)[0] for term in terms)
-    smooth = np.zeros(pieces.size)
-    smooth[pieces.entry] = -pieces.sign * (result.bound_multipliers + kinked)
+    kinked = sum(splitting.absolute_value(*term)[0] for term in terms)
+    smooth = np.zeros(splitting.size)
+    smooth[splitting.entry] = -splitting.sign * (result.bound_multipliers + kinked)
     below, above = smooth.copy(), smooth.copy()
     for weights, center in terms:
         below += weights * np.where(problem.lower > center, 1.0, -1.0)
         above += weights * np.where(problem.upper < center, -1.0, 1.0)
     # Only rounding is left where an entry is off its bound, or its pieces are free to move.
-    is_active = np.bincount(pieces.entry, result.bound_multipliers == 0, pieces.size) == 0
+    is_active = np.bincount(splitting.entry, result.bound_multipliers == 0, splitting.size) == 0
     floors, ceilings = np.maximum(below, 0.0), np.maximum(-above, 0.0)
     return (ceilings - floors) * is_active * problem.coordinates.scales

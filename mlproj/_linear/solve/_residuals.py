@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from mlproj._linear.problem._pieces import Products
 from mlproj._linear.problem._problem import Problem
+from mlproj._linear.problem._splitting import Products
 from mlproj._rows import Floats
 from mlproj.optimize import Operator, OptimizeResult, minimize
 
@@ -83,20 +83,20 @@ class _ProblemInBasis:
 
     def __init__(self, problem: Problem, basis: ResidualBasis, start: Floats) -> None:
         self.problem, self.basis, self.start = problem, basis, start
-        pieces = problem.pieces
-        leading, every = pieces.leading(start)[pieces.entry], np.arange(len(start))
+        splitting = problem.splitting
+        leading, every = splitting.leading(start)[splitting.entry], np.arange(len(start))
         reach = np.abs(basis.moves).max(axis=1)[leading]
         self.paired = paired = np.flatnonzero((leading != every) & (reach > _NOTABLE_MOVE))
-        against = -reach[paired] * pieces.sign[paired] * pieces.sign[leading[paired]]
+        against = -reach[paired] * splitting.sign[paired] * splitting.sign[leading[paired]]
         where = np.append(paired, leading[paired]), np.tile(paired, 2)
         pairs = sparse.csr_array((np.append(reach[paired] - 1, against), where), (len(start),) * 2)
         self.matrix = sparse.csr_array(basis.matrix() + pairs)
-        self.spare = pieces.spare(start) if pieces.is_cut else 0.0
+        self.regularisation = splitting.regularisation(start) if splitting.is_cut else 0.0
         # The new variables start at one. At zero, the engine would have no size to which the
         # objective's gap could be relative.
         self.z_start = np.bincount(basis.replaced, minlength=len(start)).astype(float)
         self.origin = start - self.matrix @ self.z_start
-        self.lower, self.upper = problem.pieces.lower, problem.pieces.upper
+        self.lower, self.upper = problem.splitting.lower, problem.splitting.upper
         bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
         self.mixed = bounded & (
             abs(self.matrix - sparse.identity(len(start))) @ np.ones(len(start)) > 0
@@ -129,7 +129,7 @@ class _ProblemInBasis:
             operator = products(x, *multipliers)
             block = np.array([operator @ move for move in self.basis.moves.T]) @ matrix
             diagonal = operator.diagonal().copy()
-            added = regularise * self.spare * diagonal
+            added = regularise * self.regularisation * diagonal
             diagonal[replaced] = block[:, replaced].diagonal()
             diagonal[paired], added[paired] = 0.0, regularise * _PAIRED_CURVATURE
             if self.problem.is_wide:
@@ -178,7 +178,7 @@ class _ProblemInBasis:
                 intermediate_result.x = self.original(intermediate_result.x)
                 callback(intermediate_result)
 
-        summed, products = (partial(each.hessian, lend=False) for each in (problem, wide))
+        summed, products = (partial(each.hessian, regularise=False) for each in (problem, wide))
         result = minimize(
             self.objective,
             self.z_start,

@@ -11,7 +11,7 @@ from mlproj.optimize.descent._noise import differences_are_accurate, is_lost_in_
 from mlproj.optimize.descent._termination import Action, Evidence, KKTEstimate
 from mlproj.optimize.problem._canonical import FeasibleSet, Point, SmoothFunction
 from mlproj.optimize.problem._differences import differentiate
-from mlproj.optimize.problem._duplicates import relax_duplicates_at, holds_to_duplicate_tol
+from mlproj.optimize.problem._duplicates import holds_to_duplicate_tol, relax_duplicates_at
 
 # A run makes at most this many restarts of each kind.
 MAX_RESTARTS = 8

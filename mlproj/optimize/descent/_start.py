@@ -12,7 +12,12 @@ from mlproj.optimize._result import Status
 from mlproj.optimize._settings import DEFAULT_TOL, Array
 from mlproj.optimize.descent._loop import Descent, choose_metric, descend
 from mlproj.optimize.descent._step import evaluate
-from mlproj.optimize.problem._canonical import NonlinearInequalities, FeasibleSet, Point, SmoothFunction
+from mlproj.optimize.problem._canonical import (
+    FeasibleSet,
+    NonlinearInequalities,
+    Point,
+    SmoothFunction,
+)
 from mlproj.optimize.problem._operators import (
     Hessian,
     Matrix,

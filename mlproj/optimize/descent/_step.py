@@ -63,7 +63,11 @@ class LocalModel:
     ):
         self.region, self.point = region, point
         self.nonlinear = slice(len(region.lower), None)
-        matrix = stack_matrices([region.matrix, point.jacobian]) if len(point.nonlinear) else region.matrix
+        matrix = (
+            stack_matrices([region.matrix, point.jacobian])
+            if len(point.nonlinear)
+            else region.matrix
+        )
         values = np.concatenate([region.values(point.x), point.nonlinear])
         self.magnitudes = abs(matrix) if len(point.nonlinear) else region.magnitudes
         self.noise = constraint_rounding(self.magnitudes, np.abs(point.x))

@@ -20,7 +20,12 @@ from mlproj.optimize.descent._loop import Descent, choose_metric, descend
 from mlproj.optimize.descent._metric import Newton, guess_metric
 from mlproj.optimize.descent._step import LocalModel, TrialStep, evaluate
 from mlproj.optimize.methods._reduced import ReducedInequalities
-from mlproj.optimize.problem._canonical import NonlinearInequalities, FeasibleSet, Point, SmoothFunction
+from mlproj.optimize.problem._canonical import (
+    FeasibleSet,
+    NonlinearInequalities,
+    Point,
+    SmoothFunction,
+)
 from mlproj.optimize.problem._operators import Operator, as_operator
 from mlproj.optimize.qp._projection import RANK_TOL
 

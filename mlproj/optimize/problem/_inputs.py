@@ -11,7 +11,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from scipy.sparse.linalg import LinearOperator
 
 from mlproj.optimize._settings import FEW_VARIABLES, Array, dense
-from mlproj.optimize.problem._canonical import NonlinearInequalities, FeasibleSet, SmoothFunction
+from mlproj.optimize.problem._canonical import FeasibleSet, NonlinearInequalities, SmoothFunction
 from mlproj.optimize.problem._differences import differentiate
 from mlproj.optimize.problem._equalities import LinearisedEquality
 from mlproj.optimize.problem._operators import Hessian, add_hessians, as_operator, compact
@@ -328,6 +328,8 @@ def read_constraints(
         origins += [Origin(index, component) for component in range(count)]
     origins += [origin for part in parts for origin in part.origins]
     lower, upper = (np.concatenate(side) for side in zip(*limits, strict=True))
-    region = FeasibleSet(stack_matrices(matrices), lower, upper, _concatenate_inequalities(parts, size))
+    region = FeasibleSet(
+        stack_matrices(matrices), lower, upper, _concatenate_inequalities(parts, size)
+    )
     equalities = [part.equality for part in parts if part.equality]
     return region, ConstraintOrigins(origins, lengths, equalities)

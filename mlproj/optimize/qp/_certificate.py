@@ -16,7 +16,7 @@ from mlproj._tolerances import HALF_PRECISION, ROUNDING
 from mlproj.optimize._result import Status
 from mlproj.optimize._settings import Array
 from mlproj.optimize.problem._canonical import FeasibleSet
-from mlproj.optimize.problem._duplicates import relax_duplicates_at, relax_duplicates
+from mlproj.optimize.problem._duplicates import relax_duplicates, relax_duplicates_at
 from mlproj.optimize.qp._polyhedron import stack_matrices
 from mlproj.optimize.qp._projection import RANK_TOL, NoProjection
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from mlproj._tolerances import ROUNDING, SOLVE_ROUNDING
-from mlproj.optimize._settings import Array, dense, constraint_rounding
+from mlproj.optimize._settings import Array, constraint_rounding, dense
 from mlproj.optimize.problem._operators import DenseOrSparse
 from mlproj.optimize.qp._projection import NoProjection, ProjectionSolver
 

@@ -9,6 +9,7 @@ from mlproj._tolerances import HALF_PRECISION
 from mlproj.optimize._result import OptimizeResult, Status, outcome
 from mlproj.optimize._settings import Array, dense
 from mlproj.optimize.problem._canonical import FeasibleSet
+from mlproj.optimize.problem._duplicates import holds_to_duplicate_tol, relax_duplicates_at
 from mlproj.optimize.problem._inputs import (
     UserBounds,
     UserConstraints,
@@ -17,7 +18,6 @@ from mlproj.optimize.problem._inputs import (
     read_vector,
 )
 from mlproj.optimize.problem._operators import DenseOrSparse, as_operator, compact, sparse_copy
-from mlproj.optimize.problem._duplicates import relax_duplicates_at, holds_to_duplicate_tol
 from mlproj.optimize.qp._block_pivoting import BlockPivoting
 from mlproj.optimize.qp._certificate import NoFeasiblePoint, search_with_relaxation
 from mlproj.optimize.qp._conjugate import QuadraticResult, minimize_quadratic

@@ -15,7 +15,7 @@ import mlproj
 from mlproj._kernels.gaussian._kernels import CentredKernel, QuadraticKernel
 from mlproj._kernels.linear import _scores
 from mlproj._kernels.native import _compiled
-from mlproj._linear.families._base import Binary, Multinomial
+from mlproj._linear.families import Binary, Multinomial
 from mlproj.mixture.estep._passes import Cut, Rows
 from mlproj.mixture.model._parameters import Parameters
 

@@ -119,9 +119,9 @@ class SplitVariables:
     def hessian(self, hessian: Hessian, variables: Floats | None = None) -> Floats | Products:
         """Convert a Hessian in the position to one in the variables.
 
-        If the current ``variables`` are given, the diagonal regularisation of `spare` is added.
+        If the current ``variables`` are given, `regularisation` is added to the diagonal.
         """
-        ridge = self.spare(variables) if variables is not None and self.is_cut else 0.0
+        ridge = self.regularisation(variables) if variables is not None and self.is_cut else 0.0
         if not isinstance(hessian, Operator):
             pulled = self.pull_back(self.pull_back(hessian).T)
             return pulled + np.diag(ridge * pulled.diagonal()) if self.is_cut else pulled
@@ -134,7 +134,7 @@ class SplitVariables:
             )
         )
 
-    def spare(self, variables: Floats) -> Floats:
+    def regularisation(self, variables: Floats) -> Floats:
         """Return the fraction of its Hessian diagonal to add to each variable as regularisation.
 
         Two variables of one entry can change in opposite directions with no effect, which makes the
