@@ -24,9 +24,9 @@ from mlproj._core._labels import (
     align,
     as_frame,
     column_labels,
+    format_list,
     is_labelled,
     is_table,
-    some,
     warn,
 )
 from mlproj._core._memory import require_memory

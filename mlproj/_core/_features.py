@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pandas.api.types import is_hashable
 
-from mlproj._core._labels import Axis, label_key, some, warn
+from mlproj._core._labels import Axis, format_list, label_key, warn
 
 _PIPELINE_HINT = (
     'In a Pipeline, call set_output(transform="pandas") to keep column names; a '
@@ -110,8 +110,8 @@ def warn_if_misnumbered(features: Any, names: ColumnNames) -> None:
         numbers = [list(map(float, found)) for found in map(_NUMBER.findall, matches) if found]
         if numbers != sorted(numbers):
             warn(
-                f"The pattern {pattern!r} stands for {some(matches)}, in the order of X, but their "
-                "numbers are out of order. List the columns in the order that you mean."
+                f"The pattern {pattern!r} stands for {format_list(matches)}, in the order of X, "
+                "but their numbers are out of order. List the columns in the order that you mean."
             )
 
 
@@ -192,4 +192,4 @@ def _suggestion(feature: str, names: list[str]) -> str:
 
 def _describe_columns(names: Sequence[Hashable]) -> str:
     """Return a sentence that lists the columns' names, for an error message."""
-    return f"The columns are {some(names)}."
+    return f"The columns are {format_list(names)}."

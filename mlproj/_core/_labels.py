@@ -126,8 +126,9 @@ class _LabelMatcher:
             in_turn = order == wanted
             warn(
                 f"{self.argument} has a default index, and the {axis.what} have the same numbers "
-                f"in the order {some(order)}. It is read by {'position' if in_turn else 'label'}. "
-                "Pass a list to go by position, or a dict to go by label."
+                f"in the order {format_list(order)}. It is read by "
+                f"{'position' if in_turn else 'label'}. Pass a list to go by position, or a dict "
+                "to go by label."
             )
             if in_turn:
                 return values
@@ -152,8 +153,11 @@ class _LabelMatcher:
         }
         problem = (
             f"The labels of {self.argument} do not match the {axis.what} "
-            f"{some([known[position] for position in axis.positions])}: it "
-            + (" and ".join(f"{x} {some(y)}" for x, y in faults.items() if y) or "repeats one")
+            f"{format_list([known[position] for position in axis.positions])}: it "
+            + (
+                " and ".join(f"{x} {format_list(y)}" for x, y in faults.items() if y)
+                or "repeats one"
+            )
         )
         if not fits:
             advice = "" if self.fill is None else " A dict may leave some out."
@@ -246,6 +250,6 @@ def _is_default_index(labels: object) -> bool:
     return isinstance(labels, pd.RangeIndex) and _counts_from_zero(labels)
 
 
-def some(labels: Sequence[object]) -> str:
+def format_list(labels: Sequence[object]) -> str:
     """Format the first ten items of a list for a message, with "and more" if it is longer."""
     return f"{labels[:10]}{' and more' if len(labels) > 10 else ''}"

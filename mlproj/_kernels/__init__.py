@@ -19,10 +19,10 @@ from mlproj._kernels.gaussian._kernels import (
     rows_per_block,
 )
 from mlproj._kernels.gaussian._missing import MissingKernel
-from mlproj._kernels.linear._bulk import column_bulk, row_lengths
 from mlproj._kernels.linear._influence import cluster_gradients, sum_squared_influences
 from mlproj._kernels.linear._moments import column_moments, far_shift
 from mlproj._kernels.linear._row_loss import Codes, RowLoss
+from mlproj._kernels.linear._scales import robust_moments, row_lengths
 from mlproj._kernels.linear._scores import (
     LabelledRows,
     Subsets,

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from mlproj._core import some, warn
+from mlproj._core import format_list, warn
 from mlproj._linear.problem._problem import MOST_STIFF_PARAMETERS
 from mlproj._rows import MISSING, UNSEEN, Floats, RowIndex, RowSource
 from mlproj.additive.terms import KINDS, Located, Term
@@ -84,7 +84,7 @@ def _describe_unseen(term: Term, column: pd.Series, index: NDArray[np.integer]) 
     """
     found = []
     if (new := index == UNSEEN).any():
-        found.append(f"the levels {some(column[new].unique().tolist())}")
+        found.append(f"the levels {format_list(column[new].unique().tolist())}")
     if not term.missing_share and (index == MISSING).any():
         found.append("missing cells")
     if not found:

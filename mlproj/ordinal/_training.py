@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from mlproj._core import some, warn
+from mlproj._core import format_list, warn
 from mlproj._limits import Selection, TrainingData
 from mlproj._rows import UserData, declared_order
 
@@ -33,9 +33,9 @@ class OrdinalData(TrainingData):
         classes = data.classes[rising]
         if order is None and np.any(np.diff(ranks) < 0):
             warn(
-                f"classes_ follows the order of y, {some(classes.tolist())}, but scikit-learn's "
-                "scorers and calibration assume that it is sorted, and will mix up the classes. "
-                "Pass that list as order=..., which keeps classes_ sorted."
+                f"classes_ follows the order of y, {format_list(classes.tolist())}, but "
+                "scikit-learn's scorers and calibration assume that it is sorted, and will mix up "
+                "the classes. Pass that list as order=..., which keeps classes_ sorted."
             )
         positions = np.argsort(rising).astype(np.min_scalar_type(-len(rising) - 1))
         given = {field.name: getattr(data, field.name) for field in fields(data)}
@@ -90,7 +90,7 @@ def _ranks(classes: np.ndarray, rising: UserData, order: ArrayLike | None) -> ND
         return ranks
     if order is not None:
         raise ValueError(
-            f"y has the classes {some(classes[ranks < 0].tolist())}, which are not in "
+            f"y has the classes {format_list(classes[ranks < 0].tolist())}, which are not in "
             f"order={order!r}. List every class, from low to high."
         )
     if isinstance(classes[0], str | bytes):

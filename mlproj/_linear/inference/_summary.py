@@ -5,7 +5,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
-from mlproj._core import some, warn
+from mlproj._core import format_list, warn
 from mlproj._limits import TrainingData
 from mlproj._linear.diagnostics._separation import with_short_rows
 from mlproj._linear.inference._face import ActiveSet, Face
@@ -54,8 +54,8 @@ def summarize(
     error[held] = np.nan
     if separated.any():
         warn(
-            f"The classes are separated, so {some(index[separated].tolist())} have no finite "
-            "estimate, and get no p-value or interval. Drop or merge those columns."
+            f"The classes are separated, so {format_list(index[separated].tolist())} have no "
+            "finite estimate, and get no p-value or interval. Drop or merge those columns."
         )
 
     involved = [(name, abs(shown) @ np.abs(own).sum(axis=0) > 0) for name, own in face.active]

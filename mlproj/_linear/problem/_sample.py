@@ -11,7 +11,7 @@ from mlproj._rows import ChosenRows, Partitions, RowSizes, Strata, join_rows, on
 from mlproj.optimize import MANY_VARIABLES
 
 # Below this many values in X, exact Hessians cost less than a second run of the engine.
-_LARGE = 1_000_000
+_MIN_VALUES_TO_SAMPLE = 1_000_000
 # A sample's share of the rows, and the rows it needs per variable for a Hessian worth keeping.
 _SAMPLE_SHARE, _ROWS_PER_VARIABLE = 1 / 24, 40
 # More values than this, unless the variables need them, would not make the start any better.
@@ -28,7 +28,7 @@ def draw_sample(
     however the data is partitioned.
     """
     n_variables = shape[0] * shape[1]
-    if source.n_values * shape[0] < _LARGE or n_variables > MANY_VARIABLES:
+    if source.n_values * shape[0] < _MIN_VALUES_TO_SAMPLE or n_variables > MANY_VARIABLES:
         return None
     strata = Strata.count(source.bare, partial(_class_members, n_classes=n_classes))
     n_rows = int(strata.totals.sum())

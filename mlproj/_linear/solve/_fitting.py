@@ -17,7 +17,7 @@ from mlproj._core import (
     require_memory,
     smallest_conflict,
 )
-from mlproj._kernels import column_bulk, column_moments
+from mlproj._kernels import column_moments, robust_moments
 from mlproj._limits import Box, Limit, Statement, TrainingData
 from mlproj._linear.diagnostics._optimality import Examination
 from mlproj._linear.diagnostics._separation import (
@@ -91,7 +91,9 @@ class _RobustScales(NamedTuple):
 
 def _robust_scales(rows: Partitions, deviation: Floats) -> _RobustScales:
     """Measure the columns robustly, and compare that with their standard ``deviation``."""
-    center, spread = column_bulk(rows.map(attrgetter("X")), rows.map(attrgetter("sample_weight")))
+    center, spread = robust_moments(
+        rows.map(attrgetter("X")), rows.map(attrgetter("sample_weight"))
+    )
     return _RobustScales(center, spread, (deviation > _OUTLIER_RATIO * spread) & (spread > 0))
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mlproj._core import some, warn
+from mlproj._core import format_list, warn
 from mlproj._rows.partitions._matrix import Floats
 
 # What a spreadsheet puts around a number.
@@ -57,8 +57,8 @@ def parse_numbers(cells: Sequence[Any], name: Hashable) -> Floats:
     """Convert cells to floats, or raise a ValueError that lists those that are not numbers."""
     if text := [cell for cell in cells if not parses_as_number(cell)]:
         raise ValueError(
-            f"Column {name!r} should hold numbers, but has the text {some(text)}. Correct those "
-            "cells, or make them missing with pandas.to_numeric(column, errors='coerce')."
+            f"Column {name!r} should hold numbers, but has the text {format_list(text)}. Correct "
+            "those cells, or make them missing with pandas.to_numeric(column, errors='coerce')."
         )
     return np.array([float(cell) for cell in cells])
 
@@ -104,7 +104,7 @@ def check_text(name: Hashable, counts: Mapping[Hashable, int], override: str) ->
     if numbers and 2 * sum(counts[cell] for cell in numbers) >= n_rows:
         text = [cell for cell in counts if not parses_as_number(cell)]
         many = len(numbers) > _MANY_NUMBERS
-        fault = f"with the text {some(text)} among them" if text else "stored as text"
+        fault = f"with the text {format_list(text)} among them" if text else "stored as text"
         message = (
             f"Column {name!r} holds numbers {fault}. Correct any such cells and convert it, for "
             f"example with pandas.to_numeric(column, errors='coerce'). {override}"
@@ -148,6 +148,6 @@ def warn_of_spellings(name: Hashable, levels: Iterable[Hashable]) -> None:
     """Warn if some levels of the column ``name`` differ only in case or in spaces."""
     if alike := alike_spellings(levels):
         warn(
-            f"Column {name!r} has levels that differ only in case or spaces: {some(alike)}. Each "
-            "is a level of its own. To merge them, use .str.strip().str.lower()."
+            f"Column {name!r} has levels that differ only in case or spaces: {format_list(alike)}. "
+            "Each is a level of its own. To merge them, use .str.strip().str.lower()."
         )

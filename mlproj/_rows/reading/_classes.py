@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from sklearn.utils import assert_all_finite, column_or_1d
 from sklearn.utils.multiclass import type_of_target
 
-from mlproj._core import some
+from mlproj._core import format_list
 from mlproj._rows.partitions._matrix import Floats
 from mlproj._rows.partitions._partitions import Part, Partitions, is_lazy
 from mlproj._rows.reading._containers import UserData, is_ordered_arrow, unwrap
@@ -169,7 +169,7 @@ def _count_matches(
         if _label_kind(label) != expected or (is_fraction and not takes_fractions):
             raise ValueError(
                 f"y has labels like {np.array([label]).tolist()[0]!r}, but the classes are "
-                f"{some(classes.tolist())}. Pass labels of the type that fit had."
+                f"{format_list(classes.tolist())}. Pass labels of the type that fit had."
             )
     return float(weight @ (predicted == y)), float(weight.sum())
 

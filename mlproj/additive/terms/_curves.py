@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from mlproj._core import some
+from mlproj._core import format_list
 from mlproj._rows import MISSING, Floats, Matrix, read_numbers
 from mlproj.additive.terms._base import Entries, Located, Term
 
@@ -71,8 +71,9 @@ class CurveTerm(Term):
         if not len(far := np.unique(numbers[(numbers < low) | (numbers > high)])):
             return None
         return (
-            f"the values {some(far.tolist())}, far beyond those of training. Its shape carries the "
-            "effect on as a straight line. If they are codes for unknown values, make them missing."
+            f"the values {format_list(far.tolist())}, far beyond those of training. Its shape "
+            "carries the effect on as a straight line. If they are codes for unknown values, "
+            "make them missing."
         )
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mlproj._core import some
+from mlproj._core import format_list
 from mlproj._kernels import _covariance
 from mlproj._limits import BlockName
 from mlproj.mixture.em._degeneracy import undersized_components
@@ -77,8 +77,10 @@ def fit_warnings(
 
     def name(components: list[int]) -> str:
         """Return the subject of a message, such as "Components [0, 2]", with their classes."""
-        owners = "" if classes is None else f", of classes {some(classes[components].tolist())},"
-        return f"Components {some(components)}{owners}"
+        owners = (
+            "" if classes is None else f", of classes {format_list(classes[components].tolist())},"
+        )
+        return f"Components {format_list(components)}{owners}"
 
     messages = [] if result.success else [result.message]
     if result.collapsed:
@@ -106,9 +108,9 @@ def fit_warnings(
     if result.blurred:
         shown = result.blurred if names is None else names[result.blurred].tolist()
         messages.append(
-            f"Columns {some(shown)} follow from each other so nearly that their difference is lost "
-            "in rounding. If it matters, as between a start and an end time, pass it as a column "
-            "in place of one of them. If not, drop one."
+            f"Columns {format_list(shown)} follow from each other so nearly that their difference "
+            "is lost in rounding. If it matters, as between a start and an end time, pass it as a "
+            "column in place of one of them. If not, drop one."
         )
     if result.duplicated:
         messages.append(

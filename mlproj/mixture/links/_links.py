@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from mlproj._core import NoRoomError, some
+from mlproj._core import NoRoomError, format_list
 from mlproj._rows import Partitions
 from mlproj.mixture.links._arguments import Given, members_by_group, read_argument
 from mlproj.mixture.links._backtracking import Outcome, colour
@@ -90,7 +90,9 @@ class Links:
     def _give_up(self, suspects: np.ndarray) -> NoRoomError:
         code = [len(self.known), 1]
         pairs = self.pairs[np.isin(self.edges @ code, suspects @ code)].tolist()
-        closest = f" The closest attempt broke {some(list(map(tuple, pairs)))}." if pairs else ""
+        closest = (
+            f" The closest attempt broke {format_list(list(map(tuple, pairs)))}." if pairs else ""
+        )
         return NoRoomError(
             f"The search gave up: it found no way to obey all {len(self.edges):,} cannot-links "
             f"with {self.k} components, nor a proof that there is none.{closest} Some links may "

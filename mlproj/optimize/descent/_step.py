@@ -49,8 +49,8 @@ class LocalModel:
     """The quadratic model at a feasible point, and its minimiser over the linearised constraints.
 
     `projection` holds that minimiser and its multipliers, and `estimate` the KKT error that they
-    show. `nonlinear` selects the nonlinear constraints among all. `last` is an earlier projection to
-    start from, and `start` is the point where the run began.
+    show. `nonlinear` selects the nonlinear constraints among all. `last` is an earlier projection
+    to start from, and `start` is the point where the run began.
     """
 
     def __init__(

@@ -81,7 +81,7 @@ def large():
 def fit_both_ways(monkeypatch, model, *data):
     """Return the objective with a start from a sample, and with exact Hessians throughout."""
     sampled = model.fit(*data).result_.fun
-    monkeypatch.setattr(_sample, "_LARGE", np.inf)
+    monkeypatch.setattr(_sample, "_MIN_VALUES_TO_SAMPLE", np.inf)
     return sampled, model.fit(*data).result_.fun
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from mlproj._kernels import column_bulk
+from mlproj._kernels import robust_moments
 from mlproj._rows import Partitions, Ranks, Strata, every_kth, one_per_interval, survey
 from mlproj._rows.reading import _survey
 
@@ -60,9 +60,9 @@ def test_each_drawn_row_represents_its_interval(most):
 def test_robust_moments_do_not_depend_on_the_partitions(period):
     X = np.random.default_rng(0).normal(3, 1, (4000, 3))
     weight = 1.0 * (np.arange(4000) % period == period - 1)
-    expected = column_bulk(Partitions([X]), Partitions([weight]))
+    expected = robust_moments(Partitions([X]), Partitions([weight]))
     parts = [Partitions(np.split(own, [0, 13, 1501])) for own in (X, weight)]
-    assert_array_equal(column_bulk(*parts), expected)
+    assert_array_equal(robust_moments(*parts), expected)
 
 
 def test_the_survey_samples_the_same_cells_in_any_partitions(monkeypatch):

@@ -47,7 +47,7 @@ def assert_same(model, expected):
 @pytest.mark.parametrize("path", ["exact", "sample", "products"])
 def test_frames_on_the_local_scheduler(table, split, monkeypatch, returned_sizes, path):
     if path == "sample":
-        monkeypatch.setattr(_sample, "_LARGE", 0)
+        monkeypatch.setattr(_sample, "_MIN_VALUES_TO_SAMPLE", 0)
     if path == "products":
         monkeypatch.setattr(_problem, "MANY_VARIABLES", 0)
     model = ConstrainedLogisticRegression(LIMITS, class_weight="balanced", standardize=True)
@@ -56,7 +56,7 @@ def test_frames_on_the_local_scheduler(table, split, monkeypatch, returned_sizes
 
 
 def test_on_a_cluster(table, split, client, monkeypatch):
-    monkeypatch.setattr(_sample, "_LARGE", 0)
+    monkeypatch.setattr(_sample, "_MIN_VALUES_TO_SAMPLE", 0)
     model = ConstrainedLogisticRegression(LIMITS)
     assert_same(clone(model).fit(*arguments(split(table))), model.fit(*arguments(table)))
 

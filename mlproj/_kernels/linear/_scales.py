@@ -27,7 +27,7 @@ _FEW_CELLS = 5
 _DECILES_PER_DEVIATION = 5.0
 
 
-def column_bulk(X: Partitions[RowSource], weight: Partitions[Floats]) -> tuple[Floats, Floats]:
+def robust_moments(X: Partitions[RowSource], weight: Partitions[Floats]) -> tuple[Floats, Floats]:
     """Return each column's robust centre and spread, estimated from a sample of the rows.
 
     The centre is the decile nearest zero, as codes for missing values are large and may fill most
