@@ -138,10 +138,10 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
             If no feasible model was found, though none was ruled out.
         """
         self._check_settings()
-        search = self._search_settings(progress := Progress(self.verbose))
+        settings = self._engine_settings(progress := Progress(self.verbose))
         with atomic_fit(self), single_threaded_blas():
             data = self._read(X, y, sample_weight, sensitive_features, reference_proba, reset=True)
-            fit, result, separation = self._solve(data, search)
+            fit, result, separation = self._solve(data, settings)
             self._store(fit.problem.parameters(result.x))
             self._report_rows = list(report_rows(fit.problem, result))
             self._coef_bounds = fit.problem.coef_bounds()[:, : data.n_coef_rows]
@@ -156,7 +156,7 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
             _warn_unless_optimal(data, result, fit.outlier_columns)
         return self
 
-    def _search_settings(self, progress: Progress) -> EngineSettings:
+    def _engine_settings(self, progress: Progress) -> EngineSettings:
         """Return the settings for running the engine, with each iterate sent to ``progress``."""
         steps = itertools.count()
         return EngineSettings(
@@ -168,7 +168,7 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         )
 
     def _solve(
-        self, data: TrainingData, search: EngineSettings
+        self, data: TrainingData, settings: EngineSettings
     ) -> tuple[Fit, OptimizeResult, Separation | None]:
         """Build and solve the problem, and return it with its result and any separation."""
         fit = self._state(data)
@@ -176,8 +176,8 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         earlier = self._earlier_parameters(data)
         if fit.problem.stated.rates:
             margin = self._rate_margin()
-            return fit, *solve_with_rates(fit, data, self._state, search, earlier, margin)
-        return fit, *fit.solve(search, earlier)
+            return fit, *solve_with_rates(fit, data, self._state, settings, earlier, margin)
+        return fit, *fit.solve(settings, earlier)
 
     def _rate_margin(self) -> float:
         """Return the change in any score, in log-odds, that a limit on rates should survive."""
@@ -408,8 +408,10 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
             require_testable(problem, self.result_, self.constraints, self.class_weight)
             free = copy.copy(self)
             free.constraints = None
-            search = self._search_settings(Progress(0))
-            return likelihood_ratio(problem, self._parameters(), active, free._state(data), search)
+            settings = self._engine_settings(Progress(0))
+            return likelihood_ratio(
+                problem, self._parameters(), active, free._state(data), settings
+            )
 
     def _rebuild_last_fit(self, data: TrainingData, method: str) -> tuple[Problem, ActiveSet]:
         """Rebuild the last fit's problem from ``data``, and return it with its active set.

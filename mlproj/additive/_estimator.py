@@ -291,9 +291,11 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
             return super()._rate_margin()
         return (len(terms) + 1) * _PRINTED_ERROR
 
-    def _solve(self, data: TrainingData, search: EngineSettings) -> tuple[Fit, OptimizeResult, Any]:
+    def _solve(
+        self, data: TrainingData, settings: EngineSettings
+    ) -> tuple[Fit, OptimizeResult, Any]:
         """Solve as the base class does, and add the smoothing search's steps to the count."""
-        fit, result, separation = super()._solve(data, search)
+        fit, result, separation = super()._solve(data, settings)
         result.nit += self._smoothing_steps
         return fit, result, separation
 

@@ -13,9 +13,8 @@ from numpy.typing import NDArray
 from scipy.linalg.lapack import dpstrf, dtrtrs
 
 from mlproj._rows import Floats
+from mlproj._tolerances import RANK_TOL
 
-# A column counts as a combination of others if it departs from them by this share of its size.
-EXACT = 1e-11
 # A variable whose Cholesky pivot is under this share of its diagonal is replaced by its residual.
 _SMALL_PIVOT = 1e-7
 # The residuals can depend on each other in turn. Each round gains at least three digits.
@@ -65,7 +64,7 @@ def factor_hessian(
     """
     hessian, basis = hessian.copy(), np.eye(len(hessian))
     # An extreme row can add any amount to the diagonal, and says nothing of the other rows.
-    noise = EXACT * sizes * np.sqrt(np.clip(hessian.diagonal(), 0.0, 1.0))
+    noise = RANK_TOL * sizes * np.sqrt(np.clip(hessian.diagonal(), 0.0, 1.0))
     curved, replaced = hessian.diagonal() > 0, np.zeros(len(hessian), dtype=bool)
     kept, factor = np.arange(0), np.empty((0, 0))
     for remaining in range(_REPLACEMENT_ROUNDS, -1, -1):

@@ -30,7 +30,7 @@ _SLOPE_ROUNDING = 1e-14
 # The engine's estimate of the gap and that of the examination may differ by this factor.
 _GAP_LEEWAY = 10.0
 # The error in the objective from rounding the scores, per unit of the position's L1 norm.
-_SCORE_ROUNDING = 1e-16
+_OBJECTIVE_ERROR_PER_UNIT = 1e-16
 # Past the first margin a row's loss is zero in floating point. Past the second, a row of ordinary
 # length has too little curvature to hide anything.
 _UNDERFLOW_MARGIN, _HARMLESS_MARGIN = 745.0, 30.0
@@ -133,7 +133,9 @@ class Examination:
         self._step = self._curvature.newton_step(gradient)
         gap = complementarity - float(gradient @ self._step)
         extent = 1 + np.abs(self._position).sum()
-        allowed = (_GAP_LEEWAY * tol**2 + SUM_ROUNDING) * result.fun + _SCORE_ROUNDING * extent
+        allowed = (
+            _GAP_LEEWAY * tol**2 + SUM_ROUNDING
+        ) * result.fun + _OBJECTIVE_ERROR_PER_UNIT * extent
 
         # Where the loss is flat, an L1 term can still fall, as far as its next kink.
         entries, factored, _ = self._curvature

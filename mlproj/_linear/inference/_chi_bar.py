@@ -11,8 +11,9 @@ from scipy.special import chdtrc
 
 from mlproj._rows import Floats
 
-# A unit normal this close to the span of others counts as linearly dependent on them.
-_RANK_TOL = 1e-7
+# Unit normals this close to each other's span are dependent. They have been multiplied by a root of
+# the covariance, which can cost half of their digits.
+_WHITENED_RANK_TOL = 1e-7
 # The number of draws is the budget over the size of the matrix of normals, within this range. With
 # many constraints the weights are spread thinly, so their errors average out.
 _MAX_DRAWS, _MIN_DRAWS, _DRAW_BUDGET = 20_000, 1_000, 2e7
@@ -26,13 +27,15 @@ def chi_bar_weights(equalities: Floats, inequalities: Floats) -> Floats:
     The cone is ``equalities @ z == 0`` and ``inequalities @ z <= 0``, with normals of unit length.
     The weights are exact for up to three independent inequalities, and otherwise simulated.
     """
-    fixed = orth(equalities.T, _RANK_TOL) if len(equalities) else equalities.T
+    fixed = orth(equalities.T, _WHITENED_RANK_TOL) if len(equalities) else equalities.T
     normals = inequalities - inequalities @ fixed @ fixed.T
     lengths = np.linalg.norm(normals, axis=1)
-    normals = normals[lengths > _RANK_TOL] / lengths[lengths > _RANK_TOL, np.newaxis]
+    normals = (
+        normals[lengths > _WHITENED_RANK_TOL] / lengths[lengths > _WHITENED_RANK_TOL, np.newaxis]
+    )
     weights = np.ones(1)
     if len(normals):
-        normals = normals @ orth(normals.T, _RANK_TOL)
+        normals = normals @ orth(normals.T, _WHITENED_RANK_TOL)
         weights = (
             _exact_weights(normals @ normals.T)
             if len(normals) == normals.shape[1] <= 3

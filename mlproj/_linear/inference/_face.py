@@ -11,13 +11,12 @@ from mlproj._core import require_memory
 from mlproj._linear.diagnostics._dependence import factor_hessian
 from mlproj._linear.problem._problem import Problem
 from mlproj._rows import Floats
+from mlproj._tolerances import RANK_TOL
 from mlproj.optimize import dense
 
 # By the name of each limit, a mask of its active constraints and their shadow prices.
 ActiveSet: TypeAlias = Mapping[str, tuple[np.ndarray, Floats]]
 
-# A unit normal this close to the span of others counts as linearly dependent on them.
-_RANK_TOL = 1e-10
 # A gradient and a direction count as orthogonal if their cosine is at most this.
 _ORTHOGONAL_COSINE = 1e-7
 
@@ -81,7 +80,7 @@ def _null_space_basis(normals: Floats) -> Floats:
     Each entry that no normal involves keeps its own unit vector.
     """
     involved = normals.any(axis=0)
-    within = null_space(normals[:, involved], _RANK_TOL) if len(normals) else np.empty((0, 0))
+    within = null_space(normals[:, involved], RANK_TOL) if len(normals) else np.empty((0, 0))
     units = np.eye(normals.shape[1])
     return np.hstack([units[:, ~involved], units[:, involved] @ within])
 

@@ -70,7 +70,7 @@ def require_testable(
 
 
 def likelihood_ratio(
-    problem: Problem, parameters: Floats, active_set: ActiveSet, free: Fit, search: EngineSettings
+    problem: Problem, parameters: Floats, active_set: ActiveSet, free: Fit, settings: EngineSettings
 ) -> ConstraintTest:
     """Test the linear limits of ``problem`` against the fit ``free``, which lacks them.
 
@@ -81,7 +81,7 @@ def likelihood_ratio(
     tested = {k: x for k, x in stated.items() if x.is_finite and k not in free.problem.limits}
     if not tested:
         raise ValueError("test_constraints has nothing to test: the model has no finite limits.")
-    result, separation = free.solve(search, None)
+    result, separation = free.solve(settings, None)
     if separation:
         raise ValueError(
             "Without the limits the classes are separated, so the free model has no finite "

@@ -168,9 +168,9 @@ class ConfidentFit:
         whole: Fit,
         data: TrainingData,
         state: Callable[[TrainingData], Fit],
-        search: EngineSettings,
+        settings: EngineSettings,
     ) -> None:
-        self._problem, self._state, self._search = whole.problem, state, search
+        self._problem, self._state, self._settings = whole.problem, state, settings
         self._limits = confident_limits(whole.problem)
         self._split = HoldOut(data, self._limits)
 
@@ -201,8 +201,8 @@ class ConfidentFit:
         self, fit: Fit, earlier: Floats | None
     ) -> tuple[Candidate, Separation | None, Problem]:
         """Solve ``fit`` with its rate limits. Return the model, any separation and the problem."""
-        free, separation = fit.solve(self._search, earlier)
-        return RateSearch(fit, self._search, free).run(), separation, fit.problem
+        free, separation = fit.solve(self._settings, earlier)
+        return RateSearch(fit, self._settings, free).run(), separation, fit.problem
 
     def _other_limits_depend_on_intercept(self) -> bool:
         """Return whether moving the intercept could break any limit besides one confident rate."""

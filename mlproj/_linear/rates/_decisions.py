@@ -20,7 +20,7 @@ def solve_with_rates(
     fit: Fit,
     data: TrainingData,
     state: Callable[[TrainingData], Fit],
-    search: EngineSettings,
+    settings: EngineSettings,
     earlier: Floats | None,
     margin: float,
 ) -> tuple[OptimizeResult, Separation | None]:
@@ -31,13 +31,13 @@ def solve_with_rates(
     scores change by ``margin``, or by as much of it as is possible.
     """
     if confident_limits(fit.problem):
-        found, separation = ConfidentFit(fit, data, state, search).run(earlier, margin)
+        found, separation = ConfidentFit(fit, data, state, settings).run(earlier, margin)
     else:
-        relaxed, separation = fit.solve(search, earlier)
-        found = RateSearch(fit, search, relaxed).run()
+        relaxed, separation = fit.solve(settings, earlier)
+        found = RateSearch(fit, settings, relaxed).run()
         if found.x is relaxed.x:
             return _result_with_margin(found, fit, np.nan), separation
-        found = widen_margin(fit, search, found, margin)
+        found = widen_margin(fit, settings, found, margin)
         # The limits force errors, so the classes are no longer completely separated.
         separation = None if separation and separation.is_complete else separation
     for name, counts in found.rate_counts.items():

@@ -35,7 +35,7 @@ def achieved_margin(problem: Problem, model: Candidate, wanted: float) -> float:
     return next((margin for margin in margins if _rates_hold_within(problem, model, margin)), 0.0)
 
 
-def widen_margin(fit: Fit, search: EngineSettings, found: Candidate, wanted: float) -> Candidate:
+def widen_margin(fit: Fit, settings: EngineSettings, found: Candidate, wanted: float) -> Candidate:
     """Return a model near ``found`` whose rates still hold if its scores change by a margin.
 
     The margin ``wanted`` is tried first, and then fractions of it. If no such model is feasible and
@@ -43,7 +43,7 @@ def widen_margin(fit: Fit, search: EngineSettings, found: Candidate, wanted: flo
     """
     problem = fit.problem
     for margin in wanted * np.array(_MARGIN_FRACTIONS):
-        for model in _nearby_models(fit, search, found, margin):
+        for model in _nearby_models(fit, settings, found, margin):
             is_cheap = model.fun <= (1 + _MAX_RELATIVE_COST) * found.fun
             if (
                 is_cheap
@@ -60,7 +60,7 @@ def _rates_hold_within(problem: Problem, model: Candidate, margin: float) -> boo
 
 
 def _nearby_models(
-    fit: Fit, search: EngineSettings, found: Candidate, margin: float
+    fit: Fit, settings: EngineSettings, found: Candidate, margin: float
 ) -> Iterator[Candidate]:
     """Yield models whose rates may survive a change of ``margin`` in the scores, cheapest first.
 
@@ -73,11 +73,11 @@ def _nearby_models(
     ):
         moved = np.append(found.parameters[:-1], found.parameters[-1] + shift)
         yield found.towards(problem, problem.variables(moved[np.newaxis]), 1.0)
-    yield from _refit_with_signs(fit, search, found, margin)
+    yield from _refit_with_signs(fit, settings, found, margin)
 
 
 def _refit_with_signs(
-    fit: Fit, search: EngineSettings, found: Candidate, margin: float
+    fit: Fit, settings: EngineSettings, found: Candidate, margin: float
 ) -> Iterator[Candidate]:
     """Yield refits that predict as ``found`` does, with scores at least ``margin`` from zero.
 
@@ -100,7 +100,7 @@ def _refit_with_signs(
     for _ in range(_MAX_CUTTING_ROUNDS):
         least = np.full(len(held), _MARGIN_SAFETY * margin)
         sides = LinearLimit([""] * len(held), least, least + np.inf, held)
-        run, _ = fit.resume(search, {_SIGN_LIMIT: sides}, model.x, found.prices)
+        run, _ = fit.resume(settings, {_SIGN_LIMIT: sides}, model.x, found.prices)
         if not run.history or run.fun > (1 + _MAX_RELATIVE_COST) * found.fun:
             return
         yield (model := found.towards(problem, run.x, 1.0))

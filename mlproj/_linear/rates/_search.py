@@ -72,8 +72,8 @@ class _Rounds(NamedTuple):
 class RateSearch:
     """One search, from the optimum ``relaxed`` of ``fit`` without its limits on rates."""
 
-    def __init__(self, fit: Fit, search: EngineSettings, relaxed: OptimizeResult) -> None:
-        self._fit, self._problem, self._search = fit, fit.problem, search
+    def __init__(self, fit: Fit, settings: EngineSettings, relaxed: OptimizeResult) -> None:
+        self._fit, self._problem, self._search = fit, fit.problem, settings
         prices = fit.problem.prices(relaxed.multipliers)
         self._relaxed = Candidate.at(fit.problem, relaxed.x, relaxed, prices)
         self._incumbent: Candidate | None = None

@@ -116,9 +116,9 @@ def _require_memory(data: TrainingData, stated: Statement) -> None:
 
 
 def _callback(
-    search: EngineSettings, floor: float, skip: int = 0
+    settings: EngineSettings, floor: float, skip: int = 0
 ) -> Callable[[OptimizeResult], None]:
-    """Return the engine's callback, which passes each iterate's objective to ``search.watch``.
+    """Return the engine's callback, which passes each iterate's objective to ``settings.watch``.
 
     It leaves out the first ``skip`` iterates, and stops the run at an objective below ``floor``.
     """
@@ -126,7 +126,7 @@ def _callback(
 
     def callback(intermediate_result: OptimizeResult) -> None:
         if next(count) >= skip:
-            search.watch(intermediate_result.fun)
+            settings.watch(intermediate_result.fun)
         if intermediate_result.fun < floor:
             raise StopIteration
 
@@ -142,7 +142,7 @@ def _joined(first: OptimizeResult, second: OptimizeResult) -> OptimizeResult:
 
 
 def _evidence(
-    result: OptimizeResult, search: EngineSettings, test: OutsideTest, idle_runs: int = 0
+    result: OptimizeResult, settings: EngineSettings, test: OutsideTest, idle_runs: int = 0
 ) -> Evidence:
     """State a finished run, and what its examination found, for the termination policy.
 
@@ -150,8 +150,8 @@ def _evidence(
     """
     return Evidence(
         current=KKTEstimate(result.kkt_residual),
-        tol=search.tol,
-        steps_left=search.max_iter - result.nit,
+        tol=settings.tol,
+        steps_left=settings.max_iter - result.nit,
         outside_test=test,
         has_succeeded=result.success,
         idle_runs=idle_runs,
@@ -214,7 +214,7 @@ class Fit:
         self._sample = losses.on(sample) if sample and usable else None
 
     def solve(
-        self, search: EngineSettings, earlier: Floats | None
+        self, settings: EngineSettings, earlier: Floats | None
     ) -> tuple[OptimizeResult, Separation | None]:
         """Fit the model, from the ``earlier`` parameters if there are any.
 
@@ -227,26 +227,26 @@ class Fit:
         floor = 0.0 if is_penalised and not has_one_class else NEAR_ZERO_LOSS
 
         start, metric = self._start(earlier)
-        result = self._run(search, start, min(search.max_iter, _FIRST_STEPS), floor, metric)
-        self._require_feasible(result, search)
-        is_in_doubt = self._needs_full_examination(result, search)
+        result = self._run(settings, start, min(settings.max_iter, _FIRST_STEPS), floor, metric)
+        self._require_feasible(result, settings)
+        is_in_doubt = self._needs_full_examination(result, settings)
         if is_in_doubt:
             # The margins of separated rows never settle, so their test has to wait.
-            result = self._refine(search, result, floor, test_margins=False)
+            result = self._refine(settings, result, floor, test_margins=False)
 
         if has_one_class and result.status is Status.STOPPED:
             _settle_near_zero_loss(result)
             return result, None
         if not has_one_class and self._may_be_separated(result):
-            result = self._rescale_result(search, result, floor)
+            result = self._rescale_result(settings, result, floor)
             if separation := find_separation(_unpenalised_part(self.problem, result.x)):
                 if len(self.outlier_columns):
                     # Rows with outliers may still hide what the other rows have to gain.
-                    result = self._refine(search, result, floor, test_margins=True)
+                    result = self._refine(settings, result, floor, test_margins=True)
                 return result, separation
 
         if is_in_doubt or not result.success:
-            result = self._refine(search, result, floor=0.0, test_margins=True)
+            result = self._refine(settings, result, floor=0.0, test_margins=True)
         return result, None
 
     def with_limits(self, limits: Mapping[str, Limit]) -> "Fit":
@@ -260,7 +260,7 @@ class Fit:
 
     def resume(
         self,
-        search: EngineSettings,
+        settings: EngineSettings,
         extra: Mapping[str, Limit],
         start: Floats,
         prices: Mapping[str, Floats],
@@ -274,10 +274,10 @@ class Fit:
         if self._sample is not None:
             metric = self._sample_hessian(self._sample, start, prices)
             result = other._run(
-                search, start, min(search.max_iter, _FIRST_STEPS), NEAR_ZERO_LOSS, metric
+                settings, start, min(settings.max_iter, _FIRST_STEPS), NEAR_ZERO_LOSS, metric
             )
         if result is None or not (result.success or result.status is Status.INFEASIBLE):
-            result = other._run(search, start, search.max_iter, NEAR_ZERO_LOSS)
+            result = other._run(settings, start, settings.max_iter, NEAR_ZERO_LOSS)
         return result, other.problem.prices(result.multipliers) if result.history else {}
 
     def _may_be_separated(self, result: OptimizeResult) -> bool:
@@ -305,7 +305,7 @@ class Fit:
             self._sample, self.outlier_columns = None, np.flatnonzero(has_outliers)
 
     def _rescale_result(
-        self, search: EngineSettings, result: OptimizeResult, floor: float
+        self, settings: EngineSettings, result: OptimizeResult, floor: float
     ) -> OptimizeResult:
         """Call `rescale` unless that is done, and restate the result in the new variables."""
         before = self.problem
@@ -314,11 +314,11 @@ class Fit:
         if self.problem is before:
             return result
         start = self.problem.variables(before.parameters(result.x))
-        again = self._run(search, start, 0, floor)
-        self._require_feasible(again, search)
+        again = self._run(settings, start, 0, floor)
+        self._require_feasible(again, settings)
         return _joined(result, again)
 
-    def _needs_full_examination(self, result: OptimizeResult, search: EngineSettings) -> bool:
+    def _needs_full_examination(self, result: OptimizeResult, settings: EngineSettings) -> bool:
         """Whether a quick examination, on the sample if there is one, leaves the result in doubt.
 
         For most data it confirms a success without another pass over all rows.
@@ -326,8 +326,8 @@ class Fit:
         if not result.success:
             return True
         typical = self._sample or self.problem.losses
-        found = Examination(self.problem, typical, result, search.tol)
-        if decide(_evidence(result, search, found.test)) is not Status.OPTIMAL:
+        found = Examination(self.problem, typical, result, settings.tol)
+        if decide(_evidence(result, settings, found.test)) is not Status.OPTIMAL:
             return True
         # A direction without curvature in the sample may have some on all rows.
         if self._sample and found.has_slope_without_curvature:
@@ -339,7 +339,7 @@ class Fit:
         return found.has_vanishing_curvature(scales_are_robust=False)
 
     def _refine(
-        self, search: EngineSettings, result: OptimizeResult, floor: float, test_margins: bool
+        self, settings: EngineSettings, result: OptimizeResult, floor: float, test_margins: bool
     ) -> OptimizeResult:
         """Examine the result on all rows, and run Newton's method for as long as `decide` asks.
 
@@ -347,13 +347,13 @@ class Fit:
         ``floor`` ends the work early. With ``test_margins``, the examination also requires that a
         Newton step would leave every row's curvature about as it is.
         """
-        result, idle_runs = self._rescale_result(search, result, floor), 0
+        result, idle_runs = self._rescale_result(settings, result, floor), 0
         problem = self.problem
         while result.fun >= floor:
-            found = Examination(problem, problem.losses, result, search.tol)
+            found = Examination(problem, problem.losses, result, settings.tol)
             is_vanishing = test_margins and found.has_vanishing_curvature(scales_are_robust=True)
             test = found.test._replace(has_vanishing_curvature=is_vanishing)
-            decision = decide(evidence := _evidence(result, search, test, idle_runs))
+            decision = decide(evidence := _evidence(result, settings, test, idle_runs))
             if isinstance(decision, Status):
                 result.update(outcome(decision))
                 if decision in (Status.STALLED, Status.MAX_ITERATIONS):
@@ -363,14 +363,14 @@ class Fit:
             if decision is Action.GO_ON_WITHOUT_TOLERANCE:
                 tol, steps = 0.0, _STEPS_WITHOUT_TOLERANCE
             else:
-                tol, steps = search.tol, max(_FIRST_STEPS, result.nit)
+                tol, steps = settings.tol, max(_FIRST_STEPS, result.nit)
             steps = int(min(steps, evidence.steps_left))
-            callback = _callback(search, floor, skip=1)
-            more = found.basis().solve(problem, result.x, tol, steps, search.method, callback)
+            callback = _callback(settings, floor, skip=1)
+            more = found.basis().solve(problem, result.x, tol, steps, settings.method, callback)
 
             # Rounding in the change of basis can make the start infeasible, and its repair can
             # raise the objective. Such a run is discarded, and is no progress.
-            is_kept = more.fun <= result.fun * (1 + search.tol**2 + SUM_ROUNDING)
+            is_kept = more.fun <= result.fun * (1 + settings.tol**2 + SUM_ROUNDING)
             has_fallen = more.fun < result.fun * (1 - SUM_ROUNDING)
             # While curvature vanishes, steps make progress that the objective cannot show.
             has_moved_on = is_kept and is_vanishing and more.nit == steps
@@ -417,7 +417,7 @@ class Fit:
 
     def _run(
         self,
-        search: EngineSettings,
+        settings: EngineSettings,
         start: Floats,
         steps: int,
         floor: float,
@@ -427,18 +427,18 @@ class Fit:
 
         It uses exact Hessians, or BFGS from ``metric`` if that is given.
         """
-        callback = _callback(search, floor)
+        callback = _callback(settings, floor)
         return self.problem.solve(
             start,
-            search.tol,
+            settings.tol,
             steps,
-            method=search.method,
+            method=settings.method,
             metric=metric,
             callback=callback,
-            start_callback=search.watch_start,
+            start_callback=settings.watch_start,
         )
 
-    def _require_feasible(self, result: OptimizeResult, search: EngineSettings) -> None:
+    def _require_feasible(self, result: OptimizeResult, settings: EngineSettings) -> None:
         """Raise an error if the run found no feasible point, naming the limits that conflict."""
         problem = self.problem
 
@@ -449,9 +449,9 @@ class Fit:
             relaxed = Problem(
                 MeanLosses(rows, problem.losses.family, problem.coordinates), problem.penalty, kept
             )
-            search.progress.say(f"The limits conflict. Trying only {', '.join(names)}")
-            start, watch = relaxed.null_model(), search.watch_start
-            found = relaxed.solve(start, search.tol, 0, start_callback=watch)
+            settings.progress.say(f"The limits conflict. Trying only {', '.join(names)}")
+            start, watch = relaxed.null_model(), settings.watch_start
+            found = relaxed.solve(start, settings.tol, 0, start_callback=watch)
             return found.status is not Status.INFEASIBLE
 
         if result.status is Status.INFEASIBLE:

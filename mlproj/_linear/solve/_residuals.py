@@ -16,10 +16,9 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from mlproj._linear.problem._problem import Problem
 from mlproj._linear.problem._splitting import Products
 from mlproj._rows import Floats
+from mlproj._tolerances import ROUNDING
 from mlproj.optimize import Operator, OptimizeResult, minimize
 
-# A variable is on its bound if it is this close, relative to the terms that make it up.
-_ON_BOUND = 1e-15
 # A parameter takes a real part in a residual if it moves this far, in scaled variables.
 _NOTABLE_MOVE = 0.1
 # Beside a residual's curvature of one, this keeps the metric nonsingular and hinders no step.
@@ -105,7 +104,7 @@ class _ProblemInBasis:
     def original(self, z: Floats) -> Floats:
         """Return the x of this z, exactly on each bound that it meets up to rounding."""
         x = self.start + self.matrix @ (z - self.z_start)
-        noise = _ON_BOUND * (np.abs(self.start) + abs(self.matrix) @ (np.abs(z) + self.z_start))
+        noise = ROUNDING * (np.abs(self.start) + abs(self.matrix) @ (np.abs(z) + self.z_start))
         x = np.where(x <= self.lower + noise, self.lower, x)
         return np.where(x >= self.upper - noise, self.upper, x)
 

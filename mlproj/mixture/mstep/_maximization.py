@@ -13,6 +13,7 @@ import numpy as np
 from mlproj._core import ReportRow
 from mlproj._kernels import _covariance
 from mlproj._limits import BlockLayout, BlockLimit, BlockName
+from mlproj._tolerances import TINY
 from mlproj.mixture.model._floors import Floors, raise_to_floor
 from mlproj.mixture.model._parameters import Parameters, Statistics
 from mlproj.mixture.mstep._blocks import Block, Solution
@@ -57,7 +58,7 @@ class Maximizer:
         structure, columns = floors.structure, floors.columns
         self.structure, self.layout, self.columns, self.floors = structure, layout, columns, floors
         self.reg_covar, self.units = reg_covar, columns.units
-        self._least_scatter = max(_MIN_SCATTER * columns.scales.min() ** 2, np.finfo(float).tiny)
+        self._least_scatter = max(_MIN_SCATTER * columns.scales.min() ** 2, TINY)
         k, d = layout.eigenvalues.shape
         n_eigenvalues = layout.eigenvalues.max() + 1
         coordinates = {

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlproj._tolerances import EPSILON, ROUNDING
+from mlproj._tolerances import EPSILON, ROUNDING, TINY
 from mlproj.optimize._settings import Array, constraint_rounding
 from mlproj.optimize.descent._termination import KKTEstimate
 from mlproj.optimize.problem._canonical import FeasibleSet, Point, SmoothFunction
@@ -103,7 +103,7 @@ class LocalModel:
         progress, travel = start.fun - point.fun, np.abs(point.x - start.x)
         self.cancelled_scale = self.quadratic_scale + 1e-3 * progress
         sensitivity = float(np.abs(point.gradient) @ (sizes + 1e-3 * travel))
-        floor = max(1e3 * EPSILON * self.quadratic_scale, EPSILON * progress, np.finfo(float).tiny)
+        floor = max(1e3 * EPSILON * self.quadratic_scale, EPSILON * progress, TINY)
         self.scale = max(abs(point.fun), sensitivity, floor)
         variation = min(abs(point.fun), max(progress, self.quadratic_scale, sensitivity))
         self.gap_scale = max(variation, 1e-3 * sensitivity, np.sqrt(EPSILON) * self.scale, floor)

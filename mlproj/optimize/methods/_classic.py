@@ -16,13 +16,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from mlproj._tolerances import EPSILON
+from mlproj._tolerances import EPSILON, RANK_TOL, TINY
 from mlproj.optimize._settings import Array
 from mlproj.optimize.descent._step import LocalModel, TrialStep, evaluate
 from mlproj.optimize.methods._reduced import ReducedInequalities
 from mlproj.optimize.methods._wolfe import nearest_point
 from mlproj.optimize.problem._canonical import FeasibleSet, Point, SmoothFunction
-from mlproj.optimize.qp._projection import RANK_TOL, TINY
 
 
 class Direction(NamedTuple):

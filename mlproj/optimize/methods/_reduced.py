@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.linalg import null_space
 
+from mlproj._tolerances import RANK_TOL
 from mlproj.optimize._settings import Array, dense
 from mlproj.optimize.problem._canonical import FeasibleSet, Point
 from mlproj.optimize.qp._polyhedron import one_sided
-from mlproj.optimize.qp._projection import RANK_TOL
 
 
 def equality_basis(region: FeasibleSet, scales: Array) -> Array:

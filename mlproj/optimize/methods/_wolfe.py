@@ -12,10 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import qr_delete, qr_insert, solve_triangular
 
-from mlproj._tolerances import EPSILON, ROUNDING
+from mlproj._tolerances import EPSILON, ROUNDING, TINY
 from mlproj.optimize._result import OptimizeResult, Status, outcome
 from mlproj.optimize._settings import Array
-from mlproj.optimize.qp._projection import TINY
 
 # The point x counts as nearest once x @ (x - p) is at most this fraction of x @ x for every p.
 _WOLFE_GAP_TOL = 1e-12

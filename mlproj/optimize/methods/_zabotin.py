@@ -14,7 +14,7 @@ Hessian of f or a BFGS estimate, S gets an orthonormal basis, and equalities are
 import numpy as np
 from scipy.linalg import orth
 
-from mlproj._tolerances import EPSILON, ROUNDING, SOLVE_ROUNDING
+from mlproj._tolerances import EPSILON, RANK_TOL, ROUNDING, SOLVE_ROUNDING
 from mlproj.optimize._settings import DEFAULT_TOL, Array
 from mlproj.optimize.descent._loop import Descent, choose_metric, descend
 from mlproj.optimize.descent._metric import Newton, guess_metric
@@ -27,7 +27,6 @@ from mlproj.optimize.problem._canonical import (
     SmoothFunction,
 )
 from mlproj.optimize.problem._operators import Operator, as_operator
-from mlproj.optimize.qp._projection import RANK_TOL
 
 # The fraction of the model's decrease that a step must achieve: the paper's η in rule (14).
 _DECREASE_FRACTION = 0.1

@@ -12,13 +12,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from mlproj._tolerances import HALF_PRECISION, ROUNDING
+from mlproj._tolerances import HALF_PRECISION, RANK_TOL, ROUNDING
 from mlproj.optimize._result import Status
 from mlproj.optimize._settings import Array
 from mlproj.optimize.problem._canonical import FeasibleSet
 from mlproj.optimize.problem._duplicates import relax_duplicates, relax_duplicates_at
 from mlproj.optimize.qp._polyhedron import stack_matrices
-from mlproj.optimize.qp._projection import RANK_TOL, NoProjection
+from mlproj.optimize.qp._projection import NoProjection
 
 Found = TypeVar("Found")
 

@@ -17,13 +17,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from mlproj._tolerances import EPSILON, HALF_PRECISION, ROUNDING
+from mlproj._tolerances import EPSILON, HALF_PRECISION, RANK_TOL, ROUNDING
 from mlproj.optimize._result import Status
 from mlproj.optimize._settings import GRADIENT_TOL, Array, dense
 from mlproj.optimize.problem._operators import Operator
 from mlproj.optimize.qp._feasible_point import find_feasible_point
 from mlproj.optimize.qp._polyhedron import Polyhedron
-from mlproj.optimize.qp._projection import RANK_TOL, NoProjection
+from mlproj.optimize.qp._projection import NoProjection
 from mlproj.optimize.qp._scaling import equilibrate, scale_matrix
 
 # From this many variables per linear constraint, changing one bound at a time is too slow.

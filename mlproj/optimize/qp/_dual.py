@@ -17,9 +17,9 @@ import numpy as np
 from scipy.linalg import qr, qr_delete, qr_insert
 from scipy.linalg.lapack import dtrtri, dtrtrs
 
-from mlproj._tolerances import ROUNDING
+from mlproj._tolerances import RANK_TOL, ROUNDING
 from mlproj.optimize._settings import Array, constraint_rounding
-from mlproj.optimize.qp._projection import RANK_TOL, NoProjection, Projection
+from mlproj.optimize.qp._projection import NoProjection, Projection
 
 
 class DualActiveSet:

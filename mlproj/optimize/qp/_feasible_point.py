@@ -6,10 +6,11 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
+from mlproj._tolerances import RANK_TOL
 from mlproj.optimize._settings import MANY_VARIABLES, Array, dense
 from mlproj.optimize.qp._dual import DualActiveSet
 from mlproj.optimize.qp._polyhedron import Polyhedron, one_sided
-from mlproj.optimize.qp._projection import DUPLICATE_TOL, RANK_TOL, NoProjection
+from mlproj.optimize.qp._projection import DUPLICATE_TOL, NoProjection
 
 
 def find_feasible_point(region: Polyhedron, x: Array) -> Array:

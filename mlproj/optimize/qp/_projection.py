@@ -16,16 +16,10 @@ active inequality has the sign of its entry in the face.
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
-
 from mlproj.optimize._settings import Array
 
-# A unit normal within this distance of the span of others is linearly dependent on them.
-RANK_TOL = 1e-11
 # Constraints with a smaller relative difference are copies, stored in float32 or to 7+ digits.
 DUPLICATE_TOL = 1e-6
-# The smallest normal float, which keeps a divisor from being zero.
-TINY = float(np.finfo(float).tiny)
 
 
 class NoProjection(Exception):
