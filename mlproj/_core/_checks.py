@@ -15,7 +15,10 @@ from mlproj._core._labels import Axis, align
 
 
 def as_numbers(value: object, argument: str, *, finite: bool = True) -> NDArray[np.float64]:
-    """Convert an argument to a new float array, refusing text, NaN and, if asked, infinity."""
+    """Return ``value`` as a new float array, refusing text, NaN and, if ``finite``, infinity.
+
+    ``argument`` is its name in the ValueError.
+    """
     try:
         numbers = np.asarray(value)
         if numbers.dtype.kind in "USc":
@@ -33,7 +36,10 @@ def as_numbers(value: object, argument: str, *, finite: bool = True) -> NDArray[
 def check_number(
     value: object, argument: str, *, minimum: float = -np.inf, finite: bool = True
 ) -> float:
-    """Return an argument as one float that is at least ``minimum``."""
+    """Return ``value`` as one float, refusing NaN, less than ``minimum`` and, if ``finite``, inf.
+
+    ``argument`` is its name in the ValueError.
+    """
     number = as_numbers(value, argument, finite=finite)
     if number.ndim:
         raise ValueError(f"{argument} must be a single number; got {value!r}.")
@@ -45,10 +51,10 @@ def check_number(
 def read_limits(
     lower: object, upper: object, *axes: Axis, widest: tuple[float, float] = (-np.inf, np.inf)
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Return lower and upper limits as checked arrays with a dimension for each of ``axes``.
+    """Return the user's lower and upper bounds as checked arrays, with a dimension for each axis.
 
-    A dict, Series or table is matched by its labels. Entries that it omits get the ``widest``
-    limits.
+    ``axes`` hold the labels (of columns, classes or components) to which a dict, Series or table is
+    matched. Entries that it omits get the (lower, upper) pair ``widest``.
     """
     return check_limits(
         align(lower, "lower", *axes, fill=widest[0]),
@@ -60,7 +66,7 @@ def read_limits(
 def check_limits(
     lower: ArrayLike, upper: ArrayLike, shape: int | tuple[int, ...] = ()
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Broadcast a pair of limits to ``shape``, refusing NaN and limits that nothing can meet."""
+    """Return both bounds as float arrays of ``shape``, refusing NaN and unsatisfiable bounds."""
     limits = []
     for argument, value in (("lower", lower), ("upper", upper)):
         numbers = as_numbers(value, argument, finite=False)
@@ -86,9 +92,10 @@ def underflow_allowed() -> np.errstate:
 
 @contextmanager
 def atomic_fit(estimator: BaseEstimator) -> Iterator[None]:
-    """Put the estimator's attributes back if the block raises or is interrupted.
+    """Put the estimator's attributes back if the ``with`` body raises or is interrupted.
 
-    The snapshot is shallow, so the block must rebind fitted attributes, not write into them.
+    The snapshot is shallow, so the body must rebind fitted attributes, not write into them.
+    Floating-point underflow is ignored meanwhile.
     """
     earlier = dict(vars(estimator))
     try:
@@ -101,16 +108,17 @@ def atomic_fit(estimator: BaseEstimator) -> Iterator[None]:
 
 
 def is_auto(value: object) -> bool:
+    """Return whether ``value``, which may be an array, is the string "auto"."""
     return isinstance(value, str) and value == "auto"
 
 
 def check_integer(value: object, name: str, minimum: int) -> None:
-    """Raise a ValueError unless the argument ``name`` is an integer of at least ``minimum``."""
+    """Raise a ValueError about the argument ``name`` unless ``value`` is an integer >= minimum."""
     if not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}; got {value!r}.")
 
 
 def check_choice(value: object, name: str, choices: list[str]) -> None:
-    """Raise a ValueError unless the argument ``name`` is one of ``choices``."""
+    """Raise a ValueError about the argument ``name`` unless ``value`` is one of ``choices``."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {choices}; got {value!r}.")

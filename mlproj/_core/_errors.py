@@ -29,6 +29,7 @@ class InfeasibleConstraintsError(ValueError):
         super().__init__(self.conflict)
 
     def __str__(self) -> str:
+        """Name the conflicting constraints and any rows at fault, and advise relaxing one."""
         where = f" The rows at fault are {_shortened(self.rows)}." if self.rows else ""
         if len(self.conflict) == 1:
             return (
@@ -41,7 +42,7 @@ class InfeasibleConstraintsError(ValueError):
 
 
 def _shortened(items: Sequence[object]) -> str:
-    """Join the items with commas. In a long list, a count replaces those before the last."""
+    """Join the items with commas. Of over 30, show the first 28, "n more" and the last."""
     if len(items) > _MOST_SHOWN:
         items = [*items[: _MOST_SHOWN - 2], f"{len(items) - _MOST_SHOWN + 1:,} more", items[-1]]
     return ", ".join(map(str, items))
@@ -54,7 +55,8 @@ class NoRoomError(ValueError):
 def smallest_conflict(names: Iterable[str], is_feasible: Callable[[list[str]], bool]) -> list[str]:
     """Return an irreducible infeasible subset of these constraints, by the deletion filter.
 
-    ``names`` must be infeasible together. Leaving any one out of the result makes it feasible.
+    ``names`` must be infeasible together. ``is_feasible(subset)`` says whether the named
+    constraints can all hold. Leaving any one out of the result makes it feasible.
     """
     conflict = list(names)
     for name in tuple(conflict):

@@ -39,7 +39,7 @@ class FeatureSetting(NamedTuple, Generic[_Value]):
 def feature_axis(
     names: ColumnNames, n_features: int, chosen: Sequence[int] | NDArray[np.integer] | None = None
 ) -> Axis:
-    """Return the `Axis` of X's columns, labelled by name or else by position.
+    """Return the `Axis` of X's columns, labelled by ``names``, or by position if that is None.
 
     ``chosen`` are the positions of the columns that an argument refers to; None means all.
     """
@@ -79,7 +79,9 @@ def by_feature(
 ) -> dict[int, FeatureSetting[_Value]]:
     """Expand a dict keyed by names, patterns or indices into a setting for each column position.
 
-    An exact name or an index wins over a pattern. ``argument`` names the dict in errors.
+    ``names`` (or None) and ``size`` are the names and number of X's columns. Those that no key
+    selects are left out. An exact name or an index wins over a pattern. ``argument`` names the dict
+    in errors.
     """
     chosen: dict[int, FeatureSetting[_Value]] = {}
     for key, value in given.items():
@@ -97,6 +99,7 @@ def by_feature(
 def warn_if_misnumbered(features: Any, names: ColumnNames) -> None:
     """Warn if a glob pattern matches columns whose numbers are out of order, as in x1, x10, x2.
 
+    ``features`` is the user's selection among X's column ``names``; if either is None, do nothing.
     Matches come in the order of X, which is then probably not the order that the user means.
     """
     if names is None or features is None:
@@ -118,7 +121,7 @@ def warn_if_misnumbered(features: Any, names: ColumnNames) -> None:
 def _named_column(feature: object, known: dict[Hashable, int] | None) -> int | None:
     """Return the position of the column named exactly ``feature``, or None.
 
-    ``known`` maps names to positions. A name may be a tuple, a date or NaN.
+    ``known`` maps names to positions, or is None if X has none. A name may be a tuple, date or NaN.
     """
     key = label_key(feature)
     if known is None or not is_hashable(key):
@@ -139,8 +142,8 @@ def _matching_columns(
 ) -> list[int]:
     """Return the positions of the columns that one name, index or glob pattern selects, or raise.
 
-    ``known`` maps names to positions. ``numbered`` says that some names are integers that could be
-    positions, in which case an integer is never read as a position.
+    ``known`` maps names to positions, or is None if X has none. ``numbered`` says that some names
+    are integers that could be positions, in which case an integer is never read as a position.
     """
     if (column := _named_column(feature, known)) is not None:
         return [column]
@@ -183,7 +186,7 @@ def _pattern_matches(pattern: str, names: Iterable[Hashable]) -> list[int]:
 
 
 def _suggestion(feature: str, names: list[str]) -> str:
-    """Return a sentence listing names close to the unmatched ``feature``, or else the columns."""
+    """Return a sentence listing up to five ``names`` like ``feature``, or else the first ten."""
     stem = feature.strip("*").lower()
     containing = [name for name in names if stem in name.lower()]
     near = list(dict.fromkeys(containing + get_close_matches(feature, names)))
@@ -191,5 +194,5 @@ def _suggestion(feature: str, names: list[str]) -> str:
 
 
 def _describe_columns(names: Sequence[Hashable]) -> str:
-    """Return a sentence that lists the columns' names, for an error message."""
+    """Return a sentence that lists the first ten column names, for an error message."""
     return f"The columns are {format_list(names)}."

@@ -25,15 +25,16 @@ class Axis:
     chosen: Sequence[int] | NDArray[np.integer] | None = None
 
     def __len__(self) -> int:
+        """Return the number of chosen labels, or of all labels if ``chosen`` is None."""
         return len(self.labels if self.chosen is None else self.chosen)
 
     @property
     def positions(self) -> list[int]:
-        """The positions in ``labels`` that the argument refers to, in its order."""
+        """The positions in ``labels`` of the chosen ones, in the order chosen; by default, all."""
         return list(range(len(self)) if self.chosen is None else map(int, self.chosen))
 
     def find(self, given: Iterable[Hashable]) -> list[int]:
-        """Return the position of each label, or -1. As in a CSV header, "1" stands for 1."""
+        """Return each given label's position in ``labels``, or -1. The text "1" also matches 1."""
         exact = {label_key(label): place for place, label in enumerate(self.labels)}
         spelled = {_spelling(label): place for place, label in enumerate(self.labels)}
         if _is_default_index(given):
@@ -46,10 +47,11 @@ def align(
 ) -> Any:
     """Return a Series, table or dict as an array in the order of ``axes``, and all else as it is.
 
-    The result broadcasts against the axes; the caller checks its shape and its numbers. ``fill``
-    is the value of labels that are left out, without which all are needed. ``extra`` allows
-    unknown labels beside a full set. Labels that cannot be matched are read by position with a
-    warning, if their number allows it and they are not the keys of a dict.
+    ``axes`` hold the wanted labels of each dimension. The result broadcasts against them; the
+    caller checks its shape and numbers. ``argument`` names ``value`` in messages. ``fill`` is the
+    value of omitted labels; with None, all are needed. ``extra`` allows unknown labels beside a
+    full set. Labels that cannot be matched are read by position with a warning, if their number
+    allows it and they are not the keys of a dict.
     """
     if isinstance(value, list | tuple) and len(axes) > 1 and any(map(is_labelled, value)):
         return [align(row, argument, *axes[1:], fill=fill, extra=extra) for row in value]
@@ -76,7 +78,8 @@ def _align_table(
 ) -> NDArray[Any]:
     """Return a table's values, with its rows and columns in the order of the last two axes.
 
-    The table is transposed first if its index, and not its columns, names the last axis.
+    The table is transposed first if its index, and not its columns, names the last axis. With one
+    axis, only the columns are reordered. ``matcher`` does the reordering and reports mismatches.
     """
     names_in_index = _are_names(table.index) and matcher.match(table.index, axes[-1])
     if len(axes) > 1 and names_in_index and not matcher.match(table.columns, axes[-1]):
@@ -97,8 +100,8 @@ class _LabelMatcher:
     def match(self, labels: pd.Index, axis: Axis) -> list[int] | None:
         """Return the position in ``labels`` of each of the axis's chosen labels, or -1 if omitted.
 
-        Return None if the labels do not match: some are unknown, repeated, or omitted without a
-        fill.
+        Return None if ``labels`` do not match: some are repeated, unknown (unless ``self.extra``),
+        or omitted while ``self.fill`` is None.
         """
         wanted, found = axis.positions, axis.find(labels)
         places = {position: place for place, position in enumerate(found) if position >= 0}
@@ -113,8 +116,10 @@ class _LabelMatcher:
         return order if is_part and self.fill is not None else None
 
     def take(self, values: NDArray[Any], labels: pd.Index, axis: Axis) -> NDArray[Any]:
-        """Reorder the first dimension of ``values``, which has these ``labels``, to follow
-        ``axis``.
+        """Reorder the first dimension of ``values`` from the order of ``labels`` to the axis's.
+
+        Omitted labels get ``self.fill``. If the labels do not match, return ``values`` as they are
+        or raise, as `_check_positional_reading` decides.
         """
         order, wanted = self.match(labels, axis), axis.positions
         if order is None:
@@ -139,8 +144,8 @@ class _LabelMatcher:
     def _check_positional_reading(self, labels: pd.Index, axis: Axis) -> None:
         """For labels that do not match the axis, warn that they are read by position, or raise.
 
-        The keys of a dict and labels of the wrong number raise. A plain count from zero passes
-        silently.
+        Raise a ValueError if they are a dict's keys, or number neither one nor ``len(axis)``.
+        Otherwise the labels 0, 1, 2, ... pass without a warning.
         """
         fits = not self.is_dict and len(labels) in (1, len(axis))
         if fits and _counts_from_zero(labels):
@@ -184,7 +189,10 @@ def column_labels(table: Any) -> pd.Index:
 
 
 def as_frame(table: Any) -> pd.DataFrame:
-    """Convert a table, or a dict of columns in which a single value stands for a whole column."""
+    """Return any library's table, or a dict or Series of columns, as a pandas DataFrame.
+
+    A scalar fills its column. Columns that are Series are aligned to the first one's index.
+    """
     if isinstance(table, pd.DataFrame):
         return table
     if isinstance(table, Mapping | pd.Series):
@@ -246,7 +254,7 @@ def _are_names(labels: pd.Index) -> bool:
 
 
 def _is_default_index(labels: object) -> bool:
-    """Whether this is the index that pandas makes when it is given none."""
+    """Return whether ``labels`` is the RangeIndex 0, 1, 2, ... that pandas makes by default."""
     return isinstance(labels, pd.RangeIndex) and _counts_from_zero(labels)
 
 

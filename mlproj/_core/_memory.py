@@ -10,7 +10,10 @@ from pathlib import Path, PurePosixPath
 
 @cache
 def _memory_limit(root: Path = Path("/")) -> float:
-    """Return the bytes of physical memory, or the cgroup's limit if less, or else infinity."""
+    """Return the bytes of physical memory, or the cgroup's limit if less, or else infinity.
+
+    ``root`` is the directory that holds ``proc`` and ``sys``.
+    """
     limits = [float("inf")]
     with suppress(AttributeError, ValueError, OSError):
         pages, page_size = os.sysconf("SC_PHYS_PAGES"), os.sysconf("SC_PAGE_SIZE")
@@ -23,7 +26,10 @@ def _memory_limit(root: Path = Path("/")) -> float:
 
 
 def _limit_files(root: Path) -> Iterator[Path]:
-    """Yield the cgroup v2 and v1 files that may limit the memory of this process or its parents."""
+    """Yield the paths under ``root`` of the cgroup v2 and v1 memory limits of this process.
+
+    Those of its parent groups are included. The files need not exist.
+    """
     groups = {}
     with suppress(ValueError, OSError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
@@ -37,7 +43,7 @@ def _limit_files(root: Path) -> Iterator[Path]:
 
 
 def _remaining_ulimit() -> float:
-    """Return the bytes that this process may still allocate under ``ulimit -v`` and ``-d``."""
+    """Return the bytes that ``ulimit -v`` and ``-d`` still let this process allocate, or inf."""
     if sys.platform == "win32":
         return float("inf")
     import resource

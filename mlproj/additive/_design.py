@@ -58,9 +58,10 @@ class Basis:
     def encode(
         self, table: pd.DataFrame, unseen: Literal["warn", "raise", "ignore"] = "warn"
     ) -> RowSource:
-        """Return the design matrix of a raw table, which has a column for each term.
+        """Return the design matrix of a table whose raw columns match the terms, in order.
 
-        ``unseen`` says what to do about levels or missing cells that training never saw.
+        It is dense, sparse or lazy by its size. ``unseen`` says what to do about categories or
+        missing cells that training never saw. "warn" also reports other unusual values.
         """
         located = []
         for term, (_, column) in zip(self.terms, table.items(), strict=True):
@@ -78,9 +79,9 @@ class Basis:
 
 
 def _describe_unseen(term: Term, column: pd.Series, index: NDArray[np.integer]) -> str | None:
-    """Return a message about the column's cells that training never saw, or None.
+    """Return a message on the column's categories or missing cells that training lacked, or None.
 
-    ``index`` has each cell's code from `Term.locate`.
+    ``index`` has each cell's interval or level in ``term``, or `MISSING` or `UNSEEN`.
     """
     found = []
     if (new := index == UNSEEN).any():
@@ -99,6 +100,7 @@ class Design:
     """A `LazyMatrix` that stores only the located cells, and computes dense rows on demand."""
 
     def __init__(self, basis: Basis, located: list[Located], n_rows: int) -> None:
+        """Store, for each term of ``basis``, the interval or level of each of its cells."""
         self._basis, self._located = basis, located
         self.shape, self.size = (n_rows, basis.width), n_rows * basis.width
 
@@ -118,7 +120,10 @@ class Design:
         return Design(basis, [self._located[term] for term in terms], self.shape[0])
 
     def _entries(self, rows: RowIndex) -> Iterator[tuple[NDArray[np.intp] | int, Floats | float]]:
-        """Yield pairs of design columns and values, for the nonzero entries of these rows."""
+        """Yield the nonzero entries of these rows of the design, as (columns, values) pairs.
+
+        A pair gives one entry in every row. Each half is an array over the rows, or one number.
+        """
         for (term, span), (index, position) in zip(self._basis, self._located, strict=True):
             own = term.entries(index[rows], None if position is None else position[rows])
             yield from ((span.start + columns, values) for columns, values in own)

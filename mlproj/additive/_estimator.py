@@ -133,6 +133,7 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
         self.verbose = verbose
 
     def __sklearn_tags__(self) -> Tags:
+        """Declare that NaN is accepted, but not sparse X or more than two classes."""
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse, tags.input_tags.allow_nan = False, True
         tags.classifier_tags.multi_class = False
@@ -203,7 +204,11 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
         *,
         reset: bool,
     ) -> TrainingData:
-        """Check the arguments of ``fit``, choose and store the terms, and return encoded data."""
+        """Check the arguments of ``fit``, choose and store the terms, and return the training data.
+
+        Its X is the design matrix of the terms' basis functions. ``groups`` is
+        ``sensitive_features``, and ``reset`` records X's columns on the estimator.
+        """
         raw = super()._read(X, y, sample_weight, groups, reference_proba, reset=reset)
         smoothing, basis = self._given_smoothing(raw), self._choose_basis(raw)
         self._terms, self.coef_names_ = basis.state(), basis.column_names()
@@ -240,9 +245,13 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
         )
 
     def _given_smoothing(self, raw: TrainingData) -> Floats:
-        """Return the strength that ``smoothing`` gives to each feature, with NaN for "auto"."""
+        """Return each raw column's smoothing parameter from ``smoothing``, or NaN for "auto".
+
+        A column that a dict leaves out is "auto".
+        """
 
         def strength(value: object) -> float:
+            """Return one smoothing parameter as a non-negative float, or NaN for "auto"."""
             if isinstance(value, str) and not is_auto(value):
                 raise ValueError(f"smoothing must be 'auto', a number or a dict; got {value!r}.")
             return np.nan if is_auto(value) else check_number(value, "smoothing", minimum=0)
@@ -253,7 +262,10 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
         return np.array([strength(given.get(at, ["auto"])[0]) for at in range(raw.n_features)])
 
     def _state(self, data: TrainingData) -> Fit:
-        """Set up the constrained fit, after refusing constraints on the raw coefficient vector."""
+        """Build the optimisation problem, or raise a TypeError for a constraint that cannot apply.
+
+        Those are `Convex`, `InterceptBounds`, and `Linear` with weights by position.
+        """
         for name, own in name_constraints(self.constraints).items():
             by_position = isinstance(own, Linear) and not isinstance(
                 own.weights, Mapping | pd.Series | pd.DataFrame
@@ -267,7 +279,7 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
         return super()._state(data)
 
     def _penalty(self, data: TrainingData, total_weight: float) -> Penalty:
-        """Return the smoothing penalty, scaled for the mean loss, and record ``smoothing_``."""
+        """Return the smoothing penalty divided by the rows' total weight; set ``smoothing_``."""
         assert isinstance(data, AdditiveData)
         penalty, strengths, _, self._smoothing_steps = data.smoothed
         names = [term.name for term in data.basis.terms]
@@ -276,15 +288,20 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
         return Penalty(ridge, np.zeros_like(ridge), matrix)
 
     def _earlier_parameters(self, data: TrainingData) -> Floats | None:
-        """Return a start: the last fit's parameters if warm, or else the smoothing search's."""
+        """Return starting parameters: the last fit's, if ``warm_start`` applies.
+
+        Otherwise return those of the unconstrained fit that chose the smoothing, or None if none
+        ran.
+        """
         assert isinstance(data, AdditiveData)
         earlier = super()._earlier_parameters(data)
         return data.smoothed.start if earlier is None else earlier
 
     def _rate_margin(self) -> float:
-        """Return the distance from the threshold that rate limits should keep for training scores.
+        """Return the change in any row's log-odds that a limit on decision rates should survive.
 
-        For a scorecard it is the most that rounding the points to one decimal can move a score.
+        If all terms are bins or levels, it is the most that rounding a scorecard's points to one
+        decimal can cause. Otherwise it is the base class's default.
         """
         terms = self._basis().terms
         if any(term.scorecard_lines() is None for term in terms):
@@ -294,13 +311,19 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
     def _solve(
         self, data: TrainingData, settings: EngineSettings
     ) -> tuple[Fit, OptimizeResult, Any]:
-        """Solve as the base class does, and add the smoothing search's steps to the count."""
+        """Build and solve the problem, and return it with its result and any separation.
+
+        The result's ``nit`` includes the steps taken to choose the smoothing parameters.
+        """
         fit, result, separation = super()._solve(data, settings)
         result.nit += self._smoothing_steps
         return fit, result, separation
 
     def _store(self, parameters: Floats) -> None:
-        """Store the fitted parameters, with each effect's training mean moved to the intercept."""
+        """Set ``coef_`` and ``intercept_`` from one row of parameters, with the intercept last.
+
+        Each effect's training mean is first moved to the intercept.
+        """
         centred = parameters.copy()
         for term, span in self._basis():
             if term.can_shift:
@@ -310,7 +333,7 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
         super()._store(centred)
 
     def _predict(self, X: UserData, finish: Callable[[Floats], NDArray[Any]]) -> Any:
-        """Return ``finish(scores)`` for the rows of a raw table, lazily for Dask data."""
+        """Return ``finish(scores).T`` for X's log-odds, of shape (1, n_rows). Dask stays lazy."""
         predict = partial(_predict_part, self._basis(), self._parameters(), finish)
         return predict_table(self, X, predict, finish(np.zeros((1, 1))).T)
 
@@ -408,7 +431,7 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
 
 
 def _warn_of_rounding(allowed_error: float) -> None:
-    """Warn if rounding a scorecard's points to one decimal could break a limit on rates.
+    """Warn if rounding a scorecard's points to one decimal could break a limit on decision rates.
 
     ``allowed_error`` is the error in each line's points that the limits tolerate, or NaN for any.
     """
@@ -424,5 +447,8 @@ def _warn_of_rounding(allowed_error: float) -> None:
 def _predict_part(
     basis: Basis, parameters: Floats, finish: Callable[[Floats], np.ndarray], table: pd.DataFrame
 ) -> np.ndarray:
-    """Encode one partition of a raw table, and return ``finish(scores)`` for its rows."""
+    """Return ``finish(scores).T`` for the log-odds, of shape (1, n_rows), of a raw table.
+
+    ``parameters`` is one row: the coefficients of the columns of ``basis``, then the intercept.
+    """
     return predict_matrix(parameters, finish, basis.encode(table))

@@ -21,6 +21,7 @@ class SmoothingPenalty:
     """
 
     def __init__(self, basis: Basis, column_means: Floats, total_weight: float) -> None:
+        """Build each term's penalty, given the design's column means and the rows' total weight."""
         self.basis, self._column_means, self._total_weight = basis, column_means, total_weight
         self.roughness, ranks = zip(*(term.roughness() for term in basis.terms), strict=True)
         self.ranks = np.array(ranks)
@@ -38,7 +39,10 @@ class SmoothingPenalty:
         return type(self)(basis, self._column_means[self.columns(terms)], self._total_weight)
 
     def matrix(self, strengths: Floats) -> sparse.csr_array:
-        """Return the block diagonal of each term's ``strength * roughness + fixed_penalty``."""
+        """Return the block-diagonal penalty matrix, given each term's smoothing parameter.
+
+        A term's block is ``strength * roughness + fixed_penalty``. The ridge is not included.
+        """
         blocks = []
         for strength, roughness, fixed in zip(strengths, self.roughness, self._fixed, strict=True):
             block = sparse.coo_array(strength * roughness)

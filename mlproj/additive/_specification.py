@@ -92,7 +92,11 @@ class Request(NamedTuple):
 
 
 def read_requests(terms: object, names: ColumnNames, size: int) -> list[Request]:
-    """Check the ``terms`` argument, and return the request for each of ``size`` columns."""
+    """Check the ``terms`` argument, and return the kind of term asked for in each column of X.
+
+    ``names`` (or None) and ``size`` are the columns' names and number. A column that ``terms`` does
+    not cover gets an empty `Request`, for the default.
+    """
     if not isinstance(terms, Mapping):
         return [Request() if terms is None else Request(_checked_term(terms), True)] * size
     checked = {key: _checked_term(term) for key, term in terms.items()}
@@ -115,9 +119,10 @@ def _checked_term(term: object) -> Spline | Bins | str:
 
 
 def choose_term(name: Hashable, tally: ColumnTally, request: Request, shapes: set[str]) -> Term:
-    """Build the term of one column, with its knots, edges or levels, from its training summary.
+    """Build the term of the column ``name``, with its knots, edges or levels.
 
-    ``shapes`` are those that `Shape` constraints ask of the column, such as "increasing".
+    ``tally`` summarises its training values, and ``request`` is the kind of term that the user
+    asked for. ``shapes`` are those that `Shape` constraints ask of it, such as "increasing".
     """
     missing_share, wanted = tally.missing / (tally.missing + tally.present), request.term
     is_text = tally.is_categorical or not all(map(is_number, tally.counts))
@@ -175,10 +180,11 @@ class _Ends(TypedDict, total=False):
 
 
 def _curve_ends(values: Floats, shapes: set[str], extrapolate: bool = False) -> _Ends:
-    """Return the fields of a `CurveTerm` that say what it does beyond the sorted ``values``.
+    """Return the ranges that say what a curve does beyond the sorted training ``values``.
 
-    By default it is constant there. A convex or concave curve goes on as a straight line instead,
-    except at an end where its monotone shape shows that turning flat keeps the curvature.
+    It is constant outside ``moving``: by default their range, or everything with ``extrapolate``.
+    If ``shapes`` has "convex" or "concave", an end stays open unless a monotone shape shows that
+    turning flat keeps the curvature, and values outside ``plausible`` get a warning.
     """
     low, high = float(values[0]), float(values[-1])
     if extrapolate or not shapes & {"convex", "concave"}:
@@ -192,9 +198,10 @@ def _curve_ends(values: Floats, shapes: set[str], extrapolate: bool = False) -> 
 
 
 def _edges_below(name: Hashable, tally: ColumnTally, values: Floats, starts: Floats) -> Floats:
-    """Return a bin edge between each of ``starts`` and the next lower value of the column.
+    """Return a bin edge between each bin's least value, in ``starts``, and the next lower value.
 
-    In a column of integers, which rounding cannot move, the edges are ``starts`` themselves.
+    That is sought among the known ``values`` of the column ``name`` and the sample in ``tally``.
+    For integers, which rounding cannot move, the edges are ``starts`` themselves.
     """
     cells = tally.sample
     numbers = parse_numbers(cells.tolist(), name) if cells.dtype == object else cells
@@ -206,7 +213,10 @@ def _edges_below(name: Hashable, tally: ColumnTally, values: Floats, starts: Flo
 
 
 def _check_text_column(name: Hashable, tally: ColumnTally) -> None:
-    """Refuse or warn of a text column that seems to hold numbers, identifiers or dates."""
+    """Refuse or warn if the text column ``name`` seems to hold numbers, identifiers or dates.
+
+    ``tally`` has the counts of its distinct cells.
+    """
     override = f"To model it as levels, pass terms={{{name!r}: 'levels'}}."
     if not tally.is_categorical:  # Numbers that were made categories are meant as levels.
         check_text(name, tally.counts, override)
@@ -217,9 +227,10 @@ def _check_text_column(name: Hashable, tally: ColumnTally) -> None:
 def _text_levels_term(
     name: Hashable, missing_share: float, tally: ColumnTally, has_shape: bool
 ) -> Term:
-    """Build the term of a text or categorical column, with an effect for each level.
+    """Build a term with an effect for each category that ``tally`` found in the column ``name``.
 
-    ``has_shape`` says that a `Shape` constraint applies to the column.
+    ``missing_share`` is its missing cells' share of the weight. ``has_shape`` says that a `Shape`
+    constraint applies, so that ordered categories without rows are kept.
     """
     is_ordered = bool(tally.is_categorical and tally.dtype.ordered)
     declared = tally.dtype.categories.tolist() if is_ordered else []
@@ -239,7 +250,10 @@ def _text_levels_term(
 
 
 def _sampled_numbers(name: Hashable, tally: ColumnTally) -> tuple[Floats, np.ndarray]:
-    """Return the sorted distinct finite numbers in a column's sample, and their total weights."""
+    """Return the sorted distinct finite numbers in ``tally.sample``, and each one's total weight.
+
+    ``name`` is the column's name, for errors.
+    """
     cells = tally.sample
     numbers = parse_numbers(cells.tolist(), name) if cells.dtype == object else cells
     finite = np.isfinite(numbers)
@@ -248,10 +262,11 @@ def _sampled_numbers(name: Hashable, tally: ColumnTally) -> tuple[Floats, np.nda
 
 
 def _quantiles(name: Hashable, tally: ColumnTally, values: Floats, shares: Floats) -> Floats:
-    """Return a column's distinct weighted quantiles at the probabilities ``shares``.
+    """Return the distinct weighted quantiles of ``tally.sample`` at the probabilities ``shares``.
 
-    Each value's weight is capped at that of one interval, so that a very common value does not use
-    up several quantiles. If the column has few distinct ``values``, all are returned.
+    Each value's weight is capped at one interval's, so that a common value does not use up several
+    quantiles. With no more distinct values than intervals, return them all: the column's known
+    ``values`` if they are as few, or else the sample's. ``name`` names the column in errors.
     """
     (distinct, weights), n_parts = _sampled_numbers(name, tally), len(shares) + 1
     if len(distinct) <= n_parts:
@@ -265,7 +280,11 @@ def _quantiles(name: Hashable, tally: ColumnTally, values: Floats, shares: Float
 
 
 def _linear_term(name: Hashable, missing_share: float, tally: ColumnTally, values: Floats) -> Term:
-    """Build a straight-line term from a column's mean, standard deviation and sorted ``values``."""
+    """Build the straight-line term of the column ``name``, centred on its weighted mean.
+
+    ``tally`` gives the mean and standard deviation, and the sorted distinct ``values`` the range.
+    ``missing_share`` is the missing cells' share of the weight.
+    """
     distinct, weights = _sampled_numbers(name, tally)
     if len(values) < 2:
         return LinearTerm(name, missing_share, float(values.sum()), 1.0, values)
@@ -291,7 +310,11 @@ def _checked_points(given: object, what: str, fewest: int) -> Floats:
 
 
 def _warn_if_row_numbers(name: Hashable, tally: ColumnTally, values: Floats) -> None:
-    """Warn of an integer column whose values are all different and nearly fill their range."""
+    """Warn if the integer column ``name`` seems to number the rows.
+
+    That is, its sample in ``tally`` has no repeats, and its rows fill over half the range of its
+    ``values``. A sample of under 100 rows is not judged.
+    """
     if (
         tally.dtype.kind in "iu"
         and len(tally.sample) >= _MANY_ROWS

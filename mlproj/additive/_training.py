@@ -33,7 +33,7 @@ class AdditiveData(TrainingData):
 
     @cached_property
     def smoothed(self) -> Smoothed:
-        """The penalty and each term's strength. The first use runs the smoothing search."""
+        """The penalty and each term's smoothing parameter. First use estimates those not given."""
         weight = objective_weights(self, self.class_weight)
         penalty = SmoothingPenalty(self.basis, self.moments[0], sum(weight.collect(np.sum)))
         rows = self.X.map(LabelledRows, self.labels, weight, weight)
@@ -48,7 +48,7 @@ class AdditiveData(TrainingData):
         return [every[term] for term in select_features(features, self.raw_names, len(every))]
 
     def columns(self, features: object) -> NDArray[np.intp]:
-        """Return the design column of the slope of each selected feature, which must be linear."""
+        """Return the design column of each selected feature's slope. Raise if it is not linear."""
         chosen = self._terms(features)
         if curved := [term.name for term, _ in chosen if term.can_shift]:
             raise ValueError(
@@ -58,7 +58,10 @@ class AdditiveData(TrainingData):
         return np.array([span.start for _, span in chosen])
 
     def differences(self, features: object, order: int) -> list[tuple[str, sparse.csr_array]]:
-        """Return each selected feature's name, and its `Term.differences` over all coefficients."""
+        """Return each selected feature's name, and a matrix D over all the model's parameters.
+
+        ``D @ parameters >= 0`` says that its effect is increasing (``order`` 1) or convex (2).
+        """
         found = []
         for term, span in self._terms(features):
             # Where its sparse search fails, the engine holds these constraints in a dense matrix.
@@ -74,7 +77,10 @@ class AdditiveData(TrainingData):
         return found
 
     def encoded(self, rows: UserData) -> tuple[Floats, pd.Index] | None:
-        """Return the dense design of raw rows that a constraint gave, and their index."""
+        """Return the dense design matrix of a constraint's raw ``rows``, and their pandas index.
+
+        A missing column, or a category that training never saw, raises a ValueError.
+        """
         if isinstance(rows, list | tuple) and rows and isinstance(rows[0], Mapping | pd.Series):
             rows = pd.DataFrame(list(rows))
         size = len(self.basis.terms)

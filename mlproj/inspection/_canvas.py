@@ -4,7 +4,7 @@ from typing import Any
 
 
 def axes(ax: Any, **subplots: Any) -> Any:
-    """Return the given axes, or new ones made with the arguments of ``pyplot.subplots``."""
+    """Return ``ax``, or if it is None the new axes of ``pyplot.subplots(**subplots)``."""
     if ax is not None:
         return ax
     try:

@@ -111,7 +111,11 @@ class EffectDisplay:
 
 
 def _draw_effect(ax: Axes, table: pd.DataFrame, kind: str) -> None:
-    """Draw one feature's table from ``effect`` as bars, steps or a line, by its kind of term."""
+    """Draw one feature's ``effect`` column against its ``value`` column on ``ax``.
+
+    The ``kind`` "levels" gives bars, "bins" steps, and any other a line. The effect of a missing
+    value is a dotted horizontal line.
+    """
     missing = table["value"].isna()
     values, effects = table.loc[~missing, "value"], table.loc[~missing, "effect"].to_numpy()
     if kind == "levels":

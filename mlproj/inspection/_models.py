@@ -31,7 +31,7 @@ def final_model(estimator: BaseEstimator, kinds: tuple[type, ...] = _ESTIMATORS)
 
 
 def model_input(estimator: BaseEstimator, X: UserData) -> UserData:
-    """Return X as it reaches the final step of a fitted Pipeline."""
+    """Return X as it reaches the final step of a fitted Pipeline, or as it is for other models."""
     while isinstance(estimator, Pipeline):
         X = estimator[:-1].transform(X) if len(estimator) > 1 else X
         estimator = estimator[-1]

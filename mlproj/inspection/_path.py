@@ -137,13 +137,18 @@ def _fold_scores(
     scoring: object,
     groups: ArrayLike | None,
 ) -> Iterator[list[float]]:
-    """Yield, for each fold, the test score at each value of ``param``, with NaN if infeasible."""
+    """Yield, for each fold, the test score at each value of ``param``, with NaN if infeasible.
+
+    The arguments are those of `constraint_path`: ``cv`` splits the rows, by ``groups`` if given,
+    and ``scoring`` is a scikit-learn scorer, or None for the estimator's ``score``.
+    """
     scorer = check_scoring(estimator, scoring)
     # Older scikit-learn cannot take rows from Arrow data.
     X, y = X.tocsr() if hasattr(X, "tocsr") else unwrap(X, "X"), unwrap(y, "y")
     fit_params = {name: unwrap(value, name) for name, value in fit_params.items()}
 
     def take(data: UserData, rows: np.ndarray) -> UserData:
+        """Return these rows of ``data``, or all of it if it does not have an entry per row of X."""
         return _safe_indexing(data, rows) if np.shape(data)[:1] == np.shape(X)[:1] else data
 
     splitter = check_cv(cv, y, classifier=is_classifier(estimator))
@@ -156,7 +161,11 @@ def _fold_scores(
 
 
 def _describe_fit(outcome: BaseEstimator | Exception, param: str) -> dict[str, object]:
-    """Return one row of the table of `constraint_path`, for a fitted estimator or its error."""
+    """Return a fit's feasibility, objective, shadow price, steps, message and named parameters.
+
+    ``param`` is the ``set_params`` name of the limit to price. If ``outcome`` is the error of an
+    infeasible fit, the dict has only ``feasible`` and ``message``.
+    """
     if isinstance(outcome, Exception):
         return {"feasible": False, "message": str(outcome)}
     model = final_model(outcome)
@@ -175,7 +184,11 @@ def _describe_fit(outcome: BaseEstimator | Exception, param: str) -> dict[str, o
 
 
 def _shadow_price(model: BaseEstimator, param: str) -> float:
-    """Return the summed shadow price of the constraints that ``param`` sets, or NaN if none."""
+    """Return the summed shadow price of the constraints that ``param`` sets in a fitted model.
+
+    ``param`` is a name such as "constraints__fair__max_gap", and gives NaN if it is no argument of
+    a constraint. For "lower" or "upper", only constraints nearest to that bound count.
+    """
     *owner, argument = param.partition("constraints__")[2].split("__")
     if not argument or (not owner and isinstance(model.constraints, dict)):
         return np.nan

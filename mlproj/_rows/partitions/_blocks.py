@@ -65,7 +65,10 @@ class _BlasHold:
         self._n_threads = 1
 
     def acquire(self, holder: object) -> int:
-        """Limit BLAS to one thread on behalf of ``holder``, and return the earlier thread limit."""
+        """Limit BLAS to one thread, and return the number of threads allowed before any hold.
+
+        ``holder`` is any unique object, which `release` takes to end this hold.
+        """
         with self._lock:
             if not self._threads_by_holder:
                 self._n_threads = _thread_limit()
@@ -79,7 +82,10 @@ class _BlasHold:
             return self._n_threads
 
     def release(self, holder: object) -> None:
-        """End this holder's claim, and restore BLAS's threads if the owning thread has no other."""
+        """End the hold that `acquire` began for ``holder``.
+
+        BLAS gets its threads back once the thread that limited them has no hold left.
+        """
         with self._lock:
             self._threads_by_holder.pop(holder, None)
             if self._owner is not None and self._owner not in self._threads_by_holder.values():
@@ -96,7 +102,7 @@ class _BlasHold:
             pass
 
     def after_fork(self) -> None:
-        """In a forked child, drop the claims of other threads, which do not exist there."""
+        """In a forked child, drop other threads' holds on BLAS, and undo a limit that one set."""
         self._lock, survivor = threading.Lock(), threading.get_ident()
         self._threads_by_holder = {
             holder: thread
@@ -132,7 +138,7 @@ _THREADS_ALLOWED = ContextVar("threads_allowed", default=True)
 
 @contextmanager
 def without_threads() -> Iterator[None]:
-    """Run passes in the calling thread alone, for a caller that is one of many workers."""
+    """Within the context, run BLAS and loops over blocks of rows in the calling thread alone."""
     token = _THREADS_ALLOWED.set(False)
     try:
         with single_threaded_blas():
@@ -142,10 +148,10 @@ def without_threads() -> Iterator[None]:
 
 
 def sum_blocks(kernel: Callable[[slice], Sums], n_rows: int, block_rows: int) -> Sums:
-    """Sum ``kernel(rows)``, a tuple of float64 arrays and floats, over all blocks of rows.
+    """Sum the tuples ``kernel(rows)`` field by field, over slices of ``block_rows`` rows each.
 
-    The result does not depend on the number of threads or on their timing. The kernel's arrays
-    are never written to. With no rows, the kernel is called once on an empty slice.
+    The result does not depend on the number of threads or on their timing. The kernel's arrays are
+    never written to. With no rows, the kernel is called once on an empty slice.
     """
     if n_rows <= block_rows:
         return kernel(slice(0, n_rows))
@@ -157,7 +163,7 @@ def sum_blocks(kernel: Callable[[slice], Sums], n_rows: int, block_rows: int) ->
 
 
 def for_blocks(kernel: Callable[[slice], object], n_rows: int, block_rows: int) -> None:
-    """Call ``kernel(rows)`` on every block of rows, for a kernel that writes its own output."""
+    """Call ``kernel(rows)`` for its side effects on each slice of ``block_rows`` rows."""
 
     def visit_run(blocks: Sequence[slice]) -> None:
         for rows in blocks:
@@ -167,7 +173,7 @@ def for_blocks(kernel: Callable[[slice], object], n_rows: int, block_rows: int) 
 
 
 def map_blocks(kernel: Callable[[slice], np.ndarray], n_rows: int, block_rows: int) -> np.ndarray:
-    """Stack ``kernel(rows)``, an array with an entry for each of the rows, over all blocks."""
+    """Concatenate the arrays ``kernel(rows)``, one entry a row, over slices of ``block_rows``."""
     if n_rows <= block_rows:
         return np.ascontiguousarray(kernel(slice(0, n_rows)))
     example = kernel(slice(0, 1))
@@ -193,8 +199,8 @@ def _map_runs(
 ) -> _Combined:
     """Return ``combine`` of the results of ``work(run)`` in order, computed on several threads.
 
-    The rows are cut into blocks of ``block_rows``. A run is a list of consecutive blocks, as
-    slices.
+    The rows are cut into slices of ``block_rows``. A run is a list of consecutive slices, and there
+    are at most 64 runs.
     """
     if n_rows <= block_rows:
         return combine(iter([work([slice(0, n_rows)])]))

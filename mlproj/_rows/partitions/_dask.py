@@ -56,11 +56,13 @@ class _Program:
     """
 
     def __init__(self, root: object, inputs: list[Delayed]) -> None:
+        """Flatten the tree of calls ``root``, and append its `Delayed` leaves to ``inputs``."""
         self.steps: list[tuple[Any, list[int] | None]] = []
         self.input_steps: list[int] = []
         places: dict[int, int] = {}
 
         def place(node: object) -> int:
+            """Return the index of the node's step, adding it after its arguments if it is new."""
             if id(node) not in places:
                 if isinstance(node, _Call):
                     self.steps.append((node.function, [place(part) for part in node.arguments]))
@@ -76,9 +78,7 @@ class _Program:
         place(root)
 
     def __call__(self, *inputs: object) -> object:
-        """Run the steps on the computed values of the `Delayed` leaves, and return the root's
-        value.
-        """
+        """Run the steps, given the values of the `Delayed` leaves, and return the last result."""
         values = dict(zip(self.input_steps, inputs, strict=True))
         with without_threads():  # The scheduler already runs a task on each core.
             for index, (step, arguments) in enumerate(self.steps):
@@ -111,9 +111,10 @@ def _concatenate(*parts: UserData) -> UserData:
 
 
 def _measure(part: UserData, matrix: object) -> tuple[int, Checksum | None, int, bool]:
-    """Return a part's length, its index's checksum, and its matrix's size and sparseness.
+    """Return a partition's length, index checksum, and ``matrix``'s size and whether it is sparse.
 
-    The size is the number of stored values, and zero if ``matrix`` is None.
+    ``matrix`` is the partition converted to numbers, and its size counts stored values; None gives
+    0 and False. The checksum is None without a hashable pandas index.
     """
     stored = (0, False) if matrix is None else Partitions([matrix]).storage()
     return part.shape[0], checksum(index_of(part)), *stored
@@ -126,7 +127,7 @@ def _hash_rows(part: UserData) -> np.ndarray:
 
 
 def _hash_pairs(X: UserData, values: UserData) -> int:
-    """Return a number that depends on which row has which value, but not on the pairs' order."""
+    """Return a hash of the pairs (row i of X, row i of ``values``), whatever their order."""
     return int(pd.util.hash_array(_hash_rows(X)) @ _hash_rows(values))
 
 
@@ -162,24 +163,30 @@ class DaskPartitions(Partitions[Part]):
     def measure(self, checked: Partitions[object] | None = None) -> None:
         """Record the parts' lengths and the checksum of their index, in one pass.
 
-        The pass also computes the matrices ``checked``, if given, and records their `storage`.
+        ``checked`` are the same parts as lazy matrices. If given, the pass computes them too, which
+        runs their checks, and records their size for `storage`.
         """
         lengths, checksums, sizes, are_sparse = zip(*self.collect(_measure, checked), strict=True)
         self._storage = sum(sizes), any(are_sparse)
         self.lengths, self.index = list(lengths), join_checksums(checksums)
 
     def storage(self) -> tuple[int, bool]:
+        """Return the number of stored values and whether they are sparse, as `measure` found."""
         return self._storage
 
     def convert(
         self, function: Callable[Concatenate[Part, ...], Result], *arguments: object
     ) -> DaskPartitions[Result]:
-        """Like `map`, for a function that keeps the rows: the result can `align` arguments."""
+        """Lazily apply ``function(part, *arguments)``, which must keep the rows, to each part.
+
+        Unlike `map`, this keeps the index checksum and the record of shuffles that `align` checks.
+        """
         converted: DaskPartitions[Any] = copy(self)
         converted.parts = self.map(function, *arguments).parts
         return converted
 
     def as_matrices(self, convert: Callable[[Part], Result]) -> DaskPartitions[Result]:
+        """Return the lazy matrices ``convert(part)``, after one pass to check and measure them."""
         self.measure(self.map(convert))
         return self.convert(convert)
 
@@ -192,6 +199,7 @@ class DaskPartitions(Partitions[Part]):
     def map(
         self, function: Callable[Concatenate[Part, ...], Result], *arguments: object
     ) -> DaskPartitions[Result]:
+        """Return the deferred ``function(part, *arguments)`` of each part, computing nothing."""
         return self._with_parts([_Call(function, matched) for matched in self._matched(arguments)])
 
     def _tasks(self, function: Callable[..., object], *arguments: object) -> list[Delayed]:
@@ -201,9 +209,11 @@ class DaskPartitions(Partitions[Part]):
     def collect(
         self, function: Callable[Concatenate[Part, ...], Result], *arguments: object
     ) -> list[Result]:
+        """Compute ``function(part, *arguments)`` for each part now, and list the results."""
         return list(dask.compute(*self._tasks(function, *arguments)))
 
     def sum(self, function: Callable[Concatenate[Part, ...], Sums], *arguments: object) -> Sums:
+        """Compute the tuples ``function(part, *arguments)``, and add them by field in a tree."""
         terms = self._tasks(function, *arguments)
         while len(terms) > 1:
             starts = range(0, len(terms), _FAN_IN)
@@ -211,6 +221,7 @@ class DaskPartitions(Partitions[Part]):
         return terms[0].compute()
 
     def merge(self, join: Callable[[list[Part]], Result]) -> DaskPartitions[Result]:
+        """Return ``join(parts)`` as one part of unknown length, which Dask keeps in memory."""
         merged = DaskPartitions(
             [dask.delayed(join)([_task(part) for part in self.parts]).persist()]
         )
@@ -218,9 +229,15 @@ class DaskPartitions(Partitions[Part]):
         return merged
 
     def row_counts(self) -> DaskPartitions[int]:
+        """Return each part's recorded number of rows (NaN if unknown), computing nothing."""
         return self._with_parts(self.lengths)
 
     def _split(self, values: UserData, name: str) -> DaskPartitions[UserData]:
+        """Cut ``values``, lazy or in memory, into parts with the same rows as these parts of X.
+
+        Raise if their lengths differ, and raise or warn if their orders may. ``name`` is for
+        messages.
+        """
         if is_lazy(values):
             given = self.of(values)
             if np.isnan(given.lengths).any():
@@ -243,7 +260,10 @@ class DaskPartitions(Partitions[Part]):
         return self._recut(given)
 
     def _check_shuffles(self, given: DaskPartitions[UserData], name: str) -> None:
-        """Raise or warn if Dask shuffles may order the rows of X and of ``given`` differently."""
+        """Raise or warn if Dask shuffles may order the rows of X and of ``given`` differently.
+
+        These parts are X's, and ``given`` are those of the argument called ``name``.
+        """
         own, other = self.shuffles, given.shuffles
         if own == other and (own.stores or not own.present):
             return  # There is no shuffle, or both come from one run of it.
@@ -266,7 +286,7 @@ class DaskPartitions(Partitions[Part]):
         )
 
     def _pairing_hash(self, given: DaskPartitions[UserData], reverse: bool) -> int:
-        """Return a hash of which row of X is paired with which row of ``given``, in one pass.
+        """Return a hash of which row of these parts (X) is paired with which row of ``given``.
 
         With ``reverse``, one side's disk shuffles read their inputs in reverse order. If that
         changes the hash, the pairing depends on the order of a shuffle.
@@ -296,6 +316,7 @@ class DaskPartitions(Partitions[Part]):
         return self._with_parts([rows(*ends) for ends in zip(wanted[:-1], wanted[1:], strict=True)])
 
     def stack(self, example: np.ndarray) -> da.Array:
+        """Concatenate the parts as a lazy Dask array with ``example``'s dtype and row shape."""
         blocks = [
             da.from_delayed(_task(part), (length, *example.shape[1:]), meta=example[:0])
             for part, length in zip(self.parts, self.lengths, strict=True)

@@ -37,7 +37,7 @@ def is_sparse(X: RowSource) -> TypeGuard[sparse.csr_array]:
 
 
 def block_rows(X: RowSource, width: int = 1) -> int:
-    """Return how many rows to take at a time, for a kernel that makes ``width`` values a row."""
+    """Return how many rows of X fit a cache-sized block, if each yields ``width`` output values."""
     n_rows, n_columns = X.shape
     if is_sparse(X):
         # Each block yields dense sums over all columns, so it needs many entries to pay for them.
@@ -57,7 +57,7 @@ def in_fastest_order(X: Matrix) -> Matrix:
 def take_block(X: RowSource, rows: slice, shift: Floats | None = None) -> Block:
     """Return ``X[rows] - shift`` in float64. It may be a view, so it must not be written to.
 
-    A sparse block stays sparse, and fills only the columns that are shifted.
+    None means no shift. A sparse block stays sparse, and fills only the columns that are shifted.
     """
     if not is_sparse(X):
         return np.asarray(X[rows], np.float64) if shift is None else X[rows] - shift
@@ -75,7 +75,7 @@ def take_block(X: RowSource, rows: slice, shift: Floats | None = None) -> Block:
 
 
 def with_ones(X: RowSource, rows: slice, shift: Floats | None) -> Block:
-    """Return ``[X[rows] - shift, 1]`` as a new matrix."""
+    """Return a copy of ``X[rows] - shift`` with a last column of ones. None means no shift."""
     n_rows, width = rows.stop - rows.start, X.shape[1]
     if is_sparse(X):
         block: sparse.csr_array = take_block(X, rows, shift)
@@ -99,7 +99,10 @@ def squared(block: Block) -> Block:
 
 
 def weighted_sums(weights: Floats, block: Block) -> Floats:
-    """Return ``weights @ [block, 1]``, where ``weights`` has shape (n_sums, n_rows)."""
+    """Return ``weights @ block``, with the row sums of ``weights`` as an extra last column.
+
+    ``weights`` has shape (n_sums, n_rows), and ``block`` (n_rows, n_columns).
+    """
     sums = np.empty((len(weights), block.shape[1] + 1))
     sums[:, -1] = weights.sum(axis=1)
     if is_sparse(block):

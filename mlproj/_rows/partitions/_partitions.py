@@ -34,24 +34,24 @@ class Partitions(Generic[Part]):
         self.parts, self.index = parts, index
 
     def _matched(self, arguments: tuple[object, ...]) -> Iterator[list[Any]]:
-        """Yield, for each part, a list of the part and the arguments that go with it."""
+        """Yield ``[part, *arguments]`` for each part. A partitioned argument gives its own part."""
         for index, part in enumerate(self.parts):
             yield [part, *(a.parts[index] if isinstance(a, Partitions) else a for a in arguments)]
 
     def map(
         self, function: Callable[Concatenate[Part, ...], Result], *arguments: object
     ) -> Partitions[Result]:
-        """Apply ``function`` to each part. With Dask this is lazy, and no result is fetched."""
+        """Return ``function(part, *arguments)`` of each part, as partitions. Dask defers it."""
         return Partitions([function(*matched) for matched in self._matched(arguments)])
 
     def collect(
         self, function: Callable[Concatenate[Part, ...], Result], *arguments: object
     ) -> list[Result]:
-        """Apply ``function`` to each part now, and list the results, which must be small."""
+        """Compute ``function(part, *arguments)`` for each part now, and list the small results."""
         return self.map(function, *arguments).parts
 
     def sum(self, function: Callable[Concatenate[Part, ...], Sums], *arguments: object) -> Sums:
-        """Apply ``function`` to each part now, and add the resulting tuples field by field."""
+        """Compute the tuple ``function(part, *arguments)`` of each part, and add field by field."""
         return add_up(iter(self.collect(function, *arguments)))
 
     def merge(self, join: Callable[[list[Part]], Result]) -> Partitions[Result]:
@@ -59,13 +59,13 @@ class Partitions(Generic[Part]):
         return Partitions([join(self.parts)])
 
     def as_matrices(self, convert: Callable[[Part], Result]) -> Partitions[Result]:
-        """Convert each part to a matrix of the same rows, which `align` and `storage` can use."""
+        """Return the matrices ``convert(part)``, of the same rows, keeping the pandas index."""
         return Partitions(self.map(convert).parts, self.index)
 
     def stack(self: Partitions[np.ndarray], example: np.ndarray) -> Any:
-        """Concatenate parts that are arrays. The result is a lazy Dask array if they are lazy.
+        """Return the parts as one array, which for data in memory is the only part.
 
-        ``example`` gives the type of the parts and their shape after the first axis.
+        ``example`` gives the Dask subclass the dtype and the shape after the first axis.
         """
         return self.parts[0]
 
@@ -81,7 +81,7 @@ class Partitions(Generic[Part]):
         return Partitions([part.shape[0] for part in self.parts])
 
     def align(self, values: UserData, name: str) -> Partitions[UserData]:
-        """Partition another argument with an entry per row in the same way. ``name`` is for errors.
+        """Partition ``values``, an entry per row, like these parts. ``name`` is for errors.
 
         Rows are matched by position. A pandas index that implies another order gets a warning.
         """
@@ -93,6 +93,9 @@ class Partitions(Generic[Part]):
         return self._split(values, name)
 
     def _split(self, values: UserData, name: str) -> Partitions[UserData]:
-        """Cut the user's argument ``name`` into parts with the same rows as these parts."""
+        """Return ``values`` as a single part, warning if its pandas index reorders these rows'.
+
+        ``name`` is the argument's name in messages.
+        """
         compare_indexes(self.index, index_of(values), name)
         return Partitions([keep_missing(unwrap(values, name))])

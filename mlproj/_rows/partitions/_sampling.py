@@ -64,7 +64,10 @@ class Strata(Generic[_Part]):
     def count(
         parts: Partitions[_Part], sizes: Callable[[_Part], Iterable[RowSizes]]
     ) -> Strata[_Part]:
-        """Measure the strata in one pass. ``sizes(part)`` yields the rows' sizes in each."""
+        """Return the strata of ``parts``, with their sizes added up in one pass.
+
+        ``sizes(part)`` yields, for each stratum, a mask of its rows, their weights, or a row count.
+        """
         return Strata(parts, sizes, np.array(parts.collect(_total_sizes, sizes)))
 
     @staticmethod
@@ -79,13 +82,14 @@ class Strata(Generic[_Part]):
 
     @property
     def totals(self) -> np.ndarray:
-        """The total size of each stratum."""
+        """Each stratum's number of rows, or total weight, over all partitions."""
         return np.cumsum(self.by_part, axis=0)[-1]  # This rounds as the edges in `locate` do.
 
     def locate(self, ranks: Sequence[Ranks]) -> Partitions[ChosenRows]:
         """Return the rows that ``ranks[s]`` picks in each stratum s, for each partition.
 
-        With Dask this makes no pass of its own: the rows are found in the pass that uses them.
+        A rank is a point on the stratum's cumulative count or weight of rows, and picks the row
+        that covers it. With Dask the rows are found lazily, in the pass that uses them.
         """
         local: list[list[Ranks]] = [[] for _ in self.by_part]
         edges = np.insert(np.cumsum(self.by_part, axis=0), 0, 0, axis=0).T
@@ -97,33 +101,43 @@ class Strata(Generic[_Part]):
 
 
 def every_kth(total: float, most: int) -> Ranks:
-    """Return the ranks 0, k, 2k, ... below ``total``, where ``k = ceil(total / most)``."""
+    """Return at most ``most`` evenly spaced sampling points 0, k, 2k, ... below ``total``.
+
+    ``total`` is the rows' number or total weight, and ``k = ceil(total / most)``.
+    """
     return Ranks(np.arange(0, total, np.ceil(total / most)))
 
 
 def one_per_interval(total: int, most: int, generator: np.random.Generator) -> Ranks:
-    """Cut ``total`` ranks into at most ``most`` nearly equal intervals, and draw one from each.
+    """Cut ``range(total)`` into at most ``most`` nearly equal intervals, and draw one from each.
 
-    Each rank represents the rows of its interval. Unlike `every_kth`, this cannot fall in step with
-    periodic data.
+    Return the drawn row numbers and the intervals' lengths. Unlike `every_kth`, this cannot fall in
+    step with periodic data.
     """
     edges = np.linspace(0, total, min(most, total) + 1).astype(np.intp)
     return Ranks(generator.integers(edges[:-1], edges[1:]), np.diff(edges))
 
 
 def sample_all_rows(row_counts: list[int], most: int) -> Partitions[ChosenRows]:
-    """Choose at most ``most`` rows by `one_per_interval` with a fixed seed, without a pass."""
+    """Sample at most ``most`` rows, one from each equal interval, with a fixed seed.
+
+    ``row_counts`` are the partitions' lengths. For each, return the chosen rows' positions and how
+    many rows each represents.
+    """
     ranks = one_per_interval(sum(row_counts), most, np.random.default_rng(0))
     return Strata.of_all_rows(row_counts).locate([ranks])
 
 
 def _single_stratum(sizes: RowSizes) -> list[RowSizes]:
-    """Return the strata of a part that is itself the rows' sizes in the only stratum."""
+    """Return ``[sizes]``: a partition's row mask, weights or row count as its only stratum."""
     return [sizes]
 
 
 def _total_sizes(part: _Part, sizes: Callable[[_Part], Iterable[RowSizes]]) -> list[float]:
-    """Return the total size of each stratum within one partition."""
+    """Return each stratum's number of rows, or total weight, within one partition.
+
+    ``sizes(part)`` yields, for each stratum, a mask of its rows, their weights, or a row count.
+    """
     return [
         int(np.count_nonzero(own)) if np.asarray(own).dtype == bool else np.asarray(own).sum()
         for own in sizes(part)
@@ -133,7 +147,11 @@ def _total_sizes(part: _Part, sizes: Callable[[_Part], Iterable[RowSizes]]) -> l
 def _locate_in_part(
     part: _Part, sizes: Callable[[_Part], Iterable[RowSizes]], ranks: list[Ranks]
 ) -> ChosenRows:
-    """Find the rows at each stratum's ranks, which are counted from this partition's start."""
+    """Return the positions of one partition's sampled rows, and how many rows each represents.
+
+    ``sizes(part)`` yields, for each stratum, a mask of its rows, their weights, or a row count. Its
+    ``ranks`` are points on the cumulative sum of these, and each picks the row that covers it.
+    """
     positions = []
     for (values, _), own in zip(ranks, sizes(part), strict=True):
         if not isinstance(own, np.ndarray):

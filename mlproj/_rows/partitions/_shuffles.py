@@ -41,7 +41,7 @@ def _key_name(key: Hashable) -> str:
 
 
 def _is_store(key: Hashable) -> bool:
-    """Return whether a Dask task's key is that of a disk shuffle's partd store."""
+    """Return whether a Dask task's key is that of a shuffle's on-disk (partd) store of rows."""
     return _key_name(key).startswith("zpartd-")
 
 
@@ -58,7 +58,7 @@ class Shuffles(NamedTuple):
 
 
 def find_shuffles(parts: list[Delayed]) -> Shuffles:
-    """Find the shuffles in the task graph of a Dask collection's partitions.
+    """Return whether the task graph of these Dask partitions shuffles, and its disk stores' keys.
 
     Raise a ValueError for a disk shuffle whose store is not found, as its order cannot be fixed.
     """
@@ -98,12 +98,12 @@ class _OrderedStore:
         self._store, self._origin = store, origin
 
     def append(self, frames: dict[Hashable, pd.DataFrame], **options: object) -> None:
-        """Store the frames for each output partition, with a column that records their origin."""
+        """Store ``frames``, keyed by output partition, with a column for their input partition."""
         marked = {key: frame.assign(**{_ORIGIN: self._origin}) for key, frame in frames.items()}
         self._store.append(marked, **options)
 
     def get(self, key: Hashable) -> pd.DataFrame:
-        """Return one output partition's rows, stably sorted by origin, without that column."""
+        """Return the rows of output partition ``key``, stably sorted by their input partition."""
         frame = self._store.get(key)
         if _ORIGIN not in frame:  # No row was sent to this partition.
             return frame
@@ -123,7 +123,7 @@ class _WithOrderedStores:
     origin: int
 
     def __call__(self, *values: object) -> object:
-        """Run the task on the values of its inputs, with each shuffle store wrapped."""
+        """Run the task on its inputs' ``values``, with each shuffle store an `_OrderedStore`."""
         inputs = {
             key: _OrderedStore(value, self.origin) if _is_store(key) else value
             for key, value in zip(self.keys, values, strict=True)
@@ -132,7 +132,11 @@ class _WithOrderedStores:
 
 
 def in_fixed_order(parts: list[Delayed], reverse: bool = False) -> list[Delayed]:
-    """Return the parts with disk shuffles that keep, or reverse, the order of their inputs."""
+    """Return the Dask partitions with their disk shuffles made to give rows in a fixed order.
+
+    That is the order of the input partitions, or with ``reverse`` the opposite one. Raise a
+    ValueError if this version of Dask does not allow it.
+    """
     try:
         # A task can be wrapped only through these private names.
         from dask._task_spec import Task, TaskRef, convert_legacy_graph

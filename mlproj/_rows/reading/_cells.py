@@ -42,7 +42,10 @@ def is_number(cell: object) -> bool:
 
 
 def read_numbers(column: pd.Series, name: Hashable) -> Floats:
-    """Return a column as floats with NaN for missing cells. Refuse infinity and other text."""
+    """Return the column called ``name`` as floats, with NaN for missing cells.
+
+    Raise a ValueError for infinity, or text that spells no number.
+    """
     if has_number_type(column):
         numbers = column.to_numpy(dtype=np.float64, na_value=np.nan)
     else:
@@ -54,7 +57,7 @@ def read_numbers(column: pd.Series, name: Hashable) -> Floats:
 
 
 def parse_numbers(cells: Sequence[Any], name: Hashable) -> Floats:
-    """Convert cells to floats, or raise a ValueError that lists those that are not numbers."""
+    """Return cells of the column ``name`` as floats, or raise a ValueError listing non-numbers."""
     if text := [cell for cell in cells if not parses_as_number(cell)]:
         raise ValueError(
             f"Column {name!r} should hold numbers, but has the text {format_list(text)}. Correct "
@@ -78,7 +81,10 @@ def looks_like_number(cell: object) -> bool:
 
 
 def factorize(column: pd.Series, name: Hashable) -> tuple[NDArray[np.intp], list[Hashable]]:
-    """Return each cell's position among the distinct cells, or -1 if missing, and those cells."""
+    """Return each cell's position among the distinct cells, or -1 if missing, and those cells.
+
+    Datetime, timedelta and complex dtypes raise a ValueError, which calls the column ``name``.
+    """
     if column.dtype.kind in "mMc":
         raise ValueError(
             f"Column {name!r} has the type {column.dtype}. Convert it to real numbers, such as "
@@ -94,10 +100,11 @@ def factorize(column: pd.Series, name: Hashable) -> tuple[NDArray[np.intp], list
 
 
 def check_text(name: Hashable, counts: Mapping[Hashable, int], override: str) -> None:
-    """Refuse or warn of a text column in which at least half of the rows look like numbers.
+    """Refuse or warn of the text column ``name`` if at least half of its rows look like numbers.
 
-    ``counts`` maps each distinct cell to its number of rows. ``override`` ends the message, and
-    tells the user how to keep the column as levels.
+    Raise if it has both unparsable text and over ten distinct numbers, and warn if just one of
+    these. ``counts`` maps each distinct cell to its number of rows. ``override`` ends the message,
+    and tells the user how to keep the column as categories.
     """
     n_rows = sum(counts.values())
     numbers = [cell for cell in counts if looks_like_number(cell)]
@@ -116,9 +123,10 @@ def check_text(name: Hashable, counts: Mapping[Hashable, int], override: str) ->
 
 
 def check_levels(name: Hashable, levels: Sequence[Hashable], n_rows: float, override: str) -> None:
-    """Refuse levels that look like identifiers, and warn of dates: new rows will have others.
+    """Raise if the column ``name`` looks like an identifier, and warn if it holds dates.
 
-    ``override`` ends the message, and tells the user how to keep the column as levels.
+    An identifier has more distinct values (``levels``) than both 20 and ``n_rows / 2``.
+    ``override`` ends the message, and tells the user how to keep the column as categories.
     """
     are_dates = all(isinstance(x, date | pd.Period) or _DATE.fullmatch(str(x)) for x in levels)
     as_days = "Convert it to a count of days, or to a part that recurs, such as the month."

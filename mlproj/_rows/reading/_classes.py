@@ -43,13 +43,14 @@ def _column_type(y: UserData) -> Any:
 
 
 def _is_categorical(y: UserData) -> bool:
+    """Return whether y, or its first column if it is a table, has a pandas categorical dtype."""
     return isinstance(_column_type(y), pd.CategoricalDtype)
 
 
 def declared_order(y: UserData, X: Partitions[object] | None = None) -> list[Any]:
     """Return the categories of an ordered pandas, Dask, polars or Arrow column, or else [].
 
-    Given the partitions X, a Dask column is read to find them.
+    If y is lazy and the partitions X are given, y is computed to find them.
     """
     dtype = _column_type(y)
     if (
@@ -65,7 +66,7 @@ def declared_order(y: UserData, X: Partitions[object] | None = None) -> list[Any
 
 
 def _aligned_labels(X: Partitions[object], y: UserData) -> Partitions[UserData]:
-    """Partition y like X, or raise a ValueError if it is None."""
+    """Return y partitioned like X, or raise a ValueError if y is None."""
     if y is None:
         raise ValueError("This classifier requires y to be passed, but the target y is None.")
     return X.align(y, "y")
@@ -74,7 +75,7 @@ def _aligned_labels(X: Partitions[object], y: UserData) -> Partitions[UserData]:
 def _find_classes(y: Partitions[Labels], are_declared: bool) -> Labels:
     """Return the sorted distinct labels, or raise a ValueError if they cannot be classes.
 
-    Non-integer numbers are accepted only if the user has declared them to be classes.
+    Non-integer numbers are accepted only if ``are_declared``: the user has marked them as classes.
     """
     found = [labels for labels in y.collect(_distinct) if len(labels)]
     if not found:
@@ -122,7 +123,7 @@ def _sort_key(label: Any) -> Any:
 
 
 def _at_least_two(labels: Labels) -> Labels:
-    """Return the distinct labels, or raise a ValueError if there are fewer than two."""
+    """Return ``labels``, the distinct classes, or raise a ValueError if there are under two."""
     if len(labels) < 2:
         raise ValueError(f"y needs two classes or more, but has only one class: {labels.tolist()}.")
     return labels
@@ -148,7 +149,10 @@ def accuracy(
     predict: Callable[[Part], Labels],
     classes: Labels,
 ) -> float:
-    """Return the weighted share of rows whose label is the predicted one."""
+    """Return the weighted share of rows whose label y equals ``predict(part of X)``.
+
+    Labels of another type than the fitted ``classes`` raise a ValueError.
+    """
     labels = _aligned_labels(X, y).map(_as_labels, X.row_counts())
     right, total = X.map(predict).sum(_count_matches, labels, weight, classes)
     return float(right / total)
@@ -159,7 +163,7 @@ def _count_matches(
 ) -> tuple[float, float]:
     """Return the weight of the correctly predicted rows, and the total weight.
 
-    Labels of another type than the classes raise a ValueError, as they would all count as errors.
+    Missing labels in y, or ones of another type than the fitted ``classes``, raise a ValueError.
     """
     if pd.isna(y).any():
         raise ValueError("y contains NaN or missing labels. Drop those rows.")
@@ -213,21 +217,31 @@ class PartialLabels:
     def __init__(
         self, X: Partitions[object], y: UserData, sample_weight: UserData, marker: object
     ) -> None:
+        """Partition y and the weights like X, and pick out the labelled rows.
+
+        A label equal to ``marker``, unless that is None, counts as missing. None weights are ones.
+        """
         given = _aligned_labels(X, y)
         self.weights = None if sample_weight is None else read_weights(X, sample_weight)
         self._are_declared = _is_categorical(y)
         self._parts = given.map(_labelled_rows, X.row_counts(), self.weights, marker)
 
     def classes(self) -> Labels:
-        """Return the labels of the rows that have weight, in order."""
+        """Return the sorted distinct labels of the rows with positive weight, at least two."""
         return _find_classes(self._parts.map(_labels_with_weight), self._are_declared)
 
     def positions(self, classes: Labels) -> Partitions[NDArray[np.int32]]:
-        """Return each row's position among the classes, or -1."""
+        """Return the position of each row's label in ``classes``, or -1 if it is unlabelled.
+
+        An unknown label raises a ValueError unless its row has no weight.
+        """
         return self._parts.map(_partial_positions, classes)
 
     def accuracy(self, predicted: Partitions[Labels], classes: Labels) -> float:
-        """Return the weighted share of the labelled rows whose label is the predicted one."""
+        """Return the weighted share of the labelled rows whose label is the predicted one.
+
+        Raise a ValueError if they have no weight, or labels of another type than ``classes``.
+        """
         right, total = self._parts.sum(_count_labelled_matches, predicted, classes)
         if not total:
             raise ValueError("No row with any weight has a label, so there is nothing to score.")
@@ -235,7 +249,10 @@ class PartialLabels:
 
 
 def _labelled_rows(y: UserData, n_rows: int, weights: Floats | None, marker: object) -> _Labelled:
-    """Pick out one partition's rows whose label is neither missing nor equal to ``marker``."""
+    """Return the mask, labels and weights of a partition's rows whose label y is not missing.
+
+    A label equal to ``marker``, unless that is None, counts as missing. None ``weights`` are ones.
+    """
     # A nullable column keeps its kind of label only if the gaps go before it is converted.
     if isinstance(y, pd.api.extensions.ExtensionArray):
         y = pd.Series(y)
@@ -272,5 +289,8 @@ def _partial_positions(part: _Labelled, classes: Labels) -> NDArray[np.int32]:
 def _count_labelled_matches(
     part: _Labelled, predicted: Labels, classes: Labels
 ) -> tuple[float, float]:
-    """Return the weight of a partition's correctly predicted rows, and of all its labelled rows."""
+    """Return the weight of a partition's correctly predicted rows, and of all its labelled rows.
+
+    ``predicted`` covers unlabelled rows too. ``classes`` serve to check the labels' type.
+    """
     return _count_matches(predicted[part.rows], part.labels, part.weights, classes)

@@ -14,8 +14,9 @@ UserData: TypeAlias = Any
 def unwrap(data: UserData, name: str) -> UserData:
     """Return the same cells in types that NumPy and pandas can work with.
 
-    Arrow data goes to pandas, masked cells become NaN or None, and bytes take the machine's order.
-    Anything else is returned as it is. ``name`` is for errors.
+    Arrow data goes to pandas, masked cells become NaN or None, and byte order becomes native.
+    Unusual pandas and polars dtypes are converted, and h5py data is read. Anything else is returned
+    as it is. ``name`` is for errors.
     """
     if isinstance(data, np.ma.MaskedArray):
         if not np.ma.is_masked(data):
@@ -68,7 +69,7 @@ def _is_zero(value: object) -> bool:
 
 
 def _plain_column(column: pd.Series) -> pd.Series:
-    """Convert a column to an ordered Categorical if it is ordered Arrow, and else to NumPy."""
+    """Return the Series with an ordered Categorical dtype if ordered Arrow, else a NumPy dtype."""
     if is_ordered_arrow(column.dtype):
         cells = column.array.__arrow_array__().to_pandas().array
     else:
@@ -77,7 +78,10 @@ def _plain_column(column: pd.Series) -> pd.Series:
 
 
 def _plain_frame(frame: pd.DataFrame) -> pd.DataFrame:
-    """Return the frame with `_plain_column` applied to each column whose dtype needs it."""
+    """Return the frame with byte-swapped, ordered Arrow and nonzero-fill sparse columns converted.
+
+    Ordered Arrow becomes an ordered Categorical, and the others native NumPy arrays.
+    """
     dtypes = frame.dtypes.tolist()
     if not (unusual := {dtype for dtype in set(dtypes) if _needs_conversion(dtype)}):
         return frame
@@ -93,7 +97,7 @@ def _is_wide_integer(column: UserData) -> bool:
 
 
 def _narrow_integers(column: UserData) -> UserData:
-    """Cast a polars column of 128-bit integers, which NumPy lacks, to int64 or else float64."""
+    """Cast a polars column of 128-bit integers to int64, or float64 if too large; leave others."""
     if not _is_wide_integer(column):
         return column
     narrow = column.cast(int, strict=False)

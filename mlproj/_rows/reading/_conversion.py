@@ -18,7 +18,11 @@ _COLUMNS_SHOWN, _ROWS_JUDGED = 5, 1000
 
 
 def as_matrix(X: UserData, allow_sparse: bool) -> Matrix:
-    """Convert X to a dense or CSR matrix of floats. It may have no rows, and NaN or infinity."""
+    """Return X as a float32 or float64 matrix, which may be empty or hold NaN or infinity.
+
+    Sparse X becomes CSR if ``allow_sparse``. Otherwise a sparse DataFrame is made dense, and a
+    SciPy matrix is refused.
+    """
     if type(X) is np.ndarray and X.ndim == 2 and X.dtype in (np.float64, np.float32):
         return X
     X = unwrap(X, "X")
@@ -56,7 +60,7 @@ def _is_polars_number(kind: Any) -> bool:
 
 
 def _as_floats(column: pd.Series) -> NDArray[np.float64] | None:
-    """Convert a column of Python objects, or return None if it holds text or dates."""
+    """Return a column of objects as floats, NaN where missing, or None if a cell is no number."""
     if column.dtype.kind in "mM":
         return None
     try:
@@ -86,7 +90,7 @@ def _numeric_frame(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _refuse_columns(unusable: list[tuple[Hashable, pd.Series]]) -> None:
-    """Raise a ValueError about these (name, column) pairs, which are not numeric, if any."""
+    """Raise a ValueError with advice on these non-numeric (name, column) pairs, if any."""
     if not unusable:
         return
     message = f"X has text or other non-numeric values in columns {[name for name, _ in unusable]}."

@@ -20,8 +20,9 @@ Cells = Callable[[np.ndarray], np.ndarray]
 def replace_cells(estimator: BaseEstimator, X: UserData, cells: Cells, only_gaps: bool) -> UserData:
     """Return ``cells(matrix of X)`` in X's kind of container, with its names, index and laziness.
 
-    ``only_gaps`` promises that ``cells`` changes only missing values, so that integer and boolean
-    columns without any can keep their type.
+    X is checked against the fitted ``estimator``'s columns. ``only_gaps`` promises that ``cells``
+    changes only missing values, so that integer and boolean columns without any can keep their
+    type.
     """
     if is_lazy(X) and hasattr(X, "columns"):
         lazy_rows(estimator, X, reset=False, fixed_order=False)
@@ -46,8 +47,8 @@ def replace_cells(estimator: BaseEstimator, X: UserData, cells: Cells, only_gaps
 def _as_frame(given: pd.DataFrame, values: np.ndarray, only_gaps: bool) -> pd.DataFrame:
     """Return ``values`` as a DataFrame with the index, names and float32 columns of ``given``.
 
-    With ``only_gaps``, integer and boolean columns are copied from ``given``. The dtypes never
-    depend on the values, as Dask's partitions must agree.
+    ``only_gaps`` says that only missing cells were changed, so integer and boolean columns are
+    copied from ``given``. The dtypes never depend on the values, as Dask's partitions must agree.
     """
     frame = pd.DataFrame(values, given.index, given.columns, dtype=np.float64)
     for position, dtype in enumerate(given.dtypes):
@@ -61,6 +62,10 @@ def _as_frame(given: pd.DataFrame, values: np.ndarray, only_gaps: bool) -> pd.Da
 def _replace_in_partition(
     cells: Cells, only_gaps: bool, names: NDArray[np.object_] | None, frame: pd.DataFrame
 ) -> pd.DataFrame:
-    """Do the work of `replace_cells` for one partition of a Dask DataFrame."""
+    """Return ``cells(matrix of frame)`` as a DataFrame like ``frame``, one Dask partition.
+
+    ``only_gaps`` says that only missing cells change, so integer and boolean columns are kept.
+    Infinity raises an error that names its columns by ``names``, or by position if that is None.
+    """
     refuse_non_finite(matrix := as_matrix(frame, False), names, allow_nan=True)
     return _as_frame(frame, cells(matrix), only_gaps)

@@ -28,7 +28,7 @@ class _LocalGroups(NamedTuple):
 
 
 def as_groups(given: UserData) -> UserData:
-    """Convert the user's groups to NumPy or pandas so that missing values stay missing.
+    """Convert ``sensitive_features`` to NumPy or pandas so that missing values stay missing.
 
     Dask collections and strings are returned as they are.
     """
@@ -46,7 +46,11 @@ def as_groups(given: UserData) -> UserData:
 def encode_groups(
     given: Partitions[UserData], sample_weight: Partitions[Floats]
 ) -> tuple[list[str], Partitions[NDArray[np.int8]]]:
-    """Return the names of the groups that carry weight, in order, and each row's group or -1."""
+    """Return the sorted names of the groups that have weight, and each row's position among them.
+
+    A group is a combination of values in the sensitive columns ``given``. A row gets -1 if its
+    group has no weight in its partition.
+    """
     local = given.map(_find_groups, sample_weight)
     found = {key for keys in local.collect(_group_keys) for key in keys}
     _check_group_count(len(found))
@@ -59,7 +63,7 @@ def encode_groups(
 
 
 def _warn_of_spellings(keys: list[Key]) -> None:
-    """Warn if the names of some groups differ only in case or in spaces."""
+    """Warn if groups, each a tuple of sensitive values, have values differing in case or spaces."""
     for column in zip(*keys, strict=True):
         if alike := list(map(str, alike_spellings(column))):
             warn(
@@ -92,7 +96,10 @@ def _sensitive_columns(given: UserData, n_rows: int) -> list[np.ndarray | pd.Ser
 
 
 def _find_groups(given: UserData, sample_weight: NDArray[np.float64]) -> _LocalGroups:
-    """Number the distinct combinations of sensitive values in one partition's rows."""
+    """Number the distinct combinations of values in one partition's sensitive columns ``given``.
+
+    Return each row's number, and a dict from each combination that has weight to its number.
+    """
     columns = [pd.factorize(column) for column in _sensitive_columns(given, len(sample_weight))]
     if any((own < 0).any() for own, _ in columns):
         raise ValueError("sensitive_features has missing values; give every row a group.")
@@ -107,12 +114,15 @@ def _find_groups(given: UserData, sample_weight: NDArray[np.float64]) -> _LocalG
 
 
 def _group_keys(local: _LocalGroups) -> list[Key]:
-    """List the groups that have weight in one partition."""
+    """List one partition's groups that have weight, each as its tuple of sensitive values."""
     return list(local.numbers)
 
 
 def _renumber(local: _LocalGroups, keys: list[Key]) -> NDArray[np.int8]:
-    """Return the position of each row's group in ``keys``, or -1 if it has no weight here."""
+    """Return the position in ``keys``, the list of all groups, of each row's group in a partition.
+
+    It is -1 if the group has no weight in that partition.
+    """
     positions = np.full(local.codes.max(initial=0) + 1, -1, dtype=np.int8)
     for key, code in local.numbers.items():
         positions[code] = keys.index(key)

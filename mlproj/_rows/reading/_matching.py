@@ -19,6 +19,7 @@ _SAME_FRACTION = 1e-6
 
 
 def _is_text(cell: Hashable) -> bool:
+    """Return whether a cell is a str or bytes."""
     return isinstance(cell, str | bytes)
 
 
@@ -53,7 +54,7 @@ class LevelIndex:
 
     @cached_property
     def _by_spelling(self) -> dict[str, list[int]]:
-        """The positions of the levels, by their normalised text."""
+        """A dict from NFC-normalised text to the positions of the levels that are spelled so."""
         places: dict[str, list[int]] = {}
         for place, level in enumerate(self._levels):
             places.setdefault(_spelling(level), []).append(place)
@@ -67,7 +68,11 @@ class LevelIndex:
         return numbers[order], order
 
     def find(self, cell: Hashable) -> int:
-        """Return the position of the cell's level, or `UNSEEN` if none or several match."""
+        """Return the position of the level (category) equal to ``cell``.
+
+        Failing that, take the only level that differs just in type, Unicode form or rounding.
+        Return `UNSEEN` if there is none, or several.
+        """
         if (place := self._places.get(cell)) is not None:
             return place
         found = set() if is_number(cell) else set(self._by_spelling.get(_spelling(cell), ()))
@@ -80,7 +85,7 @@ class LevelIndex:
         return found.pop() if len(found) == 1 else UNSEEN
 
     def _levels_near(self, number: float) -> list[int]:
-        """Return the positions of the levels equal to ``number``, to rounding if not whole."""
+        """Return the positions of levels equal to ``number``, to a relative 1e-6 if not whole."""
         numbers, places = self._by_number
         reach = 0.0 if number.is_integer() else _SAME_FRACTION * abs(number)
         first = np.searchsorted(numbers, number - reach)
@@ -88,7 +93,11 @@ class LevelIndex:
 
 
 def distinct_levels(cells: Iterable[Hashable]) -> list[Hashable]:
-    """Sort the cells, and drop those that repeat another in a second type or Unicode form."""
+    """Sort distinct cells, numbers first, dropping any that repeats a text in another form.
+
+    The number 1 repeats "1", as does a text that differs only in its Unicode form or by being
+    bytes.
+    """
     texts: dict[str, Hashable] = {}
     others = []
     for cell in sorted(cells, key=str):

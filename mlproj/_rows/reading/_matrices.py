@@ -26,9 +26,10 @@ if TYPE_CHECKING:
 def read_rows(
     estimator: BaseEstimator, X: UserData, *, reset: bool, **allowed: bool
 ) -> Partitions[Matrix]:
-    """Check X as `check_X` does, and return its partitions as matrices.
+    """Check X, and return its partitions as float matrices. Dask data takes one pass.
 
-    ``allowed`` are the ``allow_nan`` and ``allow_sparse`` of `check_X`. Dask data takes one pass.
+    With ``reset`` the estimator records X's columns; without it they must match those of ``fit``.
+    ``allowed`` holds the flags ``allow_nan`` and ``allow_sparse``, both false by default.
     """
     if not is_lazy(X):
         return Partitions([check_X(estimator, X, reset=reset, **allowed)], index_of(X))
@@ -50,7 +51,8 @@ def predict_rows(
 ) -> Any:
     """Check X against the columns seen in ``fit``, and return ``predict(matrix)`` for its rows.
 
-    For Dask data the result is a lazy Dask array.
+    ``allowed`` holds the flags ``allow_nan`` and ``allow_sparse``, both false by default. For Dask
+    data the result is a lazy Dask array.
     """
     if not is_lazy(X):
         with underflow_allowed():
@@ -67,7 +69,8 @@ def lazy_rows(
 ) -> DaskPartitions[UserData]:
     """Check the columns of a Dask collection, and return its partitions without reading any.
 
-    ``reset`` is as for `check_X`. With ``fixed_order``, shuffled rows keep one order in all passes.
+    With ``reset`` the estimator records the columns; without it they must match those of ``fit``.
+    With ``fixed_order``, shuffled rows keep one order in all passes.
     """
     # Only a caller who holds a Dask collection gets here, so Dask is installed.
     from mlproj._rows.partitions._dask import DaskPartitions
@@ -86,7 +89,10 @@ def lazy_rows(
 def _checked_finite(
     matrix: Matrix, names: NDArray[np.object_] | None, allowed: dict[str, bool]
 ) -> Matrix:
-    """Return the matrix, or raise if it has infinity, or NaN without ``allowed["allow_nan"]``."""
+    """Return the matrix, or raise if it has infinity, or NaN without ``allowed["allow_nan"]``.
+
+    The error names the columns by ``names``, or by position if that is None.
+    """
     refuse_non_finite(matrix, names, allowed.get("allow_nan", False))
     return matrix
 
@@ -94,7 +100,8 @@ def _checked_finite(
 def read_weights(X: Partitions[object], sample_weight: UserData) -> Partitions[Floats]:
     """Return finite, non-negative weights that are not all zero, partitioned like X.
 
-    None gives ones. The result may be the caller's own array, so it must not be written to.
+    None gives ones, and one number is given to every row. The result may be the caller's own array,
+    so it must not be written to.
     """
     counts = X.row_counts()
     if sample_weight is None:

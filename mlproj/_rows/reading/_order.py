@@ -33,7 +33,7 @@ def index_of(data: object) -> pd.Index | None:
 
 
 def join_checksums(parts: Iterable[Checksum | None]) -> Checksum | None:
-    """Return the checksum of indexes laid end to end, or None if one has none."""
+    """Combine consecutive pieces' checksums into the whole index's, or None if any is None."""
     length = plain = by_position = 0
     for part in parts:
         if part is None:
@@ -44,7 +44,10 @@ def join_checksums(parts: Iterable[Checksum | None]) -> Checksum | None:
 
 
 def checksum(index: pd.Index | None) -> Checksum | None:
-    """Return the checksum of an index, or None if there is no index or it cannot be hashed."""
+    """Return an index's length, and the plain and position-weighted sums of its labels' hashes.
+
+    Return None if the index is None or cannot be hashed.
+    """
     if index is None:
         return None
     starts = range(0, len(index), _BLOCK_ROWS)
@@ -52,7 +55,10 @@ def checksum(index: pd.Index | None) -> Checksum | None:
 
 
 def _block_checksum(index: pd.Index) -> Checksum | None:
-    """Return the checksum of a short piece of an index, or None if it cannot be hashed."""
+    """Return an index's length, and the plain and position-weighted sums of its labels' hashes.
+
+    It is hashed all at once, so it should be short. Return None if it cannot be hashed.
+    """
     if isinstance(index, pd.MultiIndex):
         index = index.remove_unused_levels()  # pandas hashes whole levels.
     try:
@@ -64,7 +70,10 @@ def _block_checksum(index: pd.Index) -> Checksum | None:
 
 
 def compare_indexes(own: pd.Index | None, other: pd.Index | None, name: str) -> None:
-    """Warn if ``other``, the index of the argument ``name``, is a reordering of X's."""
+    """Warn if ``other``, the index of the argument ``name``, is a reordering of X's (``own``).
+
+    If either is None, do nothing.
+    """
     if own is None or other is None or len(own) != len(other) or own.equals(other):
         return
     # Looking for one label settles most unrelated indexes without hashing them.
@@ -73,7 +82,10 @@ def compare_indexes(own: pd.Index | None, other: pd.Index | None, name: str) -> 
 
 
 def compare_checksums(own: Checksum | None, other: Checksum | None, name: str) -> None:
-    """Warn if the checksums show that the index of the argument ``name`` reorders X's (``own``)."""
+    """Warn if the index of the argument ``name`` is a reordering of X's.
+
+    ``own`` is the checksum of X's index, and ``other`` of the argument's. None skips the check.
+    """
     if own is not None and other is not None and own.is_reordering_of(other):
         warn(
             f"The index of {name} has the labels of X's index in another order, but rows are "

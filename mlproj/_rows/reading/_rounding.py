@@ -21,7 +21,11 @@ def _round_to_digits(numbers: Floats, digits: int) -> Floats:
 
 
 def as_decimals(numbers: Floats) -> Floats:
-    """Return the short decimal that each finite number stands for, such as 0.1 for 0.100000001."""
+    """Return the short decimal that each finite number stands for, such as 0.1 for 0.100000001.
+
+    Those that are short decimals in float32 get 6 or 7 significant digits, and others 12. Whole
+    numbers, and those beyond 2**24, are unchanged.
+    """
     decimals = np.array(numbers, dtype=np.float64)
     inexact = (np.abs(decimals) < _EXACT_INTEGERS) & (decimals != np.round(decimals))
     given = decimals[inexact]

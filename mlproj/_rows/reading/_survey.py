@@ -39,6 +39,7 @@ class ColumnTally(NamedTuple):
 
     @property
     def is_categorical(self) -> bool:
+        """Whether the column has a pandas categorical dtype."""
         return isinstance(self.dtype, pd.CategoricalDtype)
 
 
@@ -48,9 +49,10 @@ def survey(
     names: list[Hashable],
     as_levels: list[bool],
 ) -> list[ColumnTally]:
-    """Return a `ColumnTally` for each column, in one pass over the rows.
+    """Summarise each column in one pass: its distinct values, a sample, and its missing weight.
 
-    ``names`` are for messages. A numeric column lists all its values if ``as_levels`` marks it.
+    Only rows of positive ``weight`` count. ``names`` name the columns in errors. A numeric column
+    lists about 100 distinct values a partition, or all if ``as_levels`` marks it.
     """
     sample = sample_all_rows(table.row_counts().parts, _QUANTILE_ROWS)
     parts = table.collect(_tally_part, weight, sample, names, as_levels)
@@ -64,7 +66,11 @@ def _tally_part(
     names: list[Hashable],
     as_levels: list[bool],
 ) -> list[ColumnTally]:
-    """Return the tallies of one partition's columns. ``sampled`` are the rows for quantiles."""
+    """Summarise each column of one partition, over the rows of positive ``weight``.
+
+    ``sampled`` are the rows kept for quantiles, and ``names`` name the columns in errors. A numeric
+    column lists its 100 least values and its greatest, or all if ``as_levels`` marks it.
+    """
     counted, chosen = weight > 0, sampled.positions
     tallies = []
     for (_, column), name, list_all in zip(table.items(), names, as_levels, strict=True):
@@ -93,7 +99,7 @@ def _tally_part(
 
 
 def _merge_tallies(parts: tuple[ColumnTally, ...]) -> ColumnTally:
-    """Combine the tallies of one column from all partitions."""
+    """Combine one column's summaries from all partitions, adding counts and joining samples."""
     counts: dict[Hashable, int] = {}
     for part in parts:
         for cell, count in part.counts.items():

@@ -33,14 +33,17 @@ def as_table(X: UserData) -> pd.DataFrame:
 
 
 def _polars_column(column: UserData) -> np.ndarray | pd.Categorical:
-    """Convert a polars Series without pyarrow. An Enum becomes an ordered Categorical."""
+    """Convert a polars Series to NumPy, or an Enum to an ordered Categorical, without pyarrow."""
     if type(column.dtype).__name__ == "Enum":
         return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
     return column.to_numpy()
 
 
 def _checked_table(estimator: BaseEstimator, X: UserData, reset: bool) -> pd.DataFrame:
-    """Return X as a DataFrame with rows, and record (``reset``) or check its columns' names."""
+    """Return X as a DataFrame, or raise a ValueError if it has no rows.
+
+    With ``reset`` the estimator records X's columns; without it they must match those of ``fit``.
+    """
     table = as_table(X)
     if not len(table):
         raise ValueError("X has no rows.")
@@ -53,7 +56,10 @@ def _checked_table(estimator: BaseEstimator, X: UserData, reset: bool) -> pd.Dat
 
 
 def read_table(estimator: BaseEstimator, X: UserData, *, reset: bool) -> Partitions[pd.DataFrame]:
-    """Check the number and names of the columns, and return X as parts that are DataFrames."""
+    """Return X as partitions that are DataFrames, or raise a ValueError if it has no rows.
+
+    With ``reset`` the estimator records X's columns; without it they must match those of ``fit``.
+    """
     if not is_lazy(X):
         return Partitions([_checked_table(estimator, X, reset)], index_of(X))
     given = lazy_rows(estimator, X, reset=reset)
@@ -69,7 +75,10 @@ def predict_table(
     predict: Callable[[pd.DataFrame], NDArray[Any]],
     example: NDArray[Any],
 ) -> Any:
-    """Apply a function of a table to X. For Dask the result is a lazy array like ``example``."""
+    """Check X against the columns seen in ``fit``, and return ``predict(X as a DataFrame)``.
+
+    For Dask data the result is a lazy array with the dtype and row shape of ``example``.
+    """
     if not is_lazy(X):
         return predict(_checked_table(estimator, X, reset=False))
     given = lazy_rows(estimator, X, reset=False, fixed_order=False)

@@ -45,7 +45,7 @@ def check_X(
 
 
 def column_names(estimator: BaseEstimator) -> NDArray[np.object_] | None:
-    """Return the names of the columns seen in ``fit``, whether or not they are strings."""
+    """Return the names of the columns seen in ``fit``, strings or not, or None if X had none."""
     return getattr(estimator, "feature_names_in_", getattr(estimator, "_numbered_names", None))
 
 
@@ -58,9 +58,9 @@ def copy_columns(source: BaseEstimator, target: BaseEstimator) -> None:
 def _check_numbered_names(
     estimator: BaseEstimator, frame: pd.DataFrame, reset: bool
 ) -> pd.DataFrame:
-    """Record (``reset``) or check column names that are not all strings.
+    """Record on the estimator (``reset``), or else check, column names that are not all strings.
 
-    scikit-learn ignores or refuses such names, so the frame is returned with names that it accepts.
+    scikit-learn ignores or refuses such names, so return the frame with positions in their place.
     """
     names, positions = frame.columns.tolist(), list(range(frame.shape[1]))
     are_text = all(isinstance(name, str) for name in names)
@@ -85,7 +85,10 @@ def _same_names(names: Sequence[Hashable], expected: Sequence[Hashable]) -> bool
 def refuse_non_finite(
     X: Matrix, names: NDArray[np.object_] | None, allow_nan: bool = False
 ) -> None:
-    """Raise an error that names the columns with infinite or, unless allowed, missing values."""
+    """Raise a ValueError if X has infinity, or NaN unless ``allow_nan``.
+
+    It names the columns by ``names``, or by position if that is None.
+    """
     values = X.data if is_sparse(X) else X
     # One sum finds any NaN or infinity without a mask the size of X, and BLAS does it fastest.
     with np.errstate(over="ignore", invalid="ignore"):
@@ -110,7 +113,7 @@ def refuse_non_finite(
 
 
 def check_weights(sample_weight: UserData, n_rows: int) -> NDArray[np.float64]:
-    """Convert one partition's weights to floats, and check for ``n_rows`` finite values >= 0."""
+    """Return one partition's weights as floats, or raise unless ``n_rows`` finite values >= 0."""
     try:
         weights = np.asarray(sample_weight, dtype=np.float64, order="C")
     except (TypeError, ValueError):

@@ -66,13 +66,16 @@ class Term:
         return self.size + (self.missing_share > 0)
 
     def locate(self, column: pd.Series) -> Located:
-        """Return each raw cell's interval or level, and for curves and lines its position."""
+        """Return each raw cell's interval or level, or `MISSING` or `UNSEEN`, and its position.
+
+        That is a fraction of the interval for a curve, ``x - mean`` for a line, and otherwise None.
+        """
         raise NotImplementedError
 
     def describe_unusual(self, column: pd.Series) -> str | None:
         """Return a warning's text after "Column x has", for cells unlike any in training, or None.
 
-        This covers cells that still get an effect, such as values far outside the training range.
+        Subclasses report cells that still get an effect, such as far outliers. This returns None.
         """
         return None
 
@@ -81,17 +84,22 @@ class Term:
         raise NotImplementedError
 
     def scorecard_lines(self) -> list[ScorecardLine] | None:
-        """Return a line for each bin or level, or None for a curve or a straight line."""
+        """Return each bin's or level's label and range, or None (as here) for a curve or a line."""
         return None
 
     def _value_entries(self, index: NDArray[np.intp], position: Floats | None) -> Entries:
-        """Return the nonzero basis functions and their values, for cells that are not missing."""
+        """Return the nonzero basis functions of non-missing cells, as (columns, values) pairs.
+
+        Here that is a one in each cell's bin or level, ``index``; ``position`` is unused.
+        """
         return [(index, 1.0)]
 
     def entries(self, index: NDArray[np.integer], position: Floats | None) -> Entries:
-        """Return the term's nonzero entries in the design, for cells as `locate` returns them.
+        """Return the term's nonzero entries in the design, as (columns, values) pairs over rows.
 
-        In any one row, no column comes twice.
+        ``index`` is each cell's interval or level, or `MISSING` or `UNSEEN`, and ``position`` its
+        place in the interval, or None. Columns count from the term's first; none comes twice in a
+        row.
         """
         index = index.astype(np.intp)
         if index.min(initial=0) >= 0 and self.can_shift:
@@ -112,7 +120,10 @@ class Term:
         return _sparse_differences(self.size, order)
 
     def roughness(self) -> tuple[Matrix, int]:
-        """Return S in the penalty ``strength * coef @ S @ coef / 2``, and its rank."""
+        """Return the matrix S that the smoothing parameter multiplies in the penalty, and its rank.
+
+        Here ``coef @ S @ coef`` is the sum of the squared differences of neighbouring coefficients.
+        """
         steps = _sparse_differences(self.size, 1)
         return steps.T @ steps, self.size - 1
 
@@ -120,8 +131,8 @@ class Term:
         """Return the matrix of the quadratic penalty that does not depend on the smoothing.
 
         It shrinks the effect of missing cells towards the average of the others. It also penalises
-        the mean effect, with a curvature like that of the loss, because the intercept could
-        otherwise absorb any shift. ``shares`` are the means of the term's columns.
+        the mean effect in proportion to the rows' ``total_weight``, because the intercept could
+        otherwise absorb any shift. ``shares`` are the means of the term's design columns.
         """
         vectors = [np.sqrt(0.1 * total_weight) * _on_quantiles(shares)]
         if self.missing_share > 0:
@@ -151,9 +162,9 @@ def _sparse_differences(size: int, order: int) -> sparse.csr_array:
 
 
 def _on_quantiles(shares: Floats) -> Floats:
-    """Approximate a vector of weights by one with at most `_MOST_AVERAGED` nonzero entries.
+    """Approximate the weights ``shares`` by a vector with at most 200 nonzero entries.
 
-    The total stays the same, and is divided equally among evenly spaced quantiles.
+    The total is divided equally among evenly spaced quantiles. A vector that short is unchanged.
     """
     if len(shares) <= _MOST_AVERAGED:
         return shares

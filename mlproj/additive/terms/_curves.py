@@ -39,7 +39,7 @@ def second_differences(gaps: Floats) -> Floats:
 
 
 def locate_in_intervals(numbers: Floats, knots: Floats) -> Located:
-    """Return each number's interval between the knots, or `MISSING`, and its position in it.
+    """Return each number's interval between the knots (`MISSING` for NaN), and its position in it.
 
     Positions run from 0 to 1 in each interval, and go below 0 or above 1 beyond the outer knots.
     """
@@ -65,6 +65,7 @@ class CurveTerm(Term):
         return np.clip(read_numbers(column, self.name), *self.moving)
 
     def describe_unusual(self, column: pd.Series) -> str | None:
+        """Return a warning's text on the values outside the range ``plausible``, or None."""
         if self.plausible == EVERYWHERE:
             return None
         numbers, (low, high) = self._numbers(column), self.plausible
@@ -90,6 +91,7 @@ class SplineTerm(CurveTerm):
 
     @property
     def size(self) -> int:
+        """The number of B-splines, which is one more than that of knots."""
         return len(self.knots) + 1
 
     @cached_property
@@ -104,9 +106,15 @@ class SplineTerm(CurveTerm):
         return halves / self._gaps[:-1], halves / self._gaps[1:]
 
     def locate(self, column: pd.Series) -> Located:
+        """Return each cell's knot interval (or `MISSING`), and the fraction of the way along it."""
         return locate_in_intervals(self._numbers(column), self.knots)
 
     def _value_entries(self, index: NDArray[np.intp], position: Floats | None) -> Entries:
+        """Return the three nonzero B-splines of each cell, as (columns, values) pairs.
+
+        ``index`` is the cell's knot interval, and ``position`` the fraction of the way along it.
+        Outside [0, 1] the B-splines go on as straight lines.
+        """
         assert position is not None
         inside = np.clip(position, 0.0, 1.0)
         # Inside, these are (1 - position)**2 and position**2. Outside they are the tangents.
@@ -116,13 +124,16 @@ class SplineTerm(CurveTerm):
         return [(index, first), (index + 1, 1 - first - last), (index + 2, last)]
 
     def differences(self, order: int) -> Floats:
+        """Return D with ``D @ coef >= 0`` if the spline is increasing (order 1) or convex (2)."""
         return first_differences(self.size) if order == 1 else second_differences(self._gaps)
 
     def roughness(self) -> tuple[Matrix, int]:
+        """Return the penalty matrix of second and, weakly, first differences, and its rank."""
         steps, bends = self.differences(1), self.differences(2)
         return bends.T @ bends + _SLOPE_PENALTY * steps.T @ steps, self.size - 1
 
     def grid(self) -> Floats:
+        """Return values at which to tabulate the effect: the knots, with ten steps between each."""
         places = np.arange(len(self.knots))
         return np.interp(np.linspace(0, places[-1], 10 * places[-1] + 1), places, self.knots)
 
@@ -139,29 +150,42 @@ class LinearTerm(Term):
 
     @property
     def size(self) -> int:
+        """One coefficient, the slope."""
         return 1
 
     def locate(self, column: pd.Series) -> Located:
+        """Return code 0 and position ``x - mean`` for each cell, or `MISSING` and 0 if missing."""
         missing = np.isnan(numbers := read_numbers(column, self.name))
         return Located(np.where(missing, MISSING, 0), np.where(missing, 0.0, numbers - self.mean))
 
     def _value_entries(self, index: NDArray[np.intp], position: Floats | None) -> Entries:
+        """Return one (columns, values) pair: ``index``, all zero, and ``position``, or x - mean."""
         assert position is not None
         return [(index, position)]
 
     def differences(self, order: int) -> Floats:
+        """Return D with ``D @ coef >= 0`` if the line rises (order 1). For order 2, D is empty."""
         return np.full((2 - order, 1), self.deviation)
 
     def roughness(self) -> tuple[Matrix, int]:
+        """Return a zero penalty matrix and its rank, 0, as a line is not smoothed."""
         return np.zeros((1, 1)), 0
 
     def fixed_penalty(self, shares: Floats, total_weight: float) -> Matrix:
-        """Return a weak ridge, which keeps the slope finite where it separates the classes."""
+        """Return a diagonal ridge matrix on the slope and any effect of missing cells.
+
+        It keeps them finite where they separate the classes. The arguments are unused.
+        """
         return np.diag([0.01 * self.deviation**2, 1.0][: self.width])
 
     def spread(self, coef: Floats, shares: Floats) -> float:
+        """Return the effect's standard deviation on the training rows. ``shares`` is unused.
+
+        ``coef`` is the slope, followed by the effect of missing cells if there is one.
+        """
         variances = (1 - self.missing_share) * np.array([self.deviation**2, self.missing_share])
         return super().spread(coef, variances[: self.width])
 
     def grid(self) -> Floats:
+        """Return the least and the greatest training value, at which to tabulate the effect."""
         return self.ends

@@ -54,9 +54,11 @@ class BinsTerm(Term):
 
     @property
     def size(self) -> int:
+        """The number of bins."""
         return len(self.edges) + 1
 
     def locate(self, column: pd.Series) -> Located:
+        """Return each cell's bin, or `MISSING`, with no position inside it."""
         if self._was_empty:
             return Located(np.where(column.isna(), MISSING, 0))
         return Located(_bin_numbers(read_numbers(column, self.name), self.edges))
@@ -67,11 +69,16 @@ class BinsTerm(Term):
         return self.missing_share == 1 and self.size == 1
 
     def describe_unusual(self, column: pd.Series) -> str | None:
+        """Return a warning's text if the column has values but had none in training, or None."""
         if self._was_empty and column.notna().any():
             return "values, but was empty in training. They have no effect."
         return None
 
     def differences(self, order: int) -> Matrix:
+        """Return D with ``D @ coef >= 0`` if the bins' effects increase (``order`` 1).
+
+        Convexity (``order`` 2) raises a ValueError unless there is only one bin.
+        """
         if order == 2 and self.size > 1:
             raise ValueError(
                 f"{self.name!r} is binned, and steps cannot be convex or concave. "
@@ -80,9 +87,11 @@ class BinsTerm(Term):
         return super().differences(order)
 
     def grid(self) -> Floats | list[Hashable]:
+        """Return a value in each bin: ``lowest`` for the first, and the others' lower edges."""
         return np.append(self.lowest, self.edges)
 
     def scorecard_lines(self) -> list[ScorecardLine] | None:
+        """Return each bin's label, such as "[20, 30)", with its lower and upper edge."""
         ends = pairwise([-np.inf, *self.edges, np.inf])
         return [
             ScorecardLine(f"[{_format_edge(low)}, {_format_edge(high)})", low, high)
@@ -105,9 +114,14 @@ class LevelsTerm(Term):
 
     @property
     def size(self) -> int:
+        """The number of levels (categories)."""
         return len(self.levels)
 
     def locate(self, column: pd.Series) -> Located:
+        """Return each cell's position among the levels, or `UNSEEN` if it matches none.
+
+        A missing cell gets ``lost_level``, which is usually `MISSING`.
+        """
         if self.is_numeric and has_number_type(column):
             column = pd.Series(read_numbers(column, self.name))
         codes, cells = factorize(column, self.name)
@@ -120,6 +134,7 @@ class LevelsTerm(Term):
         return Located(np.array([*places, self.lost_level])[codes])
 
     def describe_unusual(self, column: pd.Series) -> str | None:
+        """Return a warning's text if missing cells are read as a level such as "NA", or None."""
         if self.lost_level == MISSING or not column.isna().any():
             return None
         return (
@@ -129,6 +144,10 @@ class LevelsTerm(Term):
         )
 
     def differences(self, order: int) -> Matrix:
+        """Return D with ``D @ coef >= 0`` if the effects are increasing (order 1) or convex (2).
+
+        Levels without an order raise a ValueError.
+        """
         if not self.is_ordered:
             raise ValueError(
                 f"{self.name!r} has levels without an order, so its effect has no shape. Give it "
@@ -137,18 +156,27 @@ class LevelsTerm(Term):
         return super().differences(order)
 
     def roughness(self) -> tuple[Matrix, int]:
+        """Return the smoothing penalty's matrix and rank: first differences, or I if unordered."""
         return super().roughness() if self.is_ordered else (sparse.identity(self.size), self.size)
 
     def fixed_penalty(self, shares: Floats, total_weight: float) -> Matrix:
+        """Return the matrix of the quadratic penalty that does not depend on the smoothing.
+
+        Unordered levels get just a unit ridge on the effect of missing cells. Ordered ones get
+        `Term.fixed_penalty`, from the design's column means (``shares``) and the rows' total
+        weight.
+        """
         if self.is_ordered:
             return super().fixed_penalty(shares, total_weight)
         # The ridge on the levels already settles their shift.
         return sparse.diags(1.0 * (np.arange(self.width) == self.size))
 
     def grid(self) -> Floats | list[Hashable]:
+        """Return the levels, at which to tabulate the effect."""
         return self.levels
 
     def scorecard_lines(self) -> list[ScorecardLine] | None:
+        """Return a scorecard line for each level, labelled by it and with no numeric range."""
         return [ScorecardLine(level) for level in self.levels]
 
 
@@ -166,12 +194,14 @@ class NearestTerm(LevelsTerm):
         return read_numbers(pd.Series([*map(number_in, cells), np.nan]), self.name)[codes]
 
     def locate(self, column: pd.Series) -> Located:
+        """Return the index of each cell's nearest level, or `MISSING`, or `UNSEEN` if no number."""
         index = _bin_numbers(self._numbers(column), self.edges)
         if not has_number_type(column):
             index[(index == MISSING) & column.notna().to_numpy()] = UNSEEN
         return Located(index)
 
     def describe_unusual(self, column: pd.Series) -> str | None:
+        """Return a warning's text on numbers that equal no level, or None if none or if ordered."""
         # Without a shape the numbers may be codes, for which the nearest means nothing.
         if self.is_ordered:
             return None
@@ -184,6 +214,7 @@ class NearestTerm(LevelsTerm):
         )
 
     def scorecard_lines(self) -> list[ScorecardLine] | None:
+        """Return each level with the lower and upper end of the numbers that are nearest to it."""
         ends = pairwise([-np.inf, *self.edges, np.inf])
         return [ScorecardLine(level, *own) for level, own in zip(self.levels, ends, strict=True)]
 
@@ -195,13 +226,19 @@ class JoinedTerm(CurveTerm, LevelsTerm):
     n_entries = 2
 
     def locate(self, column: pd.Series) -> Located:
+        """Return each cell's interval between levels (or `MISSING`), and its fraction along it."""
         return locate_in_intervals(self._numbers(column), np.array(self.levels, float))
 
     def _value_entries(self, index: NDArray[np.intp], position: Floats | None) -> Entries:
+        """Return two (columns, values) pairs, which interpolate between neighbouring levels.
+
+        Each cell lies the fraction ``position`` of the way from level ``index`` to the next.
+        """
         assert position is not None
         return [(index, 1 - position), (index + 1, position)]
 
     def differences(self, order: int) -> Floats:
+        """Return D with ``D @ coef >= 0`` if the effect is increasing (order 1) or convex (2)."""
         return (
             first_differences(self.size)
             if order == 1
