@@ -92,7 +92,7 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
     __metadata_request__fit = {"sensitive_features": True, "reference_proba": True}
 
     def _family(self, n_classes: int) -> Family:
-        """Return the loss, as a function of the scores, for this number of classes."""
+        """Return the `Family`, a row's loss as a function of its scores, for ``n_classes``."""
         raise NotImplementedError
 
     def __sklearn_tags__(self) -> Tags:
@@ -157,7 +157,7 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         return self
 
     def _engine_settings(self, progress: Progress) -> EngineSettings:
-        """Return the settings for running the engine, with each iterate sent to ``progress``."""
+        """Bundle the solver, tol and max_iter with a callback that prints to ``progress``."""
         steps = itertools.count()
         return EngineSettings(
             self.solver,
@@ -170,7 +170,11 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
     def _solve(
         self, data: TrainingData, settings: EngineSettings
     ) -> tuple[Fit, OptimizeResult, Separation | None]:
-        """Build and solve the problem, and return it with its result and any separation."""
+        """Build and solve the constrained problem on ``data``.
+
+        Return the `Fit`, the engine's result, and the `Separation` if the classes are separated so
+        that no finite optimum exists, or else None.
+        """
         fit = self._state(data)
         _warn_if_vacuous(data, fit.problem)
         earlier = self._earlier_parameters(data)
@@ -180,11 +184,11 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         return fit, *fit.solve(settings, earlier)
 
     def _rate_margin(self) -> float:
-        """Return the change in any score, in log-odds, that a limit on rates should survive."""
+        """Return the change in any row's log-odds that limits on decision rates should survive."""
         return _RATE_MARGIN
 
     def _store(self, parameters: Floats) -> None:
-        """Set the fitted attributes from parameters of shape (n_scores, n_features + 1)."""
+        """Set ``coef_`` and ``intercept_`` from (n_scores, n_features + 1), intercepts last."""
         self.coef_, self.intercept_ = parameters[:, :-1].copy(), parameters[:, -1].copy()
 
     def _store_classes(self, data: TrainingData) -> None:
@@ -192,11 +196,11 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         self.classes_ = data.classes
 
     def _scored_classes(self) -> np.ndarray:
-        """Return the class labels in the order in which the family numbers them."""
+        """Return the class labels in the order that the loss uses. By default, ``classes_``."""
         return self.classes_
 
     def _declares_classes(self) -> bool:
-        """Whether a constructor argument lists the classes, so that y may hold fractions."""
+        """Whether a constructor argument lists the classes, so that labels like 1.5 are valid."""
         return False
 
     def _migrate(self, version: int) -> None:
@@ -236,7 +240,11 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         *,
         reset: bool,
     ) -> TrainingData:
-        """Check the arguments of fit, and partition them alike. ``reset`` is as in `_read_rows`."""
+        """Check the arguments of fit, and return them split into the same partitions of rows.
+
+        ``groups`` is ``sensitive_features``. With ``reset``, X's column names and count are
+        recorded. Otherwise they must match the last fit's.
+        """
         parts = self._read_rows(X, reset=reset)
         classes, labels = encode_labels(parts, y, self._declares_classes())
         return TrainingData(
@@ -253,7 +261,7 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         )
 
     def _state(self, data: TrainingData) -> Fit:
-        """Build the optimisation problem from the data, the constraints and the penalty."""
+        """Return the unsolved `Fit` of ``data`` under this estimator's constraints and penalty."""
         weight = objective_weights(data, self.class_weight)
         limits = state_limits(
             self.constraints, ClassifierConstraint, "a classifier", lambda each: each._limits(data)
@@ -263,7 +271,11 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         )
 
     def _penalty(self, data: TrainingData, total_weight: float) -> Penalty:
-        """Return each column's L2 and L1 strength, for a mean loss with this ``total_weight``."""
+        """Return each column's L2 and L1 penalty weight, from C, l1_ratio and penalty_factor.
+
+        They are divided by the rows' ``total_weight``, as the loss is a mean. With ``standardize``
+        they act on each coefficient times its column's standard deviation.
+        """
         units = np.ones(data.n_features)
         if self.standardize:
             units = np.where(data.moments[1] > 0, data.moments[1], 1.0)
@@ -276,7 +288,10 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         return np.column_stack([self.coef_, self.intercept_])
 
     def _earlier_parameters(self, data: TrainingData) -> Floats | None:
-        """Return the last fit's parameters as a warm start, or None if they do not apply."""
+        """Return the last fit's coefficients and intercepts, as a warm start on ``data``.
+
+        Return None without ``warm_start`` or an earlier fit, or if the shape or classes differ.
+        """
         if not (self.warm_start and hasattr(self, "coef_")):
             return None
         earlier = self._parameters()
@@ -430,7 +445,10 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         return fit.problem, state
 
     def _predict(self, X: UserData, finish: Callable[[Floats], np.ndarray]) -> UserData:
-        """Return ``finish(scores).T`` for the rows of X. The result is lazy if X is Dask data."""
+        """Return ``finish(scores).T``, for X's linear scores of shape (n_scores, n_rows).
+
+        The result is lazy if X is Dask data.
+        """
         predict = partial(predict_matrix, self._parameters(), finish)
         return predict_rows(self, X, predict, allow_sparse=True)
 
@@ -525,7 +543,7 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         )
 
     def _in_class_order(self, finish: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
-        """Wrap a function of the scores so that its results by class follow ``classes_``."""
+        """Wrap ``finish``, from scores to a row for each class, so its rows follow ``classes_``."""
         if (scored := self._scored_classes()) is self.classes_:
             return finish
         places = pd.Index(scored).get_indexer(self.classes_)

@@ -36,12 +36,15 @@ class FactoredHessian(NamedTuple):
     factor: Floats
 
     def whiten(self, gradients: Floats) -> Floats:
-        """Map gradients, on the last axis, to vectors whose products are ``g @ inv(H) @ h``."""
+        """Map gradients (last axis) so that ``whiten(g) @ whiten(h) == g @ inv(Hessian) @ h``.
+
+        Directions without curvature are left out.
+        """
         in_basis = (gradients @ self.basis)[..., self.kept]
         return _solve_triangular(self.factor, in_basis.T).T
 
     def newton_step(self, gradient: Floats) -> Floats:
-        """Return ``-inv(H) @ gradient``, with no move along the flat directions."""
+        """Return ``-inv(Hessian) @ gradient``, with no move along directions without curvature."""
         return -self.basis[:, self.kept] @ _solve_triangular(
             self.factor, self.whiten(gradient), trans=1
         )

@@ -56,9 +56,10 @@ class Curvature(NamedTuple):
     def at(
         cls, problem: Problem, losses: MeanLosses, position: Floats, prices: Mapping[str, Floats]
     ) -> "Curvature":
-        """Compute the Hessian at ``position``, with ``prices`` as the limits' multipliers.
+        """Compute and factor the Lagrangian's Hessian at the standardised parameters ``position``.
 
-        ``losses`` are the problem's own, or a sample of them.
+        ``prices`` are multipliers by limit name, and ``losses`` may be on a sample of the rows. If
+        the problem ``is_wide``, only weakly penalised columns are factored; the rest is diagonal.
         """
         coordinates = problem.coordinates
         columns, diagonal, operator = None, None, None
@@ -71,6 +72,7 @@ class Curvature(NamedTuple):
         places = np.searchsorted(coordinates.entries(columns), entries)
 
         def product(move: Floats) -> Floats:
+            """Return the Hessian's block at ``entries`` times ``move``, with no matrix formed."""
             nonlocal operator
             operator = operator or problem.lagrangian_products(losses, position, prices)
             return operator.product(np.bincount(entries, move, len(position)))[entries]
@@ -79,7 +81,7 @@ class Curvature(NamedTuple):
         return cls(entries, factored, diagonal)
 
     def newton_step(self, gradient: Floats) -> Floats:
-        """Return ``-inv(H) @ gradient``, with no move along directions that have no curvature."""
+        """Return ``-inv(Hessian) @ gradient``, with no move along directions without curvature."""
         step = np.zeros(len(gradient))
         if self.diagonal is not None:
             np.divide(-gradient, self.diagonal, out=step, where=self.diagonal > 0)
@@ -89,9 +91,10 @@ class Curvature(NamedTuple):
     def residual_basis(
         self, problem: Problem, x: Floats, more: NDArray[np.intp] | tuple[()] = ()
     ) -> ResidualBasis:
-        """Return the change of the engine's variables at x that removes near-dependencies.
+        """Return a change of the engine's variables, at ``x``, that conditions the Hessian well.
 
-        ``more`` lists further columns of ``factored.basis`` that are to become variables.
+        It replaces each nearly dependent column by its residual on the others. ``more`` indexes
+        further directions in ``factored.basis``, without curvature, that also become variables.
         """
         splitting, factored = problem.splitting, self.factored
         leading = splitting.leading(x)[self.entries]
@@ -102,10 +105,10 @@ class Curvature(NamedTuple):
 
 
 def _weakly_penalised_columns(problem: Problem) -> NDArray[np.intp]:
-    """Choose the columns of a wide problem among which to look for near-dependencies.
+    """Return the indices of the columns to test for near-dependence when there are too many.
 
-    Of those with almost no penalty, take the ones with the largest scales, where rounding is the
-    smallest share. The intercept's index comes last.
+    Of those with almost no penalty, take the ones with the largest scales, up to _MOST_ENTRIES
+    parameters. The intercept's index comes last.
     """
     width, scale = problem.shape[1], problem.coordinates.scale
     weak = np.flatnonzero((problem.ridge + problem.lasso)[: width - 1] < _WEAK_PENALTY)
@@ -149,14 +152,15 @@ class Examination:
         self.has_slope_without_curvature = not np.all(slopes <= _SLOPE_ROUNDING)
 
     def basis(self) -> ResidualBasis:
-        """Return the well-conditioned variables in which the engine should go on."""
+        """Return the change of variables that replaces nearly dependent columns by residuals."""
         return self._curvature.residual_basis(self._problem, self._x, self._descending)
 
     def has_vanishing_curvature(self, scales_are_robust: bool) -> bool:
-        """Whether the Newton step raises some row's margin so far that the gap estimate is void.
+        """Whether a Newton step changes a row's curvature enough to void the duality gap estimate.
 
-        Rows whose margins are too large for their curvature to matter are left out. That depends
-        on a row's length, which is known only if the columns' ``scales_are_robust``.
+        It does if it raises the log-odds of the row's own class by over _MAX_MARGIN_STEP. Rows
+        fitted too well to matter are left out: those whose loss underflows or, if the columns'
+        ``scales_are_robust`` to outliers, is negligible for the row's length.
         """
         losses, coordinates = self._losses, self._losses.coordinates
         # In standard units no row is longer than this, so a short enough step needs no pass.
@@ -173,8 +177,10 @@ def _has_large_margin_step(
 ) -> bool:
     """Whether a step raises by more than _MAX_MARGIN_STEP a margin that is small enough to matter.
 
-    ``margins`` gives the rows' margins now, and ``changes`` what the step adds to them. ``scales``
-    is the columns' robust centre and spread. Without it, a margin counts until underflow.
+    A margin is the log-odds of a row's class against another. ``margins(rows)`` gives them now, and
+    ``changes(rows)`` what the step adds. With the columns' robust centre and spread ``scales``, a
+    margin matters up to a cap that grows with the row's length; with None, until its loss
+    underflows.
     """
     change = changes(rows)
     if not (is_large := (change > _MAX_MARGIN_STEP) & (change < np.inf)).any():

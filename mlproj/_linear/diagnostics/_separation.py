@@ -51,7 +51,7 @@ class Separation(NamedTuple):
 
 
 def find_separation(problem: Problem) -> Separation | None:
-    """Return the separation of the classes in a problem without a penalty, or None.
+    """Return the columns that separate the classes of an unpenalised problem, or None if none do.
 
     The columns must be standardised robustly. Near a finite optimum Newton's steps vanish. Where
     classes are separated the loss decays exponentially, so each step still moves the nearest rows'
@@ -68,6 +68,7 @@ def find_separation(problem: Problem) -> Separation | None:
     path = [problem.null_model()]
 
     def record(intermediate_result: OptimizeResult) -> None:
+        """Append the iterate to ``path``, and stop the run once the loss is all but zero."""
         path.append(intermediate_result.x)
         if intermediate_result.fun < NEAR_ZERO_LOSS:
             raise StopIteration
@@ -100,12 +101,13 @@ def find_separation(problem: Problem) -> Separation | None:
 def _by_linear_program(
     problem: Problem, move: Floats, guess: Separation | None
 ) -> Separation | None:
-    """Decide separation by a linear program. Return ``guess`` if it agrees or cannot be solved.
+    """Return the separation of the classes that a linear program finds, or None if there is none.
 
     It seeks the direction d of least L1 norm with ``G @ d >= 0`` and ``g @ d <= -1``, within the
-    limits. G holds the margins' gradients, and the loss's gradient g is minus a positive
-    combination of them all. A cutting-plane method adds the margins that the last direction lowers,
-    starting from ``move``. None means that there is no separation.
+    limits. G holds the gradients of the rows' margins (log-odds of the true class), and g is the
+    loss's. Cutting planes add the margins that the last direction lowers, starting from ``move``, a
+    step in the standardised parameters. ``guess``, an earlier verdict, is returned if it agrees or
+    the program cannot decide.
     """
     size, columns = problem.splitting.size, np.arange(problem.shape[1] - 1)
     slopes = problem.losses.evaluate(problem.splitting.position(problem.null_model()))[1][0]
@@ -136,34 +138,36 @@ def _by_linear_program(
 
 
 def with_short_rows(losses: MeanLosses) -> MeanLosses:
-    """Return the objective's loss alone, with rows that lie far out scaled down."""
+    """Return the objective's mean loss alone, with the scores of outlying rows scaled down."""
     return losses.on(losses.rows.map(_shrink_long_rows, losses.coordinates))
 
 
 def _shrink_long_rows(rows: LabelledRows, coordinates: Coordinates) -> LabelledRows:
-    """Give each row the factor on its scores that caps its scaled length at _LONGEST_ROW.
+    """Set each row's ``shrink``, a factor on its scores that caps its length at _LONGEST_ROW.
 
-    The subsets that limits on losses use are dropped.
+    The length is the max-norm once standardised by ``coordinates``. The subsets that limits on
+    losses use are dropped.
     """
     lengths = row_lengths(rows.X, coordinates.center, coordinates.scale)
     return rows._replace(subsets=(), shrink=np.minimum(_LONGEST_ROW / lengths, 1.0))
 
 
 def _column_basis(problem: Problem, x: Floats) -> ResidualBasis:
-    """Return the change of the engine's variables at x that removes near-dependent columns.
+    """Return a change of the engine's variables, at ``x``, that conditions the Hessian well.
 
-    They are found from the Hessian at scores of zero, where all rows count alike.
+    It replaces each nearly dependent column by its residual on the others. They are found from the
+    Hessian at scores of zero, where all rows count alike.
     """
     curvature = Curvature.at(problem, problem.losses, np.zeros(problem.splitting.size), {})
     return curvature.residual_basis(problem, x)
 
 
 def _separation_along(problem: Problem, basis: ResidualBasis, step: Floats) -> Separation | None:
-    """Return the separation that a Newton ``step`` in the position points to, or None.
+    """Return the separation of the classes that a standardised Newton ``step`` shows, or None.
 
-    The candidates are the columns that the step moves. If Wolfe's method proves that they separate
-    completely, those that are not needed are dropped. Otherwise the step itself must lower no
-    margin noticeably.
+    The candidates are the columns that the step moves, judged in the well-conditioned ``basis``. If
+    Wolfe's method proves that they separate completely, those not needed are dropped. Otherwise the
+    step must raise some row's log-odds of its true class by 0.5, and lower none noticeably.
     """
     # The last of ordinary convergence can be a long move in columns that nearly cancel.
     splitting = problem.splitting
@@ -188,11 +192,11 @@ def _separation_along(problem: Problem, basis: ResidualBasis, step: Floats) -> S
 
 
 def may_be_separated(problem: Problem, result: OptimizeResult, typical: MeanLosses) -> bool:
-    """Return False if separation can be ruled out cheaply from the result, as it usually can.
+    """Return False if ``result`` cheaply rules out that the classes are separated, else True.
 
-    A separated row has no more loss than the optimality gap, so a separating direction must leave
-    the margins of the other rows unchanged. If every such direction leaves all margins unchanged,
-    there is none. ``typical`` are the problem's losses, or a sample of them.
+    A separated row has no more loss than the duality gap, so a separating direction must leave the
+    log-odds of the other rows unchanged. If every such direction leaves all rows' unchanged, there
+    is none. ``typical`` are the problem's losses, on all rows or a sample.
     """
     if any(limit.reference and limit.is_finite for limit in problem.stated.losses.values()):
         return False  # Drift grows along every separating direction.
@@ -216,9 +220,9 @@ def may_be_separated(problem: Problem, result: OptimizeResult, typical: MeanLoss
 
 
 def _without_confident_rows(rows: LabelledRows, measure: Margins, least: float) -> LabelledRows:
-    """Set to zero the weight of each row with ``weight * exp(-largest margin) <= least``.
+    """Return the rows with zero weight wherever ``weight * exp(-largest margin) <= least``.
 
-    ``measure`` gives the rows' margins.
+    ``measure(rows)`` gives the margins: the log-odds of each row's class against each other class.
     """
     margins = measure(rows)
     widest = np.max(margins, axis=0, where=margins < np.inf, initial=0.0)
@@ -241,9 +245,10 @@ class _MarginChanges(NamedTuple):
 
 
 def _margin_changes(losses: MeanLosses, move: Floats, columns: NDArray[np.intp]) -> _MarginChanges:
-    """Measure in one pass what a move of the position adds to the margins of all rows.
+    """Return the least and most that ``move`` adds to any margin, and the rows that gain least.
 
-    The rows that gain least are returned with their cells in ``columns``, unless that is empty.
+    ``move`` is a step in the standardised parameters, and a margin is the log-odds of a row's class
+    against another. The rows come with their cells in ``columns``; if that is empty, none come.
     """
     parts = losses.rows.collect(_margin_changes_in_part, losses.margins(move), columns)
     least, most, X, labels, rivals = zip(*parts, strict=True)
@@ -255,9 +260,10 @@ def _margin_changes(losses: MeanLosses, move: Floats, columns: NDArray[np.intp])
 def _margin_changes_in_part(
     rows: LabelledRows, changes: Margins, columns: NDArray[np.intp]
 ) -> _MarginChanges:
-    """Find the extremes of ``changes(rows)``, and the _ROWS_PER_ROUND margins that gain least.
+    """Return one partition's least and greatest change in a margin, and the rows that gain least.
 
-    Their rows are returned with the cells in ``columns``. If that is empty, no rows are returned.
+    ``changes(rows)`` gives the change in the log-odds of each row's class against each other. Up to
+    _ROWS_PER_ROUND rows come with their cells in ``columns``; if that is empty, none come.
     """
     change = changes(rows).ravel()
     counted = np.flatnonzero(change < np.inf)
@@ -271,10 +277,10 @@ def _margin_changes_in_part(
 def _margin_gradients(
     problem: Problem, changes: _MarginChanges, columns: NDArray[np.intp]
 ) -> Floats:
-    """Return the gradients in the position of the margins that ``changes`` lists.
+    """Return the gradients, in the standardised parameters, of the margins listed in ``changes``.
 
-    The axes are the margins, the scores, and ``columns`` followed by the intercept. The gradients
-    of long rows are shrunk.
+    A margin is the log-odds of a row's class against a rival. The shape is (n_margins, n_scores,
+    len(columns) + 1), with the intercept last. Rows are shrunk to a max-norm of _LONGEST_ROW.
     """
     coordinates, n_scores = problem.coordinates, problem.shape[0]
     X, labels, rivals = changes.X, changes.labels, changes.rivals
@@ -289,7 +295,10 @@ def _margin_gradients(
 
 
 def _is_recession_direction(problem: Problem, move: Floats) -> bool:
-    """Whether the limits are known to allow every positive multiple of this move."""
+    """Whether the limits allow every positive multiple of ``move``, a standardised step.
+
+    Any smooth convex limit gives False, as its recession cone is unknown.
+    """
     if problem.stated.convex:
         return False  # The recession cone of the user's own function is not known.
     sides = [(move, problem.lower, problem.upper)]
@@ -314,14 +323,21 @@ class _Hull:
         self._add_worst_margins(step)
 
     def _add_worst_margins(self, move: Floats) -> float:
-        """Add the gradients of the margins that ``move`` raises least. Return the least rise."""
+        """Add to ``points`` the gradients of the margins that the step ``move`` raises least.
+
+        A margin is the log-odds of a row's class against another. Return the least rise of any.
+        """
         changes = _margin_changes(self.problem.losses, move, self.columns)
         points = _margin_gradients(self.problem, changes, self.columns)
         self.points = np.concatenate([self.points, points])
         return changes.least
 
     def separates(self, columns: NDArray[np.intp]) -> bool:
-        """Whether a move of these columns and the intercept is found that widens every margin."""
+        """Whether these columns and the intercept are proved to separate the classes completely.
+
+        The proof is a direction, allowed by the limits, that raises every row's log-odds of its
+        class.
+        """
         problem, own = self.problem, np.append(self.columns, -1)
         movable = problem.coordinates.free & (problem.lower < problem.upper).reshape(problem.shape)
         used = movable[:, own] & np.append(np.isin(self.columns, columns), True)

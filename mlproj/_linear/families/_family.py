@@ -27,7 +27,7 @@ class Family:
 
     @property
     def is_compiled(self) -> bool:
-        """Whether the compiled kernel computes this family's loss."""
+        """Whether the C kernel can compute this family's loss. By default it cannot."""
         return False
 
     def log_probabilities(self, scores: Floats) -> Floats:
@@ -35,7 +35,7 @@ class Family:
         raise NotImplementedError
 
     def loss(self, scores: Floats, labels: Codes) -> tuple[Floats, Floats]:
-        """Return each row's log loss, and its derivatives in the scores."""
+        """Return each row's log loss, and its derivatives in the (n_scores, n_rows) ``scores``."""
         raise NotImplementedError
 
     def curvature(self, scores: Floats, labels: Codes, weights: Floats) -> Floats:
@@ -51,7 +51,10 @@ class Family:
         return self.log_probabilities(scores).argmax(axis=0)
 
     def null_scores(self, proportions: Floats) -> Floats:
-        """Return the scores of the intercept-only model that predicts these class proportions."""
+        """Return the scores of the intercept-only model that predicts these class proportions.
+
+        By default that is one score, the log-odds of the second class.
+        """
         return np.diff(np.log(proportions))
 
     def margins(self, scores: Floats, labels: Codes) -> Floats:
@@ -63,31 +66,39 @@ class Family:
         return np.where(labels == [[0], [1]], np.inf, scores * [[1.0], [-1.0]])
 
     def diagonal(self, curvature: Floats) -> Floats:
-        """Return the diagonal of each row's Hessian in its scores, in the shape of the scores."""
+        """Return the diagonal of each row's Hessian in its scores, in the shape of the scores.
+
+        ``curvature`` holds those Hessians. With one score it is the diagonal already.
+        """
         return curvature
 
     def hessian_product(self, curvature: Floats, changes: Floats) -> Floats:
-        """Multiply each row's Hessian in its scores by that row's ``changes`` of the scores."""
+        """Multiply each row's Hessian in its scores by that row's ``changes`` of the scores.
+
+        ``curvature`` holds those Hessians, as the method of that name returns them.
+        """
         return curvature * changes
 
     def hessian(self, curvature: Floats, design: Block) -> Floats:
         """Return the Hessian of the summed loss in the coefficients of the design matrix.
 
-        With one score that is ``design.T @ diag(curvature) @ design``. ``design`` may be
-        overwritten.
+        ``curvature`` holds each row's weighted Hessian in its scores. With one score the result is
+        ``design.T @ diag(curvature) @ design``. ``design`` may be overwritten.
         """
         return gram(design, np.sqrt(curvature))
 
     def divergence(self, scores: Floats, reference: Floats) -> tuple[Floats, Floats]:
         """Return KL(reference || model) for each row, and its derivatives in the scores.
 
-        ``reference`` holds probabilities, with shape (n_classes, n_rows).
+        ``reference`` holds probabilities, with shape (n_classes, n_rows). A family that does not
+        override this raises a ValueError.
         """
         raise ValueError("MaxDrift needs a model whose scores are log-odds.")
 
     def divergence_curvature(self, scores: Floats, reference: Floats, weights: Floats) -> Floats:
-        """Return the weighted second derivatives of KL(reference || model) in the scores.
+        """Return each row's weight times the Hessian of KL(reference || model) in its scores.
 
-        The result is added to that of `curvature`. A canonical family need not define it.
+        ``reference`` holds class probabilities, and the layout is that of `curvature`. A family
+        with the canonical link need not define it.
         """
         raise NotImplementedError

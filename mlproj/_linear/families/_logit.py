@@ -18,11 +18,14 @@ class Logit(Family):
 
     @property
     def is_compiled(self) -> bool:
-        """Whether the compiled kernel computes this loss, which a subclass may have changed."""
+        """Whether the C kernel computes this loss: only for Binary and Multinomial themselves."""
         return type(self) in (Binary, Multinomial)
 
     def divergence(self, scores: Floats, reference: Floats) -> tuple[Floats, Floats]:
-        """Return KL(reference || model) for each row, and its derivatives in the scores."""
+        """Return KL(reference || model) for each row, and its derivatives in the scores.
+
+        ``reference`` holds probabilities, with shape (n_classes, n_rows).
+        """
         logs = self.log_probabilities(scores)
         values = np.sum(xlogy(reference, reference) - reference * logs, axis=0)
         return values, (np.exp(logs) - reference)[-len(scores) :]
@@ -57,7 +60,7 @@ class Binary(Logit):
         return loss, (np.maximum(odds, wrong > 0) * sign / total)[np.newaxis]
 
     def curvature(self, scores: Floats, labels: Codes, weights: Floats) -> Floats:
-        """Return the weighted second derivatives of the loss, ``weights * p * (1 - p)``."""
+        """Return the loss's second derivatives ``weights * p * (1 - p)``, for p = expit(score)."""
         odds = np.exp(-np.abs(scores))
         return weights * odds / np.square(1.0 + odds)
 
@@ -111,11 +114,17 @@ class Multinomial(Logit):
         return lead + np.log1p(beyond_one), slopes
 
     def curvature(self, scores: Floats, labels: Codes, weights: Floats) -> Floats:
-        """Stack the class probabilities on the weights, which together define the Hessians."""
+        """Return the class probabilities with ``weights`` below, as (n_classes + 1, n_rows).
+
+        They define each row's Hessian in its scores, ``weight * (diag(p) - outer(p, p))``.
+        """
         return np.vstack([self.probabilities(scores), weights])
 
     def diagonal(self, curvature: Floats) -> Floats:
-        """Return the diagonal of each row's Hessian in its scores, ``weight * p * (1 - p)``."""
+        """Return the diagonal of each row's Hessian in its scores, ``weight * p * (1 - p)``.
+
+        ``curvature`` holds the class probabilities p, with the rows' weights below.
+        """
         proba = curvature[:-1]
         # For p near one, 1 - p cancels, so the other probabilities are summed instead.
         is_minor = proba <= _DOMINANT_PROBABILITY
@@ -123,14 +132,20 @@ class Multinomial(Logit):
         return curvature[-1] * proba * np.where(is_minor, 1.0 - proba, rest)
 
     def hessian_product(self, curvature: Floats, changes: Floats) -> Floats:
-        """Multiply each row's Hessian in its scores by that row's ``changes`` of the scores."""
+        """Multiply each row's Hessian in its scores by that row's ``changes`` of the scores.
+
+        ``curvature`` holds the class probabilities, with the rows' weights below.
+        """
         proba = curvature[:-1]
         # Subtracting the likeliest class's change avoids cancellation when its p is near one.
         changes = changes - changes[proba.argmax(axis=0), np.arange(proba.shape[1])]
         return curvature[-1] * proba * (changes - np.einsum("ij,ij->j", proba, changes))
 
     def hessian(self, curvature: Floats, design: Block) -> Floats:
-        """Return the Hessian of the summed loss in the coefficients of ``design``, by class."""
+        """Return the Hessian of the summed loss in the coefficients of ``design``, by class.
+
+        ``curvature`` holds the class probabilities, with the rows' weights below.
+        """
         n_classes, width = len(curvature) - 1, design.shape[1]
         hessian = -gram(design, curvature[:-1] * np.sqrt(curvature[-1]))
         # Shifting all scores alike changes nothing, so each row of blocks sums to zero. That

@@ -22,7 +22,7 @@ _NNLS_STEPS_PER_NORMAL = 30
 
 
 def chi_bar_weights(equalities: Floats, inequalities: Floats) -> Floats:
-    """Return the mixture weight of the chi-square with 0, 1, 2, ... degrees of freedom.
+    """Return a cone's chi-bar-square weights, of the chi-squares with 0, 1, 2, ... degrees.
 
     The cone is ``equalities @ z == 0`` and ``inequalities @ z <= 0``, with normals of unit length.
     The weights are exact for up to three independent inequalities, and otherwise simulated.
@@ -52,7 +52,7 @@ def chi_bar_tail(statistic: float, weights: Floats) -> float:
 
 
 def _orthant_probability(covariance: Floats) -> float:
-    """Return the probability that up to three zero-mean normal variables are all positive."""
+    """Return P(z > 0 in every entry) for z ~ N(0, ``covariance``), in up to three dimensions."""
     size, deviations = len(covariance), np.sqrt(covariance.diagonal())
     pairs = (covariance / np.outer(deviations, deviations))[np.triu_indices(size, 1)]
     return float((1 + 2 / np.pi * np.arcsin(np.clip(pairs, -1, 1)).sum()) / 2**size)

@@ -53,21 +53,26 @@ class Face:
         )
 
     def whiten(self, gradients: Floats) -> Floats:
-        """Map gradients G in the position to W with ``W @ W.T == G @ C @ G.T``.
+        """Map gradients G in the standardised parameters, as rows, to W with ``W W' = G C G'``.
 
-        C is the inverse of the Lagrangian's Hessian on the face.
+        C is the inverse of the Lagrangian's Hessian on the steps that keep active constraints
+        active.
         """
         return self._factored.whiten(gradients @ self.basis)
 
     def is_fixed(self, gradients: Floats) -> NDArray[np.bool_]:
-        """Mark the quantities, given by their gradients, that the active constraints fix."""
+        """Mark the quantities that the active constraints fix.
+
+        Each is given by a row of ``gradients``, in the standardised parameters.
+        """
         lengths = np.linalg.norm(gradients, axis=1)
         return np.linalg.norm(gradients @ self.basis, axis=1) <= _ORTHOGONAL_COSINE * lengths
 
     def is_undetermined(self, gradients: Floats) -> NDArray[np.bool_]:
-        """Mark the quantities, given by their gradients, that the data do not determine.
+        """Mark the quantities that change along a direction which is free and has no curvature.
 
-        Such a quantity changes along some direction of the face that has no curvature.
+        The data do not determine them. Each is a row of ``gradients`` in the standardised
+        parameters.
         """
         flat = self.basis @ self._factored.basis[:, self._factored.flat]
         lengths = np.outer(np.linalg.norm(gradients, axis=1), np.linalg.norm(flat, axis=0))
@@ -75,9 +80,9 @@ class Face:
 
 
 def _null_space_basis(normals: Floats) -> Floats:
-    """Return an orthonormal basis, as columns, of the steps orthogonal to these unit normals.
+    """Return an orthonormal basis, as columns, of the null space of the unit rows ``normals``.
 
-    Each entry that no normal involves keeps its own unit vector.
+    Each coordinate that is zero in all of them keeps its own unit vector.
     """
     involved = normals.any(axis=0)
     within = null_space(normals[:, involved], RANK_TOL) if len(normals) else np.empty((0, 0))
@@ -88,9 +93,10 @@ def _null_space_basis(normals: Floats) -> Floats:
 def _active_normals(
     problem: Problem, parameters: Floats, active_set: ActiveSet
 ) -> Iterator[tuple[str, Floats]]:
-    """Yield the name of each restriction that is active, and its normals in the parameters.
+    """Yield the name of each active restriction, and its gradients in the flat ``parameters``.
 
-    The restrictions are the reference class, the zeros of the L1 penalty, and the limits.
+    The restrictions are the parameters fixed at zero (as "reference_class"), the zeros of the L1
+    penalty, and the constraints that ``active_set`` marks by limit name.
     """
     units = np.eye(len(parameters))
     yield "reference_class", units[~problem.coordinates.free.ravel()]

@@ -72,10 +72,11 @@ def require_testable(
 def likelihood_ratio(
     problem: Problem, parameters: Floats, active_set: ActiveSet, free: Fit, settings: EngineSettings
 ) -> ConstraintTest:
-    """Test the linear limits of ``problem`` against the fit ``free``, which lacks them.
+    """Return the likelihood-ratio test of the linear limits of ``problem``.
 
-    ``parameters`` is the optimum within the limits. ``free`` is solved here, and its covariance
-    gives the weights of the chi-bar-square distribution.
+    ``parameters`` is the optimum within them, and ``active_set`` holds its multipliers. ``free`` is
+    the fit without them, which is solved here with ``settings``, and whose covariance gives the
+    chi-bar-square weights. Raise a ValueError if the test does not apply.
     """
     stated = {**problem.stated.boxes, **problem.stated.linear}
     tested = {k: x for k, x in stated.items() if x.is_finite and k not in free.problem.limits}

@@ -30,17 +30,20 @@ class Sandwich:
 
     @classmethod
     def of(cls, data: TrainingData, clusters: UserData) -> Self:
-        """Return the estimator for the user's ``clusters`` argument, partitioned as the data is."""
+        """Return the sandwich estimator for ``clusters``, a label for each row of ``data``.
+
+        None means that the rows are independent.
+        """
         return cls(None if clusters is None else data.X.align(as_groups(clusters), "clusters"))
 
     def errors(
         self, losses: MeanLosses, parameters: Floats, influence: Floats, n_free: int
     ) -> Floats:
-        """Return the standard errors of estimates that change by ``gradient @ influence``.
+        """Return the robust standard errors of estimates from the model ``parameters``.
 
-        ``gradient`` is that of the mean loss in the position, and ``influence`` has a column for
-        each estimate. ``n_free`` is the number of free parameters, for the small-sample correction
-        of clustered errors.
+        ``influence`` has a column for each estimate: its derivative in the gradient of the mean
+        loss, which is taken in the standardised parameters. ``n_free`` is the number of free
+        parameters, for the small-sample correction of clustered errors.
         """
         coordinates, far = losses.coordinates, losses.coordinates.far
         model = losses.family, coordinates.parameters(coordinates.position(parameters), far), far
@@ -70,7 +73,11 @@ class Sandwich:
 def _cluster_sums(
     rows: LabelledRows, given: UserData, family: RowLoss, parameters: Floats, shift: Floats | None
 ) -> _ClusterSums:
-    """Check one partition's cluster labels ``given``, and sum the loss's gradient by cluster."""
+    """Check one partition's cluster labels ``given``, and sum the loss's gradient by cluster.
+
+    ``parameters`` are those of a model of ``X - shift``, or of X if None. Return the labels and
+    gradients of the clusters with weight, and the total sample weight and count of their rows.
+    """
     given, n_rows = as_groups(given), len(rows.labels)
     if given.shape not in ((n_rows,), (n_rows, 1)):
         raise ValueError(

@@ -84,10 +84,10 @@ def summarize(
 
 
 def _separated_estimates(problem: Problem, face: Face, gradients: Floats) -> NDArray[np.bool_]:
-    """Mark the estimates, given by their gradients, that separation of the classes makes infinite.
+    """Mark the estimates that separation of the classes makes infinite, in a separated fit.
 
-    They are those whose standard error at the fit is far larger than under the intercept-only
-    model. The fit must already be known to be separated.
+    Each is a row of ``gradients`` in the standardised parameters. They are those whose standard
+    error from ``face``, the fit's Hessian, is far larger than under the intercept-only model.
     """
     unconstrained = Problem(with_short_rows(problem.losses), problem.penalty, {})
     null = Face(unconstrained, unconstrained.parameters(unconstrained.null_model()), {})
@@ -102,12 +102,12 @@ def _separated_estimates(problem: Problem, face: Face, gradients: Floats) -> NDA
 def _is_biased(
     problem: Problem, parameters: Floats, influence: Floats | None, whitened: Floats, errors: Floats
 ) -> bool:
-    """Whether the penalty noticeably affects any estimate whose entry in ``errors`` is finite.
+    """Whether the penalty noticeably affects any estimate whose standard error is finite.
 
-    An L1 penalty always does. With the ridge R and the Hessian H, the shrinkage is
-    ``inv(H) @ R @ position``, and the ridge's part of the covariance is ``inv(H) @ R @ inv(H)``.
-    For the estimates' gradients G, ``influence`` is ``inv(H) @ G.T``, and ``whitened`` is
-    `Face.whiten` of G.
+    An L1 penalty always does. A ridge does if it shifts one by a tenth of its entry in ``errors``,
+    or supplies a tenth of its variance. For the Hessian H and the estimates' standardised gradients
+    G, ``influence`` is ``inv(H) @ G.T`` (None only without a ridge), and ``whitened`` is a square
+    root W of ``G @ inv(H) @ G.T = W @ W.T``.
     """
     if problem.lasso.any() or influence is None:
         return bool(problem.lasso.any())

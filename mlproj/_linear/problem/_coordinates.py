@@ -34,7 +34,11 @@ class Coordinates:
 
     @classmethod
     def of(cls, data: TrainingData, mean: Floats, deviation: Floats) -> Self:
-        """Return the coordinates that standardise columns with these means and deviations."""
+        """Return the coordinates that standardise columns with these means and standard deviations.
+
+        Scales are rounded to powers of two, and are one for constant columns. Without an intercept
+        nothing is centred. A deviation of 1e100 or more raises a ValueError.
+        """
         free = np.ones(data.shape, dtype=bool)
         free[:, -1] = data.has_intercept
         free[data.n_coef_rows :, :-1] = False
@@ -52,38 +56,50 @@ class Coordinates:
 
     @cached_property
     def scales(self) -> Floats:
-        """The scale of each entry of a position, which is one for the intercepts."""
+        """The factor that standardises each flat parameter: its column's scale.
+
+        It is one for an intercept.
+        """
         return np.concatenate([self.scale, [1.0]] * len(self.free))
 
     @cached_property
     def sizes(self) -> Floats:
-        """For each entry, ``1 + abs(center) / scale``, by which centring magnifies rounding."""
+        """The factor by which centring magnifies the rounding error of each flat parameter.
+
+        It is ``1 + abs(center) / scale`` for a coefficient, and one for an intercept.
+        """
         return np.concatenate([1 + np.abs(self.center) / self.scale, [1.0]] * len(self.free))
 
     def entries(self, columns: NDArray[np.intp] | None) -> NDArray[np.intp]:
-        """Return the flat indices of these columns of ``[X, 1]``, or of all, score by score."""
+        """Return the flat parameter indices of ``columns`` of ``[X, 1]`` (None: all), by score."""
         every = np.arange(self.free.size).reshape(self.free.shape)
         return (every if columns is None else every[:, columns]).ravel()
 
     def restricted(self, columns: NDArray[np.intp]) -> Self:
-        """Return the coordinates of a model with only these columns, the intercept last."""
+        """Return the coordinates for only ``columns`` of ``[X, 1]``, which end in the intercept."""
         own = columns[:-1]
         return type(self)(self.center[own], self.scale[own], None, self.free[:, columns])
 
     def parameters(self, position: Floats, shift: Floats | None = None) -> Floats:
-        """Convert a position to the coefficients and intercepts of a model of ``X - shift``."""
+        """Convert flat standardised parameters to those of a model of ``X - shift`` (None: X).
+
+        The result has shape (n_scores, n_features + 1), with the intercepts last.
+        """
         parameters = (position / self.scales).reshape(self.free.shape)
         if shift is not self.center:
             parameters[:, -1] -= parameters[:, :-1] @ self._center_after(shift)
         return parameters
 
     def position(self, parameters: Floats) -> Floats:
-        """Convert coefficients and intercepts in the units of X to a standardised position."""
+        """Convert (n_scores, n_features + 1) parameters in X's units to flat standardised ones."""
         score_at_center = parameters[:, -1] + parameters[:, :-1] @ self.center
         return np.column_stack([parameters[:, :-1], score_at_center]).ravel() * self.scales
 
     def pull_back(self, derivatives: Floats, shift: Floats | None = None) -> Floats:
-        """Convert derivatives in the flat parameters, on the last axis, to ones in the position."""
+        """Apply the chain rule, from derivatives in the parameters to the standardised ones.
+
+        The last axis runs over the flat parameters of a model of ``X - shift``, or of X if None.
+        """
         if shift is self.center:
             return derivatives / self.scales
         by_score = derivatives.reshape(-1, self.free.shape[1]).copy()
@@ -91,5 +107,5 @@ class Coordinates:
         return by_score.reshape(derivatives.shape) / self.scales
 
     def _center_after(self, shift: Floats | None) -> Floats:
-        """Return the part of the centre that is left once ``shift`` is subtracted from X."""
+        """Return the centres of the columns of ``X - shift``, or of X if ``shift`` is None."""
         return self.center if shift is None else self.center - shift

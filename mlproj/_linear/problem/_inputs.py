@@ -18,7 +18,11 @@ PenaltyFactor: TypeAlias = Mapping | ArrayLike | None
 
 
 def reference_position(classes: np.ndarray, reference_class: Hashable) -> int | None:
-    """Return the index of the class whose score is fixed at zero, or None if there is none."""
+    """Return the index in ``classes`` of ``reference_class``, whose score is fixed at zero.
+
+    None gives 0 for two classes, and None for more. An unknown class, or the second of two, raises
+    a ValueError.
+    """
     if reference_class is None:
         return 0 if len(classes) == 2 else None
     try:
@@ -34,7 +38,10 @@ def reference_position(classes: np.ndarray, reference_class: Hashable) -> int | 
 
 
 def penalty_factors(data: TrainingData, given: PenaltyFactor) -> Floats:
-    """Check the ``penalty_factor`` argument, and return a factor for each column of X."""
+    """Check the ``penalty_factor`` argument ``given``, and return a factor for each column of X.
+
+    None gives all ones, and a column that a dict leaves out gets one.
+    """
     size = data.n_features
     if given is None:
         return np.ones(size)
@@ -51,7 +58,10 @@ def penalty_factors(data: TrainingData, given: PenaltyFactor) -> Floats:
 
 
 def objective_weights(data: TrainingData, class_weight: ClassWeight) -> Partitions[Floats]:
-    """Return each row's sample weight times the weight of its class."""
+    """Return each row's sample weight times the weight of its class.
+
+    ``class_weight`` is None (all ones), "balanced", or a dict or Series by class (default one).
+    """
     classes = data.classes.tolist()
     if class_weight is None:
         return data.sample_weight
@@ -80,7 +90,7 @@ def objective_weights(data: TrainingData, class_weight: ClassWeight) -> Partitio
 
 
 def _class_totals(labels: Codes, weight: Floats, n_classes: int) -> tuple[np.ndarray]:
-    """Return the total weight of the rows in each class."""
+    """Return, as a 1-tuple, the total ``weight`` of the rows in each class."""
     return (np.bincount(labels, weight, n_classes),)
 
 

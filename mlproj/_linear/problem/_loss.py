@@ -42,9 +42,10 @@ class TrainingRows(NamedTuple):
 def labelled_rows(
     data: TrainingData, weight: Partitions[Floats], limits: Iterable[LossLimit]
 ) -> TrainingRows:
-    """Bundle the data with the objective's ``weight`` and the subsets that the loss limits are on.
+    """Bundle X, the labels and the row weights with the subsets of rows that ``limits`` are on.
 
-    The mean losses on the result are the objective's, and then one for each constraint in order.
+    They define several mean losses: first the objective's, weighted by ``weight``, and then one for
+    each subset in order, weighted by the sample weights.
     """
     subsets = [
         limit.membership.map(partial(Subsets, len(limit.labels)), limit.reference)
@@ -57,7 +58,10 @@ def labelled_rows(
 def _rows_without_X(
     labels: Codes, weight: Floats, sample_weight: Floats, *subsets: Subsets
 ) -> LabelledRows:
-    """Bundle one partition's labels, weights and subsets, leaving X unset."""
+    """Bundle one partition's labels, weights and the row ``subsets`` of loss limits, with X None.
+
+    ``weight`` is for the objective, and ``sample_weight`` for the subsets' mean losses.
+    """
     return LabelledRows(None, labels, weight, sample_weight, subsets)
 
 
@@ -92,14 +96,14 @@ class MeanLosses:
 
     @property
     def has_weight(self) -> NDArray[np.bool_]:
-        """A mask of the classes that have weight. Only these count when margins are measured."""
+        """A mask of the classes whose rows have a positive total weight in the objective."""
         return self.class_weights > 0
 
     def evaluate(self, position: Floats) -> tuple[Floats, Floats]:
-        """Return the values and the Jacobian of the mean losses at ``position``.
+        """Return the mean losses and their Jacobian at the standardised parameters ``position``.
 
-        The last result is cached, so the objective and the constraints share one pass over the
-        rows.
+        The objective's loss is first, and then those that constraints limit. The last result is
+        cached, so they share one pass over the rows.
         """
         key, far = position.tobytes(), self.coordinates.far
         if self._last is None or self._last[0] != key:
@@ -112,10 +116,11 @@ class MeanLosses:
     def hessian(
         self, position: Floats, multipliers: Floats, columns: NDArray[np.intp] | None = None
     ) -> Floats:
-        """Return the Hessian of ``multipliers @ means``, where negative multipliers count as zero.
+        """Return the Hessian of ``multipliers @ mean_losses`` in the standardised parameters.
 
-        If ``columns`` of ``[X, 1]`` are given, with the intercept last, the Hessian is in their
-        entries alone. The result is cached, and must not be written to.
+        It is taken at ``position``, and negative multipliers count as zero. ``columns`` of
+        ``[X, 1]``, with the intercept last, restrict it to their parameters; None means all. The
+        result is cached, and must not be written to.
         """
         key = b"".join(a.tobytes() for a in (position, multipliers, columns) if a is not None)
         if self._last_hessian is None or self._last_hessian[0] != key:
@@ -132,7 +137,10 @@ class MeanLosses:
         return self._last_hessian[1]
 
     def hessian_products(self, position: Floats, multipliers: Floats) -> Operator:
-        """Return the Hessian of ``multipliers @ means`` as an operator, with no matrix formed."""
+        """Return the Hessian of ``multipliers @ mean_losses`` as its product and its diagonal.
+
+        It is in the standardised parameters, at ``position``. Negative multipliers count as zero.
+        """
         coordinates, far = self.coordinates, self.coordinates.far
         parameters = coordinates.parameters(position, far)
         curvature = self.rows.map(
@@ -140,7 +148,7 @@ class MeanLosses:
         )
 
         def product(direction: Floats) -> Floats:
-            """Return the Hessian times a direction in the position, in one pass over the rows."""
+            """Return the Hessian times a step in the standardised parameters, in one pass."""
             in_parameters = coordinates.parameters(direction, far)
             (sums,) = self.rows.sum(sum_products, self.family, curvature, in_parameters, far)
             return coordinates.pull_back(sums.ravel(), far)
@@ -151,7 +159,11 @@ class MeanLosses:
         return Operator(product, np.maximum(squares.ravel(), 0.0) / coordinates.scales**2)
 
     def margins(self, position: Floats) -> Callable[[LabelledRows], Floats]:
-        """Return a function that computes `row_margins` for one partition, at this position."""
+        """Return a function from a partition of rows to their margins, as (n_classes, n_rows).
+
+        A margin is the log-odds of a row's class against another, at the standardised parameters
+        ``position``. It is inf for the row's own class, and for rows or classes without weight.
+        """
         parameters = self.coordinates.parameters(position, far := self.coordinates.far)
         return partial(
             row_margins,
@@ -162,5 +174,5 @@ class MeanLosses:
         )
 
     def _sum_factors(self, multipliers: Floats) -> Floats:
-        """Convert multipliers of the mean losses to non-negative factors of the summed losses."""
+        """Divide each mean loss's multiplier, clipped at zero, by the total weight of its rows."""
         return np.maximum(multipliers, 0.0) / self.totals

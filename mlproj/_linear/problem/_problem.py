@@ -147,24 +147,33 @@ class Problem:
             self.constraints.append(self._loss_constraint(np.array(caps)))
 
     def select_means(self, name: str, per_mean: np.ndarray) -> np.ndarray:
-        """Take, from an array with an entry for each mean loss, those of the limit ``name``."""
+        """Return a view of the entries of ``per_mean`` that belong to the loss limit ``name``.
+
+        ``per_mean`` has an entry for each mean loss: the objective's, and then the limited ones.
+        """
         return per_mean[1:][self.slots[name][1]]
 
     def measure(self, name: str, parameters: Floats, position: Floats) -> Floats:
-        """Return the values of the limit ``name`` at a model, given in both representations."""
+        """Return the quantities that the limit ``name`` bounds, at one model.
+
+        ``parameters`` is that model flat in the units of X, and ``position`` is it standardised.
+        """
         if name in self.stated.losses:
             return self.select_means(name, self.losses.evaluate(position)[0])
         return self.limits[name].measure(parameters)
 
     def absolute_terms(self, limit: AbsoluteLimit) -> tuple[Floats, Floats]:
-        """Return the weights w and centre c that make the 1-norm ``w @ abs(position - c)``."""
+        """Return (w, c) such that the 1-norm that ``limit`` bounds is ``w @ abs(p - c)``.
+
+        p is the flat standardised parameters.
+        """
         weights, center = np.zeros((2, len(self.ridge)))
         scales = self.coordinates.scales[limit.entries]
         weights[limit.entries], center[limit.entries] = 1 / scales, limit.center * scales
         return weights, center
 
     def normals(self, limit: LinearLimit) -> Block:
-        """Return the Jacobian of a linear limit's values in the standardised position."""
+        """Return the Jacobian of a linear limit's values in the standardised parameters."""
         if is_sparse(limit.matrix):
             return sparse.csr_array(limit.matrix.multiply(1 / self.coordinates.scales))
         return self.coordinates.pull_back(limit.matrix)
@@ -176,7 +185,10 @@ class Problem:
         return LinearConstraint(normals, limit.lower - fixed, limit.upper - fixed)
 
     def _absolute_constraint(self, limit: AbsoluteLimit) -> LinearConstraint:
-        """Restate a 1-norm ball as one linear constraint on the engine's split variables."""
+        """Restate a 1-norm ball as one linear constraint on the engine's variables.
+
+        These split each coefficient into pieces, as ``b = b_plus - b_minus`` does.
+        """
         slopes, constant = self.splitting.absolute_value(*self.absolute_terms(limit))
         return LinearConstraint(slopes, -np.inf, limit.upper - constant)
 
@@ -208,9 +220,10 @@ class Problem:
     def _embedded_matrix(
         self, hessian: Block, entries: NDArray[np.intp], chosen: NDArray[np.intp] | None = None
     ) -> Floats:
-        """Convert a Hessian in the coefficients at ``entries`` to a dense one in the position.
+        """Convert a Hessian in some coefficients to a dense one in the standardised parameters.
 
-        A vector stands for a diagonal Hessian. The result covers the ``chosen`` entries, or all.
+        ``entries`` are those coefficients' flat indices, and a vector stands for a diagonal
+        Hessian. The result is at the flat indices ``chosen`` (None: all), padded with zeros.
         """
         chosen = np.arange(len(self.ridge)) if chosen is None else chosen
         shared, source, target = np.intersect1d(entries, chosen, return_indices=True)
@@ -220,9 +233,10 @@ class Problem:
         return whole
 
     def _embedded_products(self, hessian: Block, entries: NDArray[np.intp]) -> Operator:
-        """Convert a Hessian in the coefficients at ``entries`` to an operator on the position.
+        """Convert a Hessian in some coefficients to an operator on all standardised parameters.
 
-        A vector stands for a diagonal Hessian.
+        ``entries`` are those coefficients' flat indices, and a vector stands for a diagonal
+        Hessian.
         """
         size, scales = len(self.ridge), self.coordinates.scales[entries]
         matrix = sparse.diags(hessian) if hessian.ndim == 1 else hessian
@@ -232,7 +246,7 @@ class Problem:
         )
 
     def _loss_constraint(self, caps: Floats) -> NonlinearConstraint:
-        """Return the constraint ``means[1:] <= caps`` on all mean losses but the objective's."""
+        """Return the engine's constraint that each limited mean loss is at most its ``caps``."""
         losses, splitting = self.losses, self.splitting
         return NonlinearConstraint(
             lambda x: losses.evaluate(splitting.position(x))[0][1:],
@@ -243,14 +257,18 @@ class Problem:
         )
 
     def _loss_hessian(self, x: Floats, multipliers: Floats) -> Hessian:
-        """Return the Hessian of ``multipliers @ means`` in the position, at the variables ``x``."""
+        """Return the Hessian of ``multipliers @ mean_losses`` in the standardised parameters.
+
+        It is taken at the engine's variables ``x``, and is an operator if ``is_wide``.
+        """
         hessian = self.losses.hessian_products if self.is_wide else self.losses.hessian
         return hessian(self.splitting.position(x), multipliers)
 
     def _quadratic_gradient(self, position: Floats) -> Floats:
-        """Return ``Q @ position``, where ``position @ Q @ position / 2`` is the quadratic penalty.
+        """Return the quadratic penalty's gradient at the standardised parameters ``position``.
 
-        Q holds the ridge, the penalty matrix and the sum-to-zero term.
+        That penalty is the ridge, the penalty matrix, and the term that makes a multinomial model's
+        coefficients sum to zero over the classes.
         """
         if self._penalty_matrix is not None:
             return self.ridge * position + self._penalty_matrix @ position
@@ -276,10 +294,10 @@ class Problem:
         return float(self.losses.evaluate(position)[0][0] + penalty)
 
     def hessian(self, x: Floats, regularise: bool = True) -> Any:
-        """Return the objective's Hessian in the engine's variables.
+        """Return the objective's Hessian at the engine's variables x, an operator if ``is_wide``.
 
-        With ``regularise``, it has the diagonal regularisation that keeps it non-singular in split
-        variables.
+        ``regularise`` adds a small diagonal, as the pieces into which L1 terms split a coefficient
+        make it singular.
         """
         whole = self.lagrangian_products if self.is_wide else self.lagrangian_matrix
         return self.splitting.hessian(
@@ -287,16 +305,20 @@ class Problem:
         )
 
     def prices(self, multipliers: list[Floats]) -> dict[str, Floats]:
-        """Sort the engine's multipliers by the name of each limit, other than boxes and rates."""
+        """Regroup the engine's Lagrange multipliers, one array per constraint, by limit name.
+
+        Bounds and limits on rates are left out.
+        """
         return {name: multipliers[number][span] for name, (number, span) in self.slots.items()}
 
     def _lagrangian_terms(
         self, position: Floats, prices: Mapping[str, Floats]
     ) -> tuple[Floats, list[_PartialHessian]]:
-        """Return what the Lagrangian's Hessian needs, given the limits' multipliers ``prices``.
+        """Return the mean losses' weights in the Lagrangian, and the convex limits' Hessians.
 
-        That is a weight for each mean loss, where the objective's is one, and the weighted Hessian
-        of each convex limit that has a multiplier.
+        ``prices`` are multipliers by limit name, and the objective's loss has weight one. The
+        Hessians are at the standardised parameters ``position``, times their multipliers. Limits
+        without a Hessian or a multiplier are left out.
         """
         weights, convex = np.zeros(len(self.losses.totals)), []
         weights[0] = 1.0
@@ -315,10 +337,11 @@ class Problem:
         prices: Mapping[str, Floats],
         columns: NDArray[np.intp] | None = None,
     ) -> Floats:
-        """Return the Lagrangian's Hessian in the position, with the multipliers ``prices``.
+        """Return the Lagrangian's dense Hessian in the standardised parameters, at ``position``.
 
-        Convex limits without a Hessian are left out. ``losses`` may be on a sample of the rows, and
-        ``columns`` is as in `MeanLosses.hessian`.
+        ``prices`` are multipliers by limit name, and ``losses`` may be on a sample of the rows.
+        ``columns`` of ``[X, 1]``, with the intercept last, restrict it to their parameters; None
+        means all. Convex limits without a Hessian are left out.
         """
         weights, convex = self._lagrangian_terms(position, prices)
         chosen = self.coordinates.entries(columns)
@@ -341,7 +364,11 @@ class Problem:
     def lagrangian_products(
         self, losses: MeanLosses, position: Floats, prices: Mapping[str, Floats]
     ) -> Operator:
-        """Return the Hessian of `lagrangian_matrix` as an operator, without forming the matrix."""
+        """Return the Lagrangian's Hessian in the standardised parameters, as an operator.
+
+        It is taken at ``position``. ``prices`` are multipliers by limit name, and ``losses`` may be
+        on a sample of the rows.
+        """
         weights, convex = self._lagrangian_terms(position, prices)
         diagonal = self.ridge + np.tile(_SUM_TO_ZERO_WEIGHT * self.sums_to_zero, self.shape[0])
         if self._penalty_matrix is not None:
@@ -354,7 +381,7 @@ class Problem:
         return as_operator(add_hessians([*terms], len(position)))
 
     def kkt_errors(self, result: OptimizeResult) -> tuple[Floats, float]:
-        """Return the Lagrangian's gradient in the position, and the complementarity gap.
+        """Return the Lagrangian's standardised gradient and complementarity gap at ``result``.
 
         The gap is the sum of the multipliers times their constraints' slacks. Both are zero at an
         optimum.
@@ -378,7 +405,7 @@ class Problem:
         return residual * self.coordinates.free.ravel(), complementarity + gap
 
     def null_model(self) -> Floats:
-        """Return the variables of the best intercept-only model, clipped to their bounds."""
+        """Return the engine's variables for the best intercept-only model, clipped to bounds."""
         position, weights = np.zeros(self.shape), self.losses.class_weights
         scores = self.losses.family.null_scores(
             np.maximum(weights / weights.sum(), _MIN_START_PROBABILITY)
@@ -396,7 +423,8 @@ class Problem:
     def parameters(self, x: Floats) -> Floats:
         """Convert the engine's variables to coefficients and intercepts in the units of X.
 
-        A parameter that is within rounding of a bound is put exactly on it.
+        A parameter that is within rounding of a bound is put exactly on it. The shape is (n_scores,
+        n_features + 1).
         """
         position = np.clip(self.splitting.position(x), self.lower, self.upper)
         parameters = self.coordinates.parameters(position)
@@ -410,7 +438,7 @@ class Problem:
         return parameters + 0.0  # No coefficient should print as -0.
 
     def coef_bounds(self) -> Floats:
-        """Return the tightest lower and upper bounds, each in the shape and units of ``coef_``."""
+        """Return the coefficients' lower and upper bounds, with shape (2, n_scores, n_features)."""
         return np.reshape(self.bounds, (2, *self.shape))[..., :-1]
 
     def solve(
@@ -424,10 +452,11 @@ class Problem:
         callback: Callable[..., None] | None = None,
         start_callback: Callable[[float], None] | None = None,
     ) -> OptimizeResult:
-        """Minimise from the variables ``start``, and return the engine's result.
+        """Minimise the penalised loss within the limits, from the engine's variables ``start``.
 
-        The engine uses exact Hessians or, if an initial ``metric`` is given, BFGS updates of that.
-        ``start_callback`` is told the violation during the search for a feasible point.
+        The engine uses exact Hessians or, if an initial Hessian ``metric`` is given, BFGS updates
+        of that. ``callback`` sees each iterate, and ``start_callback`` the largest violation during
+        the search for a feasible point. Limits on rates are ignored.
         """
         return minimize(
             self.objective,

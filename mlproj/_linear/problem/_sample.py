@@ -21,11 +21,12 @@ _MOST_VALUES = 2**22
 def draw_sample(
     source: TrainingRows, shape: tuple[int, int], n_classes: int
 ) -> Partitions[LabelledRows] | None:
-    """Draw up to the same number of rows from each class, or return None if a sample would not pay.
+    """Draw up to the same number of rows from each class, as a cheap stand-in for ``source``.
 
     ``shape`` is that of the parameters, (n_scores, n_columns + 1). The sample is a single
     partition, weighted so that its sums estimate those over all rows. The same rows are drawn
-    however the data is partitioned.
+    however the data is partitioned. Return None if the data is too small, or the parameters too
+    many, for a sample to save time.
     """
     n_variables = shape[0] * shape[1]
     if source.n_values * shape[0] < _MIN_VALUES_TO_SAMPLE or n_variables > MANY_VARIABLES:
@@ -49,7 +50,10 @@ def _class_members(rows: LabelledRows, n_classes: int) -> Iterator[RowSizes]:
 
 
 def _take_sample(rows: LabelledRows, sampled: ChosenRows) -> LabelledRows:
-    """Return the sampled rows, each with its weights times the number of rows it represents."""
+    """Return the rows at ``sampled.positions``, with weights times ``sampled.represents``.
+
+    That is the number of rows of the full data for which each one stands.
+    """
     chosen, represents = sampled
     subsets = tuple(
         Subsets(size, membership[chosen], None if reference is None else reference[chosen])

@@ -27,9 +27,10 @@ def _sensitivity_to_shifts(limit: Limit, shape: tuple[int, int]) -> Sensitivity:
 
 
 def unlimited_columns(limits: Mapping[str, Limit], shape: tuple[int, int]) -> NDArray[np.bool_]:
-    """Mark the columns of ``[X, 1]`` whose coefficients can shift in all classes unconstrained.
+    """Mark the columns of ``[X, 1]`` whose common level over the classes no limit involves.
 
     Adding one number to such a column's coefficient in every class changes no limited value.
+    ``shape`` is that of the parameters, (n_scores, n_features + 1).
     """
     moved = np.zeros(shape[1])
     for limit in limits.values():
@@ -42,8 +43,7 @@ def vacuous_constraints(limits: Mapping[str, Limit], shape: tuple[int, int]) -> 
     """Return the names of the limits that have a constraint which restricts no prediction.
 
     Any multinomial model can meet such a constraint by adding one number to a column's coefficient
-    in every class. Constraints that a shift can meet are removed in rounds, as each removal may
-    free others.
+    in every class. ``shape`` is that of the parameters, (n_scores, n_features + 1).
     """
     if not limits:
         return []

@@ -27,11 +27,11 @@ class Products(LinearOperator):
         self.operator = operator
 
     def _matvec(self, vector: Floats) -> Floats:
-        """Return the wrapped operator times a vector."""
+        """Return the Hessian times a vector."""
         return self.operator.product(vector.ravel())
 
     def diagonal(self) -> Floats:
-        """Return the operator's diagonal, which the engine uses as a preconditioner."""
+        """Return the Hessian's diagonal, which the engine uses as a preconditioner."""
         return self.operator.diagonal
 
 
@@ -69,7 +69,11 @@ class SplitVariables:
     def _add_intervals(
         self, entries: NDArray[np.intp], lower: Floats, upper: Floats, kinks: Floats
     ) -> None:
-        """Append a variable for each interval into which ``kinks`` divide these entries' ranges."""
+        """Split the parameters at ``entries``, appending a variable for each interval of each.
+
+        ``kinks`` divide their ranges, ``lower`` to ``upper``, into those intervals. It has a row
+        for each 1-norm, holding the point at which each absolute value bends, or NaN for none.
+        """
         kinks, absent = np.clip(kinks, lower, upper), np.isnan(kinks)
         anchor = self.anchor[entries] = kinks[absent.argmin(axis=0), np.arange(len(entries))]
         ends = np.sort(np.vstack([lower, np.where(absent, anchor, kinks), upper]), axis=0)
@@ -84,7 +88,7 @@ class SplitVariables:
         self._left = np.append(self._left, left)
 
     def _sum_by_entry(self, step: Floats) -> np.ndarray:
-        """Convert a step in the variables to a step in the position, by signed sums."""
+        """Convert a step in the split variables to one in the standardised parameters."""
         return step if self._is_identity else np.bincount(self.entry, self.sign * step, self.size)
 
     def position(self, variables: Floats) -> Floats:
@@ -92,14 +96,15 @@ class SplitVariables:
         return self.anchor + self._sum_by_entry(variables)
 
     def variables(self, position: Floats) -> Floats:
-        """Return the variables that represent ``position``, after clipping it to its bounds."""
+        """Split the standardised parameters ``position`` into variables, clipped to bounds."""
         wanted = self.sign * (position[self.entry] - self.origin)
         return np.minimum(np.maximum(wanted, self.lower), self.upper)
 
     def absolute_value(self, weights: Floats, center: Floats) -> tuple[Floats, float]:
-        """Write ``weights @ abs(position - center)`` as ``slopes @ variables + constant``.
+        """Write ``weights @ abs(p - center)``, for standardised parameters p, as a linear form.
 
-        Return ``(slopes, constant)``. Each weighted entry of ``center`` must be among the kinks.
+        Return ``(slopes, constant)`` of ``slopes @ variables + constant``. Each weighted entry of
+        ``center`` must be a point at which its parameter was split.
         """
         if not weights.any():
             return np.zeros(len(self.entry)), 0.0
@@ -109,7 +114,7 @@ class SplitVariables:
         return slopes, float(weights @ np.abs(self.position(start) - center) - slopes @ start)
 
     def pull_back(self, derivatives: Block) -> Block:
-        """Convert derivatives in the position, on the last axis, to ones in the variables."""
+        """Convert derivatives in the standardised parameters (last axis) to the split variables."""
         if self._is_identity:
             return derivatives
         if is_sparse(derivatives):
@@ -117,9 +122,10 @@ class SplitVariables:
         return derivatives[..., self.entry] * self.sign
 
     def hessian(self, hessian: Hessian, variables: Floats | None = None) -> Floats | Products:
-        """Convert a Hessian in the position to one in the variables.
+        """Convert a Hessian in the standardised parameters to one in the split variables.
 
-        If the current ``variables`` are given, `regularisation` is added to the diagonal.
+        An operator stays an operator. If the current ``variables`` are given, a small diagonal is
+        added so that the split does not make it singular.
         """
         ridge = self.regularisation(variables) if variables is not None and self.is_cut else 0.0
         if not isinstance(hessian, Operator):
@@ -135,18 +141,21 @@ class SplitVariables:
         )
 
     def regularisation(self, variables: Floats) -> Floats:
-        """Return the fraction of its Hessian diagonal to add to each variable as regularisation.
+        """Return, for each split variable, the fraction of its Hessian diagonal to add to it.
 
-        Two variables of one entry can change in opposite directions with no effect, which makes the
-        Hessian singular. So all but each entry's `leading` variable are regularised. At an optimum
-        those are on their bounds, so Newton's step there is unchanged.
+        Two pieces of one parameter can change in opposite directions with no effect, which makes
+        the Hessian singular. So all but the piece furthest from its bounds at ``variables`` are
+        regularised. At an optimum those are on their bounds, so Newton's step there is unchanged.
         """
         ridge = np.where(self._distance_to_bounds(variables) > 0, _RIDGE_OFF_BOUND, _RIDGE_ON_BOUND)
         ridge[self.leading(variables)[self.entry]] = 0.0
         return ridge
 
     def leading(self, variables: Floats) -> NDArray[np.intp]:
-        """Return, for each entry of the position, which variable is furthest from its bounds."""
+        """Return, for each parameter, the index of its split variable furthest from its bounds.
+
+        A parameter that has no variable gets 0.
+        """
         if self._is_identity:
             return self.entry
         order = np.lexsort((-self._distance_to_bounds(variables), self.entry))
@@ -158,12 +167,12 @@ class SplitVariables:
     def stationarity_errors(
         self, variables: Floats, gradient: Floats, multipliers: Floats
     ) -> tuple[Floats, float]:
-        """Return the KKT residual for each entry of the position, and a complementarity gap.
+        """Return the KKT residual for each standardised parameter, and a complementarity gap.
 
-        ``gradient`` is the Lagrangian's in the variables, without the bounds' ``multipliers``. The
-        residual is that of each entry's leading variable, plus the reduced cost of any other
-        variable that should grow. The gap is what would be gained by returning to zero those that
-        should shrink.
+        ``gradient`` is the Lagrangian's at the split ``variables``, without the bounds'
+        ``multipliers``. The residual is that of each parameter's piece furthest from its bounds,
+        plus the reduced cost of any other piece that should grow. The gap is what would be gained
+        by returning to zero those that should shrink.
         """
         leading = self.leading(variables)
         residual = ((gradient + multipliers) * self.sign)[leading]

@@ -41,10 +41,10 @@ class Candidate:
     def at(
         cls, problem: Problem, x: Floats, run: OptimizeResult, prices: Mapping[str, Floats]
     ) -> "Candidate":
-        """Return the model at the engine's variables ``x``, with its objective and counted rates.
+        """Return the model at the engine's variables ``x``, with its objective and decision rates.
 
-        ``run`` is the engine's result from which it was derived, and ``prices`` are its
-        multipliers.
+        ``run`` is the engine's result from which it was derived, and ``prices`` are that run's
+        multipliers by limit name.
         """
         parameters = problem.parameters(x).ravel()
         rate_counts = {
@@ -60,18 +60,24 @@ class Candidate:
 
     @property
     def typical_score(self) -> float:
-        """The typical absolute score, as the largest over the rows of each limit on rates."""
+        """The typical absolute log-odds of a rate limit's rows; the largest over such limits."""
         return max(counts.typical_score for counts in self.rate_counts.values())
 
     def predicted_feasible_fun(self) -> float:
-        """Predict the objective with the rates on their limits, as ``fun + prices @ excess``."""
+        """Predict, to first order, the objective with the decision rates exactly on their limits.
+
+        That is the objective plus each rate constraint's absolute multiplier times its violation.
+        """
         costs = (
             np.abs(self.prices[name]) @ counts.excess for name, counts in self.rate_counts.items()
         )
         return self.fun + float(sum(costs))
 
     def towards(self, problem: Problem, x: Floats, fraction: float) -> "Candidate":
-        """Return the model a ``fraction`` of the way from this one to the variables ``x``."""
+        """Return the model a ``fraction`` of the way from this one to the engine's variables ``x``.
+
+        It keeps this one's multipliers.
+        """
         position = problem.splitting.position(self.x + fraction * (x - self.x))
         return self.at(problem, problem.splitting.variables(position), self.run, self.prices)
 
@@ -82,7 +88,7 @@ class Candidate:
         return convex + [name for name, own in self.rate_counts.items() if own.excess.max() > 0]
 
     def rescaled(self, problem: Problem) -> "Candidate":
-        """Return the positive multiple of this model with the least objective, if that is feasible.
+        """Return the multiple of this model, from 0.01 to 10 times, with the least objective.
 
         Scaling the coefficients and the intercept by c > 0 changes no prediction, and so no rate.
         If the multiple is no better or violates a limit, this model is returned.
@@ -103,10 +109,10 @@ class Candidate:
         return self if other.fun >= self.fun or other.broken(problem) else other
 
     def result(self, problem: Problem) -> OptimizeResult:
-        """Return the engine's result as it would be at this model, for ``problem``.
+        """Return a copy of the engine's result ``run``, moved to this model of ``problem``.
 
-        Constraints that the model has moved off lose their multipliers. The multipliers of the
-        linearised rates, which ``problem`` does not give to the engine, go into ``rate_prices``.
+        Constraints that are no longer active lose their multipliers. Those of the limits on rates
+        go into ``rate_prices``, by name.
         """
         result, prices = OptimizeResult(self.run), dict(self.prices)
         if self.x is not self.run.x:
@@ -130,7 +136,10 @@ class Candidate:
 
 
 def feasible_fractions(problem: Problem, start: Floats, end: Floats) -> Floats:
-    """Return the t in [0, 1], on a grid, at which ``start + t * (end - start)`` meets all rates."""
+    """Return the t in [0, 1] at which ``start + t * (end - start)`` meets all limits on rates.
+
+    The ends are flat parameters in the units of X. The t rise, on a grid of _SEGMENT_STEPS steps.
+    """
     holds = [
         limit.holds_along(start, end, _SEGMENT_STEPS) for limit in problem.stated.rates.values()
     ]
@@ -138,9 +147,10 @@ def feasible_fractions(problem: Problem, start: Floats, end: Floats) -> Floats:
 
 
 def _relative_slacks(problem: Problem, x: Floats) -> dict[str, Floats]:
-    """Return each constraint's slack at ``x`` over the size of its terms, by the limit's name.
+    """Return, by limit name, each constraint's slack over the magnitude of the terms it sums.
 
-    Bounds and limits on rates are left out. A negative slack is a violation.
+    ``x`` is the engine's variables. Bounds and limits on rates are left out. A negative slack is a
+    violation.
     """
     parameters, position, found = problem.parameters(x).ravel(), problem.splitting.position(x), {}
     for name in problem.slots:

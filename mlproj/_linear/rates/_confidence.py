@@ -47,16 +47,18 @@ def confident_limits(problem: Problem) -> dict[str, RateLimit]:
 def rows_needed(limit: RateLimit) -> int:
     """Return the least n held-out rows with ``(1 - max_rate)**n <= 1 - confidence``.
 
-    With fewer, the limit cannot be guaranteed even if none of them is misclassified.
+    With fewer, ``limit``'s cap on the error rate cannot be guaranteed at its confidence, even if
+    none of them is misclassified.
     """
     assert limit.confidence is not None
     return max(math.ceil(math.log1p(-limit.confidence) / math.log1p(-limit.upper[0])), 1)
 
 
 def errors_allowed(limit: RateLimit, n_held_out: int) -> int:
-    """Return the most held-out rows that may be misclassified.
+    """Return the most held-out rows that may be misclassified under this limit on an error rate.
 
-    That is the largest k with ``P(Binomial(n_held_out, max_rate) <= k) <= 1 - confidence``.
+    That is the largest k with ``P(Binomial(n_held_out, max_rate) <= k) <= 1 - confidence``, or zero
+    if there is none.
     """
     assert limit.confidence is not None
     risks = bdtr(np.arange(1, n_held_out), n_held_out, limit.upper[0])
@@ -97,7 +99,10 @@ class HoldOut:
 def _class_count_and_weight_range(
     labels: NDArray[np.integer], weight: Floats, label: int
 ) -> tuple[int, float, float]:
-    """Return the number of a class's rows with weight, and their least and greatest weight."""
+    """Return the count, least weight and greatest weight of the weighted rows of class ``label``.
+
+    If no row of it has a positive weight, that is (0, inf, 0).
+    """
     own = weight[_class_members(labels, weight, label)]
     return len(own), own.min(initial=np.inf), own.max(initial=0.0)
 
@@ -127,7 +132,10 @@ def _class_members(labels: NDArray[np.integer], weight: Floats, label: int) -> N
 def _reweighted(
     members: NDArray[np.bool_], weight: Floats, held_out: ChosenRows, factor: float
 ) -> Floats:
-    """Return new weights: zero for the held-out rows, and times ``factor`` for other members."""
+    """Zero the ``held_out`` rows' weights, and multiply the rest of their class by ``factor``.
+
+    ``members`` is the mask of that class. The result is a new array.
+    """
     weight = np.where(members, weight * factor, weight)
     weight[held_out.positions] = 0.0
     return weight
@@ -141,9 +149,10 @@ def _lowest_held_out_scores(
     parameters: Floats,
     count: int,
 ) -> Floats:
-    """Return the ``count`` lowest scores of a partition's held-out rows of one class, sorted.
+    """Return the ``count`` lowest ``[X, 1] @ parameters`` of one class's held-out rows, sorted.
 
-    Those rows have ``members == 0``, a positive ``weight`` and a ``visible`` weight of zero.
+    ``members`` is 0 for rows of that class. Held-out rows have a positive sample ``weight``, but
+    zero in ``visible``, the weights with which the coefficients were fitted.
     """
     scores = map_blocks(
         lambda rows: block_scores(take_block(X, rows), parameters), len(weight), block_rows(X)
@@ -152,7 +161,7 @@ def _lowest_held_out_scores(
 
 
 def _tightened(limit: Limit, margin: Floats) -> Limit:
-    """Return the limit with both ends moved inward by ``margin``, at most 3/4 of the upper end."""
+    """Return the limit with both ends moved inward by ``min(margin, 0.75 * abs(limit.upper))``."""
     margin = np.minimum(margin, 0.75 * np.abs(limit.upper))
     return replace(limit, lower=limit.lower + margin, upper=limit.upper - margin)
 
@@ -177,10 +186,11 @@ class ConfidentFit:
     def run(
         self, earlier: Floats | None, score_margin: float
     ) -> tuple[Candidate, Separation | None]:
-        """Return a model that meets every limit, and any separation of the classes that was found.
+        """Return a model that meets every limit, and the separation of the classes or None.
 
-        ``earlier`` are parameters to start from. If possible, the threshold is kept
-        ``score_margin`` away from the held-out score that sets it.
+        The coefficients are fitted without the held-out rows, from the parameters ``earlier`` if
+        given. Those rows then set the intercept, if possible with ``score_margin`` of log-odds to
+        spare. Raise NoRoomError if no intercept serves.
         """
         fit = self._state(self._split.visible)
         limits = {name: own for name, own in fit.problem.limits.items() if name not in self._limits}
@@ -200,12 +210,15 @@ class ConfidentFit:
     def _solve(
         self, fit: Fit, earlier: Floats | None
     ) -> tuple[Candidate, Separation | None, Problem]:
-        """Solve ``fit`` with its rate limits. Return the model, any separation and the problem."""
+        """Solve ``fit`` within its limits on rates, from the parameters ``earlier`` if given.
+
+        Return the model, the separation of the classes or None, and ``fit.problem``.
+        """
         free, separation = fit.solve(self._settings, earlier)
         return RateSearch(fit, self._settings, free).run(), separation, fit.problem
 
     def _other_limits_depend_on_intercept(self) -> bool:
-        """Return whether moving the intercept could break any limit besides one confident rate."""
+        """Whether moving the intercept could break any limit besides one rate with a confidence."""
         stated = self._problem.stated
         if len(stated.rates) > 1 or stated.losses:
             return True
@@ -213,9 +226,10 @@ class ConfidentFit:
         return any(limit.measure(unit).any() for limit in stated.linear.values())
 
     def _surrogate_limit(self, name: str, visible: Problem) -> Limit:
-        """Return a plain limit on the visible rows, at the error rate that held-out rows may have.
+        """Return the error-rate limit ``name`` without confidence, at the held-out rows' rate.
 
-        A fit under it needs only a small shift of the intercept afterwards.
+        That rate is the most they may have. ``visible`` is the problem on the rows that are not
+        held out. A fit under the result needs only a small shift of the intercept afterwards.
         """
         limit = visible.stated.rates[name]
         n_held_out = self._split.n_held_out[1 - limit.decision]
@@ -223,10 +237,11 @@ class ConfidentFit:
         return replace(limit, upper=np.array([rate]), confidence=None)
 
     def _margins(self, problem: Problem, found: Candidate) -> dict[str, Floats]:
-        """Return how far to tighten each limit so that it should hold on all rows too.
+        """Return, by name, how far to tighten each limit so that it should hold on all rows too.
 
-        The margin is a multiple of the root mean square change in the limit's value at ``found``
-        when half of the visible rows of the limited classes are held out as well.
+        ``problem`` lacks the held-out rows. The amount is a multiple of the root mean square change
+        in the limit's value at the model ``found`` when half of the remaining rows of the limited
+        classes are held out as well. Limits that do not change are left out.
         """
         stated = problem.stated
         names = [*stated.linear, *stated.losses, *stated.rates]
@@ -235,6 +250,7 @@ class ConfidentFit:
         parameters = found.parameters
 
         def measure(own: Problem, name: str) -> Floats:
+            """Return limit ``name``'s values at the model found, on the rows of ``own``."""
             return own.measure(name, parameters, own.coordinates.position(parameters[np.newaxis]))
 
         values = {name: measure(problem, name) for name in names}
@@ -252,7 +268,12 @@ class ConfidentFit:
         return {name: own for name, own in margins.items() if own.any()}
 
     def _allowed_shifts(self, parameters: Floats, margin: float) -> tuple[float, float]:
-        """Return the least and greatest change in the intercept that the held-out rows allow."""
+        """Return the least and greatest change of intercept that keeps held-out errors few enough.
+
+        ``parameters`` is the flat model. Rows that must be classified correctly are so by
+        ``margin`` in log-odds. An end may be infinite, and the least exceeds the greatest if no
+        change serves.
+        """
         ends = [-np.inf, np.inf]
         for limit in self._limits.values():
             sign = 1 - 2 * limit.decision
@@ -268,9 +289,10 @@ class ConfidentFit:
         return ends[0], ends[1]
 
     def _set_intercept(self, found: Candidate, margin: float) -> Candidate:
-        """Shift the intercept by the least amount that gives the confidence and meets all limits.
+        """Shift ``found``'s intercept by the least that gives the confidence and meets all limits.
 
-        Raise `NoRoomError` if no such shift is found. ``margin`` is the ``score_margin`` of `run`.
+        Held-out rows that must be classified correctly are so by ``margin`` in log-odds. Raise
+        `NoRoomError` if no such change is found.
         """
         problem, parameters = self._problem, found.parameters
         prices = {
@@ -280,6 +302,7 @@ class ConfidentFit:
         }
 
         def shifted(shift: float) -> Candidate:
+            """Return the model found, with ``shift`` added to its intercept."""
             moved = np.append(parameters[:-1], parameters[-1] + shift)
             return Candidate.at(problem, problem.variables(moved[np.newaxis]), found.run, prices)
 
@@ -304,9 +327,10 @@ class ConfidentFit:
         )
 
     def _with_shadow_price(self, model: Candidate) -> Candidate:
-        """Return the model with a shadow price for the confident limit that fixes its intercept.
+        """Return the model with a multiplier for the error-rate limit that set its intercept.
 
-        The price is minus the objective's derivative in the intercept over that of the rate.
+        That is minus the objective's derivative in the intercept over that of the smoothed rate.
+        The tightest limit with a confidence for which it is positive gets it, if there is one.
         """
         problem, prices = self._problem, dict(model.prices)
         slope = problem.losses.evaluate(problem.splitting.position(model.x))[1][0, -1]

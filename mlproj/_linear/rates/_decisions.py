@@ -24,11 +24,12 @@ def solve_with_rates(
     earlier: Floats | None,
     margin: float,
 ) -> tuple[OptimizeResult, Separation | None]:
-    """Solve ``fit`` within its limits on rates too, and return the result and any separation.
+    """Solve ``fit``, on ``data``, within its limits on rates of decisions too.
 
-    ``state`` builds the same fit on other data, which a limit with a confidence needs. ``earlier``
-    is a warm start. Where a rate binds, the model is adjusted so that the rate still holds if the
-    scores change by ``margin``, or by as much of it as is possible.
+    Return the result, and the separation of the classes or None. ``state`` builds the same fit on
+    other data, for limits that hold rows out. ``earlier`` is parameters to start from, or None.
+    Where a rate binds, the model is adjusted so that the rate still holds if the log-odds change by
+    ``margin``, or by as much of it as is possible.
     """
     if confident_limits(fit.problem):
         found, separation = ConfidentFit(fit, data, state, settings).run(earlier, margin)
@@ -50,7 +51,10 @@ def solve_with_rates(
 
 
 def _result_with_margin(found: Candidate, fit: Fit, margin: float) -> OptimizeResult:
-    """Return the engine's result at the model found, with ``margin`` as its ``rate_margin``."""
+    """Return the engine's result at the model ``found``, with ``margin`` as its ``rate_margin``.
+
+    That is the change in log-odds that the limits on rates survive, or NaN if none binds.
+    """
     result = found.result(fit.problem)
     result.rate_margin = margin
     return result

@@ -50,9 +50,10 @@ class LinearisedRates:
         self._backoff, self._last_excess = 0.0, np.inf
 
     def update(self, at: Candidate, damping: float) -> None:
-        """Average the tangent model at ``at`` into the linear model, with weight ``damping``.
+        """Average the rates' linearisation at the model ``at`` into the running one.
 
-        Constraints whose multiplier is zero there leave the working set.
+        The new one has weight ``damping``. Constraints whose multiplier is zero at ``at`` leave the
+        working set.
         """
         counts = at.rate_counts[self.name]
         self._typical_score = max(counts.typical_score, self._min_typical_score)
@@ -63,10 +64,10 @@ class LinearisedRates:
         self.working_set = self.working_set[prices[self.working_set] != 0]
 
     def adapt_backoff(self, at: Candidate, is_short_step: bool) -> None:
-        """Adjust how far inside its limits the next round's linear constraints are placed.
+        """Adjust how far inside the limits on rates the next linearised constraints are placed.
 
-        The distance halves if the counted rates at ``at`` are feasible. It grows if they are not,
-        the last step was short, and that step did not halve the violation.
+        The distance halves if the model ``at`` meets the limits. It grows, up to _MAX_BACKOFF, if
+        it does not, the step to it ``is_short_step``, and that step did not halve the violation.
         """
         excess = float(at.rate_counts[self.name].excess.max())
         if excess <= 0:
@@ -77,15 +78,18 @@ class LinearisedRates:
         self._last_excess = excess if excess > 0 else np.inf
 
     def _predicted_excess(self, parameters: Floats) -> Floats:
-        """Return each constraint's violation under the linear model, or its slack negated."""
+        """Return each linearised rate constraint's violation at the flat ``parameters``.
+
+        A negative value is slack.
+        """
         values = self.limit.contrasts @ (self._offsets + self._gradients @ parameters)
         return np.maximum(values - self.limit.upper, self.limit.lower - values)
 
     def relaxation(self, parameters: Floats, step_fraction: float) -> float:
-        """Return by how much to widen the limits for the next step from ``parameters``.
+        """Return by how much to widen the limits on rates for the next step from ``parameters``.
 
         With ``step_fraction`` of one, the violation must fall by as much as the trust region
-        allows, down to the back-off inside the limits, where the result is negative. A smaller
+        allows, down to a safety distance inside the limits, where the result is negative. A smaller
         fraction asks for that part of the fall, so at zero ``parameters`` is itself feasible.
         """
         excess, limit = self._predicted_excess(parameters), self.limit
@@ -97,9 +101,10 @@ class LinearisedRates:
         return target + (1 - step_fraction) * max(float(excess.max()) - target, 0.0)
 
     def add_violated(self, parameters: Floats, relaxation: float) -> bool:
-        """Add each group's most violated constraint to the working set, and say if there was any.
+        """Add each group's most violated constraint to the working set. Return whether any was.
 
-        Violations are those of the linear model, with the limits widened by ``relaxation``.
+        Violations are those of the linearised rates at ``parameters``, with the limits widened by
+        ``relaxation``.
         """
         excess = self._predicted_excess(parameters) - relaxation
         excess[self.working_set] = 0.0
@@ -109,7 +114,7 @@ class LinearisedRates:
         return len(worst) > 0
 
     def linear_limit(self, relaxation: float) -> LinearLimit:
-        """Return the working set as linear constraints, with limits widened by ``relaxation``."""
+        """Return the working set's linearised rate constraints, each widened by ``relaxation``."""
         limit, chosen = self.limit, self.working_set
         constant = limit.contrasts[chosen] @ self._offsets
         return LinearLimit(
@@ -120,7 +125,10 @@ class LinearisedRates:
         )
 
     def expand_multipliers(self, multipliers: Floats | None) -> Floats:
-        """Extend the working set's multipliers to all of the limit's constraints, with zeros."""
+        """Extend the working set's multipliers to all of the limit's constraints, with zeros.
+
+        None gives all zeros.
+        """
         expanded = np.zeros(len(self.limit.labels))
         expanded[self.working_set] = 0.0 if multipliers is None else multipliers
         return expanded

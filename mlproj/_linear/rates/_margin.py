@@ -27,7 +27,7 @@ _SIGN_LIMIT = "__sides"
 
 
 def achieved_margin(problem: Problem, model: Candidate, wanted: float) -> float:
-    """Return how far the scores can change with all rates still holding, up to ``wanted``.
+    """Return how far, up to ``wanted``, ``model``'s log-odds can change within limits on rates.
 
     Only a few fractions of ``wanted`` are tried. The result is zero if none of them holds.
     """
@@ -36,7 +36,7 @@ def achieved_margin(problem: Problem, model: Candidate, wanted: float) -> float:
 
 
 def widen_margin(fit: Fit, settings: EngineSettings, found: Candidate, wanted: float) -> Candidate:
-    """Return a model near ``found`` whose rates still hold if its scores change by a margin.
+    """Return a model near ``found`` whose limits on rates survive a margin of change in log-odds.
 
     The margin ``wanted`` is tried first, and then fractions of it. If no such model is feasible and
     nearly as good, ``found`` is returned.
@@ -55,14 +55,14 @@ def widen_margin(fit: Fit, settings: EngineSettings, found: Candidate, wanted: f
 
 
 def _rates_hold_within(problem: Problem, model: Candidate, margin: float) -> bool:
-    """Whether all limits on rates still hold if every score may change by up to ``margin``."""
+    """Whether ``model`` meets all limits on rates even if each log-odds changes by ``margin``."""
     return all(x.holds_within(model.parameters, margin) for x in problem.stated.rates.values())
 
 
 def _nearby_models(
     fit: Fit, settings: EngineSettings, found: Candidate, margin: float
 ) -> Iterator[Candidate]:
-    """Yield models whose rates may survive a change of ``margin`` in the scores, cheapest first.
+    """Yield models whose limits on rates may survive a change of ``margin`` in the log-odds.
 
     They are ``found`` itself, ``found`` with its intercept shifted either way, and then refits.
     """
@@ -88,7 +88,10 @@ def _refit_with_signs(
     problem = fit.problem
 
     def signed_rows_below(model: Candidate, level: float, count: int) -> Floats:
-        """Return up to ``count`` rows for each limit, whose signed score is below ``level``."""
+        """Return, for each limit, up to ``count`` rows z with ``z @ model.parameters < level``.
+
+        Each z is a row of ``[X, 1]`` times the sign of its score under ``found``.
+        """
         sides, limits = found.parameters, problem.stated.rates.values()
         return np.vstack([x.nearest_rows(sides, model.parameters, level, count) for x in limits])
 

@@ -81,7 +81,7 @@ class RateSearch:
         self._work = {counter: relaxed[counter] for counter in ("nit", "nfev", "njev")}
 
     def run(self) -> Candidate:
-        """Return the best model found whose counted rates hold, or raise NoRoomError."""
+        """Return the best model found that meets the limits on rates, or raise NoRoomError."""
         relaxed = self._relaxed
         if relaxed.excess <= 0:
             return relaxed
@@ -113,9 +113,10 @@ class RateSearch:
         return np.inf if self._incumbent is None else self._incumbent.fun
 
     def _first_iterates(self) -> list[Candidate]:
-        """Return the relaxed optimum, followed by a scaled-down copy if its scores are too large.
+        """Return the optimum that ignores the rates, and a shrunk copy if its scores are large.
 
-        The copy predicts the same classes. If it is used, later rounds limit the growth in scale.
+        The copy predicts the same classes, and is left out if it breaks a convex limit. If it is
+        used, later rounds limit the growth in scale.
         """
         relaxed = self._relaxed
         if relaxed.typical_score > _MAX_START_SCORE:
@@ -127,9 +128,11 @@ class RateSearch:
         return [relaxed]
 
     def _run_rounds(self, cap_decay: float) -> _Rounds:
-        """Linearise the rates and solve, repeatedly from the start, and update the incumbent.
+        """Linearise the rates and solve, repeatedly, keeping the best feasible model.
 
-        Each step that reverses the last multiplies the cap on the damping weight by ``cap_decay``.
+        Return the iterates, from the optimum that ignores the rates on, and whether they converged.
+        Each step that reverses the last multiplies by ``cap_decay`` the cap on the weight with
+        which a new linearisation is averaged in.
         """
         rates = self._problem.stated.rates
         models = [LinearisedRates(limit, name, self._relaxed) for name, limit in rates.items()]
@@ -175,10 +178,11 @@ class RateSearch:
         return _Rounds(iterates, has_converged=False)
 
     def _step(self, current: Candidate, models: list[LinearisedRates]) -> Candidate | None:
-        """Return the next iterate, or None if no linearised subproblem has a feasible point.
+        """Return the iterate after ``current``, or None if no subproblem has a feasible point.
 
-        The change asked of the rates is halved until the step fits the trust region. The last
-        attempt asks for no change, and its step is taken whatever its length.
+        ``models`` holds each limit's linearised rates. The change asked of the rates is halved
+        until the step fits the trust region. The last attempt asks for none, and is taken at any
+        length.
         """
         for fraction in (*(0.5**halvings for halvings in range(_MAX_HALVINGS)), 0.0):
             relaxations = {each: each.relaxation(current.parameters, fraction) for each in models}
@@ -190,10 +194,11 @@ class RateSearch:
     def _solve_subproblem(
         self, current: Candidate, relaxations: dict[LinearisedRates, float]
     ) -> Candidate | None:
-        """Minimise the objective within the convex limits and the linearised limits on rates.
+        """Minimise from ``current`` within the convex limits and the linearised limits on rates.
 
-        Each model's limits are widened by its relaxation. Violated constraints join the working
-        sets until a solution violates none. None means that no feasible point was found.
+        ``relaxations`` maps each linearised limit to the amount by which it is widened. Violated
+        constraints are added until a solution violates none. None means that no feasible point was
+        found.
         """
         x, run = current.x, None
         while True:
@@ -221,10 +226,10 @@ class RateSearch:
         return Candidate.at(self._problem, x, run, prices)
 
     def _scale_limit(self, current: Candidate) -> LinearLimit:
-        """Return the constraint ``p0 @ p <= growth * p0 @ p0`` on the next standardised model p.
+        """Return the limit ``p0 @ p <= _MAX_SCALE_GROWTH * p0 @ p0`` on standardised parameters p.
 
-        p0 is the current one. Without it, a step could satisfy a linearised rate by scaling up all
-        the parameters, which changes no counted rate.
+        p0 are those of ``current``. Without it, a step could satisfy a linearised rate by scaling
+        up all the parameters, which changes no decision.
         """
         coordinates = self._problem.coordinates
         position = self._problem.splitting.position(current.x)
@@ -233,12 +238,16 @@ class RateSearch:
         return LinearLimit([""], upper - np.inf, upper, normal[np.newaxis])
 
     def _keep_if_best(self, candidate: Candidate) -> None:
-        """Make the candidate the incumbent if its counted rates hold and its objective is lower."""
+        """Keep ``candidate`` if it meets the limits on rates with the least objective so far."""
         if candidate.excess <= 0 and candidate.fun < self._incumbent_fun:
             self._incumbent = candidate
 
     def _search_segment(self, first: Candidate, second: Candidate) -> None:
-        """Try, as the incumbent, the feasible model between two that is nearest the better one."""
+        """Look between two models for one that meets the limits on rates and beats the best so far.
+
+        Only the feasible point nearest the end with the lower objective is tried, and kept if
+        better.
+        """
         low, high = sorted((first, second), key=lambda each: each.fun)
         # A small gain is not worth leaving an exact optimum of a convex subproblem.
         to_beat = self._incumbent_fun * (1 - _MIN_GAIN * _RELATIVE_TOL)
@@ -252,10 +261,10 @@ class RateSearch:
                 self._keep_if_best(near.towards(self._problem, far.x, min(fraction, 1 - fraction)))
 
     def _search_towards_one_class(self, origin: Candidate) -> None:
-        """Try, as the incumbent, models between ``origin`` and ones that predict a single class.
+        """Look between ``origin`` and models that predict one class for a new best feasible model.
 
-        A constant prediction meets any parity, and many tied scores can hide the way to it from
-        the smoothed gradients. Each end is first moved within the convex limits.
+        A constant prediction meets any parity, and many tied scores can hide the way to it from the
+        smoothed gradients. Each end is first moved within the convex limits.
         """
         problem = self._problem
         unit = np.append(np.zeros(problem.shape[1] - 1), 1.0)
@@ -269,5 +278,8 @@ class RateSearch:
 
 
 def _step_length(old: Candidate, new: Candidate) -> float:
-    """Return ``step @ (change in gradient)``, about ``step @ Hessian @ step``."""
+    """Return about ``step @ Hessian @ step`` for the step from ``old`` to ``new``.
+
+    It is computed as the step times the change in the objective's gradient.
+    """
     return float((new.x - old.x) @ (new.run.jac - old.run.jac))

@@ -90,7 +90,10 @@ class _RobustScales(NamedTuple):
 
 
 def _robust_scales(rows: Partitions, deviation: Floats) -> _RobustScales:
-    """Measure the columns robustly, and compare that with their standard ``deviation``."""
+    """Return each column's robust centre and spread, and whether it has outliers.
+
+    It has if its standard ``deviation`` is over _OUTLIER_RATIO times a nonzero spread.
+    """
     center, spread = robust_moments(
         rows.map(attrgetter("X")), rows.map(attrgetter("sample_weight"))
     )
@@ -98,7 +101,7 @@ def _robust_scales(rows: Partitions, deviation: Floats) -> _RobustScales:
 
 
 def _require_memory(data: TrainingData, stated: Statement) -> None:
-    """Raise an error if the fit would not fit in memory.
+    """Raise an error if fitting ``data`` under the limits ``stated`` needs too much memory.
 
     The estimate counts vectors of parameters and the constraints' matrices, and then either the
     dense Hessians or, for a wide model, one value for each row and score.
@@ -125,6 +128,7 @@ def _callback(
     count = itertools.count()
 
     def callback(intermediate_result: OptimizeResult) -> None:
+        """Report the iterate's objective, and raise StopIteration if it is below ``floor``."""
         if next(count) >= skip:
             settings.watch(intermediate_result.fun)
         if intermediate_result.fun < floor:
@@ -144,9 +148,10 @@ def _joined(first: OptimizeResult, second: OptimizeResult) -> OptimizeResult:
 def _evidence(
     result: OptimizeResult, settings: EngineSettings, test: OutsideTest, idle_runs: int = 0
 ) -> Evidence:
-    """State a finished run, and what its examination found, for the termination policy.
+    """Bundle what `decide` needs to stop or continue after the engine's run ``result``.
 
-    ``idle_runs`` is the number of consecutive runs up to this one that made no progress.
+    ``test`` is an independent estimate of its duality gap. ``idle_runs`` is the number of
+    consecutive runs up to this one that made no progress.
     """
     return Evidence(
         current=KKTEstimate(result.kkt_residual),
@@ -160,9 +165,9 @@ def _evidence(
 
 
 def _settle_near_zero_loss(result: OptimizeResult) -> None:
-    """Set the status of a run that was stopped because its objective is all but zero.
+    """Set, in place, the status of a run stopped because its objective is all but zero.
 
-    No objective is negative, so the objective itself bounds the gap, in absolute terms.
+    No objective is negative, so it bounds the duality gap. Below NEAR_ZERO_LOSS the run is optimal.
     """
     bound = KKTEstimate(residual=max(result.fun, 0.0) ** 0.5)
     status = decide(Evidence(current=bound, tol=NEAR_ZERO_LOSS**0.5, steps_left=0))
@@ -171,9 +176,10 @@ def _settle_near_zero_loss(result: OptimizeResult) -> None:
 
 
 def _unpenalised_part(problem: Problem, x: Floats) -> Problem:
-    """Return the problem with no penalty, and the penalised coefficients fixed as they are at x.
+    """Return the problem with no penalty, and its penalised coefficients fixed.
 
-    Only the other coefficients can grow without bound.
+    They keep their values at the engine's variables ``x``, so only the others can grow without
+    bound.
     """
     if not len(entries := np.flatnonzero(problem.ridge + problem.lasso)):
         return problem
@@ -216,10 +222,10 @@ class Fit:
     def solve(
         self, settings: EngineSettings, earlier: Floats | None
     ) -> tuple[OptimizeResult, Separation | None]:
-        """Fit the model, from the ``earlier`` parameters if there are any.
+        """Fit the model, from the coefficients and intercepts ``earlier`` unless that is None.
 
-        Return a feasible result, and the separation of the classes if there is one. Raise an error
-        if the limits leave no model. An ordinary fit takes one run and one quick examination.
+        Return the engine's feasible result, and the `Separation` if no finite optimum exists, or
+        else None. Raise an error if no feasible model is found. Limits on rates are ignored.
         """
         is_penalised = self.problem.ridge.any() or self.problem.lasso.any()
         has_one_class = self.problem.losses.has_weight.sum() <= 1
@@ -265,10 +271,10 @@ class Fit:
         start: Floats,
         prices: Mapping[str, Floats],
     ) -> tuple[OptimizeResult, dict[str, Floats]]:
-        """Solve again with the extra linear limits ``extra``, from a nearby optimum ``start``.
+        """Solve again with ``extra`` linear limits, from the variables ``start`` of a near optimum.
 
-        ``prices`` are that optimum's multipliers by the name of each limit. Return the result and
-        its own prices. A result with an empty history found no feasible point.
+        ``prices`` are that optimum's multipliers by limit name. Return the result and its own
+        multipliers by name. If no feasible point was found, those and its history are empty.
         """
         other, result = self.with_limits({**self.problem.limits, **extra}), None
         if self._sample is not None:
@@ -281,7 +287,7 @@ class Fit:
         return result, other.problem.prices(result.multipliers) if result.history else {}
 
     def _may_be_separated(self, result: OptimizeResult) -> bool:
-        """Whether some column has no penalty, and the result does not rule separation out."""
+        """Whether a column has no penalty, and ``result`` leaves open that no optimum is finite."""
         if not self.problem.penalty.has_unpenalised_column:
             return False
         # A row with an outlier can hold the fit back before the other rows begin to separate.
@@ -291,7 +297,7 @@ class Fit:
     def rescale(self) -> None:
         """Standardise the columns that have outliers by a robust centre and spread.
 
-        If there are any, this replaces ``problem`` and gives up the sample.
+        If there are any, this replaces ``problem``, and stops the use of a sample of the rows.
         """
         data, problem = self._data, self.problem
         self._is_rescaled = True
@@ -307,7 +313,11 @@ class Fit:
     def _rescale_result(
         self, settings: EngineSettings, result: OptimizeResult, floor: float
     ) -> OptimizeResult:
-        """Call `rescale` unless that is done, and restate the result in the new variables."""
+        """Standardise columns with outliers robustly, and restate ``result`` in the new variables.
+
+        It is returned unchanged if that was done before or no column has outliers. ``floor`` is the
+        objective below which the engine stops.
+        """
         before = self.problem
         if not self._is_rescaled:
             self.rescale()
@@ -319,9 +329,9 @@ class Fit:
         return _joined(result, again)
 
     def _needs_full_examination(self, result: OptimizeResult, settings: EngineSettings) -> bool:
-        """Whether a quick examination, on the sample if there is one, leaves the result in doubt.
+        """Whether ``result`` failed, or a quick estimate of its duality gap leaves it in doubt.
 
-        For most data it confirms a success without another pass over all rows.
+        The estimate uses the sample of the rows if there is one, which saves a pass over them all.
         """
         if not result.success:
             return True
@@ -341,11 +351,11 @@ class Fit:
     def _refine(
         self, settings: EngineSettings, result: OptimizeResult, floor: float, test_margins: bool
     ) -> OptimizeResult:
-        """Examine the result on all rows, and run Newton's method for as long as `decide` asks.
+        """Continue ``result`` by Newton's method until its duality gap on all rows is accepted.
 
-        Return the runs joined as one, with the status that was decided. An objective below
-        ``floor`` ends the work early. With ``test_margins``, the examination also requires that a
-        Newton step would leave every row's curvature about as it is.
+        Return the runs joined as one, with the final status. A stall, the step limit or an
+        objective below ``floor`` also ends the work. With ``test_margins``, acceptance also
+        requires that a Newton step would leave every row's curvature about as it is.
         """
         result, idle_runs = self._rescale_result(settings, result, floor), 0
         problem = self.problem
@@ -380,10 +390,10 @@ class Fit:
         return result
 
     def _start(self, earlier: Floats | None) -> tuple[Floats, Floats | None]:
-        """Return the starting variables and, if there is a sample, a first Hessian for BFGS.
+        """Return the engine's starting variables, and a first Hessian for BFGS or None.
 
-        The start is the ``earlier`` parameters if given, or else the sample's rough optimum, or
-        else the model with only intercepts.
+        The start is the ``earlier`` parameters if given, or else a rough optimum on a sample of the
+        rows, or else the intercept-only model. The Hessian needs a successful fit to the sample.
         """
         problem, sample = self.problem, self._sample
         start = problem.null_model() if earlier is None else problem.variables(earlier)
@@ -409,7 +419,11 @@ class Fit:
     def _sample_hessian(
         self, sample: MeanLosses, x: Floats, prices: Mapping[str, Floats]
     ) -> Floats:
-        """Estimate the Lagrangian's Hessian at x on the sample, with multipliers ``prices``."""
+        """Estimate the Lagrangian's Hessian at the engine's variables ``x``, to start BFGS.
+
+        ``sample`` is the losses on a sample of the rows, and ``prices`` are multipliers by limit
+        name. Columns that are constant in the sample get a small curvature.
+        """
         problem = self.problem
         metric = problem.lagrangian_matrix(sample, problem.splitting.position(x), prices)
         metric += np.diag(_UNSEEN_CURVATURE * np.tile(self._unseen, problem.shape[0]))
@@ -423,9 +437,10 @@ class Fit:
         floor: float,
         metric: Floats | None = None,
     ) -> OptimizeResult:
-        """Run the engine for at most ``steps`` steps, or until the objective is below ``floor``.
+        """Run the engine from the variables ``start`` for at most ``steps`` steps.
 
-        It uses exact Hessians, or BFGS from ``metric`` if that is given.
+        It stops at an objective below ``floor``. It uses exact Hessians, or BFGS from the Hessian
+        ``metric`` if that is given.
         """
         callback = _callback(settings, floor)
         return self.problem.solve(
@@ -439,7 +454,11 @@ class Fit:
         )
 
     def _require_feasible(self, result: OptimizeResult, settings: EngineSettings) -> None:
-        """Raise an error if the run found no feasible point, naming the limits that conflict."""
+        """Raise an error if the run ``result`` found no feasible point.
+
+        It is InfeasibleConstraintsError, naming the limits that conflict, if that is proved, and
+        otherwise NoRoomError.
+        """
         problem = self.problem
 
         def is_feasible(names: list[str]) -> bool:

@@ -40,7 +40,7 @@ def report_rows(problem: Problem, result: OptimizeResult) -> Iterator[ReportRow]
 def stored_state(
     problem: Problem, parameters: Floats, objective: float, rows: list[ReportRow]
 ) -> dict[str, tuple[NDArray[Any], Floats]] | None:
-    """Recover from a stored report which constraints a fit left active, and their prices.
+    """Recover from a stored report which constraints a fit left active, and their multipliers.
 
     Return ``(is_active, prices)`` by the name of each limit. Return None if the problem does not
     give these parameters the stored ``objective`` and the values in the report's ``rows``, which
@@ -66,11 +66,12 @@ def stored_state(
 
 
 def _bound_prices(problem: Problem, result: OptimizeResult) -> Floats:
-    """Return the fall in the objective per unit of raising each parameter past its bound.
+    """Return the shadow price of each flat parameter's bound, in the units of X.
 
-    The engine's multipliers are those of the pieces into which L1 terms split a parameter. Past a
-    bound an absolute value can have another slope than on any piece, so the slopes of those terms
-    are taken out of the multipliers, and the slopes past the bound are put in.
+    That is the objective's fall per unit of relaxing the bound: positive at an upper bound,
+    negative at a lower one, and otherwise zero. The engine's multipliers are those of the pieces
+    into which L1 terms split a parameter, so the L1 slopes on the pieces are replaced by those past
+    the bound.
     """
     splitting, prices = problem.splitting, problem.prices(result.multipliers)
     terms = [(problem.lasso, np.zeros(splitting.size))]

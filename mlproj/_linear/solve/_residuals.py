@@ -34,7 +34,7 @@ class ResidualBasis(NamedTuple):
     moves: Floats
 
     def matrix(self) -> sparse.csr_array:
-        """Return the matrix that turns the new variables into the old."""
+        """Return M in ``old = M @ new``: the identity, with ``moves`` as columns ``replaced``."""
         size, (rows, columns) = len(self.moves), np.nonzero(self.moves)
         same = np.setdiff1d(np.arange(size), self.replaced)
         values = np.append(np.ones(len(same)), self.moves[rows, columns])
@@ -42,9 +42,10 @@ class ResidualBasis(NamedTuple):
         return sparse.csr_array((values, where), (size, size))
 
     def without_small_parts(self, step: Floats, share: float) -> Floats:
-        """Return the step without its components that are under ``share`` of the largest one.
+        """Return ``step`` with its components under ``share`` times the largest one set to zero.
 
-        The components are taken in the new variables. The step and the result are in the old ones.
+        The components are taken in this basis. The step and the result are in the engine's
+        variables.
         """
         lengths = np.linalg.solve(self.moves[self.replaced], step[self.replaced])
         parts = step - self.moves @ lengths
@@ -61,9 +62,9 @@ class ResidualBasis(NamedTuple):
         method: str = "rosen",
         callback: Callable[[OptimizeResult], None] | None = None,
     ) -> OptimizeResult:
-        """Minimise ``problem`` from ``start`` by running the engine in the new variables.
+        """Minimise ``problem`` from ``start`` by running the engine in this well-conditioned basis.
 
-        The start, the result and the iterates that ``callback`` sees are in the old variables.
+        The start, the result and the iterates that ``callback`` sees are in the original variables.
         """
         if not len(self.replaced):
             return problem.solve(start, tol, max_iter, method=method, callback=callback)
@@ -102,28 +103,33 @@ class _ProblemInBasis:
         )
 
     def original(self, z: Floats) -> Floats:
-        """Return the x of this z, exactly on each bound that it meets up to rounding."""
+        """Convert the well-conditioned variables ``z`` back to the problem's own.
+
+        One that is within rounding of a bound is put exactly on it.
+        """
         x = self.start + self.matrix @ (z - self.z_start)
         noise = ROUNDING * (np.abs(self.start) + abs(self.matrix) @ (np.abs(z) + self.z_start))
         x = np.where(x <= self.lower + noise, self.lower, x)
         return np.where(x >= self.upper - noise, self.upper, x)
 
     def objective(self, z: Floats) -> tuple[float, Floats]:
-        """Return the objective at z, and its gradient in z."""
+        """Return the penalised loss and its gradient in the well-conditioned variables z."""
         value, gradient = self.problem.objective(self.original(z))
         return value, gradient @ self.matrix
 
     def hessian(
         self, summed: Callable[..., Floats], products: Callable[..., Products], regularise: bool
     ) -> Callable[..., Floats | Products]:
-        """Turn a function that returns a Hessian in x into one that returns it in z.
+        """Return a function of ``(z, *multipliers)``: a Hessian in the well-conditioned variables.
 
-        ``summed`` gives it as a matrix, and ``products`` as an operator, which is accurate along
-        the residuals. With ``regularise``, pieces that have no curvature of their own get a little.
+        ``summed`` and ``products`` give that Hessian in the original variables, as a matrix and as
+        an operator, which stays accurate where columns nearly cancel. ``regularise`` adds a small
+        diagonal for the pieces into which L1 terms split a coefficient.
         """
         replaced, paired, matrix = self.basis.replaced, self.paired, self.matrix
 
         def restated(z: Floats, *multipliers: Floats) -> Floats | Products:
+            """Return the Hessian in z, as an operator if the problem ``is_wide``."""
             x = self.original(z)
             operator = products(x, *multipliers)
             block = np.array([operator @ move for move in self.basis.moves.T]) @ matrix
@@ -145,7 +151,10 @@ class _ProblemInBasis:
         return restated
 
     def constraint(self, given: Constraint, wide: Constraint) -> Constraint:
-        """Restate a constraint in z. ``wide`` is the same one with its Hessian as an operator."""
+        """Restate the constraint ``given`` in the well-conditioned variables z.
+
+        ``wide`` is the same constraint with its Hessian as an operator.
+        """
         if isinstance(given, LinearConstraint):
             fixed = given.A @ self.origin
             return LinearConstraint(given.A @ self.matrix, given.lb - fixed, given.ub - fixed)
@@ -165,7 +174,11 @@ class _ProblemInBasis:
         method: str,
         callback: Callable[[OptimizeResult], None] | None,
     ) -> OptimizeResult:
-        """Run the engine in z, and return its result in x, multipliers of the bounds included."""
+        """Run the engine in the well-conditioned variables, and return its result.
+
+        The result, its multipliers and the iterates that ``callback`` sees are in the original
+        ones.
+        """
         problem, mixed = self.problem, self.mixed
         wide = Problem(problem.losses, problem.penalty, problem.limits, is_wide=True)
         constraints = list(map(self.constraint, problem.constraints, wide.constraints))
@@ -173,6 +186,7 @@ class _ProblemInBasis:
         constraints.append(LinearConstraint(self.matrix[mixed], below[mixed], above[mixed]))
 
         def watch(intermediate_result: OptimizeResult) -> None:
+            """Pass the iterate to ``callback``, if there is one, in the original variables."""
             if callback:
                 intermediate_result.x = self.original(intermediate_result.x)
                 callback(intermediate_result)
