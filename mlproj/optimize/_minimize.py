@@ -125,6 +125,7 @@ def minimize(
     objective = read_objective(fun, args, jac, hess, hessp, box, counts)
 
     def make_step_rule(region: FeasibleSet) -> StepRule | None:
+        """Return the method's step rule for `region`, or None for the default line search."""
         settings = {name: options[name] for name in chosen.options if name in options}
         return chosen.step_rule(objective, region, **settings) if chosen.step_rule else None
 
@@ -195,9 +196,9 @@ def rosen(fun: Callable[..., object], x0: ArrayLike, **settings: Any) -> Optimiz
 
 
 def _stop_test(callback: Callable[..., object] | None) -> Callable[[Point], bool]:
-    """Wrap a callback in either of SciPy's forms as a function of the iterate.
+    """Return a function of the iterate that calls `callback` and says if it raised StopIteration.
 
-    That function calls it, and returns whether it raised StopIteration.
+    As in SciPy, `callback` takes x or an ``intermediate_result``. None never stops the run.
     """
     if callback is None:
         return lambda point: False
@@ -207,6 +208,7 @@ def _stop_test(callback: Callable[..., object] | None) -> Callable[[Point], bool
         wants_result = False
 
     def should_stop(point: Point) -> bool:
+        """Call the user's callback with `point`, and return whether it raised StopIteration."""
         try:
             if wants_result:
                 callback(intermediate_result=OptimizeResult(x=point.x.copy(), fun=point.fun))
@@ -220,7 +222,11 @@ def _stop_test(callback: Callable[..., object] | None) -> Callable[[Point], bool
 
 
 def _read_options(given: dict[str, Any], method: Method, size: int) -> dict[str, Any]:
-    """Check the `options` of `minimize` for a problem of `size` variables, and add the defaults."""
+    """Check the options `given` to `minimize` for this `method` and `size` variables.
+
+    Return a copy without None values, with the method's `maxiter` by default and a dense
+    `initial_hessian`. Raise ValueError for an unknown or invalid option.
+    """
     known = [*COMMON_OPTIONS, *method.options, *SLSQP_OPTIONS]
     if unknown := sorted(set(given) - set(known)):
         raise ValueError(f"Unknown options {unknown}. This method takes {known}.")

@@ -32,9 +32,9 @@ MESSAGES = {
 
 
 def outcome(status: Status, violation: float = 0.0) -> dict[str, bool | Status | str]:
-    """Return a result's `success`, `status` and `message`, so that they cannot disagree.
+    """Return a result's `success`, `status` and `message` for this status, so that they agree.
 
-    The message of a success mentions `violation`, the most by which a limit is broken, if any.
+    A success's message mentions `violation`, the largest constraint violation, unless it is zero.
     """
     success, message = status is Status.OPTIMAL, MESSAGES[status]
     if success and violation:
@@ -85,6 +85,7 @@ class OptimizeResult(scipy.optimize.OptimizeResult):
     """
 
     def __repr__(self) -> str:
+        """Return SciPy's listing of the fields, with an empty dict shown as ``{}``."""
         # SciPy's layout fails on an empty dict.
         shown = {key: "{}" if isinstance(x, dict) and not x else x for key, x in self.items()}
         return repr(scipy.optimize.OptimizeResult(shown))

@@ -48,7 +48,7 @@ def _falls_below_tangent(
 
 
 def is_indefinite(hessian: Array, region: FeasibleSet) -> bool:
-    """Whether a Hessian has negative curvature along a move that the equalities allow."""
+    """Whether `hessian` has negative curvature in the null space of `region`'s equalities."""
     basis = equality_basis(region, np.ones(region.size))
     least = np.linalg.eigvalsh(basis.T @ hessian @ basis).min(initial=0.0)
     return bool(least < -CONVEXITY_TOL * np.abs(hessian).max())

@@ -30,7 +30,7 @@ StepRule = Callable[[LocalModel], TrialStep | None]
 def descend(
     run: "Descent", maxiter: float, should_stop: Callable[[Point], bool] = lambda point: False
 ) -> "Descent":
-    """Minimise from a feasible start through feasible points, and return `run` with its status.
+    """Advance `run` through feasible points for at most `maxiter` steps, and return it finished.
 
     `should_stop` is called once with each iterate, and ends the run by returning True.
     """
@@ -63,6 +63,11 @@ class Descent:
         tol: float,
         step_rule: StepRule | None = None,
     ) -> None:
+        """Prepare to minimise `objective` over `region` from the feasible point `start`.
+
+        `metric` supplies the Hessian or its estimate, and `tol` is the KKT residual to reach.
+        `step_rule` finds each next iterate. None means the default line search.
+        """
         self.objective, self.region, self.tol, self.step_rule = objective, region, tol, step_rule
         self.point = self.previous = start
         self.history: list[Iteration] = []
@@ -70,7 +75,10 @@ class Descent:
         self.begin_with(metric)
 
     def begin_with(self, metric: Metric) -> None:
-        """Make the current point the start, from which progress is measured, in this metric."""
+        """Restart at the current point, with `metric` as the Hessian model and zero multipliers.
+
+        Progress and divergence are measured from this point from now on.
+        """
         self.start, self.start_index = self.point, len(self.history)
         self.metric, self.metric_is_guess = metric, metric.is_guess
         self.multipliers = np.zeros(len(self.region.all_limits[0]))
@@ -78,7 +86,10 @@ class Descent:
         self.divergence_limit = max(1.0, np.abs(self.start.x).max()) / EPSILON
 
     def project_gradient(self) -> None:
-        """Solve the direction subproblem at the iterate, and add the iterate to the history."""
+        """Solve the QP for the step at the iterate, and record the iterate and its KKT residual.
+
+        If the QP fails, the residual is infinite and no step is available.
+        """
         self.model = model = self._local_model(self.metric)
         if model:
             self.multipliers, self.projection = model.projection.multipliers, model.projection
@@ -94,7 +105,10 @@ class Descent:
         return bool(np.abs(self.point.x).max() > self.divergence_limit)
 
     def evidence(self, steps_left: float) -> Evidence:
-        """Collect what the termination policy needs to know of the current iterate."""
+        """Return the iterate's KKT error and the run's recent progress, for the stopping rule.
+
+        `steps_left` is the number of steps that the iteration limit still allows.
+        """
         first_recent = max(self.start_index, len(self.history) - STAGNATION_STEPS - 1)
         return Evidence(
             current=self.estimate,
@@ -109,7 +123,10 @@ class Descent:
         )
 
     def act(self, action: Action, evidence: Evidence) -> None:
-        """Carry out the action that the termination policy chose on this evidence."""
+        """Try a step with a scaled identity as the Hessian if `action` says so, else take a step.
+
+        `evidence`, on which the stopping rule chose the action, is used only by subclasses.
+        """
         if action is Action.TRY_IDENTITY_METRIC:
             self.untried.remove(action)
             self._try_identity_metric()
@@ -117,7 +134,11 @@ class Descent:
             self._take_step()
 
     def finish(self, status: Status, witness: KKTEstimate | None = None) -> Self:
-        """Record the status, and report the residual and multipliers of `witness` if given."""
+        """Record the run's `status`, and its last direction as `ray` if unbounded. Return the run.
+
+        `witness` is the KKT estimate that showed optimality. If it is given and has multipliers,
+        they and its residual replace those of the last iterate.
+        """
         self.status, move = status, self.point.x - self.previous.x
         self.ray = move / np.linalg.norm(move) if status is Status.UNBOUNDED else None
         if witness and witness.multipliers is not None:
@@ -126,7 +147,7 @@ class Descent:
         return self
 
     def _take_step(self) -> None:
-        """Search for the next iterate. If there is one, move to it and update the metric."""
+        """Run the line search or step rule. Move to any point found, and update the metric."""
         model, self.search_model = self.search_model, None
         assert model is not None
         if self.step_rule:
@@ -142,9 +163,10 @@ class Descent:
         self.metric.update(self.previous, self.point, weights, self.step_size)
 
     def _try_identity_metric(self) -> None:
-        """Search with a multiple of the identity as the metric, without moving yet.
+        """Run a line search with a multiple of the identity as the Hessian, without moving yet.
 
-        If that finds a real decrease, keep the step and restart a quasi-Newton metric.
+        If the objective falls by more than tolerance and rounding, keep that step as the next one
+        and restart the BFGS estimate, if one is in use.
         """
         identity = guess_metric(self.region.size)
         if not (model := self._local_model(identity)):
@@ -164,7 +186,10 @@ class Descent:
         return hessian is None or not is_indefinite(hessian, self.region)
 
     def _local_model(self, metric: Metric) -> LocalModel | None:
-        """Build the quadratic model at the iterate, or return None if its subproblem fails."""
+        """Build and minimise the quadratic model at the iterate, with the Hessian from `metric`.
+
+        Return None if that quadratic program cannot be solved.
+        """
         try:
             factored = metric.factor(self.point)
             return LocalModel(self.region, self.point, factored, self.projection, self.start)
@@ -177,12 +202,14 @@ def choose_metric(
 ) -> Metric:
     """Return the Lagrangian's exact Hessian if every function has one, and otherwise BFGS.
 
-    BFGS starts from `initial`, or else from the objective's Hessian at `x`, or else from a guess.
+    BFGS starts from the matrix `initial`. If that is None it starts from the objective's Hessian at
+    `x`, or from a scaled identity if that is missing, matrix-free or too large to store densely.
     """
     of_objective, of_constraints = objective.hessian, region.nonlinear.hessian
     if of_objective and of_constraints:
 
         def lagrangian(x: Array, weights: Array) -> Hessian:
+            """Return the Lagrangian's Hessian at `x`, with the multipliers `weights`."""
             if not weights.any():
                 return of_objective(x)
             return add_hessians([of_objective(x), of_constraints(x, weights)], len(x))

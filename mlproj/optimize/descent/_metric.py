@@ -31,12 +31,18 @@ RESET_GROWTH = 1e5
 
 
 def default_curvature(point: Point) -> float:
-    """Return the c for which the step ``-gradient / c`` has the max-norm ``max(1, |x|)``."""
+    """Return the c for which the step ``-gradient / c`` has the max-norm ``max(1, |x|)``.
+
+    ``c * I`` stands in for an unknown Hessian. A zero gradient gives one.
+    """
     return float(np.abs(point.gradient).max() / max(1.0, np.abs(point.x).max())) or 1.0
 
 
 def _cholesky(matrix: Array, diagonal: Array, damping: float) -> Matrix | None:
-    """Factor ``matrix + damping * diag(diagonal)``, unless it is singular to working precision."""
+    """Return ``matrix + damping * diag(diagonal)`` with its lower Cholesky factor.
+
+    Return None if it is not positive definite, or a pivot is negligible beside `diagonal`.
+    """
     damped = add_to_diagonal(matrix, damping * diagonal) if damping else matrix
     factor, failed = dpotrf(damped, lower=1, clean=1)
     is_definite = not failed and (factor.diagonal() ** 2 > LEAST_DAMPING / 2 * diagonal).all()
@@ -44,7 +50,11 @@ def _cholesky(matrix: Array, diagonal: Array, damping: float) -> Matrix | None:
 
 
 def _damped_cholesky(matrix: Array, diagonal: Array, damping: float) -> Matrix:
-    """Factor ``matrix + d * diag(diagonal)``, raising d tenfold from `damping` until that works."""
+    """Return ``matrix + d * diag(diagonal)`` with its lower Cholesky factor.
+
+    d starts at `damping`, and rises tenfold (from zero, to LEAST_DAMPING) until the sum is positive
+    definite. Raise ValueError if `matrix` is not finite.
+    """
     if not np.isfinite(matrix).all():
         raise ValueError("The Hessian is not finite at a feasible point. Check `hess`.")
     while (factor := _cholesky(matrix, diagonal, damping)) is None:
@@ -60,6 +70,11 @@ class Newton:
     """
 
     def __init__(self, hessian: Callable[[Array, Array], Hessian], n_curved: int):
+        """Store ``hessian(x, multipliers)``, the Lagrangian's Hessian.
+
+        It takes one multiplier for each of the `n_curved` nonlinear constraints. They start at
+        zero.
+        """
         self.hessian, self.weights = hessian, np.zeros(n_curved)
         self.damping = 1e-3
         # Whether the last step had to be shortened a thousandfold, and any step tenfold.
@@ -91,7 +106,11 @@ class Newton:
         return exact
 
     def update(self, old: Point, new: Point, weights: Array, step_size: float) -> None:
-        """Keep the multipliers, and damp less after a full step and more after a shortened one."""
+        """Store the nonlinear constraints' multipliers `weights`, and adapt the Hessian's damping.
+
+        It falls if `step_size`, the share of the full step taken, is one, and otherwise rises. The
+        iterates `old` and `new` are not used.
+        """
         self.weights, self.overshot = weights, step_size < 1e-3
         self.was_cut |= step_size < 0.1
         if step_size == 1:
@@ -107,11 +126,15 @@ class BFGS:
     """
 
     def __init__(self, matrix: Array | None = None):
+        """Start from the Hessian estimate `matrix`. None means a multiple of the identity."""
         self.matrix = matrix
         self.is_guess, self.reset_size = matrix is None, np.inf
 
     def factor(self, point: Point) -> Matrix:
-        """Return the current estimate of the Hessian with its Cholesky factor."""
+        """Return the Hessian estimate, damped if it is not definite, with its Cholesky factor.
+
+        If there is none yet, it is a multiple of the identity, scaled to the gradient at `point`.
+        """
         if self.matrix is None:
             self.matrix = default_curvature(point) * np.eye(len(point.x))
             self.reset_size = RESET_GROWTH * max(1.0, np.abs(point.x).max())
@@ -122,9 +145,11 @@ class BFGS:
         return damped
 
     def update(self, old: Point, new: Point, weights: Array, step_size: float) -> None:
-        """Apply the damped BFGS update for the step from `old` to `new`.
+        """Apply the damped BFGS update of the Lagrangian's Hessian for the step `old` to `new`.
 
-        A guessed first matrix is scaled beforehand to the curvature that the step measured.
+        `weights` are the nonlinear constraints' multipliers, and `step_size` is not used. A guessed
+        first matrix is first scaled to the step's curvature. The estimate is discarded if it
+        overflows, or if x has grown RESET_GROWTH-fold since the guess.
         """
         assert self.matrix is not None
         if np.abs(new.x).max() > self.reset_size:
@@ -147,11 +172,15 @@ class LimitedMemoryBFGS:
     """Damped BFGS from the last few steps, for problems too wide for an n x n array."""
 
     def __init__(self) -> None:
+        """Start with no stored steps, so that the Hessian estimate is a scaled identity."""
         self.pairs: deque[tuple[Array, Array]] = deque(maxlen=BFGS_MEMORY)
         self.is_guess = True
 
     def factor(self, point: Point) -> Operator:
-        """Return the Hessian estimate as an operator: a scaled identity plus the stored updates."""
+        """Return the Hessian estimate as an operator: a scaled identity plus the stored updates.
+
+        The last stored step sets the scale, or the gradient at `point` if there is none.
+        """
         base = default_curvature(point)
         if self.pairs:
             step, change = self.pairs[-1]
@@ -159,6 +188,7 @@ class LimitedMemoryBFGS:
         terms, signs = np.zeros((2 * BFGS_MEMORY, len(point.x))), np.tile([1.0, -1.0], BFGS_MEMORY)
 
         def product(vector: Array) -> Array:
+            """Return the Hessian estimate, with the BFGS updates applied so far, times `vector`."""
             return base * vector + (signs * (terms @ vector)) @ terms
 
         for index, (step, change) in enumerate(self.pairs):
@@ -169,7 +199,10 @@ class LimitedMemoryBFGS:
         return self.current
 
     def update(self, old: Point, new: Point, weights: Array, step_size: float) -> None:
-        """Store the step from `old` to `new` and its damped change in the Lagrangian's gradient."""
+        """Store the step from `old` to `new` and its damped change in the Lagrangian's gradient.
+
+        `weights` are the nonlinear constraints' multipliers, and `step_size` is not used.
+        """
         step, change = _secant_pair(old, new, weights)
         if step @ (image := self.current.product(step)) > 0:
             self.pairs.append((step, _powell_damping(step, change, image)))
@@ -179,7 +212,10 @@ Metric = Newton | BFGS | LimitedMemoryBFGS
 
 
 def guess_metric(size: int) -> Metric:
-    """Return a BFGS metric for `size` variables that starts from a multiple of the identity."""
+    """Return a BFGS Hessian estimate for `size` variables that starts from a scaled identity.
+
+    Beyond MANY_VARIABLES it is the limited-memory form.
+    """
     return BFGS() if size <= MANY_VARIABLES else LimitedMemoryBFGS()
 
 

@@ -15,9 +15,10 @@ SIGNAL_TO_NOISE = 256
 
 
 def differences_are_accurate(objective: SmoothFunction, point: Point, start: Point) -> bool:
-    """Whether the error of a finite-difference gradient at `point`, if there is one, is negligible.
+    """Whether the error of a finite-difference gradient at `point` is negligible.
 
-    The test is ``error @ abs(x) <= DIFFERENCING_ERROR * (f(start) - f(point))``.
+    The test is ``slope_error @ abs(x) <= DIFFERENCING_ERROR * (f(start) - f(point))``, where
+    `start` is the run's first iterate. A gradient that the user supplied always passes.
     """
     if not objective.differences:
         return True
@@ -60,9 +61,10 @@ def is_lost_in_noise(
 
 
 def _curvature_along(objective: SmoothFunction, model: LocalModel, direction: Array) -> float:
-    """Estimate ``direction @ H @ direction`` at the model's point by a difference of gradients.
+    """Estimate ``direction @ H @ direction`` for the objective's Hessian H at ``model.point``.
 
-    Return zero if the nearby point that this needs is infeasible.
+    It takes a difference of gradients. Return zero if the nearby point that this needs is
+    infeasible or its values are not finite.
     """
     region, point = model.region, model.point
     x = region.clip(point.x + 1e-6 * direction)
@@ -71,9 +73,11 @@ def _curvature_along(objective: SmoothFunction, model: LocalModel, direction: Ar
 
 
 def _noise_along(objective: SmoothFunction, model: LocalModel, move: Array) -> float:
-    """Estimate the noise in the Lagrangian from its values at ``x + k * move``, k = 1, ..., 13.
+    """Estimate the noise in the Lagrangian's values at ``model.point.x + k * move``, k = 1..13.
 
-    Fourth differences remove the smooth part, and their median ignores a kink.
+    For the objective and each nonlinear constraint it is the median absolute fourth difference,
+    which ignores the smooth part and a kink. Return their sum, weighted by the model's multipliers.
+    A function counts as zero if it is not finite, and the objective also if a point is infeasible.
     """
     region, constraints = model.region, model.region.nonlinear
     values = []

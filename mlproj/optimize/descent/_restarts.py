@@ -36,6 +36,12 @@ class DescentWithRestarts(Descent):
         initial_hessian: Array | None,
         make_step_rule: Callable[[FeasibleSet], StepRule | None],
     ) -> None:
+        """Prepare to minimise `objective` from the feasible `start` to the KKT residual `tol`.
+
+        `given` is the user's feasible set, and `region` the one to work in, perhaps relaxed by
+        rounding. BFGS starts from `initial_hessian` unless it is None. `make_step_rule` returns a
+        replacement for the line search in a feasible set, or None for the default.
+        """
         metric = choose_metric(objective, region, start.x, initial_hessian)
         super().__init__(objective, region, start, metric, tol, make_step_rule(region))
         self.given, self.initial_hessian = given, initial_hessian
@@ -49,12 +55,15 @@ class DescentWithRestarts(Descent):
         self.fun_before_restart = np.inf
 
     def project_gradient(self) -> None:
-        """Solve the direction subproblem at the iterate, and open the restarts that are left."""
+        """Solve the QP for the step at the iterate, and allow each kind of restart not used up."""
         super().project_gradient()
         self.untried.update(action for action, left in self.restarts_left.items() if left)
 
     def evidence(self, steps_left: float) -> Evidence:
-        """Collect the termination policy's evidence, with that on restarts, noise and accuracy."""
+        """Return the stopping rule's inputs, adding the last restart's gain and tests of accuracy.
+
+        `steps_left` is the number of steps that the iteration limit still allows.
+        """
         evidence = super().evidence(steps_left)
         evidence.before_restart = self.before_restart
         evidence.gain_since_restart = self.fun_before_restart - self.point.fun
@@ -62,7 +71,11 @@ class DescentWithRestarts(Descent):
         return evidence
 
     def act(self, action: Action, evidence: Evidence) -> None:
-        """Carry out the termination policy's action. A restart that does not apply is skipped."""
+        """Carry out `action`: a step, or a restart with relaxed constraints or a diagonal Hessian.
+
+        A restart that cannot help is skipped. The diagonal one saves the KKT estimate by which
+        `evidence` shows optimality, to report if the restart gains nothing.
+        """
         if action not in self.restarts_left:
             return super().act(action, evidence)
         self.untried.remove(action)
@@ -78,9 +91,10 @@ class DescentWithRestarts(Descent):
         self.project_gradient()
 
     def _relax(self) -> Metric | None:
-        """Relax active linear constraints that repeat others up to rounding.
+        """Widen the limits of active linear constraints that repeat others up to rounding.
 
-        Return a new metric for the relaxed region, or None if there is no such constraint.
+        The run adopts the wider feasible set. Return a fresh Hessian model for it, or None if there
+        is no such constraint.
         """
         if not (relaxed := relax_duplicates_at(self.region, self.point.x)):
             return None
@@ -88,17 +102,22 @@ class DescentWithRestarts(Descent):
         return choose_metric(self.objective, relaxed, self.point.x, self.initial_hessian)
 
     def _diagonal_metric(self) -> Metric | None:
-        """Return BFGS started from each variable's own curvature, or None if that cannot help."""
+        """Return BFGS started from an estimate of the diagonal of the Lagrangian's Hessian.
+
+        Entries that are not positive and finite get a default. Return None if the gradient shows
+        that rescaling the variables would gain nothing.
+        """
         if (curvatures := self._curvatures()) is None:
             return None
         usable = np.isfinite(curvatures) & (curvatures > 0)
         return BFGS(np.diag(np.where(usable, curvatures, default_curvature(self.point))))
 
     def _curvatures(self) -> Array | None:
-        """Estimate the diagonal of the Lagrangian's Hessian, without regard to the metric so far.
+        """Estimate the Hessian's diagonal at the iterate, without using the BFGS estimate.
 
-        Finite differences have measured it. With exact gradients it is guessed from the sizes of
-        the variables, and None means that the gradient shows nothing to gain on those scales.
+        If the gradient is by finite differences, they give the objective's. Otherwise the
+        Lagrangian's is guessed from the variables' sizes or the nonlinear constraints' curvature,
+        and None means that its gradient shows nothing to gain on those scales.
         """
         point, region = self.point, self.region
         if self.objective.differences:
@@ -118,13 +137,20 @@ class DescentWithRestarts(Descent):
         return nonlinear @ found.curvature
 
     def _is_lost_in_noise(self) -> bool:
-        """Whether noise in the objective's values hides the gap that the last model estimates."""
+        """Whether noise in the objective's values hides the decrease that is still predicted.
+
+        False if the quadratic program that predicts it failed at this iterate.
+        """
         return self.model is not None and is_lost_in_noise(
             self.objective, self.model, self.first_point, self.first_metric_was_guess
         )
 
     def _is_trusted(self) -> bool:
-        """Whether the given constraints hold up to rounding, and the gradient is accurate."""
+        """Whether the user's unrelaxed constraints nearly hold, and the gradient is accurate.
+
+        At the iterate, the constraints may be off by the relative error DUPLICATE_TOL, and the
+        gradient's error must be negligible beside the objective's decrease so far.
+        """
         if self.region is not self.given and not holds_to_duplicate_tol(self.given, self.point.x):
             return False
         return differences_are_accurate(self.objective, self.point, self.first_point)

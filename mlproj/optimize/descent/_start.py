@@ -38,9 +38,11 @@ Watch = Callable[[float], object] | None
 
 
 def find_start(objective: SmoothFunction, region: FeasibleSet, x: Array, watch: Watch) -> Point:
-    """Return the first iterate, which is `x` if that is feasible, or raise NoProjection.
+    """Evaluate the functions at a feasible point found from `x`, and return it as first iterate.
 
-    `watch` is told the largest violation of a nonlinear constraint at each step of the search.
+    If they are not finite there, points slightly inside the bounds and linear constraints are tried
+    before ValueError is raised. Raise NoProjection if no feasible point is found. `watch`, unless
+    None, is called with the largest nonlinear violation at each step of the search.
     """
     x = _find_feasible(region, x, watch)
     if start := evaluate(objective, region, x, np.inf):
@@ -59,9 +61,10 @@ def find_start(objective: SmoothFunction, region: FeasibleSet, x: Array, watch: 
 
 
 def _find_feasible(region: FeasibleSet, x: Array, watch: Watch = None) -> Array:
-    """Return a feasible point, searching from `x`, or raise NoProjection.
+    """Return a point of `region`, searching from `x`, or raise NoProjection.
 
-    The linear constraints are met by a projection, and the nonlinear ones by rounds of phase I.
+    A projection meets the linear constraints. Then the largest violation of the nonlinear ones is
+    minimised (phase I), and `watch`, unless None, is called with it at each step.
     """
     x = _project_onto_polyhedron(region, x)
     rounds = 0
@@ -73,7 +76,10 @@ def _find_feasible(region: FeasibleSet, x: Array, watch: Watch = None) -> Array:
 
 
 def _project_onto_polyhedron(region: FeasibleSet, x: Array) -> Array:
-    """Return the point nearest `x` that meets the bounds and the linear constraints."""
+    """Clip `x` to the bounds, and return the nearest point that meets the linear constraints too.
+
+    Nonlinear constraints are ignored. Raise NoProjection if no such point is found.
+    """
     size = region.size
     if not region.excess(x := region.clip(x)).any():
         return x
@@ -83,13 +89,15 @@ def _project_onto_polyhedron(region: FeasibleSet, x: Array) -> Array:
 
 
 def _epigraph(region: FeasibleSet, scales: Array, floor: float) -> FeasibleSet:
-    """Return phase I's feasible set, in the variables ``(x, t)``.
+    """Return `region` with one more variable t, which bounds the scaled nonlinear violations.
 
-    The nonlinear constraints become ``g(x) - scales * t <= limits``, and ``t >= floor``.
+    In the variables ``(x, t)``, the nonlinear constraints ``g(x) <= limits`` become
+    ``g(x) - scales * t <= limits``, and ``t >= floor``.
     """
     constraints, size = region.nonlinear, region.size
 
     def hessian(lifted: Array, weights: Array) -> Hessian:
+        """Return the Hessian in ``lifted = (x, t)`` of the nonlinear constraints' weighted sum."""
         assert constraints.hessian
         return append_variable(constraints.hessian(lifted[:-1], weights))
 
@@ -107,10 +115,12 @@ def _epigraph(region: FeasibleSet, scales: Array, floor: float) -> FeasibleSet:
 
 
 def _reduce_violation(region: FeasibleSet, x: Array, watch: Watch) -> Array:
-    """Run one round of phase I from `x`, and return the point that it reaches.
+    """Lower the largest violation of the nonlinear constraints from `x`, and return the new point.
 
-    It minimises t with ``(g(x) - limits) / scales <= t``, and stops once every constraint holds. If
-    the minimum is positive, raise NoProjection with the multipliers, which may prove infeasibility.
+    It minimises t with ``(g(x) - limits) / gradient_norms <= t`` until all hold, for at most
+    STEPS_PER_ROUND steps. `watch`, unless None, is called with the violation at each. If the
+    minimum is clearly positive, raise NoProjection with the multipliers, which may prove
+    infeasibility.
     """
     constraints, size = region.nonlinear, region.size
     excess, scales = (
@@ -136,6 +146,7 @@ def _reduce_violation(region: FeasibleSet, x: Array, watch: Watch) -> Array:
         raise NoProjection(x=x)
 
     def is_feasible(point: Point) -> bool:
+        """Whether the iterate ``(x, t)`` has ``g(x) < limits``. Pass its violation to `watch`."""
         violation = float(np.max(constraints.values(point.x[:-1]) - constraints.limits))
         if watch:
             watch(violation)

@@ -61,6 +61,11 @@ class LocalModel:
         last: Projection | None,
         start: Point,
     ):
+        """Minimise the quadratic model with Hessian `metric` at `point`, or raise NoProjection.
+
+        The constraints are those of `region`, linearised. `last`, unless None, is an earlier
+        solution to start from. Progress is measured from `start`, the run's first iterate.
+        """
         self.region, self.point = region, point
         self.nonlinear = slice(len(region.lower), None)
         matrix = (
@@ -90,13 +95,13 @@ class LocalModel:
         self.estimate = KKTEstimate(residual, gap, self.scale, self.projection.multipliers)
 
     def _set_scales(self, start: Point) -> None:
-        """Estimate the sizes against which changes in the objective are judged.
+        """Store four sizes against which changes in the objective are judged.
 
-        `quadratic_scale` is ``diag(metric) @ x**2``, and `cancelled_scale` is the size of the terms
-        that may have cancelled in a small objective. The objective's rounding error is relative to
-        `scale`. The optimality gap is relative to `gap_scale`, which discounts a constant added to
-        the objective, and a distant origin. The way travelled from `start` gives the objective a
-        size when both the minimum and the minimiser are zero.
+        `quadratic_scale` is ``diag(Hessian) @ x**2``, and `cancelled_scale` is the size of the
+        terms that may have cancelled in a small objective. The objective's rounding error is
+        relative to `scale`. The duality gap is relative to `gap_scale`, which discounts a constant
+        added to the objective, and a distant origin. The progress since `start`, the run's first
+        iterate, gives the objective a size when both the minimum and the minimiser are zero.
         """
         point, sizes = self.point, np.abs(self.point.x)
         self.quadratic_scale = float(self.projector.diagonal @ sizes**2)
@@ -109,11 +114,11 @@ class LocalModel:
         self.gap_scale = max(variation, 1e-3 * sensitivity, np.sqrt(EPSILON) * self.scale, floor)
 
     def _kkt_residual(self) -> float:
-        """Return ``sqrt((stationarity + complementarity) / gap_scale)``.
+        """Return the point's relative KKT error, ``sqrt((stationarity + complementarity) / size)``.
 
-        Stationarity is the squared norm of the Lagrangian's gradient in the inverse metric, and
+        Stationarity is the squared norm of the Lagrangian's gradient in the inverse Hessian, and
         complementarity is the sum of multipliers times slacks. Both leave out what rounding
-        explains.
+        explains. The size is the objective's, `gap_scale`.
         """
         multipliers, size = self.projection.multipliers, self.region.size
         matrix, gradient = self.projector.matrix, self.point.gradient
@@ -127,9 +132,9 @@ class LocalModel:
         return float(np.sqrt((stationarity + complementarity) / self.gap_scale))
 
     def _project_inward(self, margin: Array) -> Projection | None:
-        """Solve the direction subproblem with the nonlinear constraints tightened by `margin`.
+        """Minimise the quadratic model with the nonlinear constraints' limits lowered by `margin`.
 
-        Return None if the tightened constraints have no common point.
+        Return the step with its multipliers and active set, or None if no step is feasible.
         """
         upper = self.upper.copy()
         upper[self.nonlinear] -= margin
@@ -139,10 +144,11 @@ class LocalModel:
             return None
 
     def _tilt(self) -> tuple[Projection, Array]:
-        """Tilt the direction into the feasible set by tightening the nonlinear constraints.
+        """Tilt the model's step into the feasible set by tightening the nonlinear constraints.
 
-        Return the new projection and the margins by which they were tightened. The margins are
-        reduced until the direction keeps half of its slope.
+        Return the tightened subproblem's solution and each constraint's margin. The margins shrink
+        until the step keeps half of the objective's slope. If it never does, return the untilted
+        solution and margins of rounding size.
         """
         step, gradient = self.projection.step, self.point.gradient
         length, floor = self.projector.length(step), 2 * self.noise[self.nonlinear]
@@ -161,10 +167,11 @@ class LocalModel:
         return self.projection, floor
 
     def _correct(self, tilted: Projection, margin: Array) -> Projection:
-        """Apply a second-order correction if the full step violates a nonlinear constraint.
+        """Return the QP solution `tilted`, corrected to second order if its step is infeasible.
 
-        Project again, with each constraint tightened by `margin` plus its linearisation error at
-        the end of the step. Return `tilted` if no correction is needed or it would exceed the step.
+        `tilted` was solved with the nonlinear constraints tightened by `margin`. Solve again with
+        each tightened further by its linearisation error at the end of the step. Return `tilted`
+        itself if no correction is needed or found, or if it would be longer than the step.
         """
         point, constraints = self.point, self.region.nonlinear
         reached = constraints.values(self.region.snap_to_bounds(point.x + tilted.step, tilted.face))
@@ -180,11 +187,12 @@ class LocalModel:
         )
 
     def search(self, objective: SmoothFunction, least_gain: float = 0.0) -> TrialStep | None:
-        """Backtrack along an arc until a point is feasible and meets Armijo's condition.
+        """Backtrack to a feasible point that meets Armijo's condition, and return it and its t.
 
-        The arc is ``x + t * d + t**2 * c``, for the tilted step d and its correction c. It stays in
-        the triangle of the point and two projected steps, so linear constraints hold along all of
-        it. Return None once the predicted decrease is below `least_gain` or lost in rounding.
+        Trials are ``x + t * d + t**2 * c`` for t = 1, 1/2, ..., where d is the model's step, tilted
+        into the feasible set, and c its second-order correction. Linear constraints hold along all
+        of this arc. Return None once the predicted decrease is below `least_gain` or lost in
+        rounding.
         """
         point = self.point
         tilted = corrected = self.projection

@@ -108,42 +108,57 @@ class Evidence:
 
     @property
     def meets_tolerance(self) -> bool:
-        """Whether the KKT residual is within the tolerance, and no real decrease refutes it."""
+        """Whether the KKT residual is at most `tol`, and no trial step lowered the objective."""
         return self.current.residual <= self.tol and not self.has_found_decrease
 
     @property
     def is_stationary(self) -> bool:
-        """Whether the run's own metric shows no decrease that matters or could be confirmed."""
+        """Whether the KKT residual is at most `tol`, or the duality gap is lost in rounding.
+
+        False if a trial step from the iterate has nonetheless lowered the objective.
+        """
         at_rounding_limit = self.current.gap <= ROUNDING_LIMIT * self.current.scale
         return self.meets_tolerance or (at_rounding_limit and not self.has_found_decrease)
 
     @property
     def is_progressing(self) -> bool:
-        """Whether more steps are possible and can be expected to help."""
+        """Whether a step is possible, and one is known to help or the last few have not stagnated.
+
+        False after MAX_IDLE_RUNS successive solver runs without progress.
+        """
         if self.is_blocked or self.idle_runs >= MAX_IDLE_RUNS:
             return False
         return self.has_found_decrease or not _has_stagnated(self.recent, self.current.scale)
 
     @property
     def restart_was_idle(self) -> bool:
-        """Whether the last rescaled restart has lowered the objective by rounding at most."""
+        """Whether the objective fell by rounding at most since BFGS restarted from a diagonal.
+
+        False if there has been no such restart.
+        """
         return self.gain_since_restart <= LEAST_PROGRESS * self.current.scale
 
     @property
     def is_confirmed(self) -> bool:
-        """Whether a restart from an optimum gained nothing, whatever its own metric then says."""
+        """Whether BFGS was restarted at a point that seemed optimal, and gained only rounding."""
         return self.before_restart is not None and self.restart_was_idle
 
     @property
     def witness(self) -> KKTEstimate | None:
-        """The estimate by which the KKT conditions hold, if any. It is the one to report."""
+        """The KKT residual and multipliers that show the iterate to be optimal, or None if none do.
+
+        They are those from before the last restart if it gained nothing, else the current ones.
+        """
         if self.is_confirmed:
             return self.before_restart
         return self.current if self.is_stationary else None
 
 
 def decide(evidence: Evidence) -> Status | Action:
-    """Return the status that ends the run, or the action to take next."""
+    """Apply the stopping rule to a run's last iterate: return its final status or next action.
+
+    Steps go on while they help, then the untried restarts follow, and only then does the run end.
+    """
     test = evidence.outside_test
     kkt_holds = evidence.has_succeeded or evidence.witness is not None
     converged = kkt_holds and (test is None or _passes(test, evidence.idle_runs))
@@ -182,18 +197,20 @@ def decide(evidence: Evidence) -> Status | Action:
 
 
 def _passes(test: OutsideTest, idle_runs: int) -> bool:
-    """Whether an outside test accepts the point, after `idle_runs` runs that made no progress.
+    """Whether the caller's own optimality test has a valid duality gap within its allowance.
 
-    A descent direction without curvature counts until a run has tried it and gained nothing.
+    The gap is invalid if the curvature behind it vanishes. A descent direction without curvature
+    voids it too, unless `idle_runs`, the count of successive runs without progress, is positive.
     """
     is_valid = not test.has_vanishing_curvature and (idle_runs > 0 or not test.has_flat_descent)
     return is_valid and test.gap <= test.allowed_gap
 
 
 def _has_stagnated(history: Sequence[Iteration], scale: float) -> bool:
-    """Whether the last steps neither lowered the objective beyond rounding nor halved the residual.
+    """Whether the last STAGNATION_STEPS steps neither lowered f nor halved the KKT residual.
 
-    `scale` is the size to which the objective's rounding error is relative.
+    A fall in the objective f counts if it exceeds the rounding error of a number of size `scale`.
+    False if `history` has fewer steps.
     """
     if len(history) <= STAGNATION_STEPS:
         return False

@@ -46,12 +46,13 @@ def _split_gradient(gradient: Array, normals: Array) -> tuple[Array, Array, Arra
 
 
 def choose_direction(gradient: Array, normals: Array, epsilon: float) -> Direction | None:
-    """Return the extended Rosen direction, given the ε-active constraints' gradients `normals`.
+    """Return the objective's projected `gradient` and an ascent direction tilted outward from it.
 
-    It is the projected gradient plus as much of the outward direction as keeps half of the descent,
-    so that a step against it enters the feasible set. If the projected gradient's norm is at most
-    `epsilon`, the constraint with the most negative multiplier is released first. If there is none,
-    this is an ε-KKT point and the result is None.
+    The rows of `normals` are the gradients of the constraints within `epsilon` of their limits. A
+    step against the tilted direction enters the feasible set and keeps half of the descent. If the
+    projection's norm is at most `epsilon`, the constraint with the most negative multiplier is
+    released first, and the result is None if there is none. With dependent normals, both are the
+    least-norm point of all the gradients' convex hull, or None if it is within `epsilon` of zero.
     """
     units = normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), TINY)
     if len(normals) and np.linalg.matrix_rank(units, RANK_TOL) < len(normals):
@@ -81,15 +82,18 @@ class ClassicRosen:
     """The step rule of ``method="rosen-classic"``. Its ε only ever decreases."""
 
     def __init__(self, objective: SmoothFunction, region: FeasibleSet, epsilon: float = 0.1):
-        """Set up the method. At first, a constraint within `epsilon` of its limit is active."""
+        """Prepare to minimise `objective` over `region` by Rosen's method in the Euclidean norm.
+
+        At first, a constraint within `epsilon` of its limit counts as active.
+        """
         self.objective, self.region, self.epsilon = objective, region, epsilon
         self.inequalities = ReducedInequalities(region, np.ones(region.size))
 
     def __call__(self, model: LocalModel) -> TrialStep | None:
-        """Take one step of the extended Rosen method from ``model.point``.
+        """Take one Rosen step from ``model.point``, and return the new iterate and the step size.
 
-        ε is halved whenever the point is ε-KKT or the line search fails. Return None once ε is
-        negligible.
+        ε, the slack within which a constraint is active, is halved whenever the KKT conditions hold
+        to within ε or the line search fails. Return None once ε is negligible.
         """
         point, basis = model.point, self.inequalities.basis
         values, normals = self.inequalities.values(point), self.inequalities.normals(point)
@@ -104,8 +108,8 @@ class ClassicRosen:
     def _line_search(self, point: Point, direction: Array) -> TrialStep | None:
         """Backtrack from `point` along ``-direction``, halving the step size t from one.
 
-        Accept the first trial that satisfies every inequality strictly and lowers the objective by
-        ``t * gradient @ direction / 2``. Return None once that decrease is lost in rounding.
+        Return the first trial, with its t, that satisfies every inequality strictly and lowers the
+        objective by ``t * gradient @ direction / 2``, or None once that is lost in rounding.
         """
         slope, size = float(point.gradient @ direction), 1.0
         while size * slope > EPSILON * abs(point.fun) / 4:

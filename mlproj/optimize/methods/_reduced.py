@@ -53,5 +53,8 @@ class ReducedInequalities:
         return np.concatenate([self.linear_values(point.x), nonlinear])
 
     def normals(self, point: Point) -> Array:
-        """Return each inequality's gradient at `point`, in the equalities' null-space basis."""
+        """Return each inequality's gradient at `point` as a row, in the equalities' null space.
+
+        The coordinates are those of `basis`, and the linear inequalities come first.
+        """
         return np.vstack([self.linear_normals, point.jacobian @ self.basis])

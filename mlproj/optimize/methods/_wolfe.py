@@ -28,12 +28,18 @@ class _Corral:
     """
 
     def __init__(self, points: Array, lengths: Array):
-        """Start the set with the shortest of `points`, whose Euclidean norms are `lengths`."""
+        """Start an affinely independent subset of the rows of `points` with the shortest one.
+
+        `lengths` are the rows' Euclidean norms.
+        """
         self.points, self.lengths = points, lengths
         self._rebuild([int(np.argmin(lengths))])
 
     def _rebuild(self, members: list[int]) -> None:
-        """Factor the edges of the points with these indices anew, anchored at the shortest."""
+        """Reset the set to the points with the indices `members`, less any affinely dependent ones.
+
+        The QR factors of the edges from the shortest point to the others are computed anew.
+        """
         anchor, *others = sorted(members, key=lambda member: self.lengths[member])
         size = self.points.shape[1]
         self.members, self.edge_lengths = [anchor], np.empty(0)
@@ -42,7 +48,7 @@ class _Corral:
             self.add(member)
 
     def add(self, member: int) -> bool:
-        """Add the point with this index. Return False instead if it is in the set's affine hull."""
+        """Add point number `member` to the set and return True, or False if in its affine hull."""
         edge, count = self.points[member] - self.points[self.members[0]], len(self.edge_lengths)
         length = np.linalg.norm(edge)
         if not np.linalg.norm(edge @ self.q[:, count:]) > EPSILON * length:
@@ -63,7 +69,7 @@ class _Corral:
             self.edge_lengths = np.delete(self.edge_lengths, position - 1)
 
     def affine_minimiser(self) -> tuple[Array, Array]:
-        """Return the affine hull's point nearest the origin, and its weights on the members."""
+        """Return the least-norm point of the set's affine hull, and its weight on each member."""
         count, anchor = len(self.edge_lengths), self.points[self.members[0]]
         rotated = anchor @ self.q
         coefficients = solve_triangular(self.r[:count], -rotated[:count]) if count else np.empty(0)
@@ -73,10 +79,11 @@ class _Corral:
 
 
 def _minor_cycles(corral: _Corral, weights: Array) -> Array:
-    """Run Wolfe's minor cycles, and return the least-norm point of the remaining points' hull.
+    """Drop points from `corral` until its affine hull's least-norm point is in its convex hull.
 
-    The convex `weights` move toward those of the affine hull's least-norm point. Whenever a weight
-    reaches zero first, its point leaves `corral`. Both arguments are changed in place.
+    Return that point. `weights`, a convex combination with an entry for every input point, move
+    toward that point's, and a point is dropped when its weight reaches zero (Wolfe's minor cycles).
+    Both arguments are changed in place.
     """
     while True:
         x, affine = corral.affine_minimiser()

@@ -48,9 +48,12 @@ class Zabotin:
         step_rule: str = "backtracking",
         lipschitz: float | None = None,
     ):
-        """Check and store the options of Zabotin's method, which `minimize` documents.
+        """Prepare to minimise `objective` over `region` by Zabotin's method, and check its options.
 
-        A constraint is ε-active if its slack is at most `epsilon` times its scaled gradient's norm.
+        A constraint is active if its slack is at most `epsilon` times its scaled gradient's norm.
+        `feasible_set` says whether the subproblem keeps "all" constraints or the "active" ones.
+        `step_rule` is "backtracking", "exact" or "lipschitz". The last, and only it, takes the
+        gradient's Lipschitz constant as `lipschitz`.
         """
         if feasible_set not in ("all", "active"):
             raise ValueError(f"feasible_set must be 'all' or 'active', not {feasible_set!r}.")
@@ -74,9 +77,10 @@ class Zabotin:
         self.inequalities: ReducedInequalities | None = None
 
     def __call__(self, model: LocalModel) -> TrialStep | None:
-        """Take one step of Zabotin's method from ``model.point``, or return None if none helps.
+        """Take one Zabotin step from ``model.point``, and return the new iterate and the step size.
 
-        The subproblem's solution is halved until it is feasible, and then the step rule scales it.
+        The move that minimises a quadratic model in a subspace is halved until it is feasible, and
+        then a line search scales it. Return None if no step helps.
         """
         point, curvature = model.point, as_operator(self.metric.factor(model.point))
         if self.inequalities is None:
@@ -109,8 +113,9 @@ class Zabotin:
     ) -> tuple[Array, float]:
         """Minimise the objective's quadratic model at `point` over feasible moves in a subspace.
 
-        The subspace is spanned by the gradients of the objective and the ε-active constraints, and
-        `curvature` is the model's Hessian. Return the move and the decrease that it predicts.
+        The gradients of the objective and the nearly active `inequalities` span it, and `curvature`
+        is the model's Hessian. With ``feasible_set="active"`` the other inequalities are ignored.
+        Return the move and the decrease that it predicts.
         """
         values, normals = inequalities.values(point), inequalities.normals(point)
         active = values >= -self.epsilon * np.linalg.norm(normals, axis=1)
@@ -139,16 +144,16 @@ class Zabotin:
     def _subspace_constraints(
         self, point: Point, inequalities: ReducedInequalities, span: Array, kept: Array
     ) -> FeasibleSet:
-        """Return the set of z where ``point.x + span @ z`` satisfies the `kept` inequalities."""
+        """Return the z for which ``point.x + span @ z`` meets the inequalities in mask `kept`."""
         linear, nonlinear = np.split(kept, [len(inequalities.limits)])
         original, free = self.region.nonlinear, np.full(span.shape[1], np.inf)
 
         def to_point(z: Array) -> Array:
-            """Return the point with these coordinates in the subspace, clipped to the bounds."""
+            """Return ``point.x + span @ z``, clipped to the bounds."""
             return self.region.clip(self._add_move(point, span @ z))
 
         def hessian(z: Array, weights: Array) -> Array:
-            """Return the subspace Hessian of the kept nonlinear constraints' weighted sum."""
+            """Return the Hessian in `z` of ``weights @ kept_nonlinear_constraints``."""
             assert original.hessian
             every = np.zeros(len(nonlinear))
             every[nonlinear] = weights
@@ -169,14 +174,17 @@ class Zabotin:
         )
 
     def _evaluate_trial(self, point: Point, move: Array, size: float) -> Point | None:
-        """Evaluate ``point.x + size * move``. Return None if it is infeasible or not finite."""
+        """Return the functions' values and derivatives at ``point.x + size * move``.
+
+        Return None if a nonlinear constraint is violated there or anything is not finite.
+        """
         return evaluate(self.objective, self.region, self._add_move(point, size * move), np.inf)
 
     def _backtrack(self, point: Point, move: Array, predicted: float) -> float:
-        """Return a step size t along `move`, halved from one as in the paper's rule (14).
+        """Return a step size t from `point` along `move`, halved from one (Zabotin's rule 14).
 
-        The objective must fall by a fixed fraction of ``t * predicted``, where `predicted` is the
-        quadratic model's decrease for the whole move.
+        Halving stops once the objective falls by a fixed fraction of ``t * predicted``, or that is
+        lost in rounding. `predicted` is the quadratic model's decrease for the whole move.
         """
         size = 1.0
         while size * predicted > EPSILON * abs(point.fun) and size > EPSILON:

@@ -61,7 +61,7 @@ class _Stencil(NamedTuple):
         return (self.slope == 0) & (self.second == 0)
 
     def estimates(self) -> Array:
-        """Return slope, curvature, a slope error of zero and noise, as a (4, n_outputs) array."""
+        """Return four rows, a column per output: slope, curvature bound, slope error (0), noise."""
         curvature = (self.second + self.noise) / self.width**2
         return np.array([self.slope, curvature, np.zeros_like(curvature), self.noise])
 
@@ -85,8 +85,9 @@ def _lowest_set_bit(changes: Array) -> Array:
 def _widen(stencil_at: Callable[[float], _Stencil], first: _Stencil, estimates: Array) -> None:
     """Use wider finite differences for the outputs whose changes in `first` are lost in rounding.
 
-    ``stencil_at(width)`` evaluates a stencil. An output's column of `estimates` (the fields of
-    Derivatives, stacked) is overwritten for as long as the wider slope agrees with the last one.
+    ``stencil_at(width)`` takes three-point differences, and `first` holds the initial ones.
+    `estimates` has the rows slope, curvature bound, slope error and noise. An output's column is
+    overwritten for as long as the wider slope agrees with the last one.
     """
     narrow, pending = first, ~first.is_resolved()
     if first.is_constant().any():
@@ -112,10 +113,10 @@ def _widen(stencil_at: Callable[[float], _Stencil], first: _Stencil, estimates: 
 def _narrow(stencil_at: Callable[[float], _Stencil], first: _Stencil, estimates: Array) -> Array:
     """Reduce the finite-difference width from that of `first` until two successive widths agree.
 
-    ``stencil_at(width)`` evaluates a stencil. Each output's column of `estimates` (the fields of
-    Derivatives, stacked) is overwritten with the best result, after Richardson extrapolation.
-    Return the observed noise of the outputs that vary as no convex function can, and zero for the
-    others.
+    ``stencil_at(width)`` takes three-point differences. `estimates` has the rows slope, curvature
+    bound, slope error and noise, and each output's column is overwritten with its best result,
+    after Richardson extrapolation. Return each output's observed noise, which is zero unless it
+    varies as no convex function can.
     """
     wide, best = first, np.full(len(first.slope), np.inf)
     observed_noise = np.zeros(len(first.slope))
@@ -150,9 +151,10 @@ def _narrow(stencil_at: Callable[[float], _Stencil], first: _Stencil, estimates:
 def _partial_derivatives(
     fun: Callable[[Array], Array], x: Array, at_x: Array, index: int, lower: float, upper: float
 ) -> Array:
-    """Differentiate `fun` with respect to ``x[index]``, which stays within [lower, upper].
+    """Take finite differences of `fun` in ``x[index]``, which stays within [lower, upper].
 
-    `at_x` is ``fun(x)``. Return the fields of Derivatives, stacked as a (4, n_outputs) array.
+    `at_x` is ``fun(x)``. Return four rows with a column per output: slope, curvature bound, slope
+    error and rounding noise. All are zero if the bounds fix the variable.
     """
     value = x[index]
     below, above = value - lower, upper - value
@@ -183,7 +185,10 @@ def _partial_derivatives(
         return _Stencil(width, slope, np.abs(second), noise, np.fmin(one, other), central)
 
     def wide_stencil_at(width: float) -> _Stencil:
-        """Take wide differences, or return the first stencil if `fun` is undefined that far out."""
+        """Take three-point differences of this width, with at least the noise observed so far.
+
+        Return the initial, narrow differences instead if `fun` raises an error that far out.
+        """
         try:
             return stencil_at(width).with_noise_floor(observed_noise)
         except (ArithmeticError, ValueError):
@@ -201,11 +206,12 @@ def _partial_derivatives(
 def differentiate(
     fun: Callable[[Array], Array | float], x: Array, lower: Array, upper: Array
 ) -> Derivatives:
-    """Estimate the derivatives of a convex function at `x`, evaluating it only within the bounds.
+    """Return the slope, curvature bound, slope error and noise of `fun` at `x`, by differences.
 
-    `fun` is scalar or vector valued, and the last axis of each result runs over the variables.
-    Each output and variable gets its own width, wide enough to exceed rounding and narrow enough
-    for a parabola to fit. A variable that its bounds fix gets a zero derivative.
+    `fun` is convex, scalar or vector valued, and is called only between `lower` and `upper`. The
+    last axis of each result runs over the variables. Each output and variable gets its own width,
+    wide enough to exceed rounding and narrow enough for a parabola to fit. A variable that its
+    bounds fix gets zeros.
     """
     at_x = np.asarray(fun(x))
     columns = [

@@ -68,8 +68,8 @@ def relax_duplicates_at(
 ) -> FeasibleSet | None:
     """Widen the linear constraints that are active at `x` and duplicate others up to rounding.
 
-    Violated constraints count as active, and the mask `among` restricts the comparison. Return the
-    relaxed set, or None if there is no such duplicate. See `relax_duplicates`.
+    Violated constraints count as active. Only the linear constraints in the mask `among` are
+    compared. Return the relaxed set, or None if there is no duplicate or too many to compare.
     """
     size, values = region.size, region.matrix @ x
     above, below = region.upper[size:] - values, values - region.lower[size:]

@@ -21,10 +21,10 @@ class LinearisedEquality:
         box: tuple[Array, Array],
         name: str,
     ):
-        """Measure the matrix by secants from `x`, and check linearity at three random points.
+        """Recover ``matrix @ x == limits`` from ``fun(x) == targets`` by secants from `x`.
 
-        `fun` is called only within `box`, the lower and upper bounds. If it is not linear, the
-        ValueError refers to it as `name`.
+        `fun` is called only within `box`, the lower and upper bounds. If it is not linear at three
+        random points, raise a ValueError that refers to it as `name`.
         """
         self.fun, self.anchor, self.box, self.name = fun, x, box, name
         self.values = fun(x)

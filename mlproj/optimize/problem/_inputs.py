@@ -54,7 +54,11 @@ class ConstraintOrigins(NamedTuple):
     equalities: list[LinearisedEquality]
 
     def result_fields(self, multipliers: Array, conflict: list[int]) -> ConstraintFields:
-        """Translate multipliers and conflicting constraints from canonical to user numbering."""
+        """Return the result's `bound_multipliers`, `multipliers` and `conflict` in user numbering.
+
+        `multipliers`, one per scalar constraint, are split into an array per constraint object. The
+        indices of the inconsistent constraints, `conflict`, become (object, component) pairs.
+        """
         owned = {owner: np.zeros(length) for owner, length in self.lengths.items()}
         for index in np.flatnonzero(multipliers):
             owner, component, sign = self.origins[index]
@@ -93,7 +97,10 @@ def _cache_last_call(fun: Callable[[Array], Value]) -> Callable[[Array], Value]:
 
 
 def _read_output(value: object, shape: tuple[int, ...], name: str) -> Array:
-    """Convert what the user's function `name` returned to floats of this shape, or raise."""
+    """Return `value`, which the user's function `name` gave, as a float array of this `shape`.
+
+    Raise ValueError if its size differs, or its shape does with the same number of axes.
+    """
     array = dense(value)
     if array.size != math.prod(shape) or (array.ndim == len(shape) and array.shape != shape):
         raise ValueError(f"{name} must return shape {shape}, but returned {array.shape}.")
@@ -101,9 +108,10 @@ def _read_output(value: object, shape: tuple[int, ...], name: str) -> Array:
 
 
 def _read_hessian(value: object, size: int, name: str) -> Hessian:
-    """Check the (size, size) Hessian that the user's function `name` returned, and convert it.
+    """Return `value`, which the user's function `name` gave, as a (size, size) Hessian.
 
-    With many variables, a sparse matrix stays sparse and a LinearOperator stays matrix-free.
+    Beyond FEW_VARIABLES, a LinearOperator stays matrix-free and a sparse or mostly zero matrix is
+    CSR. Anything else becomes dense. Raise ValueError for a wrong shape.
     """
     if getattr(value, "shape", None) == (size, size):
         if isinstance(value, LinearOperator) and size > FEW_VARIABLES:
@@ -114,9 +122,10 @@ def _read_hessian(value: object, size: int, name: str) -> Hessian:
 
 
 def _read_limits(lower: ArrayLike, upper: ArrayLike, count: int, name: str) -> tuple[Array, Array]:
-    """Return the lower and upper limits of `name`, broadcast to length `count`.
+    """Return a constraint's `lower` and `upper` limits as float arrays of length `count`.
 
-    Raise ValueError for another length, NaN, a lower limit of inf or an upper limit of -inf.
+    Scalars are broadcast. Another length, NaN, a lower limit of inf or an upper limit of -inf
+    raises a ValueError that calls the constraint `name`.
     """
     try:
         low, high = (np.broadcast_to(np.asarray(side, float), count) for side in (lower, upper))
@@ -131,7 +140,10 @@ def _read_limits(lower: ArrayLike, upper: ArrayLike, count: int, name: str) -> t
 
 
 def read_bounds(bounds: UserBounds, size: int) -> tuple[Array, Array]:
-    """Return the lower and upper bounds of `size` variables, infinite where there is none."""
+    """Return the lower and upper bounds of `size` variables, from a Bounds or (low, high) pairs.
+
+    None, for `bounds` or one side of a pair, gives infinite bounds.
+    """
     if bounds is None:
         return _read_limits(-np.inf, np.inf, size, "bounds")
     if isinstance(bounds, Bounds):
@@ -160,10 +172,11 @@ def read_objective(
     box: tuple[Array, Array],
     counts: dict[str, int],
 ) -> SmoothFunction:
-    """Combine the arguments of `minimize` that define the objective into one SmoothFunction.
+    """Wrap the user's `fun`, `args`, `jac`, `hess` and `hessp`, as in SciPy, as a SmoothFunction.
 
-    Without a gradient, it takes finite differences within `box`, the lower and upper bounds.
-    Evaluations of the objective and the gradient are added to "nfev" and "njev" in `counts`.
+    Unless `jac` is callable or True, the gradient is by finite differences within `box`, the lower
+    and upper bounds. The Hessian is None without `hess` or `hessp`. Evaluations of the objective
+    and the gradient are added to "nfev" and "njev" in `counts`.
     """
     size = len(box[0])
 
@@ -231,9 +244,10 @@ class _SplitConstraint:
     """One NonlinearConstraint, split into inequalities ``values(x) <= limits`` and equalities."""
 
     def __init__(self, given: NonlinearConstraint, index: int, x: Array, box: tuple[Array, Array]):
-        """Split the user's constraint number `index` into one-sided inequalities and equalities.
+        """Split `given`, the user's constraint number `index`, into upper limits and equalities.
 
-        It is evaluated at `x` to count its components. `box` holds the lower and upper bounds.
+        It is evaluated at `x` to count its components. `box` holds the variables' lower and upper
+        bounds. Raise ValueError if an equality is not linear.
         """
         self.given, self.box, self.name = given, box, f"constraint {index}"
         self.call = _cache_last_call(lambda x: dense(given.fun(x)).ravel())
@@ -294,10 +308,11 @@ def _concatenate_inequalities(parts: list[_SplitConstraint], size: int) -> Nonli
 def read_constraints(
     constraints: UserConstraints, box: tuple[Array, Array], x: Array
 ) -> tuple[FeasibleSet, ConstraintOrigins]:
-    """Return the canonical feasible set, and the map from its constraints back to the user's.
+    """Convert SciPy-style `constraints` to a FeasibleSet, and a map back to the user's numbering.
 
-    `box` holds the lower and upper bounds. Constraint functions are first evaluated at `x`,
-    clipped to the bounds. Equalities that are given as functions become linear constraints.
+    None means no constraints. `box` holds the variables' lower and upper bounds. Constraint
+    functions are first evaluated at `x`, clipped to those. Equalities that are given as functions
+    become linear constraints.
     """
     if isinstance(constraints, Mapping | LinearConstraint | NonlinearConstraint):
         constraints = [constraints]

@@ -90,7 +90,7 @@ def as_operator(matrix: Hessian | Matrix | LinearOperator) -> Operator:
 
 
 def add_hessians(terms: list[Hessian], size: int) -> Hessian:
-    """Return the sum of Hessians of shape (size, size), as an Operator if any term is one."""
+    """Return the sum of (size, size) Hessians: an Operator if any is one, zeros if none given."""
     if not terms:
         return compact(sparse.csr_array((size, size)))
     if not any(isinstance(term, Operator) for term in terms):

@@ -84,8 +84,9 @@ class BlockPivoting:
     ) -> Projection | None:
         """Minimise ``gradient @ d + d @ H @ d / 2`` subject to ``lower <= (d, A @ d) <= upper``.
 
-        `start` is an earlier solution, whose active constraints are tried first. Return None if no
-        solution is found, as happens when the problem is infeasible or unbounded.
+        H and A are the stored Hessian and constraint matrix. The active set of `start`, an earlier
+        solution or None, is tried first. Return d with its multipliers and active set, or None if
+        no solution is found, as happens when the problem is infeasible or unbounded.
         """
         noise = self.noise / self.scales
         if not gradient.any() and np.all((lower <= noise) & (upper >= -noise)):
@@ -109,10 +110,11 @@ class BlockPivoting:
         return Projection(found.step * self.x_scales, multipliers, found.face)
 
     def precondition(self, gradient: Array, face: Array) -> tuple[Array, Array]:
-        """Apply the constraint preconditioner of projected conjugate gradients.
+        """Apply the constraint preconditioner of projected conjugate gradients to `gradient`.
 
-        With N the normals of the constraints that are active in `face`, solve
-        ``H @ z + N.T @ y = gradient`` and ``N @ z = 0``. Return z and ``gradient - N.T @ y``.
+        With H the stored Hessian and N the gradients of the constraints that are active (non-zero)
+        in `face`, solve ``H @ z + N.T @ y = gradient`` and ``N @ z = 0``. Return z and
+        ``gradient - N.T @ y``.
         """
         solve, gradient = self._factor(face != 0), gradient * self.x_scales / self.unit
         z, y = solve(gradient, np.zeros(self.matrix.shape[0]))
@@ -123,9 +125,10 @@ class BlockPivoting:
     def _pivot_from_interior_point(
         self, gradient: Array, lower: Array, upper: Array
     ) -> Projection | None:
-        """Start block pivoting from each active set that an interior-point run predicts.
+        """Solve the scaled QP by block pivoting from the active sets that interior points predict.
 
-        Return the first solution of the quadratic program that this finds, or None.
+        `gradient` is its linear term, and `lower` and `upper` limit ``(d, A @ d)``. Return the
+        first solution found, or None.
         """
         # A definite problem's step is at most about this long, and may well be zero.
         scale = max(np.abs(gradient).max(), lower.max(), -upper.min()) if self.is_definite else 1.0
@@ -139,9 +142,11 @@ class BlockPivoting:
         return None
 
     def _factor(self, active: Array) -> KKTSolve:
-        """Return a solver of the regularised KKT system for this mask of active constraints.
+        """Return a solver of the regularised KKT system for the `active` mask.
 
-        The last factorisation is reused if the mask has not changed.
+        The mask covers the bounds, then the linear constraints. The solver maps the two right-hand
+        sides to the step and the linear constraints' multipliers. The last factorisation is reused
+        if the mask has not changed.
         """
         if self._factored is None or not np.array_equal(active, self._factored[0]):
             shift, delta = REGULARISATION, REGULARISATION
@@ -156,10 +161,11 @@ class BlockPivoting:
     def _pivot(
         self, gradient: Array, lower: Array, upper: Array, start: Projection
     ) -> Projection | None:
-        """Run block principal pivoting from the active set of `start`, until it stops changing.
+        """Solve the scaled QP by block principal pivoting from the active set of `start`.
 
-        Return the quadratic program's solution, or None if the rounds stop making progress or the
-        last KKT system cannot be solved accurately.
+        `gradient` is its linear term, and `lower` and `upper` limit ``(d, A @ d)``. Return the
+        solution once the active set stops changing, or None if the rounds stop making progress or
+        the last KKT system cannot be solved accurately.
         """
         equal, face = lower == upper, start.face
         face = np.where(equal, 1.0, face * np.isfinite(np.where(face > 0, upper, lower)))
@@ -196,10 +202,12 @@ class BlockPivoting:
     def _solve_face(
         self, gradient: Array, lower: Array, upper: Array, face: Array, start: Projection
     ) -> _FaceSolution:
-        """Minimise the objective with the constraints that are active in `face` at their limits.
+        """Minimise the scaled QP with linear term `gradient`, with active constraints at a limit.
 
-        Iterative refinement from `start` removes the KKT system's regularisation. Where the
-        minimiser or its multipliers are not unique, it converges to those nearest to `start`.
+        `face` is +1 for those at `upper`, -1 at `lower` and 0 for those to ignore. Iterative
+        refinement from the guess `start` removes the regularisation, and picks the nearest solution
+        if there are many. Return the solution, the largest term of the Lagrangian's gradient, and
+        whether the KKT system holds to rounding with no negative curvature along the step.
         """
         size, limits, active = self.size, np.where(face > 0, upper, lower), face != 0
         solve, free, linear = self._factor(active), ~active[:size], active[size:]

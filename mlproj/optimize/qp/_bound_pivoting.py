@@ -17,9 +17,9 @@ def pivot_on_bounds(
 
     The Hessian must be positive definite. `face` is the first guess at the active bounds: +1 for
     upper, -1 for lower and 0 for neither. Each round solves for the free variables, activates every
-    violated bound and releases every bound whose multiplier has the wrong sign. This is block
-    principal pivoting (Júdice and Pires, 1994), without its single-pivot safeguard against cycling.
-    Return None if the face does not settle or a factorisation fails.
+    violated bound and releases every bound whose multiplier has the wrong sign (Júdice and Pires,
+    1994, without the safeguard against cycling). Return d with its multipliers and active bounds,
+    or None if those do not settle or a factorisation fails.
     """
     equal = lower == upper
     for _ in range(MAX_BOUND_PIVOTS):

@@ -76,7 +76,7 @@ def proved_conflict(region: FeasibleSet, x: Array, weights: Array) -> list[int]:
 
 
 def _relax_nonlinear(region: FeasibleSet, x: Array) -> FeasibleSet | None:
-    """Raise the nonlinear constraints' limits by their rounding errors at `x`.
+    """Return `region` with the nonlinear constraints' limits raised by their rounding at `x`.
 
     Return None unless `x` violates the present limits and satisfies the raised ones.
     """

@@ -58,9 +58,10 @@ class _FaceBasis:
     """A QR factorisation of the active linear constraints' normals, on the free variables."""
 
     def __init__(self, region: Polyhedron, face: Array):
-        """Factor the normals of the constraints of `region` that are active (non-zero) in `face`.
+        """QR-factor the gradients of the active linear constraints of `region`, on free variables.
 
-        Linearly dependent ones are set to zero in `face`, in place, so that multipliers are unique.
+        `face` has +1 for each bound or constraint at its upper limit, -1 at its lower and 0 if
+        inactive. Linearly dependent ones are set to 0 in place, so that multipliers are unique.
         """
         self.region, size = region, region.size
         self.free = face[:size] == 0
@@ -92,7 +93,10 @@ class _FaceBasis:
         return self.region.clip(x + self.q @ shift)
 
     def multipliers(self, gradient: Array) -> Array:
-        """Return the least-squares Lagrange multipliers for `gradient`, zero where inactive."""
+        """Return the least-squares multipliers that balance the objective's `gradient`.
+
+        There is one per bound and then per linear constraint, and it is zero if that is inactive.
+        """
         size, multipliers = self.region.size, np.zeros(len(self.region.lower))
         linear = -solve_triangular(self.r, gradient @ self.q) if len(self.active) else np.empty(0)
         multipliers[size + self.active] = linear
@@ -125,7 +129,7 @@ class _PrimalActiveSet:
     def _ratio_test(self, direction: Array) -> _Blocking:
         """Find the first inactive constraint that a move from the iterate along `direction` meets.
 
-        The step size is infinite if there is none.
+        Return the step size, its index and its side (+1 upper, -1 lower), or (inf, -1, 0) if none.
         """
         region = self.region
         rates, values = region.values(direction), region.values(self.x)
@@ -145,8 +149,9 @@ class _PrimalActiveSet:
     ) -> bool:
         """Backtrack along `step`, projecting each trial onto the bounds and active constraints.
 
-        Move to the first feasible trial that lowers the objective by more than `least_decrease`,
-        and return whether there was one. One such move can activate many bounds.
+        `basis` holds those constraints, and `gradient` is the objective's at the iterate. Move to
+        the first of eight trials that is feasible and lowers the objective by more than
+        `least_decrease`, and return whether there was one. One such move can activate many bounds.
         """
         for size in 0.25 ** np.arange(8):
             trial = self.region.project_onto(
@@ -163,11 +168,12 @@ class _PrimalActiveSet:
         return False
 
     def _minimise_on_face(self, basis: _FaceBasis, gradient: Array, tol: float) -> bool:
-        """Move the iterate by conjugate gradients in the null space of the active constraints.
+        """Move the iterate by conjugate gradients that keep the constraints in `basis` active.
 
-        Return True once no entry of the projected gradient exceeds `tol`. Return False if it stops
-        sooner: at a blocking constraint, which becomes active; at negative curvature or an
-        unbounded ray, which are recorded; or at the iteration limit.
+        `gradient` is the objective's at the iterate. Return True once no entry of its projection
+        exceeds `tol`. Return False if it stops sooner: at a blocking constraint, which becomes
+        active; at negative curvature or an unbounded ray, which are recorded; or at the iteration
+        limit.
         """
         residual = basis.project(gradient)
         direction = -residual
@@ -222,10 +228,10 @@ class _PrimalActiveSet:
             self.face[candidates[candidates < self.region.size]] = 0.0
 
     def solve(self, forcing: float) -> QuadraticResult:
-        """Alternate between minimising on a face and releasing constraints, until a KKT point.
+        """Solve the QP: in turn, minimise on the active set and release constraints from it.
 
-        The optimality conditions may keep an error of ``forcing * max(|H @ x|)``. Zero asks for a
-        solution to working precision.
+        The KKT conditions may keep an error of ``forcing * max(|H @ x|)``, for the Hessian H, and
+        zero asks for working precision. Return the last point, with its multipliers and a status.
         """
         status, n_stalled, lowest, at_face_minimum = Status.MAX_ITERATIONS, 0, np.inf, True
         for nit in range(1000 + 50 * len(self.face)):  # noqa: B007
@@ -270,9 +276,10 @@ def minimize_quadratic(
 ) -> QuadraticResult:
     """Minimise ``x @ H @ x / 2 + linear @ x`` over `region` by active-set conjugate gradients.
 
-    H is positive semidefinite, and scaling by its diagonal serves as the preconditioner. The start
-    `x` need not be feasible. `forcing` is the error accepted in the optimality conditions, relative
-    to ``H @ x``. Raise NoProjection if no feasible point is found.
+    H is the positive semidefinite `hessian`, and its diagonal is the preconditioner. The start `x`
+    need not be feasible. `forcing` is the error accepted in the KKT conditions, relative to
+    ``H @ x``, and zero asks for working precision. Return the last point with its multipliers and a
+    status, or raise NoProjection if no feasible point is found.
     """
     product, diagonal = hessian
     x_scales, constraint_scales, _ = equilibrate(diagonal, region.matrix)

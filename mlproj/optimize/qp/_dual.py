@@ -35,7 +35,8 @@ class DualActiveSet:
         """Set up a QP from its Hessian's lower Cholesky factor, gradient and constraint matrix.
 
         `noise` is the rounding error of each constraint's limits. `face` is a guess at the active
-        constraints: +1 at the upper limit, -1 at the lower limit and 0 if inactive.
+        constraints: +1 at the upper limit, -1 at the lower limit and 0 if inactive. None means all
+        0.
         """
         self.matrix, self.noise, self.magnitudes = matrix, noise, np.abs(matrix)
         self.size, self.factor, self.gradient = len(gradient), factor, gradient
@@ -50,17 +51,20 @@ class DualActiveSet:
 
     @cached_property
     def unconstrained_minimiser(self) -> Array:
-        """The minimiser without constraints in whitened variables, ``-inv(L) @ g`` for H = L L'."""
+        """``L.T @ d`` for the d that minimises ``g @ d + d @ L @ L.T @ d / 2``: ``-inv(L) @ g``."""
         return -self.inverse_factor @ self.gradient
 
     @cached_property
     def normals(self) -> Array:
-        """The gradients of all constraints in whitened variables: ``(I; A) @ inv(L).T``."""
+        """The gradient of each bound and linear constraint, as a row, in the variables ``L.T @ d``.
+
+        That is ``(I; A) @ inv(L).T``, for the constraint matrix A and the Hessian ``L @ L.T``.
+        """
         return np.vstack([self.inverse_factor.T, self.matrix @ self.inverse_factor.T])
 
     @cached_property
     def norms(self) -> Array:
-        """The Euclidean norm of each constraint's whitened gradient, or one where that is zero."""
+        """Each constraint gradient's norm in the inverse Hessian, or one where that is zero."""
         norms = np.linalg.norm(self.normals, axis=1)
         return np.where(norms > 0, norms, 1.0)
 
@@ -84,7 +88,7 @@ class DualActiveSet:
         return np.fromiter(self.active, int), np.fromiter(self.active.values(), float)
 
     def _solve_r(self, vector: Array, transposed: bool = False) -> Array:
-        """Solve ``R @ y = vector``, or its transpose, with R from the active normals' QR."""
+        """Solve ``R @ y = vector``, or with R.T if `transposed`, for the active normals' QR."""
         if not len(vector):
             return vector
         return dtrtrs(self.r[: len(vector)], vector, trans=transposed)[0]
@@ -99,9 +103,10 @@ class DualActiveSet:
         self.q, self.r = qr_delete(self.q, self.r, position, which="col", check_finite=False)
 
     def _minimise_on_face(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """Minimise the objective with each active constraint fixed at its lower or upper limit.
+        """Minimise the QP with each active constraint fixed at its limit in `lower` or `upper`.
 
-        Return the step, and the multipliers of the active constraints' outward unit normals.
+        Other constraints are ignored. Return the step, and the active constraints' multipliers for
+        outward normals of unit length in the inverse Hessian's norm.
         """
         indices, signs = self._active_arrays()
         limits = np.where(signs > 0, upper[indices], lower[indices])
@@ -118,13 +123,13 @@ class DualActiveSet:
     def _add_constraint(
         self, index: int, sign: float, excess: float, duals: Array, noise: Array, equal: Array
     ) -> bool:
-        """Activate constraint `index`, whose upper (`sign` +1) or lower limit is `excess` violated.
+        """Activate constraint `index`, which is beyond its upper (`sign` +1) or lower limit.
 
-        This is the step of Goldfarb and Idnani. As the new multiplier grows, the active multipliers
-        `duals` change, and each inequality whose multiplier reaches zero is dropped. The mask
-        `equal` marks the equalities, which stay. Return False, with nothing changed, if the active
-        constraints imply this one up to the rounding errors `noise`. Raise NoProjection if they
-        contradict it.
+        `excess` is the violation. This is the step of Goldfarb and Idnani: as the new multiplier
+        grows, the active multipliers `duals` change, and each that reaches zero is dropped, unless
+        the mask `equal` marks it as an equality. Return True, or False with nothing changed if the
+        active constraints imply this one up to the constraints' rounding errors `noise`. Raise
+        NoProjection if they contradict it.
         """
         normal, excess = sign * self.normals[index] / self.norms[index], excess / self.norms[index]
         has_dropped = False
@@ -158,19 +163,20 @@ class DualActiveSet:
             has_dropped = True
 
     def _farkas_weights(self, index: int, sign: float, combination: Array) -> Array:
-        """Return a certificate of infeasibility: weights with which the normals sum to zero.
+        """Return a proof of infeasibility: a weight per constraint, so that normals sum to zero.
 
-        Constraint `index` is violated on the side `sign`, and `combination` expresses its outward
-        unit normal in terms of those of the active constraints.
+        Constraint `index` is violated on the side `sign` (+1 upper, -1 lower), and `combination`
+        expresses its outward unit normal in terms of those of the active constraints.
         """
         (active, signs), weights = self._active_arrays(), np.zeros(len(self.norms))
         weights[active], weights[index] = -signs * combination, sign
         return weights / self.norms
 
     def project(self, lower: Array, upper: Array) -> Projection:
-        """Solve the quadratic program with the limits ``lower <= (d, A @ d) <= upper``.
+        """Solve the stored quadratic program with the limits ``lower <= (d, A @ d) <= upper``.
 
-        Raise NoProjection if the constraints are inconsistent, or at the iteration limit.
+        Return the step d with its multipliers and active set. Raise NoProjection if the constraints
+        are inconsistent, or at the iteration limit.
         """
         equal = lower == upper
         implied: list[int] = []

@@ -36,10 +36,10 @@ def find_feasible_point(region: Polyhedron, x: Array) -> Array:
 
 
 def _minimise_violation(region: Polyhedron, x: Array) -> Array:
-    """Find a point of `region` by the linear program that minimises the largest violation.
+    """Return a point of `region`, from the linear program that minimises the largest violation.
 
-    `x` is a start within the bounds. If the minimum is positive, the program's multipliers are the
-    certificate of infeasibility in the NoProjection that is raised.
+    `x` is a start within the bounds. If the program finds none, a dense projection may be tried.
+    Failing that, raise NoProjection, with any certificate of infeasibility that either gave.
     """
     size = region.size
     indices, signs, limits = one_sided(region.lower[size:], region.upper[size:])

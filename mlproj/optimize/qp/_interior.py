@@ -75,10 +75,10 @@ class InteriorPoint:
         self._choose_start()
 
     def guess_faces(self) -> Iterator[Projection]:
-        """Run the interior-point method, and yield the iterate with its predicted active set.
+        """Run the interior-point method, and yield x, its multipliers and its predicted active set.
 
-        It yields each time the error passes one of a series of thresholds, and now and then while
-        the error stagnates at a small value. It ends at the last threshold or when progress stops.
+        It yields each time the relative KKT error passes one of _GUESS_AT_ERRORS, and now and then
+        while it stagnates at a small value. It ends at the last of those or when progress stops.
         """
         thresholds, least, idle = list(_GUESS_AT_ERRORS), np.full(2, np.inf), 0
         for _ in range(_MAX_INTERIOR_STEPS):
@@ -117,7 +117,10 @@ class InteriorPoint:
             self.duals = duals + gap / (slacks.sum() or 1.0) + 1e-8 * (duals.mean() or 1.0)
 
     def _sum_sides(self, per_side: Array) -> Array:
-        """Sum an array with an entry per one-sided inequality to one per two-sided constraint."""
+        """Add up `per_side`, an entry per finite side of an inequality, to an entry per constraint.
+
+        Equalities and constraints with no finite limit get zero.
+        """
         return np.bincount(self.indices, per_side, len(self.equal)).astype(float, copy=False)
 
     def _multipliers(self) -> Array:
@@ -178,15 +181,19 @@ class InteriorPoint:
         return _Direction(dx, dy * equal, slacks, -(reduction + self.duals * slacks) / self.slacks)
 
     def _max_step(self, direction: _Direction) -> float:
-        """Return the largest step size along `direction` that keeps slacks and duals at least 0."""
+        """Return the largest step size along `direction` that keeps slacks and duals at least 0.
+
+        It is huge but finite if none of them falls.
+        """
         rates = np.append(direction.slacks / self.slacks, direction.duals / self.duals)
         return 1 / max(-rates.min(initial=0.0), _MIN_DIVISOR)
 
     def _corrected_direction(self, reduction: Array, target: float) -> _Direction:
         """Return the Newton direction that lowers ``slacks * duals`` by `reduction`, re-centred.
 
-        While only a short step is possible, Gondzio's correctors move the products that a longer
-        one would give to within a factor of ten of `target`. Each is kept if it lengthens the step.
+        `target` is the value aimed at for each such product. While only a short step is possible,
+        up to two of Gondzio's correctors move the products of a longer one to within a factor of
+        ten of it. Each is kept if it lengthens the step.
         """
         direction = self._newton_direction(reduction)
         for _ in range(_MAX_CORRECTORS):

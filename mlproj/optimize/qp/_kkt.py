@@ -45,7 +45,7 @@ class DenseSystem:
     """Solves KKT systems by Cholesky factorisations. H must be positive definite."""
 
     def __init__(self, hessian: DenseOrSparse, matrix: DenseOrSparse):
-        """Store the KKT system's Hessian densely, its constraint matrix, and a `cost` estimate."""
+        """Store a KKT system's Hessian (densely), constraint matrix and factorisation `cost`."""
         self.hessian = hessian if isinstance(hessian, np.ndarray) else dense(hessian)
         self.matrix = matrix
         self.cost = _dense_cost(len(self.hessian))
@@ -55,9 +55,10 @@ class DenseSystem:
     ) -> KKTSolve:
         """Factor ``[[H + diag(shifts), A.T], [A, -diag(deltas)]]``, and return its solver.
 
-        The masks `free` and `active` select the variables and the constraints. With few constraints
-        it factors H and the Schur complement. With many it factors the condensed matrix
-        ``H + A.T @ diag(1 / deltas) @ A``. Neither needs `pivoting`. Raise LinAlgError on failure.
+        H is the Hessian and A the constraint matrix, restricted by the masks `free` (variables) and
+        `active` (constraints). With few constraints it factors H and the Schur complement, and with
+        many ``H + A.T @ diag(1 / deltas) @ A``. `pivoting` is ignored. Raise LinAlgError on
+        failure.
         """
         columns, used = np.flatnonzero(free), np.flatnonzero(active)
         square = self.hessian.copy() if free.all() else self.hessian[np.ix_(columns, columns)]
@@ -77,7 +78,7 @@ class DenseSystem:
             schur_factor = _cholesky(schur)
 
         def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
-            """Return the variables and multipliers for the KKT system's two right-hand sides."""
+            """Solve ``KKT @ (x, y) = (top, bottom)``. Fixed x and inactive multipliers y are 0."""
             x, y, right = np.zeros(len(free)), np.zeros(len(active)), top[columns]
             if condensed:
                 x[columns] = x_free = _cho_solve(factor, right + (bottom[used] / deltas) @ normals)
@@ -94,7 +95,7 @@ class DenseSystem:
 
 
 def _dense_cost(size: int) -> float:
-    """Return the cost of a dense Cholesky factorisation of this order, in sparse operations."""
+    """Return the time of a dense (size, size) Cholesky factorisation, in sparse-solver flops."""
     return size**3 / 3 / _DENSE_SPEEDUP
 
 
@@ -157,9 +158,10 @@ class SparseSystem:
 
     @cached_property
     def _ordered(self) -> _OrderedPattern:
-        """The KKT matrix in a fill-reducing order.
+        """A fill-reducing order, the permuted KKT matrix, its entries' columns and diagonal places.
 
-        That is reverse Cuthill-McKee if it gives a narrow band, and otherwise minimum degree.
+        The order is reverse Cuthill-McKee if that gives a narrow band, and otherwise minimum
+        degree.
         """
         order = self.band_order
         if not self._is_banded:
@@ -188,9 +190,9 @@ class SparseSystem:
     ) -> KKTSolve:
         """Factor ``[[H + diag(shifts), A.T], [A, -diag(deltas)]]``, and return its solver.
 
-        The masks `free` and `active` select the variables and the constraints. The others get rows
-        and columns of the identity. `pivoting` avoids tiny pivots, for accuracy at the cost of
-        fill-in. Raise LinAlgError if the matrix is singular.
+        H is the Hessian and A the constraint matrix, restricted by the masks `free` (variables) and
+        `active` (constraints). `pivoting` avoids tiny pivots, for accuracy at the cost of fill-in.
+        Raise LinAlgError if the matrix is singular.
         """
         order, pattern, columns, on_diagonal = self._ordered
         used = np.append(free, active)[order]
@@ -203,7 +205,7 @@ class SparseSystem:
             raise LinAlgError
 
         def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
-            """Return the variables and multipliers for the KKT system's two right-hand sides."""
+            """Solve ``KKT @ (x, y) = (top, bottom)``. Fixed x and inactive multipliers y are 0."""
             both = np.empty(len(order))
             both[order] = factors.solve(np.concatenate([top, bottom])[order] * used)
             return both[: self.size], both[self.size :]

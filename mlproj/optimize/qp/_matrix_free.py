@@ -37,8 +37,8 @@ class ProjectedCG:
     ):
         """Prepare to minimise ``gradient @ d + d @ hessian @ d / 2`` under linear constraints.
 
-        `pivoting` projects onto the constraints in the metric of the Hessian's diagonal. `last` is
-        an earlier solution, whose active constraints are tried first.
+        `pivoting` projects onto the constraints in the metric of the Hessian's diagonal. `last`,
+        unless None, is an earlier solution, whose active constraints are tried first.
         """
         self.pivoting, self.gradient, self.last = pivoting, gradient, last
         self.product, self.diagonal = hessian
@@ -46,10 +46,11 @@ class ProjectedCG:
         self.curvature, self.damping = 1.0, _INITIAL_DAMPING
 
     def project(self, lower: Array, upper: Array, start: Array) -> Projection:
-        """Solve the quadratic program inexactly for these limits, from the step `start`.
+        """Solve the QP inexactly subject to ``lower <= (d, A @ d) <= upper``, from ``d = start``.
 
-        It stops once the projected gradient is at most FORCING times ``H @ d``, or at its iteration
-        limit. Raise LinAlgError if a projection fails or the curvature is not positive.
+        Return d with its multipliers and active set, once the projected gradient is at most FORCING
+        times ``Hessian @ d`` in norm, or at the iteration limit. Raise LinAlgError if a projection
+        fails or the curvature is not positive.
         """
         self.limits = lower, upper
         self.x = self._nearest_feasible(start).step
@@ -65,7 +66,10 @@ class ProjectedCG:
         return found
 
     def _nearest_feasible(self, target: Array) -> Projection:
-        """Project `target` onto the constraints in the diagonal metric, or raise LinAlgError."""
+        """Project `target` onto the constraints in the norm of the Hessian's diagonal.
+
+        Return the point, as `step`, with its multipliers and active set, or raise LinAlgError.
+        """
         if not (found := self.pivoting.project(-self.diagonal * target, *self.limits, self.last)):
             raise LinAlgError
         self.last = found
@@ -74,8 +78,8 @@ class ProjectedCG:
     def _gradient_step(self) -> tuple[Projection, float]:
         """Take a projected gradient step, shortened until it suits the curvature along it.
 
-        Return the new iterate with its multipliers and active constraints, and the squared norm of
-        the projected gradient in the inverse of the diagonal metric.
+        Return the new iterate with its multipliers and active set, and the squared norm of the
+        projected gradient in the inverse of the Hessian's diagonal. Raise LinAlgError on failure.
         """
         scaled_gradient = (self.gradient + self.hx) / self.diagonal
         for _ in range(_MAX_BACKTRACKS):
@@ -90,10 +94,11 @@ class ProjectedCG:
         raise LinAlgError
 
     def _conjugate_gradients(self, face: Array, tol: float) -> Array:
-        """Return a move from the iterate that minimises the damped objective on `face`.
+        """Return the move from the iterate that minimises the QP with a damped Hessian.
 
-        Preconditioned conjugate gradients keep the active constraints at their limits and ignore
-        the others. They stop once the squared norm of the preconditioned residual is at most `tol`.
+        Preconditioned conjugate gradients keep the constraints that are non-zero in `face` at their
+        limits, and ignore the others. They stop at a squared preconditioned residual of `tol`, or
+        after _MAX_CG_STEPS. Raise LinAlgError if the curvature is not positive.
         """
         scaled, residual = self.pivoting.precondition(self.gradient + self.hx, face)
         move, direction, squared = np.zeros(len(scaled)), -scaled, residual @ scaled
@@ -112,7 +117,8 @@ class ProjectedCG:
     def _projected_search(self, direction: Array) -> None:
         """Backtrack along `direction`, and move to the first projected trial of lower objective.
 
-        The damping of conjugate gradients falls after a full step, and rises otherwise.
+        If three trials fail, stay. The damping that conjugate gradients add to the Hessian's
+        diagonal falls after a full step, and rises otherwise.
         """
         for size in 0.2 ** np.arange(3 if direction.any() else 0):
             found = self._nearest_feasible(self.x + size * direction)

@@ -30,9 +30,10 @@ class OneSided(NamedTuple):
 
 
 def one_sided(lower: Array, upper: Array, among: Array | bool = True) -> OneSided:
-    """Rewrite ``lower <= values <= upper`` as one upper limit for each finite side.
+    """Rewrite ``lower <= values <= upper`` as ``signs * values[indices] <= limits``.
 
-    The upper sides come first, then the negated lower sides. The mask `among` selects constraints.
+    Return those three arrays, with an entry per finite side of the constraints in the mask `among`.
+    The upper sides come first.
     """
     above, below = (np.flatnonzero(np.isfinite(side) & among) for side in (upper, lower))
     signs = np.repeat([1.0, -1.0], [len(above), len(below)])
@@ -97,7 +98,7 @@ class Polyhedron:
     def nearest(self, x: Array, make_solver: Callable[[Array], ProjectionSolver]) -> Array:
         """Clip `x` to the bounds and project it onto the polyhedron, or raise NoProjection.
 
-        ``make_solver(noise)`` must return a solver for the shortest step that satisfies the
+        ``make_solver(noise)`` must return a QP solver for the shortest step that satisfies the
         constraints, given the rounding error `noise` of each constraint's limits.
         """
         x = self.clip(x)

@@ -26,9 +26,10 @@ class NoProjection(Exception):
     """A solver found no point that satisfies the constraints."""
 
     def __init__(self, weights: Array | None = None, x: Array | None = None):
-        """Record the solver's last point `x` and its candidate proof of infeasibility, if any.
+        """Record the solver's last point `x` and its unverified proof of infeasibility, or None.
 
-        The proof is a weight for each constraint, which `_certificate` has yet to verify.
+        `weights` is a Farkas certificate: an entry per constraint, positive on an upper limit and
+        negative on a lower one.
         """
         self.weights, self.x = weights, x
 
@@ -46,4 +47,7 @@ class ProjectionSolver(Protocol):
     """A solver with a fixed H, g and A."""
 
     def project(self, lower: Array, upper: Array) -> Projection:
-        """Solve the quadratic program with these constraint limits, or raise NoProjection."""
+        """Solve the stored QP subject to ``lower <= (d, A @ d) <= upper``, or raise NoProjection.
+
+        Return the step d with its multipliers and active set.
+        """

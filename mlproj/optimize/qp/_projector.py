@@ -46,10 +46,11 @@ class Projector:
         noise: Array,
         last: Projection | None = None,
     ):
-        """Set up the QP with objective ``gradient @ d + d @ metric @ d / 2`` and this matrix A.
+        """Set up the QP with objective ``gradient @ d + d @ metric @ d / 2``.
 
-        The constraints are limits on ``(d, A @ d)``, and `noise` is their rounding error. `last` is
-        an earlier solution with the same number of constraints, whose active set is tried first.
+        The constraints are limits on ``(d, matrix @ d)``, and `noise` is their rounding error.
+        `last`, unless None, is an earlier solution with as many constraints, whose active set is
+        tried first.
         """
         self.metric, self.gradient, self.matrix, self.noise = metric, gradient, matrix, noise
         self.factor = metric.factor if isinstance(metric, Matrix) else None
@@ -57,23 +58,24 @@ class Projector:
         self.last, self._step = last, np.zeros(len(gradient))
 
     def length(self, step: Array) -> float:
-        """Return the norm of `step` in the metric H, ``sqrt(step @ H @ step)``."""
+        """Return ``sqrt(step @ H @ step)``, the norm of `step` in the QP's Hessian H."""
         return float(np.sqrt(max(float(step @ self.product(step)), 0.0)))
 
     def dual_norms(self, normals: Array) -> Array:
-        """Return ``sqrt(a @ inv(H) @ a)`` for each constraint gradient a in `normals`.
+        """Return ``sqrt(a @ inv(H) @ a)`` for each row a of `normals`, with H the QP's Hessian.
 
-        If the metric H has no Cholesky factor, its diagonal stands in for it.
+        If H has no Cholesky factor, its diagonal stands in for it.
         """
         if self.factor is None:
             return np.sqrt(normals**2 @ (1 / self.diagonal))
         return np.linalg.norm(dtrtrs(self.factor, normals.T, lower=1)[0], axis=0)
 
     def stationarity(self, residual: Array, step: Array) -> float:
-        """Return ``residual @ inv(H) @ residual``, for the Lagrangian's gradient and the metric H.
+        """Return ``residual @ inv(H) @ residual``, for the Lagrangian's gradient `residual`.
 
-        Without a Cholesky factor it is an estimate. The projected `step` has ``H @ step`` close to
-        ``-residual``, which gives the main part, and H's diagonal weighs the remainder.
+        H is the QP's Hessian. Without a Cholesky factor it is an estimate. The QP's solution `step`
+        has ``H @ step`` close to ``-residual``, which gives the main part, and H's diagonal weighs
+        the remainder.
         """
         if self.factor is not None:
             whitened = dtrtrs(self.factor, residual, lower=1)[0]
@@ -84,17 +86,18 @@ class Projector:
     def project(self, lower: Array, upper: Array) -> Projection:
         """Solve the quadratic program with ``lower <= (d, A @ d) <= upper``, or raise NoProjection.
 
-        The solution is kept as the warm start of the next call.
+        Return the step d with its multipliers and active set, which also warm-start the next call.
         """
         self.last = self._choose_and_solve(lower, upper)
         self._step = self.last.step
         return self.last
 
     def _choose_and_solve(self, lower: Array, upper: Array) -> Projection:
-        """Solve the quadratic program by the fastest method that applies, or raise NoProjection.
+        """Solve the QP with ``lower <= (d, A @ d) <= upper`` by the fastest method that applies.
 
         Block pivoting takes bounds alone and large problems, and the dual active-set method takes
-        small ones and pivoting's failures. Conjugate gradients take what cannot be factored.
+        small ones and pivoting's failures. Conjugate gradients take what cannot be factored. Return
+        d with its multipliers and active set, or raise NoProjection.
         """
         metric, (n_linear, size) = self.metric, self.matrix.shape
         if isinstance(metric, Operator):
@@ -129,15 +132,15 @@ class Projector:
 
     @cached_property
     def _diagonal_pivoting(self) -> BlockPivoting:
-        """The solver that projects onto the constraints in the metric's diagonal alone."""
+        """The block pivoting QP solver for these constraints and only the Hessian's diagonal."""
         diagonal = diagonal_matrix(self.diagonal)
         return BlockPivoting(diagonal, self.matrix, self.noise, is_definite=True)
 
     def _solve_matrix_free(self, lower: Array, upper: Array) -> Projection:
-        """Solve the quadratic program inexactly, using only products with the metric.
+        """Solve the QP with ``lower <= (d, A @ d) <= upper`` inexactly, by Hessian products alone.
 
         Many constraints go to gradient projection with conjugate gradients. Few constraints, and
-        that method's failures, go to active-set conjugate gradients.
+        that method's failures, go to active-set conjugate gradients, which may raise NoProjection.
         """
         n_linear, n_limited = self.matrix.shape[0], np.sum(np.isfinite(lower) | np.isfinite(upper))
         if n_linear > _FEW_LINEAR_CONSTRAINTS and n_limited > _FEW_CONSTRAINTS:
@@ -147,10 +150,11 @@ class Projector:
         return self._solve_by_active_set_cg(lower, upper, FORCING)
 
     def _solve_by_active_set_cg(self, lower: Array, upper: Array, forcing: float) -> Projection:
-        """Solve the quadratic program by active-set conjugate gradients, from the last step.
+        """Solve the QP with ``lower <= (d, A @ d) <= upper`` by active-set conjugate gradients.
 
-        `forcing` is the relative residual to accept. Raise NoProjection if the problem proves to be
-        infeasible, unbounded or not convex.
+        It starts from the last solution. `forcing` is the relative residual to accept, and zero
+        asks for working precision. Return the last d, converged or not, with its multipliers and
+        active set. Raise NoProjection if the problem proves infeasible, unbounded or not convex.
         """
         region = Polyhedron(self.matrix, lower, upper)
         result = minimize_quadratic(self.operator, self.gradient, region, self._step, forcing)

@@ -27,11 +27,11 @@ def _nearest_power_of_two(sizes: Array) -> Array:
 
 
 def equilibrate(diagonal: Array, matrix: DenseOrSparse) -> Scaling:
-    """Choose the scaling of a quadratic program from its Hessian's diagonal and constraint matrix.
+    """Return powers of two that scale a QP's variables, linear constraints and objective.
 
-    Up to powers of two, the positive curvatures get a geometric mean of one. Three alternating
-    passes then give each constraint's normal unit norm, and make the larger of each variable's
-    curvature and squared column norm one.
+    `diagonal` is the Hessian's, and `matrix` holds the constraints' rows. The positive diagonal
+    entries get a geometric mean near one. Three alternating passes then give each row about unit
+    norm, and bring the larger of each variable's diagonal entry and squared column norm near one.
     """
     squares = np.square(matrix) if isinstance(matrix, np.ndarray) else matrix.power(2)
     positive, transposed = diagonal[diagonal > 0], squares.T
