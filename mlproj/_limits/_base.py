@@ -29,7 +29,7 @@ class TakesBounds(Protocol[Key]):
     """A problem to which bounds can be added."""
 
     def add_bounds(self, key: Key, limit: Box, /) -> None:
-        """Record bounds on single parameters under this key."""
+        """Record bounds on single parameters, under the limit's name or number ``key``."""
 
 
 class TakesLimits(TakesBounds[str], Protocol):
@@ -71,7 +71,7 @@ class Sensitivity(NamedTuple):
 
     @classmethod
     def empty(cls, size: int) -> Self:
-        """Return no functions of the ``size`` parameters, for a limit on predictions alone."""
+        """Return a matrix of shape (0, ``size``), for a limit that restricts only predictions."""
         return cls(sparse.csr_array((0, size)), np.zeros(0, bool), np.zeros(0, bool))
 
 
@@ -93,13 +93,20 @@ class BaseLimit:
         return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
 
     def declared(self, values: Floats, active: np.ndarray, prices: Floats) -> ReportColumns:
-        """Convert the constraints' values, active flags and shadow prices to the user's terms."""
+        """Return the report's columns for these constraint values, active flags and shadow prices.
+
+        This default passes them on unchanged. A kind that restated the user's constraint converts
+        them back.
+        """
         return ReportColumns(self.labels, values, self.lower, self.upper, active, prices)
 
     def report(
         self, name: str, values: Floats, active: np.ndarray, prices: Floats
     ) -> Iterator[ReportRow]:
-        """Yield this limit's lines of the constraint report, which are named ``name[label]``."""
+        """Yield a report row (``name[label]``, value, lower, upper, active, price) per constraint.
+
+        The arrays hold each constraint's value, whether it is at a bound, and its shadow price.
+        """
         labels, *columns = self.declared(values, active, prices)
         names = [f"{name}[{label}]" if label else name for label in labels]
         return zip(names, *(column.tolist() for column in columns), strict=True)
@@ -110,7 +117,7 @@ class Limit(BaseLimit):
     """A limit on a classifier, with what its fit, diagnostics and inference need to know."""
 
     def state(self, problem: TakesLimits, name: str) -> None:
-        """Add this limit to ``problem``, by the ``add_`` method for its kind."""
+        """Add this limit to ``problem`` under ``name``, by the ``add_`` method for its kind."""
         raise NotImplementedError
 
     def normals(self, parameters: Floats) -> Block:
@@ -118,15 +125,15 @@ class Limit(BaseLimit):
         raise NotImplementedError
 
     def term_sizes(self, parameters: Floats) -> Floats:
-        """Return the summed sizes of the terms in each value, which scale its rounding error."""
+        """Return ``abs(Jacobian) @ abs(parameters)``, the scale of each constraint's rounding."""
         return abs(self.normals(parameters)) @ np.abs(parameters)
 
     def active_normals(self, parameters: Floats, active: NDArray[np.bool_]) -> Block:
-        """Return a matrix whose null space is the steps that keep ``active`` constraints so."""
+        """Return the Jacobian's rows for the constraints that the mask ``active`` marks."""
         return self.normals(parameters)[active]
 
     def sensitivity(self, size: int) -> Sensitivity:
-        """Return the linear functions of the ``size`` parameters that this limit restricts."""
+        """Return the constraints' Jacobian at ``zeros(size)``, and masks of their finite sides."""
         matrix = self.normals(np.zeros(size))
         return Sensitivity(matrix, np.isfinite(self.lower), np.isfinite(self.upper))
 
@@ -139,10 +146,10 @@ class Limit(BaseLimit):
         return self
 
     def snap(self, parameters: Floats, noise: float) -> None:
-        """Move, in place, parameters that are within ``noise`` of a bound exactly onto it."""
+        """Move parameters within ``noise`` of a bound onto it, in place. By default, do nothing."""
 
     def _with_limits_at(self, values: Floats) -> Self:
-        """Return a copy in which each finite lower or upper limit is replaced by ``values``."""
+        """Return a copy with constraint i's finite lower and upper limits set to ``values[i]``."""
         lower, upper = (np.where(np.isinf(side), side, values) for side in (self.lower, self.upper))
         return replace(self, lower=lower, upper=upper)
 
@@ -158,7 +165,7 @@ class Box(Limit):
         problem.add_bounds(name, self)
 
     def measure(self, parameters: Floats) -> Floats:
-        """Return the bounded parameters."""
+        """Return the values of the parameters that this box bounds, ``parameters[entries]``."""
         return parameters[self.entries]
 
     def normals(self, parameters: Floats) -> Block:
@@ -190,7 +197,7 @@ class Box(Limit):
 
 
 def intersect(boxes: Iterable[Box], size: int) -> tuple[Floats, Floats]:
-    """Return the tightest lower and upper bound that the boxes put on each of ``size`` entries."""
+    """Return the tightest lower and upper bounds on each of ``size`` parameters, ±inf if none."""
     lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
     for box in boxes:
         np.maximum.at(lower, box.entries, box.lower)

@@ -56,7 +56,7 @@ class _GroupedBlock(NamedTuple):
     n_groups: int
 
     def totals(self, weight: Floats) -> np.ndarray:
-        """Sum a value for each row within each group."""
+        """Return the sum of the per-row ``weight`` within each group, with shape (n_groups,)."""
         return np.bincount(self.groups, weight, self.n_groups)
 
 
@@ -89,14 +89,21 @@ class RateLimit(Limit):
         return self.X.sum(_sum_part, self.membership, self.weight, n_groups, kernel, *arguments)
 
     def count(self, parameters: Floats) -> RateCounts:
-        """Count the model's rates in one pass over the rows. The last result is cached."""
+        """Return the model's constraint values, violations, group rates and typical score size.
+
+        It takes one pass over the rows, and the last result is cached.
+        """
         if (key := parameters.tobytes()) not in self._last:
             self._last.clear()
             self._last[key] = self._count_with_margin(parameters, 0.0)
         return self._last[key]
 
     def _count_with_margin(self, parameters: Floats, margin: float) -> RateCounts:
-        """Count the rates, taking the worst case for rows with a score within ``margin`` of 0."""
+        """Return the model's constraint values, violations, group rates and typical score size.
+
+        Only the violations use ``margin``: they give the worst class to each row whose score is
+        within it, plus rounding, of zero.
+        """
         counts, root_scores, total_weight = self._sum(_count_signs, parameters, margin)
         # The columns become: surely the decision, doubtfully so, doubtfully not, surely not.
         cumulative = np.cumsum(counts[:, ::-1] if self.decision else counts, axis=1).T
@@ -110,7 +117,7 @@ class RateLimit(Limit):
         return RateCounts(self.contrasts @ rates, excess, rates, typical_score)
 
     def holds_within(self, parameters: Floats, margin: float) -> bool:
-        """Whether the limit still holds if every score may change by up to ``margin``."""
+        """Whether the rate limit holds at ``parameters`` even if each score moves by ``margin``."""
         return bool(self._count_with_margin(parameters, margin).excess.max() <= 0)
 
     def nearest_rows(
@@ -128,7 +135,7 @@ class RateLimit(Limit):
         return rows[np.argsort(rows @ parameters, kind="stable")[:count]]
 
     def measure(self, parameters: Floats) -> Floats:
-        """Return the value of each constraint, from the counted rates."""
+        """Return each constraint's value, ``contrasts @ rates``, from the exact rates by group."""
         return self.count(parameters).values
 
     def smoothed_gradients(self, parameters: Floats, typical_score: float) -> Floats:
@@ -150,15 +157,18 @@ class RateLimit(Limit):
         return gradients * ((1 if self.decision else -1) / totals[:, np.newaxis])
 
     def _gradients_at(self, parameters: Floats) -> Floats:
-        """Return each group's smoothed gradient, with the bandwidth that suits this model."""
+        """Return the gradient of each group's kernel-smoothed rate, as (n_groups, n_parameters).
+
+        The bandwidth is in proportion to the typical absolute score at ``parameters``.
+        """
         return self.smoothed_gradients(parameters, self.count(parameters).typical_score)
 
     def normals(self, parameters: Floats) -> Floats:
-        """Return the Jacobian of the constraints, with the rates smoothed."""
+        """Return the constraints' Jacobian, with each rate's step function smoothed by a kernel."""
         return self.contrasts @ self._gradients_at(parameters)
 
     def holds_along(self, start: Floats, end: Floats, n_steps: int) -> NDArray[np.bool_]:
-        """Mark which of ``n_steps + 1`` evenly spaced models from start to end meet the limit.
+        """Mark which of ``n_steps + 1`` evenly spaced parameters, start to end, meet the limit.
 
         It takes one pass and ignores the rounding of scores, so `count` must confirm a model.
         """
@@ -169,25 +179,28 @@ class RateLimit(Limit):
         return np.all((values >= lower) & (values <= upper), axis=1)
 
     def term_sizes(self, parameters: Floats) -> Floats:
-        """Return the scale of each value's rounding error, which for rates is one."""
+        """Return ones: the scale of each constraint's rounding error, as rates are at most 1."""
         return np.ones(len(self.labels))
 
     def active_normals(self, parameters: Floats, active: NDArray[np.bool_]) -> Block:
-        """Return the smoothed gradients of the ``active`` constraints.
+        """Return the kernel-smoothed gradients of the constraints that the mask ``active`` marks.
 
-        A limit with a confidence sets only the intercept, so it gives that unit vector instead.
+        A limit with a ``confidence`` sets only the intercept, so it gives that unit vector instead.
         """
         if self.confidence is not None:
             return selection(np.array([len(parameters) - 1]), len(parameters))
         return self.contrasts[active] @ self._gradients_at(parameters)
 
     def sensitivity(self, size: int) -> Sensitivity:
-        """Return no linear functions, as a rate depends on the predictions alone."""
+        """Return an empty matrix on the ``size`` parameters: a rate limits only predictions."""
         return Sensitivity.empty(size)
 
 
 def score_rounding(parameters: Floats) -> float:
-    """Return the distance from zero within which rounding could change the sign of a score."""
+    """Return the distance from zero within which rounding could change the sign of a score.
+
+    It grows with the size of the intercept, which is the last parameter.
+    """
     return _SCORE_ROUNDING * (1 + abs(float(parameters[-1])))
 
 
@@ -204,10 +217,14 @@ def _sum_part(
     kernel: Callable[Concatenate[_GroupedBlock, ...], Sums],
     *arguments: object,
 ) -> Sums:
-    """Add up ``kernel(block, *arguments)`` over the blocks of rows of one partition."""
+    """Add up ``kernel(block, *arguments)`` over the blocks of rows of one partition.
+
+    Each block carries its rows of X, their ``weight``, and their ``membership`` of the ``n_groups``
+    groups. A row with a membership of -1 is in no group, and gets no weight.
+    """
 
     def on_block(rows: slice) -> Sums:
-        """Apply the kernel to these rows, with no weight for those that are in no group."""
+        """Return the kernel's sums over these rows, giving zero weight to those in no group."""
         groups = membership[rows].astype(np.intp)
         counted = np.where(groups < 0, 0.0, weight[rows])
         block = _GroupedBlock(take_block(X, rows), np.maximum(groups, 0), counted, n_groups)
@@ -219,7 +236,7 @@ def _sum_part(
 def _count_signs(
     block: _GroupedBlock, parameters: Floats, margin: float
 ) -> tuple[np.ndarray, float, float]:
-    """Return each group's weight by sign of score, ``weight @ sqrt(abs(scores))`` and the weight.
+    """Return each group's weight by sign of score, ``weight @ sqrt(abs(scores))``, total weight.
 
     The first has four columns: surely negative, doubtfully negative, doubtfully positive and surely
     positive. A score is doubtful if it is within ``margin`` plus its rounding error of zero.
@@ -241,8 +258,9 @@ def _signed_rows_below(
 ) -> tuple[list[Floats]]:
     """Return up to ``count`` rows ``z = sign * [x, 1]`` with the least ``z @ parameters < margin``.
 
-    ``sign`` is that of the row's score under the ``reference`` parameters. If ``only_sign`` is
-    given, rows of the other sign are skipped. The matrix is in a list, so that sums join them.
+    ``sign`` is that of the row's score under the ``reference`` parameters. Rows without weight are
+    skipped, as are those whose sign is not ``only_sign``, unless that is None. Of rows that tie,
+    one is kept. The matrix is in a list, so that adding the blocks' results concatenates them.
     """
     signs = np.where(block_scores(block.X, reference) > 0, 1.0, -1.0)
     distances = signs * block_scores(block.X, parameters)
@@ -258,11 +276,11 @@ def _signed_rows_below(
 def _kernel_sums(
     block: _GroupedBlock, parameters: Floats, bandwidth: float
 ) -> tuple[Floats, np.ndarray]:
-    """Return each group's sums of ``k * [x, 1]`` stacked on ``k * s * [x, 1]``, and its weight.
+    """Return each group's sums of ``k * [x, 1]`` above those of ``k * s * [x, 1]``, and its weight.
 
     Here s is a row's score, and k is its weight times the derivative of the smoothed step
-    ``(1 + s / hypot(s, bandwidth)) / 2``. That has heavy tails, so a group whose scores are all
-    far from zero still gets a gradient.
+    ``(1 + s / hypot(s, bandwidth)) / 2``. That has heavy tails, so a group whose scores are all far
+    from zero still gets a gradient.
     """
     scores, rows = block_scores(block.X, parameters), np.arange(len(block.groups))
     squares = 1 + np.square(scores / bandwidth)

@@ -37,27 +37,29 @@ class BlockLayout:
 
     @property
     def n_components(self) -> int:
+        """The number of components in the mixture."""
         return self.eigenvalues.shape[0]
 
     @property
     def n_features(self) -> int:
+        """The number of columns of the data."""
         return self.eigenvalues.shape[1]
 
     @property
     def means(self) -> np.ndarray:
-        """The (k, d) positions of the means in their block's flat vector."""
+        """The (k, d) index of each component's mean of each feature in the flat vector of means."""
         return np.arange(self.eigenvalues.size).reshape(self.eigenvalues.shape)
 
     def component_axis(self, components: Sequence[int] | None = None) -> Axis:
-        """Return the labels by which an argument is matched to the chosen components, or to all."""
+        """Return an `Axis` to match labelled input to these component numbers. None means all."""
         return Axis("components", range(self.n_components), components)
 
     def feature_axis(self, features: np.ndarray | None = None) -> Axis:
-        """Return the labels by which an argument is matched to the chosen features, or to all."""
+        """Return an `Axis` to match labelled input to these column indices. None means all."""
         return feature_axis(self.feature_names, self.n_features, features)
 
     def to_variables(self, per_axis: np.ndarray) -> np.ndarray:
-        """Return the variance block's flat vector, given a (k, d) value for each eigenvalue."""
+        """Flatten (k, d) values, one per covariance eigenvalue, keeping shared ones only once."""
         variables = np.empty(self.eigenvalues[-1, -1] + 1)
         variables[self.eigenvalues] = per_axis
         return variables
@@ -67,7 +69,7 @@ class BlockLayout:
         return f"x{feature}" if self.feature_names is None else str(self.feature_names[feature])
 
     def describe_eigenvalues(self, component: int) -> list[str]:
-        """Return a label for the report for each of a component's distinct eigenvalues."""
+        """Return a report label for each distinct eigenvalue of this component's covariance."""
         is_shared = np.sum(self.eigenvalues[:, 0] == self.eigenvalues[component, 0]) > 1
         owner = "all components" if is_shared else f"component {component}"
         if self.eigenvalues[component, 0] == self.eigenvalues[component, -1]:
@@ -80,13 +82,13 @@ class BlockProblem(Protocol):
     """Whatever collects one block's limits. Each kind calls its own method, with its number."""
 
     def add_ordering(self, number: int, limit: "Ordering", /) -> None:
-        """Record a limit on successive differences under this number."""
+        """Record lower limits on the steps between successive parameters, keyed by ``number``."""
 
     def add_spread(self, number: int, limit: "Spread", /) -> None:
-        """Record a limit on the range of some sums under this number."""
+        """Record a limit on the range (max - min) of sums of parameters, keyed by ``number``."""
 
     def add_curved(self, number: int, limit: "CurvedLimit", /) -> None:
-        """Record a smooth convex limit under this number."""
+        """Record a smooth convex limit on one component's parameters, keyed by ``number``."""
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,7 @@ class JointLimit(BaseLimit):
     entries: np.ndarray
 
     def price(self, multipliers: np.ndarray) -> np.ndarray:
-        """Return the shadow prices, given the engine's multipliers for this limit's constraints."""
+        """Return the shadow prices: the absolute values of this limit's Lagrange multipliers."""
         return np.abs(multipliers)
 
 
@@ -108,7 +110,7 @@ class Ordering(JointLimit):
         problem.add_ordering(name, self)
 
     def measure(self, parameters: np.ndarray) -> np.ndarray:
-        """Return the differences of successive ordered parameters."""
+        """Return ``diff(parameters[entries])``, the steps between parameters that must rise."""
         return np.diff(parameters[self.entries])
 
 
@@ -116,15 +118,18 @@ class Spread(JointLimit):
     """One upper limit on the range of the sums ``parameters[entries].sum(axis=1)``."""
 
     def state(self, problem: BlockProblem, name: int) -> None:
-        """Add this limit to the problem as a spread, under the key ``name``."""
+        """Add this limit on a range (max - min) to ``problem``, under the key ``name``."""
         problem.add_spread(name, self)
 
     def measure(self, parameters: np.ndarray) -> np.ndarray:
-        """Return the largest sum less the smallest, as an array of one value."""
+        """Return the range (max - min) of ``parameters[entries].sum(axis=1)``, as one value."""
         return np.ptp(parameters[self.entries].sum(axis=1), keepdims=True)
 
     def price(self, multipliers: np.ndarray) -> np.ndarray:
-        """Return the range's shadow price, given the multipliers of ``t <= sums <= t + width``."""
+        """Return the shadow price of the limit ``width`` on the range of some sums of parameters.
+
+        ``multipliers`` are those of ``t <= sums <= t + width`` for a free t, signed by side.
+        """
         # The multipliers at the two ends have equal totals, and widening the band moves one end.
         return max(multipliers[multipliers > 0].sum(), abs(multipliers[multipliers < 0].sum()))
 
@@ -144,19 +149,22 @@ class CurvedLimit(JointLimit, ABC):
 
     @abstractmethod
     def excess(self, offsets: np.ndarray) -> float:
-        """Return the constraint function at offsets from the centre. It is positive outside."""
+        """Return the constraint function at ``offsets = parameters - centre``, > 0 if violated."""
 
     @abstractmethod
     def gradient(self, offsets: np.ndarray) -> np.ndarray:
-        """Return the gradient of `excess` in the offsets."""
+        """Return the constraint function's gradient at ``offsets = parameters - centre``."""
 
     @abstractmethod
     def curvature(self, offsets: np.ndarray) -> np.ndarray:
-        """Return a diagonal that equals the Hessian of `excess` along the limit's boundary."""
+        """Return a diagonal Hessian of the constraint at ``offsets = parameters - centre``.
+
+        It need be exact only for steps along the constraint's boundary.
+        """
 
     @property
     def inside(self) -> float:
-        """A value c for which offsets of (c, ..., c) from the centre satisfy the constraint."""
+        """A number c such that the parameters ``centre + c`` satisfy the constraint."""
         return 0.0
 
 

@@ -26,7 +26,11 @@ class PointLimit(Box):
     dual_order: float
 
     def declared(self, values: Floats, active: np.ndarray, prices: Floats) -> ReportColumns:
-        """Report the bounds as one ball, whose shadow price is the dual norm of their prices."""
+        """Merge the bounds' report rows into one, for the ball of radius zero that they stand for.
+
+        Its value is zero whatever ``values`` holds, its flag is the first of ``active``, and its
+        shadow price is the dual norm of the bounds' ``prices``.
+        """
         zero, price = np.zeros(1), np.full(1, np.linalg.norm(prices, self.dual_order))
         return ReportColumns([""], zero, zero - np.inf, zero, active[:1], price)
 
@@ -77,7 +81,11 @@ class LogOddsLimit(LinearLimit):
     probabilities: tuple[Floats, Floats]
 
     def declared(self, values: Floats, active: np.ndarray, prices: Floats) -> ReportColumns:
-        """Convert the values and shadow prices from log-odds to probabilities, for the report."""
+        """Return the report's columns, with log-odds ``values`` converted to probabilities.
+
+        The shadow ``prices`` become per unit of probability, and the ``active`` flags pass
+        unchanged.
+        """
         slopes = np.where(prices > 0, expit(values) * expit(-values), 1.0)
         return ReportColumns(
             self.labels, expit(values), *self.probabilities, active, prices / slopes
@@ -91,12 +99,16 @@ class _LimitOnEntries(Limit):
     entries: NDArray[np.intp]
 
     def sensitivity(self, size: int) -> Sensitivity:
-        """Say, cautiously, that each parameter at ``entries`` is limited from both sides."""
+        """Return a matrix that selects ``entries`` of the ``size`` parameters, and two masks.
+
+        The masks say, cautiously, that each is limited below and above, unless the limit is
+        infinite.
+        """
         is_limited = np.full(len(self.entries), self.is_finite)
         return Sensitivity(selection(self.entries, size), is_limited, is_limited)
 
     def _fixed_at(self, parameters: Floats) -> Limit:
-        """Return bounds that fix ``entries`` at these parameters, unless the limit is infinite."""
+        """Return a box that fixes ``parameters[entries]``, or self if this limit is infinite."""
         own = parameters[self.entries]
         return Box([""] * len(own), own, own, self.entries) if self.is_finite else self
 
@@ -112,24 +124,28 @@ class AbsoluteLimit(_LimitOnEntries):
         problem.add_absolute(name, self)
 
     def measure(self, parameters: Floats) -> Floats:
-        """Return the 1-norm distance from the centre, as an array of length one."""
+        """Return the 1-norm of ``parameters[entries] - center``, as an array of length one."""
         return np.abs(parameters[self.entries] - self.center).sum(keepdims=True)
 
     def term_sizes(self, parameters: Floats) -> Floats:
-        """Return the scale of the distance's rounding error, which is the distance itself."""
+        """Return the 1-norm distance from the centre, as the scale of its own rounding error."""
         return self.measure(parameters)
 
     def active_normals(self, parameters: Floats, active: NDArray[np.bool_]) -> Block:
         """Return the normals of the face of the 1-norm ball on which the parameters lie.
 
-        They are the vector of signs, and a unit vector for each parameter that is at the centre.
+        The rows are the signs of ``parameters - center``, and a unit vector for each parameter that
+        is at the centre. ``active`` is ignored.
         """
         signs = np.sign(parameters[self.entries] - self.center)
         own = selection(self.entries, len(parameters))
         return sparse.vstack([sparse.csr_array(signs[None]) @ own, own[signs == 0]])
 
     def recession(self, parameters: Floats) -> Limit:
-        """Fix the limited parameters, as a ball contains no unbounded direction."""
+        """Return a box that fixes the ball's parameters where they are, or self if it is infinite.
+
+        A finite ball has no direction that stays feasible for ever.
+        """
         return self._fixed_at(parameters)
 
 
@@ -155,7 +171,7 @@ class ConvexLimit(_LimitOnEntries):
         problem.add_convex(name, self)
 
     def measure(self, parameters: Floats) -> Floats:
-        """Return the quantities that the user limited, at these parameters."""
+        """Return the constraints' values as the user declared them, not their smooth stand-ins."""
         return self.reported(parameters[self.entries])
 
     def normals(self, parameters: Floats) -> Floats:
@@ -165,7 +181,7 @@ class ConvexLimit(_LimitOnEntries):
         return jacobian
 
     def recession(self, parameters: Floats) -> Limit:
-        """Fix the limited parameters if the feasible set is bounded, and otherwise return self."""
+        """Return a box fixing ``parameters[entries]`` if the feasible set is bounded, else self."""
         return self._fixed_at(parameters) if self.is_ball else self
 
 
@@ -186,5 +202,5 @@ class LossLimit(Limit):
         problem.add_losses(name, self)
 
     def sensitivity(self, size: int) -> Sensitivity:
-        """Return no linear functions, as a loss depends on the predictions alone."""
+        """Return an empty matrix on the ``size`` parameters: a loss limits only predictions."""
         return Sensitivity.empty(size)

@@ -21,7 +21,11 @@ class ShapeLimit(LinearLimit):
     owners: NDArray[np.intp]
 
     def declared(self, values: Floats, active: np.ndarray, prices: Floats) -> ReportColumns:
-        """Report each feature once, with its least difference and the sum of its shadow prices."""
+        """Merge the constraints on each feature's coefficient differences into one report row.
+
+        The row has the least of their ``values`` (0 if there are none), whether any is ``active``,
+        and the sum of their shadow ``prices``.
+        """
         size = len(self.features)
         least = np.full(size, np.inf)
         np.minimum.at(least, self.owners, values)

@@ -18,6 +18,7 @@ class Statement:
     """
 
     def __init__(self, limits: Mapping[str, Limit]) -> None:
+        """File each of ``limits``, under its name, in the dict for its kind."""
         self.boxes: dict[str, Box] = {}
         self.linear: dict[str, LinearLimit] = {}
         self.absolute: dict[str, AbsoluteLimit] = {}
@@ -32,5 +33,5 @@ class Statement:
 
 
 def _if_finite(limits: dict[str, Kind]) -> Callable[[str, Kind], None]:
-    """Return a function that stores a named limit in ``limits`` if it has a finite side."""
+    """Return ``add(name, limit)``, which stores in ``limits`` unless all bounds are infinite."""
     return lambda name, limit: limits.update({name: limit} if limit.is_finite else {})

@@ -45,7 +45,7 @@ class TrainingData:
 
     @property
     def n_coef_rows(self) -> int:
-        """How many scores have coefficients. Any after them are an intercept alone."""
+        """How many linear scores have coefficients. Any later scores have only an intercept."""
         return self.n_scores
 
     @property
@@ -64,14 +64,14 @@ class TrainingData:
             raise ValueError(f"It needs two classes, but y has {len(self.classes)}. {reason}")
 
     def columns(self, features: Selection) -> NDArray[np.intp]:
-        """Return the indices of the columns of X that a ``features`` argument selects."""
+        """Return the indices of X's columns chosen by names, globs or indices. None means all."""
         return select_features(features, self.feature_names, self.n_features)
 
     def differences(self, features: Selection, order: int) -> list[tuple[str, sparse.csr_array]]:
-        """Return each chosen feature's name, and a matrix for the differences of its effect.
+        """Raise TypeError, as only an additive model has effects whose shape can be limited.
 
-        The matrix maps the parameters to the first or second differences, as ``order`` says. Only
-        an additive model has them, so this default raises.
+        That model returns each chosen feature's name, and the matrix from the parameters to the
+        first or second (``order``) differences of its effect.
         """
         raise TypeError(
             "Shape applies only to ConstrainedAdditiveClassifier. In a linear model, limit the "
@@ -79,25 +79,25 @@ class TrainingData:
         )
 
     def encoded(self, rows: UserData) -> tuple[Floats, pd.Index] | None:
-        """Encode a user's raw rows as rows of ``X``, and return them with their index.
+        """Return None, as this model uses raw columns and need not encode a constraint's ``rows``.
 
-        None means that the model uses raw columns, so that there is nothing to encode.
+        An additive model returns their design matrix and their index.
         """
         return None
 
     def feature_axis(self, columns: NDArray[np.intp] | None = None) -> Axis:
-        """Return the labels of these columns, or of all, for aligning a labelled argument."""
+        """Return an `Axis` to match labelled input to the ``columns`` of X. None means all."""
         return feature_axis(self.feature_names, self.n_features, columns)
 
     def class_axis(self, scores: NDArray[np.intp]) -> Axis:
-        """Return the classes of these scores, for aligning a labelled argument.
+        """Return an `Axis` to match labelled input to the classes of these score indices.
 
-        With two classes, the one score is that of the second.
+        A model with one row of coefficients ignores ``scores``, and gives the second class.
         """
         return Axis("classes", self.classes, scores if self.is_multinomial else [1])
 
     def column_names(self, columns: Iterable[int]) -> list[str]:
-        """Return the names of these columns of ``[X, 1]``, where the last is "intercept"."""
+        """Return the names of these columns of ``[X, 1]``: X's own or "x3", and "intercept"."""
         names, last = self.feature_names, self.n_features
         return [
             "intercept" if column == last else f"x{column}" if names is None else str(names[column])
@@ -105,7 +105,7 @@ class TrainingData:
         ]
 
     def estimates(self) -> tuple[pd.Index, sparse.csr_array]:
-        """Return the names of the estimates in `summary`, and their matrix on the parameters."""
+        """Return `summary`'s row labels, and the matrix from flat parameters to its estimates."""
         index = pd.Index(self.column_names(range(self.shape[1])), name="feature")
         if self.is_multinomial:
             index = pd.MultiIndex.from_product([self.classes, index], names=["class", "feature"])
@@ -115,7 +115,10 @@ class TrainingData:
         return index[shown], selection(shown, len(index))
 
     def chosen_scores(self, classes: Selection) -> NDArray[np.intp]:
-        """Return the indices of the scores whose coefficients a ``classes`` argument selects."""
+        """Return the indices of the rows of coefficients for one class label or a list of them.
+
+        None means all but the reference class, which is an error to name. Two classes share row 0.
+        """
         if classes is None:
             scores = np.arange(self.shape[0])
             return scores[scores != self.reference] if self.is_multinomial else scores
@@ -135,14 +138,17 @@ class TrainingData:
         return (scores[:, np.newaxis] * self.shape[1] + columns).ravel()
 
     def labels_by_class(self, scores: NDArray[np.intp], labels: list[str]) -> list[str]:
-        """Repeat the report's labels for each score, prefixed by its class if it has one."""
+        """Repeat the report's ``labels`` for each score index, as in "<class>: <label>".
+
+        A model with one row of coefficients gets ``labels`` unchanged.
+        """
         if not self.is_multinomial:
             return labels
         names = self.classes[scores]
         return [f"{name}: {label}" if label else str(name) for name in names for label in labels]
 
     def required(self, argument: str, meaning: str) -> UserData:
-        """Return the per-row ``argument`` of fit, or raise an error giving its ``meaning``."""
+        """Return what fit was given as ``argument``. If None, raise that ``meaning`` is needed."""
         if self.metadata[argument] is None:
             raise ValueError(
                 f"This constraint needs {meaning}: call fit(X, y, {argument}=...). In a Pipeline "

@@ -23,12 +23,12 @@ class Constraint(BaseEstimator):
     """
 
     def _repr_html_(self) -> str:
-        """Show the declaration and its meaning in a notebook, instead of an estimator's diagram."""
+        """Return HTML for a notebook: the constraint's repr, and its docstring's first line."""
         meaning = (self.__doc__ or "").strip().partition("\n")[0]
         return f"<p><code>{html.escape(repr(self))}</code><br>{html.escape(meaning)}</p>"
 
     def _repr_mimebundle_(self, **options: object) -> dict[str, str]:
-        """Return the plain text and HTML forms that a notebook displays."""
+        """Return a notebook's plain text and HTML forms by MIME type. ``options`` are ignored."""
         return {"text/plain": repr(self), "text/html": self._repr_html_()}
 
 
@@ -37,9 +37,10 @@ Constraints: TypeAlias = Constraint | Sequence[Constraint] | Mapping[str, Constr
 
 
 def name_constraints(constraints: object) -> dict[str, Constraint]:
-    """Return the ``constraints`` argument of an estimator as a new dict of name to object.
+    """Return an estimator's ``constraints`` (one, a list, a dict or None) as a new dict by name.
 
-    Unnamed constraints take their class's name, and their position if that class occurs twice.
+    None gives an empty dict. An unnamed constraint takes its class's name, plus "#<index>" if that
+    class occurs more than once.
     """
     if constraints is None:
         return {}
@@ -75,10 +76,11 @@ def name_constraints(constraints: object) -> dict[str, Constraint]:
 def state_limits(
     constraints: object, kind: type[Constraint], owner: str, state: Callable[[Any], Stated]
 ) -> dict[str, Stated]:
-    """Return ``state(constraint)`` for each constraint by name, and name it in any error.
+    """Return ``{name: state(constraint)}`` for an estimator's ``constraints`` argument.
 
-    Each must be an instance of ``kind``. ``owner`` describes the model, as in "a classifier", for
-    the error if one is not.
+    ``state`` turns a constraint into its limits, and its errors get the constraint's name. Each
+    constraint must be a ``kind``, or the error says that it does not apply to ``owner``, such as "a
+    classifier". One whose bounds are both left at their defaults gets a warning.
     """
     stated = {}
     for name, constraint in name_constraints(constraints).items():

@@ -44,7 +44,10 @@ def _coefficient_box(
     lower: ArrayLike,
     upper: ArrayLike,
 ) -> Box:
-    """Return bounds on the coefficients of ``columns`` in each of the chosen ``classes``."""
+    """Return the user's bounds on the coefficients of X's ``columns`` in each of the ``classes``.
+
+    None means all classes but the reference. The bounds broadcast to classes by columns.
+    """
     scores = data.chosen_scores(classes)
     lower, upper = read_limits(lower, upper, data.class_axis(scores), data.feature_axis(columns))
     labels = data.labels_by_class(scores, data.column_names(columns))
@@ -58,8 +61,9 @@ def _sums_by_class(
     terms: _Terms,
     limits: tuple[Floats, Floats],
 ) -> LinearLimit:
-    """Return linear constraints that limit the same weighted sums in each of the chosen classes.
+    """Return linear constraints on the same weighted sums of coefficients in each of ``classes``.
 
+    None means all classes but the reference. ``terms`` holds the (sum, column, weight) triplets,
     ``labels`` names the sums, and ``limits`` holds their lower and upper limits.
     """
     scores, (sums, columns, weights) = data.chosen_scores(classes), terms
@@ -220,7 +224,7 @@ class Fixed(ClassifierConstraint):
         self.classes = classes
 
     def _limits(self, data: TrainingData) -> Limit:
-        """Check the values, and return equal lower and upper bounds on their coefficients."""
+        """Return equal lower and upper bounds that hold coefficients at the user's ``values``."""
         if is_table(self.values):
             table = as_frame(self.values)
             columns = data.columns(list(table.columns))
@@ -312,7 +316,7 @@ class Linear(ClassifierConstraint):
         self.classes = classes
 
     def _limits(self, data: TrainingData) -> Limit:
-        """Check the arguments, and return the linear constraints on the weighted sums."""
+        """Check the arguments, and return the limits on the weighted sums of coefficients."""
         matrix = self._matrix(data)
         n_sums = len(matrix)
         labels = [f"row {row}" for row in range(n_sums)] if n_sums > 1 else [""]
@@ -329,7 +333,10 @@ class Linear(ClassifierConstraint):
         return LinearLimit(labels, *limits, padded.reshape(n_sums, -1))
 
     def _matrix(self, data: TrainingData) -> Floats:
-        """Return ``weights`` as a dense matrix, of sums by features or by entries of ``coef_``."""
+        """Return the user's ``weights`` as a dense matrix, with a row for each limited sum.
+
+        It has a column for each feature, or for each entry of the flattened ``coef_``.
+        """
         if isinstance(self.weights, Mapping | pd.Series | pd.DataFrame):
             sums = [self.weights]
             if isinstance(self.weights, pd.DataFrame):
@@ -353,9 +360,10 @@ class Linear(ClassifierConstraint):
 
     @staticmethod
     def _in_column_order(given: UserData, data: TrainingData) -> UserData:
-        """Put labelled weights in the order of the columns of X, and return others as they are.
+        """Return the ``given`` weights with labelled columns in X's order, and zero for omitted.
 
         This handles a polars or pyarrow table, and a list with a labelled vector for each sum.
+        Unlabelled weights come back unchanged.
         """
         rows = given if isinstance(given, list | tuple) else [given]
         if not any(map(is_labelled, rows)):

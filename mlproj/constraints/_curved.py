@@ -139,7 +139,10 @@ class Convex(ClassifierConstraint):
         )
 
     def _call_checked(self, name: str, coef: Floats, shape: tuple[int, ...]) -> Block:
-        """Call the user's function ``name`` on a copy of ``coef``, and check the result's shape."""
+        """Return the user's ``name`` ("fun", "jac" or "hess") at a copy of ``coef``, in ``shape``.
+
+        A result of the wrong size raises ValueError. A sparse Hessian stays sparse.
+        """
         result = getattr(self, name)(coef.copy())
         if sparse.issparse(result) and result.shape == shape and name == "hess":
             return sparse.csr_array(result)

@@ -27,9 +27,10 @@ class GroupPairs(NamedTuple):
 
 
 def group_pairs(data: TrainingData, given_class: Hashable, quantity: str) -> GroupPairs:
-    """Return all pairs of sensitive groups, over the rows of ``given_class`` if that is not None.
+    """Return the sensitive groups' names, each row's group, and the indices of all pairs of groups.
 
-    ``quantity`` names what is compared, for the error if a group has no such rows.
+    Unless ``given_class`` is None, rows of other classes get the group -1. ``quantity`` names what
+    is compared, for the error if that leaves a group empty.
     """
     names, membership = data.groups
     if len(names) < 2:
@@ -47,10 +48,10 @@ def group_pairs(data: TrainingData, given_class: Hashable, quantity: str) -> Gro
 
 
 def within_class(labels: Codes, position: int, groups: Codes | int = 0) -> Codes:
-    """Return ``groups`` for the rows whose label is ``position``, and -1 for all other rows."""
+    """Return each row's code in ``groups`` if its class index is ``position``, and otherwise -1."""
     return np.where(labels == position, np.asarray(groups, np.int8), np.int8(-1))
 
 
 def total_weights(data: TrainingData, membership: Partitions[Codes], n_subsets: int) -> Floats:
-    """Return the total sample weight of each subset of rows. A membership of -1 means none."""
+    """Return each subset's total sample weight. ``membership`` is each row's subset, or -1."""
     return np.sum(membership.collect(subset_weights, data.sample_weight, n_subsets), axis=0)

@@ -34,7 +34,10 @@ class MixtureConstraint(Constraint, metaclass=ABCMeta):
 
     @abstractmethod
     def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
-        """Check the arguments, and yield the limits that they set on the block's flat vector."""
+        """Check the arguments, and yield limits on the flat weights, means, variances or sizes.
+
+        ``layout`` gives the index of each mean and covariance eigenvalue in its flat vector.
+        """
 
 
 class WeightBounds(MixtureConstraint):
@@ -158,7 +161,7 @@ class OrderedMeans(MixtureConstraint):
         self.margin = margin
 
     def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
-        """Check the arguments, and yield the ordering of one feature's means, if there are two."""
+        """Yield the limit that one feature's mean rises by component, or nothing if k is one."""
         features = select_features(self.feature, layout.feature_names, layout.n_features)
         if len(features) != 1:
             raise ValueError(
@@ -194,7 +197,7 @@ class MeanBall(MixtureConstraint):
         self.radius = radius
 
     def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
-        """Check the arguments, and yield the limit on the mean's distance from the centre."""
+        """Check the arguments, and yield ``|mean - center| <= radius`` for the one component."""
         component = check_component(self.component, layout)
         features, centre = read_point(self.center, "center", layout)
         radius = check_number(self.radius, "radius", finite=False)
@@ -261,7 +264,7 @@ class EigenvalueRatio(MixtureConstraint):
         self.max_ratio = max_ratio
 
     def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
-        """Check the argument, and yield a limit on the range of all log-eigenvalues."""
+        """Yield ``max_ratio`` as a limit on the range of all covariances' log-eigenvalues."""
         max_ratio = check_number(self.max_ratio, "max_ratio", minimum=1, finite=False)
         yield Spread([""], *_at_most(max_ratio), np.unique(layout.eigenvalues)[:, None])
 
@@ -283,7 +286,7 @@ class VolumeRatio(MixtureConstraint):
         self.max_ratio = max_ratio
 
     def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
-        """Check the argument, and yield a limit on the range of the log-determinants."""
+        """Yield ``max_ratio`` as a limit on the range of the covariances' log-determinants."""
         max_ratio = check_number(self.max_ratio, "max_ratio", minimum=1, finite=False)
         distinct = np.unique(layout.eigenvalues[:, 0], return_index=True)[1]
         yield Spread([""], *_at_most(max_ratio), layout.eigenvalues[distinct])
@@ -339,7 +342,7 @@ class ClusterSize(MixtureConstraint):
         self.upper = upper
 
     def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
-        """Check the arguments, and yield one box on the clusters' sizes, rounded inward."""
+        """Yield bounds on each cluster's number of rows, with lower rounded up and upper down."""
         axis = layout.component_axis()
         lower, upper = read_limits(self.lower, self.upper, axis, widest=(0, np.inf))
         if (lower < 0).any() or (upper < 1).any() or ((lower > 0) & (lower < 1)).any():
@@ -353,7 +356,11 @@ class ClusterSize(MixtureConstraint):
 def limits_by_block(
     constraints: object, layout: BlockLayout
 ) -> dict[BlockName, dict[str, list[BlockLimit]]]:
-    """Check the user's constraints, and return their limits by block and by constraint name."""
+    """Check the user's constraints, and return their limits as ``result[block][name]``.
+
+    A block is the mixture's weights, means, variances or cluster sizes. ``layout`` numbers the
+    variables within each.
+    """
     limits: dict[BlockName, dict[str, list[BlockLimit]]] = {block: {} for block in BlockName}
     stated = state_limits(
         constraints,
@@ -370,23 +377,23 @@ class _Distance(CurvedLimit):
     """A limit on a mean's Euclidean distance from the centre. Its excess is smooth there too."""
 
     def measure(self, parameters: np.ndarray) -> np.ndarray:
-        """Return the mean's distance from the centre, as an array of one value."""
+        """Return one mean's distance from the ball's centre, given the flat vector of all means."""
         return np.array([np.linalg.norm(parameters[self.entries] - self.centre)])
 
     def excess(self, offsets: np.ndarray) -> float:
-        """Return ``(distance / radius)² - 1``, given the mean's offsets from the centre."""
+        """Return ``(|offsets| / radius)² - 1``, where ``offsets`` is the mean less the centre."""
         return float(np.sum((offsets / self.upper) ** 2) - 1)
 
     def gradient(self, offsets: np.ndarray) -> np.ndarray:
-        """Return the gradient of ``(distance / radius)²`` in the offsets from the centre."""
+        """Return the gradient of ``(|offsets| / radius)²`` in ``offsets = mean - centre``."""
         return 2 * offsets / self.upper**2
 
     def curvature(self, offsets: np.ndarray) -> np.ndarray:
-        """Return the constant diagonal Hessian of ``(distance / radius)²``."""
+        """Return the Hessian's diagonal for ``(|offsets| / radius)²``: all ``2 / radius²``."""
         return np.full(len(offsets), 2 / self.upper**2)
 
     def price(self, multipliers: np.ndarray) -> np.ndarray:
-        """Convert the multiplier of the squared constraint to a price per unit of radius."""
+        """Convert the multiplier of ``(distance / radius)² <= 1`` to a price per unit of radius."""
         return np.abs(multipliers) * (2 / self.upper)
 
 
@@ -394,26 +401,29 @@ class _Trace(CurvedLimit):
     """A limit on a covariance's trace. Its log is convex in the log-eigenvalues."""
 
     def measure(self, parameters: np.ndarray) -> np.ndarray:
-        """Return the log of the trace, given the log-eigenvalues, as an array of one value."""
+        """Return ``[log(trace)]`` of one covariance, given the flat vector of log-eigenvalues."""
         return np.array([self.excess(parameters[self.entries])])
 
     def excess(self, offsets: np.ndarray) -> float:
-        """Return ``log(trace / limit)``: the log-sum-exp of log-eigenvalues less the log limit."""
+        """Return a covariance's ``log(trace / limit)``; ``offsets = log(eigenvalues / limit)``."""
         top = offsets.max()
         return float(top + np.log(np.exp(offsets - top).sum()))
 
     def gradient(self, offsets: np.ndarray) -> np.ndarray:
-        """Return the gradient of the log-sum-exp of the offsets, which is their softmax."""
+        """Return the gradient of log(trace): softmax of ``offsets = log(eigenvalues / limit)``."""
         return np.exp(offsets - self.excess(offsets))
 
     def curvature(self, offsets: np.ndarray) -> np.ndarray:
-        """Return the diagonal part of the Hessian of the log-sum-exp of the offsets."""
+        """Return the diagonal term of the Hessian of log(trace), which is ``softmax(offsets)``.
+
+        ``offsets`` is ``log(eigenvalues / limit)`` for one covariance.
+        """
         # The rest is minus the gradient's outer product, which is zero along the boundary.
         return self.gradient(offsets)
 
     @property
     def inside(self) -> float:
-        """The offset of every log-eigenvalue at which the trace is half of its limit."""
+        """The log(eigenvalue / limit), equal for all eigenvalues, that makes trace = limit / 2."""
         return -np.log(2 * len(self.entries))
 
 
@@ -423,7 +433,7 @@ def _at_most(upper: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _component_bounds(lower: np.ndarray, upper: np.ndarray) -> Iterator[BlockLimit]:
-    """Yield one box on a block that has a variable for each component."""
+    """Yield one box that bounds each component's weight, or size, by ``lower`` and ``upper``."""
     yield Box([f"component {j}" for j in range(len(lower))], lower, upper, np.arange(len(lower)))
 
 
@@ -434,7 +444,10 @@ def _mean_bounds(
     lower: np.ndarray,
     upper: np.ndarray,
 ) -> Box:
-    """Return a box on the means of these components and features, labelled for the report."""
+    """Return a box on the means of these components and features, labelled for the report.
+
+    ``lower`` and ``upper`` are components by features. ``layout`` gives each mean's flat index.
+    """
     names = [layout.describe_feature(feature) for feature in features]
     labels = [f"component {component}, {name}" for component in components for name in names]
     return Box(

@@ -39,8 +39,8 @@ def read_point(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the positions of the features that a user's point gives values for, and the values.
 
-    The point is a number, a value for each feature, or a mapping from features to values.
-    ``argument`` is its name in errors.
+    The point is one number for all features, a value for each, or a mapping from features to
+    values. ``argument`` is its name in errors, and ``layout`` has the features' names and number.
     """
     named = isinstance(point, pd.Series) and layout.feature_names is not None
     if isinstance(point, Mapping) or named:

@@ -38,7 +38,10 @@ from mlproj.optimize import dense
 
 
 def _loss_limits(labels: list[str], membership: Partitions[Codes], max_loss: float) -> LossLimit:
-    """Check ``max_loss``, and limit to it the mean loss of each subset in ``membership``."""
+    """Return the limit ``mean log loss <= max_loss`` on each subset of rows that ``labels`` names.
+
+    ``membership`` is each row's subset, or -1 for none. ``max_loss`` must be positive.
+    """
     limit = check_number(max_loss, "max_loss", finite=False)
     if limit <= 0:
         raise ValueError(f"max_loss must be positive, as every log loss is; got {max_loss!r}.")
@@ -106,7 +109,7 @@ class ScoreParity(ClassifierConstraint):
         self.given_class = given_class
 
     def _limits(self, data: TrainingData) -> Limit:
-        """Return a linear constraint on the gap in mean score between each pair of groups."""
+        """Return linear limits on the difference in mean log-odds of each two sensitive groups."""
         gap = check_number(self.max_gap, "max_gap", minimum=0, finite=False)
         if data.is_multinomial:
             data.require_two_classes("There is no single score to compare; use GroupLoss.")
@@ -130,10 +133,13 @@ class ScoreParity(ClassifierConstraint):
 def _sum_groups(
     X: RowSource, codes: Codes, weight: Floats, n_groups: int, shift: Floats | None
 ) -> tuple[Floats]:
-    """Return the weighted sum of ``[X - shift, 1]`` for each group of rows in ``codes``."""
+    """Return each group's weighted sum of the rows of ``[X - shift, 1]``, as (n_groups, d + 1).
+
+    ``codes`` is each row's group, or -1 for none. A ``shift`` of None is zero.
+    """
 
     def kernel(rows: slice) -> tuple[Floats]:
-        """Return one block's weighted column sums for each group."""
+        """Return each group's weighted sum of ``[X - shift, 1]`` over these rows."""
         weights = (codes[rows] == np.arange(n_groups)[:, np.newaxis]) * weight[rows]
         return (weighted_sums(weights, take_block(X, rows, shift)),)
 
@@ -159,7 +165,7 @@ class ProbabilityBounds(ClassifierConstraint):
         self.upper = upper
 
     def _limits(self, data: TrainingData) -> Limit:
-        """Check the arguments, and return linear constraints on the log-odds at the given rows."""
+        """Return the bounds on the probabilities at ``self.rows`` as linear limits on log-odds."""
         data.require_two_classes("With more, a limit on a probability is not convex.")
         given, index = data.encoded(self.rows) or self._in_column_order(data)
         rows = np.atleast_2d(as_numbers(given, "rows"))
@@ -180,7 +186,7 @@ class ProbabilityBounds(ClassifierConstraint):
         return LogOddsLimit(labels, logit(lower), logit(upper), matrix, (lower, upper))
 
     def _in_column_order(self, data: TrainingData) -> tuple[UserData, pd.Index | None]:
-        """Return ``rows`` with the columns in the order of X, and their index if they have one."""
+        """Return the user's ``self.rows`` with columns in X's order, and their index or None."""
         axis, rows = data.feature_axis(), self.rows
         if sparse.issparse(rows):
             return dense(rows), None

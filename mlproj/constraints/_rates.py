@@ -11,7 +11,7 @@ from mlproj.constraints._groups import group_pairs, total_weights, within_class
 
 
 def _check_rate(value: object, name: str) -> float:
-    """Return the argument ``name`` as a rate from 0 to 1, or inf for no limit, or raise."""
+    """Return ``value`` as a rate from 0 to 1, or inf for no limit. Errors call it ``name``."""
     share = check_number(value, name, minimum=0, finite=False)
     if 1 < share < np.inf:
         raise ValueError(f"{name} is a share from 0 to 1, such as 0.05 for 5%; got {value!r}.")
@@ -37,7 +37,10 @@ class RateParity(ClassifierConstraint):
         self.given_class = given_class
 
     def _limits(self, data: TrainingData) -> Limit:
-        """Return a limit on the gap in the rate of the second class between each pair of groups."""
+        """Return limits on how far each two sensitive groups differ in their share of class 1.
+
+        The share is of the rows that are predicted as that class.
+        """
         gap = _check_rate(self.max_gap, "max_gap")
         data.require_two_classes("There is no single rate to compare; use GroupLoss.")
         pairs = group_pairs(data, self.given_class, "rate")
@@ -83,7 +86,7 @@ class ErrorRate(ClassifierConstraint):
         self.confidence = confidence
 
     def _limits(self, data: TrainingData) -> Limit:
-        """Return the limit on the rate at which rows of ``label`` are given the other class."""
+        """Return the limit on the share of the rows of class ``label`` that are misclassified."""
         rate = _check_rate(self.max_rate, "max_rate")
         data.require_two_classes("Use ClassLoss.")
         position = class_position(data.classes, self.label)
@@ -105,7 +108,7 @@ class ErrorRate(ClassifierConstraint):
         )
 
     def _checked_confidence(self, data: TrainingData, rate: float) -> float | None:
-        """Return the checked ``confidence``, or None if it is unset or ``rate`` limits nothing."""
+        """Return the checked ``confidence``, or None if unset or the error limit ``rate`` >= 1."""
         if self.confidence is None:
             return None
         if not 0 < (confidence := check_number(self.confidence, "confidence")) < 1:

@@ -16,7 +16,10 @@ _PROBABILITY_SUM_TOL = 1e-5
 
 
 def read_reference(data: TrainingData) -> Partitions[Floats]:
-    """Return the checked ``reference_proba``, partitioned as X is, with a column for each class."""
+    """Return fit's ``reference_proba``, an earlier model's probabilities for the training rows.
+
+    It is checked and partitioned as X is, with its columns in the order of ``data.classes``.
+    """
     given = data.required("reference_proba", "an earlier model's predict_proba(X)")
     given = as_frame(given) if isinstance(given, Mapping) else given
     order = _column_order(given, Axis("classes", data.listed_classes))
@@ -27,9 +30,10 @@ def read_reference(data: TrainingData) -> Partitions[Floats]:
 
 
 def _column_order(given: UserData, classes: Axis) -> NDArray[np.intp] | None:
-    """Return the column of ``given`` that holds each class, or None to read it by position.
+    """Return the column of the probabilities ``given`` for each class, or None to go by position.
 
-    Labels are matched here, once, so that their warnings are not repeated for each Dask partition.
+    With two classes, a Series named after the first gives [1, 0], unless its name is 0. Labels are
+    matched here, once, so that warnings are not repeated for each Dask partition.
     """
     if is_table(given):
         labels = column_labels(given)
@@ -51,9 +55,9 @@ def _column_order(given: UserData, classes: Axis) -> NDArray[np.intp] | None:
 def _check_probabilities(
     given: UserData, labels: Codes, n_classes: int, order: NDArray[np.intp]
 ) -> Floats:
-    """Check one partition of ``reference_proba``, and return its columns in ``order``, normalised.
+    """Check one partition of class probabilities, and return ``given[:, order]``, normalised.
 
-    With two classes, a vector is the probability of the second. ``labels`` gives the number of
+    With two classes, a vector p is read as ``[1 - p, p]``. ``labels`` gives only the number of
     rows.
     """
     table = as_numbers(given, "reference_proba")

@@ -142,12 +142,16 @@ class ConstrainedOrdinalRegression(LinearClassifier):
         *,
         reset: bool,
     ) -> TrainingData:
-        """Check the arguments of fit, and number the classes from the lowest to the highest."""
+        """Check fit's arguments, and return them with the classes numbered from low to high.
+
+        ``groups`` is ``sensitive_features``. With ``reset``, X's column names and count are
+        recorded, and otherwise they must match.
+        """
         data = super()._read(X, y, sample_weight, groups, reference_proba, reset=reset)
         return OrdinalData.of(data, y, self.order)
 
     def _declares_classes(self) -> bool:
-        """Whether ``order`` lists the classes, so that y may hold fractions."""
+        """Whether ``order`` lists the classes, so that y may hold labels such as 1.5."""
         return self.order is not None
 
     def _store_classes(self, data: TrainingData) -> None:
@@ -169,12 +173,20 @@ class ConstrainedOrdinalRegression(LinearClassifier):
         return super()._state(data)
 
     def _store(self, parameters: Floats) -> None:
-        """Set ``coef_`` and ``thresholds_`` from parameters in the layout of `OrdinalData`."""
+        """Set ``coef_`` and ``thresholds_`` from (n_classes - 1, n_features + 1) parameters.
+
+        Row 0 is ``[coef, -thresholds[0]]``. Each later row ends with the step to the next
+        threshold.
+        """
         self.coef_ = parameters[0, :-1].copy()
         self.thresholds_ = np.cumsum(np.append(-parameters[0, -1], parameters[1:, -1]))
 
     def _parameters(self) -> Floats:
-        """Return ``coef_`` and ``thresholds_`` as parameters in the layout of `OrdinalData`."""
+        """Return ``coef_`` and ``thresholds_`` as (n_classes - 1, n_features + 1) parameters.
+
+        Row 0 is ``[coef, -thresholds[0]]``. Each later row is zeros, then the step to the next
+        threshold.
+        """
         parameters = np.zeros((len(self.thresholds_), len(self.coef_) + 1))
         parameters[0] = np.append(self.coef_, -self.thresholds_[0])
         parameters[1:, -1] = np.diff(self.thresholds_)

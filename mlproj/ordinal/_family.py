@@ -21,7 +21,10 @@ _MIN_WIDTH = 1e-12
 
 
 def _cuts(scores: Floats) -> Floats:
-    """Return the log-odds of lying above each threshold: the first score less the widths below."""
+    """Return each row's log-odds of lying above each threshold, as (n_thresholds, n_rows).
+
+    ``scores[0]`` is that for the lowest, and ``scores[1:]`` are the steps between the thresholds.
+    """
     cuts = scores.copy()
     for j in range(1, len(cuts)):  # np.cumsum is slow along a short first axis.
         np.subtract(cuts[j - 1], scores[j], out=cuts[j])
@@ -29,7 +32,7 @@ def _cuts(scores: Floats) -> Floats:
 
 
 def _suffix_sums(by_cut: Floats) -> Floats:
-    """Return the sums ``by_cut[j:].sum(axis=0)`` for each j, over the cuts that score j affects."""
+    """Return ``by_cut[j:].sum(axis=0)`` for each j, given values by threshold and row of data."""
     tails = by_cut.copy()
     for j in range(len(tails) - 1, 0, -1):
         tails[j - 1] += tails[j]
@@ -37,10 +40,11 @@ def _suffix_sums(by_cut: Floats) -> Floats:
 
 
 def _to_score_derivatives(by_cut: Floats, by_width: Floats) -> Floats:
-    """Convert derivatives in the cuts and in the widths to ones in the scores.
+    """Return derivatives in the scores, from those in the thresholds' log-odds and in their steps.
 
-    The first score is the lowest cut, and each later score is a class width that lowers all the
-    cuts after it.
+    ``by_cut`` is in the log-odds of lying above each threshold, and ``by_width`` in the steps
+    between thresholds. Score 0 is the first log-odds, and each later score is a step, which lowers
+    all the log-odds after it.
     """
     slopes = _suffix_sums(by_cut)
     slopes[1:] = by_width - slopes[1:]
@@ -48,10 +52,10 @@ def _to_score_derivatives(by_cut: Floats, by_width: Floats) -> Floats:
 
 
 def _inverse_expm1(widths: Floats) -> Floats:
-    """Return ``q = 1 / (exp(width) - 1)`` for each class width.
+    """Return ``q = 1 / expm1(max(width, 1e-12))`` for each step ``width`` between thresholds.
 
-    The barrier ``-log(1 - exp(-width))`` equals ``log1p(q)``. Its first derivative is ``-q``, and
-    its second is ``q * (1 + q)``.
+    The loss term ``-log(1 - exp(-width))`` equals ``log1p(q)``, and its first two derivatives are
+    ``-q`` and ``q * (1 + q)``.
     """
     with np.errstate(over="ignore"):
         return 1 / np.expm1(np.maximum(widths, _MIN_WIDTH))
@@ -65,12 +69,17 @@ class CumulativeLogit(Family):
     """
 
     def __init__(self, n_classes: int) -> None:
+        """Set the array sizes for ``n_classes``, and the least step between thresholds."""
         self.n_classes, self.n_scores = n_classes, n_classes - 1
         self.curvature_size = 2 * n_classes - 3
         self.least_intercepts = np.append(-np.inf, np.full(n_classes - 2, _MIN_WIDTH))
 
     def null_scores(self, proportions: Floats) -> Floats:
-        """Return the scores of the intercept-only model that predicts these class proportions."""
+        """Return the scores of the intercept-only model that predicts these class proportions.
+
+        They are the log-odds of lying above the lowest class, then the steps between the
+        thresholds.
+        """
         cuts = np.log(np.cumsum(proportions[::-1])[-2::-1]) - np.log(np.cumsum(proportions)[:-1])
         return np.append(cuts[0], -np.diff(cuts))
 
@@ -99,26 +108,36 @@ class CumulativeLogit(Family):
         return lower_loss * has_lower + upper_loss * has_upper + np.log1p(q), slopes
 
     def divergence(self, scores: Floats, reference: Floats) -> tuple[Floats, Floats]:
-        """Return KL(reference || model) for each row, and its derivatives in the scores."""
+        """Return KL(reference || model) for each row, and its derivatives in the scores.
+
+        ``reference`` holds class probabilities, with shape (n_classes, n_rows).
+        """
         cuts, logs = _cuts(scores), self.log_probabilities(scores)
         by_cut = reference[:-1] * expit(cuts) - reference[1:] * expit(-cuts)
         slopes = _to_score_derivatives(by_cut, -reference[1:-1] * _inverse_expm1(scores[1:]))
         return np.sum(xlogy(reference, reference) - reference * logs, axis=0), slopes
 
     def curvature(self, scores: Floats, labels: Codes, weights: Floats) -> Floats:
-        """Return the weighted second derivatives of each row's loss in the cuts and widths."""
+        """Return the weighted second derivatives of each row's loss, as (2 n_classes - 3, n_rows).
+
+        They are in the log-odds at each threshold, and then in each step between thresholds.
+        """
         one_hot = labels == np.arange(self.n_classes)[:, np.newaxis]
         return self.divergence_curvature(scores, one_hot, weights)
 
     def divergence_curvature(self, scores: Floats, reference: Floats, weights: Floats) -> Floats:
-        """Return the weighted second derivatives of KL(reference || model) in cuts and widths."""
+        """Return each row's weighted second derivatives of KL(reference || model).
+
+        ``reference`` holds (n_classes, n_rows) probabilities. The derivatives are in the log-odds
+        at each threshold, and then in each step between thresholds.
+        """
         weighted, odds = reference * weights, np.exp(-np.abs(_cuts(scores)))
         by_cut = (weighted[:-1] + weighted[1:]) * odds / np.square(1 + odds)
         q = _inverse_expm1(scores[1:])
         return np.vstack([by_cut, weighted[1:-1] * q * (1 + q)])
 
     def margins(self, scores: Floats, labels: Codes) -> Floats:
-        """Return the margin of each row's true class over each class, or inf for itself.
+        """Return the (n_classes, n_rows) margins of the true class over each, or inf for itself.
 
         The margin over another class is the log-odds of lying on the true class's side of that
         class's nearest threshold.
@@ -130,21 +149,25 @@ class CumulativeLogit(Family):
         return margins
 
     def diagonal(self, curvature: Floats) -> Floats:
-        """Return the diagonal of each row's Hessian in its scores, in the shape of the scores."""
+        """Return the (n_scores, n_rows) diagonals of the per-row Hessians in ``curvature``."""
         diagonal = _suffix_sums(curvature[: self.n_scores])
         diagonal[1:] += curvature[self.n_scores :]
         return diagonal
 
     def hessian_product(self, curvature: Floats, changes: Floats) -> Floats:
-        """Multiply each row's Hessian in its scores by that row's ``changes`` of the scores."""
+        """Multiply each row's Hessian in its scores, from ``curvature``, by its ``changes``.
+
+        ``changes`` and the result are (n_scores, n_rows).
+        """
         by_cut, by_width = np.split(curvature, [self.n_scores])
         return _to_score_derivatives(by_cut * _cuts(changes), by_width * changes[1:])
 
     def hessian(self, curvature: Floats, design: Block) -> Floats:
         """Return the Hessian of the summed loss in the coefficients of ``design``, score by score.
 
-        The scores that are class widths have only an intercept, so their other entries are left at
-        zero. ``design`` may be overwritten.
+        ``curvature`` holds each row's second derivatives. Scores after the first, the steps between
+        thresholds, have only an intercept, so their other entries are zero. ``design`` may be
+        overwritten.
         """
         by_cut, by_width = np.split(curvature, [self.n_scores])
         tails, n_columns, inner = _suffix_sums(by_cut), design.shape[1], np.arange(1, self.n_scores)

@@ -27,7 +27,11 @@ class OrdinalData(TrainingData):
 
     @classmethod
     def of(cls, data: TrainingData, y: UserData, order: ArrayLike | None) -> Self:
-        """Renumber the sorted classes of ``data`` by ``order``, or else by the order of y."""
+        """Return ``data`` with its classes renumbered from low to high, as ``order`` lists them.
+
+        None means the order of y's categories if it is an ordered categorical, and else sorted
+        order.
+        """
         ranks = _ranks(data.classes, declared_order(y, data.X) if order is None else order, order)
         rising = np.argsort(ranks)
         classes = data.classes[rising]
@@ -53,7 +57,7 @@ class OrdinalData(TrainingData):
         return 1
 
     def estimates(self) -> tuple[pd.Index, sparse.csr_array]:
-        """Name the coefficients and thresholds, and return their matrix on the parameters."""
+        """Return coefficient and threshold names, and the matrix from flat parameters to them."""
         width, n_scores = self.shape[1], self.n_scores
         thresholds = np.zeros((n_scores, n_scores * width))
         thresholds[:, width - 1 :: width] = np.tri(n_scores)

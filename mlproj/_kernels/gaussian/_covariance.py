@@ -40,7 +40,7 @@ def as_matrices(stack: np.ndarray) -> np.ndarray:
 
 
 def select(stack: np.ndarray, features: np.ndarray) -> np.ndarray:
-    """Return the covariances of some of the features."""
+    """Return each of the (k, d, d) or (k, d) covariances restricted to these feature indices."""
     return stack[:, features] if is_diagonal(stack) else stack[:, features][:, :, features]
 
 
@@ -59,25 +59,32 @@ def average(stack: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def add_to_diagonals(stack: np.ndarray, amounts: np.ndarray | float) -> np.ndarray:
-    """Return a copy of the covariances with these amounts added to their diagonals."""
+    """Return a copy of the covariances, with ``amounts``, broadcast to (k, d), on the diagonals."""
     total = stack.copy()
     diagonals(total)[...] += amounts
     return total
 
 
 def outer_products(vectors: np.ndarray, like: np.ndarray) -> np.ndarray:
-    """Return v v' for each of k vectors, or only its diagonal if ``like`` stores diagonals."""
+    """Return v v' for each of the (k, d) vectors, or only its diagonal if ``like`` is 2-D."""
     return vectors**2 if is_diagonal(like) else vectors[:, :, None] * vectors[:, None, :]
 
 
 def relative_eigenvalues(stack: np.ndarray, units: np.ndarray) -> np.ndarray:
-    """Return each covariance's eigenvalues after dividing each feature by its unit."""
+    """Return the (k, d) eigenvalues of each ``covariance / outer(units, units)``.
+
+    ``units`` is a scale for each feature, of shape (d,) or (k, d).
+    """
     scaled = stack / outer_products(np.atleast_2d(units), stack)
     return scaled if is_diagonal(stack) else np.linalg.eigvalsh(scaled)
 
 
 def precision_factors(covariances: np.ndarray) -> np.ndarray:
-    """Return upper triangular factors U such that U U' is each covariance's inverse."""
+    """Return upper triangular factors U such that U U' is each covariance's inverse.
+
+    Diagonal (k, d) covariances give ``1 / sqrt(covariances)``. One that is not positive definite
+    raises SingularCovarianceError.
+    """
     if not np.all(diagonals(covariances) > 0):
         raise SingularCovarianceError
     if is_diagonal(covariances):
@@ -100,7 +107,7 @@ def invert(stack: np.ndarray) -> np.ndarray:
 
 
 def decompose(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-    """Return the (k, d) eigenvalues and the (k, d, d) eigenvectors, as columns.
+    """Return k covariances' (k, d) eigenvalues and their (k, d, d) eigenvectors, as columns.
 
     Diagonals are their own eigenvalues, and have None for eigenvectors.
     """
@@ -113,7 +120,10 @@ def decompose(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
 
 
 def compose(values: np.ndarray, axes: np.ndarray | None) -> np.ndarray:
-    """Build covariances from eigenvalues and eigenvectors, which all components may share."""
+    """Return k covariances from (k, d) eigenvalues and the eigenvectors in the columns of ``axes``.
+
+    All components may share the axes. With None, ``values`` are returned as diagonal covariances.
+    """
     return values if axes is None else squares(axes * np.sqrt(values)[:, None, :])
 
 

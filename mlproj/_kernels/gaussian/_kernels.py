@@ -62,19 +62,22 @@ class Kernel(Protocol[Prepared]):
     model: compiled.GaussianModel | None
 
     def prepare(self, X: np.ndarray) -> Prepared:
-        """Return an (n, d) block of rows in the form that the next two methods take."""
+        """Return an (n, d) block of rows in the form that `log_joint` and `moments` take."""
 
     def log_joint(self, block: Prepared, /) -> np.ndarray:
         """Return the (k, n) logs of each component's weight times its density at each row."""
 
     def moments(self, block: Prepared, responsibilities: np.ndarray, /) -> Moments:
-        """Return the block's moments under (k, n) weighted responsibilities."""
+        """Return each component's sums of r, r z and r z z' over a prepared block of rows.
+
+        r is the (k, n) weighted ``responsibilities``, and z is a row less the component's origin.
+        """
 
     def unpack(self, products: np.ndarray) -> np.ndarray:
-        """Return `Moments.products` as (k, d, d) matrices, or as (k, d) diagonals."""
+        """Return second moments, from the kernel's own layout, as (k, d, d) or (k, d) diagonals."""
 
     def is_accurate_for(self, means: np.ndarray, covariances: np.ndarray) -> bool:
-        """Tell whether the kernel keeps enough digits for components like these."""
+        """Tell whether cancellation leaves enough digits for Gaussians with these parameters."""
 
 
 class CompiledKernel(Kernel[np.ndarray], Protocol):
@@ -84,17 +87,17 @@ class CompiledKernel(Kernel[np.ndarray], Protocol):
     moments_shape: tuple[int, ...]
 
     def split(self, packed: np.ndarray, /) -> Moments:
-        """Return views of the three moments in an array of ``moments_shape``."""
+        """Return views of the counts, sums and second moments in the C extension's ``packed``."""
 
 
 def centred_block(X: np.ndarray, centre: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-    """Return ``(X - centre).T`` as a contiguous (d, n) array."""
+    """Return ``(X - centre).T`` as a contiguous (d, n) array, written to ``out`` if given."""
     return np.subtract(X.T, centre[:, None], out=out, order="C")
 
 
 @lru_cache(maxsize=8)
 def _upper_pairs(n_features: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the cached indices of a square matrix's upper triangle."""
+    """Return ``np.triu_indices(n_features)``, cached."""
     return np.triu_indices(n_features)
 
 
@@ -105,6 +108,10 @@ class QuadraticKernel:
     """
 
     def __init__(self, parameters: Components) -> None:
+        """Compute the coefficients of each component's log joint density in [1, z, upper(z z')].
+
+        z is a row less the mixture's overall mean.
+        """
         n_components, n_features = parameters.means.shape
         self.centre = parameters.weights @ parameters.means
         self.origins = np.broadcast_to(self.centre, parameters.means.shape)
@@ -129,7 +136,10 @@ class QuadraticKernel:
         self.moments_shape = self._coefficients.shape
 
     def prepare(self, X: np.ndarray) -> np.ndarray:
-        """Return the terms [1, z, upper(z z')] of each centred row z, as terms by rows."""
+        """Return [1, z, upper(z z')] for each row z of ``X - centre``, as (n_terms, n_rows).
+
+        With diagonal covariances, the last part is only z².
+        """
         n_rows, n_features = X.shape
         terms = np.empty((self._coefficients.shape[1], n_rows))
         terms[0] = 1
@@ -145,20 +155,23 @@ class QuadraticKernel:
         return terms
 
     def log_joint(self, terms: np.ndarray) -> np.ndarray:
-        """Return the (k, n) log joint densities, which are linear in the prepared terms."""
+        """Return the (k, n) log(mixing weight * density), from `prepare`'s terms of each row."""
         return self._coefficients @ terms
 
     def moments(self, terms: np.ndarray, responsibilities: np.ndarray) -> Moments:
-        """Return the sums of the prepared terms under (k, n) weighted responsibilities."""
+        """Return each component's sums of 1, z and upper(z z') under (k, n) responsibilities.
+
+        ``terms`` holds those for each centred row z, as `prepare` returns them.
+        """
         return self.split(np.dot(responsibilities, terms.T))
 
     def split(self, sums: np.ndarray) -> Moments:
-        """Split each component's summed terms into its count, sum and packed products."""
+        """Split the (k, n_terms) sums of [1, z, upper(z z')] over centred rows z into the three."""
         start = 1 + len(self.centre)
         return Moments(sums[:, 0], sums[:, 1:start], sums[:, start:])
 
     def unpack(self, products: np.ndarray) -> np.ndarray:
-        """Expand packed upper triangles to symmetric matrices. Diagonals stay as they are."""
+        """Expand k packed upper triangles to (k, d, d) matrices. Diagonals stay as they are."""
         if self._diagonal:
             return products
         first, second = self._pairs
@@ -167,7 +180,10 @@ class QuadraticKernel:
         return matrices
 
     def is_accurate_for(self, means: np.ndarray, covariances: np.ndarray) -> bool:
-        """Tell whether no component is so narrow, or so far from the centre, that terms cancel."""
+        """Tell whether expanding these Gaussians' quadratic forms keeps about eight digits.
+
+        It does not if one is too narrow for its distance from the kernel's centre.
+        """
         second_moments = np.abs(covariance.diagonals(covariances)) + (means - self.centre) ** 2
         if not np.all(second_moments > 0):
             return False
@@ -179,6 +195,7 @@ class CentredKernel:
     """Subtract each component's mean from the rows before multiplying anything."""
 
     def __init__(self, parameters: Components) -> None:
+        """Keep the mixture's parameters, and pack them for the C extension if it suits them."""
         self.origins = parameters.means
         self._parameters = parameters
         self._diagonal = covariance.is_diagonal(parameters.covariances)
@@ -195,7 +212,10 @@ class CentredKernel:
             self.model = compiled.gaussian_model(n_components, False, **arrays)
 
     def split(self, sums: np.ndarray) -> Moments:
-        """Split each component's sum of ``[z, 1] [z, 1]'`` into its count, sum and products."""
+        """Split each component's sum of ``[z, 1] [z, 1]'`` into those of 1, z and z z'.
+
+        z is a row less the component's mean.
+        """
         return Moments(sums[:, -1, -1], sums[:, -1, :-1], sums[:, :-1, :-1])
 
     def prepare(self, X: np.ndarray) -> np.ndarray:
@@ -203,7 +223,7 @@ class CentredKernel:
         return np.ascontiguousarray(X.T, dtype=np.float64)
 
     def log_joint(self, block: np.ndarray) -> np.ndarray:
-        """Return the (k, n) log joint densities of a (d, n) block, by whitening it k times."""
+        """Return the (k, n) log(mixing weight * density) of n rows, given as a (d, n) block."""
         distances = np.empty((len(self.origins), block.shape[1]))
         centred, whitened = np.empty_like(block), np.empty_like(block)
         half = len(block) // 2
@@ -219,7 +239,10 @@ class CentredKernel:
         return self._parameters.log_peaks[:, None] - distances / 2
 
     def moments(self, block: np.ndarray, responsibilities: np.ndarray) -> Moments:
-        """Return a (d, n) block's moments about each mean, under (k, n) responsibilities."""
+        """Return each component's sums of r, r z and r z z' over a (d, n) block of rows.
+
+        r is the (k, n) weighted ``responsibilities``, and z is a row less the component's mean.
+        """
         sums = np.empty_like(self.origins)
         products = np.empty_like(self._parameters.covariances)
         # In many dimensions most rows matter to one component only, and the rest can skip them.
@@ -239,7 +262,7 @@ class CentredKernel:
         return Moments(responsibilities.sum(axis=1), sums, products)
 
     def unpack(self, products: np.ndarray) -> np.ndarray:
-        """Return the products unchanged, as they already have the covariances' layout."""
+        """Return the second moments unchanged, as they are already (k, d, d) or (k, d)."""
         return products
 
     def is_accurate_for(self, means: np.ndarray, covariances: np.ndarray) -> bool:
@@ -248,7 +271,10 @@ class CentredKernel:
 
 
 def choose_kernel(parameters: Components) -> Kernel:
-    """Return the quadratic kernel where it is faster and accurate, and else the centred one."""
+    """Return the E-step's kernel for this mixture: quadratic if faster and accurate, else centred.
+
+    The quadratic one expands rows into second-order terms. The centred one subtracts each mean.
+    """
     n_components, n_features = parameters.means.shape
     most = _MAX_COMPILED_QUADRATIC_FEATURES if compiled.takes(None) else _MAX_QUADRATIC_FEATURES
     narrow = n_features <= min(_MAX_FEATURES_PER_COMPONENT * n_components, most)
@@ -264,6 +290,7 @@ def exponentiate(joint: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     Return two arrays of length n: the sums of those over the components, by which to divide them to
     get responsibilities, and the log-sum-exp of the original values, which is the log density.
+    Exponents are clipped at -300, to avoid subnormal numbers.
     """
     largest = joint.max(axis=0)
     joint -= largest
@@ -299,7 +326,11 @@ def normalise(joint: np.ndarray) -> np.ndarray:
 def log_joint(
     kernel: Kernel, X: np.ndarray, labels: np.ndarray | None, owners: tuple[int, ...] | None
 ) -> np.ndarray:
-    """Return the (k, n) log joint densities of X's rows, with labels applied by `obey_labels`."""
+    """Return the (k, n) log(mixing weight * density) of X's rows, or -inf where a label forbids.
+
+    ``labels`` is each row's label, where -1 or None allows every component. ``owners`` is each
+    component's label, or None for its own number.
+    """
     if not is_compiled(kernel):
         return obey_labels(kernel.log_joint(kernel.prepare(X)), labels, owners)
     joint = np.empty((len(kernel.origins), len(X)))
@@ -310,9 +341,11 @@ def log_joint(
 def log_densities(
     kernel: Kernel, X: np.ndarray, labels: np.ndarray | None, owners: tuple[int, ...] | None
 ) -> np.ndarray:
-    """Return the mixture's log density at each row, with labels applied by `obey_labels`.
+    """Return the mixture's log density at each row, over the components that its label allows.
 
-    The values equal those inside `fused_sums` bit for bit, so both agree on which rows are trimmed.
+    ``labels`` is each row's label, where -1 or None allows all. ``owners`` is each component's
+    label, or None for its own number. The values equal those inside `fused_sums` bit for bit, so
+    both agree on which rows are trimmed.
     """
     if not is_compiled(kernel):
         return exponentiate(log_joint(kernel, X, labels, owners))[1]
@@ -331,8 +364,10 @@ def fused_sums(
 ) -> tuple[float, float, Moments | None]:
     """Run the whole E-step on a block of rows in one compiled call.
 
-    Return the log-likelihood and the weight of the rows that are not trimmed, and their moments if
-    asked for. The other arguments are those of `compiled.gaussians`.
+    Return the log-likelihood, the total weight, and the moments if ``moments`` or else None. A row
+    with a label (not -1) may join only components with that label in ``owners``, by default their
+    numbers. ``cut = (level, share)`` trims rows whose log density is below the level, and keeps
+    that share of those at it. None means no labels, unit ``weights`` or no trimming.
     """
     totals, packed = np.empty(2), np.empty(kernel.moments_shape) if moments else None
     compiled.gaussians(X, kernel.model, labels, owners, weights, cut, totals=totals, moments=packed)
@@ -344,7 +379,8 @@ def obey_labels(
 ) -> np.ndarray:
     """Set ``joint[j, i]`` to -inf where row i's label rules out component j, and return it.
 
-    A label of -1 rules out nothing. ``owners`` is each component's label, by default its number.
+    ``labels`` of -1 or None rule out nothing. ``owners`` is each component's label, by default its
+    number.
     """
     if labels is not None:
         own = np.arange(len(joint)) if owners is None else np.asarray(owners)

@@ -45,6 +45,10 @@ class MissingKernel:
     model: GaussianModel | None = None
 
     def __init__(self, parameters: Components, missing_log_densities: np.ndarray | float) -> None:
+        """Precompute the components' standard deviations and standardised precision matrices.
+
+        ``missing_log_densities`` is what a missing cell adds to its row's log density, by feature.
+        """
         k, d = parameters.means.shape
         self.origins, self._log_peaks = parameters.means, parameters.log_peaks
         self._diagonal = covariance.is_diagonal(parameters.covariances)
@@ -73,7 +77,8 @@ class MissingKernel:
         """Write into ``block`` the conditional means and covariances of some rows' missing cells.
 
         These ``rows`` all miss the same number of cells. ``gradients`` is (k, d, n): the precision
-        matrices times the residuals, with zeros in the missing cells of those.
+        matrices times the standardised residuals, in which missing cells count as zero. The rows'
+        log density corrections are updated too.
         """
         absent = block.missing.T[rows]
         features = np.nonzero(absent)[1].reshape(len(rows), -1)
@@ -94,7 +99,7 @@ class MissingKernel:
         block.groups.append(_Patterns(rows, patterns, distinct, covariances))
 
     def log_joint(self, block: _Completed) -> np.ndarray:
-        """Return the (k, n) logs of each weight times the density of each row's observed cells."""
+        """Return the (k, n) log(mixing weight * density of each row's observed cells)."""
         whitened = block.residuals
         if not self._diagonal:
             whitened = self._factors.transpose(0, 2, 1) @ whitened
@@ -102,7 +107,10 @@ class MissingKernel:
         return self._log_peaks[:, None] + block.log_corrections - distances / 2
 
     def conditionals(self, block: _Completed) -> tuple[np.ndarray, np.ndarray]:
-        """Return each cell's mean and variance given its row's observed cells, both (k, d, n)."""
+        """Return each cell's mean and variance given its row's observed cells, by component.
+
+        Both are (k, d, n), in the data's units. ``block`` comes from `prepare`.
+        """
         variances = np.broadcast_to(block.missing, block.residuals.shape).astype(float)
         for rows, patterns, features, covariances in block.groups:
             own = np.einsum("kpii->kpi", covariances)[:, patterns]
@@ -111,7 +119,10 @@ class MissingKernel:
         return self.origins[:, :, None] + units * block.residuals, units**2 * variances
 
     def moments(self, block: _Completed, responsibilities: np.ndarray) -> Moments:
-        """Return the expected moments: of the completed rows, plus the conditional covariances."""
+        """Return each component's expected sums of r, r z and r z z', given the observed cells.
+
+        r is the (k, n) weighted ``responsibilities``, and z is a row less the component's mean.
+        """
         weighted = block.residuals * responsibilities[:, None, :]
         if self._diagonal:
             products = np.einsum("kin,kin->ki", weighted, block.residuals)
@@ -127,7 +138,7 @@ class MissingKernel:
         return Moments(responsibilities.sum(axis=1), weighted.sum(axis=2) * self._units, products)
 
     def unpack(self, products: np.ndarray) -> np.ndarray:
-        """Return the products, with any asymmetry from rounding averaged away."""
+        """Return the (k, d, d) second moments symmetrised, or (k, d) diagonal ones unchanged."""
         return products if self._diagonal else (products + products.transpose(0, 2, 1)) / 2
 
     def is_accurate_for(self, means: np.ndarray, covariances: np.ndarray) -> bool:

@@ -11,10 +11,10 @@ from mlproj._rows import Block, Floats, block_rows, sum_blocks, with_ones
 def _gradient_factors(
     rows: LabelledRows, family: RowLoss, parameters: Floats, shift: Floats | None, span: slice
 ) -> tuple[Block, Floats]:
-    """Return ``[X - shift, 1]`` and the loss's weighted derivatives in the scores.
+    """Return ``[X - shift, 1]`` and the loss's weighted derivatives in the scores, for ``span``.
 
-    Both are for the rows in ``span``. A row's gradient in the parameters is the outer product of
-    its parts of the two.
+    They are (n, d + 1) and (n_scores, n) for that slice of rows, and a row's gradient in the
+    parameters is the outer product of its parts of the two. A ``shift`` of None is zero.
     """
     design = with_ones(rows.X, span, shift)
     scores = np.ascontiguousarray((design @ parameters.T).T)
@@ -26,8 +26,9 @@ def sum_squared_influences(
 ) -> tuple[Floats]:
     """Return the sum over rows of ``(gradient @ influence)**2``, the HC0 sandwich variances.
 
-    ``gradient`` is that of one row's loss in the flat parameters, and ``influence`` has a column
-    for each estimate. A row with a sample weight of w counts as w independent copies.
+    ``gradient`` is that of one row's loss in the flat ``parameters``, a model of ``X - shift``
+    (None is no shift). ``influence`` maps it to the change in each estimate. A row with a sample
+    weight of w counts as w independent copies.
     """
     by_score = influence.reshape(*parameters.shape, -1)
 
@@ -49,7 +50,8 @@ def cluster_gradients(
 ) -> Floats:
     """Return the gradient of each cluster's summed loss, with shape (n_clusters, n_parameters).
 
-    ``codes`` gives each row's cluster, numbered from zero.
+    ``codes`` gives each row's cluster, numbered from zero. ``parameters`` are a model of
+    ``X - shift``, where None is no shift.
     """
     sums = np.zeros((codes.max(initial=-1) + 1, *parameters.shape))
     step = block_rows(rows.X, parameters.size)

@@ -31,7 +31,7 @@ def far_shift(mean: Floats, deviation: Floats) -> Floats | None:
 
 
 def column_moments(X: Partitions[RowSource], weight: Partitions[Floats]) -> tuple[Floats, Floats]:
-    """Return the columns' weighted means and standard deviations, which are zero if constant."""
+    """Return the columns' weighted means and standard deviations (zero for a constant column)."""
     mean, deviation = _shifted_moments(X, weight, None)
     if (shift := far_shift(mean, deviation)) is not None:
         mean, deviation = _shifted_moments(X, weight, shift)
@@ -43,7 +43,7 @@ def column_moments(X: Partitions[RowSource], weight: Partitions[Floats]) -> tupl
 def _shifted_moments(
     X: Partitions[RowSource], weight: Partitions[Floats], shift: Floats | None
 ) -> tuple[Floats, Floats]:
-    """Return the weighted means and standard deviations of ``X - shift``, in one pass."""
+    """Return the weighted column means and standard deviations of ``X - shift``, or X for None."""
     sums, squares = X.sum(_sum_powers, weight, shift)
     with np.errstate(over="ignore", invalid="ignore"):
         mean = sums[0, :-1] / sums[0, -1]
@@ -51,10 +51,13 @@ def _shifted_moments(
 
 
 def _sum_powers(X: RowSource, weight: Floats, shift: Floats | None) -> tuple[Floats, Floats]:
-    """Return ``weight @ Z`` and ``weight @ Z**2`` for ``Z = [X - shift, 1]``, each as one row."""
+    """Return ``weight @ Z`` and ``weight @ Z**2`` as (1, d + 1) arrays, for ``Z = [X - shift, 1]``.
+
+    A ``shift`` of None is zero.
+    """
 
     def kernel(rows: slice) -> tuple[Floats, Floats]:
-        """Return one block's weighted sums of the shifted columns, and of their squares."""
+        """Return these rows' weighted column sums of ``[X - shift, 1]``, and of its squares."""
         if compiled.takes(X):
             total, sums, squares, _ = compiled.scan(X[rows], shift, weight[rows])
             return np.append(sums, total[0])[None], np.append(squares, total[0])[None]

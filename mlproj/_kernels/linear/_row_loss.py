@@ -31,22 +31,34 @@ class RowLoss(Protocol):
         """Return each row's log loss, and its derivatives in the scores."""
 
     def divergence(self, scores: Floats, reference: Floats) -> tuple[Floats, Floats]:
-        """Return KL(reference || model) for each row, and its derivatives in the scores."""
+        """Return KL(reference || model) for each row, and its derivatives in the scores.
+
+        ``reference`` holds class probabilities, with shape (n_classes, n_rows).
+        """
 
     def curvature(self, scores: Floats, labels: Codes, weights: Floats) -> Floats:
         """Return each row's weight times the second derivatives of its loss in its scores."""
 
     def divergence_curvature(self, scores: Floats, reference: Floats, weights: Floats) -> Floats:
-        """Return the weighted second derivatives of KL(reference || model) in the scores."""
+        """Return each row's weight times the Hessian of KL(reference || model) in its scores.
+
+        ``reference`` holds class probabilities, with shape (n_classes, n_rows).
+        """
 
     def diagonal(self, curvature: Floats) -> Floats:
-        """Return the diagonal of each row's Hessian in its scores, in the shape of the scores."""
+        """Return the (n_scores, n_rows) diagonals of the per-row Hessians in ``curvature``."""
 
     def hessian_product(self, curvature: Floats, changes: Floats) -> Floats:
-        """Multiply each row's Hessian in its scores by that row's ``changes`` of the scores."""
+        """Multiply each row's Hessian in its scores, from ``curvature``, by its ``changes``.
+
+        ``changes`` and the result are (n_scores, n_rows).
+        """
 
     def hessian(self, curvature: Floats, design: Block) -> Floats:
-        """Return the summed loss's Hessian in the coefficients. It may overwrite ``design``."""
+        """Return the summed loss's Hessian in the coefficients of ``design``, score by score.
+
+        ``curvature`` holds each row's Hessian in its scores. ``design`` may be overwritten.
+        """
 
     def margins(self, scores: Floats, labels: Codes) -> Floats:
         """Return the log-odds of each row's true class against each class, or inf for itself."""

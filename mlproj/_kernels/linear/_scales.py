@@ -31,8 +31,8 @@ def robust_moments(X: Partitions[RowSource], weight: Partitions[Floats]) -> tupl
     """Return each column's robust centre and spread, estimated from a sample of the rows.
 
     The centre is the decile nearest zero, as codes for missing values are large and may fill most
-    of a column. The spread is a multiple of the first decile of the nonzero distances from the
-    centre. It is zero if the column is constant.
+    of a column. The spread is five times the first decile of the nonzero distances from the centre,
+    or zero if the column is constant. ``weight`` serves only to leave out rows that have none.
     """
     sample = sparse.csr_array(_sample_rows(X, weight))
     n_rows, n_columns = sample.shape
@@ -56,6 +56,7 @@ def _sample_rows(X: Partitions[RowSource], weight: Partitions[Floats]) -> sparse
     """Return up to `_SAMPLE_ROWS` evenly spaced rows of positive weight, as one matrix."""
 
     def draw(strata: Strata[int] | Strata[RowSizes]) -> sparse.csr_array:
+        """Sample the rows that ``strata`` counts at even spacing, and drop those of no weight."""
         chosen = strata.locate([every_kth(strata.totals[0], _SAMPLE_ROWS)])
         return join_rows(X.collect(_take_weighted, weight, chosen))
 
@@ -68,7 +69,7 @@ def _sample_rows(X: Partitions[RowSource], weight: Partitions[Floats]) -> sparse
 
 
 def _take_weighted(X: RowSource, weight: Floats, chosen: ChosenRows) -> sparse.csr_array:
-    """Return those of a partition's chosen rows that have a positive weight."""
+    """Return, as CSR, the rows of X at ``chosen.positions`` that have a positive weight."""
     return sparse.csr_array(X[chosen.positions[weight[chosen.positions] > 0]], dtype=np.float64)
 
 
@@ -81,12 +82,13 @@ def _nonzero_cells(block: Block) -> tuple[NDArray[np.intp], Floats]:
 def _least_distances(
     X: RowSource, weight: Floats, center: Floats, chosen: NDArray[np.intp]
 ) -> Floats:
-    """Return each ``chosen`` column's least nonzero distance from its centre, or infinity.
+    """Return the least nonzero ``abs(X - center)`` in each ``chosen`` column, or inf if none.
 
     Only rows of positive weight count.
     """
 
     def kernel(rows: slice) -> tuple[list[Floats]]:
+        """Return, in a list, these rows' least nonzero ``abs(X - center)`` by chosen column."""
         block, least = take_block(X, rows, center)[:, chosen], np.full(len(chosen), np.inf)
         np.minimum.at(least, *_nonzero_cells(block[weight[rows] > 0]))
         return ([least],)
@@ -103,6 +105,7 @@ def row_lengths(X: RowSource, center: Floats, scale: Floats) -> Floats:
     shift = np.where(np.abs(center) > 4 * scale, center, 0.0)
 
     def kernel(rows: slice) -> Floats:
+        """Return each of these rows' largest ``abs(x - shift) / scale``, or 1 if that is more."""
         block, lengths = take_block(X, rows, shift), np.ones(rows.stop - rows.start)
         if not sparse.issparse(block):
             return np.max(np.abs(block) / scale, axis=1, initial=1.0)

@@ -71,7 +71,10 @@ def linear_scores(block: Block, parameters: Floats) -> Floats:
 def predict_matrix(
     parameters: Floats, transform: Callable[[Floats], np.ndarray], X: RowSource
 ) -> np.ndarray:
-    """Return ``transform(scores).T`` for the linear scores of X, computed block by block."""
+    """Return ``transform(scores).T`` for the (n_scores, n_rows) linear scores of X, in row blocks.
+
+    Each row of ``parameters`` holds one score's coefficients and then its intercept.
+    """
     return map_blocks(
         lambda span: transform(linear_scores(take_block(X, span), parameters)).T,
         X.shape[0],
@@ -109,7 +112,7 @@ class LabelledRows(NamedTuple):
 
     @property
     def n_means(self) -> int:
-        """The number of mean losses: one for the objective, and one for each subset."""
+        """The number of mean losses: the objective's, and one per constrained subset of rows."""
         return 1 + sum(subsets.size for subsets in self.subsets)
 
     def is_compiled(self, family: RowLoss) -> bool:
@@ -117,7 +120,7 @@ class LabelledRows(NamedTuple):
         return family.is_compiled and self.shrink is None and compiled.takes(self.X)
 
     def apply_shrink(self, values: Floats, span: slice) -> Floats:
-        """Multiply values for the rows in ``span`` by those rows' ``shrink``, if there is one."""
+        """Return ``values`` times the per-row factors ``shrink[span]``, if there are any."""
         return values if self.shrink is None else values * self.shrink[span]
 
     def member_weights(self, subsets: Subsets, span: slice) -> Floats:
@@ -131,7 +134,8 @@ class LabelledRows(NamedTuple):
     def combined_weights(self, factors: Floats, span: slice) -> Floats:
         """Return the weight of each row of ``span`` in ``sum(factors[m] * S[m])``.
 
-        ``S[m]`` is the weighted sum of losses that is the numerator of mean m.
+        ``S[0]`` is the objective's weighted sum of losses, and each later ``S[m]`` that of a
+        constrained subset of the rows.
         """
         weights, first = factors[0] * self.weight[span], 1
         for subsets in self.subsets:
@@ -143,8 +147,9 @@ class LabelledRows(NamedTuple):
     def curvature(self, family: RowLoss, scores: Floats, factors: Floats, span: slice) -> Floats:
         """Return each row's second derivatives, in its scores, of ``sum(factors[m] * S[m])``.
 
-        ``S[m]`` is the numerator of mean m. ``scores`` are those of the rows in ``span`` before
-        ``shrink`` is applied. The result is in the family's layout.
+        ``S[0]`` is the objective's weighted sum of losses, and each later ``S[m]`` that of a
+        constrained subset. ``scores`` are those of the rows in ``span``, not yet scaled by
+        ``shrink``. The result is (family.curvature_size, rows in span).
         """
         scores, of_divergences, first = self.apply_shrink(scores, span), [], 1
         for subsets in () if family.is_canonical else self.subsets:
@@ -173,7 +178,10 @@ class WeightTotals(NamedTuple):
 
 
 def sum_weights(rows: LabelledRows, n_classes: int) -> WeightTotals:
-    """Total the weights of the rows by class and by mean loss, without reading X."""
+    """Return the rows' total weight in each class, and in the denominator of each mean loss.
+
+    The number of rows follows, then the sums of the sample weights and of their finite reciprocals.
+    """
     by_class = np.bincount(rows.labels, rows.weight, n_classes).astype(float, copy=False)
     by_subset = [
         subset_weights(subsets.membership, rows.sample_weight, subsets.size)
@@ -186,21 +194,21 @@ def sum_weights(rows: LabelledRows, n_classes: int) -> WeightTotals:
 
 
 def subset_weights(membership: Codes, weight: Floats, n_subsets: int) -> Floats:
-    """Return the total weight of each subset of rows. A ``membership`` of -1 means none."""
+    """Return each subset's total ``weight``. ``membership`` is each row's subset, or -1."""
     return np.bincount(membership + 1, weight, n_subsets + 1)[1:].astype(float, copy=False)
 
 
 def sum_losses(
     rows: LabelledRows, family: RowLoss, parameters: Floats, shift: Floats | None
 ) -> tuple[Floats, Floats]:
-    """Return the weighted sum of losses for each mean, and the gradients of those sums.
+    """Return the weighted sums of losses, for the objective and each row subset, and gradients.
 
-    The gradients are in the parameters of a model of ``X - shift``, and have shape (n_means *
-    n_scores, n_features + 1).
+    ``parameters`` are a model of ``X - shift``, where None is no shift. The gradients in them have
+    shape (n_sums * n_scores, n_features + 1).
     """
 
     def compiled_kernel(span: slice) -> tuple[Floats, Floats]:
-        """Return the sums of losses and their gradients over one block, by the compiled loop."""
+        """Return the objective's and subsets' loss sums and gradients over these rows, by C."""
         firsts = accumulate((each.size for each in rows.subsets), initial=1)
         members = [
             np.where((x := own.membership[span]) < 0, -1, x + np.int32(first))
@@ -215,7 +223,7 @@ def sum_losses(
         return sum_blocks(compiled_kernel, len(rows.labels), compiled.block_rows(work))
 
     def kernel(span: slice) -> tuple[Floats, Floats]:
-        """Return the sums of losses and their gradients over one block, by NumPy."""
+        """Return the objective's and subsets' loss sums and gradients over these rows, by NumPy."""
         block = take_block(rows.X, span, shift)
         scores = rows.apply_shrink(linear_scores(block, parameters), span)
         loss, slopes = family.loss(scores, rows.labels[span])
@@ -246,12 +254,13 @@ def sum_hessians(
 ) -> tuple[Floats]:
     """Return the Hessian of ``sum(factors[m] * S[m])`` in the flat parameters.
 
-    ``S[m]`` is the weighted sum of losses of mean m. If ``columns`` of ``[X, 1]`` are given, the
-    Hessian is in their coefficients alone.
+    ``S`` holds the weighted sums of losses: the objective's, then each constrained subset's.
+    ``parameters`` are a model of ``X - shift``, where None is no shift. If ``columns`` of
+    ``[X, 1]`` are given, the Hessian is in their coefficients alone.
     """
 
     def compiled_kernel(span: slice) -> tuple[Floats]:
-        """Return one block's part of the Hessian, by the compiled loop."""
+        """Return these rows' part of the loss's Hessian in the parameters, by the C extension."""
         hessian, weights = np.empty((parameters.size,) * 2), rows.combined_weights(factors, span)
         compiled.logistic(
             rows.X[span], shift, parameters, rows.labels[span], weights, hessian=hessian
@@ -265,7 +274,7 @@ def sum_hessians(
         )
 
     def kernel(span: slice) -> tuple[Floats]:
-        """Return one block's part of the Hessian, by NumPy."""
+        """Return these rows' part of the loss's Hessian in the parameters, by NumPy."""
         design = with_ones(rows.X, span, shift)
         scores = np.ascontiguousarray((design @ parameters.T).T)
         chosen = design if columns is None else design[:, columns]
@@ -281,14 +290,15 @@ def curvatures(
 ) -> Floats:
     """Return each row's second derivatives, in its scores, of ``sum(factors[m] * S[m])``.
 
-    ``S[m]`` is the weighted sum of losses of mean m. `sum_products` and `sum_diagonals` take the
-    result, so that many Hessian-vector products share one evaluation.
+    ``S`` holds the weighted sums of losses: the objective's, then each constrained subset's.
+    ``parameters`` are a model of ``X - shift``, where None is no shift. The result is
+    (family.curvature_size, n_rows), and many Hessian-vector products can share it.
     """
     n_scores = len(parameters)
     curvature = np.empty((family.curvature_size, len(rows.labels)))
 
     def kernel(span: slice) -> None:
-        """Write the second derivatives of one block's rows into the result."""
+        """Write these rows' second derivatives of the loss in their scores into ``curvature``."""
         scores = linear_scores(take_block(rows.X, span, shift), parameters)
         curvature[:, span] = rows.curvature(family, scores, factors, span)
 
@@ -301,11 +311,12 @@ def sum_products(
 ) -> tuple[Floats]:
     """Return the Hessian of the loss times ``direction``, both in the shape of the parameters.
 
-    ``curvature`` is the result of `curvatures`, and the Hessian is never formed.
+    ``curvature`` holds each row's second derivatives in its scores, from `curvatures`. The model is
+    of ``X - shift``, where None is no shift. The Hessian is never formed.
     """
 
     def kernel(span: slice) -> tuple[Floats]:
-        """Return one block's part of the Hessian-vector product."""
+        """Return these rows' part of the loss's Hessian times ``direction``."""
         block = take_block(rows.X, span, shift)
         if (
             len(curvature) == 1
@@ -324,14 +335,14 @@ def sum_products(
 def sum_diagonals(
     rows: LabelledRows, family: RowLoss, curvature: Floats, shift: Floats | None
 ) -> tuple[Floats, Floats]:
-    """Return ``h @ Z`` and ``h @ Z**2``, where ``Z = [X - shift, 1]``.
+    """Return ``h @ Z`` and ``h @ Z**2``, where ``Z = [X - shift, 1]`` and None is no shift.
 
     ``h`` holds each row's second derivative in each score, taken from ``curvature``. The second sum
     is the Hessian's diagonal, and the first lets the caller move it to another centre.
     """
 
     def kernel(span: slice) -> tuple[Floats, Floats]:
-        """Return one block's curvature-weighted sums of the columns, and of their squares."""
+        """Return these rows' sums of ``[X - shift, 1]`` and its squares, weighted by curvature."""
         block, weights = take_block(rows.X, span, shift), family.diagonal(curvature[:, span])
         return weighted_sums(weights, block), weighted_sums(weights, squared(block))
 
@@ -348,12 +359,13 @@ def row_margins(
     """Return the log-odds of each row's true class against each class, as (n_classes, n_rows).
 
     An entry is infinite for the true class itself, for a row without weight, and for a class that
-    ``has_weight`` does not mark.
+    ``has_weight`` does not mark. ``parameters`` are a model of ``X - shift``, where None is no
+    shift.
     """
     margins = np.empty((len(has_weight), len(rows.labels)))
 
     def kernel(span: slice) -> None:
-        """Write the margins of one block's rows into the result."""
+        """Write into ``margins`` these rows' log-odds of their true class against each class."""
         scores = rows.apply_shrink(linear_scores(take_block(rows.X, span, shift), parameters), span)
         own = family.margins(scores, rows.labels[span])
         margins[:, span] = np.where(rows.weight[span] > 0, own, np.inf)

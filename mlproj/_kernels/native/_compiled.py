@@ -33,12 +33,12 @@ _CALL_WORK = 2**23
 
 
 def takes(X: object) -> bool:
-    """Tell whether the compiled kernels are in use and can read X, which must not be sparse."""
+    """Tell whether the compiled kernels are in use and X, which may be None, is not sparse."""
     return ACTIVE != "numpy" and not sparse.issparse(X)
 
 
 def block_rows(work_per_row: int) -> int:
-    """Return the rows to pass in one compiled call, given the multiplications that each needs."""
+    """Return the rows per compiled call, from 2,048 to 65,536, given multiplications per row."""
     return min(max(_CALL_WORK // work_per_row, 2048), 65536) // 64 * 64
 
 
@@ -54,7 +54,7 @@ def _variant() -> int:
 
 
 def _contiguous(values: ArrayLike | None, dtype: type) -> np.ndarray | None:
-    """Return None as it is, and anything else as a contiguous, aligned array."""
+    """Return ``values`` as a contiguous, aligned array of ``dtype``, or None for None."""
     if values is None:
         return None
     array: np.ndarray = np.ascontiguousarray(values, dtype)
@@ -95,9 +95,10 @@ def gaussians(
     """Run the E-step on the rows of X, and write into whichever output arrays are given.
 
     ``totals`` gets the weighted log-likelihood and the weight, ``moments`` the kernel's packed
-    moments, ``joint`` the (k, n) log joint densities, and ``densities`` each row's log density.
-    ``labels`` and ``owners`` are as in `obey_labels`. With ``cut = (level, share)``, the sums omit
-    rows whose log density is below the level, and count that share of the rows exactly at it.
+    moments, ``joint`` the (k, n) log joint densities, and ``densities`` each row's log density. A
+    row with a label (not -1) may join only components with that label in ``owners``, by default
+    their numbers. With ``cut = (level, share)``, the sums omit rows whose log density is below the
+    level, and count that share of those at it. None means no labels, unit ``weights`` or no cut.
     """
     level, share = (-np.inf, 1.0) if cut is None else cut
     rows = X, _doubles(weights), _int32s(labels), _int32s(owners)
@@ -108,7 +109,10 @@ def gaussians(
 
 
 def gaussian_model(n_components: int, diagonal: bool, **arrays: Floats) -> GaussianModel:
-    """Return a `GaussianModel` of contiguous arrays, so that no call has to copy them."""
+    """Pack a mixture for the C extension, with contiguous arrays so that no call has to copy them.
+
+    ``diagonal`` is whether the covariances are diagonal. ``arrays`` are `GaussianModel`'s fields.
+    """
     return GaussianModel(n_components, diagonal, **{x: _doubles(arrays[x]) for x in arrays})
 
 
@@ -125,9 +129,10 @@ def logistic(
 ) -> tuple[Floats, Floats]:
     """Return weighted sums of the logistic loss over ``n_means`` sets of rows, and gradients.
 
-    The scores are ``[X - shift, 1] @ parameters.T``. Set 0 is all rows, under ``weights``. Each
-    array in ``members`` puts each row in one further set, or in none for -1, under
-    ``member_weights``. If ``hessian`` is given it is filled, and the gradients are empty.
+    The scores are ``[X - shift, 1] @ parameters.T``, where None is no shift, and ``labels`` are
+    class indices. Set 0 is all rows, under ``weights``. Each array in ``members`` puts each row in
+    one further set, or in none for -1, under ``member_weights``. The gradients are (n_means *
+    n_scores, d + 1), or empty if an array ``hessian`` is given to be filled instead.
     """
     values = np.empty(n_means)
     sums = np.empty((n_means * len(parameters) if hessian is None else 0, parameters.shape[1]))
@@ -146,9 +151,10 @@ def logistic(
 
 
 def scan(X: np.ndarray, origin: Floats | None, weights: Floats | None) -> Floats:
-    """Return a (4, d) array of weighted column sums about ``origin``, skipping NaN cells.
+    """Return a (4, d) array of weighted column sums of ``X - origin``, skipping NaN cells.
 
-    It holds the weight, the sum, the sum of squares, and the number of NaN cells.
+    Its rows are the weight, the sum, the sum of squares, and the number of NaN cells. None means an
+    origin of zero, or unit weights.
     """
     sums = np.empty((4, X.shape[1]))
     _extension().scan(_variant(), X, _doubles(origin), _doubles(weights), sums)
@@ -158,9 +164,10 @@ def scan(X: np.ndarray, origin: Floats | None, weights: Floats | None) -> Floats
 def sparse_product(
     block: np.ndarray | sparse.csr_array, curvature: Floats, move: Floats
 ) -> Floats | None:
-    """Return ``Z.T @ (curvature * (Z @ move))`` for ``Z = [block, 1]``.
+    """Return the Hessian-vector product ``Z.T @ (curvature * (Z @ move))``, for ``Z = [block, 1]``.
 
-    The result is None unless the extension is in use and the block is CSR with 32-bit indices.
+    ``curvature`` has an entry for each row. The result is None unless the C extension is in use and
+    the block is CSR with 32-bit indices.
     """
     if ACTIVE == "numpy" or isinstance(block, np.ndarray) or block.indices.dtype != np.int32:
         return None
