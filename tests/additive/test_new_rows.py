@@ -236,3 +236,14 @@ def test_importances_are_the_spreads_of_the_effects_and_select_features(raw):
 
 def test_the_help_of_fit_describes_raw_tables():
     assert "raw table" in Additive.fit.__doc__ and "sparse" not in Additive.fit.__doc__
+
+
+def test_text_for_missing_is_missing_in_a_column_of_few_numbers():
+    rng = np.random.default_rng(0)
+    count = rng.choice([0, 1, 2, np.nan], 2000)
+    y = np.nan_to_num(count, nan=-2) > rng.logistic(size=2000)
+    model = Additive().fit(pd.DataFrame({"count": count}), y)
+    assert np.array_equal(
+        model.decision_function(pd.DataFrame({"count": ["NA", "1"]})),
+        model.decision_function(pd.DataFrame({"count": [np.nan, 1]})),
+    )

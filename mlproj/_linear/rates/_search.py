@@ -73,7 +73,7 @@ class RateSearch:
     """One search, from the optimum ``relaxed`` of ``fit`` without its limits on rates."""
 
     def __init__(self, fit: Fit, settings: EngineSettings, relaxed: OptimizeResult) -> None:
-        self._fit, self._problem, self._search = fit, fit.problem, settings
+        self._fit, self._problem, self._settings = fit, fit.problem, settings
         prices = fit.problem.prices(relaxed.multipliers)
         self._relaxed = Candidate.at(fit.problem, relaxed.x, relaxed, prices)
         self._incumbent: Candidate | None = None
@@ -147,7 +147,7 @@ class RateSearch:
             if (new := self._step(current, models)) is None:
                 break
             iterates.append(new)
-            self._search.progress.tick(
+            self._settings.progress.tick(
                 f"Round {number}: objective {new.fun:.10g}, rates over by {new.excess:.3g}"
             )
             self._keep_if_best(new)
@@ -213,7 +213,7 @@ class RateSearch:
             }
             if self._limits_scale:
                 limits[_SCALE_LIMIT] = self._scale_limit(current)
-            run, prices = self._fit.resume(self._search, limits, x, current.prices)
+            run, prices = self._fit.resume(self._settings, limits, x, current.prices)
             prices.pop(_SCALE_LIMIT, None)
             for counter in self._work:
                 self._work[counter] += run[counter]
@@ -271,7 +271,7 @@ class RateSearch:
         shift = _ONE_CLASS_SHIFT * origin.typical_score * unit
         ends = [unit, -unit, origin.parameters - shift, origin.parameters + shift]
         for start in (problem.null_model(), *(problem.variables(end[np.newaxis]) for end in ends)):
-            if (run := problem.solve(start, self._search.tol, 0)).history:
+            if (run := problem.solve(start, self._settings.tol, 0)).history:
                 end = problem.parameters(run.x).ravel()
                 for fraction in feasible_fractions(problem, origin.parameters, end)[:1]:
                     self._keep_if_best(origin.towards(problem, run.x, fraction).rescaled(problem))

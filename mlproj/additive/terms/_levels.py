@@ -197,7 +197,8 @@ class NearestTerm(LevelsTerm):
         """Return the index of each cell's nearest level, or `MISSING`, or `UNSEEN` if no number."""
         index = _bin_numbers(self._numbers(column), self.edges)
         if not has_number_type(column):
-            index[(index == MISSING) & column.notna().to_numpy()] = UNSEEN
+            is_text = (index == MISSING) & column.notna().to_numpy()
+            index[is_text] = super().locate(column[is_text]).code
         return Located(index)
 
     def describe_unusual(self, column: pd.Series) -> str | None:
