@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from sklearn.utils import check_random_state
@@ -16,17 +16,28 @@ from mlproj.mixture.estep._data import Data
 from mlproj.mixture.model._columns import AUTO_RIDGE
 from mlproj.mixture.model._parameters import Parameters
 from mlproj.mixture.starts._search import Plan, run_to_the_end, search
-from mlproj.mixture.starts._splits import LINKED_RECIPES, RECIPES
+from mlproj.mixture.starts._splits import RECIPES
+
+if TYPE_CHECKING:
+    from mlproj.mixture._estimator import ConstrainedGaussianMixture
 
 
-def best_run(mixture: Any, setup: Setup, data: Data, guesses: Mapping[int, Parameters]) -> EMRun:
+def best_run(
+    mixture: "ConstrainedGaussianMixture",
+    setup: Setup,
+    data: Data,
+    guesses: Mapping[int, Parameters],
+) -> EMRun:
+    """Fit the estimator ``mixture`` to ``data``, and return the best run of EM.
+
+    There is a single run if the user gave all starting values, or if labels determine the start.
+    Otherwise several starts are compared. ``guesses`` maps classes to mixtures that were fitted to
+    them alone, from which the first start is built.
+    """
     given, census = given_start(mixture, mixture.n_features_in_), setup.em.expectation.census
     if given.keys() == {"weights", "means", "covariances"}:
         return run_from(setup, given)
     recipes, is_named = RECIPES[mixture.init_params], mixture.init_params != "auto"
-    # Given means already say where the clusters are, so the links need not look for them.
-    if data.links is not None and not is_named and "means" not in given:
-        recipes = LINKED_RECIPES
     all_labelled = census.n_labelled.sum() == census.n_rows
     one_partition = mixture.n_components == 1 or (all_labelled and data.owners is None)
     if one_partition and census.n_labelled.all() and not (given or mixture.trim):
@@ -43,8 +54,8 @@ def best_run(mixture: Any, setup: Setup, data: Data, guesses: Mapping[int, Param
         n_starts,
         setup.set_aside.marginal(given),
         repairs,
-        first_is_plain=is_named or (not repairs and n_starts == 1),
-        finishes_every_leader=not is_auto(mixture.n_init),
+        runs_first_start_on_all_rows=is_named or (not repairs and n_starts == 1),
+        finishes_every_record=not is_auto(mixture.n_init),
         guesses={
             x: Parameters(**setup.set_aside.marginal(asdict(own))) for x, own in guesses.items()
         },
@@ -53,7 +64,10 @@ def best_run(mixture: Any, setup: Setup, data: Data, guesses: Mapping[int, Param
 
 
 def _run_from_labels(em: EM) -> EMRun:
-    """Start from the classes' own moments. With every row labelled, any parameters give those."""
+    """Run EM from the classes' own weights, means and covariances, when every row is labelled.
+
+    One E-step from arbitrary parameters gives those moments, as the labels fix the memberships.
+    """
     columns, k = em.maximizer.columns, em.maximizer.layout.n_components
     variances = np.tile(columns.units**2, (k, 1))
     covariances = variances if em.maximizer.structure.diagonal else as_matrices(variances)
@@ -64,5 +78,9 @@ def _run_from_labels(em: EM) -> EMRun:
 
 
 def run_from(setup: Setup, fields: dict[str, np.ndarray]) -> EMRun:
+    """Run EM from the given weights, means and covariances, projected onto the constraints.
+
+    ``fields`` holds those three arrays by name, for all columns of the data.
+    """
     start = Parameters(**setup.set_aside.marginal(fields))
     return run_to_the_end(setup.em, setup.em.maximizer.project(start))

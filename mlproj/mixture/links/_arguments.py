@@ -1,10 +1,11 @@
-"""Turn `must_link` and `cannot_link` into pairs of rows."""
+"""Validate the `must_link` and `cannot_link` arguments, which give pairs of rows or groups."""
 
 from collections.abc import Iterator, Set
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mlproj._rows import Partitions, is_lazy, unwrap
 
@@ -13,17 +14,22 @@ _FORMS = "pairs of row positions, as in [(0, 1), (4, 7)], or a group for each ro
 UNKNOWN = (-1, "-1", "")
 
 
-class Given(NamedTuple):
-    """One of the two arguments: ``pairs``, or else each row's group or -1."""
+class LinkArgument(NamedTuple):
+    """A validated `must_link` or `cannot_link`.
+
+    ``pairs`` is an (m, 2) array of row positions. If the user gave groups instead, it is empty, and
+    ``groups`` has each row's group number, or -1 for none.
+    """
 
     pairs: np.ndarray
     groups: np.ndarray | None = None
 
 
-def read_argument(value: Any, name: str, X: Partitions, n_rows: int) -> Given:
+def read_argument(value: Any, name: str, X: Partitions, n_rows: int) -> LinkArgument:
+    """Validate the user's ``value`` for the argument called ``name``, as pairs or as groups."""
     none = np.zeros((0, 2), np.intp)
     if value is None:
-        return Given(none)
+        return LinkArgument(none)
     if is_lazy(value):
         raise ValueError(f"{name} must be in memory, like X. Pass {name}.compute().")
     if isinstance(value, Iterator):
@@ -36,15 +42,16 @@ def read_argument(value: Any, name: str, X: Partitions, n_rows: int) -> Given:
     except ValueError:
         raise ValueError(f"{name} has entries of different lengths. Pass {_FORMS}.") from None
     if shape in ((0,), (0, 2)):
-        return Given(none)
+        return LinkArgument(none)
     if shape[1:] == (2,):
-        return Given(_pairs(np.asarray(value), name, n_rows))
+        return LinkArgument(_read_pairs(np.asarray(value), name, n_rows))
     if shape not in ((n_rows,), (n_rows, 1)) and not isinstance(value, str):
         raise ValueError(f"{name} has shape {shape}, and X has {n_rows} rows. Pass {_FORMS}.")
-    return Given(none, _groups(X.align(value, name).parts[0], name))
+    return LinkArgument(none, _read_groups(X.align(value, name).parts[0], name))
 
 
-def _pairs(given: np.ndarray, name: str, n_rows: int) -> np.ndarray:
+def _read_pairs(given: np.ndarray, name: str, n_rows: int) -> np.ndarray:
+    """Return an (m, 2) array as integer row positions, or raise if any is not one."""
     try:
         numbers = given.astype(float) if given.dtype.kind in "iufO" else np.full(1, np.nan)
     except (TypeError, ValueError):
@@ -63,7 +70,8 @@ def _pairs(given: np.ndarray, name: str, n_rows: int) -> np.ndarray:
     return numbers.astype(np.intp)
 
 
-def _groups(given: Any, name: str) -> np.ndarray:
+def _read_groups(given: ArrayLike, name: str) -> np.ndarray:
+    """Encode each row's group name as an integer, with -1 for a row that has no group."""
     if not isinstance(given, pd.Series | pd.Categorical):
         given = np.asarray(given).ravel()
     groups, names = pd.factorize(given)
@@ -77,7 +85,10 @@ def _groups(given: Any, name: str) -> np.ndarray:
 
 
 def members_by_group(groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rows that have a group, sorted by it, and each one's rank within its group."""
+    """Return ``(rows, ranks)`` for the rows whose group number is not -1.
+
+    ``rows`` are their positions, sorted by group, and ``ranks`` count from 0 within each group.
+    """
     rows = np.flatnonzero(groups >= 0)
     rows = rows[np.argsort(groups[rows], kind="stable")]
     return rows, np.arange(len(rows)) - np.searchsorted(groups[rows], groups[rows])

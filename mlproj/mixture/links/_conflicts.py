@@ -1,64 +1,82 @@
-"""Name the links and labels that cannot hold together."""
+"""Reduce a conflict among links and labels to a small one, and describe it in an error."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order
 
 from mlproj._core import InfeasibleConstraintsError
-from mlproj.mixture.links._arguments import Given
-from mlproj.mixture.links._backtracking import colour, hard_core
+from mlproj.mixture.links._arguments import LinkArgument
+from mlproj.mixture.links._backtracking import colour, k_core
 from mlproj.mixture.links._pieces import adjacency, among
 
 # Leaving out one link at a time takes a search for each, so larger conflicts stay as they are.
-_MOST_SHRUNK, _SHRINKING_BUDGET = 300, 10_000
+_MAX_EDGES_TO_SHRINK = 300
+# The visits to edges that each of those searches may make.
+_SHRINKING_BUDGET = 10_000
 
 
 def shrink(
     edges: np.ndarray, known: np.ndarray, k: int, conflict: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return few of the edges and labelled nodes of a conflict that still have no colouring."""
+    """Reduce a subgraph that has no proper k-colouring to a minimal one, by a deletion filter.
+
+    ``conflict`` is a mask of its nodes, and ``known`` has each node's required colour or -1. Each
+    edge and label is dropped in turn, and stays out if the rest provably still conflict. Returns
+    the indices of the edges kept, and the nodes whose labels are kept. A large conflict may not
+    become minimal.
+    """
     conflict = conflict.copy()
-    conflict[conflict] = hard_core(among(edges, conflict), known[conflict], k)[0]
+    conflict[conflict] = k_core(among(edges, conflict), known[conflict], k)[0]
     nodes, numbers = np.flatnonzero(conflict), np.flatnonzero(conflict[edges].all(axis=1))
     edges, known = among(edges, conflict), known[nodes]
     kept = np.ones(len(edges) + len(known), dtype=bool)
     has_edge, has_label = np.split(kept, [len(edges)])
     has_label &= known >= 0
-    for item in np.flatnonzero(kept) if len(edges) <= _MOST_SHRUNK else []:
+    for item in np.flatnonzero(kept) if len(edges) <= _MAX_EDGES_TO_SHRINK else []:
         kept[item] = False
         outcome = colour(edges[has_edge], np.where(has_label, known, -1), k, _SHRINKING_BUDGET)
         kept[item] = outcome.conflict is None
     return numbers[has_edge], nodes[has_label]
 
 
-def blame(
-    must: Given,
+def conflict_error(
+    must: LinkArgument,
     chunklets: np.ndarray,
-    parted: np.ndarray,
-    labels: Mapping[int, Any] | None = None,
+    cannot_pairs: np.ndarray,
+    labels: Mapping[int, object] | None = None,
     n_components: int | None = None,
 ) -> InfeasibleConstraintsError:
-    """Return the error for these cannot-links and labels, with the must-links between them."""
+    """Build the error that lists conflicting cannot-links, labels and must-links.
+
+    ``cannot_pairs`` are the pairs of rows at fault, and ``labels`` maps rows at fault to their
+    labels. The must-links that connect those rows are added; ``chunklets`` has each row's must-link
+    group. ``n_components`` is listed if it is part of the conflict.
+    """
     labels = labels or {}
-    ends = np.unique([*parted.ravel(), *labels])
-    joined = sorted(set(_paths(must, chunklets, ends)))
+    ends = np.unique([*cannot_pairs.ravel(), *labels])
+    joined = sorted(set(_connecting_must_links(must, chunklets, ends)))
     names = [f"must_link({a}, {b})" for a, b in joined]
-    names += [f"cannot_link({a}, {b})" for a, b in parted.tolist()]
+    names += [f"cannot_link({a}, {b})" for a, b in cannot_pairs.tolist()]
     names += [f"labels[{row}]={labels[row]!r}" for row in sorted(labels)]
     names += [] if n_components is None else [f"n_components={n_components}"]
     return InfeasibleConstraintsError(names, sorted({*ends.tolist(), *np.ravel(joined).tolist()}))
 
 
-def _paths(must: Given, chunklets: np.ndarray, ends: np.ndarray) -> Iterator[tuple[int, int]]:
-    """Yield the must-links from the first of the ends in each chunklet to its other ends."""
+def _connecting_must_links(
+    must: LinkArgument, chunklets: np.ndarray, ends: np.ndarray
+) -> Iterator[tuple[int, int]]:
+    """Yield, as pairs of rows, must-links that connect the rows ``ends`` within each chunklet.
+
+    ``chunklets`` has each row's must-link group. The links form shortest paths from the first of
+    the ends in a chunklet to the others.
+    """
     firsts = np.unique(chunklets[ends], return_index=True, return_inverse=True)
     roots = ends[firsts[1]][firsts[2]]
     previous = np.zeros(len(chunklets), int)
     previous[ends] = roots
     if must.groups is None:
-        # One search from a node that stands above all the roots finds every path.
+        # One breadth-first search from an extra node, joined to all the roots, finds every path.
         above = np.column_stack([np.full(len(roots), len(chunklets)), roots])
         graph = adjacency(np.vstack([must.pairs, above]), len(chunklets) + 1)
         previous = breadth_first_order(graph, len(chunklets), directed=False)[1]

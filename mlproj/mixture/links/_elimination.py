@@ -1,4 +1,8 @@
-"""Variable elimination, a level of tables at a time, and the pass back that gives the marginals."""
+"""Variable elimination over the tables that `_ordering` plans, with a backward pass for marginals.
+
+A table has one line for each colour of its node, and one column, called a cell, for each joint
+colouring of the node's remaining neighbours.
+"""
 
 from collections.abc import Sequence
 from itertools import groupby
@@ -9,11 +13,16 @@ import numpy as np
 from mlproj.mixture.links._ordering import Tables
 
 # An entry this many nats under the best in its cell adds nothing to any sum.
-_NEGLIGIBLE = -80.0
+_NEGLIGIBLE_LOG_RATIO = -80.0
 
 
 class _Level(NamedTuple):
-    """Tables side by side, colours by cells. Entries at ``targets`` get the ``sources``."""
+    """All tables of one level of the elimination tree, side by side in a (k, n_cells) array.
+
+    ``first_cells`` is where the table of each of the ``nodes`` begins, and ``owners`` is each
+    cell's node. ``penalties`` is -inf where an edge forbids the entry. The flat entries ``targets``
+    receive the earlier messages at ``sources``, and the level's own go to the slice ``messages``.
+    """
 
     nodes: np.ndarray
     first_cells: np.ndarray
@@ -25,15 +34,22 @@ class _Level(NamedTuple):
 
 
 class Elimination:
-    """All messages lie in one array, so that a level takes a few calls whatever its tables."""
+    """Sum-product and max-product variable elimination on one graph.
+
+    All messages lie in one array, so that a level takes a few NumPy calls however many tables it
+    has.
+    """
 
     def __init__(self, tables: Sequence[Tables], n_nodes: int) -> None:
         self._starts, self.n_cells = np.zeros(n_nodes, np.intp), 0
         ordered = sorted(tables, key=lambda each: each.level)
-        self._levels = [self._join(list(own)) for _, own in groupby(ordered, lambda x: x.level)]
+        self._levels = [
+            self._build_level(list(own)) for _, own in groupby(ordered, lambda x: x.level)
+        ]
         self._finals = self._starts[[node for x in tables if x.final for node in x.nodes.tolist()]]
 
-    def _join(self, tables: list[Tables]) -> _Level:
+    def _build_level(self, tables: list[Tables]) -> _Level:
+        """Lay the tables of one level side by side, and reserve space for their messages."""
         nodes = np.concatenate([each.nodes for each in tables])
         widths = np.concatenate([np.full(len(x.nodes), x.forbidden.shape[1]) for x in tables])
         first, n_cells = self.n_cells, widths.sum()
@@ -56,9 +72,10 @@ class Elimination:
         )
 
     def solve(self, potentials: np.ndarray, hard: bool) -> tuple[float, np.ndarray]:
-        """Return the log of the sum over all colourings, and each node's marginals.
+        """Return the log of the sum of exp(score) over proper colourings, and the nodes' marginals.
 
-        If ``hard``, return the best colouring's score, and that colouring as zeros and ones.
+        A colouring's score is the sum of its (k, n_nodes) log ``potentials``. If ``hard``, return
+        the best score instead, and its colouring in one-hot form.
         """
         messages, conditionals = np.empty(self.n_cells), []
         for level in self._levels:
@@ -68,14 +85,16 @@ class Elimination:
             if hard:
                 conditionals.append(table.argmax(axis=0) == np.arange(len(table))[:, None])
                 continue
-            totals = np.exp(np.fmax(table - top, _NEGLIGIBLE, out=table), out=table).sum(axis=0)
+            totals = np.exp(np.fmax(table - top, _NEGLIGIBLE_LOG_RATIO, out=table), out=table).sum(
+                axis=0
+            )
             messages[level.messages] += np.log(totals)
             conditionals.append(np.divide(table, totals, out=table))
 
-        chances, beliefs = np.zeros(self.n_cells), np.empty_like(potentials)
-        chances[self._finals] = 1.0
+        marginals, beliefs = np.zeros(self.n_cells), np.empty_like(potentials)
+        marginals[self._finals] = 1.0
         for level, conditional in zip(self._levels[::-1], conditionals[::-1], strict=True):
-            joint = conditional * chances[level.messages]
+            joint = conditional * marginals[level.messages]
             beliefs[:, level.nodes] = np.add.reduceat(joint, level.first_cells, axis=1)
-            np.add.at(chances, level.sources, joint.take(level.targets))
+            np.add.at(marginals, level.sources, joint.take(level.targets))
         return float(messages[self._finals].sum()), beliefs

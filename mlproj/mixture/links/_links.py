@@ -2,92 +2,112 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from mlproj._core import NoRoomError, format_list
 from mlproj._rows import Partitions
-from mlproj.mixture.links._arguments import Given, members_by_group, read_argument
+from mlproj.mixture.links._arguments import LinkArgument, members_by_group, read_argument
 from mlproj.mixture.links._backtracking import Outcome, colour
-from mlproj.mixture.links._conflicts import blame, shrink
-from mlproj.mixture.links._pieces import connected
+from mlproj.mixture.links._conflicts import conflict_error, shrink
+from mlproj.mixture.links._pieces import connected_component_ids
 
-# The links that backtracking may look at: first in passing, and again if the rows gave no help.
-_QUICK_SEARCH, _LONG_SEARCH = 100_000, 2_000_000
+# The visits to edges that backtracking may make when the links are read, and later if belief
+# propagation finds no proper colouring either.
+_SHORT_SEARCH_BUDGET, _LONG_SEARCH_BUDGET = 100_000, 2_000_000
 # Pairs that are checked at random give fewer must-links than this for each cannot-link, unless one
 # cluster has nine tenths of the rows.
-_MOST_JOINS_PER_CANNOT_LINK = 4
+_MAX_JOINS_PER_CANNOT_LINK = 4
 
 
 @dataclass
 class Links:
-    """Each row's chunklet or -1, and the distinct cannot-links between chunklets.
+    """The graph of a data set's must-links and cannot-links, for ``k`` components.
 
-    ``pairs`` has the rows of each edge, and ``labelled`` a row of each chunklet that has a label,
-    or -1. ``known`` is that label. ``search`` is the last attempt to obey every link.
-    ``are_groups`` says that the must-links are too many to have come from pairs checked at random.
+    ``chunklets`` is each row's node, or -1 if the row has no link. ``edges`` are the distinct
+    cannot-links between nodes, and ``pairs`` has the two rows behind each edge. ``known`` is each
+    node's label and ``labelled`` a row that has it, or both are -1. ``are_groups`` says that the
+    must-links are too many to have come from pairs checked at random. ``search`` is the latest
+    attempt to find a proper colouring.
     """
 
     k: int
     chunklets: np.ndarray
     edges: np.ndarray
     pairs: np.ndarray
-    must: Given
+    must: LinkArgument
     labelled: np.ndarray
     known: np.ndarray
-    label_names: list[Any]
+    label_names: list[object]
     are_groups: bool
     search: Outcome = Outcome()
 
     @classmethod
     def read(
-        cls, given: tuple[Any, Any], X: Partitions, labels: np.ndarray | None, names: Any, k: int
+        cls,
+        given: tuple[object, object],
+        X: Partitions,
+        labels: np.ndarray | None,
+        names: np.ndarray | None,
+        k: int,
     ) -> Self | None:
-        """Return None if nothing is linked, and raise if the links are shown to conflict."""
+        """Build the graph from the user's ``given = (must_link, cannot_link)``.
+
+        ``labels`` has each row's component or -1, and ``names`` the components' names for errors.
+        Returns None if no row is linked, and raises if the links are shown to conflict.
+        """
         must_link, cannot_link = given
-        names = list(range(k) if names is None else names)
+        shown: list[object] = list(range(k) if names is None else names)
         (n_rows,) = X.row_counts().parts
         must = read_argument(must_link, "must_link", X, n_rows)
-        pairs = _parted(read_argument(cannot_link, "cannot_link", X, n_rows), must, k)
-        chunklets = _chunklets(must, pairs, n_rows)
+        pairs = _cannot_link_pairs(read_argument(cannot_link, "cannot_link", X, n_rows), must, k)
+        chunklets = _number_chunklets(must, pairs, n_rows)
         if chunklets.max() < 0:
             return None
         edges = np.sort(chunklets[pairs], axis=1)
         if len(inside := np.flatnonzero(edges[:, 0] == edges[:, 1])):
-            raise blame(must, chunklets, pairs[inside[:1]])
+            raise conflict_error(must, chunklets, pairs[inside[:1]])
         distinct = np.unique(edges @ [n_rows, 1], return_index=True)[1]
         labelled, known = np.full((2, chunklets.max() + 1), -1)
         if labels is not None:
             rows = np.flatnonzero((labels >= 0) & (chunklets >= 0))
             labelled[chunklets[rows]], known[chunklets[rows]] = rows, labels[rows]
             for row in rows[known[chunklets[rows]] != labels[rows]][:1]:
-                both = {each: names[labels[each]] for each in (row, labelled[chunklets[row]])}
-                raise blame(must, chunklets, pairs[:0], both)
+                both = {each: shown[labels[each]] for each in (row, labelled[chunklets[row]])}
+                raise conflict_error(must, chunklets, pairs[:0], both)
         n_joins = np.count_nonzero(chunklets >= 0) - len(known)
-        n_parted = len(np.unique(np.sort(pairs, axis=1) @ [n_rows, 1]))
-        are_groups = bool(n_joins > _MOST_JOINS_PER_CANNOT_LINK * n_parted)
+        n_cannot_links = len(np.unique(np.sort(pairs, axis=1) @ [n_rows, 1]))
+        are_groups = bool(n_joins > _MAX_JOINS_PER_CANNOT_LINK * n_cannot_links)
         edges, pairs = edges[distinct], pairs[distinct]
-        links = cls(k, chunklets, edges, pairs, must, labelled, known, names, are_groups)
-        links.search = links._search(_QUICK_SEARCH)
+        links = cls(k, chunklets, edges, pairs, must, labelled, known, shown, are_groups)
+        links.search = links._search(_SHORT_SEARCH_BUDGET)
         return links
 
     def spread(self, labels: np.ndarray) -> np.ndarray:
-        """Give each row the label of its chunklet."""
+        """Return ``labels`` (-1 for none) with each linked row given the label of its chunklet."""
         return np.where(self.chunklets >= 0, self.known[self.chunklets], labels).astype(np.int32)
 
-    def find_colours(self, chosen: np.ndarray, suspects: Any = None) -> np.ndarray | None:
-        """Return the chosen chunklets' colours in an assignment that obeys every link.
+    def find_colours(
+        self, chosen: np.ndarray, suspects: np.ndarray | None = None
+    ) -> np.ndarray | None:
+        """Return the colours of the nodes in the mask ``chosen``, from a proper colouring.
 
-        With ``suspects``, which are edges in the numbering of the chosen, search for long or raise.
+        If the short initial search found none, the result is None, unless ``suspects`` is given.
+        Then a long search runs, and raises if it fails too. ``suspects`` are the edges for that
+        error to name, with nodes numbered among the chosen.
         """
         if self.search.complete is None and suspects is not None:
-            self.search = self._search(_LONG_SEARCH)
+            self.search = self._search(_LONG_SEARCH_BUDGET)
             if self.search.complete is None:
-                raise self._give_up(np.flatnonzero(chosen)[np.array(suspects, int).reshape(-1, 2)])
+                raise self._out_of_budget_error(np.flatnonzero(chosen)[suspects])
         return None if self.search.complete is None else self.search.complete()[chosen]
 
-    def _give_up(self, suspects: np.ndarray) -> NoRoomError:
+    def _out_of_budget_error(self, suspects: np.ndarray) -> NoRoomError:
+        """Build the error for a colouring search that found neither a solution nor a conflict.
+
+        It names the rows behind ``suspects``, the edges that the closest attempt violated.
+        """
         code = [len(self.known), 1]
         pairs = self.pairs[np.isin(self.edges @ code, suspects @ code)].tolist()
         closest = (
@@ -100,25 +120,32 @@ class Links:
         )
 
     def _search(self, budget: int) -> Outcome:
+        """Search for a proper colouring with at most about ``budget`` visits to edges.
+
+        Raises `InfeasibleConstraintsError`, naming a small conflict, if there is provably none.
+        """
         outcome = colour(self.edges, self.known, self.k, budget)
         if outcome.conflict is None:
             return outcome
         edges, nodes = shrink(self.edges, self.known, self.k, outcome.conflict)
         labels = {self.labelled[node]: self.label_names[self.known[node]] for node in nodes}
-        explain = partial(blame, self.must, self.chunklets, self.pairs[edges], labels)
+        explain = partial(conflict_error, self.must, self.chunklets, self.pairs[edges], labels)
         # Two rows with one label conflict whatever the number of components.
         raise explain() if len(edges) == 1 and len(nodes) == 2 else explain(self.k)
 
 
-def _parted(cannot: Given, must: Given, k: int) -> np.ndarray:
-    """Return the pairs of rows that may not share a component."""
+def _cannot_link_pairs(cannot: LinkArgument, must: LinkArgument, k: int) -> np.ndarray:
+    """Return `cannot_link` as an (m, 2) array of rows, expanding each group into all its pairs.
+
+    Raises if a group has more rows than the k components.
+    """
     if cannot.groups is None:
         return cannot.pairs
     rows, ranks = members_by_group(cannot.groups)
     if len(beyond := np.flatnonzero(ranks == k)):
         crowd = rows[beyond[0] - k : beyond[0] + 1]
         pairs = crowd[np.column_stack(np.triu_indices(k + 1, 1))]
-        error = blame(must, np.arange(len(cannot.groups)), pairs, n_components=k)
+        error = conflict_error(must, np.arange(len(cannot.groups)), pairs, n_components=k)
         error.add_note("The rows of one group in cannot_link must all be in different components.")
         raise error
     later = [np.flatnonzero(ranks >= gap) for gap in range(1, ranks.max(initial=0) + 1)]
@@ -126,13 +153,17 @@ def _parted(cannot: Given, must: Given, k: int) -> np.ndarray:
     return np.vstack([cannot.pairs, *steps])
 
 
-def _chunklets(must: Given, parted: np.ndarray, n_rows: int) -> np.ndarray:
+def _number_chunklets(must: LinkArgument, cannot_pairs: np.ndarray, n_rows: int) -> np.ndarray:
+    """Return each row's connected component under the must-links, or -1 if it has no link.
+
+    A row that appears only in ``cannot_pairs`` is a chunklet of its own.
+    """
     joined = must.pairs
     if must.groups is not None:
         rows, ranks = members_by_group(must.groups)
         joined = np.column_stack([rows[np.arange(len(rows)) - ranks], rows])
     is_linked = np.zeros(n_rows, dtype=bool)
-    is_linked[joined], is_linked[parted] = True, True
+    is_linked[joined], is_linked[cannot_pairs] = True, True
     places, chunklets = np.cumsum(is_linked) - 1, np.full(n_rows, -1)
-    chunklets[is_linked] = connected(places[joined], int(is_linked.sum()))
+    chunklets[is_linked] = connected_component_ids(places[joined], int(is_linked.sum()))
     return chunklets

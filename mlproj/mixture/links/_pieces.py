@@ -1,4 +1,4 @@
-"""Connected pieces and subgraphs of a graph that is given by its edges."""
+"""Connected components and subgraphs of a graph that is given by its edges."""
 
 from collections.abc import Iterator
 
@@ -8,34 +8,42 @@ from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 
 def adjacency(edges: np.ndarray, n_nodes: int) -> sparse.csr_matrix:
+    """Return the sparse adjacency matrix, with each edge entered in one direction only."""
     return sparse.csr_matrix((np.ones(len(edges)), tuple(edges.T)), (n_nodes, n_nodes))
 
 
-def connected(edges: np.ndarray, n_nodes: int) -> np.ndarray:
-    """Return the number of each node's piece."""
+def connected_component_ids(edges: np.ndarray, n_nodes: int) -> np.ndarray:
+    """Return the number of each node's connected component."""
     if not len(edges):
         return np.arange(n_nodes)
     return connected_components(adjacency(edges, n_nodes), directed=False)[1].astype(np.intp)
 
 
 def cliques(edges: np.ndarray, n_nodes: int) -> Iterator[np.ndarray]:
-    """Yield the pieces in which all nodes are neighbours: an array for each size, a row each."""
-    pieces = connected(edges, n_nodes)
-    sizes = np.bincount(pieces)
-    n_edges = np.bincount(pieces[edges[:, 0]], minlength=len(sizes))
-    clique_sizes = np.where(2 * n_edges == sizes * (sizes - 1), sizes, 0)[pieces]
+    """Yield the connected components that are complete graphs, grouped by size.
+
+    Each result is an (n_cliques, size) array of node numbers.
+    """
+    ids = connected_component_ids(edges, n_nodes)
+    sizes = np.bincount(ids)
+    n_edges = np.bincount(ids[edges[:, 0]], minlength=len(sizes))
+    clique_sizes = np.where(2 * n_edges == sizes * (sizes - 1), sizes, 0)[ids]
     for size in np.unique(clique_sizes[clique_sizes > 0]):
         nodes = np.flatnonzero(clique_sizes == size)
-        yield nodes[np.argsort(pieces[nodes], kind="stable")].reshape(-1, size)
+        yield nodes[np.argsort(ids[nodes], kind="stable")].reshape(-1, size)
 
 
 def spanning_forest(edges: np.ndarray, n_nodes: int) -> np.ndarray:
+    """Return the edges of a spanning tree of each connected component."""
     forest = minimum_spanning_tree(adjacency(edges, n_nodes))
     return np.column_stack(forest.nonzero()).astype(np.intp)
 
 
 def among(edges: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """Return the edges between the marked nodes, which are numbered anew in order."""
+    """Return the edges of the subgraph induced by the boolean mask ``chosen``.
+
+    The chosen nodes are renumbered from 0, in their original order.
+    """
     return (np.cumsum(chosen) - 1)[edges[chosen[edges].all(axis=1)]]
 
 

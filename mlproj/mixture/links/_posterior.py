@@ -1,82 +1,100 @@
 """The chunklets' posterior under the cannot-links.
 
-It is exact where trees and variable elimination can sum over the graph. Elsewhere some nodes are
-held at one colour, and the sum over the rest is a lower bound. Their colours change only if that
-raises the bound, so EM still climbs.
+It is exact where belief propagation on trees and variable elimination can sum over the graph. Any
+other connected component is called intractable. There some nodes are clamped to one colour, and the
+sum over the rest is a lower bound. Their colours change only if that raises the bound, so EM's
+objective still never falls.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from mlproj.mixture.links._elimination import Elimination
 from mlproj.mixture.links._ordering import plan
-from mlproj.mixture.links._pieces import among, connected, spanning_forest
+from mlproj.mixture.links._pieces import among, connected_component_ids, spanning_forest
 from mlproj.mixture.links._recolouring import Recolouring
 from mlproj.mixture.links._trees import Trees
 
-_GUESSING_STEPS = 30
-# Without any colouring in hand, guesses go on for longer and trust the rows less and less.
-_FIRST_GUESSES = [(100, 1.0), (300, 0.3), (300, 0.1), (1000, 0.0)]
-_HARD_SEARCHES = 5
-_FEW_CELLS = 20_000
+# The steps of belief propagation that propose a better colouring during EM.
+_PROPOSAL_STEPS = 30
+# The attempts at a first colouring, as steps and the weight of the potentials. The second ignores
+# the data, which may contradict the links.
+_FIRST_ATTEMPTS = [(100, 1.0), (1000, 0.0)]
+# Above this many cells in the elimination tables, an E-step counts as costly.
+_MAX_CHEAP_CELLS = 20_000
 
 
 class Colouring(NamedTuple):
-    """The colours of the tangled nodes, and the E-steps to ``wait`` before seeking better ones."""
+    """A proper colouring of the intractable connected components, passed between E-steps.
+
+    The next ``wait`` E-steps skip the search for a better one. ``backoff`` is the length of the
+    latest such pause, which about doubles after each search that fails.
+    """
 
     colours: np.ndarray
     wait: int = 0
-    patience: int = 0
+    backoff: int = 0
 
 
 class Posterior(NamedTuple):
-    """The log of the sum over colourings, and each node's marginals."""
+    """The log partition function, the nodes' marginals, and the colouring used for clamping.
+
+    ``colouring`` is None if no node was clamped, so that the result is exact.
+    """
 
     log_total: float
     beliefs: np.ndarray
     colouring: Colouring | None
 
 
-class Graph:
-    """Cannot-links between nodes.
+class FindColours(Protocol):
+    """A source of a proper colouring of all nodes, which gives None if it knows none yet.
 
-    ``find_colours()`` gives colours that obey them, or None if none are at hand. Given a list of
-    suspect edges, it searches for long, and names those in its error if it gives up.
+    Given ``suspects``, it makes a long search, and names those edges in its error if that fails.
     """
 
-    def __init__(
-        self, edges: np.ndarray, n_nodes: int, k: int, find_colours: Callable[..., Any]
-    ) -> None:
+    def __call__(self, suspects: np.ndarray | None = None, /) -> np.ndarray | None: ...
+
+
+class Graph:
+    """Inference over the proper k-colourings of a graph of cannot-links."""
+
+    def __init__(self, edges: np.ndarray, n_nodes: int, k: int, find_colours: FindColours) -> None:
         self._trees, self._find_colours = Trees(edges, n_nodes, k), find_colours
-        # Two colours that obey a spanning tree obey its whole piece, if any two do.
+        # If the graph is bipartite, its 2-colourings are just those of a spanning forest.
         if k == 2 and self._trees.core.any() and find_colours() is not None:
             self._trees = Trees(edges := spanning_forest(edges, n_nodes), n_nodes, k)
         self._core, edges = np.flatnonzero(self._trees.core), among(edges, self._trees.core)
-        tables, held = plan(edges, len(self._core), k)
+        tables, clamped = plan(edges, len(self._core), k)
         self._elimination = Elimination(tables, len(self._core))
-        pieces = connected(edges, len(self._core))
-        is_tangled = np.isin(pieces, pieces[held])
-        self._tangled, edges = np.flatnonzero(is_tangled), among(edges, is_tangled)
-        self._recolouring = Recolouring(edges, len(self._tangled))
-        self._held = np.flatnonzero(held[is_tangled])
+        ids = connected_component_ids(edges, len(self._core))
+        is_intractable = np.isin(ids, ids[clamped])
+        self._intractable, edges = np.flatnonzero(is_intractable), among(edges, is_intractable)
+        self._recolouring = Recolouring(edges, len(self._intractable))
+        self._clamped = np.flatnonzero(clamped[is_intractable])
         both_ways = np.vstack([edges, edges[:, ::-1]])
-        self._from_held = both_ways[held[is_tangled][both_ways[:, 0]]].T
+        self._from_clamped = both_ways[clamped[is_intractable][both_ways[:, 0]]].T
         self._first: Colouring | None = None
 
     @property
     def is_exact(self) -> bool:
-        return not len(self._held)
+        """Whether `infer` sums over all colourings, with no node clamped."""
+        return not len(self._clamped)
 
     @property
     def is_costly(self) -> bool:
-        return not self.is_exact or self._elimination.n_cells > _FEW_CELLS
+        """Whether `infer` takes far longer than a pass over the nodes."""
+        return not self.is_exact or self._elimination.n_cells > _MAX_CHEAP_CELLS
 
     def infer(
         self, potentials: np.ndarray, start: Colouring | None, hard: bool = False
     ) -> Posterior:
-        """If ``hard``, give the best colouring and its score in place of marginals and a sum."""
+        """Return the log partition function and the marginals, for (k, n_nodes) log ``potentials``.
+
+        If ``hard``, return the best colouring found, in one-hot form, and its score instead.
+        ``start`` is the colouring from the previous call, if there was one.
+        """
         tops = potentials.max(axis=0)
         potentials = np.subtract(potentials, tops, order="C")
         # A colour that is ruled out is -inf, and each step allows for the NaN that this can make.
@@ -86,47 +104,64 @@ class Graph:
             if self.is_exact:
                 found = Posterior(*self._elimination.solve(core, hard), None)
             else:
-                self._first = self._first or self._first_colouring(core[:, self._tangled])
-                found = self._search(core, start or self._first, hard)
+                self._first = self._first or self._first_colouring(core[:, self._intractable])
+                found = self._improve_colouring(core, start or self._first, hard)
             beliefs = np.empty_like(potentials)
             beliefs[:, self._core] = found.beliefs
             total = found.log_total + self._trees.distribute(potentials, messages, beliefs, hard)
         if not np.isfinite(total):
-            self._find_colours([])  # The quick search missed a conflict, and this names it.
+            # The short search missed a conflict. The long one finds it and raises.
+            self._find_colours(np.zeros((0, 2), np.intp))
         return Posterior(total + tops.sum(), beliefs, found.colouring)
 
     def _first_colouring(self, potentials: np.ndarray) -> Colouring:
-        nodes, misses = self._core[self._tangled], []
+        """Find a first proper colouring of the intractable nodes, whose log ``potentials`` are
+        given.
+
+        The result of the short backtracking search is used if there is one. Otherwise belief
+        propagation is tried, and then a long backtracking search, which raises if it fails.
+        """
+        nodes, misses = self._core[self._intractable], []
         if (colours := self._find_colours()) is None:
-            for steps_and_trust in _FIRST_GUESSES:
-                guess = self._recolouring.guess(potentials, *steps_and_trust)
-                if not len(broken := self._recolouring.broken(guess)):
-                    return Colouring(guess)
-                misses.append(nodes[broken])
+            for attempt in _FIRST_ATTEMPTS:
+                proposal = self._recolouring.propose(potentials, *attempt)
+                if not len(violated := self._recolouring.violated_edges(proposal)):
+                    return Colouring(proposal)
+                misses.append(nodes[violated])
             colours = self._find_colours(min(misses, key=len))
+        assert colours is not None
         return Colouring(colours[nodes])
 
-    def _search(self, core: np.ndarray, start: Colouring, hard: bool) -> Posterior:
-        best = self._given(core, start, hard)
+    def _improve_colouring(self, core: np.ndarray, start: Colouring, hard: bool) -> Posterior:
+        """Try to improve the colouring ``start``, and return the posterior under the better one.
+
+        ``core`` has the log potentials of the nodes outside trees. The candidate takes the helpful
+        parts of a proposal from belief propagation, and then swaps Kempe chains. ``hard`` is as in
+        `infer`.
+        """
+        best = self._clamped_posterior(core, start, hard)
         if start.wait and not hard:
             return best._replace(colouring=start._replace(wait=start.wait - 1))
-        potentials, moves = core[:, self._tangled], self._recolouring
-        guess, patience = moves.guess(potentials, _GUESSING_STEPS), 2 * start.patience + 1
-        for _ in range(_HARD_SEARCHES if hard else 1):
-            colours = best.beliefs[:, self._tangled].argmax(axis=0) if hard else start.colours
-            colours = moves.polish(potentials, moves.fuse(potentials, colours, guess))
-            if (trial := self._given(core, Colouring(colours), hard)).log_total <= best.log_total:
-                break
-            best = trial
-        if best.colouring is start:
-            return best._replace(colouring=Colouring(start.colours, patience, patience))
-        return best
+        potentials, moves = core[:, self._intractable], self._recolouring
+        proposal = moves.propose(potentials, _PROPOSAL_STEPS)
+        colours = best.beliefs[:, self._intractable].argmax(axis=0) if hard else start.colours
+        colours = moves.swap_kempe_chains(potentials, moves.fuse(potentials, colours, proposal))
+        trial = self._clamped_posterior(core, Colouring(colours), hard)
+        if trial.log_total > best.log_total:
+            return trial
+        backoff = 2 * start.backoff + 1
+        return best._replace(colouring=Colouring(start.colours, backoff, backoff))
 
-    def _given(self, core: np.ndarray, colouring: Colouring, hard: bool) -> Posterior:
-        """Sum over the nodes that are not held."""
-        colours, (senders, receivers) = colouring.colours, self._from_held
-        held = colours[self._held], self._tangled[self._held]
-        clamped = core.copy()
-        clamped[:, held[1]] = clamped[colours[senders], self._tangled[receivers]] = -np.inf
-        clamped[held] = core[held]
-        return Posterior(*self._elimination.solve(clamped, hard), colouring)
+    def _clamped_posterior(self, core: np.ndarray, colouring: Colouring, hard: bool) -> Posterior:
+        """Run variable elimination with the clamped nodes fixed at their colours in ``colouring``.
+
+        ``core`` has the log potentials of the nodes outside trees. ``hard`` is as in `infer`.
+        """
+        colours, (senders, receivers) = colouring.colours, self._from_clamped
+        clamped = colours[self._clamped], self._intractable[self._clamped]
+        conditioned = core.copy()
+        conditioned[:, clamped[1]] = conditioned[
+            colours[senders], self._intractable[receivers]
+        ] = -np.inf
+        conditioned[clamped] = core[clamped]
+        return Posterior(*self._elimination.solve(conditioned, hard), colouring)

@@ -1,4 +1,4 @@
-"""Belief propagation on trees, and on those that hang from a graph's cycles."""
+"""Exact belief propagation on the parts of a graph that are trees, or trees attached to cycles."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,16 +8,18 @@ import numpy as np
 from mlproj._kernels import exponentiate
 
 # Each round has a fixed cost, so long paths are left to variable elimination, which halves them.
-_MAX_ROUNDS = 12
-# Lower logs are raised to this, since subnormal numbers are very slow. Sums under the second
-# figure would feel that, and are taken again in logs.
-_NEGLIGIBLE, _TINY = -300.0, 1e-100
+_MAX_LEAF_ROUNDS = 12
+# Lower log probabilities are raised to this, since subnormal numbers are very slow.
+_LOG_FLOOR = -300.0
+# That floor would distort a sum smaller than this, so such a sum is rescaled and taken again.
+_MIN_ACCURATE_SUM = 1e-100
 
 
 class _Message(NamedTuple):
-    """For each colour of their parents, what some leaves add to its log potential.
+    """The messages from a set of leaves to their parents.
 
-    ``beliefs`` gives the leaves' beliefs from those of their parents.
+    ``logs`` is what each leaf adds to its parent's log potential for each colour. ``beliefs`` maps
+    the parents' marginals to those of the leaves.
     """
 
     logs: np.ndarray
@@ -25,7 +27,10 @@ class _Message(NamedTuple):
 
 
 class Trees:
-    """A graph stripped of its leaves in rounds. ``core`` marks the nodes that still have edges."""
+    """The schedule of belief propagation that results from removing a graph's leaves in rounds.
+
+    ``core`` is a mask of the nodes that still have edges afterwards.
+    """
 
     def __init__(self, edges: np.ndarray, n_nodes: int, k: int) -> None:
         degrees = np.bincount(edges.ravel(), minlength=n_nodes)
@@ -34,7 +39,7 @@ class Trees:
         is_left, offsets = np.ones(n_nodes, dtype=bool), n_nodes * np.arange(k)[:, None]
         # The places of the leaves and of their parents in flat potentials.
         self._rounds: list[tuple[np.ndarray, np.ndarray]] = []
-        while len(self._rounds) < _MAX_ROUNDS and len(leaves := np.flatnonzero(degrees == 1)):
+        while len(self._rounds) < _MAX_LEAF_ROUNDS and len(leaves := np.flatnonzero(degrees == 1)):
             leaves = leaves[(degrees[sums[leaves]] > 1) | (sums[leaves] < leaves)]
             parents = sums[leaves]
             self._rounds.append((offsets + leaves, offsets + parents))
@@ -45,17 +50,27 @@ class Trees:
         self._roots = offsets + np.flatnonzero(is_left & ~self.core)
 
     def collect(self, potentials: np.ndarray, hard: bool) -> list[_Message]:
-        """Add each leaf's message to its parent's potentials, and return the messages."""
+        """Pass messages from the leaves inwards, adding them to the log ``potentials`` in place.
+
+        Returns each round's messages. They are max-product if ``hard``, and otherwise sum-product.
+        """
         flat, messages = potentials.reshape(-1), []
         for leaves, parents in self._rounds:
-            messages.append((_best_other if hard else _sum_of_others)(flat.take(leaves)))
+            messages.append(
+                (_max_product_message if hard else _sum_product_message)(flat.take(leaves))
+            )
             np.add.at(flat, parents.ravel(), messages[-1].logs.ravel())
         return messages
 
     def distribute(
         self, potentials: np.ndarray, messages: list[_Message], beliefs: np.ndarray, hard: bool
     ) -> float:
-        """Fill in the beliefs outside the core, and return the log total of the whole trees."""
+        """Pass marginals outwards to the leaves, filling in ``beliefs`` outside the core.
+
+        ``potentials`` and ``messages`` come from `collect`, and the core's beliefs must be set
+        already. Returns the log partition function of the connected components that have no core,
+        or their best score if ``hard``.
+        """
         flat, roots = beliefs.reshape(-1), potentials.take(self._roots)
         if hard:
             flat[self._roots], logs = _one_hot(roots), roots.max(axis=0)
@@ -67,20 +82,26 @@ class Trees:
         return float(logs.sum())
 
 
-def _sum_of_others(logs: np.ndarray) -> _Message:
+def _sum_product_message(logs: np.ndarray) -> _Message:
+    """Return the messages of leaves whose colours must differ from their parents'.
+
+    For (k, n_leaves) log potentials, the message for a parent's colour c is the log of the sum of
+    exp(logs[j]) over j != c.
+    """
     top, others = logs.max(axis=0), 1 - np.eye(len(logs))
-    chances = np.exp(np.fmax(logs - top, _NEGLIGIBLE))
+    chances = np.exp(np.fmax(logs - top, _LOG_FLOOR))
     sums = others @ chances
     message = np.log(sums) + top
-    # These leaves are so sure of one colour that the rest need a scale of their own.
-    sure = np.flatnonzero(sums.min(axis=0) < _TINY)
+    # In these leaves one colour dominates so far that the others are summed on their own scale.
+    sure = np.flatnonzero(sums.min(axis=0) < _MIN_ACCURATE_SUM)
     best, rest = logs[:, sure].argmax(axis=0), logs[:, sure]
     rest[best, np.arange(len(sure))], sums[best, sure] = -np.inf, np.inf
     second = rest.max(axis=0)
-    rest = np.exp(np.fmax(rest - second, _NEGLIGIBLE))
+    rest = np.exp(np.fmax(rest - second, _LOG_FLOOR))
     message[best, sure] = second + np.log(rest.sum(axis=0))
 
     def beliefs(parents: np.ndarray) -> np.ndarray:
+        """Return the leaves' marginals, given the (k, n_leaves) marginals of their parents."""
         own = chances * (others @ (parents / sums))
         own[:, sure] += rest * (parents[best, sure] / rest.sum(axis=0))
         return own
@@ -88,11 +109,17 @@ def _sum_of_others(logs: np.ndarray) -> _Message:
     return _Message(message, beliefs)
 
 
-def _best_other(logs: np.ndarray) -> _Message:
+def _max_product_message(logs: np.ndarray) -> _Message:
+    """Return the max-product messages of leaves whose colours must differ from their parents'.
+
+    For (k, n_leaves) log potentials, the message for a parent's colour c is the largest logs[j]
+    with j != c.
+    """
     is_best = _one_hot(logs)
     message = np.where(is_best, np.where(is_best, -np.inf, logs).max(axis=0), logs.max(axis=0))
     return _Message(message, lambda parents: _one_hot(np.where(parents > 0, -np.inf, logs)))
 
 
 def _one_hot(logs: np.ndarray) -> np.ndarray:
+    """Return a mask of the largest entry in each column."""
     return logs.argmax(axis=0) == np.arange(len(logs))[:, None]

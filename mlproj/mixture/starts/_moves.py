@@ -1,12 +1,13 @@
-"""Split-and-merge moves: free a component where it does least, and use it where it does most.
+"""Split-and-merge moves, after SMEM (Ueda, Nakano, Ghahramani and Hinton, 2000).
 
-A move is a table of memberships, components by rows. Its gain is a rough guess in nats, from the
-likelihood of hard assignments, and serves only to put the moves in order.
+A move frees one component, by merging it with another or dropping it, and uses it to split a third.
+Gains and costs are rough estimates in nats, from the likelihood of hard assignments. They only
+order the moves; EM decides whether one is kept.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import xlogy
@@ -16,20 +17,22 @@ from mlproj.mixture.em._loop import EMRun
 from mlproj.mixture.estep._passes import Rows
 from mlproj.mixture.starts._splits import Sample
 
+# The principal axis need only be rough, as EM refines the split.
 _POWER_STEPS = 8
-_OTHER_CUT_LOSS = 10.0
+# A new split of a merged pair is ranked as losing at least this many nats.
+_RESPLIT_LOSS = 10.0
 # Two sets that have this share of their rows in common lead EM to the same place.
-_ALIKE = 0.8
-# With fewer rows than this for each component and column, single rows bend the covariances.
+_ALIKE_SHARE = 0.8
+# With fewer rows than this for each component and column, reassignments are tried too.
 _FEW_ROWS_PER_MEAN = 30
 # So many of the cheapest ways to free a component are crossed with as many of the best splits.
 _SHORTLIST = 8
 # A row with a smaller share in a component is left out of that component's start.
-_NO_SHARE = 1e-3
+_NEGLIGIBLE_SHARE = 1e-3
 
 
 class Split(NamedTuple):
-    """Rows that would leave a component for a new one."""
+    """The ``rows`` that would leave ``parent`` for a new component, and the estimated gain."""
 
     gain: float
     parent: int
@@ -37,17 +40,37 @@ class Split(NamedTuple):
 
 
 class Removal(NamedTuple):
-    """A component whose rows would go to an ``heir``, or each to its next best if that is -1."""
+    """A way to free a ``component``, and its estimated cost in log-likelihood.
+
+    Its rows go to the component ``partner``, or each to its next likeliest one if that is -1.
+    """
 
     cost: float
     component: int
-    heir: int
+    partner: int
 
 
 class Move(NamedTuple):
+    """A candidate move. ``members()`` builds its starting memberships, components by rows."""
+
     gain: float
     name: str
-    members: Any
+    members: Callable[[], np.ndarray]
+
+
+class _Subset(NamedTuple):
+    """The positions of some rows, and the estimated gain of giving them a component."""
+
+    gain: float
+    rows: np.ndarray
+
+
+class _Merged(NamedTuple):
+    """Two components' ``shares`` of their union, its mean, and its covariance as a stack of one."""
+
+    shares: np.ndarray
+    mean: np.ndarray
+    covariance: np.ndarray
 
 
 class Moves:
@@ -66,7 +89,7 @@ class Moves:
         self._shares = np.array(self._joint, order="C")
         totals, self._densities = exponentiate(self._shares)
         self._shares /= totals
-        self._homes = self._shares.argmax(axis=0)
+        self._assigned = self._shares.argmax(axis=0)
         self._kept = np.ones(len(rows), bool) if cut is None else self._densities >= cut.level
         self._weights = sample.weights * (em.expectation.n_rows / sample.weights.sum())
         self._rows, self._units = sample.rows, em.maximizer.units
@@ -74,9 +97,12 @@ class Moves:
         self._own_shapes = structure.shape == "V" and structure.orientation == "V"
         self._fewest = sample.rows.shape[1] + 2 if self._own_shapes else 3
 
-    def in_order(self, useless: list[int]) -> list[Move]:
-        """List the moves, the most promising first. ``useless`` components are free to take."""
-        removals, pairs = sorted(self._removals(useless)), []
+    def in_order(self, degenerate: list[int]) -> list[Move]:
+        """List the candidate moves by decreasing estimated gain, after any reassignments of rows.
+
+        Components that are listed as ``degenerate`` cost nothing to remove.
+        """
+        removals, pairs = sorted(self._removals(degenerate)), []
         for label in np.unique(self._classes[[each.component for each in removals]]):
             own = [each for each in removals if self._classes[each.component] == label]
             pairs += self._pairs(own[:_SHORTLIST], np.flatnonzero(self._classes == label))
@@ -86,23 +112,34 @@ class Moves:
             moves.append(
                 Move(split.gain - removal.cost, name, partial(self._members, removal, split))
             )
-        is_thin = len(self._rows) < _FEW_ROWS_PER_MEAN * self._parameters.means.size
-        if self._own_shapes and is_thin and not useless:
-            moves = [*self._exchanges(), *moves]
+        has_few_rows = len(self._rows) < _FEW_ROWS_PER_MEAN * self._parameters.means.size
+        if self._own_shapes and has_few_rows and not degenerate:
+            moves = [*self._reassignments(), *moves]
         return moves
 
     def _pairs(self, removals: list[Removal], parents: np.ndarray) -> list[tuple[Removal, Split]]:
+        """Combine each way to free a component with the best splits of the other ``parents``.
+
+        Each merge is also combined with new splits of the merged pair itself.
+        """
         means, factors = self._parameters.means, self._parameters.factors
         splits = [
             split
             for parent in parents.tolist()
-            for split in self._splits(parent, self._homes == parent, means[parent], factors[parent])
+            for split in self._splits(
+                parent, self._assigned == parent, means[parent], factors[parent]
+            )
         ]
         splits = sorted(splits, key=lambda split: -split.gain)[: 2 * _SHORTLIST]
         pairs = [(x, y) for x in removals for y in splits if y.parent not in x[1:]]
-        return pairs + [(x, y) for x in removals if x.heir >= 0 for y in self._other_splits(x)]
+        return pairs + [(x, y) for x in removals if x.partner >= 0 for y in self._resplits(x)]
 
-    def _removals(self, useless: list[int]) -> Iterator[Removal]:
+    def _removals(self, degenerate: list[int]) -> Iterator[Removal]:
+        """Yield the ways to free a component, with their estimated costs in log-likelihood.
+
+        A ``degenerate`` component is dropped at a cost of -inf. Any other is merged with the
+        component of its class whose responsibilities overlap most with its own.
+        """
         weighted = self._shares * (self._weights * self._kept)
         sizes, overlaps = weighted.sum(axis=1), weighted @ self._shares.T
         overlaps[self._classes[:, None] != self._classes] = -1.0
@@ -111,7 +148,7 @@ class Moves:
         for own, other in enumerate(overlaps.argmax(axis=1)):
             if overlaps[own, other] < 0:
                 continue
-            if own in useless:
+            if own in degenerate:
                 yield Removal(-np.inf, own, -1)
                 continue
             if (other, own) in seen:
@@ -120,72 +157,76 @@ class Moves:
             pair = [own, other]
             shares, _, merged = self._merge(pair)
             cost = sizes[pair] @ (_log_volumes(merged) - volumes[pair] + np.log(shares))
-            # The hard assignment's likelihood lacks the entropy of the rows that the two share.
-            rows = (self._shares[pair].min(axis=0) > _NO_SHARE) & self._kept
-            both = self._shares[pair][:, rows]
-            cost -= xlogy(both, both / both.sum(axis=0)).sum(axis=0) @ self._weights[rows]
             yield Removal(float(cost), own, int(other))
 
-    def _merge(self, pair: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return two components' shares of their union, its mean, and a stack of its covariance."""
+    def _merge(self, pair: list[int]) -> _Merged:
+        """Return the single Gaussian that has the same moments as a ``pair`` of components
+        together.
+        """
         weights = np.maximum(self._parameters.weights[pair], 1e-12)
         shares, means = weights / weights.sum(), self._parameters.means[pair]
         covariances = self._parameters.covariances[pair]
         covariances = covariances + _covariance.outer_products(means - shares @ means, covariances)
-        return shares, shares @ means, _covariance.average(covariances, shares)[None]
+        return _Merged(shares, shares @ means, _covariance.average(covariances, shares)[None])
 
-    def _other_splits(self, removal: Removal) -> Iterator[Split]:
-        """Split two components' rows in ways that differ from the present one."""
-        _, mean, merged = self._merge([removal.component, removal.heir])
-        present = [np.flatnonzero(self._homes == each) for each in removal[1:]]
+    def _resplits(self, removal: Removal) -> Iterator[Split]:
+        """Yield splits of the two components that ``removal`` merges, other than the present."""
+        _, mean, merged = self._merge([removal.component, removal.partner])
+        present = [np.flatnonzero(self._assigned == each) for each in removal[1:]]
         try:
             factor = _covariance.precision_factors(merged)[0]
         except SingularCovarianceError:
             return
-        for split in self._splits(removal.heir, np.isin(self._homes, removal[1:]), mean, factor):
+        for split in self._splits(
+            removal.partner, np.isin(self._assigned, removal[1:]), mean, factor
+        ):
             if not any(_are_alike(split.rows, rows) for rows in present):
-                # Nothing but a trial can show that another cut is better than EM's own.
-                yield split._replace(gain=min(split.gain, removal.cost - _OTHER_CUT_LOSS))
+                # Only a run of EM can show that another split is better than EM's own.
+                yield split._replace(gain=min(split.gain, removal.cost - _RESPLIT_LOSS))
 
     def _splits(
         self, parent: int, belongs: np.ndarray, mean: np.ndarray, factor: np.ndarray
     ) -> list[Split]:
-        """Cut a component's rows around the worst explained, and across a few directions."""
+        """Propose splits of the rows in the mask ``belongs``, which the component ``parent`` holds.
+
+        One takes a ball around the row of lowest density, and the others cut across the directions
+        of `_projections`. ``mean`` and the precision ``factor`` whiten the rows.
+        """
         rows = np.flatnonzero(belongs)
         if len(rows) < 2 * self._fewest:
             return []
         offsets, weights = np.nan_to_num(self._rows[rows] - mean), self._weights[rows]
         whitened = offsets * factor if factor.ndim == 1 else offsets @ factor
-        gain, chosen = _best_ball(whitened, weights, self._densities[rows].argmin(), self._fewest)
+        gain, chosen = _best_ball(
+            whitened, weights, int(self._densities[rows].argmin()), self._fewest
+        )
         splits = [Split(gain, parent, rows[chosen])]
         if not (kept := self._kept[rows]).all():
             rows, weights, offsets, whitened = (x[kept] for x in (rows, weights, offsets, whitened))
         if len(rows) >= 2 * self._fewest:
             for scores in _projections(offsets / self._units, whitened, weights):
                 if cut := _best_cut(scores, weights, self._fewest):
-                    # The best of many cuts gains about this much by chance.
-                    luck = np.sqrt(weights @ weights) / 2
-                    splits.append(Split(cut[0] - luck, parent, rows[cut[1]]))
-        distinct: list[Split] = []
-        for split in sorted(splits, key=lambda split: -split.gain):
-            if not any(_are_alike(split.rows, other.rows) for other in distinct):
-                distinct.append(split)
-        return distinct
+                    splits.append(Split(cut.gain, parent, rows[cut.rows]))
+        return splits
 
-    def _exchanges(self) -> Iterator[Move]:
-        """Let rows go where they would fit best if no covariance had been fitted to them.
+    def _reassignments(self) -> Iterator[Move]:
+        """Yield moves that reassign rows to the component with their best leave-one-out density.
 
-        With few rows for each column, a row bends its own component so far that EM never moves it.
+        With few rows per column, a row has so much influence on its own component's covariance that
+        EM never moves it. One move takes all rows that gain over a nat, and one the best quarter of
+        them.
         """
         parameters, d = self._parameters, self._rows.shape[1]
         sizes = (self._shares @ (self._weights * self._kept))[:, None]
         distances = 2 * (parameters.log_peaks[:, None] - self._joint)
-        owned = self._homes == np.arange(len(sizes))[:, None]
+        owned = self._assigned == np.arange(len(sizes))[:, None]
         with np.errstate(all="ignore"):
             ratios = np.where(owned, -1 / np.maximum(sizes - 1, 1), 1 / (sizes + 1)) * distances
             growth = np.abs(np.log(np.maximum(1 + ratios, 1e-3))) * np.maximum(sizes, d)
         scores = np.nan_to_num(parameters.log_peaks[:, None] - growth / 2, nan=-np.inf)
-        gains = (scores.max(axis=0) - scores[self._homes, np.arange(owned.shape[1])]) * self._kept
+        gains = (
+            scores.max(axis=0) - scores[self._assigned, np.arange(owned.shape[1])]
+        ) * self._kept
         movers = np.argsort(-gains)[: np.count_nonzero(gains > 1)]
         for count in sorted({len(movers), len(movers) // 4} - {0}, reverse=True):
             members = self._shares * self._kept
@@ -194,9 +235,13 @@ class Moves:
             yield Move(float(gains[movers[:count]].sum()), name, partial(_pruned, members))
 
     def _members(self, removal: Removal, split: Split) -> np.ndarray:
+        """Return the memberships, components by rows, after a removal and a split.
+
+        The freed component's rows go to others, and it takes the rows of the split instead.
+        """
         members, freed = self._shares.copy(), removal.component
-        if removal.heir >= 0:
-            members[removal.heir] += members[freed]
+        if removal.partner >= 0:
+            members[removal.partner] += members[freed]
         else:
             members = np.where(np.arange(len(members))[:, None] == freed, -1e300, self._joint)
             members /= exponentiate(members)[0]
@@ -207,16 +252,18 @@ class Moves:
 
 
 def _are_alike(rows: np.ndarray, others: np.ndarray) -> bool:
+    """Tell whether two sets of row positions share most of the larger set."""
     shared = len(np.intersect1d(rows, others, assume_unique=True))
-    return shared > _ALIKE * max(len(rows), len(others))
+    return shared > _ALIKE_SHARE * max(len(rows), len(others))
 
 
 def _pruned(members: np.ndarray) -> np.ndarray:
-    return np.where(members > _NO_SHARE, members, 0.0)
+    """Return the memberships with negligible entries set to zero."""
+    return np.where(members > _NEGLIGIBLE_SHARE, members, 0.0)
 
 
 def _log_volumes(covariances: np.ndarray) -> np.ndarray:
-    """Return half of each log determinant."""
+    """Return half of the log determinant of each covariance in a stack, full or diagonal."""
     if _covariance.is_diagonal(covariances):
         return np.log(covariances).sum(axis=1) / 2
     return np.linalg.slogdet(covariances)[1] / 2
@@ -225,9 +272,11 @@ def _log_volumes(covariances: np.ndarray) -> np.ndarray:
 def _projections(
     scaled: np.ndarray, whitened: np.ndarray, weights: np.ndarray
 ) -> Iterator[np.ndarray]:
-    """Yield the rows' scores along the widest direction, the most skewed, and the flattest.
+    """Yield the rows' coordinates along directions in which they may form two clusters.
 
-    Two clusters of unequal size make a skewed direction, and two of like size a flat one.
+    The first is the leading principal axis of the ``scaled`` rows, by power iteration. The second
+    is the axis of least kurtosis of the same rows ``whitened``, which separates parallel, elongated
+    clusters.
     """
     shares = weights / weights.sum()
     scaled, whitened = scaled - shares @ scaled, whitened - shares @ whitened
@@ -236,15 +285,17 @@ def _projections(
         scores = scaled @ ((shares * scores) @ scaled)
         scores /= np.abs(scores).max() or 1.0
     yield scores
-    if whitened.shape[1] > 1:
+    if 1 < whitened.shape[1] < len(whitened) / 2:
         radii = shares * np.einsum("ni,ni->n", whitened, whitened)
-        yield whitened @ (radii @ whitened)
-        if len(whitened) > whitened.shape[1] * 2:
-            yield whitened @ np.linalg.eigh((whitened.T * radii) @ whitened)[1][:, 0]
+        yield whitened @ np.linalg.eigh((whitened.T * radii) @ whitened)[1][:, 0]
 
 
-def _best_cut(scores: np.ndarray, weights: np.ndarray, fewest: int) -> tuple[float, Any] | None:
-    """Return the gain of two Gaussians over one along a line, and the smaller side's rows."""
+def _best_cut(scores: np.ndarray, weights: np.ndarray, fewest: int) -> _Subset | None:
+    """Find the threshold on the 1-D ``scores`` that minimises the weighted variance within sides.
+
+    Each side has at least ``fewest`` rows. Returns the smaller side, with the log-likelihood gain
+    of two Gaussians over one, or None if the scores are constant.
+    """
     order = np.argsort(scores)
     scores, weights = scores[order], weights[order]
     sums = np.cumsum(weights * np.array([np.ones(len(scores)), scores, scores**2]), axis=1)
@@ -262,13 +313,15 @@ def _best_cut(scores: np.ndarray, weights: np.ndarray, fewest: int) -> tuple[flo
     # One Gaussian cut in half loses this much by a hard assignment, and nothing by a soft one.
     gain += total[0, 0] * (np.log(2) + np.log(1 - 2 / np.pi) / 2)
     first, second = np.split(order, [best + fewest])
-    return float(gain), first if len(first) < len(second) else second
+    return _Subset(float(gain), first if len(first) < len(second) else second)
 
 
-def _best_ball(
-    whitened: np.ndarray, weights: np.ndarray, seed: Any, fewest: int
-) -> tuple[float, Any]:
-    """Return the gain of a round component on the rows nearest to a seed, and those rows."""
+def _best_ball(whitened: np.ndarray, weights: np.ndarray, seed: int, fewest: int) -> _Subset:
+    """Find how many of the rows nearest to row ``seed`` would best form a new spherical component.
+
+    The rows are ``whitened`` by their present component. Returns between ``fewest`` and half of
+    them, with the estimated gain in log-likelihood.
+    """
     offsets = whitened - whitened[seed]
     distances = np.einsum("ni,ni->n", offsets, offsets)
     order = np.argsort(distances)[: len(distances) // 2]
@@ -281,4 +334,4 @@ def _best_ball(
     gains = before + sizes * (np.log(shares) - d * (1 + np.log(np.maximum(spreads, 1e-2))) / 2)
     gains += xlogy(weights.sum() - sizes, 1 - shares)
     best = int(gains[fewest - 1 :].argmax()) + fewest
-    return float(gains[best - 1]), order[:best]
+    return _Subset(float(gains[best - 1]), order[:best])

@@ -19,12 +19,17 @@ from mlproj.mixture.mstep._region import Region
 # How many numberings are offered when none meets the constraints.
 _NUMBERINGS_SCORED = 6
 # Roughly the likelihood lost to a unit of squared violation, and to a mislabelled share of rows.
-_COSTS = {BlockName.WEIGHTS: 4.0, BlockName.MEANS: 4.0, BlockName.VARIANCES: 0.25}
+_VIOLATION_COSTS = {BlockName.WEIGHTS: 4.0, BlockName.MEANS: 4.0, BlockName.VARIANCES: 0.25}
 _LABEL_COST = 4.0
 
 
 def number_clusters(clusters: Statistics, disagreement: np.ndarray, em: EM) -> list[np.ndarray]:
-    """Return the numberings of the clusters that break the labels and constraints least."""
+    """Return the assignments of clusters to components that violate labels and constraints least.
+
+    Each is a permutation whose entry j is the cluster that becomes component j, and the best comes
+    first. ``disagreement[j, c]`` is the cost in labelled rows of making cluster c component j.
+    There are several only if no permutation was found that violates nothing.
+    """
     maximizer, sizes, layout = em.maximizer, em.expectation.sizes, em.maximizer.layout
     components, by_labels = linear_sum_assignment(disagreement)
     regions = {block: each for block, each in maximizer.regions.items() if each.variables.size}
@@ -36,7 +41,7 @@ def number_clusters(clusters: Statistics, disagreement: np.ndarray, em: EM) -> l
         allowed = np.clip(
             clusters.shares, *np.divide([sizes.lower, sizes.upper], sizes.total)[..., None]
         )
-        table += _COSTS[BlockName.WEIGHTS] * (clusters.shares - allowed) ** 2
+        table += _VIOLATION_COSTS[BlockName.WEIGHTS] * (clusters.shares - allowed) ** 2
     for block, region in regions.items():
         if block == BlockName.VARIANCES:
             free = maximizer.regularise(clusters)
@@ -48,12 +53,12 @@ def number_clusters(clusters: Statistics, disagreement: np.ndarray, em: EM) -> l
         # The component and the axis that each variable belongs to.
         owners, axes = np.empty((2, variables.max() + 1), dtype=int)
         owners[variables], axes[variables] = np.indices(variables.shape)
-        costs = _own_costs(region, owners[region.variables], values, axes)
-        table += _COSTS[block] * costs
+        costs = _violation_table(region, owners[region.variables], values, axes)
+        table += _VIOLATION_COSTS[block] * costs
         if not region.chains:
-            # The other rows treat all components alike.
+            # The other linear constraints treat all components alike.
             violations = region.row_violations(region.to_point(values[by_labels[owners], axes]))
-            constant += _COSTS[block] * violations @ violations
+            constant += _VIOLATION_COSTS[block] * violations @ violations
 
     chains, means = [], maximizer.regions[BlockName.MEANS]
     for at, gaps in means.chains:
@@ -63,22 +68,30 @@ def number_clusters(clusters: Statistics, disagreement: np.ndarray, em: EM) -> l
         return [by_labels]
 
     def cost(order: np.ndarray) -> float:
+        """Return the weighted squared violation when cluster ``order[j]`` becomes component j."""
         total = constant + table[components, order].sum()
         for owners, heights, gaps in chains:
             shortfalls = np.maximum(gaps - np.diff(heights[order[owners]]), 0)
-            total += _COSTS[BlockName.MEANS] * shortfalls @ shortfalls
+            total += _VIOLATION_COSTS[BlockName.MEANS] * shortfalls @ shortfalls
         return total
 
     if cost(by_labels) == 0:
         return [by_labels]
     # Swaps alone can stall short of a sorted order, so the sorted orders are tried first.
-    return _swap_downhill(min([by_labels, *np.argsort(clusters.means, axis=0).T], key=cost), cost)
+    return _descend_by_swaps(
+        min([by_labels, *np.argsort(clusters.means, axis=0).T], key=cost), cost
+    )
 
 
-def _own_costs(
+def _violation_table(
     region: Region, owners: np.ndarray, values: np.ndarray, axes: np.ndarray
 ) -> np.ndarray:
-    """Return the squared violation of each component's bounds and curves by each cluster."""
+    """Return a table whose entry (j, c) is cluster c's squared violation of component j's limits.
+
+    Only the bounds and nonlinear constraints of ``region`` count, as each concerns one component.
+    ``values`` is clusters by axes. ``owners`` gives the component of each of the region's
+    variables, and ``axes`` the column of ``values`` for each variable of the block.
+    """
     costs = np.zeros((len(values), len(values)))
     for cluster, own in enumerate(values):
         point = region.to_point(own[axes])
@@ -90,8 +103,11 @@ def _own_costs(
     return costs
 
 
-def _swap_downhill(order: np.ndarray, cost: Callable[[np.ndarray], float]) -> list[np.ndarray]:
-    """Return an order that no swap improves, and unless it costs nothing, its best neighbours."""
+def _descend_by_swaps(order: np.ndarray, cost: Callable[[np.ndarray], float]) -> list[np.ndarray]:
+    """Minimise ``cost`` over permutations, from ``order``, by taking the best swap of two entries.
+
+    Returns the local minimum. Unless its cost is zero, a few of its best neighbours follow it.
+    """
     least = cost(order)
     while least > 0:
         nearby = sorted(((cost(each), each) for each in _swaps(order)), key=lambda pair: pair[0])
@@ -109,6 +125,7 @@ def _swap_downhill(order: np.ndarray, cost: Callable[[np.ndarray], float]) -> li
 
 
 def _swaps(order: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield every permutation that differs from ``order`` by a swap of two entries."""
     for first, second in combinations(range(len(order)), 2):
         swapped = order.copy()
         swapped[[first, second]] = order[[second, first]]

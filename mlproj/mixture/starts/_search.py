@@ -1,11 +1,14 @@
-"""The search for the best maximum: several starts, and moves that repair the best of them.
+"""The search for the best local maximum: multistart EM, with split-and-merge moves.
 
-Each start is judged only against those before it, so more starts can never give a worse result.
+Applying such moves to a run is called repairing it. A run is sound if it has no collapsed, empty or
+duplicated component. Each start is compared only with those before it, so more starts can never
+give a worse result.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,63 +24,75 @@ from mlproj.mixture.mstep._maximization import Estimate
 from mlproj.mixture.starts._moves import Moves
 from mlproj.mixture.starts._splits import Recipe, Sample
 from mlproj.mixture.starts._starts import make_starts, starts_from
-from mlproj.mixture.starts._subsamples import enriched, on_sample
+from mlproj.mixture.starts._subsamples import on_sample, with_worst_rows
 
 # Larger data is represented by a sample of about this many rows while starts are compared.
 _SAMPLE_ROWS, _SAMPLE_ROWS_PER_MEAN = 20_000, 20
-# A start holds about this many tables of components by sampled rows.
-_TABLES_HELD = 6
-# The most passes that bring the worst-explained rows into the sample.
-_ENRICHMENTS = 3
-# A run is given up once this many more iterations at its present pace would not catch up.
-_HORIZON, _LEAST_ITERATIONS, _SETTLING = 30, 3, 15
-# Runs closer than this in mean log-likelihood found the same maximum, and the first is kept.
-_TIE = 1e-10
-# A gain of fewer tolerances than this may come only from converging further.
-_SAME_MAXIMUM = 30
-# The moves that are tried from one maximum: the first few always, and more while their guessed
-# loss is under this many nats.
-_SURE_MOVES, _MOST_MOVES, _HOPELESS = 2, 5, 50.0
-# If more than a few of a round of starts end below the best, some maxima get a thorough repair.
-_STARTS_PER_ROUND, _MAY_DISAGREE, _SECOND_LOOKS, _THOROUGH_MOVES = 10, 4, 3, 14
-# That needs cheap iterations: at most this many rows times components times columns.
-_CHEAP = 100_000
-# A later start is repaired if it is the best start yet, and within this many nats of the best run.
-_WORTH_REPAIRING = 40.0
+# A start holds about this many arrays of components by sampled rows.
+_ARRAYS_PER_START = 6
+# A run is abandoned once this many more iterations at its present rate would not catch up.
+_RACE_HORIZON = 30
+# That rate is a mean over two iterations, and leaves out the first.
+_MIN_RACE_ITERATIONS = 3
+# Runs closer than this in mean log-likelihood are tied, and the first is kept.
+_OBJECTIVE_TIE = 1e-10
+# A gain of less than this multiple of `tol` may come only from converging further.
+_SAME_MAXIMUM_TOLS = 30
+# From one maximum, the first few moves are always tried, and more unless their estimated loss
+# exceeds this many nats.
+_MIN_MOVES, _MAX_MOVES, _MAX_ESTIMATED_LOSS = 2, 5, 50.0
+# If more than a few of a round of starts miss the best maximum, a thorough repair follows.
+_STARTS_PER_ROUND, _MAX_MISSES = 10, 4
+# It starts from this many maxima, and tries this many moves at each step.
+_THOROUGH_MAXIMA, _THOROUGH_MOVES = 3, 14
+# It is skipped above this many rows times components times columns.
+_MAX_THOROUGH_SIZE = 100_000
 # On a sample, finer gains in mean log-likelihood than this are noise.
 _SAMPLE_TOL = 1e-5
 
-Rank = tuple[bool, float]
+
+class Rank(NamedTuple):
+    """The order of runs. Sound ones come first, as only the ridge bounds the likelihood of a
+    collapse.
+    """
+
+    is_sound: bool
+    objective: float
 
 
 @dataclass(frozen=True)
 class Plan:
-    """How to search. ``given`` holds the fields of `Parameters` that the user chose.
+    """The settings of a search.
 
-    ``first_is_plain`` makes the first start's own EM one of the candidates, on all rows.
-    ``guesses`` are mixtures that were fitted to single classes.
+    ``given`` holds the fields of `Parameters` that the user chose, and ``guesses`` are mixtures
+    that were fitted to single classes. The two last flags apply when starts are compared on a
+    sample. One makes plain EM on all rows from the first start a candidate. The other continues on
+    all rows from every run that was the best so far, and not only from the last.
     """
 
     recipes: list[Recipe]
     n_starts: int
     given: dict[str, np.ndarray]
     repairs: bool
-    first_is_plain: bool
-    finishes_every_leader: bool
+    runs_first_start_on_all_rows: bool
+    finishes_every_record: bool
     guesses: Mapping[int, Parameters]
 
 
 def search(em: EM, plan: Plan, rng: np.random.RandomState) -> EMRun:
-    """Return the likeliest run, preferring any with no collapsed, empty or repeated component."""
+    """Run EM from the starts of ``plan``, and return the best run, preferring non-degenerate ones.
+
+    On large data the starts are compared on a sample, and the best then continues on all rows.
+    """
     size = max(_SAMPLE_ROWS, _SAMPLE_ROWS_PER_MEAN * em.maximizer.layout.eigenvalues.size)
     k, n_rows = em.maximizer.layout.n_components, min(size, em.expectation.data.n_rows)
     require_memory(
-        8 * _TABLES_HELD * k * n_rows,
+        8 * _ARRAYS_PER_START * k * n_rows,
         f"A search for {k:,} components on {n_rows:,} rows",
         "Use fewer components, or label every row and set no trim.",
     )
     if is_small := em.expectation.data.n_rows <= size:
-        # So few rows are their own sample, and the starts are compared in memory.
+        # Small data needs no sample, and the starts are compared on all of it, in memory.
         expectation = replace(em.expectation, data=Data.of(em.expectation.data.whole()))
     else:
         expectation = on_sample(em.expectation, size, rng)
@@ -87,16 +102,16 @@ def search(em: EM, plan: Plan, rng: np.random.RandomState) -> EMRun:
         small.em, small.sample, plan.recipes, plan.n_starts, plan.given, plan.guesses, rng
     )
     if is_small:
-        return small.conclude(_last(small.leaders(starts, plan.repairs)), is_sample=False)
+        return small.conclude(_last(small.records(starts, plan.repairs)), is_sample=False)
     finalists: list[EMRun] = []
-    if plan.first_is_plain:
+    if plan.runs_first_start_on_all_rows:
         first = next(starts)
         with suppress(SingularCovarianceError):
             finalists.append(run_to_the_end(em, first[0]))
         starts = iter([first, *starts] if plan.n_starts > 1 or len(first) > 1 else [])
-    leaders: Iterable[EMRun] = small.leaders(starts, plan.repairs)
-    for leader in leaders if plan.finishes_every_leader else list(leaders)[-1:]:
-        best = _with_rare_rows(em, leader) if plan.repairs else leader
+    records: Iterable[EMRun] = small.records(starts, plan.repairs)
+    for record in records if plan.finishes_every_record else list(records)[-1:]:
+        best = _repair_with_worst_rows(em, record) if plan.repairs else record
         em.progress.say(f"Continuing on all {em.expectation.data.n_rows:,} rows")
         with suppress(SingularCovarianceError):
             finalists.append(run_to_the_end(em, best.step))
@@ -104,26 +119,29 @@ def search(em: EM, plan: Plan, rng: np.random.RandomState) -> EMRun:
 
 
 def run_to_the_end(em: EM, start: Estimate) -> EMRun:
+    """Run EM from ``start`` until it converges or reaches ``em.max_iter`` iterations."""
     run = EMRun(em, start)
     run.advance(em.max_iter)
     return run
 
 
-def _with_rare_rows(em: EM, run: EMRun) -> EMRun:
-    """Add to the sample the rows that a run explains worst, and repair it on those."""
-    uniform = run.em.expectation
-    for _ in range(_ENRICHMENTS):
-        if (expectation := enriched(em.expectation, uniform, run.step.parameters)) is None:
-            break
-        em.progress.say("Adding the worst-explained rows to the sample")
-        try:
-            small = _Multistart(replace(em, expectation=expectation))
-            settled = run_to_the_end(small.em, run.step)
-        except SingularCovarianceError:
-            break
-        if (run := small.repair(settled)) is settled:
-            break
-    return run
+def _repair_with_worst_rows(em: EM, run: EMRun) -> EMRun:
+    """Look for clusters that are too rare to appear in the sample that ``run`` was fitted to.
+
+    The rows of the full data (that of ``em``) with the lowest density are added to the sample, and
+    split-and-merge moves are tried on it. Returns the run on that larger sample, or ``run`` itself
+    if there is none.
+    """
+    expectation = with_worst_rows(em.expectation, run.em.expectation, run.step.parameters)
+    if expectation is None:
+        return run
+    em.progress.say("Adding the worst-explained rows to the sample")
+    try:
+        small = _Multistart(replace(em, expectation=expectation))
+        settled = run_to_the_end(small.em, run.step)
+    except SingularCovarianceError:
+        return run
+    return small.repair(settled)
 
 
 class _Multistart:
@@ -133,67 +151,76 @@ class _Multistart:
         self.em = em
         self.sample = Sample.merge(em.expectation, em.maximizer.columns, em.maximizer.structure)
         self._runs: list[EMRun] = []
-        self._heaped = False
+        self._collapsed_on_repeats = False
         # The maxima that moves were tried from, in the ordinary way and in the thorough one.
         self._explored: tuple[list[float], list[float]] = [], []
 
-    def leaders(self, starts: Iterable[list[Estimate]], repairs: bool) -> Iterator[EMRun]:
-        """Yield each run that is better than all before it."""
+    def records(self, starts: Iterable[list[Estimate]], repairs: bool) -> Iterator[EMRun]:
+        """Run EM from each group of starts, and yield each run that beats all before it."""
         return _records(self._candidates(starts, repairs))
 
     def _candidates(self, starts: Iterable[list[Estimate]], repairs: bool) -> Iterator[EMRun]:
-        """Yield each run that comes near enough to the best so far, repaired if asked."""
-        reach = _WORTH_REPAIRING / self.em.expectation.n_rows if repairs else 0.0
-        record = best = (False, -np.inf)
-        leaders: list[EMRun] = []
+        """Run EM from each start, and yield the finished runs that beat the best so far.
+
+        If ``repairs``, each is first improved by split-and-merge moves, and the results of
+        `_repair_thoroughly` follow each round of starts.
+        """
+        best = Rank(False, -np.inf)
+        records: list[EMRun] = []
         for number, steps in enumerate(starts):
             for step in steps:
-                goal = max(record, (best[0], best[1] - reach))
-                if (run := self._race(step, goal)) is None:
+                if (run := self._race(step, best)) is None:
                     continue
                 self._runs.append(run)
                 _announce(f"Start {number}", run)
-                if run.finished and _rank(run) > goal:
-                    record = _rank(run)
-                    leaders.append(self.repair(run) if repairs else run)
-                    best = max(best, _rank(leaders[-1]))
-                    yield leaders[-1]
+                if run.finished and _rank(run) > best:
+                    records.append(self.repair(run) if repairs else run)
+                    best = max(best, _rank(records[-1]))
+                    yield records[-1]
             if repairs and (number + 1) % _STARTS_PER_ROUND == 0:
-                yield from self._second_look(leaders, best)
+                yield from self._repair_thoroughly(records, best)
 
-    def _second_look(self, leaders: list[EMRun], best: Rank) -> Iterator[EMRun]:
-        """Where the starts disagree and iterations are cheap, try far more moves from the best."""
-        margin, layout = _SAME_MAXIMUM * self.em.tol, self.em.maximizer.layout
+    def _repair_thoroughly(self, records: list[EMRun], best: Rank) -> Iterator[EMRun]:
+        """Try many more split-and-merge moves from the best few distinct maxima, and yield the
+        results.
+
+        The maxima come from the earlier best runs, ``records``, and the latest round of starts.
+        Nothing is done if most of that round reached the ``best`` objective, or if iterations are
+        expensive.
+        """
+        margin, layout = _SAME_MAXIMUM_TOLS * self.em.tol, self.em.maximizer.layout
         recent = self._runs[-_STARTS_PER_ROUND:]
-        # A run that was given up this close was most likely on its way to the same maximum.
-        n_elsewhere = sum(abs(run.history[-1] - best[1]) > 10 * margin for run in recent)
-        is_cheap = len(self.sample.rows) * layout.means.size <= _CHEAP
-        if n_elsewhere <= _MAY_DISAGREE or not is_cheap or self.em.expectation.is_costly:
+        # A run that was abandoned this close was most likely on its way to the same maximum.
+        n_elsewhere = sum(abs(run.history[-1] - best.objective) > 10 * margin for run in recent)
+        is_cheap = len(self.sample.rows) * layout.means.size <= _MAX_THOROUGH_SIZE
+        if n_elsewhere <= _MAX_MISSES or not is_cheap or self.em.expectation.is_costly:
             return
         chosen: list[EMRun] = []
-        for run in sorted([*leaders, *recent], key=_rank, reverse=True):
+        for run in sorted([*records, *recent], key=_rank, reverse=True):
             is_new = all(abs(run.history[-1] - other.history[-1]) > margin for other in chosen)
-            if is_new and len(chosen) < _SECOND_LOOKS:
+            if is_new and len(chosen) < _THOROUGH_MAXIMA:
                 with suppress(SingularCovarianceError):
                     run.advance(self.em.max_iter)
                     chosen.append(run)
         for run in chosen:
             yield self.repair(run, thorough=True)
 
-    def _race(self, start: Estimate, rival: Rank, is_move: bool = False) -> EMRun | None:
-        """Run EM to its end, or until at its pace it would not pass a non-degenerate rival.
+    def _race(self, start: Estimate, rival: Rank) -> EMRun | None:
+        """Run EM from ``start``, and stop early if it is unlikely to beat a non-degenerate
+        ``rival``.
 
-        A move must pass it by its optimism too, once it has had time to settle on its rows.
+        It stops once its objective plus `_RACE_HORIZON` times its recent gain per iteration is
+        below the rival's. Returns the run, finished or not, or None if a covariance became
+        singular.
         """
         sound, goal = rival
         try:
             run = EMRun(self.em, start)
-            run.advance(_LEAST_ITERATIONS if sound else self.em.max_iter)
+            run.advance(_MIN_RACE_ITERATIONS if sound else self.em.max_iter)
             while not run.finished:
-                pace = (run.history[-1] - run.history[-3]) / 2
-                handicap = self._optimism(run) if is_move and run.n_iter >= _SETTLING else 0.0
+                rate = (run.history[-1] - run.history[-3]) / 2
                 is_steady = run.n_iter >= run.climb_start + 2
-                if is_steady and run.history[-1] + _HORIZON * pace < goal + handicap:
+                if is_steady and run.history[-1] + _RACE_HORIZON * rate < goal:
                     break
                 run.advance(run.n_iter + 1)
         except SingularCovarianceError:
@@ -201,46 +228,65 @@ class _Multistart:
         return run
 
     def repair(self, run: EMRun, thorough: bool = False) -> EMRun:
-        """Make split-and-merge moves for as long as one of them raises the likelihood."""
+        """Apply split-and-merge moves while one of them improves the run, and return the last run.
+
+        A ``thorough`` repair tries more moves at each step. No maximum is explored twice in one
+        mode.
+        """
         n_components = self.em.maximizer.layout.n_components
         for _ in range(10 + 2 * n_components if n_components > 1 and self.em.max_iter else 0):
-            height, margin = run.history[-1], _SAME_MAXIMUM * self.em.tol
-            if any(abs(height - seen) <= margin for seen in self._explored[thorough]):
+            objective, margin = run.history[-1], _SAME_MAXIMUM_TOLS * self.em.tol
+            if any(abs(objective - seen) <= margin for seen in self._explored[thorough]):
                 break
-            self._explored[thorough].append(height)
-            if (better := self._first_climb(run, thorough)) is None:
+            self._explored[thorough].append(objective)
+            if (better := self._first_improving_move(run, thorough)) is None:
                 break
             run = better
         return run
 
-    def _first_climb(self, run: EMRun, thorough: bool) -> EMRun | None:
-        useless, (sound, height) = useless_components(run), _rank(run)
-        moves, goal = Moves(run, self.sample).in_order(useless), height - self._optimism(run)
-        for number, move in enumerate(moves[: _THOROUGH_MOVES if thorough else _MOST_MOVES]):
-            if not thorough and number >= _SURE_MOVES and move.gain < -_HOPELESS:
+    def _first_improving_move(self, run: EMRun, thorough: bool) -> EMRun | None:
+        """Run EM from the most promising split-and-merge moves, and return the first better run.
+
+        Returns None if no move improves on ``run``. More moves are tried if ``thorough``.
+        """
+        degenerate, (sound, objective) = useless_components(run), _rank(run)
+        moves, goal = (
+            Moves(run, self.sample).in_order(degenerate),
+            objective - self._overfitting_bias(run),
+        )
+        for number, move in enumerate(moves[: _THOROUGH_MOVES if thorough else _MAX_MOVES]):
+            if not thorough and number >= _MIN_MOVES and move.gain < -_MAX_ESTIMATED_LOSS:
                 break
             for start in starts_from(move.members(), self.sample, {}, self.em, most=1):
-                if (trial := self._race(start, (sound, goal), is_move=True)) is None:
+                if (trial := self._race(start, Rank(sound, goal))) is None:
                     continue
-                self._heaped |= is_on_a_heap(trial)
-                if trial.finished and self._improves(trial, goal, len(useless)):
+                self._collapsed_on_repeats |= is_on_a_heap(trial)
+                if trial.finished and self._improves(trial, goal, len(degenerate)):
                     _announce(f"Repair, {move.name}", trial)
                     return trial
         return None
 
-    def _improves(self, trial: EMRun, goal: float, n_useless: int) -> bool:
-        """Tell whether a move left fewer useless components, or else a likelier, sound fit."""
-        if n_useless and trial.evaluation.is_exact:
-            return len(useless_components(trial)) < n_useless
-        sound, height = _rank(trial)
-        margin = max(_SAME_MAXIMUM * self.em.tol, _TIE)
-        return sound and height - self._optimism(trial) > goal + margin
+    def _improves(self, trial: EMRun, goal: float, n_degenerate: int) -> bool:
+        """Tell whether to accept the run ``trial`` that resulted from a split-and-merge move.
 
-    def _optimism(self, run: EMRun) -> float:
-        """Return how much better a run fits a weighted sample than it will fit all rows.
+        If the run before it had ``n_degenerate`` > 0 degenerate components, the trial must have
+        fewer. Otherwise it must have none, and its objective less `_overfitting_bias` must exceed
+        ``goal``.
+        """
+        if n_degenerate and trial.evaluation.is_exact:
+            return len(useless_components(trial)) < n_degenerate
+        sound, objective = _rank(trial)
+        margin = max(_SAME_MAXIMUM_TOLS * self.em.tol, _OBJECTIVE_TIE)
+        return sound and objective - self._overfitting_bias(trial) > goal + margin
 
-        Each parameter fits one row's noise, and each sampled row stands for many. Without this, a
-        spare component on sampled rows would beat a real one on rare rows.
+    def _overfitting_bias(self, run: EMRun) -> float:
+        """Estimate how much a run's mean log-likelihood on a weighted sample exceeds that on all
+        rows.
+
+        This is an AIC-like penalty: the sum over components of p * sum(w^2) / sum(w), over the
+        total weight, for p parameters per component and the weights w of its rows. Without it,
+        overfitting heavily weighted rows could beat finding a rare cluster. It is 0 unless the
+        sample was reweighted to include the lowest-density rows.
         """
         expectation, weights = self.em.expectation, self.sample.weights
         if expectation.stands_for is None:
@@ -252,39 +298,47 @@ class _Multistart:
         return float(each * np.sum(squares[totals > 0] / totals[totals > 0]) / weights.sum())
 
     def conclude(self, best: EMRun | None, is_sample: bool) -> EMRun:
-        """Note whether the search chose this run over collapses that the user should hear of."""
+        """Return the ``best`` run with its ``avoided_collapse`` flag set, or raise if it is None.
+
+        The flag leads to a warning. It is set if a rejected run collapsed onto repeated rows, or if
+        half of the starts collapsed with a higher likelihood and the data is not a sample.
+        """
         if best is None:
             raise SingularCovarianceError
         own = max((_rank(run) for run in self._runs), default=(False, np.inf))[1]
-        likelier = [run for run in self._runs if run.history[-1] > own + _TIE]
+        likelier = [run for run in self._runs if run.history[-1] > own + _OBJECTIVE_TIE]
         collapses = [run for run in likelier if run.degenerate()["collapsed"]]
-        # Collapses are a feature of the data, not bad luck, if they are common or onto a heap.
+        # Collapses are a feature of the data if they are common or onto repeated rows.
         # A rare cluster collapses in a sample, and not on all rows.
         is_common = not is_sample and 2 * len(collapses) >= max(len(self._runs), 1)
-        best.avoided_collapse = is_common or self._heaped or any(map(is_on_a_heap, collapses))
+        best.avoided_collapse = (
+            is_common or self._collapsed_on_repeats or any(map(is_on_a_heap, collapses))
+        )
         _announce("Best", best)
         return best
 
 
 def _rank(run: EMRun) -> Rank:
-    """Put sound (non-degenerate) runs first, as only the ridge bounds a collapse's likelihood."""
-    return run.evaluation.is_exact and not useless_components(run), run.history[-1]
+    """Return the key by which runs are compared: non-degenerate first, and then the objective."""
+    return Rank(run.evaluation.is_exact and not useless_components(run), run.history[-1])
 
 
 def _records(runs: Iterable[EMRun]) -> Iterator[EMRun]:
     """Yield each run that beats all before it."""
-    sound, height = False, -np.inf
+    sound, objective = False, -np.inf
     for run in runs:
-        if _rank(run) > (sound, height + _TIE):
-            sound, height = _rank(run)
+        if _rank(run) > (sound, objective + _OBJECTIVE_TIE):
+            sound, objective = _rank(run)
             yield run
 
 
 def _last(runs: Iterable[EMRun]) -> EMRun | None:
+    """Exhaust ``runs`` and return the last one, or None if there are none."""
     return [None, *runs][-1]
 
 
 def _announce(name: str, run: EMRun) -> None:
+    """Print a run's log-likelihood and iteration count under ``name``, if the fit is verbose."""
     state = ", converged" if run.converged else ""
     run.em.progress.say(
         f"{name}: mean log-likelihood {run.history[-1]:.10g} after {run.n_iter} iterations{state}"

@@ -1,27 +1,48 @@
-"""Varied ways to split a sample of rows into clusters, from which EM can start."""
+"""Methods that partition a sample of rows into clusters, from which EM can start.
+
+A partition is an array of memberships, clusters by points.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
 from mlproj.mixture.estep._expectation import Expectation
-from mlproj.mixture.estep._linked import LinkedExpectation
 from mlproj.mixture.model._columns import AUTO_RIDGE, Columns
 from mlproj.mixture.model._structure import Structure
-from mlproj.mixture.starts._linked_views import SampleLinks
 
 _MAX_KMEANS_STEPS = 25
 # One k-means run on whitened data often splits along a direction that holds only noise.
-_WHITENED_RUNS = 4
-# A diagonal model of more columns than this is spared a matrix of their correlations.
+_KMEANS_RESTARTS = 4
+# A diagonal model of more columns than this is not whitened, to avoid a d x d matrix.
 _MAX_WHITENED_FEATURES = 50
+
+View = Literal["raw", "scaled", "whitened"]
+
+
+class _Clustering(NamedTuple):
+    """Memberships, clusters by points, and the weighted sum of squared distances to the centres."""
+
+    members: np.ndarray
+    inertia: float
+
+
+class _Standardisation(NamedTuple):
+    """The columns' centres and scales, and the weights of the rows that they came from."""
+
+    centre: np.ndarray
+    weights: np.ndarray
+    units: np.ndarray
 
 
 class Points:
-    """Weighted points, of which some coordinates may be NaN and a share may be outliers."""
+    """Weighted points for k-means. NaN coordinates are ignored.
+
+    The share ``trim`` of the weight that lies farthest from the centres belongs to no cluster.
+    """
 
     def __init__(self, values: np.ndarray, weights: np.ndarray, trim: float) -> None:
         self.weights, self.trim = weights, trim
@@ -38,6 +59,7 @@ class Points:
         return np.maximum(own - 2 * centres @ self.values.T + self._norms, 0)
 
     def centroids(self, members: np.ndarray) -> np.ndarray:
+        """Return each cluster's weighted mean, given memberships as clusters by points."""
         weighted = members * self.weights
         totals = (
             weighted.sum(1, keepdims=True) if self._observed is None else weighted @ self._observed
@@ -45,20 +67,23 @@ class Points:
         return weighted @ self.values / np.where(totals > 0, totals, 1)
 
     def inliers(self, distances: np.ndarray) -> np.ndarray:
-        """Mark all but the farthest share of the weight."""
+        """Return a mask that leaves out the share ``trim`` of the weight with the largest
+        distances.
+        """
         if not self.trim:
             return np.ones(len(distances), dtype=bool)
         order = np.argsort(distances)
         totals = np.cumsum(self.weights[order])
         return distances <= distances[order[np.searchsorted(totals, (1 - self.trim) * totals[-1])]]
 
-    def nearest(self, centres: np.ndarray) -> tuple[np.ndarray, float]:
-        """Return each centre's members, less the outliers, and their total squared distance."""
+    def nearest(self, centres: np.ndarray) -> _Clustering:
+        """Assign each point to its nearest centre, except for those that are trimmed."""
         distances = self.distances(centres)
         least = distances.min(axis=0)
         # Centres that coincide share their points, so none is left with nothing.
         members = (distances == least) & self.inliers(least)
-        return members / np.maximum(members.sum(axis=0), 1), least * members.any(0) @ self.weights
+        inertia = least * members.any(0) @ self.weights
+        return _Clustering(members / np.maximum(members.sum(axis=0), 1), inertia)
 
 
 @dataclass(frozen=True)
@@ -74,11 +99,12 @@ class Sample:
     columns: Columns
     trim: float
     may_whiten: bool
-    links: SampleLinks | None
 
     @classmethod
     def merge(cls, expectation: Expectation, columns: Columns, structure: Structure) -> Self:
-        """Merge the equal rows of a sample that is small enough to sort."""
+        """Build the sample from an E-step's rows: sort them, and merge equal ones by adding
+        weights.
+        """
         rows = expectation.data.whole()
         labels = np.full(len(rows), -1.0) if rows.labels is None else rows.labels.astype(float)
         table = np.column_stack([np.where(np.isnan(rows.X[:]), np.inf, rows.X[:]), labels])
@@ -88,81 +114,69 @@ class Sample:
         table, weights = table[order], None if rows.weights is None else rows.weights[order]
         is_new = np.append(True, (table[1:] != table[:-1]).any(axis=1))
         totals = np.bincount(np.cumsum(is_new) - 1, weights)
-        links = None
-        if isinstance(expectation, LinkedExpectation):
-            places = np.empty(len(rows), np.intp)
-            places[order] = (np.cumsum(totals > 0) - 1)[np.cumsum(is_new) - 1]
-            links = SampleLinks.of(expectation.chunklets, places, expectation.links.k)
         table, totals = table[is_new][totals > 0], totals[totals > 0]
         table[np.isinf(table)] = np.nan
         may_whiten = not structure.diagonal or rows.X.shape[1] <= _MAX_WHITENED_FEATURES
         known = table[:, -1].astype(int)
         shares = totals / totals.mean()
-        return cls(table[:, :-1], shares, known, columns, expectation.trim, may_whiten, links)
+        return cls(table[:, :-1], shares, known, columns, expectation.trim, may_whiten)
 
     @cached_property
-    def _core(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The rows' centre, weights that leave the farthest out, and the columns' units."""
+    def _standardisation(self) -> _Standardisation:
+        """The columns' centres and scales, computed without the outlying rows if the fit trims."""
         columns = self.columns
         if not self.trim:
-            return columns.centre, self.weights, columns.units
+            return _Standardisation(columns.centre, self.weights, columns.units)
         middle = np.ma.median(np.ma.masked_invalid(self.rows), axis=0).filled(columns.centre)
         centred = self.rows - middle
         rough = Points(centred * np.exp(columns.log_densities), self.weights, self.trim)
         weights = self.weights * rough.inliers(rough.distances(np.zeros((1, len(middle))))[0])
         units = np.sqrt(weights @ np.nan_to_num(centred) ** 2 / weights.sum())
-        return middle, weights, np.where(units > 0, units, columns.units)
+        return _Standardisation(middle, weights, np.where(units > 0, units, columns.units))
 
-    # Each view is as large as the sample, so none is kept.
-    @property
-    def raw(self) -> Points:
-        centre, _, units = self._core
-        return self._view((self.rows - centre) / units.max())
+    def points(self, view: View) -> Points:
+        """Return the centred rows in the coordinates that ``view`` names.
 
-    @property
-    def scaled(self) -> Points:
-        return self._view(self._scale())
-
-    @property
-    def whitened(self) -> Points:
-        return self._view(self._whiten())
-
-    @property
-    def discriminant(self) -> Points:
-        if self.links is None:
-            return self.whitened
-        return self._view(self.links.discriminate(np.nan_to_num(self._whiten()), self.may_whiten))
-
-    def _view(self, values: np.ndarray) -> Points:
-        pooled = values if self.links is None else self.links.pool(values)
-        return Points(pooled, self.weights, self.trim)
+        "raw" keeps the columns' relative scales, "scaled" standardises each, and "whitened" also
+        decorrelates them. Each is as large as the sample, so none is cached.
+        """
+        if view == "raw":
+            values = (self.rows - self._standardisation.centre) / self._standardisation.units.max()
+        else:
+            values = self._scale() if view == "scaled" else self._whiten()
+        return Points(values, self.weights, self.trim)
 
     def _scale(self) -> np.ndarray:
-        centre, _, units = self._core
+        """Return the rows with each column centred and divided by its scale."""
+        centre, _, units = self._standardisation
         return (self.rows - centre) / units
 
     def _whiten(self) -> np.ndarray:
+        """Return the rows transformed to unit covariance, or only standardised if not
+        ``may_whiten``.
+        """
         if not self.may_whiten:
             return self._scale()
-        scaled, weights = np.nan_to_num(self._scale(), copy=False), self._core[1]
+        scaled, weights = np.nan_to_num(self._scale(), copy=False), self._standardisation.weights
         variances, axes = np.linalg.eigh((scaled.T * weights) @ scaled / weights.sum())
         # Flat directions hold only rounding errors, which must not be magnified.
         return scaled @ axes / np.sqrt(np.maximum(variances, np.sqrt(AUTO_RIDGE)))
 
 
-def _pick(chances: np.ndarray, size: int, rng: np.random.RandomState) -> np.ndarray:
+def _weighted_draw(chances: np.ndarray, size: int, rng: np.random.RandomState) -> np.ndarray:
+    """Draw ``size`` indices with replacement, with probabilities proportional to ``chances``."""
     totals = np.cumsum(chances)
     return np.searchsorted(totals, rng.uniform(size=size) * totals[-1])
 
 
-def _spread_centres(points: Points, k: int, rng: np.random.RandomState) -> np.ndarray:
-    """Choose centres by greedy k-means++, never among the points that would be trimmed."""
+def _kmeans_plus_plus(points: Points, k: int, rng: np.random.RandomState) -> np.ndarray:
+    """Choose k centres by greedy k-means++, never among the points that would be trimmed."""
     least = points.distances(np.zeros((1, points.values.shape[1])))[0]
-    chosen = list(_pick(points.weights * points.inliers(least), 1, rng))
+    chosen = list(_weighted_draw(points.weights * points.inliers(least), 1, rng))
     least = points.distances(points.values[chosen])[0]
     for _ in range(k - 1):
         weights = points.weights * points.inliers(least)
-        candidates = _pick(weights * least, 2 + int(np.log(k)), rng)
+        candidates = _weighted_draw(weights * least, 2 + int(np.log(k)), rng)
         trials = np.minimum(points.distances(points.values[candidates]), least)
         best = (trials @ weights).argmin()
         chosen.append(candidates[best])
@@ -170,84 +184,93 @@ def _spread_centres(points: Points, k: int, rng: np.random.RandomState) -> np.nd
     return points.values[chosen]
 
 
-def _refine(points: Points, centres: np.ndarray) -> tuple[np.ndarray, float]:
+def _lloyd(points: Points, centres: np.ndarray) -> _Clustering:
+    """Run Lloyd's k-means iterations from these centres until the inertia stops falling."""
     members, inertia = points.nearest(centres)
     for _ in range(_MAX_KMEANS_STEPS):
         earlier = inertia
         members, inertia = points.nearest(points.centroids(members))
         if inertia >= earlier * (1 - 1e-4):
             break
-    return members, inertia
+    return _Clustering(members, inertia)
 
 
 def _kmeans(points: Points, k: int, rng: np.random.RandomState) -> np.ndarray:
-    return _refine(points, _spread_centres(points, k, rng))[0]
+    """Return the memberships, clusters by points, from one run of k-means."""
+    return _lloyd(points, _kmeans_plus_plus(points, k, rng)).members
 
 
 def _best_kmeans(points: Points, k: int, rng: np.random.RandomState) -> np.ndarray:
-    runs = (_refine(points, _spread_centres(points, k, rng)) for _ in range(_WHITENED_RUNS))
-    return min(runs, key=lambda run: run[1])[0]
+    """Return the memberships, clusters by points, from the best of several runs of k-means."""
+    runs = (_lloyd(points, _kmeans_plus_plus(points, k, rng)) for _ in range(_KMEANS_RESTARTS))
+    return min(runs, key=lambda run: run.inertia).members
 
 
-def _spread_rows(points: Points, k: int, rng: np.random.RandomState) -> np.ndarray:
-    return points.nearest(_spread_centres(points, k, rng))[0]
+def _nearest_seeds(points: Points, k: int, rng: np.random.RandomState) -> np.ndarray:
+    """Return the memberships that assign each point to the nearest of k k-means++ seeds."""
+    return points.nearest(_kmeans_plus_plus(points, k, rng)).members
 
 
-def _random_rows(points: Points, k: int, rng: np.random.RandomState) -> np.ndarray:
+def _nearest_random_rows(points: Points, k: int, rng: np.random.RandomState) -> np.ndarray:
+    """Return the memberships that assign each point to the nearest of k random points."""
     order = np.argsort(rng.exponential(size=len(points.weights)) / points.weights)
-    return points.nearest(points.values[np.resize(order, k)])[0]
+    return points.nearest(points.values[np.resize(order, k)]).members
 
 
 def _random_groups(points: Points, k: int, rng: np.random.RandomState) -> np.ndarray:
-    """Give each cluster a handful of rows, so that its shape is random as well as its place."""
+    """Return memberships that give each cluster 2 d + 2 random points, in d dimensions.
+
+    The clusters then start with random covariances as well as random means.
+    """
     members = np.zeros((k, len(points.weights)))
     for group in members:
-        chosen = _pick(points.weights, 2 * points.values.shape[1] + 2, rng)
+        chosen = _weighted_draw(points.weights, 2 * points.values.shape[1] + 2, rng)
         group[chosen] = 1 / points.weights[chosen]
     return members
 
 
 def _random_shares(points: Points, k: int, rng: np.random.RandomState) -> np.ndarray:
+    """Return random soft memberships, k clusters by points, which sum to one for each point."""
     shares = rng.uniform(size=(k, len(points.weights)))
     return shares / shares.sum(axis=0)
 
 
 def fill_centres(points: Points, members: np.ndarray, rng: np.random.RandomState) -> np.ndarray:
-    """Centre each cluster on its members, and those with none on points far from the rest."""
+    """Return the centroid of each cluster of ``members``, an array of clusters by points.
+
+    An empty cluster gets a random point far from the other centres, as in k-means++.
+    """
     centres, placed = points.centroids(members), np.count_nonzero(members, axis=1) > 0
     for cluster in np.flatnonzero(~placed):
         least = points.distances(centres[placed]).min(axis=0)
-        (chosen,) = _pick(points.weights * least * points.inliers(least), 1, rng)
+        (chosen,) = _weighted_draw(points.weights * least * points.inliers(least), 1, rng)
         centres[cluster], placed[cluster] = points.values[chosen], True
     return centres
 
 
-# A view of the sample, and a function that gives each cluster's share of each of its points.
-Recipe = tuple[str, Callable[[Points, int, np.random.RandomState], np.ndarray]]
+class Recipe(NamedTuple):
+    """A kind of start: coordinates for `Sample.points`, and a method that partitions the points."""
+
+    view: View
+    partition: Callable[[Points, int, np.random.RandomState], np.ndarray]
+
 
 # The starts that each value of `init_params` cycles through.
 RECIPES: dict[str, list[Recipe]] = {
     "auto": [
-        ("raw", _kmeans),
-        ("scaled", _kmeans),
-        ("whitened", _best_kmeans),
-        ("scaled", _random_rows),
-        ("whitened", _spread_rows),
-        ("raw", _random_groups),
-        ("whitened", _kmeans),
-        ("raw", _random_rows),
-        ("scaled", _spread_rows),
-        ("whitened", _random_rows),
+        Recipe("raw", _kmeans),
+        Recipe("scaled", _kmeans),
+        Recipe("whitened", _best_kmeans),
+        Recipe("scaled", _nearest_random_rows),
+        Recipe("whitened", _nearest_seeds),
+        Recipe("raw", _random_groups),
+        Recipe("whitened", _kmeans),
+        Recipe("raw", _nearest_random_rows),
+        Recipe("scaled", _nearest_seeds),
+        Recipe("whitened", _nearest_random_rows),
     ],
-    "kmeans": [("raw", _kmeans)],
-    "k-means++": [("raw", _spread_rows)],
-    "random": [("raw", _random_shares)],
-    "random_from_data": [("raw", _random_rows)],
+    "kmeans": [Recipe("raw", _kmeans)],
+    "k-means++": [Recipe("raw", _nearest_seeds)],
+    "random": [Recipe("raw", _random_shares)],
+    "random_from_data": [Recipe("raw", _nearest_random_rows)],
 }
-# With links, two of the ten look where those say that the clusters differ.
-LINKED_RECIPES: list[Recipe] = [
-    ("discriminant", _best_kmeans),
-    *RECIPES["auto"][:4],
-    ("discriminant", _spread_rows),
-    *RECIPES["auto"][4:8],
-]

@@ -30,9 +30,11 @@ def make_starts(
     guesses: Mapping[int, Parameters],
     rng: np.random.RandomState,
 ) -> Iterator[list[Estimate]]:
-    """Yield the feasible starts from each partition of the sample, or none if it is not new.
+    """Partition the sample ``n_starts`` times, and yield a list of feasible starts from each.
 
-    ``given`` holds the fields of `Parameters` that the user chose.
+    The methods cycle through ``recipes``, and a repeated partition gives an empty list. ``given``
+    holds the fields of `Parameters` that the user chose, and ``guesses`` maps classes to mixtures
+    that were fitted to them alone.
     """
     k, owners, seen = em.maximizer.layout.n_components, em.expectation.data.owners, set()
     for number in range(n_starts):
@@ -43,10 +45,10 @@ def make_starts(
             own = {} if number else guesses
             members = split_classes(sample, np.array(owners), recipe, own, rng)
         elif is_by_labels:
-            points, known = sample.scaled, sample.labels == np.arange(k)[:, None]
-            members = points.nearest(fill_centres(points, known, rng))[0]
+            points, known = sample.points("scaled"), sample.labels == np.arange(k)[:, None]
+            members = points.nearest(fill_centres(points, known, rng)).members
         else:
-            members = partition(getattr(sample, view), k, rng)
+            members = partition(sample.points(view), k, rng)
         clusters = frozenset(hash(each.tobytes()) for each in members)
         yield [] if clusters in seen else starts_from(members, sample, given, em)
         seen.add(clusters)
@@ -59,9 +61,14 @@ def starts_from(
     em: EM,
     most: int = _NUMBERINGS_RUN,
 ) -> list[Estimate]:
-    """Return a feasible start from a table of memberships, or more if its numbering is in doubt."""
+    """Turn memberships, clusters by rows, into starting parameters that meet the constraints.
+
+    The clusters are assigned to components to suit the labels and constraints. If no assignment
+    suits them fully, up to ``most`` starts are returned. ``given`` holds fields of `Parameters`
+    that replace the estimated ones.
+    """
     maximizer, diagonal = em.maximizer, em.maximizer.structure.diagonal
-    clusters = _summarise(sample, members, diagonal)
+    clusters = _cluster_statistics(sample, members, diagonal)
     owners = em.expectation.data.owners
     known = sample.labels == np.array(owners or range(len(members)))[:, None]
     if "means" in given:
@@ -74,13 +81,17 @@ def starts_from(
         orders = number_clusters(clusters, disagreement * (_CLASS_COST if owners else 1), em)
 
     def start_from(order: np.ndarray, rough: bool = False) -> Estimate:
+        """Take an M-step in which cluster ``order[j]`` is component j.
+
+        A ``rough`` step is cheaper, but may violate the constraints of large blocks.
+        """
         if known.any():
             # A labelled row that is in none of its own components is shared among them.
             own = known * members[order]
             own = np.where(own.any(axis=0), own, known * members.any(axis=0))
             own /= np.where(own.any(axis=0), own.sum(axis=0), 1)
             relabelled = np.where(known.any(axis=0), own, members[order])
-            matched = _summarise(sample, relabelled, diagonal)
+            matched = _cluster_statistics(sample, relabelled, diagonal)
         else:
             matched = Statistics(
                 clusters.shares[order], clusters.means[order], clusters.scatters[order]
@@ -89,20 +100,22 @@ def starts_from(
         return maximizer.project(replace(step.parameters, **given)) if given and not rough else step
 
     def loss(step: Estimate) -> float:
+        """Return minus EM's objective at this start, or infinity if a covariance is singular."""
         try:
             return -em.expectation.score(step.parameters).objective
         except SingularCovarianceError:
             return np.inf
 
     if len(orders) > _NUMBERINGS_RUN:
-        if all(region.is_small for region in maximizer.regions.values()):
-            return sorted(map(start_from, orders), key=loss)[:most]
         orders.sort(key=lambda order: loss(start_from(order, rough=True)))
     return [start_from(order) for order in orders[:most]]
 
 
-def _summarise(sample: Sample, members: np.ndarray, diagonal: bool) -> Statistics:
-    """Return the clusters' moments, each column's over its observed cells."""
+def _cluster_statistics(sample: Sample, members: np.ndarray, diagonal: bool) -> Statistics:
+    """Return the shares, means and covariances of clusters, given memberships as clusters by rows.
+
+    Each column's moments use only its observed cells. Only variances are computed if ``diagonal``.
+    """
     columns, observed = sample.columns, ~np.isnan(sample.rows)
     # A cluster with no rows starts as the whole sample, with the weight of one row.
     members = np.where(members.any(axis=1, keepdims=True), members, 1 / len(sample.rows))

@@ -10,18 +10,22 @@ from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._expectation import Expectation
 from mlproj.mixture.estep._linked import LinkedExpectation
 from mlproj.mixture.estep._passes import Rows
-from mlproj.mixture.links._pieces import connected
+from mlproj.mixture.links._pieces import connected_component_ids
 from mlproj.mixture.model._parameters import Parameters
 
+# A sample has at least this many rows of each label, if the data does.
 _LABELLED_ROWS_IN_SAMPLE = 50
-# A sample takes in this share of its size from the worst-explained rows.
-_WORST_SHARE = 1 / 40
+# The number of lowest-density rows that are added to a sample, as a share of the sample's size.
+_WORST_ROWS_SHARE = 1 / 40
 # Linked rows are drawn together if they would fill at most this share of the sample.
-_LARGEST_WHOLE = 1 / 400
+_MAX_LINKED_SHARE = 1 / 400
 
 
 def on_sample(full: Expectation, size: int, rng: np.random.RandomState) -> Expectation:
-    """Return the same E-step on a random sample of the rows."""
+    """Return the E-step ``full`` restricted to a random sample of about ``size`` rows.
+
+    Limits on cluster sizes are scaled to the sample, or dropped if it cannot meet them.
+    """
     k = len(full.census.n_labelled)
     if isinstance(full, LinkedExpectation):
         data = Data.of(full.data.local.take(_draw_with_links(full, size, rng)))
@@ -33,13 +37,16 @@ def on_sample(full: Expectation, size: int, rng: np.random.RandomState) -> Expec
 
 
 def _draw_with_links(full: LinkedExpectation, size: int, rng: np.random.RandomState) -> np.ndarray:
-    """Mark about ``size`` rows. Rows that links join come together, unless they are very many."""
+    """Return a mask of about ``size`` random rows, which includes some rows of every label.
+
+    The rows of a small connected component of the link graph are drawn or left out together.
+    """
     rows, links = full.data.local, full.links
     chances, linked = rng.uniform(size=len(rows)), np.flatnonzero(links.chunklets >= 0)
-    pieces = connected(links.edges, len(links.known))[links.chunklets[linked]]
-    sizes = np.bincount(pieces)
-    is_small = sizes[pieces] <= _LARGEST_WHOLE * size
-    chances[linked[is_small]] = rng.uniform(size=len(sizes))[pieces[is_small]]
+    ids = connected_component_ids(links.edges, len(links.known))[links.chunklets[linked]]
+    sizes = np.bincount(ids)
+    is_small = sizes[ids] <= _MAX_LINKED_SHARE * size
+    chances[linked[is_small]] = rng.uniform(size=len(sizes))[ids[is_small]]
     counted = np.ones(len(rows), dtype=bool) if rows.weights is None else rows.weights > 0
     chosen = counted & (chances < size / full.n_rows)
     for label in np.flatnonzero(full.census.n_labelled):
@@ -47,12 +54,17 @@ def _draw_with_links(full: LinkedExpectation, size: int, rng: np.random.RandomSt
     return chosen
 
 
-def enriched(full: Expectation, sample: Expectation, parameters: Parameters) -> Expectation | None:
-    """Return the E-step on a uniform sample and all of the worst-explained rows, in one pass.
+def with_worst_rows(
+    full: Expectation, sample: Expectation, parameters: Parameters
+) -> Expectation | None:
+    """Return the E-step on the uniform ``sample`` plus the rows of ``full`` with the lowest
+    density.
 
-    There is none if those rows would all be trimmed, or if sizes need rows of equal weight.
+    Densities are under ``parameters``, and take one pass over the data. The added rows keep their
+    weights, and the sampled ones are weighted up to represent all other rows. Returns None if the
+    added rows would all be trimmed, or if limits on cluster sizes need rows of equal weight.
     """
-    count = math.ceil(_WORST_SHARE * sample.n_rows)
+    count = math.ceil(_WORST_ROWS_SHARE * sample.n_rows)
     if full.sizes is not None or full.trim * full.n_rows > count:
         return None
     kernel, rows = full.kernel(parameters), sample.data.whole()
@@ -68,7 +80,7 @@ def enriched(full: Expectation, sample: Expectation, parameters: Parameters) -> 
     if not len(others) or (factor := (full.census.weight - weights.sum()) / own.sum()) <= 0:
         return None
     if isinstance(full, LinkedExpectation):
-        # A sampled chunklet stands for many, so it cannot take in rows that stand for themselves.
+        # Sampled chunklets are weighted up and the added rows are not, so those lose their links.
         full = replace(full, draw_weight=factor * full.draw_weight)
         worst = replace(worst, chunklets=np.full(len(worst), -1))
     both = replace(worst, weights=weights), replace(others, weights=factor * own)

@@ -12,6 +12,7 @@ from mlproj.mixture.links import _ordering
 from mlproj.mixture.links._backtracking import colour
 from mlproj.mixture.links._conflicts import shrink
 from mlproj.mixture.links._posterior import Graph
+from mlproj.mixture.links._recolouring import Recolouring
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -118,21 +119,24 @@ def test_two_colours_are_exact_however_tangled():
     assert_allclose(graph.infer(potentials, None).log_total, logsumexp(both))
 
 
-def test_held_nodes_give_a_lower_bound_that_sums_over_the_rest(monkeypatch):
+def test_clamped_nodes_give_a_lower_bound_that_sums_over_the_rest(monkeypatch):
     monkeypatch.setattr(_ordering, "_widest_scope", lambda n_nodes, k: 1)
-    n_held = 0
+    n_clamped = 0
     for edges, known, potentials in map(small_graph, range(300)):
         if not len(allowed := colourings(edges, known, len(potentials))):
             continue
         if (graph := graph_of(edges, potentials, known)).is_exact:
             continue
-        n_held += 1
-        found, held = graph.infer(potentials, None), graph._core[graph._tangled[graph._held]]
-        agrees = np.all(allowed[:, held] == found.colouring.colours[graph._held], axis=1)
+        n_clamped += 1
+        found, clamped = (
+            graph.infer(potentials, None),
+            graph._core[graph._intractable[graph._clamped]],
+        )
+        agrees = np.all(allowed[:, clamped] == found.colouring.colours[graph._clamped], axis=1)
         assert_allclose(found.log_total, logsumexp(score(potentials, allowed[agrees])), atol=1e-9)
         best = graph.infer(potentials, found.colouring, hard=True).beliefs.argmax(axis=0)
         assert best.tolist() in allowed.tolist()
-    assert n_held > 15
+    assert n_clamped > 15
 
 
 @pytest.mark.parametrize(("k", "degree"), [(3, 5), (3, 10), (5, 16)])
@@ -145,3 +149,41 @@ def test_the_rows_lead_to_a_colouring_that_backtracking_misses(k, degree):
     best = graph.infer(potentials, None, hard=True).beliefs.argmax(axis=0)
     assert np.all(best[edges[:, 0]] != best[edges[:, 1]])
     assert score(potentials, best) >= score(potentials, truth)
+
+
+def planted_graph(k, degree, n=500):
+    """Return random edges that a hidden colouring obeys, that colouring, and random potentials."""
+    rng = np.random.default_rng(1)
+    truth = rng.integers(k, size=n)
+    edges = np.random.default_rng(0).integers(n, size=(int(n * degree / 2 * k / (k - 1)), 2))
+    edges = np.unique(np.sort(edges[truth[edges[:, 0]] != truth[edges[:, 1]]]), axis=0)
+    return edges, truth, rng.normal(size=(k, n))
+
+
+def test_a_colouring_is_found_when_the_potentials_mislead():
+    edges, _, potentials = planted_graph(5, 19)
+    graph = Graph(edges, 500, 5, lambda *suspects: pytest.fail("gave up") if suspects else None)
+    best = graph.infer(potentials, None, hard=True).beliefs.argmax(axis=0)
+    assert np.all(best[edges[:, 0]] != best[edges[:, 1]])
+
+
+def test_kempe_chains_undo_a_permutation_of_the_colours():
+    edges, truth, _ = planted_graph(4, 12)
+    potentials = 1.0 * (truth == np.arange(4)[:, None])
+    assert np.all(Recolouring(edges, 500).swap_kempe_chains(potentials, (truth + 1) % 4) == truth)
+
+
+def test_belief_propagation_improves_a_poor_first_colouring():
+    edges, truth, noise = planted_graph(4, 7)
+    potentials = noise + 3 * (truth == np.arange(4)[:, None])
+    best = graph_of(edges, potentials).infer(potentials, None, hard=True).beliefs.argmax(axis=0)
+    assert score(potentials, best) >= score(potentials, truth)
+
+
+def test_searches_that_fail_become_rarer(monkeypatch):
+    edges, _, potentials = planted_graph(4, 7)
+    graph, colouring, searches, propose = graph_of(edges, potentials), None, [], Recolouring.propose
+    monkeypatch.setattr(Recolouring, "propose", lambda *x: searches.append(1) or propose(*x))
+    for _ in range(30):
+        colouring = graph.infer(potentials, colouring).colouring
+    assert 0 < len(searches) < 15

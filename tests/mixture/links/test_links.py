@@ -298,15 +298,15 @@ def test_a_long_odd_ring_is_found_and_told_briefly():
 
 
 def test_a_search_that_gives_up_says_so(blobs, monkeypatch):
-    monkeypatch.setattr(_links, "_LONG_SEARCH", 100_000)
-    monkeypatch.setattr(_posterior, "_FIRST_GUESSES", [(20, 1.0)])
+    monkeypatch.setattr(_links, "_LONG_SEARCH_BUDGET", 100_000)
+    monkeypatch.setattr(_posterior, "_FIRST_ATTEMPTS", [(20, 1.0)])
     pairs = np.random.default_rng(0).integers(300, size=(4500, 2))
     with pytest.raises(NoRoomError, match="gave up.*cannot-links with 8 components"):
         Mixture(8).fit(blobs, cannot_link=np.vstack([pairs[pairs[:, 0] != pairs[:, 1]]]))
 
 
 def test_a_search_that_gives_up_points_to_a_wrong_link(monkeypatch):
-    monkeypatch.setattr(_links, "_LONG_SEARCH", 10_000)
+    monkeypatch.setattr(_links, "_LONG_SEARCH_BUDGET", 10_000)
     rng, truth = np.random.default_rng(0), np.arange(1000) % 4
     X, pairs = rng.normal(size=(1000, 4)) + 3 * np.eye(4)[truth], rng.integers(1000, size=(9000, 2))
     pairs = np.vstack([pairs[np.diff(truth[pairs])[:, 0] != 0], [(40, 8)]])
