@@ -109,7 +109,7 @@ class ClassComponents:
             mixture = self.fit(counts, quick, near)
         except ValueError as error:
             return _Attempt((np.inf, sum(counts)), counts, None, error)
-        bic = mixture._criteria(mixture._trimming(owned(self._data, counts)))["bic"]
+        bic = mixture._criteria(mixture._expectation_on(owned(self._data, counts)))["bic"]
         # A component with too few rows counts against a fit only if its class has several.
         n_small = np.sum(np.repeat(counts, counts)[mixture.result_.small] > 1)
         return _Attempt((_count_degenerate(mixture) + n_small, bic), counts, mixture)
@@ -126,7 +126,7 @@ class ClassComponents:
             alone = self._fit_alone(label, count, quick=True)
             if alone is not None and (count == 1 or not alone.result_.small):
                 bic = alone.n_parameters_ * np.log(weights.sum())
-                rows = alone._trimming(self._class_samples[label])
+                rows = alone._expectation_on(self._class_samples[label])
                 mean = alone._criteria(rows)["log_likelihood"] / rows.kept_weight
                 bic -= 2 * weights[label] * mean
                 best, least = (count, bic) if bic < least else (best, least)
@@ -149,8 +149,8 @@ class ClassComponents:
 
     @cached_property
     def _is_all_labelled(self) -> bool:
-        census = self._data.census(self._n_classes)
-        return bool(census.n_labelled.sum() == census.n_rows)
+        row_totals = self._data.row_totals(self._n_classes)
+        return bool(row_totals.n_labelled.sum() == row_totals.n_rows)
 
     @cached_property
     def _class_samples(self) -> list[Data]:

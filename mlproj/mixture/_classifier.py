@@ -167,7 +167,7 @@ class ConstrainedMixtureClassifier(
             copy_columns(self, template)
             fits = ClassComponents(template, data, len(classes))
             if (counts := self._components_per_class(classes, data)) is None:
-                warn_unless_weights_are_counts(data.census(len(classes)))
+                warn_unless_weights_are_counts(data.row_totals(len(classes)))
                 counts, mixture = fits.choose(self.max_components)
             elif self._can_warm_start(np.repeat(classes, counts)):
                 mixture = copy.copy(template).set_params(n_components=sum(counts))
@@ -306,10 +306,10 @@ class ConstrainedMixtureClassifier(
         for count in counts:
             check_integer(count, "n_components, unless 'bic' or a dict of them by class,", 1)
         if max(counts) > 1:
-            census = data.census(len(classes))
-            sizes, total = census.n_labelled, census.n_rows
-            if not census.n_fractional_weights:
-                sizes, total = data.label_weights(len(classes)), round(census.weight)
+            row_totals = data.row_totals(len(classes))
+            sizes, total = row_totals.n_labelled, row_totals.n_rows
+            if not row_totals.n_fractional_weights:
+                sizes, total = data.label_weights(len(classes)), round(row_totals.weight)
             sizes = sizes + total - sizes.sum()
             for label in np.flatnonzero(sizes < counts)[:1]:
                 raise ValueError(

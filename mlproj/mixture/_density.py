@@ -19,7 +19,7 @@ from mlproj.mixture.estep._expectation import Expectation
 from mlproj.mixture.estep._known import Known
 from mlproj.mixture.estep._labelling import label_rows
 from mlproj.mixture.estep._linked import with_links
-from mlproj.mixture.estep._passes import Census, Rows, SomeColumns
+from mlproj.mixture.estep._passes import Rows, RowTotals, SomeColumns
 from mlproj.mixture.model._parameters import Parameters
 from mlproj.mixture.model._structure import STRUCTURES
 
@@ -112,7 +112,7 @@ class MixtureDensity(DensityMixin, BaseEstimator):
             The weighted mean of the log densities; higher is better.
         """
         data = self._read(X, sample_weight, Known())
-        expectation = Expectation(data, data.census(len(self.weights_)))
+        expectation = Expectation(data, data.row_totals(len(self.weights_)))
         return expectation.score(self._parameters()).objective
 
     def bic(
@@ -267,10 +267,10 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         check_is_fitted(self)
         return Data.read(self, X, sample_weight, known, len(self.weights_), reset=False)
 
-    def _trimming(self, data: Data) -> Expectation:
+    def _expectation_on(self, data: Data) -> Expectation:
         """Return an E-step on ``data`` that trims as the fit did, and obeys the data's links."""
-        census = data.census(len(self.weights_))
-        return with_links(Expectation(data, census, self._fitted_trim, self._credits))
+        row_totals = data.row_totals(len(self.weights_))
+        return with_links(Expectation(data, row_totals, self._fitted_trim, self._credits))
 
     def _predict_from_log_joint(
         self, X: ArrayLike, finish: Callable[[np.ndarray], np.ndarray], relative: bool = False
@@ -301,13 +301,13 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         self, X: ArrayLike, sample_weight: ArrayLike | None, labels: ArrayLike | None
     ) -> np.ndarray:
         """Return each row's component, or -1 if it is trimmed. For Dask data the result is lazy."""
-        expectation = self._trimming(self._read(X, sample_weight, Known(labels)))
+        expectation = self._expectation_on(self._read(X, sample_weight, Known(labels)))
         return label_rows(expectation, self._parameters(), None)
 
     def _criterion(self, name: str, data: Data) -> float:
         """Return "bic", "aic" or "icl" on the data, and warn if its weights are unsuitable."""
-        expectation = self._trimming(data)
-        warn_unless_weights_are_counts(expectation.census)
+        expectation = self._expectation_on(data)
+        warn_unless_weights_are_counts(expectation.row_totals)
         return self._criteria(expectation)[name]
 
     def _criteria(self, expectation: Expectation) -> dict[str, float]:
@@ -354,11 +354,14 @@ def _apply_to_log_joint(
     return Rows(X if columns is None else SomeColumns(X, columns)).collect(kernel, finish)
 
 
-def warn_unless_weights_are_counts(census: Census) -> None:
+def warn_unless_weights_are_counts(row_totals: RowTotals) -> None:
     """Warn if the sum of the weights, which BIC takes as the sample size, cannot be one."""
-    if census.n_fractional_weights and abs(census.weight / census.n_rows - 1) > _MEAN_WEIGHT_TOL:
+    if (
+        row_totals.n_fractional_weights
+        and abs(row_totals.weight / row_totals.n_rows - 1) > _MEAN_WEIGHT_TOL
+    ):
         warn(
             f"sample_weight cannot be counts of rows, yet the criteria take its sum, "
-            f"{census.weight:.4g}, as the sample size. That favours too many components or too "
-            f"few. Rescale it to sum to the number of rows, {census.n_rows:,}."
+            f"{row_totals.weight:.4g}, as the sample size. That favours too many components or too "
+            f"few. Rescale it to sum to the number of rows, {row_totals.n_rows:,}."
         )

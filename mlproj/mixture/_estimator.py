@@ -385,7 +385,9 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
     def _store_convergence(self, run: EMRun, setup: Setup) -> None:
         """Store the objective, its history, and the diagnosis in `result_`."""
         self.lower_bound_ = run.history[-1] + setup.offset
-        self.lower_bounds_ = [value + setup.offset for value in run.history[run.climb_start or 1 :]]
+        self.lower_bounds_ = [
+            value + setup.offset for value in run.history[run.monotone_from or 1 :]
+        ]
         self.n_iter_ = run.n_iter
         self.result_ = summarise(run, self.lower_bound_, setup.set_aside.blurred)
         self.converged_ = self.result_.success

@@ -34,13 +34,16 @@ def best_run(
     Otherwise several starts are compared. ``guesses`` maps classes to mixtures that were fitted to
     them alone, from which the first start is built.
     """
-    given, census = given_start(mixture, mixture.n_features_in_), setup.em.expectation.census
+    given, row_totals = (
+        given_start(mixture, mixture.n_features_in_),
+        setup.em.expectation.row_totals,
+    )
     if given.keys() == {"weights", "means", "covariances"}:
         return run_from(setup, given)
     recipes, is_named = RECIPES[mixture.init_params], mixture.init_params != "auto"
-    all_labelled = census.n_labelled.sum() == census.n_rows
+    all_labelled = row_totals.n_labelled.sum() == row_totals.n_rows
     one_partition = mixture.n_components == 1 or (all_labelled and data.owners is None)
-    if one_partition and census.n_labelled.all() and not (given or mixture.trim):
+    if one_partition and row_totals.n_labelled.all() and not (given or mixture.trim):
         return _run_from_labels(setup.em)
     if not is_auto(mixture.n_init):
         n_starts = int(mixture.n_init)

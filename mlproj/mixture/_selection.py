@@ -110,7 +110,7 @@ def select_mixture(
         raise ValueError(f"No candidate gave a sound fit. The first: {first['note']}")
     if sample_weight is not None:
         warn_unless_weights_are_counts(
-            best._read(X, sample_weight, Known()).census(best.n_components)
+            best._read(X, sample_weight, Known()).row_totals(best.n_components)
         )
     dropped = table[table[criterion].isna()]
     if 2 * len(dropped) >= len(table):
@@ -146,6 +146,6 @@ def _fit_candidate(
     except ValueError as error:
         return error, record | figures | {"converged": False, "note": str(error)}
     if not (model.result_.collapsed or model.result_.empty):
-        figures |= model._criteria(model._trimming(model._read(X, sample_weight, known)))
+        figures |= model._criteria(model._expectation_on(model._read(X, sample_weight, known)))
     note = " ".join(fit_warnings(model.result_, column_names(model)))
     return model, record | figures | {"converged": model.converged_, "note": note}

@@ -44,14 +44,14 @@ def set_up(mixture: MixtureSettings, data: Data) -> Setup:
     """Check the constraints against the data, drop redundant columns, and build EM on the rest."""
     k, d, names = mixture.n_components, mixture.n_features_in_, column_names(mixture)
     structure, trim = STRUCTURES[mixture.covariance_type], float(mixture.trim)
-    expectation = Expectation(data, data.census(k), trim)
+    expectation = Expectation(data, data.row_totals(k), trim)
     _check_enough_rows(expectation)
     # Listing the limits takes memory too, so the model is first checked without them.
     check_memory(structure, k, d, {})
     limits = limits_by_block(mixture.constraints, _layout(structure, k, np.arange(d), names))
     check_memory(structure, k, d, limits)
 
-    columns = Columns.measure(data, expectation.census, k, names)
+    columns = Columns.measure(data, expectation.row_totals, k, names)
     missing_log_densities = columns.log_densities if trim else np.zeros(d)
     reg_covar = None if is_auto(mixture.reg_covar) else float(mixture.reg_covar)
     if reg_covar is None:
@@ -107,7 +107,7 @@ def _find_redundancy(
         expectation.data, columns, is_constrained, structure.diagonal, expectation.unit_weight
     )
     can_drop = ~is_constrained
-    if expectation.census.n_missing_cells:
+    if expectation.row_totals.n_missing_cells:
         can_drop &= columns.constant
     # Limits on eigenvalues involve every column, and EM needs at least one column.
     if limits[BlockName.VARIANCES] or columns.constant.all():
@@ -119,12 +119,12 @@ def _on_columns(
     expectation: Expectation, kept: np.ndarray, missing_log_densities: np.ndarray
 ) -> Expectation:
     """Return the E-step on only the columns ``kept``. The last argument covers all columns."""
-    data, census = expectation.data, expectation.census
+    data, row_totals = expectation.data, expectation.row_totals
     if len(kept) < len(missing_log_densities):
         data = data.with_columns(kept)
-        if census.n_missing_cells:
-            census = data.census(len(census.n_labelled))
-    return Expectation(data, census, expectation.trim, missing_log_densities[kept])
+        if row_totals.n_missing_cells:
+            row_totals = data.row_totals(len(row_totals.n_labelled))
+    return Expectation(data, row_totals, expectation.trim, missing_log_densities[kept])
 
 
 def _renumber_means(limits: NamedLimits, n_features: int, kept: np.ndarray) -> NamedLimits:
@@ -143,7 +143,7 @@ def _labels_anchor_components(expectation: Expectation, n_features: int) -> bool
     That is so for a single component, if all rows are labelled with their component, or if each
     component has more labelled rows than there are columns.
     """
-    labelled = expectation.census.n_labelled
+    labelled = expectation.row_totals.n_labelled
     if len(labelled) == 1 or expectation.data.owners is not None:
         return len(labelled) == 1
     return bool(labelled.min() > (0 if labelled.sum() == expectation.n_rows else n_features))
@@ -166,7 +166,7 @@ def _with_size_limits(expectation: Expectation, limits: NamedLimits, method: str
             "ClusterSize counts rows and trim counts weight, so they cannot be used together "
             "with sample_weight. Repeat the rows instead of weighting them."
         )
-    k = len(expectation.census.n_labelled)
+    k = len(expectation.row_totals.n_labelled)
     require_memory(
         8 * 4 * k * expectation.data.n_rows,
         f"Exact counts of {expectation.data.n_rows:,} rows in {k:,} clusters",
@@ -174,14 +174,14 @@ def _with_size_limits(expectation: Expectation, limits: NamedLimits, method: str
     )
     boxes = {name: [*StatedLimits(enumerate(own)).boxes.values()] for name, own in limits.items()}
     total, owners = round(expectation.n_kept), expectation.data.owners
-    sizes = Sizes.from_limits(boxes, expectation.census, total, method, owners)
+    sizes = Sizes.from_limits(boxes, expectation.row_totals, total, method, owners)
     return replace(expectation, sizes=sizes)
 
 
 def _check_enough_rows(expectation: Expectation) -> None:
     """Raise a ValueError unless there are two rows, and one for each component after trimming."""
-    k = len(expectation.census.n_labelled)
-    n_rows = int(expectation.census.n_rows * (1 - expectation.trim) + 1e-9)
+    k = len(expectation.row_totals.n_labelled)
+    n_rows = int(expectation.row_totals.n_rows * (1 - expectation.trim) + 1e-9)
     if n_rows < k or expectation.data.n_rows < 2:
         raise ValueError(
             f"Expected n_samples >= n_components and at least 2, but got n_components={k} and "

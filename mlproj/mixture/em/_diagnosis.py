@@ -15,12 +15,12 @@ _MIN_REPEATED_ROWS = 3.5
 _COLLAPSE_ADVICE = "Add VarianceBounds(lower=...) or EigenvalueRatio, or use fewer components."
 
 
-def useless_components(run: EMRun) -> list[int]:
+def degenerate_components(run: EMRun) -> list[int]:
     """List the components that are collapsed, empty or copies of another."""
     return sorted({component for found in run.degenerate().values() for component in found})
 
 
-def is_on_a_heap(run: EMRun) -> bool:
+def has_collapsed_on_repeated_rows(run: EMRun) -> bool:
     """Tell whether a component has collapsed onto several equal rows."""
     if not (found := run.degenerate()["collapsed"]) or run.statistics is None:
         return False

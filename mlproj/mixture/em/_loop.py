@@ -56,7 +56,7 @@ class EMRun:
     iteration.
 
     A component that moves onto a repeated value gets a variance floor, which can lower the
-    objective. ``climb_start`` is the entry of the history at which that last happened.
+    objective. ``monotone_from`` is the entry of the history at which that last happened.
     """
 
     def __init__(self, em: EM, start: Estimate) -> None:
@@ -65,7 +65,7 @@ class EMRun:
         self.history = [self.evaluation.objective]
         self.statistics: Statistics | None = None
         self.converged = self._met_tol = False
-        self.climb_start = self._n_floor_restarts = 0
+        self.monotone_from = self._n_floor_restarts = 0
         # Whether the search preferred this run to others that collapsed, which calls for a warning.
         self.avoided_collapse = False
         self._squarem = Squarem()
@@ -109,7 +109,7 @@ class EMRun:
             evaluation = em.evaluate(step, self.evaluation, last)
             change = evaluation.objective - self.history[-1]
             if change < 0 and np.any(step.floors > self.step.floors):
-                self.climb_start, self._n_floor_restarts = (
+                self.monotone_from, self._n_floor_restarts = (
                     len(self.history),
                     self._n_floor_restarts + 1,
                 )

@@ -22,7 +22,7 @@ from mlproj._rows import (
     read_weights,
 )
 from mlproj.mixture.estep._known import Known, read_labels
-from mlproj.mixture.estep._passes import Census, Rows, SomeColumns
+from mlproj.mixture.estep._passes import Rows, RowTotals, SomeColumns
 from mlproj.mixture.links._links import Links
 
 # Sums of larger weights, and the information criteria, could overflow.
@@ -127,9 +127,9 @@ class Data:
         """Add up one of the passes of `Rows` over all partitions."""
         return self.parts.sum(one_pass, *arguments)
 
-    def census(self, n_components: int) -> Census:
-        """Add up `Rows.census` over all partitions, in one pass."""
-        return Census(*self.sum(Rows.census, n_components))
+    def row_totals(self, n_components: int) -> RowTotals:
+        """Add up `Rows.row_totals` over all partitions, in one pass."""
+        return RowTotals(*self.sum(Rows.row_totals, n_components))
 
     def whole(self) -> Rows:
         """Return all the rows, which must be in memory or few."""

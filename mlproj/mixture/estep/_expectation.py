@@ -16,7 +16,7 @@ from mlproj._kernels import (
     choose_kernel,
 )
 from mlproj.mixture.estep._data import Data
-from mlproj.mixture.estep._passes import Census, Cut, Rows
+from mlproj.mixture.estep._passes import Cut, Rows, RowTotals
 from mlproj.mixture.estep._sizes import Sizes, find_prices
 from mlproj.mixture.estep._trimming import find_cut, trimmed_weight
 from mlproj.mixture.links._posterior import Colouring
@@ -63,15 +63,15 @@ class Expectation:
 
     ``missing_log_densities`` is the log density that a missing cell counts for in each column.
     Without it, the columns' units would decide whether incomplete rows are trimmed first or never.
-    If the data is a weighted sample, ``stands_for`` is the number of rows that it represents.
+    A weighted sample stands for ``n_rows_represented`` rows.
     """
 
     data: Data
-    census: Census
+    row_totals: RowTotals
     trim: float = 0.0
     missing_log_densities: np.ndarray | float = 0.0
     sizes: Sizes | None = None
-    stands_for: int | None = None
+    n_rows_represented: int | None = None
 
     def __post_init__(self) -> None:
         if self.kept_weight <= 0:
@@ -80,22 +80,26 @@ class Expectation:
     @property
     def unit_weight(self) -> float:
         """The mean of the positive weights. The passes divide all weights by it."""
-        return self.census.weight / self.census.n_rows
+        return self.row_totals.weight / self.row_totals.n_rows
 
     @property
     def kept_weight(self) -> float:
         """The total weight of the rows that are not trimmed."""
-        return self.census.weight - trimmed_weight(self.census, self.trim)
+        return self.row_totals.weight - trimmed_weight(self.row_totals, self.trim)
 
     @property
     def n_kept(self) -> float:
         """The number of rows that are not trimmed, counted in rows of the mean weight."""
-        return self.kept_weight / self.census.weight * (self.stands_for or self.census.n_rows)
+        return (
+            self.kept_weight
+            / self.row_totals.weight
+            * (self.n_rows_represented or self.row_totals.n_rows)
+        )
 
     @property
     def n_rows(self) -> int:
         """The number of rows of positive weight."""
-        return self.census.n_rows
+        return self.row_totals.n_rows
 
     @property
     def is_costly(self) -> bool:
@@ -104,7 +108,7 @@ class Expectation:
 
     def kernel(self, parameters: Parameters, centred: bool = False) -> Kernel:
         """Return the kernel that suits these rows. ``centred`` rules out the less accurate one."""
-        if self.census.n_missing_cells:
+        if self.row_totals.n_missing_cells:
             return MissingKernel(parameters, self.missing_log_densities)
         return CentredKernel(parameters) if centred else choose_kernel(parameters)
 
@@ -140,7 +144,7 @@ class Expectation:
 
     def find_cut(self, kernel: Kernel) -> Cut | None:
         """Return the log density below which rows are trimmed, or None if none are."""
-        trimmed = trimmed_weight(self.census, self.trim)
+        trimmed = trimmed_weight(self.row_totals, self.trim)
         return find_cut(self.data, kernel, trimmed) if trimmed else None
 
     def _evaluate(

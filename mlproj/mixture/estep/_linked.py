@@ -82,7 +82,7 @@ class LinkedExpectation(Expectation):
         rows, chunklets = self.data.local, self.chunklets
         labels = rows.likeliest(self.kernel(parameters))
         colours = self._most_probable(parameters, evaluation, _TIE_BREAK).beliefs.argmax(axis=0)
-        labels[chunklets.places] = colours[chunklets.nodes]
+        labels[chunklets.positions] = colours[chunklets.nodes]
         cut, contributions = evaluation.cut, evaluation.links.contributions
         if cut is not None and contributions is not None:
             labels[mark_outliers(contributions, rows.weights, cut)] = -1
@@ -98,7 +98,7 @@ class LinkedExpectation(Expectation):
         """
         chunklets, parameters = self.chunklets, _with_positive_weights(parameters)
         densities = chunklets.log_densities(self.kernel(parameters), parameters)
-        kept = self._kept_fractions(evaluation)[chunklets.places]
+        kept = self._kept_fractions(evaluation)[chunklets.positions]
         potentials = chunklets.potentials(densities, parameters, kept, tie_break)
         return chunklets.graph.infer(potentials, evaluation.links.colouring, hard=True)
 
@@ -113,7 +113,7 @@ class LinkedExpectation(Expectation):
         """The rows' weights, with zero for every linked row."""
         rows = self.data.local
         weights = np.ones(len(rows)) if rows.weights is None else rows.weights.copy()
-        weights[self.chunklets.places] = 0.0
+        weights[self.chunklets.positions] = 0.0
         return weights
 
     def _unlinked(self, kept: np.ndarray) -> Rows:
@@ -131,14 +131,14 @@ class LinkedExpectation(Expectation):
         chunklets, parameters = self.chunklets, _with_positive_weights(parameters)
         densities = chunklets.log_densities(kernel, parameters)
         start = None if previous is None else previous.links.colouring
-        if trimmed_weight(self.census, self.trim):
+        if trimmed_weight(self.row_totals, self.trim):
             cut, contributions, posterior = self._concentration_step(
                 parameters, kernel, densities, previous
             )
             kept = cut.kept(contributions)
         else:
             cut, contributions, kept = None, None, np.broadcast_to(1.0, self.data.n_rows)
-            potentials = chunklets.potentials(densities, parameters, kept[chunklets.places])
+            potentials = chunklets.potentials(densities, parameters, kept[chunklets.positions])
             posterior = chunklets.graph.infer(potentials, start)
 
         scale, unlinked = self.draw_weight / self.unit_weight, self._unlinked(kept)
@@ -148,10 +148,10 @@ class LinkedExpectation(Expectation):
         statistics = None
         if moments:
             beliefs = scale * np.maximum(posterior.beliefs, _MIN_RESPONSIBILITY)
-            own = chunklets.moments(kernel, beliefs, kept[chunklets.places])
+            own = chunklets.moments(kernel, beliefs, kept[chunklets.positions])
             statistics = to_statistics(kernel, Moments(*map(np.add, sums.moments, own)))
             if self.links.are_groups:
-                draws = sums.counts + beliefs @ chunklets.is_drawn
+                draws = sums.counts + beliefs @ chunklets.has_weight
                 statistics = replace(statistics, draws=draws * self.unit_weight / self.kept_weight)
         state = LinkState(posterior.colouring, contributions)
         return Evaluation(float(objective), statistics, cut, None, None, state)
@@ -170,23 +170,26 @@ class LinkedExpectation(Expectation):
         which others are kept, so rows are ranked under the previous choice's posterior. An
         optimistic ranking is used if it gains what it predicts, and otherwise one that is sure to.
         """
-        rows, chunklets, places = self.data.local, self.chunklets, self.chunklets.places
-        contributions, trimmed = rows.log_densities(kernel), trimmed_weight(self.census, self.trim)
+        rows, chunklets, positions = self.data.local, self.chunklets, self.chunklets.positions
+        contributions, trimmed = (
+            rows.log_densities(kernel),
+            trimmed_weight(self.row_totals, self.trim),
+        )
 
         def infer(kept: np.ndarray, start: Colouring | None) -> Posterior:
             """Return the chunklets' posterior when these fractions of the linked rows are kept."""
             return chunklets.graph.infer(chunklets.potentials(densities, parameters, kept), start)
 
         if previous is None:
-            kept = cut_among(contributions, rows.weights, trimmed).kept(contributions[places])
+            kept = cut_among(contributions, rows.weights, trimmed).kept(contributions[positions])
             start = None
         else:
-            kept, start = self._kept_fractions(previous)[places], previous.links.colouring
+            kept, start = self._kept_fractions(previous)[positions], previous.links.colouring
         posterior = infer(kept, start)
         for _ in range(_FIRST_CONCENTRATION_STEPS if previous is None else 1):
             earlier, before = kept, posterior
             for estimates in chunklets.contributions(densities, before.beliefs, earlier):
-                contributions[places] = estimates
+                contributions[positions] = estimates
                 cut = cut_among(contributions, rows.weights, trimmed)
                 kept = cut.kept(estimates)
                 if np.array_equal(kept, earlier):
@@ -213,7 +216,7 @@ def with_links(plain: Expectation) -> Expectation:
     draw_weight = plain.unit_weight
     if (
         rows.weights is not None
-        and not plain.census.n_fractional_weights
+        and not plain.row_totals.n_fractional_weights
         and rows.weights.max() < 2**53
     ):
         draw_weight = float(np.gcd.reduce(rows.weights.astype(np.int64)))
@@ -223,23 +226,23 @@ def with_links(plain: Expectation) -> Expectation:
 class Chunklets:
     """The linked rows of a data set, grouped by must-links, and the graph of cannot-links.
 
-    For each linked row, ``places`` is its position in the data, ``nodes`` its chunklet, and
-    ``powers`` the exponent of its density in that chunklet's. ``is_drawn`` marks the chunklets of
+    For each linked row, ``positions`` is its position in the data, ``nodes`` its chunklet, and
+    ``powers`` the exponent of its density in that chunklet's. ``has_weight`` marks the chunklets of
     positive weight.
     """
 
     def __init__(self, rows: Rows, links: Links, draw_weight: float) -> None:
         assert rows.chunklets is not None
-        self.places = np.flatnonzero(rows.chunklets >= 0)
-        self.rows = Rows(rows.X[self.places])
-        present = np.bincount(rows.chunklets[self.places], minlength=len(links.known)) > 0
-        self.nodes = (np.cumsum(present) - 1)[rows.chunklets[self.places]]
+        self.positions = np.flatnonzero(rows.chunklets >= 0)
+        self.rows = Rows(rows.X[self.positions])
+        present = np.bincount(rows.chunklets[self.positions], minlength=len(links.known)) > 0
+        self.nodes = (np.cumsum(present) - 1)[rows.chunklets[self.positions]]
         self.edges, self._known = among(links.edges, present), links.known[present]
-        self.powers = np.ones(len(self.places))
+        self.powers = np.ones(len(self.positions))
         if rows.weights is not None:
-            self.powers = rows.weights[self.places] / draw_weight
+            self.powers = rows.weights[self.positions] / draw_weight
         self._totals, self._are_groups = self._sum_by_chunklet(self.powers), links.are_groups
-        self.is_drawn = self._totals > 0
+        self.has_weight = self._totals > 0
         self.graph = Graph(
             self.edges, len(self._known), links.k, partial(links.find_colours, present)
         )
@@ -259,7 +262,7 @@ class Chunklets:
         joint = self.rows.collect(kernel, np.transpose).T
         if self._are_groups:
             return np.subtract(joint, np.log(parameters.weights)[:, None], order="C")
-        parts = np.log(len(joint)) / np.where(self.is_drawn, self._totals, np.inf)
+        parts = np.log(len(joint)) / np.where(self.has_weight, self._totals, np.inf)
         return np.add(joint, parts[self.nodes], order="C")
 
     def potentials(
@@ -282,7 +285,7 @@ class Chunklets:
         )
         if self._are_groups:
             priors = np.log(parameters.weights)[:, None] - uniform
-            potentials += priors * np.where(self.is_drawn, 1.0, min_power)
+            potentials += priors * np.where(self.has_weight, 1.0, min_power)
         return (
             obey_labels(potentials, self._known) if self._known.max(initial=-1) >= 0 else potentials
         )

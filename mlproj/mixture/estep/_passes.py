@@ -44,7 +44,7 @@ class Cut(NamedTuple):
         return (log_densities > self.level) + self.share * (log_densities == self.level)
 
 
-class Census(NamedTuple):
+class RowTotals(NamedTuple):
     """Counts and totals over the rows of positive weight."""
 
     n_rows: int
@@ -134,13 +134,13 @@ class Rows:
         weights, labels, chunklets = (None if x is None else x[rows] for x in each)
         return replace(self, X=self.X[rows], weights=weights, labels=labels, chunklets=chunklets)
 
-    def census(self, n_components: int) -> Census:
+    def row_totals(self, n_components: int) -> RowTotals:
         """Count the rows, their weight, their missing cells and their labels."""
 
-        def visit(rows: slice) -> Census:
+        def visit(rows: slice) -> RowTotals:
             weights = self._weights(rows)
             known = np.zeros(0, int) if self.labels is None else self.labels[rows][weights > 0]
-            return Census(
+            return RowTotals(
                 int(np.count_nonzero(weights)),
                 weights.sum(),
                 0 if self.weights is None else int(np.count_nonzero(weights % 1)),
@@ -270,7 +270,7 @@ class Rows:
 
         return sum_blocks(visit, len(self), rows_per_block(kernel))
 
-    def worst(self, kernel: Kernel, level: float, count: int) -> tuple[Self, np.ndarray]:
+    def least_likely(self, kernel: Kernel, level: float, count: int) -> tuple[Self, np.ndarray]:
         """Return up to ``count`` rows of lowest log density below ``level``, and those values."""
 
         def visit(rows: slice) -> tuple[list[np.ndarray], list[np.ndarray]]:

@@ -15,7 +15,7 @@ from scipy.optimize import Bounds, OptimizeResult
 
 from mlproj._core import InfeasibleConstraintsError, ReportRow, smallest_conflict
 from mlproj._limits import Box, intersect
-from mlproj.mixture.estep._passes import Census, Cut, DualSums
+from mlproj.mixture.estep._passes import Cut, DualSums, RowTotals
 from mlproj.optimize import Status, minimize
 
 # Between well-separated clusters the dual is flat, so Newton's step is damped to about this length.
@@ -60,35 +60,37 @@ class Sizes:
     def from_limits(
         cls,
         limits: Mapping[str, list[Box]],
-        census: Census,
+        row_totals: RowTotals,
         total: float,
         method: str,
         owners: tuple[int, ...] | None,
     ) -> "Sizes":
         """Combine the `ClusterSize` limits into one lower and upper size for each cluster.
 
-        If the rows in ``census`` cannot meet them, InfeasibleConstraintsError names a smallest set
-        of constraints that conflict. The other arguments are the fields of the class.
+        If the rows in ``row_totals`` cannot meet them, InfeasibleConstraintsError names a smallest
+        set of constraints that conflict. The other arguments are the fields of the class.
         """
 
         def under(names: list[str]) -> "Sizes":
             """Return the sizes that only the named constraints allow."""
             boxes = (box for name in names for box in limits[name])
-            return cls(limits, *intersect(boxes, len(census.n_labelled)), total, method, owners)
+            return cls(limits, *intersect(boxes, len(row_totals.n_labelled)), total, method, owners)
 
         sizes = under(list(limits))
-        if not sizes.is_feasible(census):
-            conflict = smallest_conflict(limits, lambda names: under(names).is_feasible(census))
+        if not sizes.is_feasible(row_totals):
+            conflict = smallest_conflict(limits, lambda names: under(names).is_feasible(row_totals))
             error = InfeasibleConstraintsError(conflict)
-            known = f", and {census.n_labelled} are labelled" if census.n_labelled.any() else ""
+            known = (
+                f", and {row_totals.n_labelled} are labelled" if row_totals.n_labelled.any() else ""
+            )
             error.add_note(f"The clusters must share {total:.0f} rows{known}.")
             raise error
         return sizes
 
-    def is_feasible(self, census: Census) -> bool:
+    def is_feasible(self, row_totals: RowTotals) -> bool:
         """Tell whether any assignment meets the limits. A labelled row stays, or is trimmed."""
-        labelled = census.n_labelled
-        free = census.n_rows - labelled.sum()
+        labelled = row_totals.n_labelled
+        free = row_totals.n_rows - labelled.sum()
         owners = self.owners or range(len(labelled))
         lower, upper = (np.bincount(owners, x, len(labelled)) for x in (self.lower, self.upper))
         most = min(upper.sum(), np.minimum(labelled, upper).sum() + free)

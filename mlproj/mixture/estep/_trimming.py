@@ -9,17 +9,17 @@ import numpy as np
 from mlproj._kernels import Kernel
 from mlproj._tolerances import SUM_ROUNDING
 from mlproj.mixture.estep._data import Data
-from mlproj.mixture.estep._passes import Census, Cut, Rows
+from mlproj.mixture.estep._passes import Cut, Rows, RowTotals
 
 # On more rows than this, a histogram first narrows the search to about one bin in this many.
 _MAX_SORTED_ROWS, _BINS = 200_000, 4000
 
 
-def trimmed_weight(census: Census, trim: float) -> float:
+def trimmed_weight(row_totals: RowTotals, trim: float) -> float:
     """Return the weight to leave out. Integer weights count as copies, and no copy is split."""
-    if census.n_fractional_weights or not trim:
-        return census.weight * trim
-    return census.weight - np.floor(census.weight * (1 - trim) * (1 + SUM_ROUNDING))
+    if row_totals.n_fractional_weights or not trim:
+        return row_totals.weight * trim
+    return row_totals.weight - np.floor(row_totals.weight * (1 - trim) * (1 + SUM_ROUNDING))
 
 
 def find_cut(data: Data, kernel: Kernel, trimmed: float) -> Cut:

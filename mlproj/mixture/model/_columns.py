@@ -9,7 +9,7 @@ import numpy as np
 from mlproj._kernels import _covariance
 from mlproj._tolerances import EPSILON
 from mlproj.mixture.estep._data import Data
-from mlproj.mixture.estep._passes import Census, Rows
+from mlproj.mixture.estep._passes import Rows, RowTotals
 from mlproj.mixture.model._repeats import find_repeats
 
 # The ridge of reg_covar="auto", as a fraction of the square of a column's scale.
@@ -48,14 +48,14 @@ class Columns:
 
     @classmethod
     def measure(
-        cls, data: Data, census: Census, n_components: int, names: np.ndarray | None
+        cls, data: Data, row_totals: RowTotals, n_components: int, names: np.ndarray | None
     ) -> Self:
         """Summarise the data from one pass and a sample of its rows.
 
         A column that is all missing, or whose variance is beyond floating point, raises a
         ValueError that uses ``names``.
         """
-        unit_weight = census.weight / census.n_rows
+        unit_weight = row_totals.weight / row_totals.n_rows
         spaced = data.spaced(_SAMPLE_ROWS)
         rows = np.asarray(spaced.X, dtype=np.float64)
         ordered = np.sort(rows.T)
@@ -85,7 +85,7 @@ class Columns:
         tightest, typical = _inverse_densities(ordered, n_components)
         scales = np.fmin(units, np.maximum(_MAX_SCALE_OVER_SPREAD * tightest, _MIN_VARIANCE**0.5))
         typical = np.where(np.isnan(typical), math.sqrt(2 * math.pi * math.e) * units, typical)
-        observed = totals / census.n_rows
+        observed = totals / row_totals.n_rows
         return cls(
             origin + shifts, units, scales, -np.log(typical), constant, observed, *repeats, rows
         )

@@ -188,7 +188,7 @@ class Region:
             point[curve.at] = (curve.limit.inside - curve.shift) / curve.unit
         return np.clip(point, self.lower, self.upper)
 
-    def row_violations(self, point: np.ndarray) -> np.ndarray:
+    def linear_violations(self, point: np.ndarray) -> np.ndarray:
         """Return by how much a point violates each linear constraint."""
         return (
             self.linear.violations(self.with_band_variables(point))
@@ -200,7 +200,7 @@ class Region:
         """Tell whether a point is feasible. The covariance model's equalities are not checked."""
         return bool(
             np.all((self.lower <= point) & (point <= self.upper))
-            and not self.row_violations(point).any()
+            and not self.linear_violations(point).any()
             and all(curve.excess(point) <= 0 for curve in self.curves.values())
         )
 

@@ -57,7 +57,7 @@ def number_clusters(clusters: Statistics, disagreement: np.ndarray, em: EM) -> l
         table += _VIOLATION_COSTS[block] * costs
         if not region.chains:
             # The other linear constraints treat all components alike.
-            violations = region.row_violations(region.to_point(values[by_labels[owners], axes]))
+            violations = region.linear_violations(region.to_point(values[by_labels[owners], axes]))
             constant += _VIOLATION_COSTS[block] * violations @ violations
 
     chains, means = [], maximizer.regions[BlockName.MEANS]

@@ -14,7 +14,7 @@ import numpy as np
 
 from mlproj._core import require_memory
 from mlproj._kernels import SingularCovarianceError
-from mlproj.mixture.em._diagnosis import is_on_a_heap, useless_components
+from mlproj.mixture.em._diagnosis import degenerate_components, has_collapsed_on_repeated_rows
 from mlproj.mixture.em._loop import EM, EMRun
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._passes import Rows
@@ -219,7 +219,7 @@ class _Multistart:
             run.advance(_MIN_RACE_ITERATIONS if sound else self.em.max_iter)
             while not run.finished:
                 rate = (run.history[-1] - run.history[-3]) / 2
-                is_steady = run.n_iter >= run.climb_start + 2
+                is_steady = run.n_iter >= run.monotone_from + 2
                 if is_steady and run.history[-1] + _RACE_HORIZON * rate < goal:
                     break
                 run.advance(run.n_iter + 1)
@@ -249,7 +249,7 @@ class _Multistart:
 
         Returns None if no move improves on ``run``. More moves are tried if ``thorough``.
         """
-        degenerate, (sound, objective) = useless_components(run), _rank(run)
+        degenerate, (sound, objective) = degenerate_components(run), _rank(run)
         moves, goal = (
             Moves(run, self.sample).in_order(degenerate),
             objective - self._overfitting_bias(run),
@@ -260,7 +260,7 @@ class _Multistart:
             for start in starts_from(move.members(), self.sample, {}, self.em, most=1):
                 if (trial := self._race(start, Rank(sound, goal))) is None:
                     continue
-                self._collapsed_on_repeats |= is_on_a_heap(trial)
+                self._collapsed_on_repeats |= has_collapsed_on_repeated_rows(trial)
                 if trial.finished and self._improves(trial, goal, len(degenerate)):
                     _announce(f"Repair, {move.name}", trial)
                     return trial
@@ -274,7 +274,7 @@ class _Multistart:
         ``goal``.
         """
         if n_degenerate and trial.evaluation.is_exact:
-            return len(useless_components(trial)) < n_degenerate
+            return len(degenerate_components(trial)) < n_degenerate
         sound, objective = _rank(trial)
         margin = max(_SAME_MAXIMUM_TOLS * self.em.tol, _OBJECTIVE_TIE)
         return sound and objective - self._overfitting_bias(trial) > goal + margin
@@ -289,7 +289,7 @@ class _Multistart:
         sample was reweighted to include the lowest-density rows.
         """
         expectation, weights = self.em.expectation, self.sample.weights
-        if expectation.stands_for is None:
+        if expectation.n_rows_represented is None:
             return 0.0
         kernel = expectation.kernel(run.step.parameters)
         owners = Rows(self.sample.rows).likeliest(kernel)
@@ -312,7 +312,9 @@ class _Multistart:
         # A rare cluster collapses in a sample, and not on all rows.
         is_common = not is_sample and 2 * len(collapses) >= max(len(self._runs), 1)
         best.avoided_collapse = (
-            is_common or self._collapsed_on_repeats or any(map(is_on_a_heap, collapses))
+            is_common
+            or self._collapsed_on_repeats
+            or any(map(has_collapsed_on_repeated_rows, collapses))
         )
         _announce("Best", best)
         return best
@@ -320,7 +322,7 @@ class _Multistart:
 
 def _rank(run: EMRun) -> Rank:
     """Return the key by which runs are compared: non-degenerate first, and then the objective."""
-    return Rank(run.evaluation.is_exact and not useless_components(run), run.history[-1])
+    return Rank(run.evaluation.is_exact and not degenerate_components(run), run.history[-1])
 
 
 def _records(runs: Iterable[EMRun]) -> Iterator[EMRun]:

@@ -26,14 +26,14 @@ def on_sample(full: Expectation, size: int, rng: np.random.RandomState) -> Expec
 
     Limits on cluster sizes are scaled to the sample, or dropped if it cannot meet them.
     """
-    k = len(full.census.n_labelled)
+    k = len(full.row_totals.n_labelled)
     if isinstance(full, LinkedExpectation):
         data = Data.of(full.data.local.take(_draw_with_links(full, size, rng)))
     else:
         data = full.data.draw(size, k, _LABELLED_ROWS_IN_SAMPLE, rng)
-    small = replace(full, data=data, census=data.census(k), sizes=None)
+    small = replace(full, data=data, row_totals=data.row_totals(k), sizes=None)
     sizes = None if full.sizes is None else full.sizes.scaled(small.n_kept)
-    return replace(small, sizes=sizes) if sizes and sizes.is_feasible(small.census) else small
+    return replace(small, sizes=sizes) if sizes and sizes.is_feasible(small.row_totals) else small
 
 
 def _draw_with_links(full: LinkedExpectation, size: int, rng: np.random.RandomState) -> np.ndarray:
@@ -49,7 +49,7 @@ def _draw_with_links(full: LinkedExpectation, size: int, rng: np.random.RandomSt
     chances[linked[is_small]] = rng.uniform(size=len(sizes))[ids[is_small]]
     counted = np.ones(len(rows), dtype=bool) if rows.weights is None else rows.weights > 0
     chosen = counted & (chances < size / full.n_rows)
-    for label in np.flatnonzero(full.census.n_labelled):
+    for label in np.flatnonzero(full.row_totals.n_labelled):
         chosen[np.flatnonzero(counted & (rows.labels == label))[:_LABELLED_ROWS_IN_SAMPLE]] = True
     return chosen
 
@@ -70,14 +70,16 @@ def with_worst_rows(
     kernel, rows = full.kernel(parameters), sample.data.whole()
     own = rows.log_densities(kernel)
     level = np.sort(own)[min(int(2 * count * len(own) / full.n_rows) + 3, len(own) - 1)]
-    parts, values = zip(*full.data.parts.collect(Rows.worst, kernel, level, count), strict=True)
+    parts, values = zip(
+        *full.data.parts.collect(Rows.least_likely, kernel, level, count), strict=True
+    )
     densities = np.concatenate(values)
     lowest = np.argsort(densities, kind="stable")[:count]
     worst = join_rows(parts).take(lowest)
     others = rows.take(own > densities[lowest].max(initial=-np.inf) + 1e-9)
     weights = np.ones(len(worst)) if worst.weights is None else worst.weights
     own = np.ones(len(others)) if others.weights is None else others.weights
-    if not len(others) or (factor := (full.census.weight - weights.sum()) / own.sum()) <= 0:
+    if not len(others) or (factor := (full.row_totals.weight - weights.sum()) / own.sum()) <= 0:
         return None
     if isinstance(full, LinkedExpectation):
         # Sampled chunklets are weighted up and the added rows are not, so those lose their links.
@@ -85,5 +87,5 @@ def with_worst_rows(
         worst = replace(worst, chunklets=np.full(len(worst), -1))
     both = replace(worst, weights=weights), replace(others, weights=factor * own)
     data = Data.of(join_rows(both))
-    census = data.census(len(full.census.n_labelled))
-    return replace(full, data=data, census=census, stands_for=full.n_rows)
+    row_totals = data.row_totals(len(full.row_totals.n_labelled))
+    return replace(full, data=data, row_totals=row_totals, n_rows_represented=full.n_rows)

@@ -169,7 +169,7 @@ def test_the_scan(both, variant, form, n):
     X = FORMS[form](np.where(rng.random((n, 7)) < 0.1, np.nan, rng.normal(size=(n, 7))))
     origin = rng.normal(size=7)
     for rows in (Rows(X), Rows(X, rng.random(n))):
-        both(variant, lambda rows=rows: [*rows.column_sums(origin, 0.5), rows.census(1)[3]])
+        both(variant, lambda rows=rows: [*rows.column_sums(origin, 0.5), rows.row_totals(1)[3]])
 
 
 @each_variant

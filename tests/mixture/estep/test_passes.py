@@ -26,7 +26,7 @@ def two_components(means, variance=1, diagonal=False):
 
 
 def step(rows, parameters, trim=0.0):
-    return Expectation(Data.of(rows), rows.census(2), trim).step(parameters, 0.0)
+    return Expectation(Data.of(rows), rows.row_totals(2), trim).step(parameters, 0.0)
 
 
 @pytest.mark.parametrize("diagonal", [False, True])
@@ -100,7 +100,7 @@ def test_sums_add_up_over_partitions():
     prices, cut = np.array([0.2, 0]), Cut(-4.0, softness=0.1)
     parts = [Rows(*(each[rows] for each in columns)) for rows in np.s_[:7, 7:7, 7:]]
     for name, arguments in {
-        "census": [2],
+        "row_totals": [2],
         "column_sums": [np.ones(2), 0.5],
         "expectation": [kernel, 0.5, cut, prices, True],
         "log_likelihoods": [kernel, cut],
