@@ -32,7 +32,8 @@ class Squarem:
     def propose(self, statistics: Statistics) -> Statistics | None:
         """Record the newest EM iterate, and return extrapolated statistics if a step is due.
 
-        The step is halved until the statistics are valid. None means to take a plain EM step.
+        The step is halved until the shares are positive and the scatters semidefinite. None means
+        to take a plain EM step: too few iterates are recorded, or the step is too short to pay.
         """
         self._recent = [*self._recent[1 - _PLAIN_STEPS :], statistics]
         if len(self._recent) < _PLAIN_STEPS:
@@ -64,7 +65,11 @@ class Squarem:
         return None
 
     def _extrapolate_draws(self, length: float) -> np.ndarray | None:
-        """Extrapolate `Statistics.draws` by this step length, unless one would become <= 0."""
+        """Extrapolate the components' shares in which each must-link group counts once.
+
+        The result is ``x0 + 2 a r + a² v`` from the last three iterates, for the SQUAREM step
+        ``a = length``. It is the newest shares if any would be <= 0, and None without such groups.
+        """
         old, middle, new = (each.draws for each in self._recent[-3:])
         if old is None or middle is None or new is None:
             return None
@@ -72,7 +77,10 @@ class Squarem:
         return draws if draws.min() > 0 else new
 
     def record(self, accepted: bool) -> None:
-        """Adapt the cap on the step length to whether the last proposal was accepted."""
+        """Lower the cap on the step length if the last extrapolation was not ``accepted``.
+
+        If it was, and its length was at the cap, raise the cap.
+        """
         if not accepted:
             self._max_length = max(self._length / _MIN_LENGTH, _MIN_LENGTH)
         elif self._length == self._max_length:
@@ -80,7 +88,7 @@ class Squarem:
 
 
 def _are_valid_statistics(shares: np.ndarray, scatters: np.ndarray) -> bool:
-    """Tell whether all shares are positive and all scatters are positive semidefinite."""
+    """Tell whether every component has a positive share of rows and a semidefinite scatter."""
     variances = _covariance.diagonals(scatters)
     if not (shares.min() > 0 and variances.min() >= 0):
         return False

@@ -20,7 +20,7 @@ _ROWS_PER_COLUMN = 1.5
 
 
 def empty_components(statistics: Statistics, n_rows: float) -> list[int]:
-    """List the components that account for almost none of the ``n_rows`` rows."""
+    """List the components whose share of the ``n_rows`` rows is under a tenth of one row."""
     return np.flatnonzero(statistics.shares * n_rows < _EMPTY_ROWS).tolist()
 
 
@@ -29,8 +29,8 @@ def undersized_components(
 ) -> list[int]:
     """List the components with too few of the ``n_rows`` rows to estimate their covariance.
 
-    If the components share their eigenvectors and all rows together are too few for those, every
-    component is listed.
+    ``maximizer`` fitted ``estimate`` to ``statistics``. If the components share their eigenvectors
+    and all rows together are too few for those, every component is listed.
     """
     sizes, fitted = np.round(statistics.shares * n_rows), estimate.parameters.covariances
     is_small, orientation = sizes < _FEW_ROWS, maximizer.structure.orientation
@@ -43,10 +43,10 @@ def undersized_components(
 
 
 def _is_underdetermined(n_rows: float, scatter: np.ndarray, covariance: np.ndarray) -> bool:
-    """Tell whether ``n_rows`` rows are too few for the directions that they alone determine.
+    """Tell whether ``n_rows`` is too few for a covariance: under 1.5 per direction, plus 2.
 
     ``scatter`` is the rows' sample covariance, and ``covariance`` the fitted one. A direction does
-    not count if a floor, a ridge or a constraint supplies most of its fitted variance.
+    not count if a lower bound, a ridge or a constraint supplies most of its fitted variance.
     """
     if n_rows >= _ROWS_PER_COLUMN * len(scatter) + 2:
         return False
@@ -75,13 +75,13 @@ def collapsed_components(
 ) -> list[int]:
     """List the components whose scatter is singular in more directions than that of all rows.
 
-    Their likelihood is bounded only by the ridge. ``estimate`` was fitted to ``statistics``.
+    Only the ridge bounds their likelihood. ``maximizer`` fitted ``estimate`` to ``statistics``.
     """
     shares, scatters = statistics.shares, statistics.scatters
     structure = maximizer.structure
 
     def count_singular(stack: np.ndarray, floors: np.ndarray = estimate.floors) -> np.ndarray:
-        """Count each matrix's eigenvalues that are negligible even with the floors added."""
+        """Count each matrix's negligible eigenvalues, with ``floors`` added to its diagonal."""
         units = np.sqrt(maximizer.columns.ridge(stack))
         stack = _covariance.add_to_diagonals(stack, floors)
         return (_covariance.relative_eigenvalues(stack, units) < SINGULAR_RIDGES).sum(axis=1)

@@ -31,10 +31,10 @@ def has_collapsed_on_repeated_rows(run: EMRun) -> bool:
 
 
 def summarise(run: EMRun, lower_bound: float, blurred: np.ndarray) -> OptimizeResult:
-    """Return the estimator's `result_` for a finished and certified run.
+    """Return the estimator's `result_` for a finished EM run, after `EMRun.certify`.
 
-    ``lower_bound`` is the final objective. ``blurred`` marks the columns that are too nearly
-    collinear for a covariance matrix to resolve.
+    ``lower_bound`` is the final mean log-likelihood. ``blurred`` is a mask of the columns that are
+    too nearly collinear for a covariance matrix to resolve.
     """
     results = {block: solution.result for block, solution in run.step.solutions.items()}
     results[BlockName.SIZES] = run.evaluation.result
@@ -72,7 +72,8 @@ def fit_warnings(
 ) -> list[str]:
     """Return a warning message for each fault that a mixture's `result_` records.
 
-    ``names`` are the columns' names, and ``classes`` is each component's class in a classifier.
+    ``names`` are the columns' names, or None to cite them by number. ``classes`` is each
+    component's class in a classifier, and otherwise None.
     """
 
     def name(components: list[int]) -> str:

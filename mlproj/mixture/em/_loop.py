@@ -36,7 +36,7 @@ class EM:
     progress: Progress
 
     def evaluate(self, step: Estimate, previous: Evaluation | None, last: bool) -> Evaluation:
-        """Run the E-step at the parameters of ``step``, warm-started from ``previous``.
+        """Run the E-step at the parameters of ``step``, warm-started from any ``previous`` E-step.
 
         If this is the ``last`` E-step, no M-step follows, and only the objective is computed.
         """
@@ -122,7 +122,7 @@ class EMRun:
             self.converged, self._met_tol = self._met_tol or (last and meets_tol), meets_tol
 
     def certify(self) -> None:
-        """Have the engine check the last M-step's closed forms, and adopt its solutions.
+        """Check the last M-step's closed-form solutions by the iterative solver, and adopt its own.
 
         If it improves on one by more than rounding, EM resumes without that closed form.
         """
@@ -143,7 +143,11 @@ class EMRun:
             self.advance(em.max_iter)
 
     def _next_floors(self, statistics: Statistics) -> np.ndarray:
-        """Return the (k, d) variance floors for the next M-step. They freeze once tol is met."""
+        """Return the (k, d) lower bounds on the variances for the M-step on these statistics.
+
+        They freeze once tol is met, and can only rise once new ones have often lowered the
+        objective.
+        """
         if self._met_tol:
             return self.step.floors
         floors = self.em.maximizer.floors_for(statistics, self.step)
@@ -156,8 +160,9 @@ class EMRun:
     def _is_at_rounding_limit(self, change: float, statistics: Statistics) -> bool:
         """Tell whether a negative ``change`` in the objective means that EM has converged.
 
-        It does if it is within tol or rounding. It also does if a component has collapsed, as
-        rounding in its covariance then makes the likelihood noisy.
+        It does if it is within tol or rounding, or if a component has collapsed in ``statistics``,
+        which makes the likelihood noisy. It never does with a fixed `reg_covar` or after an inexact
+        E-step, where real falls occur.
         """
         maximizer = self.em.maximizer
         if maximizer.reg_covar is not None or not self.evaluation.is_exact:
@@ -167,7 +172,10 @@ class EMRun:
         return bool(collapsed_components(maximizer, statistics, self.step))
 
     def _try_extrapolation(self, statistics: Statistics) -> bool:
-        """Take a SQUAREM step if one is due and it raises the objective. Tell whether it did."""
+        """Take a SQUAREM step if one is due and it raises the objective. Tell whether it did.
+
+        ``statistics`` are the latest E-step's, and are recorded as the newest iterate.
+        """
         proposal = self._squarem.propose(statistics)
         if proposal is None:
             return False
@@ -183,7 +191,7 @@ class EMRun:
         return accepted
 
     def _accept(self, statistics: Statistics, step: Estimate, evaluation: Evaluation) -> None:
-        """Make this the current iterate, and record its objective as one more iteration."""
+        """Record one iteration: the M-step ``step`` on ``statistics``, and the E-step after it."""
         self.statistics, self.step, self.evaluation = statistics, step, evaluation
         self._degenerate = None
         self.history.append(evaluation.objective)

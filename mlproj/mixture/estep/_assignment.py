@@ -20,10 +20,10 @@ _MAX_LOSS_OVER_TYPICAL = 1e4
 def assign(
     scores: np.ndarray, lower: np.ndarray, upper: np.ndarray, prices: np.ndarray
 ) -> np.ndarray:
-    """Return labels with the highest total score among those whose counts are within limits.
+    """Return each row's cluster, maximising the total score with sizes from ``lower`` to ``upper``.
 
-    ``scores`` is clusters by rows, with -inf where a row may not go, and is overwritten. The
-    limits must be feasible. ``prices`` is a guess at the dual solution.
+    ``scores`` is clusters by rows, with -inf where a row may not go, and is overwritten. The limits
+    must be feasible. ``prices`` is a guess at their multipliers, one for each cluster.
     """
     losses = np.subtract(scores.max(axis=0), scores, out=scores)
     allowed = np.isfinite(losses)
@@ -61,8 +61,9 @@ def _label_by_prices(
 ) -> np.ndarray:
     """Return each row's cluster of least ``loss - price``, after coordinate ascent on the prices.
 
-    ``losses`` is clusters by rows. Each price in turn is set, in place, to the value nearest zero
-    that puts its cluster's count within its limits. The final counts may still be outside them.
+    ``losses`` is clusters by rows. Each cluster's price (its multiplier) is set in turn, in place,
+    to the value nearest zero that gives it from ``lower`` to ``upper`` rows. The final counts may
+    still be outside those limits.
     """
     n_clusters, n_rows = losses.shape
     for _ in range(_MAX_PRICE_SWEEPS if n_clusters > 1 else 0):
@@ -88,9 +89,9 @@ def _best_path(
     """Return the clusters on the next augmenting path, and the most rows that may move along it.
 
     ``costs[a, b]`` is the least added loss of moving one row from cluster a to b, and shortest
-    paths come from Floyd and Warshall's algorithm. A path that brings ``counts`` nearer to violated
-    limits comes first, and then one that lowers the loss. An empty path means that the assignment
-    is optimal.
+    paths come from Floyd and Warshall's algorithm. A path that brings the clusters' ``counts`` of
+    rows nearer to ``[lower, upper]`` comes first, and then one that lowers the loss. An empty path
+    means that the assignment is optimal.
     """
     distances = costs.copy()
     np.fill_diagonal(distances, 0)

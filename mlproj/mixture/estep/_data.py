@@ -64,10 +64,10 @@ class Data:
         *,
         reset: bool,
     ) -> Self:
-        """Check and read the X, weights, labels and links given to a mixture of ``k`` components.
+        """Read X, its weights, and the labels and links in ``known``, for ``k`` components.
 
         With ``reset``, as in ``fit``, the columns and the labels' names are taken from this data.
-        Otherwise they must match those of the fit.
+        Otherwise they must match those of the fitted estimator ``mixture``.
         """
         matrices = read_rows(mixture, X, reset=reset, allow_nan=True)
         weights = None if sample_weight is None else read_weights(matrices, sample_weight)
@@ -96,7 +96,7 @@ class Data:
     def weighted(
         cls, matrices: Partitions[np.ndarray], weights: Partitions[np.ndarray] | None, lazy: bool
     ) -> Self:
-        """Return unlabelled data from checked matrices and weights. ``lazy`` means in Dask."""
+        """Return unlabelled data from X's partitions and any weights. ``lazy`` means in Dask."""
         parts = matrices.map(Rows, None if weights is None else weights.map(_check_weight_limit))
         lengths = matrices.row_counts().parts
         return cls(parts, lengths, weights is not None, has_labels=False, is_lazy=lazy)
@@ -106,7 +106,7 @@ class Data:
         return replace(self, parts=self.parts.map(_with_labels, labels), has_labels=True)
 
     def with_owners(self, owners: tuple[int, ...]) -> Self:
-        """Let each label own several components. ``owners`` has each component's label."""
+        """Return the same rows, with ``owners[j]`` as the label that component j belongs to."""
         return replace(self, parts=self.parts.map(_with_owners, owners), owners=owners)
 
     def with_columns(self, columns: np.ndarray) -> Self:
@@ -115,6 +115,7 @@ class Data:
 
     @property
     def n_rows(self) -> int:
+        """The number of rows in all partitions, including those of zero weight."""
         return sum(self.lengths)
 
     @property
@@ -124,15 +125,15 @@ class Data:
         return rows
 
     def sum(self, one_pass: Callable[Concatenate[Rows, ...], Sums], *arguments: object) -> Sums:
-        """Add up one of the passes of `Rows` over all partitions."""
+        """Return the entrywise sum of the tuples ``one_pass(rows, *arguments)`` over partitions."""
         return self.parts.sum(one_pass, *arguments)
 
     def row_totals(self, n_components: int) -> RowTotals:
-        """Add up `Rows.row_totals` over all partitions, in one pass."""
+        """Count all partitions' rows, weight, missing cells and rows labelled as each component."""
         return RowTotals(*self.sum(Rows.row_totals, n_components))
 
     def whole(self) -> Rows:
-        """Return all the rows, which must be in memory or few."""
+        """Fetch the rows of all partitions into memory, as one `Rows`."""
         return join_rows(self.parts.collect(Rows.take, slice(None)))
 
     def spaced(self, size: int) -> Rows:
@@ -141,19 +142,20 @@ class Data:
         return self._take(strata.locate([every_kth(strata.totals[0], size)]))
 
     def spaced_by_label(self, size: int, n_labels: int) -> Rows:
-        """Return at most ``size`` evenly spaced rows of positive weight with each label."""
+        """Return up to ``size`` evenly spaced rows of positive weight for each of the labels."""
         strata = self._strata(by_weight=False, n_labels=n_labels)
         by_label = [_evenly_spaced(total, size) for total in strata.totals[1:]]
         return self._take(strata.locate([Ranks(np.zeros(0)), *by_label]))
 
     def label_weights(self, n_labels: int) -> np.ndarray:
-        """Return the total weight of the rows with each label."""
+        """Return the total weight of the rows with each label from 0 to ``n_labels - 1``."""
         return self.sum(_label_weights, n_labels)[0]
 
     def draw(self, size: int, n_labels: int, per_label: int, rng: np.random.RandomState) -> Self:
-        """Draw ``size`` rows in proportion to weight, and up to ``per_label`` more with each label.
+        """Sample ``size`` rows in proportion to weight, into memory and without their weights.
 
-        The result is in memory and has no weights.
+        Labelled data adds up to ``per_label`` evenly spaced rows for each of its ``n_labels``
+        labels.
         """
         strata = self._strata(by_weight=True, n_labels=n_labels * self.has_labels)
         total, *label_totals = strata.totals
@@ -164,7 +166,10 @@ class Data:
         return self.of(replace(self._take(chosen), weights=None))
 
     def _strata(self, by_weight: bool, n_labels: int) -> Strata[Rows] | Strata[int]:
-        """Measure the strata of `_row_sizes`: that of all rows, and then one for each label."""
+        """Return the sampling strata with their sizes: all rows, then each of ``n_labels`` labels.
+
+        A size is a count of rows of positive weight. With ``by_weight`` the first is their weight.
+        """
         if not self.has_weights and not n_labels:
             return Strata.of_all_rows(self.lengths)
         return Strata.count(self.parts, partial(_row_sizes, by_weight=by_weight, n_labels=n_labels))
@@ -175,7 +180,7 @@ class Data:
 
 
 def _evenly_spaced(n_rows: int, most: int) -> Ranks:
-    """Return ``min(most, n_rows)`` whole ranks, spread evenly from zero to below ``n_rows``."""
+    """Return ``min(most, n_rows)`` row numbers, spread evenly from zero to below ``n_rows``."""
     return Ranks(np.unique(np.linspace(0, n_rows, min(most, int(n_rows)), False) // 1))
 
 
@@ -186,9 +191,10 @@ def _label_weights(rows: Rows, n_labels: int) -> tuple[np.ndarray]:
 
 
 def _row_sizes(rows: Rows, by_weight: bool, n_labels: int) -> Iterator[RowSizes]:
-    """Yield the rows' sizes in the stratum of all rows, and then in that of each label.
+    """Yield which rows are in each sampling stratum: all rows, then each of ``n_labels`` labels.
 
-    A row of positive weight has size one, or in the first stratum its weight if ``by_weight``.
+    Each is a mask of its rows of positive weight. The first is instead the number of rows if they
+    have no weights, or else their weights if ``by_weight``.
     """
     if rows.weights is None:
         yield len(rows)
@@ -205,6 +211,7 @@ def _take_in_order(rows: Rows, chosen: ChosenRows) -> Rows:
 
 
 def _with_labels(rows: Rows, labels: np.ndarray) -> Rows:
+    """Return the rows with these labels, one for each row and -1 where unknown."""
     return replace(rows, labels=labels)
 
 

@@ -28,7 +28,7 @@ class LinkState(NamedTuple):
 
     # The assignment at which some chunklets were held, if their posterior could not be summed.
     colouring: Colouring | None = None
-    # With trimming, what each row would add to the objective. The cut applies to these.
+    # With trimming, what each row would add to the objective. The threshold applies to these.
     contributions: np.ndarray | None = None
 
 
@@ -79,7 +79,7 @@ class Expectation:
 
     @property
     def unit_weight(self) -> float:
-        """The mean of the positive weights. The passes divide all weights by it."""
+        """The mean of the positive row weights, by which all are divided to keep sums in range."""
         return self.row_totals.weight / self.row_totals.n_rows
 
     @property
@@ -103,17 +103,21 @@ class Expectation:
 
     @property
     def is_costly(self) -> bool:
-        """Whether a step takes far more than a pass over the rows."""
+        """Whether an E-step takes far more than one pass over the rows: never, without links."""
         return False
 
     def kernel(self, parameters: Parameters, centred: bool = False) -> Kernel:
-        """Return the kernel that suits these rows. ``centred`` rules out the less accurate one."""
+        """Return the routines that compute log densities and moments of rows at these parameters.
+
+        They handle missing cells if there are any. ``centred`` forces the slower, more accurate
+        kind, which subtracts each component's mean from the rows first.
+        """
         if self.row_totals.n_missing_cells:
             return MissingKernel(parameters, self.missing_log_densities)
         return CentredKernel(parameters) if centred else choose_kernel(parameters)
 
     def score(self, parameters: Parameters, previous: Evaluation | None = None) -> Evaluation:
-        """Run the E-step for its objective only, warm-started from the ``previous`` one."""
+        """Run the E-step for its objective only, warm-started from the ``previous`` one, if any."""
         return self._evaluate(parameters, self.kernel(parameters), previous, moments=False)
 
     def step(
@@ -138,21 +142,22 @@ class Expectation:
         )
 
     def log_likelihoods(self, parameters: Parameters) -> tuple[float, float]:
-        """Return the total log-likelihood and classification log-likelihood of the rows kept."""
+        """Return the kept rows' total log-likelihood, and that with each in its best component."""
         kernel = self.kernel(parameters)
         return self.data.sum(Rows.log_likelihoods, kernel, self.find_cut(kernel))
 
     def find_cut(self, kernel: Kernel) -> Cut | None:
-        """Return the log density below which rows are trimmed, or None if none are."""
+        """Return the threshold on log density below which rows are trimmed, or None if none are."""
         trimmed = trimmed_weight(self.row_totals, self.trim)
         return find_cut(self.data, kernel, trimmed) if trimmed else None
 
     def _evaluate(
         self, parameters: Parameters, kernel: Kernel, previous: Evaluation | None, moments: bool
     ) -> Evaluation:
-        """Find the trimming cut and the sizes' prices, and then make the pass over the rows.
+        """Run the E-step, after finding any trimming threshold and multipliers of the size limits.
 
-        ``kernel`` is that of the parameters. Statistics are computed only if ``moments`` is set.
+        ``kernel`` computes densities at the parameters, and ``previous`` is an earlier E-step to
+        start from, or None. The M-step's statistics are computed only if ``moments`` is set.
         """
         if self.sizes is None or previous is None:
             cut, prices = self.find_cut(kernel), None
@@ -169,7 +174,7 @@ class Expectation:
 
 
 def to_statistics(kernel: Kernel, moments: Moments) -> Statistics:
-    """Convert sums about the kernel's origins to shares, means and scatters about those means."""
+    """Convert the components' sums about ``kernel.origins`` to shares, means and covariances."""
     counts, sums, products = moments
     shifts = sums / counts[:, None]
     scatters = kernel.unpack((products.T / counts).T)

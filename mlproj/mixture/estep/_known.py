@@ -32,10 +32,11 @@ def read_labels(
     names: np.ndarray | None,
     reset: bool,
 ) -> tuple[Partitions[np.ndarray], np.ndarray | None]:
-    """Return each row's component or -1, and the components' names if the labels are not numbers.
+    """Return each row's component or -1, and the labels' names, which are None for numbers.
 
-    ``given`` holds each partition's labels, and ``counts`` its number of rows. With ``reset`` the
-    names are taken from the labels. Otherwise the labels must be among ``names``, those of the fit.
+    ``given`` holds each partition's labels, for ``k`` components, and ``counts`` its number of
+    rows. With ``reset`` the names are taken from the labels. Otherwise named labels must be among
+    ``names``, those of the fit.
     """
     columns = given.map(_as_column, counts)
     found = [each for each in columns.collect(_label_names) if each]
@@ -79,7 +80,7 @@ def _label_names(column: pd.Series) -> list[Hashable]:
 def _component_numbers(column: pd.Series, k: int, names: np.ndarray | None) -> np.ndarray:
     """Return each label's position in ``names``, or -1 where it is missing or marked unknown.
 
-    Without names, the labels must already be numbers from -1 to k - 1.
+    Without names, the labels must already be numbers from -1 to k - 1. Others raise a ValueError.
     """
     rule = f"labels must be component numbers from 0 to {k - 1}, or -1 where unknown"
     if names is not None:

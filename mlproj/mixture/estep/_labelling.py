@@ -14,10 +14,10 @@ from mlproj.mixture.model._parameters import Parameters
 def label_rows(
     expectation: Expectation, parameters: Parameters, last: Evaluation | None
 ) -> np.ndarray:
-    """Return each row's likeliest allowed component, or -1 if it is trimmed.
+    """Return the likeliest allowed component of each row of ``expectation``, or -1 if trimmed.
 
-    ``last`` is the final E-step on these rows, and limits on sizes apply only if it is given. For
-    Dask data the result is a lazy array.
+    ``last`` is the final E-step on these rows, and limits on the clusters' sizes apply only if it
+    is given. For Dask data the result is a lazy array.
     """
     if isinstance(expectation, LinkedExpectation):
         return expectation.labels(parameters, last or expectation.score(parameters))
@@ -44,7 +44,7 @@ def label_rows(
 
 
 def _label_partition(rows: Rows, kernel: Kernel, cut: Cut | None) -> np.ndarray:
-    """Return each row's likeliest component, or -1 if the cut trims it."""
+    """Return each row's likeliest component, or -1 if a log-density threshold ``cut`` trims it."""
     labels = rows.likeliest(kernel)
     if cut is not None:
         values = rows.log_densities(kernel)

@@ -3,12 +3,12 @@
 Must-links join rows into *chunklets* (Shental, Bar-Hillel, Hertz and Weinshall, 2003), which are
 the nodes of a Markov network whose edges are the cannot-links. There are two sampling models.
 
-In the first, each row draws its component by the weights, and the objective is the log probability
+In the first, each row's component is sampled by the weights. The objective is the log probability
 of the rows and of every link holding. That suits pairs that were checked and reported either way.
 
 Must-links with almost no cannot-links were chosen because they agree, as when rows come in groups.
-The first model would explain them by putting all rows in one component. So there each chunklet
-draws its component once, as in Shental et al., and EM fits the shares of those draws. The estimator
+The first model would explain them by putting all rows in one component. So there EM fits the
+mixing weights to shares in which each chunklet counts once, as in Shental et al. The estimator
 still reports the rows' shares as its weights, since those are what apply to a new row.
 """
 
@@ -46,8 +46,8 @@ _FIRST_CONCENTRATION_STEPS = 3
 class LinkedExpectation(Expectation):
     """The E-step on linked rows, which are in memory.
 
-    A linked row of weight w counts as ``w / draw_weight`` copies within its chunklet, and each
-    chunklet's log-likelihood has the weight ``draw_weight``.
+    ``draw_weight`` is the weight of each must-link group's log-likelihood. A row of weight w counts
+    as ``w / draw_weight`` copies within its group.
     """
 
     links: Links = field(kw_only=True)
@@ -64,7 +64,7 @@ class LinkedExpectation(Expectation):
         return self.chunklets.graph.is_costly
 
     def kernel(self, parameters: Parameters, centred: bool = False) -> Kernel:
-        """Return the kernel as in `Expectation`, with no mixing weight exactly zero."""
+        """Return `Expectation.kernel`'s density routines, with no mixing weight exactly zero."""
         return super().kernel(_with_positive_weights(parameters), centred)
 
     def log_likelihoods(self, parameters: Parameters) -> tuple[float, float]:
@@ -78,7 +78,7 @@ class LinkedExpectation(Expectation):
         ).log_total
 
     def labels(self, parameters: Parameters, evaluation: Evaluation) -> np.ndarray:
-        """Return the likeliest labels that obey the links, with -1 for the trimmed rows."""
+        """Return the likeliest labels under the links, with -1 for rows ``evaluation`` trimmed."""
         rows, chunklets = self.data.local, self.chunklets
         labels = rows.likeliest(self.kernel(parameters))
         colours = self._most_probable(parameters, evaluation, _TIE_BREAK).beliefs.argmax(axis=0)
@@ -91,9 +91,9 @@ class LinkedExpectation(Expectation):
     def _most_probable(
         self, parameters: Parameters, evaluation: Evaluation, tie_break: float
     ) -> Posterior:
-        """Return the most probable assignment of the chunklets, as a posterior of zeros and ones.
+        """Return each must-link group's component in the likeliest assignment, as a 0/1 posterior.
 
-        The rows that ``evaluation`` trimmed, and those of no weight, count with weight
+        Rows that the E-step ``evaluation`` trimmed, or that have no weight, get weight
         ``tie_break``.
         """
         chunklets, parameters = self.chunklets, _with_positive_weights(parameters)
@@ -124,9 +124,10 @@ class LinkedExpectation(Expectation):
     def _evaluate(
         self, parameters: Parameters, kernel: Kernel, previous: Evaluation | None, moments: bool
     ) -> Evaluation:
-        """Run the E-step: inference on the chunklets' graph, plus a pass over the unlinked rows.
+        """Run the E-step: inference on the must-link groups' graph, and a pass over unlinked rows.
 
-        ``kernel`` is that of the parameters. Statistics are computed only if ``moments`` is set.
+        ``kernel`` computes densities at the parameters, and ``previous`` is an earlier E-step to
+        start from, or None. The M-step's statistics are computed only if ``moments`` is set.
         """
         chunklets, parameters = self.chunklets, _with_positive_weights(parameters)
         densities = chunklets.log_densities(kernel, parameters)
@@ -163,12 +164,13 @@ class LinkedExpectation(Expectation):
         densities: np.ndarray,
         previous: Evaluation | None,
     ) -> tuple[Cut, np.ndarray, Posterior]:
-        """Choose the rows to keep, so that the objective is no lower than for the previous choice.
+        """Choose the rows to trim, so that the objective is no lower than for the last choice.
 
-        Return the cut, every row's contribution to which it applies, and the chunklets' posterior.
-        ``densities`` is from `Chunklets.log_densities`. A linked row's contribution depends on
-        which others are kept, so rows are ranked under the previous choice's posterior. An
-        optimistic ranking is used if it gains what it predicts, and otherwise one that is sure to.
+        Return the trimming threshold, each row's log-likelihood term to which it applies, and the
+        must-link groups' posterior. ``densities`` are the linked rows' (k, n) log densities. A
+        linked row's term depends on which others are kept, so rows are ranked under the choice of
+        the ``previous`` E-step, or if that is None, first as if unlinked. An optimistic ranking is
+        used if it gains what it predicts, and otherwise one that is sure to.
         """
         rows, chunklets, positions = self.data.local, self.chunklets, self.chunklets.positions
         contributions, trimmed = (
@@ -177,7 +179,10 @@ class LinkedExpectation(Expectation):
         )
 
         def infer(kept: np.ndarray, start: Colouring | None) -> Posterior:
-            """Return the chunklets' posterior when these fractions of the linked rows are kept."""
+            """Return the must-link groups' posterior, given each linked row's ``kept`` fraction.
+
+            ``start`` is an earlier assignment of the groups to search from, or None.
+            """
             return chunklets.graph.infer(chunklets.potentials(densities, parameters, kept), start)
 
         if previous is None:
@@ -248,16 +253,15 @@ class Chunklets:
         )
 
     def _sum_by_chunklet(self, values: np.ndarray) -> np.ndarray:
-        """Add up a value for each linked row within each chunklet."""
+        """Return each must-link group's sum of ``values``, which has one per linked row."""
         return np.bincount(self.nodes, values, len(self._known))
 
     def log_densities(self, kernel: Kernel, parameters: Parameters) -> np.ndarray:
-        """Return the (k, n) terms that the linked rows add to their chunklets' log potentials.
+        """Return the (k, n) log densities of the n linked rows under each component.
 
-        If a chunklet draws its component once, they are the log densities without the mixing
-        weights. Otherwise they are the log joint densities, plus each row's part of ``log(k)``.
-        That cancels the ``-log(k)`` in `potentials`, which makes a wholly trimmed chunklet add
-        nothing to the objective.
+        If each must-link group counts once towards the mixing weights, they leave those weights
+        out. Otherwise they include them, plus ``log(k)`` over the total weight of the row's group.
+        That cancels the ``-log(k)`` in `potentials`, by which a wholly trimmed group adds nothing.
         """
         joint = self.rows.collect(kernel, np.transpose).T
         if self._are_groups:
@@ -272,12 +276,12 @@ class Chunklets:
         kept: np.ndarray,
         min_power: float = 0.0,
     ) -> np.ndarray:
-        """Return the (k, n_chunklets) log potentials of the Markov network's nodes.
+        """Return the (k, n_groups) unnormalised log posterior of each must-link group's component.
 
-        Each is ``-log(k)`` plus the sum of its rows' ``densities``, weighted by their powers and
-        the fractions ``kept``, but by at least ``min_power``. A chunklet that draws its component
-        once has the log mixing weight in place of ``-log(k)``, unless it has no weight. Labels give
-        -inf to the components that they rule out.
+        Each is ``-log(k)`` plus the sum of its rows' (k, n) log ``densities``, times their weights
+        and untrimmed fractions ``kept``, but times at least ``min_power``. If each group counts
+        once towards the mixing weights, the log of that weight replaces ``-log(k)``, except in a
+        weightless group. Components that a label rules out get -inf. Cannot-links play no part.
         """
         powers, uniform = np.maximum(self.powers * kept, min_power), -np.log(len(densities))
         potentials = uniform + np.array(
@@ -293,12 +297,12 @@ class Chunklets:
     def contributions(
         self, densities: np.ndarray, beliefs: np.ndarray, kept: np.ndarray
     ) -> Iterator[np.ndarray]:
-        """Yield two estimates of what keeping each linked row adds to the objective.
+        """Yield two estimates of what keeping each linked row adds to the log-likelihood.
 
-        The second is the row's expected log density under the chunklets' posterior ``beliefs``,
-        which is a lower bound. Alone, it would never restore a trimmed row whose component nothing
-        else determines. So the first, optimistic one gives each chunklet's best trimmed row its
-        exact gain.
+        The second, a lower bound, averages the rows' (k, n) log ``densities`` under ``beliefs``,
+        the (k, n_groups) posterior of the must-link groups. Alone, it would never restore a trimmed
+        row (``kept < 1``) whose component nothing else determines. So the first, optimistic one
+        gives each group's best trimmed row its exact gain.
         """
         shares = beliefs[:, self.nodes]
         expected, out = np.einsum("kn,kn->n", shares, densities), np.flatnonzero(kept < 1)
@@ -311,9 +315,9 @@ class Chunklets:
         yield from (optimistic, expected)
 
     def moments(self, kernel: Kernel, beliefs: np.ndarray, kept: np.ndarray) -> Moments:
-        """Return the moments of the linked rows, weighted by their powers and fractions ``kept``.
+        """Return the linked rows' moments, weighted by row weight and untrimmed fraction ``kept``.
 
-        A row's responsibilities are its chunklet's column of the (k, n_chunklets) ``beliefs``.
+        A row's responsibilities are its must-link group's column of the (k, n_groups) ``beliefs``.
         """
         powers = self.powers * kept
 

@@ -135,7 +135,7 @@ class Rows:
         return replace(self, X=self.X[rows], weights=weights, labels=labels, chunklets=chunklets)
 
     def row_totals(self, n_components: int) -> RowTotals:
-        """Count the rows, their weight, their missing cells and their labels."""
+        """Count the rows, their weight, their missing cells and the rows with each label."""
 
         def visit(rows: slice) -> RowTotals:
             weights = self._weights(rows)
@@ -151,7 +151,10 @@ class Rows:
         return sum_blocks(visit, len(self), _block_rows(self.X.shape[1]))
 
     def column_sums(self, origin: np.ndarray, unit_weight: float) -> ColumnSums:
-        """Return each column's weighted moments about ``origin``, skipping missing cells."""
+        """Return each column's total weight, and weighted sum and sum of squares about ``origin``.
+
+        Missing cells are skipped, and the row weights are divided by ``unit_weight``.
+        """
 
         def visit(rows: slice) -> ColumnSums:
             if compiled.takes(self.X):
@@ -173,6 +176,7 @@ class Rows:
         """Return the weighted sum of ``(c @ (x - centre))²`` over rows x, for each combination c.
 
         Also return the total weight in each sum, which skips the rows that miss a cell that c uses.
+        The row weights are divided by ``unit_weight``.
         """
 
         def visit(rows: slice) -> tuple[np.ndarray, np.ndarray]:
@@ -194,10 +198,11 @@ class Rows:
         prices: np.ndarray | None,
         moments: bool,
     ) -> ExpectationSums:
-        """Run the E-step: return the log-likelihood, the weight and, if asked for, the moments.
+        """Run the E-step: return the total log-likelihood and weight, and ``moments`` if asked for.
 
-        Rows below the ``cut`` are left out. ``prices`` are added to the log joint densities, as in
-        `size_sums`.
+        Row weights are divided by ``unit_weight``. Rows below the log-density threshold ``cut`` are
+        left out. ``prices``, the multipliers of the limits on the clusters' sizes, are divided by
+        each row's weight and added to its log joint densities. Either may be None.
         """
         if is_compiled(kernel) and prices is None:
             threshold = None if cut is None else (cut.level, cut.share)
@@ -229,9 +234,9 @@ class Rows:
         return sum_blocks(visit, len(self), rows_per_block(kernel))
 
     def log_likelihoods(self, kernel: Kernel, cut: Cut | None) -> tuple[float, float]:
-        """Return the log-likelihood and the classification log-likelihood of the rows kept.
+        """Return the total log-likelihood, and that with each row in its likeliest component only.
 
-        The second counts each row in its likeliest component only, and is what ICL uses.
+        Rows below the log-density threshold ``cut``, if any, are left out. ICL uses the second.
         """
 
         def visit(rows: slice) -> tuple[float, float]:
@@ -271,7 +276,7 @@ class Rows:
         return sum_blocks(visit, len(self), rows_per_block(kernel))
 
     def least_likely(self, kernel: Kernel, level: float, count: int) -> tuple[Self, np.ndarray]:
-        """Return up to ``count`` rows of lowest log density below ``level``, and those values."""
+        """Return up to ``count`` rows of least log density below ``level``, and those densities."""
 
         def visit(rows: slice) -> tuple[list[np.ndarray], list[np.ndarray]]:
             values = self._block_log_densities(kernel, rows)
@@ -291,11 +296,13 @@ class Rows:
         prices: np.ndarray,
         temperature: float,
     ) -> DualSums:
-        """Return ``sum_i w_i logsumexp_j(log_joint[j, i] / temperature + prices[j] / w_i)``.
+        """Return the rows' part of the size-limited E-step's dual, with its gradient and Hessian.
 
-        This is the rows' part of the dual in `_sizes`, for row weights w. Its gradient in the
-        prices is the clusters' expected sizes. With a soft ``cut``, each row's logsumexp v becomes
-        a softplus of ``v - cut.level``, and the derivatives have a last entry for ``-cut.level``.
+        It is ``sum_i w_i logsumexp_j(log_joint[j, i] / temperature + prices[j] / w_i)``, where w is
+        the row weights over ``unit_weight`` and ``prices`` are the limits' multipliers. Its
+        gradient in those is the clusters' expected sizes. With a trimming threshold ``cut``, each
+        logsumexp v becomes a softplus of ``v - cut.level``, and the derivatives gain an entry for
+        ``-cut.level``.
         """
 
         def visit(rows: slice) -> DualSums:
@@ -318,9 +325,9 @@ class Rows:
         return sum_blocks(visit, len(self), rows_per_block(kernel))
 
     def collect(self, kernel: Kernel, finish: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """Apply ``finish`` to each block's (k, n) log joint densities, and join the results.
+        """Apply ``finish`` to the (k, n) log joint densities of each block of n rows.
 
-        ``finish`` must return an array whose first axis runs over the block's n rows.
+        Its results, whose first axis must run over those rows, are concatenated and returned.
         """
 
         def visit(rows: slice) -> np.ndarray:
@@ -335,7 +342,11 @@ class Rows:
         prices: np.ndarray | None,
         unit_weight: float,
     ) -> tuple[Prepared, np.ndarray]:
-        """Return the prepared block, and its (k, n) log joint densities plus ``price / weight``."""
+        """Return ``kernel.prepare(X[rows])``, and the (k, n) log joint densities of those rows.
+
+        Any ``prices``, the multipliers of the limits on the clusters' sizes, are added to them,
+        divided by each row's ``weight / unit_weight``. Components that a label rules out get -inf.
+        """
         block = kernel.prepare(self.X[rows])
         joint = obey_labels(kernel.log_joint(block), self._labels(rows), self.owners)
         if prices is not None:
@@ -356,24 +367,27 @@ class Rows:
     def _kernel_arguments(
         self, rows: slice
     ) -> tuple[np.ndarray, np.ndarray | None, tuple[int, ...] | None]:
-        """Return X and the labels for a block of rows, and the components' owners."""
+        """Return X and the labels for a slice of rows, and the label of each component.
+
+        The last two are None without labels, and the last also if labels are component numbers.
+        """
         return self.X[rows], self._labels(rows), self.owners
 
     def _labels(self, rows: slice) -> np.ndarray | None:
-        """Return a block's labels, or None if the data has none."""
+        """Return the labels of a slice of rows, or None if the data has none."""
         return None if self.labels is None else self.labels[rows]
 
     def _block_log_densities(self, kernel: Kernel, rows: slice) -> np.ndarray:
-        """Return the mixture's log density at each row of a block."""
+        """Return the mixture's log density at each of these rows, over its allowed components."""
         return log_densities(kernel, *self._kernel_arguments(rows))
 
     def _weights(self, rows: slice, unit_weight: float = 1.0) -> np.ndarray:
-        """Return a block's weights divided by ``unit_weight``, or ones if the data has none."""
+        """Return these rows' weights divided by ``unit_weight``, or ones if the data has none."""
         if self.weights is None:
             return np.ones(rows.stop - rows.start)
         return self.weights[rows] / unit_weight
 
 
 def _block_rows(values_per_row: int) -> int:
-    """Return the rows in a block that fits the cache, if each needs this many floats."""
+    """Return how many rows of this many floats fit the cache, but from 512 to 65,536."""
     return min(max(2**19 // values_per_row, 512), 65536)

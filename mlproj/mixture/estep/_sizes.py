@@ -65,10 +65,11 @@ class Sizes:
         method: str,
         owners: tuple[int, ...] | None,
     ) -> "Sizes":
-        """Combine the `ClusterSize` limits into one lower and upper size for each cluster.
+        """Combine `ClusterSize` limits, keyed by name, into each cluster's least and most rows.
 
-        If the rows in ``row_totals`` cannot meet them, InfeasibleConstraintsError names a smallest
-        set of constraints that conflict. The other arguments are the fields of the class.
+        ``total`` rows are kept after trimming. ``method`` is the solver for the dual, and
+        ``owners`` is each component's label, or None if that is its number. If the rows counted in
+        ``row_totals`` cannot meet the limits, InfeasibleConstraintsError names a smallest conflict.
         """
 
         def under(names: list[str]) -> "Sizes":
@@ -88,7 +89,7 @@ class Sizes:
         return sizes
 
     def is_feasible(self, row_totals: RowTotals) -> bool:
-        """Tell whether any assignment meets the limits. A labelled row stays, or is trimmed."""
+        """Tell whether the rows counted can meet the size limits, if none may change its label."""
         labelled = row_totals.n_labelled
         free = row_totals.n_rows - labelled.sum()
         owners = self.owners or range(len(labelled))
@@ -112,9 +113,10 @@ class Sizes:
         return np.flatnonzero((self.lower == self.upper) | tight).tolist()
 
     def redundant_shift(self, prices: np.ndarray) -> float:
-        """Return a constant that can be subtracted from all prices without changing the dual.
+        """Return a constant that can be subtracted from all ``prices`` without changing the dual.
 
-        It is zero unless the lower or the upper limits add up to the total.
+        Those are the size limits' multipliers. It is the least of them if the lower limits add up
+        to the total, the greatest if the upper ones do, and otherwise zero.
         """
         if self.lower.sum() == self.total:
             return prices.min()
@@ -123,7 +125,11 @@ class Sizes:
     def report(
         self, prices: np.ndarray, labels: np.ndarray, weights: np.ndarray | None
     ) -> Iterator[tuple[str, ReportRow]]:
-        """Yield each limit's constraint name and line of the report, given the hard labels."""
+        """Yield each size limit's constraint name and line of the constraint report.
+
+        ``prices`` are the clusters' multipliers, and ``labels`` the rows' clusters. Trimmed rows
+        (label -1) and those whose ``weights`` are zero are not counted.
+        """
         counted = labels >= 0 if weights is None else weights > 0
         counts = np.bincount(labels[counted], minlength=len(prices)).astype(float)
         multipliers = -prices / self.total
@@ -139,11 +145,12 @@ def find_prices(
     cut: Cut | None,
     start: np.ndarray | None,
 ) -> tuple[Cut | None, np.ndarray, float, OptimizeResult | None]:
-    """Solve the dual for the prices and, with trimming, for the cut, from ``start`` and ``cut``.
+    """Solve the dual of the E-step under the limits ``sizes``, for each cluster's multiplier.
 
-    ``sums(cut, prices, temperature)`` is `Rows.size_sums` over all rows. Return the new cut, the
-    prices, the dual's minimum and the engine's result. If no limit can bind, the last two are NaN
-    and None.
+    ``start`` is a guess at those, or None for zeros. ``cut`` is a guess at the trimming threshold,
+    or None without trimming. ``sums(cut, multipliers, temperature)`` gives the rows' part of the
+    dual and its derivatives. Return the new threshold, the multipliers, the dual's minimum and the
+    solver's result. If no limit can bind, the last two are NaN and None.
     """
     k, limits = len(sizes.lower), sizes
     start = np.zeros(k) if start is None else start
@@ -155,7 +162,7 @@ def find_prices(
         return None, start, np.nan, None
 
     def split(point: np.ndarray) -> tuple[Cut | None, np.ndarray]:
-        """Return the cut and the prices that a point of the dual stands for."""
+        """Split the dual's variables into the trimming threshold, or None, and the multipliers."""
         return None if cut is None else Cut(-point[k], softness=_CUT_SOFTNESS), point[:k]
 
     point, dual, result = _anneal(
@@ -171,10 +178,11 @@ def find_prices(
 def _anneal(
     sizes: Sizes, sums: DualFunction, start: np.ndarray, temperature: float = 1.0
 ) -> DualSolution:
-    """Minimise the dual from the prices ``start``, with deterministic annealing if that is slow.
+    """Minimise the dual of the limits ``sizes`` from the multipliers ``start``, annealing if slow.
 
-    If a few steps do not converge, the smoother dual at a higher temperature is solved first, in
-    the same way, and its solution is the new start.
+    ``sums(multipliers, temperature)`` gives the rows' part of the dual and its derivatives. If a
+    few steps do not converge, the smoother dual at a higher temperature is solved first, in the
+    same way, and its solution is the new start.
     """
     is_newton = sizes.method == "rosen"
     max_steps = _STEPS_BEFORE_ANNEALING if is_newton else _FIRST_ORDER_STEPS_BEFORE_ANNEALING
@@ -190,10 +198,11 @@ def _anneal(
 def _minimise_dual(
     sizes: Sizes, sums: DualFunction, start: np.ndarray, temperature: float, max_steps: int | None
 ) -> DualSolution:
-    """Minimise ``(L(a - b) - a @ lower + b @ upper) / total`` over ``a, b >= 0``, by the engine.
+    """Minimise the size limits' dual ``(L(a - b) - a @ lower + b @ upper) / total``, ``a, b >= 0``.
 
-    ``L(p)`` is ``sums(p, temperature).value``, and the prices ``a - b`` begin at ``start``. Where a
-    size is fixed, a is free and b is absent.
+    ``L(p)`` is ``sums(p, temperature).value``. The multipliers ``a - b`` begin at ``start``, and
+    are returned with the minimum and the solver's result. Where a size is fixed, a is free and b is
+    absent. ``max_steps`` caps the iterations, and None means the solver's default.
     """
     is_fixed = sizes.lower == sizes.upper
     bounded_below = np.flatnonzero((sizes.lower > 0) | is_fixed)

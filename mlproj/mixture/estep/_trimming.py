@@ -16,7 +16,7 @@ _MAX_SORTED_ROWS, _BINS = 200_000, 4000
 
 
 def trimmed_weight(row_totals: RowTotals, trim: float) -> float:
-    """Return the weight to leave out. Integer weights count as copies, and no copy is split."""
+    """Return the fraction ``trim`` of the total row weight, rounded up if weights are whole."""
     if row_totals.n_fractional_weights or not trim:
         return row_totals.weight * trim
     return row_totals.weight - np.floor(row_totals.weight * (1 - trim) * (1 + SUM_ROUNDING))
@@ -35,7 +35,10 @@ def find_cut(data: Data, kernel: Kernel, trimmed: float) -> Cut:
 
 
 def cut_among(values: np.ndarray, weights: np.ndarray | None, trimmed: float) -> Cut:
-    """Return the threshold that leaves out the weight ``trimmed`` from the lowest ``values``."""
+    """Return the threshold on the rows' ``values`` that leaves out the weight ``trimmed`` below it.
+
+    ``weights`` are the rows' own, and None means ones.
+    """
     if weights is None:
         return _cut_sorted(*np.unique(values, return_counts=True), trimmed)
     distinct, copies = np.unique(values[weights > 0], return_inverse=True)
@@ -56,7 +59,11 @@ def _cut_sorted(values: np.ndarray, weights: np.ndarray, trimmed: float, below: 
 
 
 def mark_outliers(log_densities: np.ndarray, weights: np.ndarray | None, cut: Cut) -> np.ndarray:
-    """Mark the rows that the cut trims entirely. Of rows that tie at it, the last go first."""
+    """Mark the rows that the log-density threshold ``cut`` trims entirely.
+
+    Of the rows exactly at it, the last go first, up to the fraction ``1 - cut.share`` of their
+    ``weights``. None means equal weights.
+    """
     outliers = log_densities < cut.level
     tied = np.flatnonzero(log_densities == cut.level)[::-1]
     totals = np.cumsum(np.ones(len(tied)) if weights is None else weights[tied])

@@ -57,16 +57,17 @@ class Block:
         rough: bool,
         update_others: Callable[[np.ndarray], None] | None = None,
     ) -> Solution:
-        """Minimise the objective over the region, given the ``unconstrained`` optimum's values.
+        """Minimise the objective under this block's limits, given its ``unconstrained`` minimiser.
 
-        The closed form is used if it is feasible. Otherwise the engine runs, and may start from the
-        ``previous`` solution. With ``rough``, a large block keeps even an infeasible closed form.
-        ``update_others`` sets, in place, the variables under no limit, given those under one.
+        The closed form is used if it is feasible. Otherwise the iterative solver runs, and may
+        start from the ``previous`` solution. With ``rough``, a large block keeps even an infeasible
+        closed form. ``update_others`` sets, in place, the variables under no limit, given those
+        under one.
         """
         region = self.region
 
         def to_values(point: np.ndarray) -> np.ndarray:
-            """Return all the block's variables, given a point for the limited ones."""
+            """Return all the block's variables, given the scaled values of those under a limit."""
             values = unconstrained.copy()
             values.flat[region.variables] = region.to_values(point)
             if update_others is not None:
@@ -84,9 +85,10 @@ class Block:
         return Solution(to_values(point), objective, point, to_values, result)
 
     def certify(self, solution: Solution) -> Solution:
-        """Run the engine from a closed-form solution, to check it and to get its multipliers.
+        """Return a closed-form solution as checked by the iterative solver, with its multipliers.
 
-        If the engine improves on it by more than rounding, this block stops using closed forms.
+        Any other solution is returned as it is. If the solver improves on a closed form by more
+        than rounding, this block stops using them.
         """
         objective, start, to_values = solution.objective, solution.point, solution.to_values
         if objective is None or start is None or to_values is None or solution.result is not None:
@@ -102,10 +104,10 @@ class Block:
     def _run_engine(
         self, objective: BlockObjective, near: np.ndarray, previous: Solution | None
     ) -> OptimizeResult:
-        """Run the engine from the best known feasible point, so that EM's objective cannot fall.
+        """Minimise the objective from the best known feasible point, so that EM's cannot worsen.
 
-        The candidates are the previous solution, a feasible point close to ``near``, and the one
-        that the constructor found.
+        The candidates are any ``previous`` solution, a feasible point close to ``near``, and the
+        one that the constructor found. If no run from them ends feasible, raise a RuntimeError.
         """
         region, starts = self.region, [self._feasible_point]
         clipped = np.clip(near, region.lower, region.upper)
@@ -126,7 +128,10 @@ class Block:
 
 
 def _find_feasible_point(region: Region, limits: Mapping[str, list[BlockLimit]]) -> np.ndarray:
-    """Return a point of the region, or raise with a smallest set of constraints that conflict."""
+    """Return a point of the region, or raise with a smallest set of constraints that conflict.
+
+    ``limits`` are the region's, by constraint name. NoRoomError means that neither was found.
+    """
 
     def is_feasible(names: list[str]) -> bool:
         """Tell whether the named constraints alone may have a feasible point."""

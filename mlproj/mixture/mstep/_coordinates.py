@@ -23,7 +23,7 @@ class BlockScaling:
     equalities: tuple[np.ndarray, np.ndarray] | None = None
 
     def convert(self, limit: BlockLimit) -> BlockLimit:
-        """Return the limit with the logs of its bounds if the block is logarithmic."""
+        """Return the limit, with the logs of its bounds if the variables are logarithms."""
         if not self.logarithmic:
             return limit
         with np.errstate(divide="ignore"):

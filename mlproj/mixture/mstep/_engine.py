@@ -14,7 +14,10 @@ from mlproj.optimize import minimize
 
 
 def find_point(region: Region, near: np.ndarray) -> OptimizeResult:
-    """Search for a feasible point from ``near``, by running the engine on a constant objective."""
+    """Return the solver's result of a search from ``near`` for any point of the region.
+
+    Its `violation` is zero if one was found.
+    """
     return solve(region, MeanObjective(np.zeros(len(near)), np.zeros(len(near))), near, "rosen")
 
 
@@ -23,7 +26,8 @@ def solve(
 ) -> OptimizeResult:
     """Minimise the objective over the region from ``start``, by the engine's ``method``.
 
-    The first ``len(start)`` entries of the result's x are the point. Any others are band variables.
+    The first ``len(start)`` entries of the result's x are the point. Any others are auxiliary: the
+    lower end of the interval for each limit on a range.
     """
     is_separable = not region.is_small and not len(region.linear)
     if is_separable and isinstance(objective, MeanObjective) and isinstance(objective.metric, list):
@@ -43,9 +47,10 @@ def solve(
 def _solve_each_mean(
     region: Region, objective: MeanObjective, start: np.ndarray, method: str
 ) -> OptimizeResult:
-    """Solve a separate problem for each component's mean, and merge the engine's results.
+    """Minimise over each component's mean separately, by ``method``, and merge the results.
 
-    This is valid when no constraint involves two components.
+    This is valid when no constraint involves two components. Each begins at its centroid clipped to
+    the bounds, or at its part of the feasible ``start`` if that is infeasible or worse.
     """
     curves, results = list(region.curves.values()), []
     multipliers = np.zeros(len(curves))
@@ -82,10 +87,10 @@ def _minimise(
     dense: bool,
     method: str,
 ) -> OptimizeResult:
-    """Minimise ``1 + objective(x[:size])`` under bounds, linear and nonlinear constraints.
+    """Minimise ``1 + objective(x[:size])`` under bounds, ``linear`` and nonlinear ``curves``.
 
-    The rest of x is band variables, which occur only in the constraints. ``dense`` chooses between
-    dense and sparse Hessians.
+    The solver's ``method`` runs from ``start``. The rest of x is auxiliary variables, which occur
+    only in the constraints. ``dense`` chooses between dense and sparse Hessians.
     """
     padding = np.zeros(len(start) - size)
 
@@ -94,7 +99,7 @@ def _minimise(
         return np.diag(entries) if dense else sparse.diags_array(entries, format="csr")
 
     def hessian(x: np.ndarray) -> np.ndarray | sparse.csr_array:
-        """Return the objective's Hessian as a matrix, with zeros for the band variables."""
+        """Return the objective's Hessian as a matrix, with zeros for the auxiliary variables."""
         # Only the means have a block-diagonal Hessian, and they have no band variables.
         if isinstance(parts := objective.hessian(x[:size]), list):
             return block_diag(*parts) if dense else sparse.csr_array(sparse.block_diag(parts))

@@ -20,14 +20,17 @@ def count_free_parameters(maximizer: Maximizer, fixed_sizes: list[int]) -> int:
 
 
 def _fixed_variables(region: Region) -> np.ndarray:
-    """Mark the block's variables whose lower and upper bounds are equal."""
+    """Mark, among all the weights, means or log-eigenvalues, those that equal bounds fix."""
     fixed = np.zeros(len(region.coordinates.origin), dtype=bool)
     fixed[region.variables] = region.lower == region.upper
     return fixed
 
 
 def _count_weights(region: Region, fixed_sizes: list[int]) -> int:
-    """Count the free mixing weights, leaving out the components in ``fixed_sizes``."""
+    """Count the free mixing weights in their feasible ``region``, less one for their sum.
+
+    ``fixed_sizes`` lists the components whose number of rows is fixed, and with it their weight.
+    """
     # Limits that add up to one leave the weights no freedom either.
     if region.variables.size and min(1 - region.least.sum(), region.most.sum() - 1) <= ROUNDING:
         return 0

@@ -33,7 +33,8 @@ class LinearConstraints:
     ) -> None:
         """Add ``lower[i] <= weights[i] @ point[at[i]] <= upper[i]`` for each i.
 
-        A position may occur more than once in ``at[i]``. ``source`` is recorded for them all.
+        A position may occur more than once in ``at[i]``. ``source`` is the number of the limit that
+        they state, or SIMPLEX or MODEL for the mixture's own equalities.
         """
         constraints = np.repeat(np.arange(len(at)), at.shape[1])
         width = at.max() + 1

@@ -77,11 +77,14 @@ class Maximizer:
 
     @property
     def n_wrong_closed_forms(self) -> int:
-        """How many of the three blocks had a closed-form solution that the engine improved on."""
+        """How many of the closed forms for weights, means and variances the solver has beaten."""
         return sum(not block.trusts_closed_form for block in self._blocks.values())
 
     def floors_for(self, statistics: Statistics, previous: Estimate | None) -> np.ndarray:
-        """Return the (k, d) variance floors for these statistics, after the step ``previous``."""
+        """Return the (k, d) lower bounds on the variances that stop these components collapsing.
+
+        Those that the ``previous`` M-step, if any, added for a singular scatter are kept.
+        """
         before = None if previous is None else previous.floors
         return self.floors.choose(statistics.means, statistics.scatters, statistics.shares, before)
 
@@ -92,11 +95,11 @@ class Maximizer:
         rough: bool = False,
         floors: np.ndarray | None = None,
     ) -> Estimate:
-        """Run one M-step: return the feasible parameters that best fit the statistics.
+        """Run one M-step: return the feasible parameters that best fit the E-step's statistics.
 
-        ``previous`` is the last M-step, if any. ``floors`` replaces those of `floors_for`. A
-        ``rough`` step does not run the engine on a large block, so it may break that block's
-        limits.
+        ``previous`` is the last M-step, if any. ``floors`` are (k, d) lower bounds on the
+        variances, by default from `floors_for`. A ``rough`` step uses only closed forms where many
+        means or variances are constrained, so it may break their limits.
         """
         shares, scatters = statistics.shares, statistics.scatters
         floors = self.floors_for(statistics, previous) if floors is None else floors
@@ -133,7 +136,7 @@ class Maximizer:
     def project(self, parameters: Parameters, floors: np.ndarray | None = None) -> Estimate:
         """Return the feasible parameters nearest to these, in the M-step's own objectives.
 
-        Feasible parameters are kept. ``floors`` replaces the variance floors that they would get.
+        ``floors`` are (k, d) lower bounds on the variances, by default chosen from the parameters.
         """
         weights, covariances = parameters.weights, parameters.covariances
         if floors is None:
@@ -145,9 +148,10 @@ class Maximizer:
         )
 
     def under_all_floors(self, step: Estimate) -> Parameters | None:
-        """Return the parameters as they would be if no variance floor were only on demand.
+        """Return the step's parameters with variances raised to every floor for repeated values.
 
-        The result is None if that would change nothing. See `Floors`.
+        A fit to labelled rows applies those lower bounds only in columns where a scatter is
+        singular. The result is None if applying the rest would change nothing.
         """
         if not self.floors.on_demand:
             return None
@@ -159,16 +163,16 @@ class Maximizer:
         )
 
     def with_weights(self, step: Estimate, shares: np.ndarray) -> Estimate:
-        """Return the estimate with its mixing weights refitted to these shares, and certified."""
+        """Return ``step`` with the feasible mixing weights that best fit these shares of rows."""
         weights = self._blocks[BlockName.WEIGHTS].certify(self._solve_weights(shares, None, step))
         parameters = replace(step.parameters, weights=weights.values)
         solutions = step.solutions | {BlockName.WEIGHTS: weights}
         return replace(step, parameters=parameters, solutions=solutions)
 
     def certify(self, step: Estimate) -> Estimate:
-        """Have the engine check each block's closed form, and return the estimate that results.
+        """Return ``step`` with its closed forms checked, or improved, by the iterative solver.
 
-        If no block moves, its `parameters` is the same object as before.
+        If no parameter moves, its `parameters` is the same object as before.
         """
         solutions = {name: self._blocks[name].certify(old) for name, old in step.solutions.items()}
         fields = {
@@ -184,16 +188,19 @@ class Maximizer:
         return replace(step, parameters=parameters, solutions=solutions)
 
     def ridge(self, scatters: np.ndarray) -> np.ndarray | float:
-        """Return what `reg_covar` adds to the diagonals of these scatters."""
+        """Return what to add to the scatters' diagonals: `reg_covar`, or if None a tiny amount."""
         return self.columns.ridge(scatters) if self.reg_covar is None else self.reg_covar
 
     def regularise(self, statistics: Statistics) -> np.ndarray:
-        """Return the scatters with the ridge added, pooled if tied or spherical, and floored."""
+        """Return unconstrained covariances: the scatters plus the ridge, raised to variance floors.
+
+        They are averaged over the components if the model is tied, and over the axes if spherical.
+        """
         ridged = self._add_ridge(statistics.scatters, statistics.shares)
         return raise_to_floor(ridged, self.floors_for(statistics, None))
 
     def _add_ridge(self, scatters: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        """Return the scatters with the ridge added, and pooled if tied or spherical."""
+        """Return scatters plus ridge, averaged by ``shares`` if tied and over axes if spherical."""
         ridged = _covariance.add_to_diagonals(scatters, self.ridge(scatters))
         return self.structure.pool(ridged, shares)
 
@@ -211,7 +218,12 @@ class Maximizer:
         previous: Estimate | None,
         rough: bool = False,
     ) -> Estimate:
-        """Fit the covariances to the floored scatters, and join them to the other two blocks."""
+        """Fit the covariances, and return the M-step's result with the solved weights and means.
+
+        ``shares`` are the components' fractions of the rows, and ``scatters`` already obey
+        ``floors``, the lower bounds on the variances. ``previous`` is the last M-step, if any. With
+        ``rough``, a large problem uses only its closed form, which may be infeasible.
+        """
         variances, covariances, axes = self._solve_covariances(scatters, shares, previous, rough)
         solutions = dict(zip(self._blocks, (weights, means, variances), strict=True))
         parameters = Parameters(weights.values, means.values, covariances)
@@ -220,9 +232,10 @@ class Maximizer:
     def _solve_weights(
         self, shares: np.ndarray, draws: np.ndarray | None, previous: Estimate | None
     ) -> Solution:
-        """Return the feasible weights w that maximise ``shares @ log(w)``.
+        """Return the feasible mixing weights w that maximise ``shares @ log(w)``.
 
-        ``draws``, from `Statistics`, replaces the shares if it is given.
+        ``draws``, the components' shares with each must-link group counted once, replaces
+        ``shares`` unless it is None. ``previous`` is the last M-step, if any, for a warm start.
         """
         block = self._blocks[BlockName.WEIGHTS]
         free, counts = (shares, shares) if draws is None else (draws / draws.sum(), draws)
@@ -242,7 +255,8 @@ class Maximizer:
         """Return the feasible means nearest the centroids, in Mahalanobis distance times shares.
 
         Only the coordinates under a limit are optimised. The rest follow by regression on those.
-        ``previous`` and ``rough`` are as in `step`.
+        ``previous`` is the last M-step, if any. With ``rough``, a large problem uses only its
+        closed form, which may be infeasible.
         """
         block, limited, units = self._blocks[BlockName.MEANS], self._limited_means, self.units
         if block.region.contains_values(centroids):
@@ -279,8 +293,9 @@ class Maximizer:
     ) -> tuple[Solution, np.ndarray, np.ndarray | None]:
         """Fit the eigenvectors to the scatters, and then the constrained eigenvalues along them.
 
-        Return the solution for the log-eigenvalues, the covariances, and the eigenvectors if any
-        were computed. ``previous`` and ``rough`` are as in `step`.
+        Return the solution for the log-eigenvalues, the covariances, and the eigenvectors or None.
+        ``shares`` weight the components, and ``previous`` is the last M-step, if any. With
+        ``rough``, a large problem uses only its closed form, which may be infeasible.
         """
         region, structure = self.regions[BlockName.VARIANCES], self.structure
         if structure.is_linear and not region.has_limits:
@@ -307,11 +322,11 @@ class Maximizer:
         return solution, self._covariances_from(solution.values, axes), axes
 
     def _covariances_from(self, logs: np.ndarray, axes: np.ndarray | None) -> np.ndarray:
-        """Return the covariances with these distinct log-eigenvalues and these eigenvectors."""
+        """Build covariances from distinct log-eigenvalues and eigenvectors (None if diagonal)."""
         return _covariance.compose(np.exp(logs)[self.layout.eigenvalues], axes)
 
     def report(self, step: Estimate) -> list[tuple[str, ReportRow]]:
-        """Return each limit's constraint name and line of the report, for a certified step."""
+        """Return each limit's constraint name and report line, for an M-step after `certify`."""
         return [
             named_line
             for block, solution in step.solutions.items()
@@ -320,7 +335,7 @@ class Maximizer:
 
 
 def _previous_solution(step: Estimate | None, block: Block) -> Solution | None:
-    """Return this block's solution in an earlier M-step, or None if there was none."""
+    """Return an M-step's solution for ``block`` (weights, means or variances). None gives None."""
     return None if step is None else step.solutions[block.name]
 
 

@@ -39,7 +39,7 @@ class WeightObjective:
         return self.shares / point**2
 
     def relax(self, region: Region) -> np.ndarray:
-        """Return the optimum under the bounds: ``clip(c * shares)``, with c making the sum one."""
+        """Return the best weights under the bounds alone: ``clip(c * shares)``, summing to one."""
 
         def clipped(log_factor: float) -> np.ndarray:
             """Return the shares times ``exp(log_factor)``, clipped to the bounds."""
@@ -75,20 +75,21 @@ class MeanObjective:
         return self.metric
 
     def parts(self) -> Iterator[tuple[slice, Self]]:
-        """Yield each component's slice of the point, and the objective of that slice alone."""
+        """Yield each component's slice of the vector of means, and the objective of that slice."""
         return ((at, type(self)(self.centroids[at], [block])) for at, block in self._blocks())
 
     def _blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
-        """Yield each diagonal block of the metric, after the slice of the point that it covers."""
+        """Yield each component's slice of the vector of means, and its block of the Hessian."""
         start = 0
         for block in self.metric:
             yield slice(start, start := start + len(block)), block
 
     def relax(self, region: Region) -> np.ndarray:
-        """Return the minimiser under the constraints that have a closed form. It may break others.
+        """Return the best means under those constraints that have a closed form. Others may break.
 
-        With a diagonal metric, those are the bounds, and the orderings (by isotonic regression) and
-        balls that share no coordinate. With a block-diagonal metric they are only the fixed values.
+        With a diagonal Hessian, those are the bounds, and the orderings (by isotonic regression)
+        and balls that share no coordinate. With a block-diagonal one they are only the fixed
+        values.
         """
         point = np.clip(self.centroids, region.lower, region.upper)
         if isinstance(self.metric, list):
@@ -159,7 +160,7 @@ class VarianceObjective:
         return self.shares * np.exp(self.log_scatters - point) / 2
 
     def relax(self, region: Region) -> np.ndarray:
-        """Return the minimiser under the constraints that have a closed form. It may break others.
+        """Return the best log-eigenvalues under the limits with a closed form. Others may break.
 
         The bounds and the eigenvalue ratio are tried first. If that breaks a volume ratio, the
         volume ratio is solved alone. If a trace is then too large, the bounds and the traces are
@@ -186,10 +187,10 @@ class VarianceObjective:
         return point
 
     def _fit_under_trace(self, trace: Curve, region: Region) -> np.ndarray:
-        """Return the best log-eigenvalues at ``trace.at`` under that limit and the bounds.
+        """Return one covariance's best log-eigenvalues under the bounds and a ``trace`` limit.
 
-        For a multiplier p, each variance v is the positive root of ``p v² / 4 + v = s``, where s is
-        the scatter's. A search finds the p at which the trace meets its limit.
+        For a multiplier p, each eigenvalue v is the positive root of ``p v² / 4 + v = s``, where s
+        is the scatter's. A root search finds the p at which the trace meets its limit.
         """
         logs = self.log_scatters[trace.at]
 
@@ -237,10 +238,11 @@ def _claim(taken: np.ndarray, at: np.ndarray) -> bool:
 def _solve_for_multiplier(
     curve: Curve, region: Region, path: Callable[[float], np.ndarray], lowest: float, highest: float
 ) -> np.ndarray:
-    """Return the point on a path of minimisers at which a nonlinear constraint just holds.
+    """Return the point on a path of minimisers at which the constraint ``curve`` just holds.
 
     ``path`` maps the log of the constraint's multiplier to the coordinates ``curve.at``, which are
-    then clipped to the region's bounds. That log is sought between ``lowest`` and ``highest``.
+    then clipped to the region's bounds. That log is sought between ``lowest`` and ``highest``, and
+    the nearer end is used if there is no root.
     """
     lower, upper = region.lower[curve.at], region.upper[curve.at]
 

@@ -30,7 +30,7 @@ class Curve:
     unit: np.ndarray
 
     def offsets(self, point: np.ndarray) -> np.ndarray:
-        """Return the constrained variables less the limit's centre, in the block's own units."""
+        """Return the point's constrained variables, unscaled and less the limit's centre."""
         return self.shift + self.unit * point[self.at]
 
     def excess(self, point: np.ndarray) -> float:
@@ -136,15 +136,15 @@ class Region:
             self._add_model_equalities()
 
     def _add_ordering(self, number: int, at: np.ndarray, margins: np.ndarray) -> None:
-        """Add limit ``number``: the values at positions ``at`` rise by at least these margins."""
+        """Add limit ``number``: ``np.diff(values[at]) >= margins``, for the unscaled variables."""
         pairs, rises = np.column_stack([at[:-1], at[1:]]), margins - np.diff(self._origin[at])
         self.linear.add(pairs, self.unit[pairs] * [-1, 1], rises, np.inf, number)
         self.chains.append(Chain(at, rises / self.unit[at[1:]]))
 
     def _add_spread(self, number: int, at: np.ndarray, width: float) -> None:
-        """Add limit ``number``: for a new variable t, each sum is in ``[t, t + width]``.
+        """Add limit ``number``: the sums of the variables at each ``at[i]`` span at most ``width``.
 
-        Sum i is that of the values at the positions ``at[i]``.
+        It is stated as ``t <= sum <= t + width``, for a new auxiliary variable t.
         """
         bases = np.full(len(at), len(self.variables) + len(self.bands))
         weights = np.column_stack([self.unit[at], -np.ones(len(at))])
@@ -163,17 +163,20 @@ class Region:
             self.linear.add(at, self.unit[at] * coefficients, levels, levels, MODEL)
 
     def to_point(self, values: np.ndarray) -> np.ndarray:
-        """Return the scaled coordinates of the limited variables, given all the block's values."""
+        """Return the scaled vector of the variables under a limit, given the values of all."""
         return (values.ravel()[self.variables] - self._origin) / self.unit
 
     def to_values(self, point: np.ndarray) -> np.ndarray:
-        """Return the limited variables' values at a point. One that is at a bound is exactly so."""
+        """Unscale a point to the values of the variables under a limit, exact at their bounds."""
         values = np.clip(self._origin + self.unit * point, self.least, self.most)
         values = np.where(point >= self.upper, self.most, values)
         return np.where(point <= self.lower, self.least, values)
 
     def with_band_variables(self, point: np.ndarray) -> np.ndarray:
-        """Append to a point each `Spread`'s variable t, chosen to centre its sums in their band."""
+        """Append an auxiliary variable t to the point for each limit on the range of some sums.
+
+        Each t is chosen to centre those sums in ``[t, t + width]``.
+        """
         if not self.bands:
             return point
         values = self._origin + self.unit * point
@@ -189,7 +192,7 @@ class Region:
         return np.clip(point, self.lower, self.upper)
 
     def linear_violations(self, point: np.ndarray) -> np.ndarray:
-        """Return by how much a point violates each linear constraint."""
+        """Return by how much a point violates each linear constraint but the covariance model's."""
         return (
             self.linear.violations(self.with_band_variables(point))
             if len(self.linear)
@@ -205,5 +208,5 @@ class Region:
         )
 
     def contains_values(self, values: np.ndarray) -> bool:
-        """Tell whether the unscaled values of all the block's variables are feasible."""
+        """Tell whether these unscaled weights, means or log-eigenvalues meet all the limits."""
         return not self.variables.size or self.contains(self.to_point(values))

@@ -16,10 +16,10 @@ _ACTIVE_DISTANCE = 1e-7
 def report(
     region: Region, values: np.ndarray, result: OptimizeResult | None
 ) -> Iterator[tuple[str, ReportRow]]:
-    """Yield the constraint's name and a line of the report for each limit on a block.
+    """Yield the constraint's name and a line of the report for each limit of the region.
 
-    ``values`` are the block's fitted variables, and ``result`` is the engine's, with the
-    multipliers. It is None if no limit binds.
+    ``values`` are the fitted weights, means or log-eigenvalues. ``result`` is the solver's, with
+    the multipliers, or None if no limit binds.
     """
     coordinates = region.coordinates
     all_prices = {} if result is None else _shadow_prices(region, result)
@@ -37,7 +37,10 @@ def report(
 
 
 def _shadow_prices(region: Region, result: OptimizeResult) -> dict[int, np.ndarray]:
-    """Return the fall in the objective per unit by which each limit is relaxed, by its number."""
+    """Map each limit's number in the region to the objective's fall per unit that it is relaxed.
+
+    The rates come from the multipliers in the solver's ``result``.
+    """
     multipliers, least, most = np.zeros((3, len(region.coordinates.origin)))
     multipliers[region.variables] = result.bound_multipliers[: len(region.variables)] / region.unit
     least[region.variables], most[region.variables] = region.least, region.most
