@@ -56,10 +56,10 @@ _JOINT_PASSES = 15
 
 
 class Smoothed(NamedTuple):
-    """The penalty and each term's strength.
+    """The penalty and each term's smoothing parameter (``strengths``).
 
-    If any strength was searched for, ``start`` has the parameters of the fit without constraints,
-    and ``n_steps`` counts the joint search's passes over all rows.
+    If any was searched for, ``start`` has the coefficients and intercept of the fit without
+    constraints, and ``n_steps`` counts the Fellner-Schall method's passes over all rows.
     """
 
     penalty: SmoothingPenalty
@@ -73,8 +73,10 @@ def weight_dispersion(
 ) -> float:
     """Return the variance of the weighted loss's gradient over its curvature, at the null model.
 
-    It is one where weights are copies of rows. Class weights add no information, and raise it.
-    As in quasi-likelihood, the loss is divided by it before it is read as a log-likelihood.
+    ``weight`` is ``sample_weight`` times the class weight of the 0/1 ``labels``. The result is one
+    where weights are copies of rows, or a class has no weight. Class weights add no information,
+    and raise it. As in quasi-likelihood, the loss is divided by it before it is read as a
+    log-likelihood.
     """
     sums = labels.sum(_weight_sums, weight, sample_weight)
     if not sums.totals.all():
@@ -102,7 +104,11 @@ class _WeightSums(NamedTuple):
 
 
 def _weight_sums(labels: np.ndarray, weight: Floats, sample_weight: Floats) -> _WeightSums:
-    """Return one partition's sums of ``weight``, which is ``sample_weight`` times class weights."""
+    """Return one partition's sums of ``weight`` and of its squares, for each of the 0/1 labels.
+
+    ``weight`` is ``sample_weight`` times a class weight. The last three fields are the number of
+    positive sample weights, their sum, and the number that are not whole.
+    """
     class_weight = weight / np.where(sample_weight > 0, sample_weight, 1.0)
     return _WeightSums(
         np.bincount(labels, weight, 2),
@@ -121,9 +127,11 @@ def choose_strengths(
     given: Floats,
     dispersion: float,
 ) -> Smoothed:
-    """Choose the strength of each term whose ``given`` strength is NaN, and keep the others.
+    """Choose by marginal likelihood each term's smoothing parameter that is NaN in ``given``.
 
-    ``row_counts`` are the partitions' lengths, and ``dispersion`` is from `weight_dispersion`.
+    ``rows`` has the design matrix, labels and weights, in partitions of lengths ``row_counts``. The
+    loss over ``dispersion`` is read as a log-likelihood. Returns ``penalty``, all smoothing
+    parameters and, if any was chosen, the fit without constraints and a count of passes.
     """
     is_free = np.isnan(given) & (penalty.ranks > 0)
     strengths = np.where(is_free, _FIRST_STRENGTH * dispersion, np.nan_to_num(given))
@@ -162,7 +170,10 @@ def _class_totals(rows: LabelledRows) -> tuple[np.ndarray]:
 
 
 def _with_terms(rows: LabelledRows, terms: list[int], columns: NDArray[np.intp]) -> LabelledRows:
-    """Return the rows with the design of these terms only, which is these columns of it."""
+    """Return the rows with their design matrix cut down to the additive model's ``terms``.
+
+    ``columns`` lists those terms' columns, for a design that is stored as a plain matrix.
+    """
     if isinstance(rows.X, Design):
         return rows._replace(X=rows.X.select(terms).in_best_form())
     stored: Matrix = rows.X
@@ -195,7 +206,10 @@ class _CachedLoss:
         self._last: tuple[Floats, _Derivatives] | None = None
 
     def at(self, parameters: Floats) -> _Derivatives:
-        """Return the loss and its derivatives over all rows, with the intercept last."""
+        """Return the summed log loss, its gradient and its Hessian (or bands) over all rows.
+
+        ``parameters`` has the coefficients and then the intercept. A repeated call costs no pass.
+        """
         if self._last is None or not np.array_equal(parameters, self._last[0]):
             self._last = parameters.copy(), self._rows.sum(self._derivatives, parameters)
             self.n_passes += 1
@@ -203,7 +217,10 @@ class _CachedLoss:
 
 
 def _dense_derivatives(rows: LabelledRows, parameters: Floats) -> _Derivatives:
-    """Return one partition's summed log loss, its gradient and its whole Hessian."""
+    """Return one partition's summed log loss, its gradient and its whole Hessian.
+
+    ``parameters`` has the coefficients and then the intercept.
+    """
     values, gradient = sum_losses(rows, Binary(), parameters[np.newaxis], None)
     (hessian,) = sum_hessians(rows, Binary(), parameters[np.newaxis], None, np.ones(1), None)
     return _Derivatives(values[0], gradient[0], hessian)
@@ -212,10 +229,12 @@ def _dense_derivatives(rows: LabelledRows, parameters: Floats) -> _Derivatives:
 def _coarse_fit(loss: _CachedLoss, penalty: Floats, start: Floats) -> Floats:
     """Minimise ``loss(x) + x @ penalty @ x / 2`` by the engine's Newton method, and return x.
 
-    It stops once a step would gain less than the share `_COARSE_GAIN` of the objective.
+    From ``start``, it stops once a step would gain less than the share `_COARSE_GAIN` of the
+    objective, or after `_JOINT_PASSES` iterations.
     """
 
     def objective(x: Floats) -> tuple[float, Floats]:
+        """Return the penalised loss and its gradient at the coefficients and intercept x."""
         value, gradient, _ = loss.at(x)
         slope = penalty @ x
         return value + float(x @ slope) / 2, gradient + slope
@@ -231,7 +250,7 @@ def _coarse_fit(loss: _CachedLoss, penalty: Floats, start: Floats) -> Floats:
 
 
 class _FellnerSchall:
-    """The joint search for the ``strengths`` of the terms that ``is_free`` marks."""
+    """Joint updates of the smoothing parameters (``strengths``) of the terms marked ``is_free``."""
 
     def __init__(
         self,
@@ -251,17 +270,19 @@ class _FellnerSchall:
         self._n_updates = 16 if len(fixed) < 500 else 6
 
     def _penalty_matrix(self) -> Floats:
-        """Return the penalty's dense matrix at the current strengths, with the intercept last."""
+        """Return the dense penalty matrix at the current smoothing parameters, intercept last."""
         matrix = self._fixed.copy()
         for term, span, roughness, _ in self._free:
             matrix[span, span] += self.strengths[term] * roughness
         return matrix
 
     def run(self, loss: _CachedLoss, start: Floats, tolerance: float) -> Floats:
-        """Alternate fits of the parameters and updates of ``strengths``, and return the parameters.
+        """Alternate Newton fits from ``start`` and updates of the smoothing parameters.
 
-        The search ends when the step to the optimum at the new strengths changes the quadratic
-        model of the loss by at most ``tolerance`` times the loss.
+        Returns the coefficients and then the intercept, and leaves the smoothing parameters in
+        ``self.strengths``. It ends when an update moves the optimum so little that the quadratic
+        model of ``loss`` changes by at most ``tolerance`` times the loss, after `_JOINT_PASSES`
+        passes over the rows, or at a singular Hessian.
         """
         # The marginal likelihood often has a second maximum, where a term is smoothed away. Updates
         # do not come back from it, so they start from weak smoothing and a nearly converged fit.
@@ -279,11 +300,12 @@ class _FellnerSchall:
             start = optimum
 
     def _update_strengths(self, hessian: Floats, target: Floats) -> Floats | None:
-        """Update the strengths for the quadratic loss ``b @ hessian @ b / 2 - target @ b``.
+        """Update the smoothing parameters for the loss ``b @ hessian @ b / 2 - target @ b``.
 
         Let V be the inverse of the penalised Hessian and ``b = V @ target`` the optimum. A term
-        with roughness S gets ``dispersion * (rank(S) - strength * trace(V @ S)) / (b @ S @ b)``.
-        Return b at the final strengths, or None if the penalised Hessian is singular.
+        with penalty matrix S and smoothing parameter s gets
+        ``dispersion * (rank(S) - s * trace(V @ S)) / (b @ S @ b)``, within limits, a fixed number
+        of times. Return the final b, or None if the penalised Hessian is singular.
         """
         for remaining in range(self._n_updates, -1, -1):
             if (covariance := _inverse(hessian + self._penalty_matrix())) is None:
@@ -315,10 +337,11 @@ def _fit_wide_terms(
     strengths: Floats,
     parameters: Floats,
 ) -> None:
-    """Set these terms' entries of ``strengths`` and ``parameters`` in place, with the rest fixed.
+    """Fit, in place, the ``terms`` that have too many coefficients for a dense Hessian.
 
-    Each choice of the strengths is followed by one Newton step. Its Hessian has only each term's
-    own banded block, as in the block Jacobi method.
+    Their smoothing parameters in ``strengths`` and coefficients in ``parameters`` change, and the
+    rest stay. A grid search by marginal likelihood, with the loss on ``rows`` divided by
+    ``dispersion``, alternates with a Newton step on each term's own banded block of the Hessian.
     """
     spans = [penalty.spans[term] for term in terms]
     columns, loss = np.r_[tuple(spans)], _CachedLoss(rows, _banded_derivatives)
@@ -341,7 +364,7 @@ def _fit_wide_terms(
 def _banded_newton_step(
     loss: _CachedLoss, penalty: Matrix, factor: Floats, start: Floats, columns: NDArray[np.intp]
 ) -> Floats:
-    """Return the parameters after one step of the engine that moves only ``b = start[columns]``.
+    """Return the parameters after one Newton step that moves only ``b = start[columns]``.
 
     The objective is ``loss + b @ penalty @ b / 2``, and ``factor`` holds the bands of the Cholesky
     factor L of its Hessian. That Hessian is ill-conditioned under strong smoothing, so the engine's
@@ -349,11 +372,13 @@ def _banded_newton_step(
     """
 
     def parameters(z: Floats) -> Floats:
+        """Return all parameters, given the preconditioned step z in those that move."""
         moved = start.copy()
         moved[columns] += dtbtrs(factor, z, uplo="L", trans="T")[0]
         return moved
 
     def objective(z: Floats) -> tuple[float, Floats]:
+        """Return the penalised loss and its gradient in the preconditioned step z."""
         value, gradient, _ = loss.at(moved := parameters(z))
         slope = penalty @ moved[columns]
         value += float(moved[columns] @ slope) / 2
@@ -376,10 +401,12 @@ def _banded_product(bands: Floats, vector: Floats) -> Floats:
 def _banded_derivatives(rows: LabelledRows, parameters: Floats) -> _Derivatives:
     """Return one partition's summed log loss, its gradient and the bands of its Hessian.
 
-    Row k of the bands is the k-th diagonal below the main one. The intercept has no derivatives.
+    Row k of the bands is the k-th diagonal below the main one. The intercept is last in
+    ``parameters``, and has no derivatives.
     """
 
     def kernel(span: slice) -> _Derivatives:
+        """Return the summed log loss, gradient and Hessian bands of the rows in ``span``."""
         block, labels, weight = take_block(rows.X, span), rows.labels[span], rows.weight[span]
         scores, width = (block @ parameters[:-1] + parameters[-1])[np.newaxis], block.shape[1]
         curvature, bands = Binary().curvature(scores, labels, weight)[0], np.zeros((_BANDS, width))
@@ -394,12 +421,13 @@ def _banded_derivatives(rows: LabelledRows, parameters: Floats) -> _Derivatives:
 def _best_strength(
     bands: Floats, target: Floats, roughness: Matrix, rank: int, dispersion: float
 ) -> tuple[float, Floats]:
-    """Return the strength s on the grid that maximises one term's marginal likelihood.
+    """Return the smoothing parameter s, from a grid, that maximises a term's marginal likelihood.
 
-    The loss is taken to be ``b @ H @ b / 2 - target @ b``, where H has these ``bands``. Its
-    penalised optimum solves ``A @ b = target``, with ``A = H + s * roughness``. Twice the log
-    marginal likelihood is then ``target @ b / dispersion - log|A| + rank * log(s)``. The bands
-    of the Cholesky factor of A at the best strength are returned too.
+    The loss is taken to be ``b @ H @ b / 2 - target @ b``, where ``bands[k]`` is the k-th lower
+    diagonal of H. ``roughness`` is the term's penalty matrix, of this ``rank``. The penalised
+    optimum solves ``A @ b = target``, with ``A = H + s * roughness``. Twice the log marginal
+    likelihood is then ``target @ b / dispersion - log|A| + rank * log(s)``. The bands of the
+    Cholesky factor of A at the best s are returned too.
     """
     own_bands, roughness_bands = np.zeros_like(bands), np.zeros_like(bands)
     for band in range(min(_BANDS, size := len(target))):
@@ -408,9 +436,11 @@ def _best_strength(
     own_bands[0] += LEAST_RIDGE * dispersion
 
     def factorise(strength: float) -> Floats:
+        """Return the penalised Hessian's banded Cholesky factor at this smoothing parameter."""
         return cholesky_banded(own_bands + strength * roughness_bands, lower=True)
 
     def evidence(strength: float) -> float:
+        """Return twice the log marginal likelihood at this smoothing parameter, less a constant."""
         factor = factorise(strength)
         fit = target @ cho_solve_banded((factor, True), target) / dispersion
         return fit - 2 * np.log(factor[0]).sum() + rank * np.log(strength)

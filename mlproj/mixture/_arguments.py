@@ -77,9 +77,10 @@ def check_settings(mixture: MixtureSettings) -> None:
 
 
 def given_start(mixture: MixtureSettings, n_features: int) -> dict[str, np.ndarray]:
-    """Return the starting values that the user gave, checked, by field of `Parameters`.
+    """Check the user's `weights_init`, `means_init` and `precisions_init`, and return them.
 
-    The keys are any of "weights", "means" and "covariances", the last from `precisions_init`.
+    The keys are "weights", "means" and "covariances" (the inverted precisions, one per component).
+    An argument that is None has no key.
     """
     k, structure, given = mixture.n_components, STRUCTURES[mixture.covariance_type], {}
     numbered = Axis("components", range(k))
@@ -136,7 +137,11 @@ def read_parameters(
 
 
 def _check_weights(given: ArrayLike, name: str, components: Axis) -> np.ndarray:
-    """Return mixing weights as an array, after checking that they are probabilities."""
+    """Return the argument ``name`` as mixing weights, in the order of ``components``.
+
+    Raises a ValueError unless they are non-negative and sum to 1 within 1e-6, and then rescales
+    them to sum to 1.
+    """
     weights = _check_array(given, name, components)
     if weights.min() < 0 or abs(weights.sum() - 1) > 1e-6:
         raise ValueError(f"{name} must be non-negative and sum to 1; got {weights}.")
@@ -144,7 +149,7 @@ def _check_weights(given: ArrayLike, name: str, components: Axis) -> np.ndarray:
 
 
 def _covariance_axes(covariance_type: str, components: Axis, features: Axis) -> list[Axis]:
-    """Return the labelled dimensions of `covariances_` for this covariance type."""
+    """Return ``components`` or ``features`` for each dimension of this type's `covariances_`."""
     return {
         "spherical": [components],
         "diag": [components, features],
@@ -164,7 +169,11 @@ def _component_axis(means: object, numbered: Axis) -> Axis:
 
 
 def _check_array(value: ArrayLike, name: str, *axes: Axis) -> np.ndarray:
-    """Return the argument ``name`` as a float array with these dimensions, matched by label."""
+    """Return the ``value`` of the argument ``name`` as floats, with a dimension for each axis.
+
+    Labelled input, such as a DataFrame, is reordered to the labels of ``axes``. A wrong shape
+    raises a ValueError.
+    """
     array, shape = as_numbers(align(value, name, *axes), name), tuple(map(len, axes))
     if array.shape != shape:
         raise ValueError(f"{name} must have shape {shape}; got {array.shape}.")
@@ -172,7 +181,10 @@ def _check_array(value: ArrayLike, name: str, *axes: Axis) -> np.ndarray:
 
 
 def _checked_inverses(stack: np.ndarray, name: str) -> np.ndarray:
-    """Invert each matrix, or raise a ValueError if one is not symmetric positive definite."""
+    """Invert each matrix of a (k, d, d) stack, or of a (k, d) stack of diagonals.
+
+    Raises a ValueError about the argument ``name`` if one is not symmetric positive definite.
+    """
     problem = f"{name} must be symmetric and positive definite."
     try:
         inverses = _covariance.invert(stack)

@@ -54,8 +54,9 @@ class ClassComponents:
     ) -> ConstrainedGaussianMixture:
         """Fit the joint mixture in which class j has ``counts[j]`` components.
 
-        Classes that have the same count in the earlier attempt ``near`` start from its parameters.
-        A ``quick`` fit makes few starts, and makes split-and-merge moves only on small data.
+        Classes that have the same count in the earlier attempt ``near`` start from its parameters,
+        and others with several components from a fit to that class alone. A ``quick`` fit makes few
+        starts, and makes split-and-merge moves only on small data.
         """
         several, guesses = [label for label, count in enumerate(counts) if count > 1], {}
         for label in several:
@@ -82,7 +83,8 @@ class ClassComponents:
         """Choose up to ``most`` components for each class by BIC, and return the counts and fit.
 
         The search starts from each class's own best count, or from one each if that is better. It
-        then changes one count at a time for as long as BIC falls.
+        then changes one count at a time for as long as BIC falls. If every fit fails, one's
+        ValueError is raised.
         """
         labels, tried = range(self._n_classes), set[Counts]()
         starts = {(1,) * len(labels), tuple(self._choose_alone(label, most) for label in labels)}
@@ -104,7 +106,12 @@ class ClassComponents:
         return best.counts, best.mixture
 
     def _attempt(self, counts: Counts, quick: bool, near: _Attempt | None) -> _Attempt:
-        """Call `fit`, and rank the result by degenerate components and BIC. Errors rank last."""
+        """Fit ``counts[j]`` components to class j, and return the fit with its rank.
+
+        The rank is (number of degenerate components, BIC). A ValueError is returned in place of the
+        fit, and ranks last. A ``quick`` fit makes few starts. Classes whose count is the same in
+        the earlier attempt ``near``, if any, start from it.
+        """
         try:
             mixture = self.fit(counts, quick, near)
         except ValueError as error:
@@ -118,6 +125,7 @@ class ClassComponents:
         """Choose the number of components, up to ``most``, for the class ``label`` on its own.
 
         The count minimises the class's part of the joint BIC, as if classes shared no parameters.
+        It is 1 if no fit succeeds.
         """
         best, least, weights = 1, np.inf, self._data.label_weights(self._n_classes)
         for count in range(1, most + 1):
@@ -133,9 +141,10 @@ class ClassComponents:
         return best
 
     def _fit_alone(self, label: int, count: int, quick: bool) -> ConstrainedGaussianMixture | None:
-        """Fit ``count`` unconstrained components to a sample of one class, and cache the result.
+        """Fit ``count`` unconstrained components to a sample of class ``label``, with caching.
 
-        Returns None if the fit fails or is degenerate. A ``quick`` fit makes fewer starts.
+        Returns None if the fit fails or has a collapsed, empty or duplicated component. A ``quick``
+        fit makes fewer starts.
         """
         if (key := (label, count, quick)) not in self._alone:
             self._alone[key] = None
@@ -149,6 +158,7 @@ class ClassComponents:
 
     @cached_property
     def _is_all_labelled(self) -> bool:
+        """Whether every training row has a class label."""
         row_totals = self._data.row_totals(self._n_classes)
         return bool(row_totals.n_labelled.sum() == row_totals.n_rows)
 
@@ -161,14 +171,21 @@ class ClassComponents:
         return [Data.of(replace(part, labels=None)) for part in parts]
 
     def _copy_template(self, quick: bool, **settings: object) -> ConstrainedGaussianMixture:
-        """Return a copy of the template with these ``settings``, and few starts if ``quick``."""
+        """Return a copy of the unfitted template mixture with these constructor ``settings``.
+
+        If ``quick``, an `n_init` of "auto" becomes `_QUICK_STARTS`.
+        """
         if quick and is_auto(self._template.n_init):
             settings["n_init"] = _QUICK_STARTS
         return copy.copy(self._template).set_params(**settings)
 
 
 def owned(data: Data, counts: Counts) -> Data:
-    """Return the data with the first ``counts[0]`` components assigned to class 0, and so on."""
+    """Return the data with the first ``counts[0]`` components assigned to class 0, and so on.
+
+    A labelled row may then belong to any component of its class. With one component for each class,
+    ``data`` is returned as it is.
+    """
     owners = tuple(np.repeat(range(len(counts)), counts).tolist())
     return data if max(counts) == 1 else data.with_owners(owners)
 

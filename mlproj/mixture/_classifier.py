@@ -135,6 +135,7 @@ class ConstrainedMixtureClassifier(
         self.verbose = verbose
 
     def __sklearn_tags__(self) -> Tags:
+        """Tell scikit-learn that X may hold NaN."""
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
@@ -260,12 +261,15 @@ class ConstrainedMixtureClassifier(
         return self.mixture_.constraint_report()
 
     def _migrate(self, version: int) -> None:
-        """Add the attributes that a model pickled in an older storage format lacks."""
+        """Add the attributes that a model pickled in the older storage format ``version`` lacks."""
         if version < 4 and hasattr(self, "mixture_"):
             self.result_ = self.mixture_.result_
 
     def _unfitted_mixture(self) -> ConstrainedGaussianMixture:
-        """Check the settings, and return a mixture that has those which the two classes share."""
+        """Check the classifier's settings, and return an unfitted mixture with those it accepts.
+
+        `n_components` and `warm_start` keep the mixture's defaults.
+        """
         settings = self.get_params(deep=False)
         template = ConstrainedGaussianMixture(
             **{x: settings[x] for x in settings.keys() - _CLASSIFIER_ONLY_SETTINGS}
@@ -283,9 +287,9 @@ class ConstrainedMixtureClassifier(
         sample_weight: ArrayLike | None,
         classes: np.ndarray | None,
     ) -> tuple[Data, np.ndarray]:
-        """Return the checked rows, labelled by class number, and the classes.
+        """Return the checked rows, labelled by position in ``classes`` or -1, and the classes.
 
-        ``classes`` is None during a fit, and they are then taken from y.
+        ``classes`` is None during a fit. They are then taken from y, and X's columns are recorded.
         """
         matrices = read_rows(self, X, reset=classes is None, allow_nan=True)
         labels = PartialLabels(matrices, y, sample_weight, self.unlabelled)
@@ -294,7 +298,11 @@ class ConstrainedMixtureClassifier(
         return data.with_labels(labels.positions(classes)), classes
 
     def _components_per_class(self, classes: np.ndarray, data: Data) -> Counts | None:
-        """Return each class's number of components, or None if BIC is to choose."""
+        """Return each class's number of components, or None if BIC is to choose.
+
+        Raises a ValueError if `n_components` is invalid, or if ``data`` has too few rows for a
+        class's components.
+        """
         given = self.n_components
         if isinstance(given, str) and given == "bic":
             return None
@@ -319,7 +327,10 @@ class ConstrainedMixtureClassifier(
         return tuple(map(int, counts))
 
     def _warn_of_trimmed_classes(self, rows: Rows) -> None:
-        """Warn of each class that lost a far larger share of its weight than `trim`."""
+        """Warn of each class of the training ``rows`` that lost too much weight to trimming.
+
+        That is a share above both `_TRIMMED_SHARE_TO_WARN` and twice `trim`.
+        """
         assert rows.labels is not None
         weights = np.ones(len(rows)) if rows.weights is None else rows.weights
         lost, total = (np.bincount(rows.labels + 1, weights * x)[1:] for x in (self.outliers_, 1))
@@ -331,7 +342,11 @@ class ConstrainedMixtureClassifier(
             )
 
     def _can_warm_start(self, component_classes: np.ndarray) -> bool:
-        """Tell whether `warm_start` is set and the last fit had the same model and classes."""
+        """Tell whether `warm_start` is set and the last fit can start this one.
+
+        It must have the same covariance type, column count and class for each component
+        (``component_classes``).
+        """
         return bool(
             self.warm_start
             and hasattr(self, "mixture_")

@@ -52,6 +52,7 @@ class MixtureDensity(DensityMixin, BaseEstimator):
     _floored_covariances: np.ndarray | None
 
     def __sklearn_tags__(self) -> Tags:
+        """Tell scikit-learn that X may hold NaN."""
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
@@ -253,17 +254,17 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         return Parameters(self.weights_, self.means_, covariances)
 
     def _with_group_weights(self, parameters: Parameters, data: Data) -> Parameters:
-        """Return the parameters with the mixing weights that apply to this data.
+        """Return ``parameters`` with the mixing weights that apply to ``data``.
 
-        If both the fit and ``data`` have must-link groups that count once each, those are the
-        groups' weights. Otherwise the parameters are returned as they are.
+        If both the fit and ``data`` count each must-link group as one observation, those are the
+        components' shares of the groups, not of the rows. Otherwise nothing changes.
         """
         if self._draw_weights is None or data.links is None or not data.links.are_groups:
             return parameters
         return replace(parameters, weights=self._draw_weights)
 
     def _read(self, X: ArrayLike, sample_weight: ArrayLike | None, known: Known) -> Data:
-        """Check new rows, their weights, labels and links against the fitted model."""
+        """Check new rows, weights and ``known`` labels and links against the fit, as `Data`."""
         check_is_fitted(self)
         return Data.read(self, X, sample_weight, known, len(self.weights_), reset=False)
 
@@ -275,7 +276,11 @@ class MixtureDensity(DensityMixin, BaseEstimator):
     def _predict_from_log_joint(
         self, X: ArrayLike, finish: Callable[[np.ndarray], np.ndarray], relative: bool = False
     ) -> np.ndarray:
-        """Check X and return a result for each row. The other arguments are as in `_predictor`."""
+        """Check X, and return ``finish`` of its (k, n) logs of component weight times density.
+
+        ``finish`` gives a result for each row. If ``relative``, a term that is common to all
+        components may be left out of the logs.
+        """
         return predict_rows(self, X, self._predictor(finish, relative), allow_nan=True)
 
     def _predictor(
@@ -300,18 +305,29 @@ class MixtureDensity(DensityMixin, BaseEstimator):
     def _trimmed_labels(
         self, X: ArrayLike, sample_weight: ArrayLike | None, labels: ArrayLike | None
     ) -> np.ndarray:
-        """Return each row's component, or -1 if it is trimmed. For Dask data the result is lazy."""
+        """Return each row's likeliest component, or -1 if the fit's `trim` leaves it out.
+
+        ``labels`` has the rows' known components (-1 for unknown), or is None. For Dask data the
+        result is lazy.
+        """
         expectation = self._expectation_on(self._read(X, sample_weight, Known(labels)))
         return label_rows(expectation, self._parameters(), None)
 
     def _criterion(self, name: str, data: Data) -> float:
-        """Return "bic", "aic" or "icl" on the data, and warn if its weights are unsuitable."""
+        """Return the criterion ``name`` ("bic", "aic" or "icl") of the fit on ``data``.
+
+        Warns if the row weights cannot be counts of rows.
+        """
         expectation = self._expectation_on(data)
         warn_unless_weights_are_counts(expectation.row_totals)
         return self._criteria(expectation)[name]
 
     def _criteria(self, expectation: Expectation) -> dict[str, float]:
-        """Return BIC, AIC, ICL, the log-likelihood and the parameter count on an E-step's rows."""
+        """Return the fit's "bic", "aic", "icl", "log_likelihood" and "n_parameters" by name.
+
+        The log-likelihood is summed over the rows of the E-step ``expectation`` that are not
+        trimmed.
+        """
         with underflow_allowed():
             parameters = self._with_group_weights(self._parameters(), expectation.data)
             if self._floored_covariances is not None:
@@ -345,9 +361,10 @@ def _apply_to_log_joint(
     finish: Callable[[np.ndarray], np.ndarray],
     X: np.ndarray,
 ) -> np.ndarray:
-    """Return ``finish`` of the (k, n) log joint densities of X's rows, a block at a time.
+    """Return ``finish`` of the (k, n) logs of component weight times density at X's rows.
 
-    ``columns`` lists the columns of X that the parameters describe; None means all.
+    It is called on a block of rows at a time, and the results are joined. ``columns`` lists the
+    columns of X that ``parameters`` describe; None means all.
     """
     has_missing = np.isnan(X.min(initial=0))
     kernel = MissingKernel(parameters, 0.0) if has_missing else choose_kernel(parameters)
@@ -355,7 +372,10 @@ def _apply_to_log_joint(
 
 
 def warn_unless_weights_are_counts(row_totals: RowTotals) -> None:
-    """Warn if the sum of the weights, which BIC takes as the sample size, cannot be one."""
+    """Warn if some row weights are fractional and their mean is not about one.
+
+    BIC takes their sum as the sample size, which is then wrong.
+    """
     if (
         row_totals.n_fractional_weights
         and abs(row_totals.weight / row_totals.n_rows - 1) > _MEAN_WEIGHT_TOL

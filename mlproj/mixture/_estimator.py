@@ -338,8 +338,8 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
     ) -> None:
         """Fit to checked data and set the fitted attributes, without issuing warnings.
 
-        EM runs once from ``start`` if that is given, and otherwise from several starts. For those,
-        ``guesses`` maps a label to a mixture that was fitted to the rows with that label alone.
+        EM runs once from ``start`` if that is given, and otherwise from several starts. The first
+        of those uses ``guesses``, which maps class numbers to mixtures fitted to that class alone.
         """
         setup = set_up(self, data)
         if start is None:
@@ -359,7 +359,10 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         return self._with_group_weights(self._parameters(), data)
 
     def _store(self, run: EMRun, setup: Setup, data: Data) -> None:
-        """Set every fitted attribute from a finished and certified run of EM."""
+        """Set every fitted attribute from a finished run of EM, after its `certify` was called.
+
+        ``setup`` and the training ``data`` are those that the run was built from.
+        """
         estimate, self._draw_weights = run.step, None
         if run.statistics is not None and run.statistics.draws is not None:
             # EM counted each must-link group once. `weights_` is for new rows, so it counts rows.
@@ -371,7 +374,10 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         self._report_rows = self._constraint_report_rows(run, estimate, data)
 
     def _store_model(self, run: EMRun, parameters: Parameters, setup: Setup) -> None:
-        """Store the parameters, extended to all columns, and what `bic` needs besides them."""
+        """Store ``parameters``, with the redundant columns that ``setup`` dropped put back.
+
+        The variance floors, trim and count of free parameters of ``run`` are stored for `bic`.
+        """
         expectation, maximizer, aside = run.em.expectation, run.em.maximizer, setup.set_aside
         floors = aside.floors
         floors[aside.kept] = run.step.floors.max(axis=0)
@@ -383,7 +389,10 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         self.n_parameters_ = count_free_parameters(maximizer, fixed_sizes)
 
     def _store_convergence(self, run: EMRun, setup: Setup) -> None:
-        """Store the objective, its history, and the diagnosis in `result_`."""
+        """Set `lower_bound_`, `lower_bounds_`, `n_iter_`, `result_` and `converged_` from a run.
+
+        The log-likelihood of the redundant columns that ``setup`` dropped is added back.
+        """
         self.lower_bound_ = run.history[-1] + setup.offset
         self.lower_bounds_ = [
             value + setup.offset for value in run.history[run.monotone_from or 1 :]
@@ -393,7 +402,11 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         self.converged_ = self.result_.success
 
     def _store_labels(self, run: EMRun, data: Data) -> None:
-        """Store the training rows' components, if they can differ from those of `predict`."""
+        """Set `labels_` to each training row's component, or to -1 if it was trimmed.
+
+        It is left unset for Dask data, and if no trim, label, link or size limit can make it differ
+        from `predict`. The row count and `component_labels_` are always stored.
+        """
         expectation = run.em.expectation
         self._n_rows, self.component_labels_ = data.n_rows, data.label_names
         self.__dict__.pop("labels_", None)
@@ -403,7 +416,11 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
     def _constraint_report_rows(
         self, run: EMRun, estimate: Estimate, data: Data
     ) -> list[ReportRow]:
-        """Return the lines of `constraint_report`, in the order of `constraints`."""
+        """Return the lines of `constraint_report`, in the order of `constraints`.
+
+        They give each limit's value and shadow price at ``estimate``, the final M-step of ``run``.
+        The row weights of ``data`` serve the limits on cluster sizes.
+        """
         report, sizes = run.em.maximizer.report(estimate), run.em.expectation.sizes
         if sizes is not None and (prices := run.evaluation.prices) is not None:
             report += sizes.report(prices, self.labels_, data.whole().weights)
@@ -429,7 +446,7 @@ class ConstrainedGaussianMixture(VersionedMixin, ConstraintParamsMixin, MixtureD
         self.precisions_cholesky_ = publish(parameters.factors)
 
     def _migrate(self, version: int) -> None:
-        """Add the attributes that a model pickled in an older storage format lacks."""
+        """Add the attributes that a model pickled in the older storage format ``version`` lacks."""
         if version < 2 and hasattr(self, "means_"):
             self._set_aside, self.variance_floor_ = np.arange(0), np.zeros(self.means_.shape[1])
             self.component_labels_ = None

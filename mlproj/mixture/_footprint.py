@@ -24,7 +24,11 @@ _NORMALS_HELD, _METRICS_HELD, _JOINED_METRICS_HELD = 8, 4, 24
 def check_memory(
     structure: Structure, k: int, d: int, limits: Mapping[BlockName, Mapping[str, list[BlockLimit]]]
 ) -> None:
-    """Raise a MemoryError if k components in d columns, under these limits, will not fit."""
+    """Raise a MemoryError if fitting k components to d columns would exceed the memory.
+
+    ``structure`` is the covariance model. ``limits`` is keyed by block (weights, means, variances
+    or sizes) and then by constraint name. Memory for the rows is not counted.
+    """
     # Components are compared in pairs, and a block of rows has a density in each.
     require_memory(
         8 * _COPIES_HELD * k * (k + _BLOCK_ROWS),
@@ -53,7 +57,11 @@ def check_memory(
 def _bytes_for_limits(
     limits: list[BlockLimit], block: BlockName, structure: Structure, d: int
 ) -> int:
-    """Estimate the memory needed to solve one block of the M-step under limits, in d columns."""
+    """Estimate the bytes needed to solve for one ``block`` of parameters under its ``limits``.
+
+    The block is the weights, means, variances or sizes of a mixture of d columns with the
+    covariance model ``structure``.
+    """
     listed = np.concatenate([limit.entries.ravel() for limit in limits])
     variables, stated = np.unique(listed), StatedLimits(enumerate(limits))
     n_numbers = _NORMALS_HELD * len(variables) * len(stated.curved)

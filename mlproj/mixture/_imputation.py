@@ -12,12 +12,14 @@ def conditional_moments(
     """Return X with each NaN replaced by its mean, given the observed cells of its row.
 
     With ``std``, return the conditional standard deviations instead, which are 0 in observed cells.
-    ``ignored`` marks columns that carry no information on the others, and are not conditioned on.
+    ``kernel`` holds the mixture's parameters. ``ignored`` marks columns that carry no information
+    on the others, and are not conditioned on.
     """
     result = np.zeros_like(X) if std else X.copy()
     incomplete = np.flatnonzero(np.isnan(X).any(axis=1))
 
     def visit(rows: slice) -> np.ndarray:
+        """Return the filled cells, or their deviations, for a slice of the incomplete rows."""
         given = X[incomplete[rows]]
         block = kernel.prepare(np.where(ignored, np.nan, given))
         responsibilities = normalise(kernel.log_joint(block)).T

@@ -30,9 +30,9 @@ def best_run(
 ) -> EMRun:
     """Fit the estimator ``mixture`` to ``data``, and return the best run of EM.
 
-    There is a single run if the user gave all starting values, or if labels determine the start.
-    Otherwise several starts are compared. ``guesses`` maps classes to mixtures that were fitted to
-    them alone, from which the first start is built.
+    ``setup`` holds its E-step and M-step. There is a single run if the user gave all starting
+    values, or if labels determine the start. Otherwise several starts are compared. ``guesses``
+    maps classes to mixtures that were fitted to them alone, from which the first start is built.
     """
     given, row_totals = (
         given_start(mixture, mixture.n_features_in_),
@@ -81,9 +81,10 @@ def _run_from_labels(em: EM) -> EMRun:
 
 
 def run_from(setup: Setup, fields: dict[str, np.ndarray]) -> EMRun:
-    """Run EM from the given weights, means and covariances, projected onto the constraints.
+    """Run the EM of ``setup`` to its end from given parameters, projected onto the constraints.
 
-    ``fields`` holds those three arrays by name, for all columns of the data.
+    ``fields`` has the keys "weights", "means" and "covariances", and covers all columns of the
+    data, including redundant ones.
     """
     start = Parameters(**setup.set_aside.marginal(fields))
     return run_to_the_end(setup.em, setup.em.maximizer.project(start))

@@ -135,7 +135,11 @@ def _as_list(values: object) -> list[object]:
 def _fit_candidate(
     model: ConstrainedGaussianMixture, X: ArrayLike, sample_weight: ArrayLike | None, known: Known
 ) -> tuple[ConstrainedGaussianMixture | ValueError, dict[str, object]]:
-    """Fit one model. Return it, or the error that it raised, and its line of the table."""
+    """Fit ``model`` to X with the ``known`` labels and links, for `select_mixture`.
+
+    Returns the model, or the ValueError that it raised, and a dict of its settings, criteria and
+    warnings. The criteria are NaN after an error, or if a component is collapsed or empty.
+    """
     record: dict[str, object] = {
         "n_components": model.n_components,
         "covariance_type": model.covariance_type,

@@ -41,7 +41,11 @@ class Setup:
 
 
 def set_up(mixture: MixtureSettings, data: Data) -> Setup:
-    """Check the constraints against the data, drop redundant columns, and build EM on the rest."""
+    """Check the constraints against the data, drop redundant columns, and build EM on the rest.
+
+    Constant or collinear columns count as redundant only with ``reg_covar="auto"``. The result also
+    holds what is needed to put them back.
+    """
     k, d, names = mixture.n_components, mixture.n_features_in_, column_names(mixture)
     structure, trim = STRUCTURES[mixture.covariance_type], float(mixture.trim)
     expectation = Expectation(data, data.row_totals(k), trim)
@@ -83,7 +87,11 @@ def set_up(mixture: MixtureSettings, data: Data) -> Setup:
 def _layout(
     structure: Structure, n_components: int, columns: np.ndarray, names: np.ndarray | None
 ) -> BlockLayout:
-    """Number the M-step's variables for a mixture of the columns at these positions."""
+    """Return the numbering of the weights, means and eigenvalues that constraints refer to.
+
+    The mixture has the covariance model ``structure``, and covers the data's columns at the
+    positions ``columns``. ``names`` has the names of all columns, or is None.
+    """
     variables = structure.eigenvalue_variables(n_components, len(columns))
     return BlockLayout(variables, structure.diagonal, None if names is None else names[columns])
 
@@ -94,10 +102,11 @@ def _find_redundancy(
     structure: Structure,
     limits: dict[BlockName, NamedLimits],
 ) -> tuple[Redundancy, Redundancy]:
-    """Return all constant or collinear columns, and those of them that EM can do without.
+    """Return two `Redundancy`: all constant or collinear columns, and those that EM can drop.
 
-    A redundant column must stay if a constraint involves it, or if it may help to predict missing
-    cells. It then gets a variance floor instead.
+    ``expectation`` holds the rows, and ``columns`` their statistics. A diagonal covariance
+    ``structure`` has only constant ones. A column stays if ``limits`` involve it, if it may help to
+    predict missing cells, or if all are constant.
     """
     is_constrained = np.zeros(len(columns.centre), dtype=bool)
     for own in limits[BlockName.MEANS].values():
@@ -118,7 +127,11 @@ def _find_redundancy(
 def _on_columns(
     expectation: Expectation, kept: np.ndarray, missing_log_densities: np.ndarray
 ) -> Expectation:
-    """Return the E-step on only the columns ``kept``. The last argument covers all columns."""
+    """Return the E-step on only the data's columns at the positions ``kept``.
+
+    ``missing_log_densities`` has, for each of the original columns, the log density that a missing
+    cell counts for when rows are ranked for trimming.
+    """
     data, row_totals = expectation.data, expectation.row_totals
     if len(kept) < len(missing_log_densities):
         data = data.with_columns(kept)
@@ -128,7 +141,10 @@ def _on_columns(
 
 
 def _renumber_means(limits: NamedLimits, n_features: int, kept: np.ndarray) -> NamedLimits:
-    """Restate limits on the flattened (k, n_features) means for means of the columns ``kept``."""
+    """Return limits on the means, re-indexed for data that has only the columns ``kept``.
+
+    Their entries index the flattened (k, n_features) means before, and (k, len(kept)) after.
+    """
 
     def renumber(limit: BlockLimit) -> BlockLimit:
         components, features = np.divmod(limit.entries, n_features)
@@ -138,10 +154,10 @@ def _renumber_means(limits: NamedLimits, n_features: int, kept: np.ndarray) -> N
 
 
 def _labels_anchor_components(expectation: Expectation, n_features: int) -> bool:
-    """Tell whether each component must fit enough given rows that it cannot shrink onto a few.
+    """Tell whether labels tie so many rows to each component that none can collapse onto a few.
 
-    That is so for a single component, if all rows are labelled with their component, or if each
-    component has more labelled rows than there are columns.
+    That is so for a single component, if all rows are labelled and every component has some, or if
+    each has more than ``n_features`` labelled rows. It is False if a class owns several components.
     """
     labelled = expectation.row_totals.n_labelled
     if len(labelled) == 1 or expectation.data.owners is not None:
@@ -150,7 +166,10 @@ def _labels_anchor_components(expectation: Expectation, n_features: int) -> bool
 
 
 def _with_size_limits(expectation: Expectation, limits: NamedLimits, method: str) -> Expectation:
-    """Return the E-step under `ClusterSize` limits, whose dual the engine solves by ``method``."""
+    """Return the E-step under `ClusterSize` limits, whose dual the engine solves by ``method``.
+
+    Raises a ValueError for Dask data, for links, and for trimming with row weights.
+    """
     if expectation.data.is_lazy:
         raise ValueError(
             "ClusterSize gives exact counts, which needs all rows in memory at once, so it "

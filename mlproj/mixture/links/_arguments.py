@@ -26,7 +26,10 @@ class LinkArgument(NamedTuple):
 
 
 def read_argument(value: Any, name: str, X: Partitions, n_rows: int) -> LinkArgument:
-    """Validate the user's ``value`` for the argument called ``name``, as pairs or as groups."""
+    """Read must_link or cannot_link as (m, 2) pairs of rows, or as a group for each row of X.
+
+    A ``value`` of None means no links. Anything invalid raises a ValueError about ``name``.
+    """
     none = np.zeros((0, 2), np.intp)
     if value is None:
         return LinkArgument(none)
@@ -51,7 +54,7 @@ def read_argument(value: Any, name: str, X: Partitions, n_rows: int) -> LinkArgu
 
 
 def _read_pairs(given: np.ndarray, name: str, n_rows: int) -> np.ndarray:
-    """Return an (m, 2) array as integer row positions, or raise if any is not one."""
+    """Return the (m, 2) argument ``name`` as integers, or raise unless all are in [0, n_rows)."""
     try:
         numbers = given.astype(float) if given.dtype.kind in "iufO" else np.full(1, np.nan)
     except (TypeError, ValueError):
@@ -71,7 +74,10 @@ def _read_pairs(given: np.ndarray, name: str, n_rows: int) -> np.ndarray:
 
 
 def _read_groups(given: ArrayLike, name: str) -> np.ndarray:
-    """Encode each row's group name as an integer, with -1 for a row that has no group."""
+    """Encode each row's group name as an integer, with -1 for a row that has no group.
+
+    NaN, None, -1 and "" mean no group. Booleans raise a ValueError about the argument ``name``.
+    """
     if not isinstance(given, pd.Series | pd.Categorical):
         given = np.asarray(given).ravel()
     groups, names = pd.factorize(given)

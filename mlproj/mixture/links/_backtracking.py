@@ -35,7 +35,8 @@ def colour(edges: np.ndarray, known: np.ndarray, k: int, budget: int) -> Outcome
     """Search for a colouring with k colours in which no edge joins two nodes of one colour.
 
     ``known`` is each node's required colour, or -1 if it is free. ``budget`` limits the number of
-    visits to edges.
+    visits to edges. The result has a function that gives the colours, or a mask of nodes that
+    cannot be coloured, or neither if the budget ran out.
     """
     in_core, removed = k_core(edges, known, k)
     nodes, core = np.flatnonzero(in_core), among(edges, in_core)
@@ -76,10 +77,11 @@ def k_core(edges: np.ndarray, known: np.ndarray, k: int) -> tuple[np.ndarray, li
 def _colour_removed_nodes(
     edges: np.ndarray, colours: np.ndarray, k: int, removed: list[int]
 ) -> np.ndarray:
-    """Extend ``colours`` (-1 for none yet) to the nodes that `k_core` removed.
+    """Return ``colours`` (-1 for none yet) completed so that no edge joins equal colours.
 
-    In reverse order of removal, each takes the first colour that no neighbour has. Isolated nodes
-    get colour 0.
+    ``removed`` lists the nodes that were peeled off for having fewer neighbours than allowed
+    colours. In reverse order, each takes the first of the k colours that no neighbour has. Isolated
+    nodes get colour 0.
     """
     chosen, neighbours = colours.tolist(), neighbours_of(edges)
     for node in reversed(removed):
@@ -151,7 +153,10 @@ class _Backtracking:
         return n_options, -len(self._neighbours[node]), node
 
     def _next_choice(self) -> _Choice:
-        """Pop the uncoloured node with the fewest available colours, and list those to try."""
+        """Pop the uncoloured node with the fewest available colours from the priority queue.
+
+        Returns it with the colours to try, last first, and the neighbours that rule out the others.
+        """
         while True:
             entry = heappop(self._queue)
             if self.colours[node := entry[-1]] < 0 and entry == self._priority(node):

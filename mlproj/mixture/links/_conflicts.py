@@ -50,8 +50,8 @@ def conflict_error(
     """Build the error that lists conflicting cannot-links, labels and must-links.
 
     ``cannot_pairs`` are the pairs of rows at fault, and ``labels`` maps rows at fault to their
-    labels. The must-links that connect those rows are added; ``chunklets`` has each row's must-link
-    group. ``n_components`` is listed if it is part of the conflict.
+    labels. The links of ``must`` that connect those rows are added; ``chunklets`` has each row's
+    must-link group. ``n_components`` is listed if it is part of the conflict.
     """
     labels = labels or {}
     ends = np.unique([*cannot_pairs.ravel(), *labels])
@@ -66,7 +66,7 @@ def conflict_error(
 def _connecting_must_links(
     must: LinkArgument, chunklets: np.ndarray, ends: np.ndarray
 ) -> Iterator[tuple[int, int]]:
-    """Yield, as pairs of rows, must-links that connect the rows ``ends`` within each chunklet.
+    """Yield, as pairs of rows, links of ``must`` that connect the rows ``ends`` in each chunklet.
 
     ``chunklets`` has each row's must-link group. The links form shortest paths from the first of
     the ends in a chunklet to the others.

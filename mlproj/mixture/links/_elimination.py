@@ -49,7 +49,11 @@ class Elimination:
         self._finals = self._starts[[node for x in tables if x.final for node in x.nodes.tolist()]]
 
     def _build_level(self, tables: list[Tables]) -> _Level:
-        """Lay the tables of one level side by side, and reserve space for their messages."""
+        """Join the elimination ``tables`` of one tree level into a (k, n_cells) layout.
+
+        A cell is one colouring of a node's remaining neighbours. Each gets a place in the shared
+        array of messages, which advances ``self.n_cells``.
+        """
         nodes = np.concatenate([each.nodes for each in tables])
         widths = np.concatenate([np.full(len(x.nodes), x.forbidden.shape[1]) for x in tables])
         first, n_cells = self.n_cells, widths.sum()

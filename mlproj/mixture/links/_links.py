@@ -54,8 +54,9 @@ class Links:
     ) -> Self | None:
         """Build the graph from the user's ``given = (must_link, cannot_link)``.
 
-        ``labels`` has each row's component or -1, and ``names`` the components' names for errors.
-        Returns None if no row is linked, and raises if the links are shown to conflict.
+        ``labels`` has the component, or -1, of each row of X, and ``names`` the k components' names
+        for errors; either may be None. Returns None if no row is linked, and raises if the links
+        are shown to conflict.
         """
         must_link, cannot_link = given
         shown: list[object] = list(range(k) if names is None else names)
@@ -91,11 +92,11 @@ class Links:
     def find_colours(
         self, chosen: np.ndarray, suspects: np.ndarray | None = None
     ) -> np.ndarray | None:
-        """Return the colours of the nodes in the mask ``chosen``, from a proper colouring.
+        """Return a component for each chunklet in the mask ``chosen``, obeying all cannot-links.
 
-        If the short initial search found none, the result is None, unless ``suspects`` is given.
-        Then a long search runs, and raises if it fails too. ``suspects`` are the edges for that
-        error to name, with nodes numbered among the chosen.
+        If the short initial backtracking search found none, the result is None, unless ``suspects``
+        is given. Then a long search runs, and raises if it fails too. ``suspects`` are the (m, 2)
+        edges for that error to name, with nodes numbered among the chosen.
         """
         if self.search.complete is None and suspects is not None:
             self.search = self._search(_LONG_SEARCH_BUDGET)
@@ -106,7 +107,8 @@ class Links:
     def _out_of_budget_error(self, suspects: np.ndarray) -> NoRoomError:
         """Build the error for a colouring search that found neither a solution nor a conflict.
 
-        It names the rows behind ``suspects``, the edges that the closest attempt violated.
+        It names the rows behind ``suspects``, the (m, 2) cannot-links between chunklets that the
+        closest attempt violated.
         """
         code = [len(self.known), 1]
         pairs = self.pairs[np.isin(self.edges @ code, suspects @ code)].tolist()
@@ -120,9 +122,10 @@ class Links:
         )
 
     def _search(self, budget: int) -> Outcome:
-        """Search for a proper colouring with at most about ``budget`` visits to edges.
+        """Search for components for the chunklets that obey the cannot-links and labels.
 
-        Raises `InfeasibleConstraintsError`, naming a small conflict, if there is provably none.
+        The result is empty if about ``budget`` visits to edges found none. Raises
+        `InfeasibleConstraintsError`, naming a small conflict, if there is provably none.
         """
         outcome = colour(self.edges, self.known, self.k, budget)
         if outcome.conflict is None:
@@ -137,7 +140,7 @@ class Links:
 def _cannot_link_pairs(cannot: LinkArgument, must: LinkArgument, k: int) -> np.ndarray:
     """Return `cannot_link` as an (m, 2) array of rows, expanding each group into all its pairs.
 
-    Raises if a group has more rows than the k components.
+    Raises if a group has more rows than the k components. ``must`` serves only that error.
     """
     if cannot.groups is None:
         return cannot.pairs

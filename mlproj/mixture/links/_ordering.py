@@ -77,7 +77,7 @@ def plan(edges: np.ndarray, n_nodes: int, k: int) -> tuple[list[Tables], np.ndar
 def _clique_tables(members: np.ndarray, k: int) -> Iterator[Tables]:
     """Yield the elimination tables for cliques, given as an (n_cliques, size) array of nodes.
 
-    In a clique only the set of colours that earlier members took matters, so a table has a column
+    In a clique only which of the k colours earlier members took matters, so a table has a column
     for each such set, and not for each colouring.
     """
     size, cells = members.shape[1], dict[frozenset[int], int]()
@@ -94,8 +94,8 @@ def _clique_tables(members: np.ndarray, k: int) -> Iterator[Tables]:
 def _widest_scope(n_nodes: int, k: int) -> int:
     """Return the most neighbours that a node may have when it is eliminated.
 
-    With w neighbours its table has k ** (w + 1) entries, and ``n_nodes`` tables must fit the
-    budget.
+    With w neighbours its table has k ** (w + 1) entries, and ``n_nodes`` tables share a budget of
+    entries. The result is at least 1.
     """
     entries = max(_SHARED_ENTRIES / n_nodes, _MIN_ENTRIES_PER_NODE)
     widest = int(math.log(entries, k) + 1e-9) - 1
@@ -139,7 +139,7 @@ def _min_degree_order(
 def _general_tables(
     scopes: dict[int, list[int]], neighbours: dict[int, list[int]], nodes: np.ndarray, k: int
 ) -> Iterator[Tables]:
-    """Yield the elimination tables of a general graph, batched by level and shape.
+    """Yield the variable-elimination tables for k colours, batched by tree level and shape.
 
     ``scopes`` maps each node, in elimination order, to its neighbours when it is eliminated, and
     ``neighbours`` to those in the original graph. ``nodes`` translates both to the caller's node

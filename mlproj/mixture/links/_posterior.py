@@ -54,7 +54,9 @@ class FindColours(Protocol):
     Given ``suspects``, it makes a long search, and names those edges in its error if that fails.
     """
 
-    def __call__(self, suspects: np.ndarray | None = None, /) -> np.ndarray | None: ...
+    def __call__(self, suspects: np.ndarray | None = None, /) -> np.ndarray | None:
+        """Return each node's colour or None. With (m, 2) edges ``suspects``, succeed or raise."""
+        ...
 
 
 class Graph:
@@ -92,8 +94,10 @@ class Graph:
     ) -> Posterior:
         """Return the log partition function and the marginals, for (k, n_nodes) log ``potentials``.
 
-        If ``hard``, return the best colouring found, in one-hot form, and its score instead.
-        ``start`` is the colouring from the previous call, if there was one.
+        If ``hard``, return the best colouring found, in one-hot form, and its score instead. If the
+        graph is too dense to sum over, some nodes are held at one colour and the value is a lower
+        bound. The colouring used is returned too, to pass as the next call's ``start`` (None at
+        first).
         """
         tops = potentials.max(axis=0)
         potentials = np.subtract(potentials, tops, order="C")
@@ -115,11 +119,11 @@ class Graph:
         return Posterior(total + tops.sum(), beliefs, found.colouring)
 
     def _first_colouring(self, potentials: np.ndarray) -> Colouring:
-        """Find a first proper colouring of the intractable nodes, whose log ``potentials`` are
-        given.
+        """Find a first proper colouring of the parts of the graph too dense to sum over.
 
-        The result of the short backtracking search is used if there is one. Otherwise belief
-        propagation is tried, and then a long backtracking search, which raises if it fails.
+        ``potentials`` is the (k, n) log score of each colour at their nodes. The result of the
+        short backtracking search is used if there is one. Otherwise belief propagation is tried,
+        and then a long backtracking search, which raises if it fails.
         """
         nodes, misses = self._core[self._intractable], []
         if (colours := self._find_colours()) is None:
@@ -135,9 +139,10 @@ class Graph:
     def _improve_colouring(self, core: np.ndarray, start: Colouring, hard: bool) -> Posterior:
         """Try to improve the colouring ``start``, and return the posterior under the better one.
 
-        ``core`` has the log potentials of the nodes outside trees. The candidate takes the helpful
-        parts of a proposal from belief propagation, and then swaps Kempe chains. ``hard`` is as in
-        `infer`.
+        It colours the parts of the graph that are too dense to sum over. ``core`` has the (k, n)
+        log potentials of the nodes outside trees. The candidate comes from belief propagation and
+        Kempe-chain swaps, and failures pause such attempts for some calls. ``hard`` maximises over
+        colourings instead of summing, and never pauses.
         """
         best = self._clamped_posterior(core, start, hard)
         if start.wait and not hard:
@@ -153,9 +158,11 @@ class Graph:
         return best._replace(colouring=Colouring(start.colours, backoff, backoff))
 
     def _clamped_posterior(self, core: np.ndarray, colouring: Colouring, hard: bool) -> Posterior:
-        """Run variable elimination with the clamped nodes fixed at their colours in ``colouring``.
+        """Return the log partition function and marginals, with some nodes held at ``colouring``.
 
-        ``core`` has the log potentials of the nodes outside trees. ``hard`` is as in `infer`.
+        They are the nodes chosen to make variable elimination affordable. ``core`` has the (k, n)
+        log potentials of the nodes outside trees. ``hard`` gives the best score and its one-hot
+        colouring instead.
         """
         colours, (senders, receivers) = colouring.colours, self._from_clamped
         clamped = colours[self._clamped], self._intractable[self._clamped]

@@ -54,8 +54,7 @@ class Recolouring:
         return colours
 
     def _propagate(self, losses: np.ndarray, n_steps: int, data_weight: float) -> np.ndarray:
-        """Run damped loopy belief propagation with reinforcement, and return each node's best
-        colour.
+        """Return each node's best colour by damped loopy belief propagation with reinforcement.
 
         ``losses`` is each colour's shortfall in log potential from the node's best, and counts by
         ``data_weight``. Reinforcement adds a growing share of a node's beliefs to its potentials,
@@ -99,7 +98,9 @@ class Recolouring:
     def swap_kempe_chains(self, potentials: np.ndarray, colours: np.ndarray) -> np.ndarray:
         """Improve a proper colouring by swapping the colours of Kempe chains while its score rises.
 
-        A Kempe chain is a connected component of the subgraph that has two given colours.
+        A Kempe chain is a connected component of the subgraph that has two given colours. The score
+        is the sum of the (k, n_nodes) log ``potentials`` at the nodes' ``colours``. Returns the new
+        colours, after at most `_MAX_KEMPE_SWEEPS` sweeps.
         """
         k = len(potentials)
         for _ in range(_MAX_KEMPE_SWEEPS if len(self._other_edges) else 0):

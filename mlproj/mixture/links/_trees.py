@@ -67,9 +67,10 @@ class Trees:
     ) -> float:
         """Pass marginals outwards to the leaves, filling in ``beliefs`` outside the core.
 
-        ``potentials`` and ``messages`` come from `collect`, and the core's beliefs must be set
-        already. Returns the log partition function of the connected components that have no core,
-        or their best score if ``hard``.
+        The (k, n_nodes) log ``potentials`` and the ``messages`` come from the inward pass,
+        `collect`. The core is the nodes left with edges once leaves are peeled off, and its
+        marginals must be in ``beliefs`` already. Returns the log partition function of the
+        connected components that have no core, or their best score if ``hard``.
         """
         flat, roots = beliefs.reshape(-1), potentials.take(self._roots)
         if hard:
@@ -86,7 +87,8 @@ def _sum_product_message(logs: np.ndarray) -> _Message:
     """Return the messages of leaves whose colours must differ from their parents'.
 
     For (k, n_leaves) log potentials, the message for a parent's colour c is the log of the sum of
-    exp(logs[j]) over j != c.
+    exp(logs[j]) over j != c. The result also has a function from the parents' marginals to the
+    leaves'.
     """
     top, others = logs.max(axis=0), 1 - np.eye(len(logs))
     chances = np.exp(np.fmax(logs - top, _LOG_FLOOR))
@@ -113,7 +115,7 @@ def _max_product_message(logs: np.ndarray) -> _Message:
     """Return the max-product messages of leaves whose colours must differ from their parents'.
 
     For (k, n_leaves) log potentials, the message for a parent's colour c is the largest logs[j]
-    with j != c.
+    with j != c. The result also has a function from the parents' one-hot colours to the leaves'.
     """
     is_best = _one_hot(logs)
     message = np.where(is_best, np.where(is_best, -np.inf, logs).max(axis=0), logs.max(axis=0))

@@ -11,7 +11,7 @@ _TIED_COST_TOL = 1e-12
 
 
 def principal_axes(scatters: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return the eigenvectors of a weighted average of the scatters, as columns."""
+    """Return the eigenvectors, as columns, of the weighted mean of (k, d, d) scatter matrices."""
     _, axes = _covariance.decompose(_covariance.average(scatters, weights)[None])
     assert axes is not None
     return axes[0]

@@ -52,8 +52,9 @@ class Columns:
     ) -> Self:
         """Summarise the data from one pass and a sample of its rows.
 
-        A column that is all missing, or whose variance is beyond floating point, raises a
-        ValueError that uses ``names``.
+        ``row_totals`` has the data's row count and weight, and ``n_components`` sets the window for
+        density estimates. A column that is all missing, or whose variance is beyond floating point,
+        raises a ValueError that gives its entry of ``names``, or its position if that is None.
         """
         unit_weight = row_totals.weight / row_totals.n_rows
         spaced = data.spaced(_SAMPLE_ROWS)
@@ -105,7 +106,10 @@ class Columns:
         return replace(self, grid_floors=nothing, heap_floors=nothing, heaps=self.heaps[:0])
 
     def with_scales_capped(self, spreads: np.ndarray) -> Self:
-        """Return a copy in which each scale is at most a fixed multiple of that column's spread."""
+        """Return a copy with each column's scale capped at `_MAX_SCALE_OVER_SPREAD` * spread.
+
+        ``spreads`` has a standard deviation for each column, or inf for no cap.
+        """
         return replace(self, scales=np.minimum(self.scales, _MAX_SCALE_OVER_SPREAD * spreads))
 
     def ridge(self, scatters: np.ndarray) -> np.ndarray:
@@ -122,8 +126,8 @@ def _inverse_densities(ordered: np.ndarray, n_components: int) -> np.ndarray:
     """Return the least and the median of 1 / density for each column, as a (2, d) array.
 
     ``ordered`` is (d, n), with each column's values sorted. Densities are estimated from the widths
-    of sliding windows of distinct values, each about a quarter of a component. A column with too
-    few distinct values gets NaN.
+    of sliding windows of distinct values, each with about 1 / (4 * n_components) of them. A column
+    with too few distinct values gets NaN.
     """
     is_new = np.insert(ordered[:, 1:] > ordered[:, :-1], 0, True, axis=1)
     counts, spreads = is_new.sum(axis=1), np.full((2, len(ordered)), np.nan)
@@ -136,7 +140,10 @@ def _inverse_densities(ordered: np.ndarray, n_components: int) -> np.ndarray:
 
 
 def _reject_columns(faulty: np.ndarray, names: np.ndarray | None, problem: str) -> None:
-    """Raise "Columns [...] <problem>" as a ValueError if any column is marked as faulty."""
+    """Raise "Columns [...] <problem>" as a ValueError if any column is marked as faulty.
+
+    They are listed by their ``names``, or by position if that is None.
+    """
     if faulty.any():
         columns = np.flatnonzero(faulty) if names is None else names[faulty]
         raise ValueError(f"Columns {columns.tolist()} {problem}")

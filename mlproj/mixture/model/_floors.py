@@ -36,9 +36,10 @@ class Floors:
         shares: np.ndarray,
         previous: np.ndarray | None,
     ) -> np.ndarray:
-        """Return the (k, d) floors for components with these means, scatters and shares of rows.
+        """Return (k, d) variance floors for components with these means, scatters and row shares.
 
-        ``previous`` holds the last iteration's floors. One that was added on demand there stays.
+        ``previous`` holds the last iteration's floors, or None. With ``on_demand``, a column that
+        needed a floor for repeated values there keeps it.
         """
         floors = self._floors_for_repeats(means, scatters)
         if self.on_demand and floors.any():
@@ -49,11 +50,11 @@ class Floors:
         return self._share_as_covariances(np.maximum(floors, self.fixed))
 
     def _floors_for_repeats(self, means: np.ndarray, scatters: np.ndarray) -> np.ndarray:
-        """Return the (k, d) floors that repeated values call for: of the grid, or of a heap.
+        """Return the (k, d) variance floors that repeated values call for in these components.
 
-        A component is on a heap if its mean is within one standard deviation of that value, and
-        within the value's bin. By Cantelli's inequality, a component any further away has under
-        half of its rows there.
+        Rounded columns give all components one floor. A component may get a higher one if its mean
+        is within one standard deviation of a heap (a value that many rows repeat), and within that
+        value's bin. By Cantelli's inequality, one further away has under half of its rows there.
         """
         columns = self.columns
         if not len(columns.heaps):
@@ -64,7 +65,7 @@ class Floors:
         return np.maximum(columns.grid_floors, is_on * columns.heap_floors)
 
     def _share_as_covariances(self, floors: np.ndarray) -> np.ndarray:
-        """Make (k, d) floors equal wherever the covariance model makes the variances equal.
+        """Return (k, d) variance floors, made equal where the model makes the variances equal.
 
         A tied covariance collapses only if all components do, so it takes the least floor. A
         spherical one takes the mean over the columns.
@@ -75,7 +76,11 @@ class Floors:
         return np.broadcast_to(shared, floors.shape)
 
     def _singular_columns(self, scatters: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        """Mark the columns involved in a direction in which some component has no variance."""
+        """Mark the columns involved in a direction in which some component has no variance.
+
+        The components' ``scatters`` first get the fixed floors, and are pooled as the covariance
+        model says, weighted by their ``shares`` of the rows.
+        """
         pooled = self.structure.pool(_covariance.add_to_diagonals(scatters, self.fixed), shares)
         scaled = pooled / _covariance.outer_products(np.sqrt(self.columns.ridge(pooled)), pooled)
         if _covariance.is_diagonal(scaled):

@@ -36,8 +36,9 @@ class Statistics:
     """The E-step's sufficient statistics, weighted by each component's responsibilities.
 
     ``shares`` is each component's fraction of the rows, ``means`` their mean, and ``scatters``
-    their covariance about that mean. If each must-link group draws its component once, ``draws`` is
-    each component's expected number of draws, divided by the number of rows.
+    their covariance about that mean. If each must-link group counts as one observation, ``draws``
+    is each component's expected number of observations, divided by the number of rows. Otherwise it
+    is None.
     """
 
     shares: np.ndarray

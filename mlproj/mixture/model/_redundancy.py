@@ -56,9 +56,10 @@ class Redundancy:
     ) -> Self:
         """Find constant and collinear columns in a sample, and confirm them on all rows.
 
-        Of a collinear set, the last column is the redundant one, but those marked ``preferred`` are
-        kept if possible. For a ``diagonal`` model only constant columns count, as it has no
-        correlations. Row weights are divided by ``unit_weight``.
+        The sample is that of ``columns``, the statistics of ``data``. Of a collinear set, the last
+        column is the redundant one, but those marked ``preferred`` are kept if possible. For a
+        ``diagonal`` model only constant columns count, as it has no correlations. Row weights are
+        divided by ``unit_weight``.
         """
         redundant, centre = columns.constant.copy(), columns.centre
         order = np.argsort(~preferred, kind="stable")
@@ -104,7 +105,7 @@ class Redundancy:
 
     @property
     def floors(self) -> np.ndarray:
-        """A variance floor for every column: ``variances`` if it is redundant, and else zero."""
+        """A variance floor for each column: its assigned residual variance if redundant, or 0."""
         floors = np.zeros(len(self.centre))
         floors[self.redundant] = self.variances
         return floors
@@ -119,7 +120,7 @@ class Redundancy:
         return float(present @ self.log_densities + (1 - present) @ missing)
 
     def marginal(self, fields: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Return fields of `Parameters`, given by name, without the redundant columns."""
+        """Return a dict of any of "weights", "means" and "covariances" less redundant columns."""
         kept, fields = self.kept, dict(fields)
         if "means" in fields:
             fields["means"] = fields["means"][:, kept]
@@ -164,10 +165,11 @@ class _Dependence(NamedTuple):
 
 
 def _find_dependences(columns: Columns, order: np.ndarray) -> tuple[list[_Dependence], np.ndarray]:
-    """Regress each column in ``order`` on those before it, in the complete rows of the sample.
+    """Regress each column listed in ``order`` on the independent others, to find collinear ones.
 
-    Return the regressions that leave almost nothing unexplained, sorted by column, and the centre
-    about which they hold.
+    Earlier columns are preferred as regressors, and the complete rows of ``columns.sample`` are
+    used. Returns the regressions that leave almost nothing unexplained, sorted by column, and the
+    (d,) centre about which they hold. With too few rows there are none.
     """
     sample, centre = columns.sample[:, order], columns.centre.copy()
     sample = sample[~np.isnan(sample).any(axis=1)]

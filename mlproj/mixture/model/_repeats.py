@@ -33,7 +33,11 @@ class Repeats(NamedTuple):
 
 
 def find_repeats(sample: np.ndarray, weights: np.ndarray) -> Repeats:
-    """Find the grids and heaps in each column of a weighted sample, whose cells may be NaN."""
+    """Return the variance floors for repeated values in each column of weighted (n, d) rows.
+
+    There is one for a grid (rounded data), and one for heaps (single values that many rows repeat),
+    which are returned too. Cells may be NaN.
+    """
     ordered = np.sort(sample, axis=0)
     repeats = (ordered[1:] == ordered[:-1]).any(axis=0) | (weights != 1).any()
     widths, found = np.zeros((2, sample.shape[1])), {}
@@ -48,9 +52,11 @@ def find_repeats(sample: np.ndarray, weights: np.ndarray) -> Repeats:
 
 
 def _bin_widths(cells: np.ndarray, weights: np.ndarray) -> tuple[float, float, np.ndarray]:
-    """Return one column's grid spacing, the width of its heaps' bins, and the heaped values.
+    """Return a column's grid spacing, the bin width of its heaps, and the heaped values.
 
-    A width is zero if there is no grid, or no heap.
+    ``cells`` are its observed values, with row ``weights``. A heap is a value far more frequent
+    than its neighbours, and its bin is the interval that it stands for. A width is zero if the
+    values are not on a grid, or have no heap.
     """
     values, copies = np.unique(cells, return_inverse=True)
     if len(values) < 2:
@@ -60,7 +66,10 @@ def _bin_widths(cells: np.ndarray, weights: np.ndarray) -> tuple[float, float, n
     gaps = np.minimum(np.diff(values, append=np.inf), np.diff(values, prepend=-np.inf))
 
     def spacing(among: np.ndarray) -> float:
-        """Return the median gap at the marked values if they occur twice on average, else 0."""
+        """Return the weighted median distance from the marked values to their nearest others.
+
+        It is 0 if the distinct values in the mask ``among`` occur less than twice on average.
+        """
         is_grid = 2 * np.count_nonzero(among) <= counts[among].sum()
         return _weighted_median(gaps[among], masses[among]) if is_grid else 0.0
 
@@ -78,7 +87,10 @@ def _bin_widths(cells: np.ndarray, weights: np.ndarray) -> tuple[float, float, n
 
 
 def _find_heaps(masses: np.ndarray) -> np.ndarray:
-    """Mark the heaps, given the total weight of each distinct value in ascending order."""
+    """Mark the values that weigh over `_HEAP_RATIO` times the mean of their neighbours.
+
+    ``masses`` is the total row weight of each distinct value, in ascending order of value.
+    """
     around = np.ones(2 * _NEIGHBOURS + 1)
     around[_NEIGHBOURS] = 0
     totals, counts = (

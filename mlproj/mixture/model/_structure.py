@@ -55,7 +55,11 @@ class Structure:
         return self.volume + self.shape + self.orientation
 
     def pool(self, scatters: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        """Average the scatters over the components if tied, and over the axes if spherical."""
+        """Average the scatters over the components if tied, and over the axes if spherical.
+
+        The components count by their ``shares`` of the rows. The shape stays the same, and other
+        models get ``scatters`` back.
+        """
         pooled = scatters
         if self.tied:
             pooled = _covariance.average(pooled, shares)[None]
@@ -74,7 +78,8 @@ class Structure:
 
         The eigenvectors are None for a diagonal model. Where components share them but differ
         otherwise, they are improved from the previous ``axes`` with the previous log-eigenvalues
-        ``logs`` held fixed. Both are None in the first iteration.
+        ``logs`` held fixed, and the components weighted by their ``shares`` of the rows. Both are
+        None in the first iteration.
         """
         if self.orientation != "E" or self.tied:
             values, axes = _covariance.decompose(scatters)
@@ -95,8 +100,10 @@ class Structure:
     ) -> np.ndarray:
         """Return the (k, d) maximum-likelihood log-eigenvalues under an equal volume or shape.
 
-        ``logs`` are the log variances from `fit_axes`. An equal shape needs an iteration, which
-        begins at the log-eigenvalues ``start`` if they are given.
+        ``logs`` are the log variances along the eigenvectors, and ``shares`` the components' shares
+        of the rows. An equal shape needs an iteration, from the log-eigenvalues ``start``, or from
+        ``logs`` if that is None. Unless just one of volume and shape is "E" and the other "V",
+        ``logs`` is returned.
         """
         if (self.volume, self.shape) == ("E", "V"):
             volumes = logs.mean(axis=1)
@@ -133,7 +140,10 @@ class Structure:
         return None
 
     def count_angles(self, spherical: np.ndarray, n_features: int) -> int:
-        """Count the free parameters of the eigenvectors. Components marked spherical have none."""
+        """Count the free rotation angles of all the covariances' eigenvectors.
+
+        Components in the mask ``spherical`` need none.
+        """
         frames = {"I": 0, "E": not spherical.all(), "V": np.sum(~spherical)}[self.orientation]
         return int(frames) * n_features * (n_features - 1) // 2
 
@@ -144,7 +154,10 @@ class Structure:
         return copies[self.volume] + copies[self.shape] * (n_features - 1) + n_angles
 
     def unmet_property(self, matrices: np.ndarray) -> str | None:
-        """Name a property of this model, such as "equal volumes", that the matrices lack."""
+        """Name a property of this model, such as "equal volumes", that the matrices lack.
+
+        ``matrices`` are (k, d, d) covariances. Returns None if they follow the model.
+        """
         variances = _covariance.diagonals(matrices)
         units = np.sqrt(_covariance.outer_products(variances, matrices))
         logs = np.log(variances if self.diagonal else _covariance.decompose(matrices)[0])

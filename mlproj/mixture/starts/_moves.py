@@ -74,7 +74,7 @@ class _Merged(NamedTuple):
 
 
 class Moves:
-    """The moves from one run's parameters, on the sample that the run's rows were merged into."""
+    """The split-and-merge moves from a run of EM. ``sample`` holds the run's distinct rows."""
 
     def __init__(self, run: EMRun, sample: Sample) -> None:
         em, self._parameters = run.em, run.step.parameters
@@ -98,9 +98,10 @@ class Moves:
         self._fewest = sample.rows.shape[1] + 2 if self._own_shapes else 3
 
     def in_order(self, degenerate: list[int]) -> list[Move]:
-        """List the candidate moves by decreasing estimated gain, after any reassignments of rows.
+        """List split-and-merge moves by decreasing estimated gain in log-likelihood.
 
-        Components that are listed as ``degenerate`` cost nothing to remove.
+        Components listed as ``degenerate`` are removed first. If there are none and rows are few,
+        moves that only reassign rows lead the list.
         """
         removals, pairs = sorted(self._removals(degenerate)), []
         for label in np.unique(self._classes[[each.component for each in removals]]):
@@ -118,9 +119,10 @@ class Moves:
         return moves
 
     def _pairs(self, removals: list[Removal], parents: np.ndarray) -> list[tuple[Removal, Split]]:
-        """Combine each way to free a component with the best splits of the other ``parents``.
+        """Pair each of ``removals``, which free a component, with splits that could reuse it.
 
-        Each merge is also combined with new splits of the merged pair itself.
+        Those are the best splits of the components ``parents`` that the removal does not involve
+        and, for a merge, new splits of the merged pair itself.
         """
         means, factors = self._parameters.means, self._parameters.factors
         splits = [
@@ -160,8 +162,9 @@ class Moves:
             yield Removal(float(cost), own, int(other))
 
     def _merge(self, pair: list[int]) -> _Merged:
-        """Return the single Gaussian that has the same moments as a ``pair`` of components
-        together.
+        """Return the single Gaussian with the moments of the two components numbered ``pair``.
+
+        The result is their relative weights, its mean, and its covariance as a stack of one.
         """
         weights = np.maximum(self._parameters.weights[pair], 1e-12)
         shares, means = weights / weights.sum(), self._parameters.means[pair]
@@ -170,7 +173,11 @@ class Moves:
         return _Merged(shares, shares @ means, _covariance.average(covariances, shares)[None])
 
     def _resplits(self, removal: Removal) -> Iterator[Split]:
-        """Yield splits of the two components that ``removal`` merges, other than the present."""
+        """Yield new ways to split the rows of the two components that ``removal`` merges.
+
+        Splits like the present one are left out, and there are none if the merged covariance is
+        singular.
+        """
         _, mean, merged = self._merge([removal.component, removal.partner])
         present = [np.flatnonzero(self._assigned == each) for each in removal[1:]]
         try:
@@ -189,8 +196,9 @@ class Moves:
     ) -> list[Split]:
         """Propose splits of the rows in the mask ``belongs``, which the component ``parent`` holds.
 
-        One takes a ball around the row of lowest density, and the others cut across the directions
-        of `_projections`. ``mean`` and the precision ``factor`` whiten the rows.
+        One takes a ball around the row of lowest density, and the others threshold the principal
+        axis and the axis of least kurtosis. ``mean`` and the precision's Cholesky ``factor`` whiten
+        the rows. Too few rows give no splits.
         """
         rows = np.flatnonzero(belongs)
         if len(rows) < 2 * self._fewest:
@@ -252,13 +260,13 @@ class Moves:
 
 
 def _are_alike(rows: np.ndarray, others: np.ndarray) -> bool:
-    """Tell whether two sets of row positions share most of the larger set."""
+    """Tell whether two sets of row positions share over `_ALIKE_SHARE` of the larger set."""
     shared = len(np.intersect1d(rows, others, assume_unique=True))
     return shared > _ALIKE_SHARE * max(len(rows), len(others))
 
 
 def _pruned(members: np.ndarray) -> np.ndarray:
-    """Return the memberships with negligible entries set to zero."""
+    """Return the rows' memberships of components, with those up to `_NEGLIGIBLE_SHARE` zeroed."""
     return np.where(members > _NEGLIGIBLE_SHARE, members, 0.0)
 
 
@@ -276,7 +284,7 @@ def _projections(
 
     The first is the leading principal axis of the ``scaled`` rows, by power iteration. The second
     is the axis of least kurtosis of the same rows ``whitened``, which separates parallel, elongated
-    clusters.
+    clusters; it is left out for one column or few rows. Rows count by their ``weights``.
     """
     shares = weights / weights.sum()
     scaled, whitened = scaled - shares @ scaled, whitened - shares @ whitened
@@ -293,8 +301,8 @@ def _projections(
 def _best_cut(scores: np.ndarray, weights: np.ndarray, fewest: int) -> _Subset | None:
     """Find the threshold on the 1-D ``scores`` that minimises the weighted variance within sides.
 
-    Each side has at least ``fewest`` rows. Returns the smaller side, with the log-likelihood gain
-    of two Gaussians over one, or None if the scores are constant.
+    Each side has at least ``fewest`` rows. Returns the log-likelihood gain of two Gaussians over
+    one and the smaller side's positions, or None if the scores are constant.
     """
     order = np.argsort(scores)
     scores, weights = scores[order], weights[order]
@@ -319,8 +327,9 @@ def _best_cut(scores: np.ndarray, weights: np.ndarray, fewest: int) -> _Subset |
 def _best_ball(whitened: np.ndarray, weights: np.ndarray, seed: int, fewest: int) -> _Subset:
     """Find how many of the rows nearest to row ``seed`` would best form a new spherical component.
 
-    The rows are ``whitened`` by their present component. Returns between ``fewest`` and half of
-    them, with the estimated gain in log-likelihood.
+    The rows are ``whitened`` by their present component. Returns the estimated gain in
+    log-likelihood, under the row ``weights``, and the positions of between ``fewest`` and half of
+    the rows.
     """
     offsets = whitened - whitened[seed]
     distances = np.einsum("ni,ni->n", offsets, offsets)

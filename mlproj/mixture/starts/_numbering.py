@@ -26,9 +26,10 @@ _LABEL_COST = 4.0
 def number_clusters(clusters: Statistics, disagreement: np.ndarray, em: EM) -> list[np.ndarray]:
     """Return the assignments of clusters to components that violate labels and constraints least.
 
-    Each is a permutation whose entry j is the cluster that becomes component j, and the best comes
-    first. ``disagreement[j, c]`` is the cost in labelled rows of making cluster c component j.
-    There are several only if no permutation was found that violates nothing.
+    ``clusters`` has their shares, means and scatters, and ``em`` the constraints. Each result is a
+    permutation whose entry j is the cluster that becomes component j, and the best comes first.
+    ``disagreement[j, c]`` is the cost in labelled rows of making cluster c component j. There are
+    several only if no permutation was found that violates nothing.
     """
     maximizer, sizes, layout = em.maximizer, em.expectation.sizes, em.maximizer.layout
     components, by_labels = linear_sum_assignment(disagreement)
@@ -89,8 +90,9 @@ def _violation_table(
     """Return a table whose entry (j, c) is cluster c's squared violation of component j's limits.
 
     Only the bounds and nonlinear constraints of ``region`` count, as each concerns one component.
-    ``values`` is clusters by axes. ``owners`` gives the component of each of the region's
-    variables, and ``axes`` the column of ``values`` for each variable of the block.
+    Row c of ``values`` is cluster c's weight, mean or log-eigenvalues, whichever the region limits.
+    ``axes`` gives the column of ``values`` for every such parameter of the mixture, and ``owners``
+    the component of each that is constrained.
     """
     costs = np.zeros((len(values), len(values)))
     for cluster, own in enumerate(values):

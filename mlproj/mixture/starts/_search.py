@@ -52,8 +52,9 @@ _SAMPLE_TOL = 1e-5
 
 
 class Rank(NamedTuple):
-    """The order of runs. Sound ones come first, as only the ridge bounds the likelihood of a
-    collapse.
+    """The key by which runs of EM are compared: non-degenerate first, and then the objective.
+
+    Only the ridge bounds the likelihood of a collapsed component, so that must not decide.
     """
 
     is_sound: bool
@@ -130,7 +131,7 @@ def _repair_with_worst_rows(em: EM, run: EMRun) -> EMRun:
 
     The rows of the full data (that of ``em``) with the lowest density are added to the sample, and
     split-and-merge moves are tried on it. Returns the run on that larger sample, or ``run`` itself
-    if there is none.
+    if that sample cannot be built or a covariance becomes singular.
     """
     expectation = with_worst_rows(em.expectation, run.em.expectation, run.step.parameters)
     if expectation is None:
@@ -156,14 +157,18 @@ class _Multistart:
         self._explored: tuple[list[float], list[float]] = [], []
 
     def records(self, starts: Iterable[list[Estimate]], repairs: bool) -> Iterator[EMRun]:
-        """Run EM from each group of starts, and yield each run that beats all before it."""
+        """Run EM from each list of ``starts``, and yield each run that beats all before it.
+
+        If ``repairs``, runs are first improved by split-and-merge moves.
+        """
         return _records(self._candidates(starts, repairs))
 
     def _candidates(self, starts: Iterable[list[Estimate]], repairs: bool) -> Iterator[EMRun]:
         """Run EM from each start, and yield the finished runs that beat the best so far.
 
-        If ``repairs``, each is first improved by split-and-merge moves, and the results of
-        `_repair_thoroughly` follow each round of starts.
+        If ``repairs``, each is first improved by split-and-merge moves, and every
+        `_STARTS_PER_ROUND` lists of ``starts`` may be followed by the results of trying more moves,
+        better or not.
         """
         best = Rank(False, -np.inf)
         records: list[EMRun] = []
@@ -181,12 +186,11 @@ class _Multistart:
                 yield from self._repair_thoroughly(records, best)
 
     def _repair_thoroughly(self, records: list[EMRun], best: Rank) -> Iterator[EMRun]:
-        """Try many more split-and-merge moves from the best few distinct maxima, and yield the
-        results.
+        """Try many more split-and-merge moves from the best few maxima, and yield the runs.
 
-        The maxima come from the earlier best runs, ``records``, and the latest round of starts.
-        Nothing is done if most of that round reached the ``best`` objective, or if iterations are
-        expensive.
+        The maxima come from ``records``, the runs that were each the best so far, and the last
+        `_STARTS_PER_ROUND` starts. Nothing is done if most of those starts reached the ``best``
+        objective, or if iterations are expensive.
         """
         margin, layout = _SAME_MAXIMUM_TOLS * self.em.tol, self.em.maximizer.layout
         recent = self._runs[-_STARTS_PER_ROUND:]
@@ -206,12 +210,11 @@ class _Multistart:
             yield self.repair(run, thorough=True)
 
     def _race(self, start: Estimate, rival: Rank) -> EMRun | None:
-        """Run EM from ``start``, and stop early if it is unlikely to beat a non-degenerate
-        ``rival``.
+        """Run EM from ``start``, and stop early if it is unlikely to beat the best run, ``rival``.
 
         It stops once its objective plus `_RACE_HORIZON` times its recent gain per iteration is
-        below the rival's. Returns the run, finished or not, or None if a covariance became
-        singular.
+        below the rival's, unless the rival is degenerate. Returns the run, finished or not, or None
+        if a covariance became singular.
         """
         sound, goal = rival
         try:
@@ -230,8 +233,9 @@ class _Multistart:
     def repair(self, run: EMRun, thorough: bool = False) -> EMRun:
         """Apply split-and-merge moves while one of them improves the run, and return the last run.
 
-        A ``thorough`` repair tries more moves at each step. No maximum is explored twice in one
-        mode.
+        At most 10 + 2 k moves are applied, for k components. If ``thorough``, more are tried at
+        each step. A local maximum that was already explored with the same ``thorough`` is returned
+        as it is.
         """
         n_components = self.em.maximizer.layout.n_components
         for _ in range(10 + 2 * n_components if n_components > 1 and self.em.max_iter else 0):
@@ -269,9 +273,9 @@ class _Multistart:
     def _improves(self, trial: EMRun, goal: float, n_degenerate: int) -> bool:
         """Tell whether to accept the run ``trial`` that resulted from a split-and-merge move.
 
-        If the run before it had ``n_degenerate`` > 0 degenerate components, the trial must have
-        fewer. Otherwise it must have none, and its objective less `_overfitting_bias` must exceed
-        ``goal``.
+        If the run before it had ``n_degenerate`` > 0 degenerate components and the trial's E-step
+        is exact, the trial must have fewer. Otherwise it must be exact and have none, and its mean
+        log-likelihood, less an estimate of overfitting to the sample, must clearly exceed ``goal``.
         """
         if n_degenerate and trial.evaluation.is_exact:
             return len(degenerate_components(trial)) < n_degenerate
@@ -280,8 +284,7 @@ class _Multistart:
         return sound and objective - self._overfitting_bias(trial) > goal + margin
 
     def _overfitting_bias(self, run: EMRun) -> float:
-        """Estimate how much a run's mean log-likelihood on a weighted sample exceeds that on all
-        rows.
+        """Estimate the excess of a run's mean log-likelihood on a sample over that on all rows.
 
         This is an AIC-like penalty: the sum over components of p * sum(w^2) / sum(w), over the
         total weight, for p parameters per component and the weights w of its rows. Without it,
@@ -298,10 +301,11 @@ class _Multistart:
         return float(each * np.sum(squares[totals > 0] / totals[totals > 0]) / weights.sum())
 
     def conclude(self, best: EMRun | None, is_sample: bool) -> EMRun:
-        """Return the ``best`` run with its ``avoided_collapse`` flag set, or raise if it is None.
+        """Return the ``best`` run with its ``avoided_collapse`` flag set, which leads to a warning.
 
-        The flag leads to a warning. It is set if a rejected run collapsed onto repeated rows, or if
-        half of the starts collapsed with a higher likelihood and the data is not a sample.
+        It is true if a rejected run collapsed onto repeated rows or, unless the starts ran on a
+        sample (``is_sample``), if half of them collapsed with a higher likelihood. None, for no
+        usable run, raises `SingularCovarianceError`.
         """
         if best is None:
             raise SingularCovarianceError
@@ -326,7 +330,7 @@ def _rank(run: EMRun) -> Rank:
 
 
 def _records(runs: Iterable[EMRun]) -> Iterator[EMRun]:
-    """Yield each run that beats all before it."""
+    """Yield each run of EM that beats all before it: non-degenerate first, then by objective."""
     sound, objective = False, -np.inf
     for run in runs:
         if _rank(run) > (sound, objective + _OBJECTIVE_TIE):

@@ -59,7 +59,10 @@ class Points:
         return np.maximum(own - 2 * centres @ self.values.T + self._norms, 0)
 
     def centroids(self, members: np.ndarray) -> np.ndarray:
-        """Return each cluster's weighted mean, given memberships as clusters by points."""
+        """Return each cluster's weighted mean, given memberships as clusters by points.
+
+        The result is (k, d), with 0 where a cluster has no observed value.
+        """
         weighted = members * self.weights
         totals = (
             weighted.sum(1, keepdims=True) if self._observed is None else weighted @ self._observed
@@ -67,8 +70,9 @@ class Points:
         return weighted @ self.values / np.where(totals > 0, totals, 1)
 
     def inliers(self, distances: np.ndarray) -> np.ndarray:
-        """Return a mask that leaves out the share ``trim`` of the weight with the largest
-        distances.
+        """Mark the points that remain once the farthest share ``trim`` of the weight is dropped.
+
+        ``distances`` has one entry for each point.
         """
         if not self.trim:
             return np.ones(len(distances), dtype=bool)
@@ -77,7 +81,11 @@ class Points:
         return distances <= distances[order[np.searchsorted(totals, (1 - self.trim) * totals[-1])]]
 
     def nearest(self, centres: np.ndarray) -> _Clustering:
-        """Assign each point to its nearest centre, except for those that are trimmed."""
+        """Assign each point to its nearest centre, except for those that are trimmed.
+
+        Returns the (k, n) memberships, in which tied centres share a point, and the weighted sum of
+        squared distances.
+        """
         distances = self.distances(centres)
         least = distances.min(axis=0)
         # Centres that coincide share their points, so none is left with nothing.
@@ -102,8 +110,10 @@ class Sample:
 
     @classmethod
     def merge(cls, expectation: Expectation, columns: Columns, structure: Structure) -> Self:
-        """Build the sample from an E-step's rows: sort them, and merge equal ones by adding
-        weights.
+        """Build the sample from an E-step's rows, merging equal ones by adding their weights.
+
+        ``columns`` has the data's statistics. A diagonal covariance ``structure`` of many columns
+        turns whitening off.
         """
         rows = expectation.data.whole()
         labels = np.full(len(rows), -1.0) if rows.labels is None else rows.labels.astype(float)
@@ -123,7 +133,10 @@ class Sample:
 
     @cached_property
     def _standardisation(self) -> _Standardisation:
-        """The columns' centres and scales, computed without the outlying rows if the fit trims."""
+        """The columns' centres, the row weights and the columns' scales, to standardise with.
+
+        If the fit trims, the centres are medians and outlying rows have no weight.
+        """
         columns = self.columns
         if not self.trim:
             return _Standardisation(columns.centre, self.weights, columns.units)
@@ -152,8 +165,9 @@ class Sample:
         return (self.rows - centre) / units
 
     def _whiten(self) -> np.ndarray:
-        """Return the rows transformed to unit covariance, or only standardised if not
-        ``may_whiten``.
+        """Return the rows centred and transformed to unit covariance, with NaN cells at the mean.
+
+        Unless ``may_whiten``, they are only standardised, and keep their NaN.
         """
         if not self.may_whiten:
             return self._scale()
@@ -185,7 +199,10 @@ def _kmeans_plus_plus(points: Points, k: int, rng: np.random.RandomState) -> np.
 
 
 def _lloyd(points: Points, centres: np.ndarray) -> _Clustering:
-    """Run Lloyd's k-means iterations from these centres until the inertia stops falling."""
+    """Run Lloyd's k-means from these (k, d) centres, for at most `_MAX_KMEANS_STEPS` steps.
+
+    Returns the (k, n) memberships and the weighted sum of squared distances to the centres.
+    """
     members, inertia = points.nearest(centres)
     for _ in range(_MAX_KMEANS_STEPS):
         earlier = inertia

@@ -32,9 +32,10 @@ def make_starts(
 ) -> Iterator[list[Estimate]]:
     """Partition the sample ``n_starts`` times, and yield a list of feasible starts from each.
 
-    The methods cycle through ``recipes``, and a repeated partition gives an empty list. ``given``
-    holds the fields of `Parameters` that the user chose, and ``guesses`` maps classes to mixtures
-    that were fitted to them alone.
+    Each start is parameters for ``em``. The partitioning methods, such as k-means, cycle through
+    ``recipes``, and a repeated partition gives an empty list. ``given`` holds the fields of
+    `Parameters` that the user chose, and ``guesses`` maps classes to mixtures that were fitted to
+    them alone.
     """
     k, owners, seen = em.maximizer.layout.n_components, em.expectation.data.owners, set()
     for number in range(n_starts):
@@ -63,9 +64,9 @@ def starts_from(
 ) -> list[Estimate]:
     """Turn memberships, clusters by rows, into starting parameters that meet the constraints.
 
-    The clusters are assigned to components to suit the labels and constraints. If no assignment
-    suits them fully, up to ``most`` starts are returned. ``given`` holds fields of `Parameters`
-    that replace the estimated ones.
+    The rows are those of ``sample``. The clusters are assigned to components to suit its labels and
+    the constraints of ``em``. If no assignment suits them fully, up to ``most`` starts are
+    returned. ``given`` holds fields of `Parameters` that replace the estimated ones.
     """
     maximizer, diagonal = em.maximizer, em.maximizer.structure.diagonal
     clusters = _cluster_statistics(sample, members, diagonal)
@@ -81,9 +82,10 @@ def starts_from(
         orders = number_clusters(clusters, disagreement * (_CLASS_COST if owners else 1), em)
 
     def start_from(order: np.ndarray, rough: bool = False) -> Estimate:
-        """Take an M-step in which cluster ``order[j]`` is component j.
+        """Return the result of an M-step in which cluster ``order[j]`` is component j.
 
-        A ``rough`` step is cheaper, but may violate the constraints of large blocks.
+        A ``rough`` step is cheaper, but may violate constraints on many parameters, and ignores the
+        user's starting values.
         """
         if known.any():
             # A labelled row that is in none of its own components is shared among them.
@@ -115,6 +117,7 @@ def _cluster_statistics(sample: Sample, members: np.ndarray, diagonal: bool) -> 
     """Return the shares, means and covariances of clusters, given memberships as clusters by rows.
 
     Each column's moments use only its observed cells. Only variances are computed if ``diagonal``.
+    A cluster with no rows gets the moments of the whole ``sample``.
     """
     columns, observed = sample.columns, ~np.isnan(sample.rows)
     # A cluster with no rows starts as the whole sample, with the weight of one row.

@@ -37,7 +37,7 @@ def on_sample(full: Expectation, size: int, rng: np.random.RandomState) -> Expec
 
 
 def _draw_with_links(full: LinkedExpectation, size: int, rng: np.random.RandomState) -> np.ndarray:
-    """Return a mask of about ``size`` random rows, which includes some rows of every label.
+    """Return a mask of about ``size`` random rows of the E-step ``full``, some of every label.
 
     The rows of a small connected component of the link graph are drawn or left out together.
     """
@@ -57,12 +57,12 @@ def _draw_with_links(full: LinkedExpectation, size: int, rng: np.random.RandomSt
 def with_worst_rows(
     full: Expectation, sample: Expectation, parameters: Parameters
 ) -> Expectation | None:
-    """Return the E-step on the uniform ``sample`` plus the rows of ``full`` with the lowest
-    density.
+    """Return the E-step on the uniform ``sample`` plus the lowest-density rows of ``full``.
 
     Densities are under ``parameters``, and take one pass over the data. The added rows keep their
     weights, and the sampled ones are weighted up to represent all other rows. Returns None if the
-    added rows would all be trimmed, or if limits on cluster sizes need rows of equal weight.
+    added rows would all be trimmed, if no other rows remain, or if limits on cluster sizes need
+    rows of equal weight.
     """
     count = math.ceil(_WORST_ROWS_SHARE * sample.n_rows)
     if full.sizes is not None or full.trim * full.n_rows > count:
