@@ -21,7 +21,7 @@ from mlproj._rows import check_X, column_names
 from mlproj.constraints._base import Constraint
 from mlproj.mixture.model._parameters import Parameters
 from mlproj.mixture.model._structure import STRUCTURES
-from mlproj.mixture.starts._splits import RECIPES
+from mlproj.mixture.starts._clusterings import RECIPES
 from mlproj.optimize import METHODS
 
 

@@ -76,7 +76,7 @@ class ClassComponents:
                 mixture.set_params(n_init=1, init_params="kmeans")
             elif is_auto(mixture.n_init):
                 mixture.set_params(n_init=1)
-        mixture._fit(owned(self._data, counts), guesses=guesses)
+        mixture._fit(with_class_owners(self._data, counts), guesses=guesses)
         return mixture.set_params(n_init=self._template.n_init, init_params="auto")
 
     def choose(self, most: int) -> tuple[Counts, ConstrainedGaussianMixture]:
@@ -116,7 +116,9 @@ class ClassComponents:
             mixture = self.fit(counts, quick, near)
         except ValueError as error:
             return _Attempt((np.inf, sum(counts)), counts, None, error)
-        bic = mixture._criteria(mixture._expectation_on(owned(self._data, counts)))["bic"]
+        bic = mixture._criteria(mixture._expectation_on(with_class_owners(self._data, counts)))[
+            "bic"
+        ]
         # A component with too few rows counts against a fit only if its class has several.
         n_small = np.sum(np.repeat(counts, counts)[mixture.result_.small] > 1)
         return _Attempt((_count_degenerate(mixture) + n_small, bic), counts, mixture)
@@ -180,7 +182,7 @@ class ClassComponents:
         return copy.copy(self._template).set_params(**settings)
 
 
-def owned(data: Data, counts: Counts) -> Data:
+def with_class_owners(data: Data, counts: Counts) -> Data:
     """Return the data with the first ``counts[0]`` components assigned to class 0, and so on.
 
     A labelled row may then belong to any component of its class. With one component for each class,

@@ -27,7 +27,7 @@ from mlproj._rows import (
 )
 from mlproj.constraints._tuning import ConstraintParamsMixin
 from mlproj.mixture._arguments import check_settings, reject_positional_constraints
-from mlproj.mixture._class_components import ClassComponents, Counts, owned
+from mlproj.mixture._class_components import ClassComponents, Counts, with_class_owners
 from mlproj.mixture._density import warn_unless_weights_are_counts
 from mlproj.mixture._estimator import ConstrainedGaussianMixture
 from mlproj.mixture.em._diagnosis import fit_warnings
@@ -172,7 +172,7 @@ class ConstrainedMixtureClassifier(
                 counts, mixture = fits.choose(self.max_components)
             elif self._can_warm_start(np.repeat(classes, counts)):
                 mixture = copy.copy(template).set_params(n_components=sum(counts))
-                mixture._fit(owned(data, counts), start=self.mixture_._parameters())
+                mixture._fit(with_class_owners(data, counts), start=self.mixture_._parameters())
             else:
                 mixture = fits.fit(counts)
             self.classes_, self.component_classes_ = classes, np.repeat(classes, counts)
@@ -240,7 +240,9 @@ class ConstrainedMixtureClassifier(
         """
         check_is_fitted(self)
         data = self._read(X, y, sample_weight, self.classes_)[0]
-        return self.mixture_._criterion("bic", owned(data, tuple(self.n_components_.values())))
+        return self.mixture_._criterion(
+            "bic", with_class_owners(data, tuple(self.n_components_.values()))
+        )
 
     @property
     def outliers_(self) -> np.ndarray:

@@ -15,8 +15,8 @@ from mlproj.mixture.em._loop import EM, EMRun
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.model._columns import AUTO_RIDGE
 from mlproj.mixture.model._parameters import Parameters
+from mlproj.mixture.starts._clusterings import RECIPES
 from mlproj.mixture.starts._search import Plan, run_to_the_end, search
-from mlproj.mixture.starts._splits import RECIPES
 
 if TYPE_CHECKING:
     from mlproj.mixture._estimator import ConstrainedGaussianMixture

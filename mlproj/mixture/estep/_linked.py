@@ -25,8 +25,8 @@ from mlproj._tolerances import SUM_ROUNDING
 from mlproj.mixture.estep._expectation import Evaluation, Expectation, LinkState, to_statistics
 from mlproj.mixture.estep._passes import Cut, Rows
 from mlproj.mixture.estep._trimming import cut_among, mark_outliers, trimmed_weight
+from mlproj.mixture.links._graphs import induced_edges
 from mlproj.mixture.links._links import Links
-from mlproj.mixture.links._pieces import among
 from mlproj.mixture.links._posterior import Colouring, Graph, Posterior
 from mlproj.mixture.model._parameters import Parameters
 
@@ -242,7 +242,7 @@ class Chunklets:
         self.rows = Rows(rows.X[self.positions])
         present = np.bincount(rows.chunklets[self.positions], minlength=len(links.known)) > 0
         self.nodes = (np.cumsum(present) - 1)[rows.chunklets[self.positions]]
-        self.edges, self._known = among(links.edges, present), links.known[present]
+        self.edges, self._known = induced_edges(links.edges, present), links.known[present]
         self.powers = np.ones(len(self.positions))
         if rows.weights is not None:
             self.powers = rows.weights[self.positions] / draw_weight

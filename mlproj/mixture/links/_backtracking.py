@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlproj.mixture.links._pieces import among, connected_component_ids, neighbours_of
+from mlproj.mixture.links._graphs import connected_component_ids, induced_edges, neighbours_of
 
 # Whatever the budget, each edge may be visited this often, which is enough for two colours.
 _VISITS_PER_EDGE = 6
@@ -39,7 +39,7 @@ def colour(edges: np.ndarray, known: np.ndarray, k: int, budget: int) -> Outcome
     cannot be coloured, or neither if the budget ran out.
     """
     in_core, removed = k_core(edges, known, k)
-    nodes, core = np.flatnonzero(in_core), among(edges, in_core)
+    nodes, core = np.flatnonzero(in_core), induced_edges(edges, in_core)
     search = _Backtracking(core, known[nodes].tolist(), k, budget + _VISITS_PER_EDGE * len(core))
     ids = connected_component_ids(core, len(nodes))
     sizes = np.bincount(ids)

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import breadth_first_order
 from mlproj._core import InfeasibleConstraintsError
 from mlproj.mixture.links._arguments import LinkArgument
 from mlproj.mixture.links._backtracking import colour, k_core
-from mlproj.mixture.links._pieces import adjacency, among
+from mlproj.mixture.links._graphs import adjacency, induced_edges
 
 # Leaving out one link at a time takes a search for each, so larger conflicts stay as they are.
 _MAX_EDGES_TO_SHRINK = 300
@@ -27,9 +27,9 @@ def shrink(
     become minimal.
     """
     conflict = conflict.copy()
-    conflict[conflict] = k_core(among(edges, conflict), known[conflict], k)[0]
+    conflict[conflict] = k_core(induced_edges(edges, conflict), known[conflict], k)[0]
     nodes, numbers = np.flatnonzero(conflict), np.flatnonzero(conflict[edges].all(axis=1))
-    edges, known = among(edges, conflict), known[nodes]
+    edges, known = induced_edges(edges, conflict), known[nodes]
     kept = np.ones(len(edges) + len(known), dtype=bool)
     has_edge, has_label = np.split(kept, [len(edges)])
     has_label &= known >= 0

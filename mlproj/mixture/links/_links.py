@@ -11,7 +11,7 @@ from mlproj._rows import Partitions
 from mlproj.mixture.links._arguments import LinkArgument, members_by_group, read_argument
 from mlproj.mixture.links._backtracking import Outcome, colour
 from mlproj.mixture.links._conflicts import conflict_error, shrink
-from mlproj.mixture.links._pieces import connected_component_ids
+from mlproj.mixture.links._graphs import connected_component_ids
 
 # The visits to edges that backtracking may make when the links are read, and later if belief
 # propagation finds no proper colouring either.

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlproj.mixture.links._pieces import among, cliques, neighbours_of
+from mlproj.mixture.links._graphs import cliques, induced_edges, neighbours_of
 
 # The nodes on cycles share this many entries of tables, and each has at least the second number.
 _SHARED_ENTRIES, _MIN_ENTRIES_PER_NODE = 2**17, 256
@@ -67,7 +67,7 @@ def plan(edges: np.ndarray, n_nodes: int, k: int) -> tuple[list[Tables], np.ndar
             tables += _clique_tables(members, k)
     clamped = np.zeros(n_nodes, dtype=bool)
     if len(nodes := np.flatnonzero(others)):
-        neighbours = neighbours_of(among(edges, others))
+        neighbours = neighbours_of(induced_edges(edges, others))
         scopes, chosen = _min_degree_order(neighbours, _widest_scope(len(nodes), k))
         clamped[nodes[chosen]] = True
         tables += _general_tables(scopes | dict.fromkeys(chosen, []), neighbours, nodes, k)

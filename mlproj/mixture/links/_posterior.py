@@ -11,8 +11,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from mlproj.mixture.links._elimination import Elimination
+from mlproj.mixture.links._graphs import connected_component_ids, induced_edges, spanning_forest
 from mlproj.mixture.links._ordering import plan
-from mlproj.mixture.links._pieces import among, connected_component_ids, spanning_forest
 from mlproj.mixture.links._recolouring import Recolouring
 from mlproj.mixture.links._trees import Trees
 
@@ -67,12 +67,15 @@ class Graph:
         # If the graph is bipartite, its 2-colourings are just those of a spanning forest.
         if k == 2 and self._trees.core.any() and find_colours() is not None:
             self._trees = Trees(edges := spanning_forest(edges, n_nodes), n_nodes, k)
-        self._core, edges = np.flatnonzero(self._trees.core), among(edges, self._trees.core)
+        self._core, edges = np.flatnonzero(self._trees.core), induced_edges(edges, self._trees.core)
         tables, clamped = plan(edges, len(self._core), k)
         self._elimination = Elimination(tables, len(self._core))
         ids = connected_component_ids(edges, len(self._core))
         is_intractable = np.isin(ids, ids[clamped])
-        self._intractable, edges = np.flatnonzero(is_intractable), among(edges, is_intractable)
+        self._intractable, edges = (
+            np.flatnonzero(is_intractable),
+            induced_edges(edges, is_intractable),
+        )
         self._recolouring = Recolouring(edges, len(self._intractable))
         self._clamped = np.flatnonzero(clamped[is_intractable])
         both_ways = np.vstack([edges, edges[:, ::-1]])

@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
 from mlproj._kernels import exponentiate
-from mlproj.mixture.links._pieces import cliques, connected_component_ids
+from mlproj.mixture.links._graphs import cliques, connected_component_ids
 
 # Belief propagation caps differences in potential at this many nats, so a link can outweigh any.
 _MAX_PREFERENCE = 8.0

@@ -61,7 +61,7 @@ class Redundancy:
         ``diagonal`` model only constant columns count, as it has no correlations. Row weights are
         divided by ``unit_weight``.
         """
-        redundant, centre = columns.constant.copy(), columns.centre
+        redundant = columns.constant.copy()
         order = np.argsort(~preferred, kind="stable")
         fits, centre = _find_dependences(
             columns, order[:0] if diagonal else order[~redundant[order]]

@@ -15,7 +15,7 @@ from scipy.special import xlogy
 from mlproj._kernels import SingularCovarianceError, _covariance, exponentiate
 from mlproj.mixture.em._loop import EMRun
 from mlproj.mixture.estep._passes import Rows
-from mlproj.mixture.starts._splits import Sample
+from mlproj.mixture.starts._clusterings import Sample
 
 # The principal axis need only be rough, as EM refines the split.
 _POWER_STEPS = 8
@@ -128,7 +128,7 @@ class Moves:
         splits = [
             split
             for parent in parents.tolist()
-            for split in self._splits(
+            for split in self._clusterings(
                 parent, self._assigned == parent, means[parent], factors[parent]
             )
         ]
@@ -184,14 +184,14 @@ class Moves:
             factor = _covariance.precision_factors(merged)[0]
         except SingularCovarianceError:
             return
-        for split in self._splits(
+        for split in self._clusterings(
             removal.partner, np.isin(self._assigned, removal[1:]), mean, factor
         ):
             if not any(_are_alike(split.rows, rows) for rows in present):
                 # Only a run of EM can show that another split is better than EM's own.
                 yield split._replace(gain=min(split.gain, removal.cost - _RESPLIT_LOSS))
 
-    def _splits(
+    def _clusterings(
         self, parent: int, belongs: np.ndarray, mean: np.ndarray, factor: np.ndarray
     ) -> list[Split]:
         """Propose splits of the rows in the mask ``belongs``, which the component ``parent`` holds.

@@ -21,8 +21,8 @@ from mlproj.mixture.estep._passes import Rows
 from mlproj.mixture.model._parameters import Parameters
 from mlproj.mixture.mstep._freedom import count_free_parameters
 from mlproj.mixture.mstep._maximization import Estimate
+from mlproj.mixture.starts._clusterings import Recipe, Sample
 from mlproj.mixture.starts._moves import Moves
-from mlproj.mixture.starts._splits import Recipe, Sample
 from mlproj.mixture.starts._starts import make_starts, starts_from
 from mlproj.mixture.starts._subsamples import on_sample, with_worst_rows
 

@@ -11,8 +11,8 @@ from mlproj._kernels import SingularCovarianceError, _covariance
 from mlproj.mixture.em._loop import EM
 from mlproj.mixture.model._parameters import Parameters, Statistics
 from mlproj.mixture.mstep._maximization import Estimate
+from mlproj.mixture.starts._clusterings import Recipe, Sample, fill_centres
 from mlproj.mixture.starts._numbering import number_clusters
-from mlproj.mixture.starts._splits import Recipe, Sample, fill_centres
 from mlproj.mixture.starts._within_classes import split_classes
 
 # How many numberings of the clusters are run when none meets the constraints.

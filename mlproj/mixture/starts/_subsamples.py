@@ -10,7 +10,7 @@ from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._expectation import Expectation
 from mlproj.mixture.estep._linked import LinkedExpectation
 from mlproj.mixture.estep._passes import Rows
-from mlproj.mixture.links._pieces import connected_component_ids
+from mlproj.mixture.links._graphs import connected_component_ids
 from mlproj.mixture.model._parameters import Parameters
 
 # A sample has at least this many rows of each label, if the data does.

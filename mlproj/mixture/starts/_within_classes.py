@@ -7,7 +7,7 @@ import numpy as np
 from mlproj._kernels import MissingKernel
 from mlproj.mixture.estep._passes import Rows
 from mlproj.mixture.model._parameters import Parameters
-from mlproj.mixture.starts._splits import Points, Recipe, Sample, fill_centres
+from mlproj.mixture.starts._clusterings import Points, Recipe, Sample, fill_centres
 
 # With this many labelled rows for each column, a component needs no others to start from.
 _ENOUGH_ROWS_PER_COLUMN = 3

@@ -39,7 +39,7 @@ def spanning_forest(edges: np.ndarray, n_nodes: int) -> np.ndarray:
     return np.column_stack(forest.nonzero()).astype(np.intp)
 
 
-def among(edges: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+def induced_edges(edges: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     """Return the edges of the subgraph induced by the boolean mask ``chosen``.
 
     The chosen nodes are renumbered from 0, in their original order.
