@@ -60,8 +60,9 @@ class Basis:
     ) -> RowSource:
         """Return the design matrix of a table whose raw columns match the terms, in order.
 
-        It is dense, sparse or lazy by its size. ``unseen`` says what to do about categories or
-        missing cells that training never saw. "warn" also reports other unusual values.
+        It is dense, sparse, or if large a `Design` that builds a block of rows when one is read.
+        ``unseen`` says what to do about categories or missing cells that training never saw. "warn"
+        also reports numbers far outside the training range or between numeric levels.
         """
         located = []
         for term, (_, column) in zip(self.terms, table.items(), strict=True):

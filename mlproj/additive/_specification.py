@@ -280,10 +280,12 @@ def _quantiles(name: Hashable, tally: ColumnTally, values: Floats, shares: Float
 
 
 def _linear_term(name: Hashable, missing_share: float, tally: ColumnTally, values: Floats) -> Term:
-    """Build the straight-line term of the column ``name``, centred on its weighted mean.
+    """Build the straight-line term ``(x - mean) / scale`` of the column ``name``.
 
-    ``tally`` gives the mean and standard deviation, and the sorted distinct ``values`` the range.
-    ``missing_share`` is the missing cells' share of the weight.
+    The column's summary, ``tally``, gives the weighted mean, and the scale as the standard
+    deviation of its sample. If that is zero, the scale is the range of the sorted distinct
+    ``values``, or 1 for a constant column. ``missing_share`` is the missing cells' share of the
+    weight.
     """
     distinct, weights = _sampled_numbers(name, tally)
     if len(values) < 2:

@@ -28,7 +28,10 @@ class RowLoss(Protocol):
         """Whether the compiled logistic kernel computes this loss."""
 
     def loss(self, scores: Floats, labels: Codes) -> tuple[Floats, Floats]:
-        """Return each row's log loss, and its derivatives in the scores."""
+        """Return the (n_rows,) log losses, and their derivatives in the (n_scores, n_rows) scores.
+
+        ``labels`` are the rows' class indices.
+        """
 
     def divergence(self, scores: Floats, reference: Floats) -> tuple[Floats, Floats]:
         """Return KL(reference || model) for each row, and its derivatives in the scores.

@@ -165,9 +165,10 @@ def _column_basis(problem: Problem, x: Floats) -> ResidualBasis:
 def _separation_along(problem: Problem, basis: ResidualBasis, step: Floats) -> Separation | None:
     """Return the separation of the classes that a standardised Newton ``step`` shows, or None.
 
-    The candidates are the columns that the step moves, judged in the well-conditioned ``basis``. If
-    Wolfe's method proves that they separate completely, those not needed are dropped. Otherwise the
-    step must raise some row's log-odds of its true class by 0.5, and lower none noticeably.
+    There is none unless the step raises some row's log-odds of its true class by 0.5. The
+    candidates are the columns that it moves, judged in the well-conditioned ``basis``. If they are
+    few and Wolfe's method proves that they separate completely, those not needed are dropped.
+    Otherwise all are returned, provided that the step lowers no row's log-odds noticeably.
     """
     # The last of ordinary convergence can be a long move in columns that nearly cancel.
     splitting = problem.splitting

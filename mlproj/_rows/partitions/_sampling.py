@@ -147,10 +147,11 @@ def _total_sizes(part: _Part, sizes: Callable[[_Part], Iterable[RowSizes]]) -> l
 def _locate_in_part(
     part: _Part, sizes: Callable[[_Part], Iterable[RowSizes]], ranks: list[Ranks]
 ) -> ChosenRows:
-    """Return the positions of one partition's sampled rows, and how many rows each represents.
+    """Return the indices of one partition's sampled rows, with any sampling weights in ``ranks``.
 
-    ``sizes(part)`` yields, for each stratum, a mask of its rows, their weights, or a row count. Its
-    ``ranks`` are points on the cumulative sum of these, and each picks the row that covers it.
+    ``sizes(part)`` yields, for each stratum, a mask of its rows, their weights, or a row count.
+    ``ranks[s]`` holds offsets into stratum s's cumulative sum of these, and each offset picks the
+    row that covers it.
     """
     positions = []
     for (values, _), own in zip(ranks, sizes(part), strict=True):

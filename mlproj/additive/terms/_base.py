@@ -162,9 +162,10 @@ def _sparse_differences(size: int, order: int) -> sparse.csr_array:
 
 
 def _on_quantiles(shares: Floats) -> Floats:
-    """Approximate the weights ``shares`` by a vector with at most 200 nonzero entries.
+    """Approximate the non-negative weights ``shares`` by a vector with at most 200 nonzeros.
 
-    The total is divided equally among evenly spaced quantiles. A vector that short is unchanged.
+    Their total is divided equally among the indices at 200 evenly spaced quantiles of their
+    cumulative sum. A vector of at most 200 entries is returned unchanged.
     """
     if len(shares) <= _MOST_AVERAGED:
         return shares

@@ -65,10 +65,11 @@ class Squarem:
         return None
 
     def _extrapolate_draws(self, length: float) -> np.ndarray | None:
-        """Extrapolate the components' shares in which each must-link group counts once.
+        """Extrapolate each component's expected count per row, counting a must-link group once.
 
-        The result is ``x0 + 2 a r + a² v`` from the last three iterates, for the SQUAREM step
-        ``a = length``. It is the newest shares if any would be <= 0, and None without such groups.
+        The result is ``x0 + 2 a r + a² v``, where r and v are the first and second differences of
+        the last three iterates and ``a = length``. It is the newest iterate if any entry would be
+        <= 0, and None without such groups.
         """
         old, middle, new = (each.draws for each in self._recent[-3:])
         if old is None or middle is None or new is None:

@@ -74,7 +74,10 @@ def mark_outliers(log_densities: np.ndarray, weights: np.ndarray | None, cut: Cu
 def _sorted_densities(
     data: Data, kernel: Kernel, low: float, high: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the distinct log densities in ``(low, high]``, ascending, and the weight at each."""
+    """Return the rows' distinct log densities in ``(low, high]``, and the rows' weight at each.
+
+    They are in ascending order, and under the mixture whose parameters ``kernel`` holds.
+    """
     values, weights = data.sum(Rows.densities_between, kernel, low, high)
     if len(values) == 1:
         return values[0], weights[0]

@@ -2,7 +2,8 @@
 
 `decide` turns `Evidence` into a `Status`, which ends the run, or into the `Action` to take next.
 Its callers only gather evidence and carry out the decision. They are the engine's loop, its
-restarts, and the linear models, which bring a test of optimality of their own.
+restarts, and the linear models, which bring a test of optimality of their own. EM's outer loop
+is another algorithm, and gets its status in `mlproj.mixture.em._diagnosis`.
 """
 
 from collections.abc import Callable, Collection, Sequence
