@@ -11,8 +11,10 @@ from typing import Literal, NamedTuple, Self
 import numpy as np
 
 from mlproj.mixture.estep._expectation import Expectation
+from mlproj.mixture.estep._linked import LinkedExpectation
 from mlproj.mixture.model._columns import AUTO_RIDGE, Columns
 from mlproj.mixture.model._structure import Structure
+from mlproj.mixture.starts._linked_views import SampleLinks
 
 _MAX_KMEANS_STEPS = 25
 # One k-means run on whitened data often splits along a direction that holds only noise.
@@ -20,7 +22,7 @@ _KMEANS_RESTARTS = 4
 # A diagonal model of more columns than this is not whitened, to avoid a d x d matrix.
 _MAX_WHITENED_FEATURES = 50
 
-View = Literal["raw", "scaled", "whitened"]
+View = Literal["raw", "scaled", "whitened", "discriminant"]
 
 
 class _Clustering(NamedTuple):
@@ -107,6 +109,7 @@ class Sample:
     columns: Columns
     trim: float
     may_whiten: bool
+    links: SampleLinks | None
 
     @classmethod
     def merge(cls, expectation: Expectation, columns: Columns, structure: Structure) -> Self:
@@ -124,12 +127,17 @@ class Sample:
         table, weights = table[order], None if rows.weights is None else rows.weights[order]
         is_new = np.append(True, (table[1:] != table[:-1]).any(axis=1))
         totals = np.bincount(np.cumsum(is_new) - 1, weights)
+        links = None
+        if isinstance(expectation, LinkedExpectation):
+            in_sample = np.empty(len(rows), np.intp)
+            in_sample[order] = (np.cumsum(totals > 0) - 1)[np.cumsum(is_new) - 1]
+            links = SampleLinks.of(expectation.chunklets, in_sample, expectation.links.k)
         table, totals = table[is_new][totals > 0], totals[totals > 0]
         table[np.isinf(table)] = np.nan
         may_whiten = not structure.diagonal or rows.X.shape[1] <= _MAX_WHITENED_FEATURES
         known = table[:, -1].astype(int)
         shares = totals / totals.mean()
-        return cls(table[:, :-1], shares, known, columns, expectation.trim, may_whiten)
+        return cls(table[:, :-1], shares, known, columns, expectation.trim, may_whiten, links)
 
     @cached_property
     def _standardisation(self) -> _Standardisation:
@@ -151,12 +159,18 @@ class Sample:
         """Return the centred rows in the coordinates that ``view`` names.
 
         "raw" keeps the columns' relative scales, "scaled" standardises each, and "whitened" also
-        decorrelates them. Each is as large as the sample, so none is cached.
+        decorrelates them. "discriminant" then stretches the directions in which the links say that
+        clusters differ. Must-linked rows are moved to their mean, so that they stay together. Each
+        view is as large as the sample, so none is cached.
         """
         if view == "raw":
             values = (self.rows - self._standardisation.centre) / self._standardisation.units.max()
         else:
             values = self._scale() if view == "scaled" else self._whiten()
+        if self.links is not None:
+            if view == "discriminant":
+                values = self.links.discriminate(np.nan_to_num(values), self.may_whiten)
+            values = self.links.pool(values)
         return Points(values, self.weights, self.trim)
 
     def _scale(self) -> np.ndarray:
@@ -291,3 +305,10 @@ RECIPES: dict[str, list[Recipe]] = {
     "random": [Recipe("raw", _random_shares)],
     "random_from_data": [Recipe("raw", _nearest_random_rows)],
 }
+# With links, two of the ten starts use the directions in which those say that the clusters differ.
+LINKED_RECIPES = [
+    Recipe("discriminant", _best_kmeans),
+    *RECIPES["auto"][:4],
+    Recipe("discriminant", _nearest_seeds),
+    *RECIPES["auto"][4:8],
+]

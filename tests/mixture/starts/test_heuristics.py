@@ -7,6 +7,7 @@ the random draws can move them: then find another seed at which the heuristic ma
 import numpy as np
 import pytest
 from sklearn.datasets import load_digits, load_wine
+from sklearn.decomposition import PCA
 from sklearn.metrics import adjusted_rand_score
 
 from mlproj import ConstrainedGaussianMixture as Mixture
@@ -84,3 +85,14 @@ def test_unpromising_runs_are_abandoned_and_unpromising_moves_skipped(monkeypatc
     X = means.repeat(200, axis=0) + np.random.default_rng(0).normal(size=(1800, 2))
     Mixture(9, n_init=4, random_state=0).fit(X)
     assert len(steps) < 30
+
+
+def test_many_links_guide_the_starts_by_group_means_and_discriminants():
+    X, truth = load_digits(return_X_y=True)
+    X, rng = PCA(15, svd_solver="full").fit_transform(X), np.random.default_rng(1)
+    first = rng.integers(len(X), size=1000)
+    pairs = np.column_stack([first, (first + rng.integers(1, len(X), size=1000)) % len(X)])
+    same = truth[pairs[:, 0]] == truth[pairs[:, 1]]
+    model = Mixture(10, random_state=1)
+    labels = model.fit_predict(X / X.std(), must_link=pairs[same], cannot_link=pairs[~same])
+    assert adjusted_rand_score(truth, labels) > 0.9
