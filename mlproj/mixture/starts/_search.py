@@ -34,6 +34,8 @@ _ARRAYS_PER_START = 6
 _RACE_HORIZON = 30
 # That rate is a mean over two iterations, and leaves out the first.
 _MIN_RACE_ITERATIONS = 3
+# After this many iterations a move has settled on its rows, so its overfitting can be estimated.
+_SETTLING_ITERATIONS = 15
 # Runs closer than this in mean log-likelihood are tied, and the first is kept.
 _OBJECTIVE_TIE = 1e-10
 # A gain of less than this multiple of `tol` may come only from converging further.
@@ -209,12 +211,13 @@ class _Multistart:
         for run in chosen:
             yield self.repair(run, thorough=True)
 
-    def _race(self, start: Estimate, rival: Rank) -> EMRun | None:
+    def _race(self, start: Estimate, rival: Rank, is_move: bool = False) -> EMRun | None:
         """Run EM from ``start``, and stop early if it is unlikely to beat the best run, ``rival``.
 
         It stops once its objective plus `_RACE_HORIZON` times its recent gain per iteration is
         below the rival's, unless the rival is degenerate. Returns the run, finished or not, or None
-        if a covariance became singular.
+        if a covariance became singular. The run of a split-and-merge move (``is_move``) must also
+        make up for its `_overfitting_bias`.
         """
         sound, goal = rival
         try:
@@ -223,7 +226,9 @@ class _Multistart:
             while not run.finished:
                 rate = (run.history[-1] - run.history[-3]) / 2
                 is_steady = run.n_iter >= run.monotone_from + 2
-                if is_steady and run.history[-1] + _RACE_HORIZON * rate < goal:
+                has_settled = is_move and run.n_iter >= _SETTLING_ITERATIONS
+                bias = self._overfitting_bias(run) if has_settled else 0.0
+                if is_steady and run.history[-1] + _RACE_HORIZON * rate < goal + bias:
                     break
                 run.advance(run.n_iter + 1)
         except SingularCovarianceError:
@@ -262,7 +267,7 @@ class _Multistart:
             if not thorough and number >= _MIN_MOVES and move.gain < -_MAX_ESTIMATED_LOSS:
                 break
             for start in starts_from(move.members(), self.sample, {}, self.em, most=1):
-                if (trial := self._race(start, Rank(sound, goal))) is None:
+                if (trial := self._race(start, Rank(sound, goal), is_move=True)) is None:
                     continue
                 self._collapsed_on_repeats |= has_collapsed_on_repeated_rows(trial)
                 if trial.finished and self._improves(trial, goal, len(degenerate)):

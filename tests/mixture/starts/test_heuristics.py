@@ -96,3 +96,13 @@ def test_many_links_guide_the_starts_by_group_means_and_discriminants():
     model = Mixture(10, random_state=1)
     labels = model.fit_predict(X / X.std(), must_link=pairs[same], cannot_link=pairs[~same])
     assert adjusted_rand_score(truth, labels) > 0.9
+
+
+def test_moves_that_only_overfit_the_sample_are_abandoned(monkeypatch):
+    rng = np.random.default_rng(0)
+    truth = rng.integers(10, size=100_000)
+    X = rng.normal(size=(100_000, 20)) + 5 / 20**0.5 * rng.normal(size=(10, 20))[truth]
+    calls, evaluate = [], EM.evaluate
+    monkeypatch.setattr(EM, "evaluate", lambda *a, **k: calls.append(0) or evaluate(*a, **k))
+    Mixture(10, random_state=0).fit(X)
+    assert len(calls) < 280  # Running those moves to their end takes about 360 E-steps.
