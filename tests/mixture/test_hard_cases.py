@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
 from scipy.special import logsumexp
 from scipy.stats import norm
+from sklearn.datasets import load_digits
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
 
@@ -176,3 +177,10 @@ def test_extrapolation_reaches_the_same_maximum_in_fewer_iterations():
     plain = Mixture(2, random_state=0, reg_covar=1e-12, **settings).fit(X)
     assert fast.lower_bound_ == pytest.approx(plain.lower_bound_, abs=1e-8)
     assert fast.n_iter_ < plain.n_iter_ / 5
+
+
+@pytest.mark.parametrize("seed", [4, 5])
+def test_tied_clusters_do_not_chase_pixels_that_are_mostly_zero(seed):
+    X, truth = load_digits(n_class=5, return_X_y=True)
+    model = Mixture(5, covariance_type="tied", random_state=seed)
+    assert adjusted_rand_score(truth, model.fit_predict(X)) > 0.7

@@ -42,6 +42,12 @@ class Floors:
         needed a floor for repeated values there keeps it.
         """
         floors = self._floors_for_repeats(means, scatters)
+        if self.structure.tied and not self.on_demand:
+            # If most rows are in components on a heap, one small component that takes the rest can
+            # shrink the shared variance almost to nothing, at the cost of the real clusters.
+            highest = floors.max(axis=0)
+            is_on_most_rows = shares @ (floors == highest) > shares.sum() / 2
+            floors = np.maximum(floors, highest * is_on_most_rows)
         if self.on_demand and floors.any():
             needed = self._singular_columns(scatters, shares)
             if previous is not None:
