@@ -21,6 +21,7 @@ LAYERS = [
     ["inspection"],
 ]
 LEVELS = {package: level for level, layer in enumerate(LAYERS) for package in layer}
+ENGINE_FOLDERS = ["problem", "qp", "descent", "methods"]
 TREES = {
     path.relative_to(ROOT): ast.parse(path.read_text("utf-8"))
     for path in sorted(ROOT.rglob("*.py"))
@@ -50,6 +51,15 @@ def test_imports(path):
                 assert len(parts) == 2, f"Import {parts[-1]} from mlproj.{parts[0]} itself."
     attributes = {node.attr for node in ast.walk(TREES[path]) if isinstance(node, ast.Attribute)}
     assert own == "_rows" or not attributes & {"compute", "persist", "__dask_graph__"}
+
+
+@pytest.mark.parametrize("folder", ENGINE_FOLDERS)
+def test_the_engines_folders_import_only_earlier_ones(folder):
+    later = ENGINE_FOLDERS[ENGINE_FOLDERS.index(folder) + 1 :]
+    for path, tree in TREES.items():
+        if path.parts[:2] == ("optimize", folder):
+            for parts in imports(tree):
+                assert parts[:2] != ["mlproj", "optimize"] or parts[2] not in later, path
 
 
 def test_nothing_switches_on_the_kind_of_a_limit():

@@ -5,7 +5,6 @@ from typing import TypeVar
 import numpy as np
 
 from mlproj.optimize._settings import Array
-from mlproj.optimize.methods._reduced import equality_basis
 from mlproj.optimize.problem._canonical import FeasibleSet, Point
 
 # Negative curvature counts only above this relative size, which is far above rounding and the
@@ -49,6 +48,6 @@ def _falls_below_tangent(
 
 def is_indefinite(hessian: Array, region: FeasibleSet) -> bool:
     """Whether `hessian` has negative curvature in the null space of `region`'s equalities."""
-    basis = equality_basis(region, np.ones(region.size))
+    basis = region.equality_basis(np.ones(region.size))
     least = np.linalg.eigvalsh(basis.T @ hessian @ basis).min(initial=0.0)
     return bool(least < -CONVEXITY_TOL * np.abs(hessian).max())

@@ -26,8 +26,8 @@ from mlproj.optimize.problem._operators import (
     compact,
     diagonal_matrix,
 )
-from mlproj.optimize.qp._polyhedron import stack_matrices
-from mlproj.optimize.qp._projection import NoProjection
+from mlproj.optimize.problem._polyhedron import stack_matrices
+from mlproj.optimize.qp._projection import NoProjection, nearest_feasible
 from mlproj.optimize.qp._projector import Projector
 
 # Far from the feasible set the constraints' scales change fast, so phase I runs in rounds and
@@ -85,7 +85,7 @@ def _project_onto_polyhedron(region: FeasibleSet, x: Array) -> Array:
         return x
     identity = compact(diagonal_matrix(np.ones(size)))
     metric = Matrix(identity, identity if isinstance(identity, np.ndarray) else None)
-    return region.nearest(x, partial(Projector, metric, np.zeros(size), region.matrix))
+    return nearest_feasible(region, x, partial(Projector, metric, np.zeros(size), region.matrix))
 
 
 def _epigraph(region: FeasibleSet, scales: Array, floor: float) -> FeasibleSet:

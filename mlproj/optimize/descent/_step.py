@@ -9,7 +9,7 @@ from mlproj.optimize._settings import Array, constraint_rounding
 from mlproj.optimize.descent._termination import KKTEstimate
 from mlproj.optimize.problem._canonical import FeasibleSet, Point, SmoothFunction
 from mlproj.optimize.problem._operators import Matrix, Operator
-from mlproj.optimize.qp._polyhedron import stack_matrices
+from mlproj.optimize.problem._polyhedron import stack_matrices
 from mlproj.optimize.qp._projection import NoProjection, Projection
 from mlproj.optimize.qp._projector import Projector
 

@@ -1,28 +1,11 @@
 """A feasible set as the papers state it: inequalities ``g(x) <= 0``, with equalities eliminated."""
 
 import numpy as np
-from scipy.linalg import null_space
 
 from mlproj._tolerances import RANK_TOL
 from mlproj.optimize._settings import Array, dense
 from mlproj.optimize.problem._canonical import FeasibleSet, Point
-from mlproj.optimize.qp._polyhedron import one_sided
-
-
-def equality_basis(region: FeasibleSet, scales: Array) -> Array:
-    """Return a matrix whose columns span the null space of the equalities and fixed variables.
-
-    The columns are orthonormal in the scaled variables ``x / scales``.
-    """
-    equal, size = region.lower == region.upper, region.size
-    free = ~equal[:size]
-    normals = (dense(region.matrix)[equal[size:]] * scales)[:, free]
-    normals = normals[normals.any(axis=1)]
-    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    span = null_space(normals, RANK_TOL) if len(normals) else np.eye(free.sum())
-    basis = np.zeros((size, span.shape[1]))
-    basis[free] = scales[free, None] * span
-    return basis
+from mlproj.optimize.problem._polyhedron import one_sided
 
 
 class ReducedInequalities:
@@ -33,7 +16,7 @@ class ReducedInequalities:
 
         `basis` spans the null space of the equalities, orthonormally in ``x / scales``.
         """
-        self.region, self.basis = region, equality_basis(region, scales)
+        self.region, self.basis = region, region.equality_basis(scales)
         normals = np.vstack([np.eye(region.size), dense(region.matrix)])
         reduced_norms = np.linalg.norm(normals @ self.basis, axis=1)
         # A constraint that the equalities keep constant can neither block a step nor become strict.

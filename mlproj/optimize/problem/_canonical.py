@@ -15,7 +15,7 @@ import numpy as np
 from mlproj.optimize._settings import Array
 from mlproj.optimize.problem._differences import Derivatives
 from mlproj.optimize.problem._operators import Hessian
-from mlproj.optimize.qp._polyhedron import Polyhedron
+from mlproj.optimize.problem._polyhedron import Polyhedron
 
 
 @dataclass

@@ -12,8 +12,9 @@ from scipy.linalg import qr, solve_triangular
 from mlproj._tolerances import ROUNDING
 from mlproj.optimize._settings import Array, dense
 from mlproj.optimize.problem._canonical import FeasibleSet
-from mlproj.optimize.qp._projection import DUPLICATE_TOL
 
+# Constraints with a smaller relative difference are copies, stored in float32 or to 7+ digits.
+DUPLICATE_TOL = 1e-6
 # Constraints are compared as a dense matrix, which must not cost more than the failed solve did.
 _MAX_DENSE_ENTRIES = 2 * 10**6
 

@@ -15,7 +15,7 @@ from mlproj.optimize.problem._canonical import FeasibleSet, NonlinearInequalitie
 from mlproj.optimize.problem._differences import differentiate
 from mlproj.optimize.problem._equalities import LinearisedEquality
 from mlproj.optimize.problem._operators import Hessian, add_hessians, as_operator, compact
-from mlproj.optimize.qp._polyhedron import one_sided, stack_matrices
+from mlproj.optimize.problem._polyhedron import one_sided, stack_matrices
 
 Value = TypeVar("Value")
 UserBounds: TypeAlias = Bounds | Iterable[tuple[float | None, float | None]] | None

@@ -21,9 +21,9 @@ from scipy.linalg import LinAlgError
 from mlproj._tolerances import HALF_PRECISION, ROUNDING, TINY
 from mlproj.optimize._settings import GRADIENT_TOL, Array
 from mlproj.optimize.problem._operators import DenseOrSparse
+from mlproj.optimize.problem._polyhedron import Polyhedron
 from mlproj.optimize.qp._interior import InteriorPoint
 from mlproj.optimize.qp._kkt import MIN_REGULARISATION, REGULARISATION, KKTSolve, choose_system
-from mlproj.optimize.qp._polyhedron import Polyhedron
 from mlproj.optimize.qp._projection import Projection
 from mlproj.optimize.qp._scaling import equilibrate, scale_matrix
 

@@ -17,7 +17,7 @@ from mlproj.optimize._result import Status
 from mlproj.optimize._settings import Array
 from mlproj.optimize.problem._canonical import FeasibleSet
 from mlproj.optimize.problem._duplicates import relax_duplicates, relax_duplicates_at
-from mlproj.optimize.qp._polyhedron import stack_matrices
+from mlproj.optimize.problem._polyhedron import stack_matrices
 from mlproj.optimize.qp._projection import NoProjection
 
 Found = TypeVar("Found")

@@ -21,8 +21,8 @@ from mlproj._tolerances import EPSILON, HALF_PRECISION, RANK_TOL, ROUNDING
 from mlproj.optimize._result import Status
 from mlproj.optimize._settings import GRADIENT_TOL, Array, dense
 from mlproj.optimize.problem._operators import Operator
+from mlproj.optimize.problem._polyhedron import Polyhedron
 from mlproj.optimize.qp._feasible_point import find_feasible_point
-from mlproj.optimize.qp._polyhedron import Polyhedron
 from mlproj.optimize.qp._projection import NoProjection
 from mlproj.optimize.qp._scaling import equilibrate, scale_matrix
 

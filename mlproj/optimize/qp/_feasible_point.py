@@ -8,9 +8,10 @@ from scipy.optimize import linprog
 
 from mlproj._tolerances import RANK_TOL
 from mlproj.optimize._settings import MANY_VARIABLES, Array, dense
+from mlproj.optimize.problem._duplicates import DUPLICATE_TOL
+from mlproj.optimize.problem._polyhedron import Polyhedron, one_sided
 from mlproj.optimize.qp._dual import DualActiveSet
-from mlproj.optimize.qp._polyhedron import Polyhedron, one_sided
-from mlproj.optimize.qp._projection import DUPLICATE_TOL, NoProjection
+from mlproj.optimize.qp._projection import NoProjection, nearest_feasible
 
 
 def find_feasible_point(region: Polyhedron, x: Array) -> Array:
@@ -81,6 +82,6 @@ def _project_after_lp_failure(region: Polyhedron, x: Array, weights: Array | Non
         is_conclusive = np.abs(normal).max() > DUPLICATE_TOL * terms.max()
     if is_conclusive or size > MANY_VARIABLES:
         raise NoProjection(weights, x)
-    return region.nearest(
-        x, partial(DualActiveSet, np.eye(size), np.zeros(size), dense(region.matrix))
+    return nearest_feasible(
+        region, x, partial(DualActiveSet, np.eye(size), np.zeros(size), dense(region.matrix))
     )

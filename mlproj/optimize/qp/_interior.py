@@ -16,8 +16,8 @@ import numpy as np
 from mlproj._tolerances import TINY
 from mlproj.optimize._settings import Array
 from mlproj.optimize.problem._operators import DenseOrSparse
+from mlproj.optimize.problem._polyhedron import Polyhedron, one_sided
 from mlproj.optimize.qp._kkt import REGULARISATION, KKTSystem
-from mlproj.optimize.qp._polyhedron import Polyhedron, one_sided
 from mlproj.optimize.qp._projection import Projection
 
 # A run that converges needs a few dozen steps, and one that does not is normally stopped as idle.

@@ -13,13 +13,14 @@ inactive. At the solution, ``g + H @ d + multipliers @ (I; A) == 0``, and the mu
 active inequality has the sign of its entry in the face.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from mlproj.optimize._settings import Array
+import numpy as np
 
-# Constraints with a smaller relative difference are copies, stored in float32 or to 7+ digits.
-DUPLICATE_TOL = 1e-6
+from mlproj.optimize._settings import Array, constraint_rounding
+from mlproj.optimize.problem._polyhedron import Polyhedron
 
 
 class NoProjection(Exception):
@@ -51,3 +52,26 @@ class ProjectionSolver(Protocol):
 
         Return the step d with its multipliers and active set.
         """
+
+
+def nearest_feasible(
+    region: Polyhedron, x: Array, make_solver: Callable[[Array], ProjectionSolver]
+) -> Array:
+    """Clip `x` to the bounds and project it onto `region`, or raise NoProjection.
+
+    ``make_solver(noise)`` must return a QP solver for the shortest step that satisfies the
+    constraints, given the rounding error `noise` of each constraint's limits.
+    """
+    x = region.clip(x)
+    # A long step has a rounding error of its own size, which projecting again removes.
+    for _ in range(4):
+        if not region.excess(x).any():
+            return x
+        values, noise = region.values(x), constraint_rounding(region.magnitudes, np.abs(x))
+        try:
+            found = make_solver(noise).project(region.lower - values, region.upper - values)
+        except NoProjection as error:
+            end = x if error.x is None else region.clip(x + error.x)
+            raise NoProjection(error.weights, end) from None
+        x = region.snap_to_bounds(x + found.step, found.face)
+    raise NoProjection(x=x)

@@ -17,13 +17,13 @@ from mlproj.optimize.problem._operators import (
     as_operator,
     diagonal_matrix,
 )
+from mlproj.optimize.problem._polyhedron import Polyhedron
 from mlproj.optimize.qp._block_pivoting import BlockPivoting
 from mlproj.optimize.qp._bound_pivoting import pivot_on_bounds
 from mlproj.optimize.qp._conjugate import minimize_quadratic
 from mlproj.optimize.qp._dual import DualActiveSet
 from mlproj.optimize.qp._feasible_point import find_feasible_point
 from mlproj.optimize.qp._matrix_free import FORCING, ProjectedCG
-from mlproj.optimize.qp._polyhedron import Polyhedron
 from mlproj.optimize.qp._projection import NoProjection, Projection
 
 # From this many variables, block pivoting costs less than adding constraints one by one.

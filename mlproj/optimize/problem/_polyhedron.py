@@ -1,17 +1,17 @@
 """Polyhedra given by bounds and linear constraints. Bounds are never stored in the matrix."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import null_space
 
-from mlproj._tolerances import ROUNDING, SOLVE_ROUNDING
-from mlproj.optimize._settings import Array, constraint_rounding, dense
+from mlproj._tolerances import RANK_TOL, ROUNDING, SOLVE_ROUNDING
+from mlproj.optimize._settings import Array, dense
 from mlproj.optimize.problem._operators import DenseOrSparse
-from mlproj.optimize.qp._projection import NoProjection, ProjectionSolver
 
 
 def stack_matrices(matrices: Sequence[DenseOrSparse]) -> DenseOrSparse:
@@ -95,25 +95,20 @@ class Polyhedron:
             sides, np.where(sides > 0, self.upper[:size], self.lower[:size]), self.clip(x)
         )
 
-    def nearest(self, x: Array, make_solver: Callable[[Array], ProjectionSolver]) -> Array:
-        """Clip `x` to the bounds and project it onto the polyhedron, or raise NoProjection.
+    def equality_basis(self, scales: Array) -> Array:
+        """Return a matrix whose columns span the null space of the equalities and fixed variables.
 
-        ``make_solver(noise)`` must return a QP solver for the shortest step that satisfies the
-        constraints, given the rounding error `noise` of each constraint's limits.
+        The columns are orthonormal in the scaled variables ``x / scales``.
         """
-        x = self.clip(x)
-        # A long step has a rounding error of its own size, which projecting again removes.
-        for _ in range(4):
-            if not self.excess(x).any():
-                return x
-            values, noise = self.values(x), constraint_rounding(self.magnitudes, np.abs(x))
-            try:
-                found = make_solver(noise).project(self.lower - values, self.upper - values)
-            except NoProjection as error:
-                end = x if error.x is None else self.clip(x + error.x)
-                raise NoProjection(error.weights, end) from None
-            x = self.snap_to_bounds(x + found.step, found.face)
-        raise NoProjection(x=x)
+        equal, size = self.lower == self.upper, self.size
+        free = ~equal[:size]
+        normals = (dense(self.matrix)[equal[size:]] * scales)[:, free]
+        normals = normals[normals.any(axis=1)]
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+        span = null_space(normals, RANK_TOL) if len(normals) else np.eye(free.sum())
+        basis = np.zeros((size, span.shape[1]))
+        basis[free] = scales[free, None] * span
+        return basis
 
     def project_onto(
         self, x: Array, indices: Array, targets: Array, free: Array | bool = True
