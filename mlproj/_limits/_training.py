@@ -1,9 +1,9 @@
 """What a classifier's constraint is told of the training data and of the model's shape."""
 
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -37,6 +37,12 @@ class TrainingData:
     has_intercept: bool
     n_features: int
     feature_names: np.ndarray | None
+
+    @classmethod
+    def extending(cls, data: "TrainingData", **changes: Any) -> Self:
+        """Return ``data`` as this subclass. ``changes`` has its own fields and any that differ."""
+        shared = {field.name: getattr(data, field.name) for field in fields(data)}
+        return cls(**shared | changes)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
-from dataclasses import fields
 from functools import partial
 from typing import Any, NoReturn, Self
 
@@ -213,13 +212,12 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
         smoothing, basis = self._given_smoothing(raw), self._choose_basis(raw)
         self._terms, self.coef_names_ = basis.state(), basis.column_names()
         self.terms_ = {x["name"]: x["kind"].removeprefix("nearest ") for x in self._terms}
-        arguments = {field.name: getattr(raw, field.name) for field in fields(raw)}
-        # Only a row without weight can hold a cell that the terms do not know.
-        arguments["X"] = raw.X.as_matrices(partial(basis.encode, unseen="ignore"))
-        arguments["feature_names"] = np.fromiter(self.coef_names_, object)
-        arguments["n_features"] = basis.width
-        data = AdditiveData(
-            **arguments,
+        data = AdditiveData.extending(
+            raw,
+            # Only a row without weight can hold a cell that the terms do not know.
+            X=raw.X.as_matrices(partial(basis.encode, unseen="ignore")),
+            feature_names=np.fromiter(self.coef_names_, object),
+            n_features=basis.width,
             basis=basis,
             raw_names=raw.feature_names,
             smoothing=smoothing,

@@ -1,6 +1,6 @@
 """Put the classes in their order, and tell the constraints that they share one score."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Self
 
@@ -42,9 +42,8 @@ class OrdinalData(TrainingData):
                 "the classes. Pass that list as order=..., which keeps classes_ sorted."
             )
         positions = np.argsort(rising).astype(np.min_scalar_type(-len(rising) - 1))
-        given = {field.name: getattr(data, field.name) for field in fields(data)}
-        own = cls(**given, listed=classes if order is None else data.classes)
-        return replace(own, classes=classes, labels=data.labels.map(positions.take))
+        listed, labels = classes if order is None else data.classes, data.labels.map(positions.take)
+        return cls.extending(data, classes=classes, labels=labels, listed=listed)
 
     @property
     def listed_classes(self) -> np.ndarray:
