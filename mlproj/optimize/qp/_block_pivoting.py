@@ -74,6 +74,7 @@ class BlockPivoting:
         # The rounding error of a long sum grows with its number of terms.
         growth = np.maximum((self.matrix != 0) @ np.ones(self.size) / 32, 1.0)
         self.magnitudes = scale_matrix(abs(self.matrix), growth, np.ones(self.size))
+        self.hessian_magnitudes = abs(self.hessian)
         self.noise = noise * self.scales
         self.system = choose_system(self.hessian, self.matrix, is_definite)
         self._factored: tuple[Array, KKTSolve] | None = None
@@ -231,6 +232,9 @@ class BlockPivoting:
             move, change = solve(-dual_residual, -primal_residual)
             step, multipliers, last_error = step + move, multipliers + change, error
         convex = step @ h_step >= -HALF_PRECISION * (step @ step)
-        is_accurate = bool(primal_error <= 4 and dual_error <= GRADIENT_TOL * dual_scale and convex)
+        # If H is ill-conditioned, H @ step cancels and keeps the rounding of |H| @ |step|.
+        cancelled = (self.hessian_magnitudes @ np.abs(step)).max()
+        dual_tol = max(GRADIENT_TOL * dual_scale, ROUNDING * cancelled)
+        is_accurate = bool(primal_error <= 4 and dual_error <= dual_tol and convex)
         found = Projection(step, np.append(-dual_residual * ~free, multipliers), face)
         return _FaceSolution(found, dual_scale, is_accurate)

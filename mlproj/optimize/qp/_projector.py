@@ -153,12 +153,12 @@ class Projector:
         """Solve the QP with ``lower <= (d, A @ d) <= upper`` by active-set conjugate gradients.
 
         It starts from the last solution. `forcing` is the relative residual to accept, and zero
-        asks for working precision. Return the last d, converged or not, with its multipliers and
-        active set. Raise NoProjection if the problem proves infeasible, unbounded or not convex.
+        asks for working precision. Return d with its multipliers and active set. Raise
+        NoProjection if the problem is infeasible, unbounded or not convex, or the solve stalls.
         """
         region = Polyhedron(self.matrix, lower, upper)
         result = minimize_quadratic(self.operator, self.gradient, region, self._step, forcing)
-        if result.status in (Status.UNBOUNDED, Status.NOT_CONVEX):
+        if result.status is not Status.OPTIMAL:
             raise NoProjection
         face = np.append(region.bound_sides(result.x), np.sign(result.multipliers[region.size :]))
         return Projection(result.x, result.multipliers, face)

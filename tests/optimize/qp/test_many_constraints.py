@@ -9,11 +9,13 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, isotonic_regression
 
-from mlproj.optimize import Status, minimize, solve_qp
+from mlproj.optimize import Operator, Status, minimize, solve_qp
 from mlproj.optimize.qp import _projector
 from mlproj.optimize.qp import _solve_qp as _qp
 from mlproj.optimize.qp._block_pivoting import BlockPivoting
+from mlproj.optimize.qp._conjugate import _PrimalActiveSet
 from mlproj.optimize.qp._dual import DualActiveSet
+from mlproj.optimize.qp._projection import NoProjection
 
 
 @pytest.fixture
@@ -141,3 +143,42 @@ def test_a_nonlinear_constraint_beside_many_linear_ones(no_fallback):
     exact = isotonic_regression(target).x
     assert result.success and violations[0] > 0 > violations[-1]
     assert_allclose(result.x, exact * np.sqrt(n) / np.linalg.norm(exact), atol=1e-7)
+
+
+@pytest.mark.parametrize("lower", [-np.inf, -0.3])
+@pytest.mark.parametrize("smoothing", [1e4, 1e6, 1e8])
+def test_pivoting_solves_an_ill_conditioned_smoother(smoothing, lower, no_fallback):
+    n = 400
+    y = np.sin(np.linspace(0, 6, n)) + np.random.default_rng(0).normal(size=n)
+    identity = chain(n)[0]
+    bends = identity[2:] - 2 * identity[1:-1] + identity[:-2]
+    H = identity + smoothing * bends.T @ bends
+
+    def objective(x):
+        rough = smoothing * (bends @ x)
+        return ((x - y) @ (x - y) + rough @ (bends @ x)) / 2, x - y + bends.T @ rough
+
+    direct = solve_qp(H, -y, bounds=Bounds(lower))
+    stepped = minimize(objective, np.zeros(n), jac=True, hess=lambda x: H, bounds=Bounds(lower))
+    assert direct.success and stepped.success
+    assert_allclose(direct.x, stepped.x, atol=1e-6)
+    assert_allclose(objective(direct.x)[1] + direct.bound_multipliers, 0, atol=1e-5)
+
+
+def test_a_slight_slope_along_a_flat_direction_is_not_taken_for_rounding():
+    steps = chain(300)[1].A
+    q = steps.T @ np.random.default_rng(0).normal(size=299) + 1e-6
+    assert solve_qp(steps.T @ steps, q).status is Status.UNBOUNDED
+
+
+def test_a_stalled_conjugate_gradient_solve_is_no_projection(monkeypatch):
+    def project():
+        metric = Operator(lambda v: v, np.ones(2))
+        projector = _projector.Projector(metric, -np.ones(2), np.empty((0, 2)), np.zeros(2))
+        return projector.project(np.zeros(2), np.full(2, np.inf))
+
+    assert_allclose(project().step, 1)
+    monkeypatch.setattr(_PrimalActiveSet, "_release", lambda *given: None)
+    monkeypatch.setattr(_PrimalActiveSet, "_minimise_on_face", lambda *given: True)
+    with pytest.raises(NoProjection):
+        project()
