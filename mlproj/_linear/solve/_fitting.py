@@ -153,6 +153,8 @@ def _evidence(
     ``test`` is an independent estimate of its duality gap. ``idle_runs`` is the number of
     consecutive runs up to this one that made no progress.
     """
+    # The engine stalls so if it relaxed near-duplicate constraints by more than rounding explains.
+    breaks_constraints = result.status is Status.STALLED and result.violation > 0
     return Evidence(
         current=KKTEstimate(result.kkt_residual),
         tol=settings.tol,
@@ -161,6 +163,7 @@ def _evidence(
         has_succeeded=result.success,
         idle_runs=idle_runs,
         is_convex=lambda: result.status is not Status.NOT_CONVEX,
+        is_trusted=lambda: not breaks_constraints,
     )
 
 

@@ -163,3 +163,14 @@ def test_refinement_ends_when_its_runs_only_raise_the_objective(small, monkeypat
     with pytest.warns(ConvergenceWarning):
         model = ConstrainedLogisticRegression().fit(*small)
     assert model.result_.status is Status.STALLED and model.result_.fun < 1
+
+
+@pytest.mark.filterwarnings("ignore:Linear limits repeat")
+def test_refinement_does_not_approve_a_run_that_the_engine_distrusted(small):
+    def fit(mismatch):
+        copy = c.Linear({0: 0.3}, 0.9 * (1 + mismatch), 0.9 * (1 + mismatch))
+        return ConstrainedLogisticRegression([c.Linear({0: 1}, 3, 3), copy]).fit(*small).result_
+
+    assert fit(5e-7).status is Status.OPTIMAL
+    with pytest.warns(ConvergenceWarning):
+        assert fit(1.5e-6).status is Status.STALLED
