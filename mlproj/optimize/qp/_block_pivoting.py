@@ -215,13 +215,11 @@ class BlockPivoting:
         step = np.where(free, start.step, limits[:size])
         multipliers = start.multipliers[size:] * linear
         targets, last_error = np.where(linear, limits[size:], 0.0), np.inf
-        # Multipliers of dependent constraints can cancel, and leave the rounding of their own size.
-        floor = 1e-3 * np.abs(multipliers).max(initial=0.0)
         for count in range(_MAX_REFINEMENTS + 1):
             h_step, normal_sum = self.hessian @ step, self.transposed @ multipliers
             dual_residual = gradient + h_step + normal_sum
             primal_residual = (self.matrix @ step - targets) * linear
-            dual_scale = max(floor, *(abs(x).max() for x in (gradient, h_step, normal_sum))) or 1.0
+            dual_scale = max(abs(x).max() for x in (gradient, h_step, normal_sum)) or 1.0
             noise = np.maximum(self._constraint_noise(step, dual_scale)[size:], TINY)
             primal_error = np.max(np.abs(primal_residual) / noise, initial=0.0)
             dual_error = np.abs(dual_residual * free).max()

@@ -6,8 +6,8 @@ where H is positive semidefinite and is used only through products. The constrai
 dependent, and the problem may be unbounded.
 
 The method is Pshenichny's, as described by Malozemov and Chernautsanu. Added here are scaling,
-re-projection against drift, a projected search that changes many bounds at once, and a random
-choice against cycling.
+re-projection against drift, and a projected search that changes many bounds at once. It has no
+rule against cycling at a degenerate vertex, and reports STALLED if its releases make no progress.
 """
 
 from collections.abc import Callable
@@ -120,9 +120,7 @@ class _PrimalActiveSet:
         self.convex = True
         # H @ x, updated by each step. An exact solve recomputes it on each face.
         self.hx = product(x) if x.any() else np.zeros(len(x))
-        # A seeded generator makes the choices against cycling the same in every run.
-        self.random = np.random.default_rng(0)
-        probe = self.random.normal(size=region.size)
+        probe = np.random.default_rng(0).normal(size=region.size)
         # A lower bound on the norm of H, raised whenever a direction has more curvature.
         self.hessian_norm = float(np.linalg.norm(product(probe)) / np.linalg.norm(probe))
 
@@ -211,21 +209,16 @@ class _PrimalActiveSet:
             direction = basis.project(residual @ residual / squared * direction) - residual
         return False
 
-    def _release(self, sign_errors: Array, tol: float, n_stalled: int) -> None:
+    def _release(self, sign_errors: Array, tol: float, has_progressed: bool) -> None:
         """Make inactive the constraint whose multiplier has the wrong sign by the largest amount.
 
-        `sign_errors` holds those amounts, which count if they exceed `tol`. `n_stalled` is the
-        number of successive releases without progress. While it is zero, a problem that has mostly
-        bounds releases all such bounds too. Above ten, the constraint is chosen at random.
+        `sign_errors` holds those amounts, which count if they exceed `tol`. If the objective
+        `has_progressed` since the last release, a problem that has mostly bounds releases all such
+        bounds too.
         """
-        candidates = np.flatnonzero(sign_errors > tol)
-        if n_stalled > 10:
-            # At a degenerate vertex the largest-error rule can cycle.
-            self.face[self.random.choice(candidates)] = 0.0
-            return
         self.face[np.argmax(sign_errors)] = 0.0
-        if self.mostly_bounds and not n_stalled:
-            self.face[candidates[candidates < self.region.size]] = 0.0
+        if self.mostly_bounds and has_progressed:
+            self.face[np.flatnonzero(sign_errors[: self.region.size] > tol)] = 0.0
 
     def solve(self, forcing: float) -> QuadraticResult:
         """Solve the QP: in turn, minimise on the active set and release constraints from it.
@@ -261,7 +254,7 @@ class _PrimalActiveSet:
                 if n_stalled > 100 + 2 * len(self.face):
                     status = Status.STALLED
                     break
-                self._release(sign_errors, tol, n_stalled)
+                self._release(sign_errors, tol, has_progressed=not n_stalled)
                 basis = _FaceBasis(self.region, self.face)
                 face_error = np.abs(basis.project(gradient)).max()
             face_tol = max(tol / 2, face_error * max(0.01, forcing / 2) * self.mostly_bounds)

@@ -3,9 +3,9 @@
     minimise g @ x + x @ H @ x / 2  subject to  lower <= (x, A @ x) <= upper.
 
 H is positive semidefinite, the entries are scaled to be near one, and no feasible start is needed.
-The method is Mehrotra's predictor-corrector (1992), with its second-order term damped by the
-predictor's step size, and with Gondzio's centrality correctors (1996). Primal and dual variables
-take the same step size. Its iterates serve only as starts for block pivoting.
+The method is Mehrotra's predictor-corrector (1992), with Gondzio's centrality correctors (1996).
+Primal and dual variables take the same step size. Its iterates serve only as starts for block
+pivoting.
 """
 
 from collections.abc import Iterator
@@ -219,7 +219,7 @@ class InteriorPoint:
             size = min(self._max_step(step), 1.0)
             predicted_gap = (self.slacks + size * step.slacks) @ (self.duals + size * step.duals)
             target = (predicted_gap / products.sum()) ** 3 * products.mean()
-            reduction = products + size * step.slacks * step.duals - target
+            reduction = products + step.slacks * step.duals - target
             step = self._corrected_direction(reduction, target)
         size = min(_FRACTION_TO_BOUNDARY * self._max_step(step), 1.0)
         # Tapia's indicators: near the end, an active constraint's slack falls faster than its dual.

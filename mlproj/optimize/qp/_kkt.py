@@ -9,7 +9,6 @@ shifts and deltas it is quasi-definite, and so can be factored in any symmetric 
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,7 +17,7 @@ from scipy import sparse
 from scipy.linalg import LinAlgError
 from scipy.linalg.lapack import dpotrf, dpotrs, dtrtrs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import SuperLU, spilu, splu
+from scipy.sparse.linalg import spilu, splu
 
 from mlproj.optimize._settings import Array, dense
 from mlproj.optimize.problem._operators import DenseOrSparse
@@ -200,9 +199,14 @@ class SparseSystem:
         values[on_diagonal] = np.where(used, (self.diagonal + np.append(shifts, -deltas))[order], 1)
         system = sparse.csc_array((values, pattern.indices.copy(), pattern.indptr.copy()))
         system.eliminate_zeros()
-        factors = _lu(system, _PIVOT_THRESHOLD if pivoting else 0.0) or _lu(system, 0.1)
-        if factors is None:
-            raise LinAlgError
+        threshold = _PIVOT_THRESHOLD if pivoting else 0.0
+        try:
+            # Wide panels and padded supernodes only slow down factors this sparse.
+            factors = splu(
+                system, "NATURAL", threshold, relax=1, panel_size=4, options=_SYMMETRIC_MODE
+            )
+        except RuntimeError:
+            raise LinAlgError from None
 
         def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
             """Solve ``KKT @ (x, y) = (top, bottom)``. Fixed x and inactive multipliers y are 0."""
@@ -211,17 +215,6 @@ class SparseSystem:
             return both[: self.size], both[self.size :]
 
         return solve
-
-
-def _lu(system: sparse.csc_array, threshold: float) -> SuperLU | None:
-    """Return the sparse LU factors in the given column order, or None if a pivot is zero.
-
-    A diagonal entry is the pivot unless it is under `threshold` times its column's largest.
-    """
-    with suppress(RuntimeError):
-        # Wide panels and padded supernodes only slow down factors this sparse.
-        return splu(system, "NATURAL", threshold, relax=1, panel_size=4, options=_SYMMETRIC_MODE)
-    return None
 
 
 KKTSystem = DenseSystem | SparseSystem

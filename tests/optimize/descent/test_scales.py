@@ -98,3 +98,25 @@ def test_a_minimum_of_zero_by_cancellation_in_the_constraints():
     result = minimize(lambda x: x[2], [0.9, 0.1, 0], constraints={"type": "ineq", "fun": slack})
     assert result.success
     np.testing.assert_allclose(result.x, [1, 0, 0], atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(1, 10))
+def test_rescaling_finds_the_variables_that_bfgs_overlooked(seed):
+    rng = np.random.default_rng(seed)
+    n = rng.integers(2, 6)
+    units, target = 10 ** rng.uniform(-7, 7, n), rng.uniform(1, 3, n)
+    result = minimize(
+        lambda x: np.sum((x / units - target) ** 2) + 1,
+        units * rng.uniform(0.2, 5, n),
+        jac=lambda x: 2 * (x / units - target) / units,
+    )
+    assert result.success and result.fun == pytest.approx(1)
+
+
+@pytest.mark.parametrize("seed", [3, 21, 24, 36])
+def test_finite_differences_of_single_precision_values_reach_a_success(seed):
+    rng = np.random.default_rng(seed)
+    n = rng.integers(2, 6)
+    target, weights = rng.normal(size=n), 10 ** rng.uniform(-1, 1, n)
+    result = minimize(lambda x: float(np.float32(weights @ np.cosh(x - target))), np.zeros(n))
+    assert result.success and np.abs(result.x - target).max() < 0.01

@@ -178,7 +178,77 @@ def test_a_stalled_conjugate_gradient_solve_is_no_projection(monkeypatch):
         return projector.project(np.zeros(2), np.full(2, np.inf))
 
     assert_allclose(project().step, 1)
-    monkeypatch.setattr(_PrimalActiveSet, "_release", lambda *given: None)
+    monkeypatch.setattr(_PrimalActiveSet, "_release", lambda *given, **named: None)
     monkeypatch.setattr(_PrimalActiveSet, "_minimise_on_face", lambda *given: True)
     with pytest.raises(NoProjection):
         project()
+
+
+def test_pivoting_allows_for_the_rounding_of_a_long_sum(no_fallback):
+    n = 10_007
+    total = LinearConstraint(np.ones(n), 1, 1)
+    result = solve_qp(sparse.identity(n), np.zeros(n), bounds=Bounds(0), constraints=total)
+    assert result.success
+    assert_allclose(result.x, 1 / n)
+
+
+def test_bounds_alone_need_no_general_solver(no_fallback, monkeypatch):
+    monkeypatch.setattr(_projector, "BlockPivoting", None)
+    H, q = np.eye(3) + 0.5, np.array([-3.0, 1, 1])
+    result = minimize(
+        lambda x: x @ (H @ x / 2 + q),
+        np.ones(3),
+        jac=lambda x: H @ x + q,
+        hess=lambda x: H,
+        bounds=Bounds(0),
+    )
+    assert_allclose(result.x, [2, 0, 0])
+
+
+def pivots_on_convex_regression(seed):
+    """Whether pivoting solves a fit under second differences, whose vertices are degenerate."""
+    rng = np.random.default_rng(seed)
+    n = int(rng.choice([90, 200]))
+    root = sparse.random(rng.integers(1, 2 * n), n, 2 / n, random_state=rng)
+    root = root @ sparse.diags(10 ** (rng.uniform(-1, 1, n) * rng.choice([0, 1, 2.5])))
+    H = sparse.csr_array(root.T @ root + sparse.diags(10 ** rng.uniform(-3, 0, n)))
+    steps, bound = chain(n)[1].A, np.full(n, rng.choice([0.5, np.inf]))
+    y = np.linspace(-1, 1, n) ** rng.choice([2, 3]) + rng.normal(size=n) * rng.choice([0.01, 1])
+    A, is_definite = steps[1:] - steps[:-1], bool(seed // 4 % 2)
+    noise = is_definite * 1e-15 * np.append(np.ones(n), abs(A) @ np.ones(n))
+    limits = np.append(-bound, np.zeros(n - 2)), np.append(bound, np.full(n - 2, np.inf))
+    return bool(BlockPivoting(H, A, noise, is_definite).project(-H @ y, *limits, None))
+
+
+def test_the_interior_point_method_predicts_degenerate_faces():
+    # These are at the edge of what it solves, so rounding may cost one of them.
+    seeds = [10, 50, 98, 106, 146, 206, 330, 370, 394, 402, 414, 434]
+    assert sum(map(pivots_on_convex_regression, seeds)) >= len(seeds) - 1
+
+
+def test_hessian_products_under_many_constraints_need_few_factorisations(no_fallback, monkeypatch):
+    rng, n, calls, plain = np.random.default_rng(0), 250, [], BlockPivoting._factor
+    monkeypatch.setattr(BlockPivoting, "_factor", lambda *given: calls.append(1) or plain(*given))
+    A, lower, upper = degenerate_constraints(rng, n, 150)
+    root, y = 3 * sparse.random(n, n, 2 / n, random_state=rng), rng.normal(size=n)
+    H = sparse.csr_array(root.T @ root + sparse.diags(10 ** rng.uniform(-2, 0, n)))
+    result = minimize(
+        lambda x: ((x - y) @ (H @ (x - y)) / 2, H @ (x - y)),
+        y,
+        jac=True,
+        hessp=lambda x, v: H @ v,
+        bounds=Bounds(lower[:n], upper[:n]),
+        constraints=LinearConstraint(A, lower[n:], upper[n:]),
+    )
+    assert result.success and len(calls) < 570
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_pivoting_solves_badly_scaled_degenerate_programs(seed, no_fallback):
+    rng, n = np.random.default_rng(seed), 200
+    A, lower, upper = degenerate_constraints(rng, n, rng.choice([40, 150, 300]))
+    bounds = Bounds(np.maximum(lower[:n], -9), np.minimum(upper[:n], 9))
+    root = sparse.random(rng.integers(1, 300), n, 0.015, random_state=rng)
+    root = root @ sparse.diags(10 ** rng.uniform(-1, 1, n))
+    linear = LinearConstraint(A, lower[n:], upper[n:])
+    assert solve_qp(root.T @ root, rng.normal(size=n), bounds=bounds, constraints=linear).success

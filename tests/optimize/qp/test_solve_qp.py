@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, brentq, milp
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, brentq, linprog, milp
 from scipy.sparse.linalg import aslinearoperator
 
 from mlproj.optimize import Status, solve_qp
@@ -89,3 +89,14 @@ def test_bad_input_is_explained():
         solve_qp([[np.nan]], [1])
     with pytest.raises(ValueError, match="LinearConstraints only"):
         solve_qp([[1]], [1], constraints=NonlinearConstraint(np.exp, -np.inf, 1))
+
+
+@pytest.mark.parametrize("seed", [0, 2, 5, 7, 10])
+def test_a_start_at_a_vertex_with_three_times_as_many_constraints_as_variables(seed):
+    rng = np.random.default_rng(seed)
+    n = rng.integers(20, 50)
+    A = rng.normal(size=(2 * n, n)) * 10 ** rng.uniform(-1, 1, n)
+    A, q = A * np.sign(A.sum(axis=1))[:, None], rng.normal(size=n)
+    result = solve_qp(np.zeros((n, n)), q, bounds=Bounds(0, 1), constraints=LinearConstraint(A, 0))
+    assert result.success
+    assert result.fun == pytest.approx(linprog(q, -A, np.zeros(2 * n), bounds=(0, 1)).fun)
