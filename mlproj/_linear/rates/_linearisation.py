@@ -22,9 +22,6 @@ from mlproj._rows import Floats
 # The trust region: a round asks no more of a rate than the model predicts for a change in the
 # intercept of this fraction of the typical score.
 _TRUSTED_SHIFT = 0.5
-# The typical score sets the bandwidth of the smoothing. It is kept above this fraction of its first
-# value, or of one if that is less, so that the gradients stay finite as the scores shrink.
-_MIN_SCORE_FRACTION = 0.1
 # While the counts stay infeasible, the back-off b becomes min(growth * b + gain * excess, max).
 _BACKOFF_GROWTH, _BACKOFF_GAIN, _MAX_BACKOFF = 1.5, 0.25, 0.5
 # The back-off takes at most this fraction of a two-sided range, so that some of it is left.
@@ -37,13 +34,12 @@ class LinearisedRates:
     """The model ``offsets + gradients @ parameters`` of the rates in the limit called ``name``.
 
     Parity has a constraint for each pair of groups, and few of them bind. The engine therefore
-    gets only those in ``working_set``.
+    gets only those in ``working_set``, which some solution has violated.
     """
 
     def __init__(self, limit: RateLimit, name: str, start: Candidate) -> None:
         self.limit, self.name = limit, name
         self._typical_score = start.rate_counts[name].typical_score
-        self._min_typical_score = _MIN_SCORE_FRACTION * min(self._typical_score, 1.0)
         self._gradients = np.zeros((limit.contrasts.shape[1], len(start.parameters)))
         self._offsets = np.zeros(len(self._gradients))
         self.working_set = np.arange(0)
@@ -52,16 +48,13 @@ class LinearisedRates:
     def update(self, at: Candidate, damping: float) -> None:
         """Average the rates' linearisation at the model ``at`` into the running one.
 
-        The new one has weight ``damping``. Constraints whose multiplier is zero at ``at`` leave the
-        working set.
+        The new one has weight ``damping``.
         """
         counts = at.rate_counts[self.name]
-        self._typical_score = max(counts.typical_score, self._min_typical_score)
+        self._typical_score = counts.typical_score
         gradients = self.limit.smoothed_gradients(at.parameters, self._typical_score)
         self._offsets += damping * (counts.rates - gradients @ at.parameters - self._offsets)
         self._gradients += damping * (gradients - self._gradients)
-        prices = at.prices.get(self.name, np.zeros_like(counts.values))
-        self.working_set = self.working_set[prices[self.working_set] != 0]
 
     def adapt_backoff(self, at: Candidate, is_short_step: bool) -> None:
         """Adjust how far inside the limits on rates the next linearised constraints are placed.

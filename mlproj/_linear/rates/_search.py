@@ -270,7 +270,7 @@ class RateSearch:
         unit = np.append(np.zeros(problem.shape[1] - 1), 1.0)
         shift = _ONE_CLASS_SHIFT * origin.typical_score * unit
         ends = [unit, -unit, origin.parameters - shift, origin.parameters + shift]
-        for start in (problem.null_model(), *(problem.variables(end[np.newaxis]) for end in ends)):
+        for start in (problem.variables(end[np.newaxis]) for end in ends):
             if (run := problem.solve(start, self._settings.tol, 0)).history:
                 end = problem.parameters(run.x).ravel()
                 for fraction in feasible_fractions(problem, origin.parameters, end)[:1]:
