@@ -77,3 +77,19 @@ def test_a_table_of_counts_gives_the_model_of_its_rows(loans):
     )
     ages = pd.DataFrame({"age": np.arange(120)})
     Additive().fit(ages, np.arange(120) % 2, np.full(120, 30))
+
+
+def test_a_weak_effect_that_the_sample_smooths_away_comes_back():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-2, 2, (300_000, 4))
+    truth = np.sin(6 * X) @ [0.04, 0.07, 0.1, 0.15] + X[:, 0] - 3
+    model = Additive().fit(X, truth > rng.logistic(size=len(X)))
+    assert np.mean((model.decision_function(X) - truth) ** 2) < 0.005
+
+
+def test_outliers_that_the_sample_misses_do_not_spoil_the_start():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(60_000, 2))
+    y = np.sin(2 * X[:, 0]) + X[:, 1] > rng.logistic(size=len(X))
+    X[:2, 1], y[:2] = 1e5, False
+    assert Additive(terms={1: "linear"}).fit(X, y).n_iter_ < 15

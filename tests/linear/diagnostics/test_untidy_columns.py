@@ -220,3 +220,15 @@ def test_separation_behind_an_extreme_cell_is_found():
     X, _ = one_extreme_cell(1e12)
     with pytest.warns(UserWarning, match=r"The classes are separated by the features \['x0'\]"):
         assert Classifier(C=np.inf).fit(X, X[:, 0] > 0.3).score(X, X[:, 0] > 0.3) == 1
+
+
+@pytest.mark.parametrize("code", [1e9, 1e12, 1e15])
+def test_rows_with_codes_in_two_columns_give_no_false_success(code):
+    X, y = draw(np.random.default_rng(0), 500, 4, 2)
+    # With opposite labels, these rows hold the sum of two coefficients at zero.
+    X[:2], y[:2] = [code, code, 0, 0], [0, 1]
+    known = Classifier(c.Linear({0: 1, 1: 1}, 0, 0)).fit(X[2:], y[2:]).result_.fun
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        result = Classifier().fit(X, y).result_
+    assert not result.success or result.fun <= known + 0.01

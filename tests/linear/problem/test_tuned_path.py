@@ -145,3 +145,26 @@ def test_the_number_of_threads_does_not_change_the_fit(large):
     with threadpool_limits(1):
         serial = ConstrainedLogisticRegression(c.NonNegative()).fit(X, y)
     assert_array_equal(threaded.coef_, serial.coef_)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rare_columns_cost_few_passes(large, seed):
+    (X, y, _), rng = large, np.random.default_rng(seed)
+    rare = np.zeros((len(X), 4))
+    for column, count in enumerate([3, 3, 10, 30]):
+        for label in (False, True):
+            rare[rng.choice(np.flatnonzero(y == label), count), column] = 1
+    result = ConstrainedLogisticRegression(C=np.inf).fit(np.hstack([X, rare]), y).result_
+    assert result.success and result.nfev <= 30
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_copy_of_a_column_that_differs_only_outside_the_sample(large, seed):
+    (X, y, _), rng = large, np.random.default_rng(seed)
+    difference = np.zeros(len(X))
+    difference[[*rng.choice(np.flatnonzero(y), 4), rng.choice(np.flatnonzero(~y))]] = 2e-8
+    copied, plain = (
+        ConstrainedLogisticRegression(C=np.inf).fit(np.column_stack([X, last]), y).result_.fun
+        for last in (X[:, 0] + difference, difference)
+    )
+    assert copied == pytest.approx(plain, abs=1e-8)
