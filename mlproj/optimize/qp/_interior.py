@@ -167,12 +167,6 @@ class InteriorPoint:
         top = -self.dual_residual - eliminated[:size]
         bottom = np.where(equal, -self.equality_residual, -eliminated[size:] * self.deltas)
         dx, dy = self.solve(top, bottom)
-        # One step of iterative refinement takes out most of the regularisation.
-        dx_correction, dy_correction = self.solve(
-            top - self.hessian @ dx - self.weights[:size] * dx - self.transposed @ dy,
-            bottom - self.matrix @ dx + self.deltas * dy,
-        )
-        dx, dy = dx + dx_correction, dy + dy_correction
         # A nearly active constraint's change is lost in the rounding of A @ dx, but not in dy.
         change = np.append(
             dx, np.where(self.deltas < 1, self.deltas * dy + bottom, self.matrix @ dx)

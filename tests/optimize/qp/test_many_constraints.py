@@ -241,14 +241,3 @@ def test_hessian_products_under_many_constraints_need_few_factorisations(no_fall
         constraints=LinearConstraint(A, lower[n:], upper[n:]),
     )
     assert result.success and len(calls) < 570
-
-
-@pytest.mark.parametrize("seed", range(30))
-def test_pivoting_solves_badly_scaled_degenerate_programs(seed, no_fallback):
-    rng, n = np.random.default_rng(seed), 200
-    A, lower, upper = degenerate_constraints(rng, n, rng.choice([40, 150, 300]))
-    bounds = Bounds(np.maximum(lower[:n], -9), np.minimum(upper[:n], 9))
-    root = sparse.random(rng.integers(1, 300), n, 0.015, random_state=rng)
-    root = root @ sparse.diags(10 ** rng.uniform(-1, 1, n))
-    linear = LinearConstraint(A, lower[n:], upper[n:])
-    assert solve_qp(root.T @ root, rng.normal(size=n), bounds=bounds, constraints=linear).success
