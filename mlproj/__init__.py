@@ -4,16 +4,23 @@ from mlproj._core import InfeasibleConstraintsError, NoRoomError
 from mlproj._kernels import show_config
 from mlproj.additive import ConstrainedAdditiveClassifier
 from mlproj.logistic import ConstrainedLogisticRegression
-from mlproj.mixture import ConstrainedGaussianMixture, ConstrainedMixtureClassifier
+from mlproj.mixture import (
+    ConstrainedGaussianMixture,
+    ConstrainedMixture,
+    ConstrainedMixtureClassifier,
+    MixtureImputer,
+)
 from mlproj.ordinal import ConstrainedOrdinalRegression
 
 __all__ = [
     "ConstrainedAdditiveClassifier",
     "ConstrainedGaussianMixture",
     "ConstrainedLogisticRegression",
+    "ConstrainedMixture",
     "ConstrainedMixtureClassifier",
     "ConstrainedOrdinalRegression",
     "InfeasibleConstraintsError",
+    "MixtureImputer",
     "NoRoomError",
     "show_config",
 ]

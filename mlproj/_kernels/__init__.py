@@ -1,7 +1,9 @@
 """Row kernels: arrays in, sums out."""
 
 from mlproj._kernels._config import show_config
+from mlproj._kernels.discrete._kernels import CountKernel, DiscreteKernel, LevelKernel
 from mlproj._kernels.gaussian import _covariance
+from mlproj._kernels.gaussian._components import Components
 from mlproj._kernels.gaussian._covariance import SingularCovarianceError, as_matrices
 from mlproj._kernels.gaussian._kernels import (
     CentredKernel,
@@ -9,16 +11,9 @@ from mlproj._kernels.gaussian._kernels import (
     Moments,
     centred_block,
     choose_kernel,
-    exponentiate,
-    fused_sums,
-    is_compiled,
-    log_densities,
-    log_joint,
-    normalise,
-    obey_labels,
-    rows_per_block,
 )
 from mlproj._kernels.gaussian._missing import MissingKernel
+from mlproj._kernels.gaussian._student import StudentKernel
 from mlproj._kernels.linear._influence import cluster_gradients, sum_squared_influences
 from mlproj._kernels.linear._moments import column_moments, far_shift
 from mlproj._kernels.linear._row_loss import Codes, RowLoss
@@ -37,4 +32,15 @@ from mlproj._kernels.linear._scores import (
     sum_products,
     sum_weights,
 )
+from mlproj._kernels.mixture._estep import (
+    exponentiate,
+    fused_sums,
+    is_compiled,
+    log_densities,
+    log_joint,
+    normalise,
+    obey_labels,
+    rows_per_block,
+)
+from mlproj._kernels.mixture._product import DiscreteParts, ProductKernel
 from mlproj._kernels.native import _compiled

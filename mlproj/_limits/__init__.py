@@ -9,6 +9,7 @@ from mlproj._limits._mixture import (
     CurvedLimit,
     Ordering,
     Spread,
+    TableLayout,
 )
 from mlproj._limits._scores import (
     AbsoluteLimit,

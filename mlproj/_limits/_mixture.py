@@ -1,19 +1,20 @@
 """The kinds of limit on a mixture, besides `Box`.
 
 The M-step has three blocks of variables: the weights, the means, and the logs of the covariances'
-eigenvalues. The E-step has one: the clusters' sizes. A limit's parameters are one block's flat
-vector. In the block of logs `measure` gives a log, but ``lower`` and ``upper`` never are logs.
+eigenvalues. Discrete columns add two: the Poisson rates, and the levels' probabilities. The E-step
+has one: the clusters' sizes. A limit's parameters are one block's flat vector. In the block of logs
+`measure` gives a log, but ``lower`` and ``upper`` never are logs.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Protocol
 
 import numpy as np
 
-from mlproj._core import Axis, feature_axis
+from mlproj._core import Axis, feature_axis, format_list, select_features
 from mlproj._limits._base import BaseLimit, Box
 
 
@@ -23,6 +24,8 @@ class BlockName(StrEnum):
     WEIGHTS = "weights"
     MEANS = "means"
     VARIANCES = "variances"
+    RATES = "rates"
+    LEVELS = "levels"
     SIZES = "sizes"
 
 
@@ -32,8 +35,6 @@ class BlockLayout:
 
     # Entry (j, i) is component j's variable along axis i. Shared eigenvalues repeat a number.
     eigenvalues: np.ndarray
-    axes_are_features: bool
-    feature_names: np.ndarray | None
 
     @property
     def n_components(self) -> int:
@@ -42,7 +43,7 @@ class BlockLayout:
 
     @property
     def n_features(self) -> int:
-        """The number of columns of the data."""
+        """The number of continuous columns."""
         return self.eigenvalues.shape[1]
 
     @property
@@ -50,19 +51,84 @@ class BlockLayout:
         """The (k, d) index of each component's mean of each feature in the flat vector of means."""
         return np.arange(self.eigenvalues.size).reshape(self.eigenvalues.shape)
 
+    def to_variables(self, per_axis: np.ndarray) -> np.ndarray:
+        """Flatten (k, d) values, one per covariance eigenvalue, keeping shared ones only once."""
+        variables = np.empty(self.eigenvalues.max(initial=-1) + 1)
+        variables[self.eigenvalues] = per_axis
+        return variables
+
+
+@dataclass(frozen=True)
+class TableLayout:
+    """What constraints need to find a mixture's variables from the columns of X.
+
+    ``continuous`` and ``counts`` are positions among X's ``n_columns``, and ``levels`` maps the
+    position of each categorical column to its levels. ``eigenvalues`` is as in `BlockLayout`.
+    ``n_levels`` is the number of probabilities in one component, which begin with those of
+    ``levels``.
+    """
+
+    eigenvalues: np.ndarray
+    axes_are_features: bool
+    feature_names: np.ndarray | None
+    n_columns: int
+    continuous: np.ndarray
+    counts: np.ndarray
+    levels: Mapping[int, Sequence[Hashable]]
+    n_levels: int
+
+    @property
+    def n_components(self) -> int:
+        """The number of components in the mixture."""
+        return len(self.eigenvalues)
+
+    @property
+    def means(self) -> np.ndarray:
+        """A number for each component and column of X, by which limits first refer to the means."""
+        return np.arange(self.n_components * self.n_columns).reshape(self.n_components, -1)
+
+    def probabilities(self, column: int) -> np.ndarray:
+        """Return the variables of a categorical column's probabilities, as components by levels."""
+        first = sum(len(own) for at, own in self.levels.items() if at < column)
+        places = first + np.arange(len(self.levels[column]))
+        return self.n_levels * np.arange(self.n_components)[:, None] + places
+
+    def numeric_features(self, features: object) -> np.ndarray:
+        """Return the positions of the chosen continuous and count columns, as `_of_kind` does."""
+        advice = (
+            "are categorical, and so have no mean. Limit them with LevelBounds or OrderedLevel, or "
+            "if they hold numbers, declare them 'continuous' or 'count' in columns."
+        )
+        return self._of_kind(features, np.union1d(self.continuous, self.counts), advice)
+
+    def categorical_features(self, features: object) -> np.ndarray:
+        """Return the positions of the chosen categorical columns, as `_of_kind` does."""
+        advice = (
+            "are not categorical, and so have no levels. Limit their means, or use "
+            "ConstrainedMixture and declare them 'categorical' in columns."
+        )
+        return self._of_kind(features, np.fromiter(self.levels, np.intp), advice)
+
+    def _of_kind(self, features: object, allowed: np.ndarray, advice: str) -> np.ndarray:
+        """Return the positions of the columns that names, patterns or indices choose.
+
+        None chooses all the ``allowed`` positions. To choose any other column, or none at all, is a
+        ValueError that ends with ``advice``.
+        """
+        chosen = select_features(features, self.feature_names, self.n_columns)
+        if features is None and len(allowed):
+            return allowed
+        if wrong := [self.describe_feature(at) for at in chosen[~np.isin(chosen, allowed)]]:
+            raise ValueError(f"The columns {format_list(wrong)} {advice}")
+        return chosen
+
     def component_axis(self, components: Sequence[int] | None = None) -> Axis:
         """Return an `Axis` to match labelled input to these component numbers. None means all."""
         return Axis("components", range(self.n_components), components)
 
     def feature_axis(self, features: np.ndarray | None = None) -> Axis:
         """Return an `Axis` to match labelled input to these column indices. None means all."""
-        return feature_axis(self.feature_names, self.n_features, features)
-
-    def to_variables(self, per_axis: np.ndarray) -> np.ndarray:
-        """Flatten (k, d) values, one per covariance eigenvalue, keeping shared ones only once."""
-        variables = np.empty(self.eigenvalues[-1, -1] + 1)
-        variables[self.eigenvalues] = per_axis
-        return variables
+        return feature_axis(self.feature_names, self.n_columns, features)
 
     def describe_feature(self, feature: int) -> str:
         """Return a column's name for the report, or "x3" and so on if the columns have none."""
@@ -74,8 +140,9 @@ class BlockLayout:
         owner = "all components" if is_shared else f"component {component}"
         if self.eigenvalues[component, 0] == self.eigenvalues[component, -1]:
             return [owner]
-        describe = self.describe_feature if self.axes_are_features else "eigenvalue {}".format
-        return [f"{owner}, {describe(axis)}" for axis in range(self.n_features)]
+        if self.axes_are_features:
+            return [f"{owner}, {self.describe_feature(at)}" for at in self.continuous]
+        return [f"{owner}, eigenvalue {axis}" for axis in range(len(self.continuous))]
 
 
 class BlockProblem(Protocol):

@@ -34,19 +34,27 @@ from mlproj._rows.partitions._sampling import (
     sample_all_rows,
 )
 from mlproj._rows.reading._cells import (
-    check_levels,
-    check_text,
     factorize,
     has_number_type,
-    is_number,
     parse_numbers,
+    parses_as_number,
     read_numbers,
-    warn_of_spellings,
 )
 from mlproj._rows.reading._classes import PartialLabels, accuracy, declared_order, encode_labels
 from mlproj._rows.reading._containers import UserData, unwrap
-from mlproj._rows.reading._forms import replace_cells
+from mlproj._rows.reading._forms import fill_cells, replace_cells
 from mlproj._rows.reading._groups import as_groups, encode_groups
+from mlproj._rows.reading._levels import (
+    FEW_VALUES,
+    Levels,
+    check_text_column,
+    distinct_numbers,
+    holds_text,
+    number_levels,
+    sampled_numbers,
+    text_levels,
+    warn_if_row_numbers,
+)
 from mlproj._rows.reading._matching import (
     MISSING,
     UNSEEN,
@@ -63,5 +71,5 @@ from mlproj._rows.reading._rounding import (
     edge_between,
 )
 from mlproj._rows.reading._survey import ColumnTally, survey
-from mlproj._rows.reading._tables import as_table, predict_table, read_table
+from mlproj._rows.reading._tables import as_table, holds_only_numbers, predict_table, read_table
 from mlproj._rows.reading._validation import check_X, column_names, copy_columns

@@ -7,21 +7,22 @@ from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
-from mlproj._core import ColumnNames, as_numbers, by_feature, check_integer, warn
+from mlproj._core import ColumnNames, as_numbers, by_feature, check_integer
 from mlproj._rows import (
-    MISSING,
+    FEW_VALUES,
     ColumnTally,
     Floats,
     are_exact_integers,
     as_decimals,
-    check_levels,
-    check_text,
-    distinct_levels,
+    check_text_column,
+    distinct_numbers,
     edge_between,
-    is_number,
+    holds_text,
+    number_levels,
     parse_numbers,
-    reads_as_missing,
-    warn_of_spellings,
+    sampled_numbers,
+    text_levels,
+    warn_if_row_numbers,
 )
 from mlproj.additive.terms import (
     EVERYWHERE,
@@ -34,11 +35,6 @@ from mlproj.additive.terms import (
     SplineTerm,
     Term,
 )
-
-# By default, a column with no more distinct numbers than this gets levels.
-_FEW_VALUES = 5
-# Fewer distinct integers than this can fill their range by chance.
-_MANY_ROWS = 100
 
 
 @dataclass(frozen=True)
@@ -125,19 +121,23 @@ def choose_term(name: Hashable, tally: ColumnTally, request: Request, shapes: se
     asked for. ``shapes`` are those that `Shape` constraints ask of it, such as "increasing".
     """
     missing_share, wanted = tally.missing / (tally.missing + tally.present), request.term
-    is_text = tally.is_categorical or not all(map(is_number, tally.counts))
-    if is_text and tally.counts and (wanted in (None, "levels") or request.is_by_pattern):
+    if holds_text(tally) and tally.counts and (wanted in (None, "levels") or request.is_by_pattern):
         if wanted != "levels":
-            _check_text_column(name, tally)
-        return _text_levels_term(name, missing_share, tally, bool(shapes))
+            override = f"To model it as levels, pass terms={{{name!r}: 'levels'}}."
+            check_text_column(name, tally, override)
+        # A category without rows must keep its place in a shape, which the average effect would
+        # not.
+        found = text_levels(name, tally, keep_unused=bool(shapes))
+        return LevelsTerm(
+            name, missing_share, found.values, tally.is_ordered, False, lost_level=found.lost_level
+        )
 
-    values = parse_numbers(list(tally.counts), name)
-    values = np.unique(as_decimals(values[np.isfinite(values)]))
+    values = distinct_numbers(name, tally)
     if wanted == "linear":
         return _linear_term(name, missing_share, tally, values)
     if wanted is None:
-        wanted = Spline() if len(values) > _FEW_VALUES else "levels"
-        _warn_if_row_numbers(name, tally, values)
+        wanted = Spline() if len(values) > FEW_VALUES else "levels"
+        warn_if_row_numbers(name, tally, values, f"terms={{{name!r}: 'spline'}}")
     if isinstance(wanted, Bins) and not isinstance(wanted.edges, Integral):
         edges = _checked_points(wanted.edges, f"The edges of {name!r}", 1)
         below = values[0] if len(values) and values[0] < edges[0] else edges[0] - 1
@@ -162,10 +162,10 @@ def choose_term(name: Hashable, tally: ColumnTally, request: Request, shapes: se
         starts = _quantiles(name, tally, values, np.arange(1, wanted.edges) / wanted.edges)
         edges = _edges_below(name, tally, values, starts[starts > values[0]])
         return BinsTerm(name, missing_share, edges, float(values[0]))
-    levels = values.astype({"b": bool, "i": int}.get(tally.dtype.kind, float)).tolist()
+    levels = number_levels(tally, values)
     if shapes & {"convex", "concave"}:
         return JoinedTerm(name, missing_share, levels, True, True, **_curve_ends(values, shapes))
-    if shapes or len(values) <= _FEW_VALUES:
+    if shapes or len(values) <= FEW_VALUES:
         halves = as_decimals(values[:-1] + np.diff(values) / 2)
         return NearestTerm(name, missing_share, levels, bool(shapes), True, halves)
     # Many numbers that were declared to be levels are codes, so none is near another.
@@ -207,58 +207,9 @@ def _edges_below(name: Hashable, tally: ColumnTally, values: Floats, starts: Flo
     numbers = parse_numbers(cells.tolist(), name) if cells.dtype == object else cells
     if are_exact_integers(np.append(numbers, values)):
         return starts
-    distinct = np.union1d(_sampled_numbers(name, tally)[0], values)
+    distinct = np.union1d(sampled_numbers(name, tally)[0], values)
     below = distinct[np.searchsorted(distinct, starts) - 1]
     return np.array(list(map(edge_between, below, starts)), dtype=float)
-
-
-def _check_text_column(name: Hashable, tally: ColumnTally) -> None:
-    """Refuse or warn if the text column ``name`` seems to hold numbers, identifiers or dates.
-
-    ``tally`` has the counts of its distinct cells.
-    """
-    override = f"To model it as levels, pass terms={{{name!r}: 'levels'}}."
-    if not tally.is_categorical:  # Numbers that were made categories are meant as levels.
-        check_text(name, tally.counts, override)
-    # In a table of counts, each row stands for as many as its weight.
-    check_levels(name, list(tally.counts), max(tally.n_rows, tally.present), override)
-
-
-def _text_levels_term(
-    name: Hashable, missing_share: float, tally: ColumnTally, has_shape: bool
-) -> Term:
-    """Build a term with an effect for each category that ``tally`` found in the column ``name``.
-
-    ``missing_share`` is its missing cells' share of the weight. ``has_shape`` says that a `Shape`
-    constraint applies, so that ordered categories without rows are kept.
-    """
-    is_ordered = bool(tally.is_categorical and tally.dtype.ordered)
-    declared = tally.dtype.categories.tolist() if is_ordered else []
-    if is_ordered and not set(declared) >= set(tally.counts):
-        raise ValueError(
-            f"The partitions of column {name!r} have different categories, so they have no one "
-            "order. Give it a type with astype(pandas.CategoricalDtype([...], ordered=True))."
-        )
-    # A category without rows must keep its place in a shape, which the average effect would not.
-    levels = [level for level in declared if has_shape or level in tally.counts]
-    if not is_ordered:
-        levels = distinct_levels(tally.counts)
-    warn_of_spellings(name, levels)
-    lost = [place for place, level in enumerate(levels) if reads_as_missing(level)]
-    lost_level = lost[0] if len(lost) == 1 and not missing_share else MISSING
-    return LevelsTerm(name, missing_share, levels, is_ordered, False, lost_level=lost_level)
-
-
-def _sampled_numbers(name: Hashable, tally: ColumnTally) -> tuple[Floats, np.ndarray]:
-    """Return the sorted distinct finite numbers in ``tally.sample``, and each one's total weight.
-
-    ``name`` is the column's name, for errors.
-    """
-    cells = tally.sample
-    numbers = parse_numbers(cells.tolist(), name) if cells.dtype == object else cells
-    finite = np.isfinite(numbers)
-    distinct, places = np.unique(as_decimals(numbers[finite]), return_inverse=True)
-    return distinct, np.bincount(places, tally.weights[finite], len(distinct))
 
 
 def _quantiles(name: Hashable, tally: ColumnTally, values: Floats, shares: Floats) -> Floats:
@@ -268,7 +219,7 @@ def _quantiles(name: Hashable, tally: ColumnTally, values: Floats, shares: Float
     quantiles. With no more distinct values than intervals, return them all: the column's known
     ``values`` if they are as few, or else the sample's. ``name`` names the column in errors.
     """
-    (distinct, weights), n_parts = _sampled_numbers(name, tally), len(shares) + 1
+    (distinct, weights), n_parts = sampled_numbers(name, tally), len(shares) + 1
     if len(distinct) <= n_parts:
         return values if len(values) <= n_parts else distinct
     for _ in range(50):  # Capping lowers the total, so repeat until the cap has settled.
@@ -287,7 +238,7 @@ def _linear_term(name: Hashable, missing_share: float, tally: ColumnTally, value
     ``values``, or 1 for a constant column. ``missing_share`` is the missing cells' share of the
     weight.
     """
-    distinct, weights = _sampled_numbers(name, tally)
+    distinct, weights = sampled_numbers(name, tally)
     if len(values) < 2:
         return LinearTerm(name, missing_share, float(values.sum()), 1.0, values)
     total = weights @ distinct if np.isnan(tally.total) else tally.total
@@ -309,22 +260,3 @@ def _checked_points(given: object, what: str, fewest: int) -> Floats:
             f"got {given!r}."
         )
     return finite
-
-
-def _warn_if_row_numbers(name: Hashable, tally: ColumnTally, values: Floats) -> None:
-    """Warn if the integer column ``name`` seems to number the rows.
-
-    That is, its sample in ``tally`` has no repeats, and its rows fill over half the range of its
-    ``values``. A sample of under 100 rows is not judged.
-    """
-    if (
-        tally.dtype.kind in "iu"
-        and len(tally.sample) >= _MANY_ROWS
-        and np.ptp(values) < 2 * tally.n_rows
-        and tally.present < 2 * tally.n_rows
-        and len(np.unique(tally.sample)) == len(tally.sample)
-    ):
-        warn(
-            f"Column {name!r} looks like an identifier: it numbers the rows. Drop it, or pass "
-            f"terms={{{name!r}: 'spline'}} if it is a measurement."
-        )

@@ -10,6 +10,7 @@ from mlproj.constraints._coefficients import (
     Ordered,
 )
 from mlproj.constraints._curved import Convex, NormBall
+from mlproj.constraints._levels import EqualLevels, LevelBounds, OrderedLevel
 from mlproj.constraints._mixture import (
     ClusterSize,
     EigenvalueRatio,
@@ -38,11 +39,13 @@ __all__ = [
     "CoefBounds",
     "Convex",
     "EigenvalueRatio",
+    "EqualLevels",
     "ErrorRate",
     "Fixed",
     "FixedMeans",
     "GroupLoss",
     "InterceptBounds",
+    "LevelBounds",
     "Linear",
     "MaxDrift",
     "MeanBall",
@@ -51,6 +54,7 @@ __all__ = [
     "NonPositive",
     "NormBall",
     "Ordered",
+    "OrderedLevel",
     "OrderedMeans",
     "ProbabilityBounds",
     "RateParity",

@@ -1,4 +1,4 @@
-"""Constraints on the weights, means, covariances and cluster sizes of a Gaussian mixture."""
+"""Constraints on the weights, means, covariances and cluster sizes of a mixture."""
 
 from abc import ABCMeta, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,9 +15,8 @@ from mlproj._core import (
     check_number,
     is_table,
     read_limits,
-    select_features,
 )
-from mlproj._limits import BlockLayout, BlockLimit, BlockName, Box, CurvedLimit, Ordering, Spread
+from mlproj._limits import BlockLimit, BlockName, Box, CurvedLimit, Ordering, Spread, TableLayout
 from mlproj.constraints._base import Constraint, state_limits
 from mlproj.constraints._mixture_arguments import (
     align_mean_limit,
@@ -33,7 +32,7 @@ class MixtureConstraint(Constraint, metaclass=ABCMeta):
     _block: ClassVar[BlockName]
 
     @abstractmethod
-    def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
+    def _limits(self, layout: TableLayout) -> Iterator[BlockLimit]:
         """Check the arguments, and yield limits on the flat weights, means, variances or sizes.
 
         ``layout`` gives the index of each mean and covariance eigenvalue in its flat vector.
@@ -55,7 +54,7 @@ class WeightBounds(MixtureConstraint):
         self.lower = lower
         self.upper = upper
 
-    def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
+    def _limits(self, layout: TableLayout) -> Iterator[BlockLimit]:
         """Check the arguments, and yield one box on all the mixing weights."""
         limits = []
         for side, widest in (("lower", 0.0), ("upper", 1.0)):
@@ -82,7 +81,7 @@ class MeanBounds(MixtureConstraint):
     components : int or list of int, default=None
         The components to limit; None means all.
     features : str, int or list of these, default=None
-        Column names, glob patterns or indices; None means all.
+        Column names, glob patterns or indices; None means all continuous and count columns.
     """
 
     _block = BlockName.MEANS
@@ -99,10 +98,10 @@ class MeanBounds(MixtureConstraint):
         self.components = components
         self.features = features
 
-    def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
+    def _limits(self, layout: TableLayout) -> Iterator[BlockLimit]:
         """Check the arguments, and yield one box on the chosen entries of the means."""
         components = select_components(self.components, layout)
-        features = select_features(self.features, layout.feature_names, layout.n_features)
+        features = layout.numeric_features(self.features)
         axes = layout.component_axis(components), layout.feature_axis(features)
         lower, upper = check_limits(
             align_mean_limit(self.lower, "lower", *axes, -np.inf),
@@ -128,7 +127,7 @@ class FixedMeans(MixtureConstraint):
     def __init__(self, means: Mapping[int, ArrayLike | Mapping[str | int, float]]) -> None:
         self.means = means
 
-    def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
+    def _limits(self, layout: TableLayout) -> Iterator[BlockLimit]:
         """Check the argument, and yield a box with equal bounds for each fixed mean."""
         means = self.means
         if is_table(means) and (table := as_frame(means)).index.is_unique:
@@ -160,9 +159,9 @@ class OrderedMeans(MixtureConstraint):
         self.feature = feature
         self.margin = margin
 
-    def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
+    def _limits(self, layout: TableLayout) -> Iterator[BlockLimit]:
         """Yield the limit that one feature's mean rises by component, or nothing if k is one."""
-        features = select_features(self.feature, layout.feature_names, layout.n_features)
+        features = layout.numeric_features(self.feature)
         if len(features) != 1:
             raise ValueError(
                 f"feature must pick one column; {self.feature!r} picks {len(features)}."
@@ -196,13 +195,18 @@ class MeanBall(MixtureConstraint):
         self.center = center
         self.radius = radius
 
-    def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
+    def _limits(self, layout: TableLayout) -> Iterator[BlockLimit]:
         """Check the arguments, and yield ``|mean - center| <= radius`` for the one component."""
         component = check_component(self.component, layout)
         features, centre = read_point(self.center, "center", layout)
         radius = check_number(self.radius, "radius", finite=False)
         if radius <= 0:
             raise ValueError(f"radius must be positive; got {radius:g}. FixedMeans holds a mean.")
+        if np.ptp(np.isin(features, layout.counts) * 1):
+            raise ValueError(
+                "One ball cannot span both continuous and count columns. Give center as a dict of "
+                "the columns of one kind, and use a second ball for the others."
+            )
         entries = layout.means[component, features]
         yield _Distance([f"component {component}"], *_at_most(radius), entries, centre)
 
@@ -230,7 +234,7 @@ class VarianceBounds(MixtureConstraint):
         self.upper = upper
         self.components = components
 
-    def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
+    def _limits(self, layout: TableLayout) -> Iterator[BlockLimit]:
         """Check the arguments, and yield a box on each distinct covariance's eigenvalues."""
         components = select_components(self.components, layout)
         axis = layout.component_axis(components)
@@ -263,7 +267,7 @@ class EigenvalueRatio(MixtureConstraint):
     def __init__(self, max_ratio: float) -> None:
         self.max_ratio = max_ratio
 
-    def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
+    def _limits(self, layout: TableLayout) -> Iterator[BlockLimit]:
         """Yield ``max_ratio`` as a limit on the range of all covariances' log-eigenvalues."""
         max_ratio = check_number(self.max_ratio, "max_ratio", minimum=1, finite=False)
         yield Spread([""], *_at_most(max_ratio), np.unique(layout.eigenvalues)[:, None])
@@ -285,7 +289,7 @@ class VolumeRatio(MixtureConstraint):
     def __init__(self, max_ratio: float) -> None:
         self.max_ratio = max_ratio
 
-    def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
+    def _limits(self, layout: TableLayout) -> Iterator[BlockLimit]:
         """Yield ``max_ratio`` as a limit on the range of the covariances' log-determinants."""
         max_ratio = check_number(self.max_ratio, "max_ratio", minimum=1, finite=False)
         distinct = np.unique(layout.eigenvalues[:, 0], return_index=True)[1]
@@ -309,7 +313,7 @@ class TotalVariance(MixtureConstraint):
         self.upper = upper
         self.components = components
 
-    def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
+    def _limits(self, layout: TableLayout) -> Iterator[BlockLimit]:
         """Check the arguments, and yield a limit on the trace of each distinct covariance."""
         components = select_components(self.components, layout)
         _, upper = read_limits(-np.inf, self.upper, layout.component_axis(components))
@@ -341,7 +345,7 @@ class ClusterSize(MixtureConstraint):
         self.lower = lower
         self.upper = upper
 
-    def _limits(self, layout: BlockLayout) -> Iterator[BlockLimit]:
+    def _limits(self, layout: TableLayout) -> Iterator[BlockLimit]:
         """Yield bounds on each cluster's number of rows, with lower rounded up and upper down."""
         axis = layout.component_axis()
         lower, upper = read_limits(self.lower, self.upper, axis, widest=(0, np.inf))
@@ -354,20 +358,22 @@ class ClusterSize(MixtureConstraint):
 
 
 def limits_by_block(
-    constraints: object, layout: BlockLayout
+    constraints: object, layout: TableLayout
 ) -> dict[BlockName, dict[str, list[BlockLimit]]]:
     """Check the user's constraints, and return their limits as ``result[block][name]``.
 
-    A block is the mixture's weights, means, variances or cluster sizes. ``layout`` numbers the
-    variables within each.
+    A block is the mixture's weights, means, variances, levels or cluster sizes. ``layout`` numbers
+    the variables within each. Limits on Poisson rates are among those on the means.
     """
     limits: dict[BlockName, dict[str, list[BlockLimit]]] = {block: {} for block in BlockName}
-    stated = state_limits(
-        constraints,
-        MixtureConstraint,
-        "a Gaussian mixture",
-        lambda constraint: (constraint._block, list(constraint._limits(layout))),
-    )
+
+    def state(constraint: MixtureConstraint) -> tuple[BlockName, list[BlockLimit]]:
+        """Return the block that a constraint limits, and its limits."""
+        if constraint._block == BlockName.VARIANCES and not len(layout.continuous):
+            raise ValueError("X has no continuous column, so there are no covariances to limit.")
+        return constraint._block, list(constraint._limits(layout))
+
+    stated = state_limits(constraints, MixtureConstraint, "a mixture", state)
     for name, (block, own) in stated.items():
         limits[block][name] = own
     return limits
@@ -438,7 +444,7 @@ def _component_bounds(lower: np.ndarray, upper: np.ndarray) -> Iterator[BlockLim
 
 
 def _mean_bounds(
-    layout: BlockLayout,
+    layout: TableLayout,
     components: list[int],
     features: np.ndarray,
     lower: np.ndarray,

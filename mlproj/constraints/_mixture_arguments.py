@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mlproj._core import Axis, align, as_numbers, check_number, is_table, select_features
-from mlproj._limits import BlockLayout
+from mlproj._core import Axis, align, as_numbers, check_number, is_table
+from mlproj._limits import TableLayout
 from mlproj._rows import UserData
 
 
-def check_component(component: object, layout: BlockLayout) -> int:
+def check_component(component: object, layout: TableLayout) -> int:
     """Return a component's number as an int, or raise if the mixture has no such component."""
     if not isinstance(component, Integral) or isinstance(component, bool):
         raise TypeError(f"A component must be an integer; got {component!r}.")
@@ -24,7 +24,7 @@ def check_component(component: object, layout: BlockLayout) -> int:
     return int(component)
 
 
-def select_components(components: UserData, layout: BlockLayout) -> list[int]:
+def select_components(components: UserData, layout: TableLayout) -> list[int]:
     """Return checked component numbers, from one number, several, or None for all."""
     if components is None:
         return list(range(layout.n_components))
@@ -35,31 +35,33 @@ def select_components(components: UserData, layout: BlockLayout) -> list[int]:
 
 
 def read_point(
-    point: UserData, argument: str, layout: BlockLayout
+    point: UserData, argument: str, layout: TableLayout
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the positions of the features that a user's point gives values for, and the values.
 
-    The point is one number for all features, a value for each, or a mapping from features to
-    values. ``argument`` is its name in errors, and ``layout`` has the features' names and number.
+    The point is one number for all numeric features, a value for each, or a mapping from features
+    to values. ``argument`` is its name in errors, and ``layout`` has the features' names and
+    number.
     """
     named = isinstance(point, pd.Series) and layout.feature_names is not None
     if isinstance(point, Mapping) or named:
         pairs = [
             (feature, check_number(value, argument))
             for key, value in point.items()
-            for feature in select_features(key, layout.feature_names, layout.n_features)
+            for feature in layout.numeric_features(key)
         ]
         features = [feature for feature, _ in pairs]
         if not features or len(set(features)) < len(features):
             raise ValueError(f"{argument} must name features, each only once; got {point!r}.")
         return np.array(features), np.array([value for _, value in pairs])
-    values = as_numbers(align(point, argument, layout.feature_axis()), argument)
-    if values.shape not in ((), (layout.n_features,)):
+    chosen = layout.numeric_features(None)
+    values = as_numbers(align(point, argument, layout.feature_axis(chosen)), argument)
+    if values.shape not in ((), chosen.shape):
         raise ValueError(
-            f"{argument} needs one value for each of the {layout.n_features} features; "
+            f"{argument} needs one value for each of the {len(chosen)} features; "
             f"got shape {values.shape}."
         )
-    return np.arange(layout.n_features), np.broadcast_to(values, layout.n_features)
+    return chosen, np.broadcast_to(values, len(chosen))
 
 
 def align_mean_limit(

@@ -22,11 +22,12 @@ from mlproj.constraints._base import Constraint
 from mlproj.mixture.model._parameters import Parameters
 from mlproj.mixture.model._structure import STRUCTURES
 from mlproj.mixture.starts._clusterings import RECIPES
+from mlproj.mixture.table._schema import Schema
 from mlproj.optimize import METHODS
 
 
 class MixtureSettings(Protocol):
-    """What a fit reads of `ConstrainedGaussianMixture`, where these are documented."""
+    """What a fit reads of a mixture. `ConstrainedMixture` documents these."""
 
     n_components: int
     constraints: object
@@ -44,7 +45,15 @@ class MixtureSettings(Protocol):
     random_state: int | np.random.RandomState | None
     warm_start: bool
     verbose: int
-    n_features_in_: int
+    shrinkage: float | str
+
+    @property
+    def _schema(self) -> Schema:
+        """The kinds of the columns that are being fitted."""
+
+    @property
+    def _wanted_dof(self) -> float:
+        """The degrees of freedom to fit with, which are infinite for a Gaussian."""
 
 
 def reject_positional_constraints(n_components: object) -> None:
@@ -69,6 +78,12 @@ def check_settings(mixture: MixtureSettings) -> None:
         check_integer(mixture.n_init, "n_init, unless 'auto',", 1)
     if not is_auto(mixture.reg_covar):
         check_number(mixture.reg_covar, "reg_covar, unless 'auto',", minimum=0)
+    if not is_auto(mixture.shrinkage):
+        check_number(mixture.shrinkage, "shrinkage, unless 'auto',", minimum=0)
+    if check_number(mixture._wanted_dof, "dof", finite=False) <= 0:
+        raise ValueError(
+            f"dof must be positive, or np.inf for Gaussians; got {mixture._wanted_dof!r}."
+        )
     if not isinstance(mixture.warm_start, bool | np.bool_):
         raise ValueError(f"warm_start must be True or False; got {mixture.warm_start!r}.")
     check_choice(mixture.covariance_type, "covariance_type", list(STRUCTURES))
@@ -76,18 +91,21 @@ def check_settings(mixture: MixtureSettings) -> None:
     check_choice(mixture.solver, "solver", list(METHODS))
 
 
-def given_start(mixture: MixtureSettings, n_features: int) -> dict[str, np.ndarray]:
+def given_start(mixture: MixtureSettings) -> dict[str, np.ndarray]:
     """Check the user's `weights_init`, `means_init` and `precisions_init`, and return them.
 
     The keys are "weights", "means" and "covariances" (the inverted precisions, one per component).
-    An argument that is None has no key.
+    An argument that is None has no key. The last two cover only the continuous columns.
     """
     k, structure, given = mixture.n_components, STRUCTURES[mixture.covariance_type], {}
     numbered = Axis("components", range(k))
     components = _component_axis(mixture.means_init, numbered)
-    features = feature_axis(column_names(mixture), n_features)
+    schema, n_features = mixture._schema, len(mixture._schema.continuous)
+    features = feature_axis(column_names(mixture), len(schema.kinds), schema.continuous)
+    if not n_features and not (mixture.means_init is None and mixture.precisions_init is None):
+        raise ValueError("X has no continuous column, so leave out means_init and precisions_init.")
     if mixture.weights_init is not None:
-        given["weights"] = _check_weights(mixture.weights_init, "weights_init", components)
+        given["weights"] = check_weights(mixture.weights_init, "weights_init", components)
     if mixture.means_init is not None:
         given["means"] = _check_array(mixture.means_init, "means_init", numbered, features)
     if mixture.precisions_init is not None:
@@ -120,7 +138,7 @@ def read_parameters(
     (k, d), structure = centres.shape, STRUCTURES[kind]
     components = _component_axis(means, Axis("components", range(k)))
     axes = _covariance_axes(kind, components, feature_axis(column_names(mixture), d))
-    shares = _check_weights(weights, "weights", components)
+    shares = check_weights(weights, "weights", components)
     stack = _check_array(covariances, f"covariances, for covariance_type={kind!r},", *axes)
     stack = structure.from_public_shape(stack, k, d) if structure.compact else stack
     _checked_inverses(stack, "covariances")
@@ -136,7 +154,7 @@ def read_parameters(
     )
 
 
-def _check_weights(given: ArrayLike, name: str, components: Axis) -> np.ndarray:
+def check_weights(given: object, name: str, components: Axis) -> np.ndarray:
     """Return the argument ``name`` as mixing weights, in the order of ``components``.
 
     Raises a ValueError unless they are non-negative and sum to 1 within 1e-6, and then rescales
@@ -168,7 +186,7 @@ def _component_axis(means: object, numbered: Axis) -> Axis:
     return Axis("rows of means_init", means.index) if -1 in numbered.find(means.index) else numbered
 
 
-def _check_array(value: ArrayLike, name: str, *axes: Axis) -> np.ndarray:
+def _check_array(value: object, name: str, *axes: Axis) -> np.ndarray:
     """Return the ``value`` of the argument ``name`` as floats, with a dimension for each axis.
 
     Labelled input, such as a DataFrame, is reordered to the labels of ``axes``. A wrong shape

@@ -2,16 +2,15 @@
 
 import copy
 from contextlib import suppress
-from dataclasses import astuple, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
 
 import numpy as np
 
 from mlproj._core import is_auto
-from mlproj.mixture._estimator import ConstrainedGaussianMixture
+from mlproj.mixture._base import BaseMixture
 from mlproj.mixture.estep._data import Data
-from mlproj.mixture.model._parameters import Parameters
 
 # Classes are fitted alone on at most this many rows in all, or on the second number each.
 _SAMPLE_ROWS, _SAMPLE_ROWS_PER_CLASS = 40_000, 2000
@@ -34,7 +33,7 @@ class _Attempt:
 
     rank: tuple[float, float]
     counts: Counts
-    mixture: ConstrainedGaussianMixture | None = field(compare=False)
+    mixture: BaseMixture | None = field(compare=False)
     error: ValueError | None = field(default=None, compare=False)
 
 
@@ -45,13 +44,11 @@ class ClassComponents:
     alone, without the constraints, and those fits make the start of the joint one.
     """
 
-    def __init__(self, template: ConstrainedGaussianMixture, data: Data, n_classes: int) -> None:
+    def __init__(self, template: BaseMixture, data: Data, n_classes: int) -> None:
         self._template, self._data, self._n_classes = template, data, n_classes
-        self._alone: dict[tuple[int, int, bool], ConstrainedGaussianMixture | None] = {}
+        self._alone: dict[tuple[int, int, bool], BaseMixture | None] = {}
 
-    def fit(
-        self, counts: Counts, quick: bool = False, near: _Attempt | None = None
-    ) -> ConstrainedGaussianMixture:
+    def fit(self, counts: Counts, quick: bool = False, near: _Attempt | None = None) -> BaseMixture:
         """Fit the joint mixture in which class j has ``counts[j]`` components.
 
         Classes that have the same count in the earlier attempt ``near`` start from its parameters,
@@ -62,7 +59,7 @@ class ClassComponents:
         for label in several:
             if near and near.mixture and near.counts[label] == counts[label]:
                 own = slice(sum(near.counts[:label]), sum(near.counts[: label + 1]))
-                guesses[label] = Parameters(*(x[own] for x in astuple(near.mixture._parameters())))
+                guesses[label] = near.mixture._parameters().take(own)
             elif alone := self._fit_alone(label, counts[label], quick):
                 guesses[label] = alone._parameters()
         mixture = self._copy_template(quick, n_components=sum(counts))
@@ -79,7 +76,7 @@ class ClassComponents:
         mixture._fit(with_class_owners(self._data, counts), guesses=guesses)
         return mixture.set_params(n_init=self._template.n_init, init_params="auto")
 
-    def choose(self, most: int) -> tuple[Counts, ConstrainedGaussianMixture]:
+    def choose(self, most: int) -> tuple[Counts, BaseMixture]:
         """Choose up to ``most`` components for each class by BIC, and return the counts and fit.
 
         The search starts from each class's own best count, or from one each if that is better. It
@@ -142,7 +139,7 @@ class ClassComponents:
                 best, least = (count, bic) if bic < least else (best, least)
         return best
 
-    def _fit_alone(self, label: int, count: int, quick: bool) -> ConstrainedGaussianMixture | None:
+    def _fit_alone(self, label: int, count: int, quick: bool) -> BaseMixture | None:
         """Fit ``count`` unconstrained components to a sample of class ``label``, with caching.
 
         Returns None if the fit fails or has a collapsed, empty or duplicated component. A ``quick``
@@ -172,7 +169,7 @@ class ClassComponents:
         parts = (rows.take(rows.labels == label) for label in range(self._n_classes))
         return [Data.of(replace(part, labels=None)) for part in parts]
 
-    def _copy_template(self, quick: bool, **settings: object) -> ConstrainedGaussianMixture:
+    def _copy_template(self, quick: bool, **settings: object) -> BaseMixture:
         """Return a copy of the unfitted template mixture with these constructor ``settings``.
 
         If ``quick``, an `n_init` of "auto" becomes `_QUICK_STARTS`.
@@ -192,7 +189,7 @@ def with_class_owners(data: Data, counts: Counts) -> Data:
     return data if max(counts) == 1 else data.with_owners(owners)
 
 
-def _count_degenerate(mixture: ConstrainedGaussianMixture) -> int:
+def _count_degenerate(mixture: BaseMixture) -> int:
     """Count a fitted mixture's components that are collapsed, empty or duplicated."""
     result = mixture.result_
     return len({*result.collapsed, *result.empty, *result.duplicated})

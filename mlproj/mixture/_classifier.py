@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from typing import Any, Self
 
@@ -18,23 +18,31 @@ from mlproj._core import Axis, VersionedMixin, align, atomic_fit, check_integer,
 from mlproj._kernels import normalise
 from mlproj._rows import (
     PartialLabels,
+    Partitions,
     column_names,
     copy_columns,
+    holds_only_numbers,
     is_lazy,
-    predict_rows,
     read_rows,
+    read_table,
+    read_weights,
     single_threaded_blas,
 )
+from mlproj._tolerances import TINY
 from mlproj.constraints._tuning import ConstraintParamsMixin
-from mlproj.mixture._arguments import check_settings, reject_positional_constraints
+from mlproj.mixture._arguments import check_settings, check_weights, reject_positional_constraints
+from mlproj.mixture._base import BaseMixture
 from mlproj.mixture._class_components import ClassComponents, Counts, with_class_owners
 from mlproj.mixture._density import warn_unless_weights_are_counts
 from mlproj.mixture._estimator import ConstrainedGaussianMixture
+from mlproj.mixture._tabular import ConstrainedMixture
 from mlproj.mixture.em._diagnosis import fit_warnings
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._passes import Rows
+from mlproj.mixture.table._kinds import choose_schema
+from mlproj.mixture.table._schema import Schema
 
-_CLASSIFIER_ONLY_SETTINGS = {"n_components", "max_components", "unlabelled", "warm_start"}
+_CLASSIFIER_ONLY_SETTINGS = {"n_components", "max_components", "unlabelled", "warm_start", "priors"}
 # Trimming more than this share of one class calls for a warning.
 _TRIMMED_SHARE_TO_WARN = 0.4
 
@@ -42,11 +50,11 @@ _TRIMMED_SHARE_TO_WARN = 0.4
 class ConstrainedMixtureClassifier(
     VersionedMixin, ConstraintParamsMixin, ClassifierMixin, BaseEstimator
 ):
-    """A classifier in which each class owns some components of one Gaussian mixture.
+    """A classifier in which each class owns some components of one mixture.
 
     With one component a class it is quadratic discriminant analysis, or linear with
     ``covariance_type="tied"``. NaN cells are taken to be missing at random, and rows with no label
-    help to shape the components.
+    help to shape the components. Text columns are categorical, and independent given the component.
 
     Parameters
     ----------
@@ -70,13 +78,26 @@ class ConstrainedMixtureClassifier(
     warm_start : bool, default=False
         Whether to start from the previous fit, if that had the same classes, numbers of
         components and covariance model. "bic" always searches anew.
+    columns : str or dict, default=None
+        The columns' kinds, as in :class:`ConstrainedMixture`. Here every column that can be read as
+        numbers is continuous by default, even a flag.
+    dof : float, default=inf
+        The degrees of freedom of the continuous columns' t distribution. Around 5 resists outliers.
+    shrinkage : float or "auto", default=0
+        Imagined rows, as in :class:`ConstrainedMixture`. They move quadratic discriminant analysis
+        towards linear, which helps when a class has few rows for each column.
+    priors : array-like of shape (n_classes,) or dict, default=None
+        The classes' probabilities among the rows to be predicted, which sum to one. They replace
+        the fitted shares in predictions, and do not change the fit.
 
     Attributes
     ----------
     classes_ : ndarray of shape (n_classes,)
         The labels of the rows that have weight, sorted.
-    mixture_ : ConstrainedGaussianMixture
-        The fitted mixture. A class's prior probability is the sum of its components' weights.
+    mixture_ : ConstrainedGaussianMixture or ConstrainedMixture
+        The fitted mixture. It is the first if all columns are continuous and `dof` is infinite.
+    priors_ : ndarray of shape (n_classes,)
+        Each class's prior probability: that in `priors`, or the sum of its components' weights.
     component_classes_ : ndarray of shape (n_components,)
         The class of each of the mixture's components.
     n_components_ : dict
@@ -99,7 +120,8 @@ class ConstrainedMixtureClassifier(
     0.98
     """
 
-    mixture_: ConstrainedGaussianMixture
+    mixture_: BaseMixture
+    n_features_in_: int
 
     def __init__(
         self,
@@ -118,6 +140,10 @@ class ConstrainedMixtureClassifier(
         random_state: int | np.random.RandomState | None = None,
         warm_start: bool = False,
         verbose: int = 0,
+        columns: str | Mapping[Hashable, str] | None = None,
+        dof: float = np.inf,
+        shrinkage: float | str = 0,
+        priors: ArrayLike | Mapping[Hashable, float] | None = None,
     ) -> None:
         self.n_components = n_components
         self.constraints = constraints
@@ -133,11 +159,15 @@ class ConstrainedMixtureClassifier(
         self.random_state = random_state
         self.warm_start = warm_start
         self.verbose = verbose
+        self.columns = columns
+        self.dof = dof
+        self.shrinkage = shrinkage
+        self.priors = priors
 
     def __sklearn_tags__(self) -> Tags:
-        """Tell scikit-learn that X may hold NaN."""
+        """Tell scikit-learn that X may hold NaN and text."""
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
+        tags.input_tags.allow_nan = tags.input_tags.string = True
         return tags
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
@@ -163,14 +193,14 @@ class ConstrainedMixtureClassifier(
             If the constraints contradict each other.
         """
         with atomic_fit(self), single_threaded_blas():
-            template = self._unfitted_mixture()
-            data, classes = self._read(X, y, sample_weight, classes=None)
-            copy_columns(self, template)
+            self._check_settings()
+            schema, data, classes = self._read_training(X, y, sample_weight)
+            template, priors = self._unfitted_mixture(schema), self._checked_priors(classes)
             fits = ClassComponents(template, data, len(classes))
             if (counts := self._components_per_class(classes, data)) is None:
                 warn_unless_weights_are_counts(data.row_totals(len(classes)))
                 counts, mixture = fits.choose(self.max_components)
-            elif self._can_warm_start(np.repeat(classes, counts)):
+            elif self._can_warm_start(np.repeat(classes, counts), schema):
                 mixture = copy.copy(template).set_params(n_components=sum(counts))
                 mixture._fit(with_class_owners(data, counts), start=self.mixture_._parameters())
             else:
@@ -178,6 +208,7 @@ class ConstrainedMixtureClassifier(
             self.classes_, self.component_classes_ = classes, np.repeat(classes, counts)
             self.n_components_ = dict(zip(classes.tolist(), counts, strict=True))
             self.mixture_, self.result_ = mixture, mixture.result_
+            self.priors_ = self._class_shares() if priors is None else priors
             self.n_iter_, self.converged_ = mixture.n_iter_, mixture.converged_
             messages = fit_warnings(self.result_, column_names(self), self.component_classes_)
             for message in messages if self.max_iter else []:
@@ -198,7 +229,7 @@ class ConstrainedMixtureClassifier(
         -------
         ndarray of shape (n_samples,)
         """
-        return predict_rows(self, X, self._label_predictor(), allow_nan=True)
+        return self._predict(X, self._label_predictor())
 
     def predict_proba(self, X: ArrayLike) -> np.ndarray:
         """Return each row's probability of each class. The argument is that of :meth:`predict`.
@@ -207,7 +238,7 @@ class ConstrainedMixtureClassifier(
         -------
         ndarray of shape (n_samples, n_classes)
         """
-        return predict_rows(self, X, self._class_predictor(normalise), allow_nan=True)
+        return self._predict(X, self._class_predictor(normalise))
 
     def predict_log_proba(self, X: ArrayLike) -> np.ndarray:
         """Return the logs of :meth:`predict_proba`, which stay finite where that is zero.
@@ -216,7 +247,7 @@ class ConstrainedMixtureClassifier(
         -------
         ndarray of shape (n_samples, n_classes)
         """
-        return predict_rows(self, X, self._class_predictor(_log_normalise), allow_nan=True)
+        return self._predict(X, self._class_predictor(_log_normalise))
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return the accuracy on the rows that have a label. Arguments are as in :meth:`fit`.
@@ -226,7 +257,7 @@ class ConstrainedMixtureClassifier(
         float
         """
         classify = self._label_predictor()
-        matrices = read_rows(self, X, reset=False, allow_nan=True)
+        matrices = self.mixture_._schema.read(self, X)
         labels = PartialLabels(matrices, y, sample_weight, self.unlabelled)
         return labels.accuracy(matrices.map(classify), self.classes_)
 
@@ -239,7 +270,9 @@ class ConstrainedMixtureClassifier(
             The criterion; lower is better.
         """
         check_is_fitted(self)
-        data = self._read(X, y, sample_weight, self.classes_)[0]
+        matrices = self.mixture_._schema.read(self, X)
+        labels = PartialLabels(matrices, y, sample_weight, self.unlabelled)
+        data = _labelled_data(matrices, labels, self.classes_, is_lazy(X))
         return self.mixture_._criterion(
             "bic", with_class_owners(data, tuple(self.n_components_.values()))
         )
@@ -266,38 +299,62 @@ class ConstrainedMixtureClassifier(
         """Add the attributes that a model pickled in the older storage format ``version`` lacks."""
         if version < 4 and hasattr(self, "mixture_"):
             self.result_ = self.mixture_.result_
+        if version < 5:
+            self.columns, self.dof, self.shrinkage, self.priors = None, np.inf, 0, None
+        if version < 5 and hasattr(self, "mixture_"):
+            self.priors_ = self._class_shares()
 
-    def _unfitted_mixture(self) -> ConstrainedGaussianMixture:
-        """Check the classifier's settings, and return an unfitted mixture with those it accepts.
-
-        `n_components` and `warm_start` keep the mixture's defaults.
-        """
+    def _mixture_settings(self) -> dict[str, Any]:
+        """Return the settings that the classifier hands on to its mixture, by name."""
         settings = self.get_params(deep=False)
-        template = ConstrainedGaussianMixture(
-            **{x: settings[x] for x in settings.keys() - _CLASSIFIER_ONLY_SETTINGS}
-        )
-        check_settings(copy.copy(template).set_params(warm_start=self.warm_start))
+        return {x: settings[x] for x in settings.keys() - _CLASSIFIER_ONLY_SETTINGS}
+
+    def _check_settings(self) -> None:
+        """Raise an error that names the first setting that is invalid whatever the data."""
+        check_settings(ConstrainedMixture(**self._mixture_settings(), warm_start=self.warm_start))
         check_integer(self.max_components, "max_components", 1)
         if not pd.api.types.is_scalar(self.unlabelled):
             raise ValueError(f"unlabelled must be one value, such as -1; got {self.unlabelled!r}.")
+
+    def _checked_priors(self, classes: np.ndarray) -> np.ndarray | None:
+        """Return `priors` in the order of ``classes``, or None. Raise unless they sum to one."""
+        if self.priors is None:
+            return None
+        return check_weights(self.priors, "priors", Axis("classes", classes))
+
+    def _unfitted_mixture(self, schema: Schema) -> BaseMixture:
+        """Return a mixture with the classifier's settings, which knows the columns in ``schema``.
+
+        `n_components` and `warm_start` keep the mixture's defaults.
+        """
+        settings = self._mixture_settings()
+        if schema.is_numeric and self.dof == np.inf:
+            del settings["columns"], settings["dof"]
+            template: BaseMixture = ConstrainedGaussianMixture(**settings)
+        else:
+            settings["columns"] = dict(zip(schema.names, schema.kinds, strict=True))
+            template = ConstrainedMixture(**settings)
+            template._schema_state = schema.state()
+        copy_columns(self, template)
         return template
 
-    def _read(
-        self,
-        X: ArrayLike,
-        y: ArrayLike,
-        sample_weight: ArrayLike | None,
-        classes: np.ndarray | None,
-    ) -> tuple[Data, np.ndarray]:
-        """Return the checked rows, labelled by position in ``classes`` or -1, and the classes.
-
-        ``classes`` is None during a fit. They are then taken from y, and X's columns are recorded.
-        """
-        matrices = read_rows(self, X, reset=classes is None, allow_nan=True)
-        labels = PartialLabels(matrices, y, sample_weight, self.unlabelled)
-        classes = labels.classes() if classes is None else classes
-        data = Data.weighted(matrices, labels.weights, is_lazy(X))
-        return data.with_labels(labels.positions(classes)), classes
+    def _read_training(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None
+    ) -> tuple[Schema, Data, np.ndarray]:
+        """Record X's columns, and return their kinds, the labelled rows and the classes of y."""
+        if self.columns is None and holds_only_numbers(X):
+            matrices = read_rows(self, X, reset=True, allow_nan=True)
+            labels = PartialLabels(matrices, y, sample_weight, self.unlabelled)
+            schema = Schema.of_numbers(column_names(self), self.n_features_in_)
+        else:
+            table = read_table(self, X, reset=True)
+            labels = PartialLabels(table, y, sample_weight, self.unlabelled)
+            weights = labels.weights or read_weights(table, None)
+            arguments = column_names(self), self.n_features_in_, self.columns, self.constraints
+            schema = choose_schema(table, weights, *arguments, numbers_are_continuous=True)
+            matrices = table.as_matrices(partial(schema.encode, warns=False))
+        classes = labels.classes()
+        return schema, _labelled_data(matrices, labels, classes, is_lazy(X)), classes
 
     def _components_per_class(self, classes: np.ndarray, data: Data) -> Counts | None:
         """Return each class's number of components, or None if BIC is to choose.
@@ -343,18 +400,19 @@ class ConstrainedMixtureClassifier(
                 "widely spread class goes first. Unless those rows are wrong, lower trim."
             )
 
-    def _can_warm_start(self, component_classes: np.ndarray) -> bool:
+    def _can_warm_start(self, component_classes: np.ndarray, schema: Schema) -> bool:
         """Tell whether `warm_start` is set and the last fit can start this one.
 
-        It must have the same covariance type, column count and class for each component
-        (``component_classes``).
+        It must have the same covariance type, the columns' kinds and levels in ``schema``, and the
+        same class for each component (``component_classes``).
         """
         return bool(
             self.warm_start
             and hasattr(self, "mixture_")
             and self.component_classes_.tolist() == component_classes.tolist()
             and self.mixture_.covariance_type == self.covariance_type
-            and self.mixture_.n_features_in_ == self.n_features_in_
+            and (self.mixture_._schema.kinds, self.mixture_._schema.levels)
+            == (schema.kinds, schema.levels)
         )
 
     def _class_predictor(
@@ -366,9 +424,20 @@ class ConstrainedMixtureClassifier(
         """
         check_is_fitted(self)
         firsts = np.cumsum([0, *self.n_components_.values()])[:-1]
-        return self.mixture_._predictor(
-            partial(_sum_components_by_class, firsts, finish), relative=True
+        shifts = np.log(np.maximum(self.priors_, TINY) / np.maximum(self._class_shares(), TINY))
+        by_class = partial(
+            _sum_components_by_class, firsts, np.where(self.priors_, shifts, -np.inf), finish
         )
+        return self.mixture_._predictor(by_class, relative=True)
+
+    def _class_shares(self) -> np.ndarray:
+        """Return the sum of the fitted weights of each class's components."""
+        owners = np.repeat(range(len(self.classes_)), list(self.n_components_.values()))
+        return np.bincount(owners, self.mixture_.weights_)
+
+    def _predict(self, X: ArrayLike, predictor: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Check X, and return ``predictor`` of its rows as the mixture reads them."""
+        return self.mixture_._schema.predict(self, X, predictor)
 
     def _label_predictor(self) -> Callable[[np.ndarray], np.ndarray]:
         """Return a function that maps a matrix to each row's likeliest class."""
@@ -377,13 +446,25 @@ class ConstrainedMixtureClassifier(
 
 
 def _sum_components_by_class(
-    firsts: np.ndarray, finish: Callable[[np.ndarray], np.ndarray], joint: np.ndarray
+    firsts: np.ndarray,
+    shifts: np.ndarray,
+    finish: Callable[[np.ndarray], np.ndarray],
+    joint: np.ndarray,
 ) -> np.ndarray:
     """Add up the joint densities of each class's components, in logs, and apply ``finish``.
 
     ``joint`` is (n_components, n), and ``firsts`` is the number of each class's first component.
+    ``shifts`` is the log of each class's prior over its fitted share, and is added.
     """
-    return finish(joint if len(joint) == len(firsts) else np.logaddexp.reduceat(joint, firsts))
+    by_class = joint if len(joint) == len(firsts) else np.logaddexp.reduceat(joint, firsts)
+    return finish(by_class + shifts[:, None] if shifts.any() else by_class)
+
+
+def _labelled_data(
+    matrices: Partitions[np.ndarray], labels: PartialLabels, classes: np.ndarray, lazy: bool
+) -> Data:
+    """Return the rows with their weights, labelled by position in ``classes`` or -1."""
+    return Data.weighted(matrices, labels.weights, lazy).with_labels(labels.positions(classes))
 
 
 def _likeliest_class(classes: np.ndarray, joint: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils import Tags, check_random_state
@@ -12,8 +13,15 @@ from sklearn.utils.validation import check_is_fitted
 
 from mlproj._core import check_integer, underflow_allowed, warn
 from mlproj._kernels import MissingKernel, _covariance, choose_kernel, exponentiate, normalise
-from mlproj._rows import UserData, predict_rows, replace_cells
-from mlproj.mixture._imputation import conditional_moments
+from mlproj._rows import (
+    UserData,
+    column_names,
+    fill_cells,
+    holds_only_numbers,
+    is_lazy,
+    read_weights,
+    replace_cells,
+)
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._expectation import Expectation
 from mlproj.mixture.estep._known import Known
@@ -21,7 +29,9 @@ from mlproj.mixture.estep._labelling import label_rows
 from mlproj.mixture.estep._linked import with_links
 from mlproj.mixture.estep._passes import Rows, RowTotals, SomeColumns
 from mlproj.mixture.model._parameters import Parameters
-from mlproj.mixture.model._structure import STRUCTURES
+from mlproj.mixture.model._structure import Structure, structure_for
+from mlproj.mixture.table._imputation import Conditionals
+from mlproj.mixture.table._schema import Schema, SchemaState
 
 # Parameters that differ by this fraction of a standard deviation differ only by rounding.
 _COMMON_COLUMN_TOL = 1e-9
@@ -37,12 +47,15 @@ class MixtureDensity(DensityMixin, BaseEstimator):
     means_: np.ndarray
     covariances_: np.ndarray
     n_parameters_: int
+    n_features_in_: int
+    component_labels_: np.ndarray | None
     variance_floor_: np.ndarray
     # The positions of the redundant columns that EM left out.
     _set_aside: np.ndarray
     # The settings of the last fit, which `set_params` must not change.
     _fitted_type: str
     _fitted_trim: float
+    _fitted_dof: float
     # The fit's `Expectation.missing_log_densities`.
     _credits: np.ndarray | float
     # The mixing weights of whole must-link groups, if the fit counted each group once.
@@ -50,6 +63,10 @@ class MixtureDensity(DensityMixin, BaseEstimator):
     # A fit whose likelihood is bounded omits the variance floors, which would give it an unfair
     # advantage over fits that have them. So its criteria use these covariances, which have them.
     _floored_covariances: np.ndarray | None
+    # The columns' kinds and levels. A Gaussian mixture, whose columns are all numbers, has none.
+    _schema_state: SchemaState | None = None
+    # Each discrete part's rates or probabilities.
+    _part_values: list[np.ndarray]
 
     def __sklearn_tags__(self) -> Tags:
         """Tell scikit-learn that X may hold NaN."""
@@ -113,8 +130,9 @@ class MixtureDensity(DensityMixin, BaseEstimator):
             The weighted mean of the log densities; higher is better.
         """
         data = self._read(X, sample_weight, Known())
-        expectation = Expectation(data, data.row_totals(len(self.weights_)))
-        return expectation.score(self._parameters()).objective
+        parameters, columns = self._scored()
+        data = data if columns is None else data.with_columns(columns)
+        return Expectation(data, data.row_totals(len(self.weights_))).score(parameters).objective
 
     def bic(
         self,
@@ -189,6 +207,8 @@ class MixtureDensity(DensityMixin, BaseEstimator):
     def impute(self, X: ArrayLike, return_std: bool = False) -> UserData:
         """Fill each missing cell with its mean, given the observed cells of its row.
 
+        A count is rounded to a whole number, and a categorical cell gets its likeliest level.
+
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
@@ -201,20 +221,22 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         filled : array-like of shape (n_samples, n_features)
             A copy of `X` in its own form: a table keeps its names and index, and Dask stays lazy.
         std : array-like of shape (n_samples, n_features)
-            Only if `return_std`. It has the same form, and is zero in the observed cells.
+            Only if `return_std`. It has the same form, and is zero in the observed cells. For a
+            level it is the probability that the level is wrong.
         """
         check_is_fitted(self)
-        parameters = self._parameters()
-        kernel, ignored = MissingKernel(parameters, 0.0), _common_columns(parameters)
+        schema, parameters = self._schema, self._parameters()
 
         def cells(std: bool) -> UserData:
             """Return the filled copy of X or, with ``std``, the conditional standard deviations."""
-            moments = partial(conditional_moments, kernel, ignored, std)
-            return replace_cells(self, X, moments, only_gaps=not std)
+            found = Conditionals(schema, parameters, _common_columns(parameters), std)
+            if schema.is_numeric:
+                return replace_cells(self, X, found.of_matrix, only_gaps=not std)
+            return fill_cells(self, X, found.of_table)
 
         return (cells(False), cells(True)) if return_std else cells(False)
 
-    def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    def sample(self, n_samples: int = 1) -> tuple[np.ndarray | pd.DataFrame, np.ndarray]:
         """Draw rows from the mixture, grouped by component.
 
         Parameters
@@ -224,8 +246,9 @@ class MixtureDensity(DensityMixin, BaseEstimator):
 
         Returns
         -------
-        X : ndarray of shape (n_samples, n_features)
-            The rows.
+        X : ndarray or DataFrame of shape (n_samples, n_features)
+            The rows. `ConstrainedMixture` gives a DataFrame, unless it was fitted to an array of
+            numbers.
         y : ndarray of shape (n_samples,)
             The component that each came from.
         """
@@ -233,25 +256,69 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         check_integer(n_samples, "n_samples", 1)
         rng, parameters = check_random_state(self.random_state), self._parameters()
         counts = rng.multinomial(n_samples, parameters.weights)
-        parts = []
+        components, blocks = np.repeat(np.arange(len(counts)), counts), []
         for mean, covariance, count in zip(
             self.means_, parameters.covariances, counts, strict=True
         ):
             noise = rng.standard_normal((count, len(mean)))
+            if parameters.dof < np.inf:
+                noise /= np.sqrt(rng.chisquare(parameters.dof, (count, 1)) / parameters.dof)
             if _covariance.is_diagonal(parameters.covariances):
-                parts.append(mean + noise * np.sqrt(covariance))
+                blocks.append(mean + noise * np.sqrt(covariance))
             else:
-                parts.append(mean + noise @ np.linalg.cholesky(covariance).T)
-        return np.vstack(parts), np.repeat(np.arange(len(counts)), counts)
+                blocks.append(mean + noise @ np.linalg.cholesky(covariance).T)
+        discrete = (part.draw(components, rng) for part in parameters.parts)
+        matrix = np.hstack([np.vstack(blocks), *discrete])
+        if self._schema_state is None:
+            return matrix, components
+        table = self._schema.decode(matrix)
+        is_array = column_names(self) is None and holds_only_numbers(table)
+        return table.to_numpy(float) if is_array else table, components
+
+    @property
+    def _schema(self) -> Schema:
+        """The kind of each column of X, and the levels of the categorical ones."""
+        if self._schema_state is not None:
+            return Schema.from_state(self._schema_state)
+        return Schema.of_numbers(column_names(self), self.n_features_in_)
+
+    @property
+    def _structure(self) -> Structure:
+        """The covariance model of the last fit."""
+        return structure_for(self._fitted_type, len(self.variance_floor_))
 
     def _parameters(self) -> Parameters:
         """Return the fitted parameters, with one covariance for each component."""
-        covariances = STRUCTURES[self._fitted_type].from_public_shape(
-            self.covariances_, *self.means_.shape
-        )
+        covariances = self._structure.from_public_shape(self.covariances_, *self.means_.shape)
         if _covariance.is_diagonal(covariances):  # "spherical" has no place to store these.
             covariances[:, self._set_aside] = self.variance_floor_[self._set_aside]
-        return Parameters(self.weights_, self.means_, covariances)
+        empty = self._schema.parts() if self._part_values else ()
+        parts = tuple(x.with_values(own) for x, own in zip(empty, self._part_values, strict=True))
+        return Parameters(self.weights_, self.means_, covariances, self._fitted_dof, parts)
+
+    def _scored(
+        self, relative: bool = False, covariances: np.ndarray | None = None
+    ) -> tuple[Parameters, np.ndarray | None]:
+        """Return the parameters that rows are scored by, and their columns of the schema's matrix.
+
+        None means all columns. Under Student's t, those that EM set aside are left out. If only
+        ``relative`` densities matter, a Gaussian leaves out those that all components share. Any
+        ``covariances`` replace the fitted ones.
+        """
+        parameters = self._parameters()
+        if covariances is not None:
+            parameters = replace(parameters, covariances=covariances)
+        left_out = np.zeros(self.means_.shape[1], dtype=bool)
+        if parameters.dof < np.inf:
+            left_out[self._set_aside] = True
+        elif relative:
+            # An extreme value in such a column would add a huge term to every log density, and
+            # their differences would be lost in its rounding.
+            left_out = _common_columns(parameters)
+        if not left_out.any() or left_out.all():
+            return parameters, None
+        columns = np.delete(np.arange(len(self._schema.sources)), np.flatnonzero(left_out))
+        return parameters.marginal(np.flatnonzero(~left_out)), columns
 
     def _with_group_weights(self, parameters: Parameters, data: Data) -> Parameters:
         """Return ``parameters`` with the mixing weights that apply to ``data``.
@@ -266,10 +333,19 @@ class MixtureDensity(DensityMixin, BaseEstimator):
     def _read(self, X: ArrayLike, sample_weight: ArrayLike | None, known: Known) -> Data:
         """Check new rows, weights and ``known`` labels and links against the fit, as `Data`."""
         check_is_fitted(self)
-        return Data.read(self, X, sample_weight, known, len(self.weights_), reset=False)
+        matrices, k = self._schema.read(self, X), len(self.weights_)
+        weights = None if sample_weight is None else read_weights(matrices, sample_weight)
+        return Data.read(
+            matrices, weights, is_lazy(X), known, k, self.component_labels_, reset=False
+        )
 
     def _expectation_on(self, data: Data) -> Expectation:
-        """Return an E-step on ``data`` that trims as the fit did, and obeys the data's links."""
+        """Return an E-step on ``data`` that trims as the fit did, and obeys the data's links.
+
+        It takes the parameters of `_scored`.
+        """
+        if (columns := self._scored()[1]) is not None:
+            data = data.with_columns(columns)
         row_totals = data.row_totals(len(self.weights_))
         return with_links(Expectation(data, row_totals, self._fitted_trim, self._credits))
 
@@ -281,7 +357,8 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         ``finish`` gives a result for each row. If ``relative``, a term that is common to all
         components may be left out of the logs.
         """
-        return predict_rows(self, X, self._predictor(finish, relative), allow_nan=True)
+        predictor = self._predictor(finish, relative)
+        return self._schema.predict(self, X, predictor)
 
     def _predictor(
         self, finish: Callable[[np.ndarray], np.ndarray], relative: bool
@@ -293,14 +370,7 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         is common to them all may be left out.
         """
         check_is_fitted(self)
-        parameters, columns = self._parameters(), None
-        # An extreme value in a column that all components share would add a huge term to every log
-        # density, and their differences would be lost in its rounding.
-        if relative and (common := _common_columns(parameters)).any() and not common.all():
-            columns = np.flatnonzero(~common)
-            covariances = _covariance.select(parameters.covariances, columns)
-            parameters = Parameters(parameters.weights, parameters.means[:, columns], covariances)
-        return partial(_apply_to_log_joint, parameters, columns, finish)
+        return partial(_apply_to_log_joint, *self._scored(relative), finish)
 
     def _trimmed_labels(
         self, X: ArrayLike, sample_weight: ArrayLike | None, labels: ArrayLike | None
@@ -311,7 +381,7 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         result is lazy.
         """
         expectation = self._expectation_on(self._read(X, sample_weight, Known(labels)))
-        return label_rows(expectation, self._parameters(), None)
+        return label_rows(expectation, self._scored()[0], None)
 
     def _criterion(self, name: str, data: Data) -> float:
         """Return the criterion ``name`` ("bic", "aic" or "icl") of the fit on ``data``.
@@ -329,9 +399,8 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         trimmed.
         """
         with underflow_allowed():
-            parameters = self._with_group_weights(self._parameters(), expectation.data)
-            if self._floored_covariances is not None:
-                parameters = replace(parameters, covariances=self._floored_covariances)
+            parameters = self._scored(covariances=self._floored_covariances)[0]
+            parameters = self._with_group_weights(parameters, expectation.data)
             log_likelihood, classified = expectation.log_likelihoods(parameters)
         penalty = self.n_parameters_ * float(np.log(expectation.kept_weight))
         return {
@@ -366,8 +435,9 @@ def _apply_to_log_joint(
     It is called on a block of rows at a time, and the results are joined. ``columns`` lists the
     columns of X that ``parameters`` describe; None means all.
     """
-    has_missing = np.isnan(X.min(initial=0))
-    kernel = MissingKernel(parameters, 0.0) if has_missing else choose_kernel(parameters)
+    n_continuous = X.shape[1] - sum(part.n_columns for part in parameters.parts)
+    has_missing = np.isnan(X[:, :n_continuous].min(initial=0))
+    kernel = parameters.kernel(MissingKernel if has_missing else choose_kernel)
     return Rows(X if columns is None else SomeColumns(X, columns)).collect(kernel, finish)
 
 

@@ -1,15 +1,13 @@
 """Turn a mixture's settings into one run of EM, or a search among several starts."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
-from typing import TYPE_CHECKING
 
 import numpy as np
 from sklearn.utils import check_random_state
 
 from mlproj._core import is_auto
 from mlproj._kernels import as_matrices
-from mlproj.mixture._arguments import given_start
+from mlproj.mixture._arguments import MixtureSettings, given_start
 from mlproj.mixture._setup import Setup
 from mlproj.mixture.em._loop import EM, EMRun
 from mlproj.mixture.estep._data import Data
@@ -18,12 +16,9 @@ from mlproj.mixture.model._parameters import Parameters
 from mlproj.mixture.starts._clusterings import LINKED_RECIPES, RECIPES
 from mlproj.mixture.starts._search import Plan, run_to_the_end, search
 
-if TYPE_CHECKING:
-    from mlproj.mixture._estimator import ConstrainedGaussianMixture
-
 
 def best_run(
-    mixture: "ConstrainedGaussianMixture",
+    mixture: MixtureSettings,
     setup: Setup,
     data: Data,
     guesses: Mapping[int, Parameters],
@@ -35,11 +30,11 @@ def best_run(
     maps classes to mixtures that were fitted to them alone, from which the first start is built.
     """
     given, row_totals = (
-        given_start(mixture, mixture.n_features_in_),
+        given_start(mixture),
         setup.em.expectation.row_totals,
     )
-    if given.keys() == {"weights", "means", "covariances"}:
-        return run_from(setup, given)
+    if given.keys() == {"weights", "means", "covariances"} and not setup.em.maximizer.parts:
+        return run_from(setup, Parameters(given["weights"], given["means"], given["covariances"]))
     recipes, is_named = RECIPES[mixture.init_params], mixture.init_params != "auto"
     # Given means already say where the clusters are, so the links need not look for them.
     if data.links is not None and not is_named and "means" not in given:
@@ -62,9 +57,7 @@ def best_run(
         repairs,
         runs_first_start_on_all_rows=is_named or (not repairs and n_starts == 1),
         finishes_every_record=not is_auto(mixture.n_init),
-        guesses={
-            x: Parameters(**setup.set_aside.marginal(asdict(own))) for x, own in guesses.items()
-        },
+        guesses={x: own.marginal(setup.set_aside.kept) for x, own in guesses.items()},
     )
     return search(setup.em, plan, check_random_state(mixture.random_state))
 
@@ -77,17 +70,19 @@ def _run_from_labels(em: EM) -> EMRun:
     columns, k = em.maximizer.columns, em.maximizer.layout.n_components
     variances = np.tile(columns.units**2, (k, 1))
     covariances = variances if em.maximizer.structure.diagonal else as_matrices(variances)
-    neutral = Parameters(np.full(k, 1 / k), np.tile(columns.centre, (k, 1)), covariances)
+    parts = tuple(x.with_values(np.repeat(x.values, k, axis=0)) for x in em.maximizer.parts)
+    neutral = Parameters(
+        np.full(k, 1 / k), np.tile(columns.centre, (k, 1)), covariances, parts=parts
+    )
     statistics = em.expectation.step(neutral, AUTO_RIDGE * columns.scales**2).statistics
     assert statistics is not None
     return run_to_the_end(em, em.maximizer.step(statistics, None))
 
 
-def run_from(setup: Setup, fields: dict[str, np.ndarray]) -> EMRun:
+def run_from(setup: Setup, parameters: Parameters) -> EMRun:
     """Run the EM of ``setup`` to its end from given parameters, projected onto the constraints.
 
-    ``fields`` has the keys "weights", "means" and "covariances", and covers all columns of the
-    data, including redundant ones.
+    They cover all columns of the data, including redundant ones.
     """
-    start = Parameters(**setup.set_aside.marginal(fields))
+    start = parameters.marginal(setup.set_aside.kept)
     return run_to_the_end(setup.em, setup.em.maximizer.project(start))

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,18 +14,19 @@ from sklearn.utils.parallel import Parallel, delayed
 from mlproj._core import check_choice
 from mlproj._rows import column_names
 from mlproj.mixture._arguments import check_settings
+from mlproj.mixture._base import BaseMixture
 from mlproj.mixture._density import warn_unless_weights_are_counts
-from mlproj.mixture._estimator import ConstrainedGaussianMixture
 from mlproj.mixture.em._diagnosis import fit_warnings
 from mlproj.mixture.estep._known import Known
 from mlproj.mixture.model._structure import MCLUST_MODELS
 
+Mixture = TypeVar("Mixture", bound=BaseMixture)
 _CRITERIA = ["bic", "aic", "icl"]
 _FIGURES = [*_CRITERIA, "log_likelihood", "n_parameters"]
 
 
 def select_mixture(
-    estimator: ConstrainedGaussianMixture,
+    estimator: Mixture,
     X: ArrayLike,
     n_components: int | Iterable[int] = range(1, 10),
     covariance_type: str | Iterable[str] | None = None,
@@ -35,12 +37,12 @@ def select_mixture(
     labels: ArrayLike | None = None,
     must_link: ArrayLike | None = None,
     cannot_link: ArrayLike | None = None,
-) -> tuple[ConstrainedGaussianMixture, pd.DataFrame]:
+) -> tuple[Mixture, pd.DataFrame]:
     """Fit a mixture for each size and covariance model, and return the best with the whole table.
 
     Parameters
     ----------
-    estimator : ConstrainedGaussianMixture
+    estimator : ConstrainedMixture or ConstrainedGaussianMixture
         The template, which gives every other setting. It is not changed.
     X : array-like of shape (n_samples, n_features)
         The data.
@@ -57,7 +59,7 @@ def select_mixture(
 
     Returns
     -------
-    best : ConstrainedGaussianMixture
+    best : ConstrainedMixture or ConstrainedGaussianMixture
         The fitted model in the table's first row.
     table : DataFrame
         One row per candidate, best first, with the columns `n_components`, `covariance_type`,
@@ -80,8 +82,11 @@ def select_mixture(
     >>> best.n_components, best.covariance_type
     (2, 'EII')
     """
-    if not isinstance(estimator, ConstrainedGaussianMixture):
-        raise TypeError(f"estimator must be a ConstrainedGaussianMixture; got {estimator!r}.")
+    if not isinstance(estimator, BaseMixture):
+        raise TypeError(
+            "estimator must be a ConstrainedGaussianMixture or a ConstrainedMixture; "
+            f"got {estimator!r}."
+        )
     check_choice(criterion, "criterion", _CRITERIA)
     kinds = _as_list(estimator.covariance_type if covariance_type is None else covariance_type)
     candidates = [
@@ -133,8 +138,8 @@ def _as_list(values: object) -> list[object]:
 
 
 def _fit_candidate(
-    model: ConstrainedGaussianMixture, X: ArrayLike, sample_weight: ArrayLike | None, known: Known
-) -> tuple[ConstrainedGaussianMixture | ValueError, dict[str, object]]:
+    model: BaseMixture, X: ArrayLike, sample_weight: ArrayLike | None, known: Known
+) -> tuple[BaseMixture | ValueError, dict[str, object]]:
     """Fit ``model`` to X with the ``known`` labels and links, for `select_mixture`.
 
     Returns the model, or the ValueError that it raised, and a dict of its settings, criteria and

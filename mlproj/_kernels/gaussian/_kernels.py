@@ -7,9 +7,8 @@ component j and row x is ``log(weight_j * N(x; mean_j, covariance_j))``.
 
 from __future__ import annotations
 
-import math
 from functools import lru_cache
-from typing import NamedTuple, Protocol, TypeGuard, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -17,13 +16,6 @@ from mlproj._kernels.gaussian import _covariance as covariance
 from mlproj._kernels.gaussian._components import Components
 from mlproj._kernels.native import _compiled as compiled
 
-# Smaller blocks would fit the cache better, but leave threads waiting on the interpreter lock.
-_BLOCK_VALUES = 2**18
-_MIN_BLOCK_ROWS, _MAX_BLOCK_ROWS = 512, 12_000
-# Lower log-responsibilities are raised to this, since subnormal numbers are very slow.
-_MIN_LOG_RESPONSIBILITY = -300.0
-# exp takes a special path at zero, which the processor would mispredict once in every row.
-_ALMOST_ZERO = -(2.0**-53)
 # The quadratic kernel may magnify rounding errors this much, which leaves about eight digits.
 _MAX_CANCELLATION = 1e8
 # Building d²/2 features pays only when enough components share them.
@@ -44,11 +36,16 @@ class Moments(NamedTuple):
 
     Here r is the row's weighted responsibility, and z is the row less the component's origin.
     ``products`` is in the kernel's own layout until `Kernel.unpack` is applied.
+
+    Under Student's t, r has a further factor u in ``sums`` and ``products``, and ``scaled_counts``
+    sums r u. ``discrete`` has the sums of `DiscreteKernel`. Each is empty if it does not apply.
     """
 
     counts: np.ndarray
     sums: np.ndarray
     products: np.ndarray
+    scaled_counts: np.ndarray = np.zeros(0)
+    discrete: np.ndarray = np.zeros(0)
 
 
 class Kernel(Protocol[Prepared]):
@@ -188,7 +185,7 @@ class QuadraticKernel:
         if not np.all(second_moments > 0):
             return False
         spreads = covariance.relative_eigenvalues(covariances, np.sqrt(second_moments))
-        return bool(spreads.min() * _MAX_CANCELLATION > 1)
+        return bool(spreads.min(initial=1) * _MAX_CANCELLATION > 1)
 
 
 class CentredKernel:
@@ -283,106 +280,3 @@ def choose_kernel(parameters: Components) -> Kernel:
         if kernel.is_accurate_for(parameters.means, parameters.covariances):
             return kernel
     return CentredKernel(parameters)
-
-
-def exponentiate(joint: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Overwrite (k, n) log joint densities with ``exp(joint - joint.max(axis=0))``.
-
-    Return two arrays of length n: the sums of those over the components, by which to divide them to
-    get responsibilities, and the log-sum-exp of the original values, which is the log density.
-    Exponents are clipped at -300, to avoid subnormal numbers.
-    """
-    largest = joint.max(axis=0)
-    joint -= largest
-    joint.clip(_MIN_LOG_RESPONSIBILITY, _ALMOST_ZERO, out=joint)
-    totals = np.exp(joint, out=joint).sum(axis=0)
-    largest += np.log(totals)
-    return totals, largest
-
-
-def is_compiled(kernel: Kernel) -> TypeGuard[CompiledKernel]:
-    """Tell whether the C extension is in use and can run this kernel."""
-    return kernel.model is not None and compiled.takes(None)
-
-
-def rows_per_block(kernel: Kernel, moments: bool = False) -> int:
-    """Return how many rows to give the kernel at once.
-
-    ``moments`` says that the pass returns only sums. A compiled kernel then needs no memory for
-    each row, and takes larger blocks.
-    """
-    if moments and is_compiled(kernel):
-        return compiled.block_rows(math.prod(kernel.moments_shape) + 30 * len(kernel.origins))
-    return min(max(_BLOCK_VALUES // kernel.values_per_row, _MIN_BLOCK_ROWS), _MAX_BLOCK_ROWS)
-
-
-def normalise(joint: np.ndarray) -> np.ndarray:
-    """Return (n, k) posterior probabilities from (k, n) log joint densities."""
-    # Not clipped, unlike the E-step: callers may take logs of the smallest probabilities.
-    relative = np.exp(joint - joint.max(axis=0))
-    return (relative / relative.sum(axis=0)).T
-
-
-def log_joint(
-    kernel: Kernel, X: np.ndarray, labels: np.ndarray | None, owners: tuple[int, ...] | None
-) -> np.ndarray:
-    """Return the (k, n) log(mixing weight * density) of X's rows, or -inf where a label forbids.
-
-    ``labels`` is each row's label, where -1 or None allows every component. ``owners`` is each
-    component's label, or None for its own number.
-    """
-    if not is_compiled(kernel):
-        return obey_labels(kernel.log_joint(kernel.prepare(X)), labels, owners)
-    joint = np.empty((len(kernel.origins), len(X)))
-    compiled.gaussians(X, kernel.model, labels, owners, joint=joint)
-    return joint
-
-
-def log_densities(
-    kernel: Kernel, X: np.ndarray, labels: np.ndarray | None, owners: tuple[int, ...] | None
-) -> np.ndarray:
-    """Return the mixture's log density at each row, over the components that its label allows.
-
-    ``labels`` is each row's label, where -1 or None allows all. ``owners`` is each component's
-    label, or None for its own number. The values equal those inside `fused_sums` bit for bit, so
-    both agree on which rows are trimmed.
-    """
-    if not is_compiled(kernel):
-        return exponentiate(log_joint(kernel, X, labels, owners))[1]
-    compiled.gaussians(X, kernel.model, labels, owners, densities=(densities := np.empty(len(X))))
-    return densities
-
-
-def fused_sums(
-    kernel: CompiledKernel,
-    X: np.ndarray,
-    labels: np.ndarray | None,
-    owners: tuple[int, ...] | None,
-    weights: np.ndarray | None,
-    cut: tuple[float, float] | None,
-    moments: bool,
-) -> tuple[float, float, Moments | None]:
-    """Run the whole E-step on a block of rows in one compiled call.
-
-    Return the log-likelihood, the total weight, and the moments if ``moments`` or else None. A row
-    with a label (not -1) may join only components with that label in ``owners``, by default their
-    numbers. ``cut = (level, share)`` trims rows whose log density is below the level, and keeps
-    that share of those at it. None means no labels, unit ``weights`` or no trimming.
-    """
-    totals, packed = np.empty(2), np.empty(kernel.moments_shape) if moments else None
-    compiled.gaussians(X, kernel.model, labels, owners, weights, cut, totals=totals, moments=packed)
-    return totals[0], totals[1], None if packed is None else kernel.split(packed)
-
-
-def obey_labels(
-    joint: np.ndarray, labels: np.ndarray | None, owners: tuple[int, ...] | None = None
-) -> np.ndarray:
-    """Set ``joint[j, i]`` to -inf where row i's label rules out component j, and return it.
-
-    ``labels`` of -1 or None rule out nothing. ``owners`` is each component's label, by default its
-    number.
-    """
-    if labels is not None:
-        own = np.arange(len(joint)) if owners is None else np.asarray(owners)
-        joint[(labels >= 0) & (labels != own[:, None])] = -np.inf
-    return joint

@@ -23,7 +23,7 @@ class _Patterns(NamedTuple):
     covariances: np.ndarray
 
 
-class _Completed(NamedTuple):
+class Completed(NamedTuple):
     """A block in which each component has replaced the missing cells by their expected values."""
 
     # By component, feature and row: the distance from the mean, in standard deviations.
@@ -44,7 +44,9 @@ class MissingKernel:
 
     model: GaussianModel | None = None
 
-    def __init__(self, parameters: Components, missing_log_densities: np.ndarray | float) -> None:
+    def __init__(
+        self, parameters: Components, missing_log_densities: np.ndarray | float = 0.0
+    ) -> None:
         """Precompute the components' standard deviations and standardised precision matrices.
 
         ``missing_log_densities`` is what a missing cell adds to its row's log density, by feature.
@@ -59,13 +61,13 @@ class MissingKernel:
             self._precisions = covariance.squares(self._factors)
         self.values_per_row = k * (d + 2) + 2 * d
 
-    def prepare(self, X: np.ndarray) -> _Completed:
+    def prepare(self, X: np.ndarray) -> Completed:
         """Standardise an (n, d) block, and fill its NaN cells with each component's expectation."""
         residuals = np.subtract(np.ascontiguousarray(X.T), self.origins[:, :, None])
         residuals /= self._units[:, :, None]
         missing = np.isnan(residuals[0])
         np.copyto(residuals, 0, where=missing)
-        block = _Completed(residuals, self._cell_corrections @ missing, missing, [])
+        block = Completed(residuals, self._cell_corrections @ missing, missing, [])
         if not self._diagonal:
             counts = missing.sum(axis=0)
             gradients = self._precisions @ residuals
@@ -73,7 +75,7 @@ class MissingKernel:
                 self._condition(block, gradients, np.flatnonzero(counts == count))
         return block
 
-    def _condition(self, block: _Completed, gradients: np.ndarray, rows: np.ndarray) -> None:
+    def _condition(self, block: Completed, gradients: np.ndarray, rows: np.ndarray) -> None:
         """Write into ``block`` the conditional means and covariances of some rows' missing cells.
 
         These ``rows`` all miss the same number of cells. ``gradients`` is (k, d, n): the precision
@@ -98,7 +100,7 @@ class MissingKernel:
         block.log_corrections[:, rows] -= log_determinants[:, patterns] / 2
         block.groups.append(_Patterns(rows, patterns, distinct, covariances))
 
-    def log_joint(self, block: _Completed) -> np.ndarray:
+    def log_joint(self, block: Completed) -> np.ndarray:
         """Return the (k, n) log(mixing weight * density of each row's observed cells)."""
         whitened = block.residuals
         if not self._diagonal:
@@ -106,7 +108,7 @@ class MissingKernel:
         distances = np.einsum("kin,kin->kn", whitened, whitened)
         return self._log_peaks[:, None] + block.log_corrections - distances / 2
 
-    def conditionals(self, block: _Completed) -> tuple[np.ndarray, np.ndarray]:
+    def conditionals(self, block: Completed) -> tuple[np.ndarray, np.ndarray]:
         """Return each cell's mean and variance given its row's observed cells, by component.
 
         Both are (k, d, n), in the data's units. ``block`` comes from `prepare`.
@@ -118,19 +120,23 @@ class MissingKernel:
         units = self._units[:, :, None]
         return self.origins[:, :, None] + units * block.residuals, units**2 * variances
 
-    def moments(self, block: _Completed, responsibilities: np.ndarray) -> Moments:
+    def moments(
+        self, block: Completed, responsibilities: np.ndarray, unscaled: np.ndarray | None = None
+    ) -> Moments:
         """Return each component's expected sums of r, r z and r z z', given the observed cells.
 
         r is the (k, n) weighted ``responsibilities``, and z is a row less the component's mean.
+        ``unscaled``, if given, weights the missing cells' conditional covariances in place of r.
         """
+        unscaled = responsibilities if unscaled is None else unscaled
         weighted = block.residuals * responsibilities[:, None, :]
         if self._diagonal:
             products = np.einsum("kin,kin->ki", weighted, block.residuals)
-            products += responsibilities @ block.missing.T
+            products += unscaled @ block.missing.T
         else:
             products = weighted @ block.residuals.transpose(0, 2, 1)
         for rows, patterns, features, covariances in block.groups:
-            counts = np.array([np.bincount(patterns, each) for each in responsibilities[:, rows]])
+            counts = np.array([np.bincount(patterns, each) for each in unscaled[:, rows]])
             components = np.arange(len(products))[:, None, None, None]
             cells = components, features[:, :, None], features[:, None, :]
             np.add.at(products, cells, counts[:, :, None, None] * covariances)

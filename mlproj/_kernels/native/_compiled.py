@@ -67,16 +67,19 @@ _doubles, _int32s = partial(_contiguous, dtype=np.float64), partial(_contiguous,
 class GaussianModel(NamedTuple):
     """A mixture as the C extension reads it.
 
-    `QuadraticKernel` gives ``centre`` and ``coefficients``, and `CentredKernel` the last three.
+    `QuadraticKernel` gives ``centre`` and ``coefficients``, and `CentredKernel` the next three.
+    `StudentKernel` adds ``dof`` and ``student_peaks`` to a model whose log peaks are zero.
     """
 
     n_components: int
     diagonal: bool
+    dof: float = np.inf
     centre: Floats | None = None
     coefficients: Floats | None = None
     means: Floats | None = None
     factors: Floats | None = None
     log_peaks: Floats | None = None
+    student_peaks: Floats | None = None
 
 
 def gaussians(
@@ -91,6 +94,8 @@ def gaussians(
     moments: Floats | None = None,
     joint: Floats | None = None,
     densities: Floats | None = None,
+    counts: Floats | None = None,
+    others: Floats | None = None,
 ) -> None:
     """Run the E-step on the rows of X, and write into whichever output arrays are given.
 
@@ -99,12 +104,16 @@ def gaussians(
     row with a label (not -1) may join only components with that label in ``owners``, by default
     their numbers. With ``cut = (level, share)``, the sums omit rows whose log density is below the
     level, and count that share of those at it. None means no labels, unit ``weights`` or no cut.
+
+    With Student t components, ``counts`` gets their total responsibilities. ``others`` has the
+    (k, n) log densities of columns that are not in X, which are added to X's. If ``moments`` is
+    given, it is overwritten with the weighted responsibilities.
     """
     level, share = (-np.inf, 1.0) if cut is None else cut
     rows = X, _doubles(weights), _int32s(labels), _int32s(owners)
     # A model that was sent to a worker can lie at any offset in the message that carried it.
-    mixture = *model[:2], *map(_doubles, model[2:])
-    outputs = totals, moments, joint, densities
+    mixture = *model[:3], *map(_doubles, model[3:])
+    outputs = totals, moments, joint, densities, counts, others
     _extension().gaussians(_variant(), *rows, level, share, *mixture, *outputs)
 
 
@@ -113,7 +122,29 @@ def gaussian_model(n_components: int, diagonal: bool, **arrays: Floats) -> Gauss
 
     ``diagonal`` is whether the covariances are diagonal. ``arrays`` are `GaussianModel`'s fields.
     """
-    return GaussianModel(n_components, diagonal, **{x: _doubles(arrays[x]) for x in arrays})
+    return GaussianModel(n_components, diagonal, np.inf, **{x: _doubles(arrays[x]) for x in arrays})
+
+
+def add_level_entries(cells: np.ndarray, starts: np.ndarray, table: Floats, totals: Floats) -> None:
+    """Add ``table[starts[j] + cells[i, j]]`` to ``totals[:, i]``, for each row i and column j.
+
+    ``cells`` are level numbers, and NaN adds nothing. The last of ``starts`` is the table's length.
+    """
+    _extension().levels(
+        _variant(), cells, len(totals), False, _int32s(starts), _doubles(table), totals
+    )
+
+
+def sum_by_level(cells: np.ndarray, starts: np.ndarray, values: Floats) -> Floats:
+    """Return a table whose row ``starts[j] + c`` sums ``values[:, i]`` for ``cells[i, j] == c``.
+
+    NaN cells count for no level. The last of ``starts`` is the table's length.
+    """
+    table = np.empty((starts[-1], len(values)))
+    _extension().levels(
+        _variant(), cells, len(values), True, _int32s(starts), table, _doubles(values)
+    )
+    return table
 
 
 def logistic(

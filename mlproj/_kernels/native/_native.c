@@ -1,5 +1,5 @@
 /* The innermost row loops. This file checks the arguments and picks a variant; _native_loops.h
- * holds the arithmetic. The NumPy kernels in ../gaussian and ../linear are the reference. */
+ * holds the arithmetic. The NumPy kernels in ../gaussian, ../discrete and ../linear are the reference. */
 #if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
 #error "These loops rely on exact rounding, NaN and infinity, which fast math gives up."
 #endif
@@ -23,10 +23,20 @@ typedef struct {
     Matrix X;
     Index k;
     int diagonal;
-    const double *weights, *centre, *coefficients, *means, *factors, *peaks;
+    const double *weights, *centre, *coefficients, *means, *factors, *peaks, *student_peaks;
     const int32_t *labels, *owners;
-    double level, share, *totals, *moments, *joint, *densities;
+    double level, share, dof, *totals, *moments, *joint, *densities, *counts, *others;
 } Gaussians;
+
+/* X holds level numbers. Column j's levels are rows starts[j] to starts[j + 1] of `table`, which
+ * has k columns. `values` is k by the rows of X. */
+typedef struct {
+    Matrix X;
+    Index k;
+    int is_sum;
+    const int32_t *starts;
+    double *table, *values;
+} Levels;
 
 typedef struct {
     Matrix X;
@@ -48,6 +58,7 @@ typedef struct {
     int (*gaussians)(const Gaussians *);
     int (*logistic)(const Logistic *);
     int (*scan)(const Scan *);
+    int (*levels)(const Levels *);
 } Variant;
 
 #define LANES 2
@@ -73,7 +84,7 @@ static int n_variants;
 
 /* ---- Arguments ---- */
 
-#define MOST_BUFFERS 16
+#define MOST_BUFFERS 20
 #define ANY (-1)
 
 /* The buffers that a call holds. After a failure, further requests do nothing. */
@@ -122,10 +133,10 @@ static void *array(Held *held, PyObject *object, const char *name, Index *count,
 
 static Matrix matrix(Held *held, PyObject *object) {
     Py_buffer *view = hold(held, object, PyBUF_STRIDES);
-    if (view && view->ndim == 2 && view->shape[1] && (has_type(view, "d", 8) || has_type(view, "f", 4)))
+    if (view && view->ndim == 2 && (has_type(view, "d", 8) || has_type(view, "f", 4)))
         return (Matrix){view->buf,        view->shape[0],   view->shape[1],
                         view->strides[0], view->strides[1], view->itemsize == 4};
-    refuse(held, "X", "must be a matrix of float32 or float64, with at least one column");
+    refuse(held, "X", "must be a matrix of float32 or float64");
     return (Matrix){0};
 }
 
@@ -152,13 +163,13 @@ static PyObject *finish(Held *held, int had_memory) {
 
 static PyObject *gaussians(PyObject *Py_UNUSED(self), PyObject *args) {
     PyObject *X, *weights, *labels, *owners, *centre, *coefficients, *means, *factors, *peaks;
-    PyObject *totals, *moments, *joint, *densities;
+    PyObject *student_peaks, *totals, *moments, *joint, *densities, *counts, *others;
     Gaussians g = {0};
     Held held = {0};
     int number;
-    if (!PyArg_ParseTuple(args, "iOOOOddnpOOOOOOOOO", &number, &X, &weights, &labels, &owners, &g.level,
-                          &g.share, &g.k, &g.diagonal, &centre, &coefficients, &means, &factors, &peaks,
-                          &totals, &moments, &joint, &densities))
+    if (!PyArg_ParseTuple(args, "iOOOOddnpdOOOOOOOOOOOO", &number, &X, &weights, &labels, &owners, &g.level,
+                          &g.share, &g.k, &g.diagonal, &g.dof, &centre, &coefficients, &means, &factors,
+                          &peaks, &student_peaks, &totals, &moments, &joint, &densities, &counts, &others))
         return NULL;
     const Variant *chosen = variant(&held, number);
     g.X = matrix(&held, X);
@@ -180,7 +191,27 @@ static PyObject *gaussians(PyObject *Py_UNUSED(self), PyObject *args) {
     g.moments = SIZED(moments, k * width, OPTIONAL | WRITABLE);
     g.joint = SIZED(joint, k * n, OPTIONAL | WRITABLE);
     g.densities = SIZED(densities, n, OPTIONAL | WRITABLE);
+    g.student_peaks = SIZED(student_peaks, k, OPTIONAL);
+    g.counts = SIZED(counts, k, OPTIONAL | WRITABLE);
+    g.others = SIZED(others, k * n, OPTIONAL | WRITABLE);
     RUN(chosen->gaussians(&g));
+}
+
+static PyObject *levels(PyObject *Py_UNUSED(self), PyObject *args) {
+    PyObject *X, *starts, *table, *values;
+    Levels l = {0};
+    Held held = {0};
+    int number;
+    if (!PyArg_ParseTuple(args, "iOnpOOO", &number, &X, &l.k, &l.is_sum, &starts, &table, &values)) return NULL;
+    const Variant *chosen = variant(&held, number);
+    l.X = matrix(&held, X);
+    if (l.k < 1 || l.k > 1 << 20) l.k = 1, refuse(&held, "The mixture", "has a size out of range");
+    l.starts = SIZED(starts, l.X.columns + 1, INTEGERS);
+    for (Index j = 0; !held.failed && j <= l.X.columns; j++)
+        if (l.starts[j] < (j ? l.starts[j - 1] : 0)) refuse(&held, "starts", "must not fall");
+    l.table = SIZED(table, held.failed ? 0 : l.k * l.starts[l.X.columns], l.is_sum ? WRITABLE : 0);
+    l.values = SIZED(values, l.k * l.X.rows, l.is_sum ? 0 : WRITABLE);
+    RUN(chosen->levels(&l));
 }
 
 static PyObject *logistic(PyObject *Py_UNUSED(self), PyObject *args) {
@@ -272,6 +303,7 @@ static PyObject *names(PyObject *Py_UNUSED(self), PyObject *Py_UNUSED(args)) {
 
 static PyMethodDef methods[] = {
     {"gaussians", gaussians, METH_VARARGS, "A mixture's log densities, and the E-step's sums."},
+    {"levels", levels, METH_VARARGS, "Log probabilities of rows of levels, or each level's total weight."},
     {"logistic", logistic, METH_VARARGS, "Log losses with their gradients, or their Hessian."},
     {"scan", scan, METH_VARARGS, "Each column's weight, sum, sum of squares and missing cells."},
     {"sparse_product", sparse_product, METH_VARARGS, "A Hessian-vector product on sparse rows."},
@@ -282,12 +314,12 @@ static struct PyModuleDef module = {.m_base = PyModuleDef_HEAD_INIT, .m_name = "
 
 PyMODINIT_FUNC PyInit__native(void) {
     n_variants = 0;
-    variants[n_variants++] = (Variant){"portable", gaussians_portable, logistic_portable, scan_portable};
+    variants[n_variants++] = (Variant){"portable", gaussians_portable, logistic_portable, scan_portable, levels_portable};
 #if defined(__x86_64__)
     if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-        variants[n_variants++] = (Variant){"avx2", gaussians_avx2, logistic_avx2, scan_avx2};
+        variants[n_variants++] = (Variant){"avx2", gaussians_avx2, logistic_avx2, scan_avx2, levels_avx2};
     if (n_variants == 2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq"))
-        variants[n_variants++] = (Variant){"avx512", gaussians_avx512, logistic_avx512, scan_avx512};
+        variants[n_variants++] = (Variant){"avx512", gaussians_avx512, logistic_avx512, scan_avx512, levels_avx512};
 #endif
     PyObject *created = PyModule_Create(&module);
 #ifdef Py_GIL_DISABLED

@@ -224,16 +224,28 @@ static TARGET void OWN(exponentiate)(Line *joint, Index k, Line *totals, Line *d
     UNROLLED(p, PARTS) densities->v[p] = top.v[p] + OWN(log)(totals->v[p]);
 }
 
+/* Turn -distance / 2 into the log joint density of Student's t. `scales` gets the weight that the
+ * row has in the component's mean and scatter, (dof + d) / (dof + distance). */
+static TARGET void OWN(student)(const Gaussians *g, Line *joint, Line *scales) {
+    const double power = (g->dof + (double)g->X.columns) / 2, factor = -2 / g->dof;
+    EACH(j, g->k) UNROLLED(p, PARTS) {
+        V x = WHERE(joint[j].v[p] > 0, ALL(0), joint[j].v[p] * factor), inverse = 1 / (1 + x);
+        joint[j].v[p] = g->student_peaks[j] - power * (OWN(log)(1 + x) + (x - ((1 + x) - 1)) * inverse);
+        scales[j].v[p] = -power * factor * inverse;
+    }
+}
+
 static TARGET int OWN(gaussians)(const Gaussians *g) {
     const Index n = g->X.rows, d = g->X.columns, k = g->k, quadratic = g->coefficients != NULL;
     const Index n_terms = 1 + d + (quadratic && !g->diagonal ? d * (d + 1) / 2 : d);
     const Index padded = (d + 2 * LANES) / (2 * LANES) * 2 * LANES;
     const Index each = !g->moments ? 0 : quadratic ? n_terms * LANES : (padded + QUEUE) * padded;
     void *block;
-    Line *terms = OWN(zeros)(&block, (n_terms + k) * (Index)sizeof(Line) + k * (each + 2) * 8);
+    Line *terms = OWN(zeros)(&block, (n_terms + 2 * k) * (Index)sizeof(Line) + k * (LANES + each + 2) * 8);
     if (!terms) return 0;
-    Line *x = terms + 1, *joint = terms + n_terms, weights, totals, densities, labels;
-    double *sums = (double *)(joint + k), *largest = sums + k * each;
+    Line *x = terms + 1, *joint = terms + n_terms, *scales = joint + k, weights, totals, densities, labels;
+    V *counts = (V *)(scales + k);
+    double *sums = (double *)(counts + k), *largest = sums + k * each;
     Index *lengths = (Index *)(largest + k);
     V likelihood = {0}, weight = {0};
     UNROLLED(p, PARTS) terms->v[p] = ALL(1);
@@ -243,6 +255,11 @@ static TARGET int OWN(gaussians)(const Gaussians *g) {
         OWN(load)(x, &g->X, start, count, g->centre);
         if (quadratic) OWN(expand)(terms, d, g->diagonal), OWN(combine)(joint, k, g->coefficients, terms, n_terms);
         else OWN(centred_joint)(g, x, x + d, joint);
+        if (g->student_peaks) OWN(student)(g, joint, scales);
+        if (g->others) EACH(j, k) {
+            OWN(load_weights)(&totals, g->others + j * n, start, count);
+            UNROLLED(p, PARTS) joint[j].v[p] += totals.v[p];
+        }
         if (g->labels) {
             OWN(load_codes)(&labels, g->labels + start, count);
             EACH(j, k) {
@@ -265,18 +282,65 @@ static TARGET int OWN(gaussians)(const Gaussians *g) {
         }
         if (!g->moments) continue;
         EACH(j, k) UNROLLED(p, PARTS) joint[j].v[p] *= totals.v[p];
+        if (g->others) EACH(j, k) memcpy(g->others + j * n + start, &joint[j], (size_t)count * 8);
+        if (g->student_peaks) EACH(j, k) UNROLLED(p, PARTS) counts[j] += joint[j].v[p], joint[j].v[p] *= scales[j].v[p];
         if (quadratic) OWN(gather)((V *)sums, joint, k, terms, n_terms, 0);
         else EACH(j, k) OWN(enqueue)(sums + j * each, sums + j * each + padded * padded, lengths + j, largest + j,
                                      joint + j, x, g->means + j * d, d, padded);
     }
 
     if (g->totals) g->totals[0] = OWN(total)(likelihood), g->totals[1] = OWN(total)(weight);
+    if (g->counts) EACH(j, k) g->counts[j] = OWN(total)(counts[j]);
     if (g->moments && quadratic) EACH(i, k * n_terms) g->moments[i] = OWN(total)(((V *)sums)[i]);
     if (g->moments && !quadratic) EACH(j, k) {
         double *own = sums + j * each, *out = g->moments + j * (d + 1) * (d + 1);
         OWN(flush)(own, own + padded * padded, lengths[j], d + 1, padded);
         EACH(i, d + 1) EACH(a, i + 1) out[i * (d + 1) + a] = out[a * (d + 1) + i] = own[a * padded + i];
     }
+    free(block);
+    return 1;
+}
+
+/* ---- Categorical columns ---- */
+
+/* Add each row's entries of the table to its values or, if `is_sum`, set the table to the sums of
+ * the values of each level's rows. Here the components lie along the lanes. A cell that is not one
+ * of its column's levels, such as NaN, goes to a spare last row of the table. */
+static TARGET int OWN(levels)(const Levels *l) {
+    const Index n = l->X.rows, d = l->X.columns, k = l->k, size = l->starts[d], chunks = (k + LANES - 1) / LANES;
+    void *block;
+    Line *x = OWN(zeros)(&block, d * (Index)sizeof(Line) + chunks * (size + 1) * (Index)sizeof(V) + d * TILE * 4);
+    if (!x) return 0;
+    V *table = (V *)(x + d);
+    int32_t *places = (int32_t *)(table + chunks * (size + 1));
+    if (!l->is_sum) EACH(i, size) EACH(j, k) table[j / LANES * (size + 1) + i][j % LANES] = l->table[i * k + j];
+
+    for (Index start = 0; start < n; start += TILE) {
+        Index count = n - start < TILE ? n - start : TILE;
+        OWN(load)(x, &l->X, start, count, NULL);
+        EACH(i, d) {
+            double first = l->starts[i], width = l->starts[i + 1] - first;
+            UNROLLED(p, PARTS) x[i].v[p] = WHERE((x[i].v[p] >= 0) & (x[i].v[p] < width), x[i].v[p] + first, ALL(size));
+            EACH(r, TILE) places[i * TILE + r] = (int32_t)x[i].at[r];
+        }
+        EACH(chunk, chunks) {
+            V rows[TILE] = {{0}}, *own = table + chunk * (size + 1);
+            double *values = l->values + chunk * LANES * n + start;
+            Index lanes = k - chunk * LANES < LANES ? k - chunk * LANES : LANES;
+            if (l->is_sum) {
+                EACH(j, lanes) EACH(r, count) rows[r][j] = values[j * n + r];
+                EACH(r, count) EACH(i, d) own[places[i * TILE + r]] += rows[r];
+                continue;
+            }
+            for (Index r = 0; r < TILE; r += 8) {
+                V sums[8] = {{0}};
+                EACH(i, d) UNROLLED(u, 8) sums[u] += own[places[i * TILE + r + u]];
+                UNROLLED(u, 8) rows[r + u] = sums[u];
+            }
+            EACH(j, lanes) EACH(r, count) values[j * n + r] += rows[r][j];
+        }
+    }
+    if (l->is_sum) EACH(i, size) EACH(j, k) l->table[i * k + j] = table[j / LANES * (size + 1) + i][j % LANES];
     free(block);
     return 1;
 }

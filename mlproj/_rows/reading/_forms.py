@@ -12,6 +12,7 @@ from mlproj._rows.partitions._partitions import is_lazy
 from mlproj._rows.reading._containers import UserData, unwrap
 from mlproj._rows.reading._conversion import as_matrix
 from mlproj._rows.reading._matrices import lazy_rows, predict_rows
+from mlproj._rows.reading._tables import predict_table, read_table
 from mlproj._rows.reading._validation import column_names, refuse_non_finite
 
 Cells = Callable[[np.ndarray], np.ndarray]
@@ -69,3 +70,46 @@ def _replace_in_partition(
     """
     refuse_non_finite(matrix := as_matrix(frame, False), names, allow_nan=True)
     return _as_frame(frame, cells(matrix), only_gaps)
+
+
+def fill_cells(
+    estimator: BaseEstimator, X: UserData, fill: Callable[[pd.DataFrame], pd.DataFrame]
+) -> UserData:
+    """Return ``fill(X as a raw table)`` in X's kind of container, lazily if X is lazy.
+
+    X is checked against the fitted ``estimator``'s columns. The dtypes that ``fill`` returns must
+    not depend on the values, as Dask's partitions must agree.
+    """
+    if is_lazy(X) and hasattr(X, "columns"):
+        lazy_rows(estimator, X, reset=False, fixed_order=False)
+        return X.map_partitions(fill, meta=fill(X._meta))
+    if is_lazy(X):
+        example = _filled_array(fill, pd.DataFrame(X._meta.reshape(0, X.shape[1])))
+        return predict_table(estimator, X, partial(_filled_array, fill), example)
+    (table,) = read_table(estimator, X, reset=False).parts
+    filled, library = fill(table), type(X).__module__.partition(".")[0]
+    if library == "polars":
+        return X.with_columns(
+            _as_polars(old, filled[old.name])
+            for old in X.get_columns()
+            if not filled[old.name].equals(table[old.name])
+        )
+    if library == "pyarrow":
+        return type(X).from_pandas(filled)
+    return filled if isinstance(X, pd.DataFrame) else filled.to_numpy()
+
+
+def _filled_array(fill: Callable[[pd.DataFrame], pd.DataFrame], table: pd.DataFrame) -> np.ndarray:
+    """Return ``fill(table)`` as an array."""
+    return fill(table).to_numpy()
+
+
+def _as_polars(old: UserData, cells: pd.Series) -> UserData:
+    """Return ``cells`` as a polars Series like ``old``, with its dtype if that can hold them."""
+    new = type(old)(old.name, cells.tolist(), strict=False)
+    if old.dtype.is_float():
+        return new.cast(old.dtype)
+    keeps_kind = new.dtype.is_numeric() == old.dtype.is_numeric() and str(old.dtype) != "Null"
+    if keeps_kind and (same := new.cast(old.dtype, strict=False)).to_list() == new.to_list():
+        return same
+    return new

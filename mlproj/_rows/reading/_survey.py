@@ -42,6 +42,11 @@ class ColumnTally(NamedTuple):
         """Whether the column has a pandas categorical dtype."""
         return isinstance(self.dtype, pd.CategoricalDtype)
 
+    @property
+    def is_ordered(self) -> bool:
+        """Whether the column has an ordered categorical dtype."""
+        return bool(self.is_categorical and self.dtype.ordered)
+
 
 def survey(
     table: Partitions[pd.DataFrame],

@@ -32,6 +32,14 @@ def as_table(X: UserData) -> pd.DataFrame:
     return pd.DataFrame(unwrap(check_array(X, dtype=None, **loose), "X"), copy=False)
 
 
+def holds_only_numbers(X: UserData) -> bool:
+    """Tell from their types alone whether all of X's columns are numbers or booleans."""
+    if sparse.issparse(X):
+        return True
+    dtypes = getattr(X, "dtypes", None) if is_lazy(X) else as_table(X).dtypes
+    return all(map(pd.api.types.is_numeric_dtype, [X.dtype] if dtypes is None else dtypes))
+
+
 def _polars_column(column: UserData) -> np.ndarray | pd.Categorical:
     """Convert a polars Series to NumPy, or an Enum to an ordered Categorical, without pyarrow."""
     if type(column.dtype).__name__ == "Enum":

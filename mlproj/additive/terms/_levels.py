@@ -14,13 +14,13 @@ from mlproj._rows import (
     UNSEEN,
     Floats,
     LevelIndex,
+    Levels,
     Matrix,
     count_edges_reached,
     factorize,
     has_number_type,
     number_in,
     read_numbers,
-    reads_as_missing,
 )
 from mlproj.additive.terms._base import Entries, Located, ScorecardLine, Term
 from mlproj.additive.terms._curves import (
@@ -101,11 +101,7 @@ class BinsTerm(Term):
 
 @dataclass(frozen=True)
 class LevelsTerm(Term):
-    """An effect for each level.
-
-    Missing cells are read as the level at position ``lost_level``, unless that is `MISSING`. It is
-    for a level such as "None", which a CSV reader turns into a missing cell.
-    """
+    """An effect for each level. ``lost_level`` is as in `Levels`."""
 
     levels: list[Hashable]
     is_ordered: bool
@@ -117,31 +113,21 @@ class LevelsTerm(Term):
         """The number of levels (categories)."""
         return len(self.levels)
 
+    @property
+    def _matcher(self) -> Levels:
+        """The levels, with what is needed to match cells to them."""
+        return Levels(self.levels, self.is_numeric, bool(self.missing_share), self.lost_level)
+
     def locate(self, column: pd.Series) -> Located:
         """Return each cell's position among the levels, or `UNSEEN` if it matches none.
 
         A missing cell gets ``lost_level``, which is usually `MISSING`.
         """
-        if self.is_numeric and has_number_type(column):
-            column = pd.Series(read_numbers(column, self.name))
-        codes, cells = factorize(column, self.name)
-        places = list(map(LevelIndex(self.levels).find, cells))
-        if self.missing_share:
-            places = [
-                MISSING if place == UNSEEN and reads_as_missing(cell) else place
-                for place, cell in zip(places, cells, strict=True)
-            ]
-        return Located(np.array([*places, self.lost_level])[codes])
+        return Located(self._matcher.locate(column, self.name))
 
     def describe_unusual(self, column: pd.Series) -> str | None:
         """Return a warning's text if missing cells are read as a level such as "NA", or None."""
-        if self.lost_level == MISSING or not column.isna().any():
-            return None
-        return (
-            "missing cells, not seen in training. They are read as the level "
-            f"{self.levels[self.lost_level]!r}, which read_csv makes missing unless it is given "
-            "keep_default_na=False."
-        )
+        return self._matcher.describe_lost(column)
 
     def differences(self, order: int) -> Matrix:
         """Return D with ``D @ coef >= 0`` if the effects are increasing (order 1) or convex (2).

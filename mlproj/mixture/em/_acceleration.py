@@ -20,6 +20,8 @@ _LENGTH_GROWTH = 4.0
 # An extrapolation excites EM's fast modes. They hide the slow one until plain steps damp them, so
 # this many iterates are collected before the next.
 _PLAIN_STEPS = 6
+# EM can hardly bring a probability back from zero, so one step divides it by at most this.
+_MAX_FALL = 10.0
 
 
 class Squarem:
@@ -38,44 +40,24 @@ class Squarem:
         self._recent = [*self._recent[1 - _PLAIN_STEPS :], statistics]
         if len(self._recent) < _PLAIN_STEPS:
             return None
-        fields = zip(
-            *((each.shares, each.means, each.scatters) for each in self._recent[-3:]), strict=True
-        )
-        paths = [(old, middle - old, new - 2 * middle + old) for old, middle, new in fields]
-        units = np.sqrt(np.abs(_covariance.diagonals(statistics.scatters)))
-        units[units == 0] = np.inf
-        metrics = [statistics.shares, units, _covariance.outer_products(units, statistics.scatters)]
+        paths = {}
+        for name, new in vars(statistics).items():
+            old, middle = (getattr(each, name) for each in self._recent[-3:-1])
+            if new is not None:
+                paths[name] = old, middle - old, new - 2 * middle + old
         with np.errstate(all="ignore"):
             r_squared, v_squared = (
-                sum(
-                    np.square(path[order] / metric).T.reshape(-1, len(units)).sum(axis=0)
-                    for path, metric in zip(paths, metrics, strict=True)
-                )
-                @ statistics.shares
+                _squared_norm({name: path[order] for name, path in paths.items()}, statistics)
                 for order in (1, 2)
             )
             length = min(np.sqrt(r_squared / v_squared), self._max_length)
         while length >= _MIN_LENGTH:
-            shares, means, scatters = (x + 2 * length * r + length**2 * v for x, r, v in paths)
-            if _are_valid_statistics(shares, scatters):
-                draws = self._extrapolate_draws(length)
+            fields = {x: old + 2 * length * r + length**2 * v for x, (old, r, v) in paths.items()}
+            if proposal := _as_statistics(fields, statistics):
                 self._recent, self._length = [], length
-                return Statistics(shares / shares.sum(), means, scatters, draws)
+                return proposal
             length /= 2
         return None
-
-    def _extrapolate_draws(self, length: float) -> np.ndarray | None:
-        """Extrapolate each component's expected count per row, counting a must-link group once.
-
-        The result is ``x0 + 2 a r + a² v``, where r and v are the first and second differences of
-        the last three iterates and ``a = length``. It is the newest iterate if any entry would be
-        <= 0, and None without such groups.
-        """
-        old, middle, new = (each.draws for each in self._recent[-3:])
-        if old is None or middle is None or new is None:
-            return None
-        draws = old + 2 * length * (middle - old) + length**2 * (new - 2 * middle + old)
-        return draws if draws.min() > 0 else new
 
     def record(self, accepted: bool) -> None:
         """Lower the cap on the step length if the last extrapolation was not ``accepted``.
@@ -88,11 +70,52 @@ class Squarem:
             self._max_length *= _LENGTH_GROWTH
 
 
-def _are_valid_statistics(shares: np.ndarray, scatters: np.ndarray) -> bool:
-    """Tell whether every component has a positive share of rows and a semidefinite scatter."""
+def _squared_norm(changes: dict[str, np.ndarray], at: Statistics) -> np.floating:
+    """Return the squared size of ``changes`` to the fields of the statistics ``at``.
+
+    Each is relative to its component's spread, and the components count by their shares of the
+    rows.
+    """
+    units = np.sqrt(np.abs(_covariance.diagonals(at.scatters)))
+    units[units == 0] = np.inf
+    metrics = {
+        "shares": at.shares,
+        "means": units,
+        "scatters": _covariance.outer_products(units, at.scatters),
+    }
+    by_component = sum(
+        np.square(changes[name] / metric).T.reshape(-1, len(units)).sum(axis=0)
+        for name, metric in metrics.items()
+    )
+    total = by_component @ at.shares
+    if at.discrete is not None:
+        total += np.sum(changes["discrete"][0] ** 2 / at.discrete[0], where=at.discrete[0] > 0)
+    if at.target is not None:
+        roots = np.sqrt(_covariance.diagonals(at.target))
+        total += np.sum((changes["target"] / _covariance.outer_products(roots, at.target)) ** 2)
+    return total
+
+
+def _as_statistics(fields: dict[str, np.ndarray], newest: Statistics) -> Statistics | None:
+    """Return extrapolated ``fields`` as statistics, or None if a share or a scatter is invalid.
+
+    Other sums that would not be positive fall back on those of the ``newest`` iterate.
+    """
+    shares, matrices = fields["shares"], (fields[x] for x in ("scatters", "target") if x in fields)
+    if not (shares.min() > 0 and all(map(_are_semidefinite, matrices))):
+        return None
+    for name in fields.keys() & {"draws", "scaled_shares"}:
+        fields[name] = fields[name] if fields[name].min() > 0 else getattr(newest, name)
+    if newest.discrete is not None:
+        fields["discrete"] = np.maximum(fields["discrete"], newest.discrete / _MAX_FALL)
+    return Statistics(**fields | {"shares": shares / shares.sum()})
+
+
+def _are_semidefinite(scatters: np.ndarray) -> bool:
+    """Tell whether every matrix of a (k, d, d) or (k, d) stack is positive semidefinite."""
     variances = _covariance.diagonals(scatters)
-    if not (shares.min() > 0 and variances.min() >= 0):
+    if not variances.min(initial=0) >= 0:
         return False
     # Constant and collinear columns leave eigenvalues of zero, give or take rounding.
     units = np.where(variances > 0, np.sqrt(variances), np.inf)
-    return bool(_covariance.relative_eigenvalues(scatters, units).min() > -SOLVE_ROUNDING)
+    return bool(_covariance.relative_eigenvalues(scatters, units).min(initial=0) > -SOLVE_ROUNDING)

@@ -34,6 +34,7 @@ def undersized_components(
     """
     sizes, fitted = np.round(statistics.shares * n_rows), estimate.parameters.covariances
     is_small, orientation = sizes < _FEW_ROWS, maximizer.structure.orientation
+    sizes = np.round(maximizer.with_imagined_rows(statistics)[1] * n_rows)
     if orientation == "V":
         is_small |= list(map(_is_underdetermined, sizes, statistics.scatters, fitted))
     elif orientation == "E":
@@ -56,13 +57,16 @@ def _is_underdetermined(n_rows: float, scatter: np.ndarray, covariance: np.ndarr
 
 
 def duplicated_components(parameters: Parameters) -> list[int]:
-    """List the components whose mean and covariance repeat those of an earlier one."""
+    """List the components whose parameters repeat those of an earlier one."""
     means, covariances = parameters.means, parameters.covariances
     units = np.sqrt(_covariance.diagonals(covariances))
+    matrix_units, roots = units, np.sqrt(parameters.indicators)
+    # The root of a count or a flag has a standard deviation of about one half.
+    means, units = np.hstack([means, roots]), np.hstack([units, np.full(roots.shape, 0.5)])
     near = np.abs(means[:, None, 0] - means[:, 0]) <= _DUPLICATE_TOL * units[:, :1]
     found = set()
     for own, other in zip(*np.nonzero(np.tril(near, -1)), strict=True):
-        scale = _covariance.outer_products(units[[own]], covariances)[0]
+        scale = _covariance.outer_products(matrix_units[[own]], covariances)[0]
         if np.all(np.abs(means[own] - means[other]) <= _DUPLICATE_TOL * units[own]) and np.all(
             np.abs(covariances[own] - covariances[other]) <= _DUPLICATE_TOL * scale
         ):
@@ -77,7 +81,7 @@ def collapsed_components(
 
     Only the ridge bounds their likelihood. ``maximizer`` fitted ``estimate`` to ``statistics``.
     """
-    shares, scatters = statistics.shares, statistics.scatters
+    shares, scatters = statistics.shares, maximizer.with_imagined_rows(statistics)[0]
     structure = maximizer.structure
 
     def count_singular(stack: np.ndarray, floors: np.ndarray = estimate.floors) -> np.ndarray:

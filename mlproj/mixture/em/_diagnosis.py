@@ -12,6 +12,8 @@ from mlproj.optimize import OptimizeResult, Status
 
 # A component on a single point with more rows than this has found a repeated value, not an outlier.
 _MIN_REPEATED_ROWS = 3.5
+# Less than this much of a row on values that are ruled out is only their tiny stand-in probability.
+_IMPOSSIBLE_ROWS = 0.01
 _COLLAPSE_ADVICE = "Add VarianceBounds(lower=...) or EigenvalueRatio, or use fewer components."
 
 
@@ -30,11 +32,25 @@ def has_collapsed_on_repeated_rows(run: EMRun) -> bool:
     return bool(np.any(points & (shares * run.em.expectation.n_kept > _MIN_REPEATED_ROWS)))
 
 
+def check_rows_are_possible(run: EMRun) -> None:
+    """Raise a ValueError if a run needed a level or a count that the limits rule out."""
+    maximizer, statistics = run.em.maximizer, run.statistics
+    if statistics is None or statistics.discrete is None:
+        return
+    ruled_out = np.hstack([block.ruled_out for block in maximizer.discrete_blocks])
+    if statistics.discrete[0][ruled_out].sum() * run.em.expectation.n_kept > _IMPOSSIBLE_ROWS:
+        names = {name for x in maximizer.discrete_blocks for name, _ in x.region.named}
+        raise ValueError(
+            f"Some rows fit no component, as the limits {sorted(names)} give their levels or "
+            "counts a probability of zero. Use a small positive limit, set trim, or remove them."
+        )
+
+
 def summarise(run: EMRun, lower_bound: float, blurred: np.ndarray) -> OptimizeResult:
     """Return the estimator's `result_` for a finished EM run, after `EMRun.certify`.
 
-    ``lower_bound`` is the final mean log-likelihood. ``blurred`` is a mask of the columns that are
-    too nearly collinear for a covariance matrix to resolve.
+    ``lower_bound`` is the final mean log-likelihood. ``blurred`` lists the columns that are too
+    nearly collinear for a covariance matrix to resolve.
     """
     results = {block: solution.result for block, solution in run.step.solutions.items()}
     results[BlockName.SIZES] = run.evaluation.result
@@ -47,8 +63,7 @@ def summarise(run: EMRun, lower_bound: float, blurred: np.ndarray) -> OptimizeRe
         if not result.success:
             status = result.status
             message = f"The {block} obey their constraints but may not be optimal. {result.message}"
-    # Large weights count as copies of rows, but small ones do not make the rows fewer.
-    n_rows = max(run.em.expectation.n_kept, run.em.expectation.kept_weight)
+    n_rows = run.em.expectation.n_observations
     return OptimizeResult(
         fun=-lower_bound,
         success=status == Status.OPTIMAL,
@@ -63,7 +78,7 @@ def summarise(run: EMRun, lower_bound: float, blurred: np.ndarray) -> OptimizeRe
         else undersized_components(run.em.maximizer, run.statistics, run.step, n_rows),
         avoided_collapse=run.avoided_collapse,
         exact_e_step=not run.evaluation.is_lower_bound,
-        blurred=np.flatnonzero(blurred).tolist(),
+        blurred=blurred.tolist(),
     )
 
 
@@ -104,7 +119,8 @@ def fit_warnings(
         messages.append(
             f"{name(few)} have too few rows to estimate a mean and a covariance from. If those are "
             "outliers, set trim or remove them. Otherwise use fewer components or columns, a "
-            'simpler covariance_type such as "tied" or "diag", or a tight EigenvalueRatio.'
+            'simpler covariance_type such as "tied" or "diag", shrinkage, or a tight '
+            "EigenvalueRatio."
         )
     if result.blurred:
         shown = result.blurred if names is None else names[result.blurred].tolist()

@@ -1,6 +1,6 @@
 """The EM loop (Dempster, Laird and Rubin, 1977), with SQUAREM steps between plain ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -38,14 +38,24 @@ class EM:
     def evaluate(self, step: Estimate, previous: Evaluation | None, last: bool) -> Evaluation:
         """Run the E-step at the parameters of ``step``, warm-started from any ``previous`` E-step.
 
-        If this is the ``last`` E-step, no M-step follows, and only the objective is computed.
+        If this is the ``last`` E-step, no M-step follows, and only the objective is computed. With
+        shrinkage, the objective has its penalty and the statistics have its target.
         """
         if last:
-            return self.expectation.score(step.parameters, previous)
-        ridge: np.ndarray | float | None = self.maximizer.reg_covar
-        if ridge is None:
-            ridge = AUTO_RIDGE * self.maximizer.columns.scales**2 + step.floors
-        return self.expectation.step(step.parameters, ridge, previous)
+            found = self.expectation.score(step.parameters, previous)
+        else:
+            ridge: np.ndarray | float | None = self.maximizer.reg_covar
+            if ridge is None:
+                ridge = AUTO_RIDGE * self.maximizer.columns.scales**2 + step.floors
+            found = self.expectation.step(step.parameters, ridge, previous)
+        if (shrinkage := self.maximizer.shrinkage) is None:
+            return found
+        target = shrinkage.target(step.parameters)
+        return replace(
+            found,
+            objective=found.objective - shrinkage.penalty(step.parameters, target),
+            statistics=found.statistics and replace(found.statistics, target=target),
+        )
 
 
 class EMRun:

@@ -3,24 +3,11 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Concatenate, Self
+from typing import Concatenate, Self
 
 import numpy as np
 
-from mlproj._rows import (
-    ChosenRows,
-    Partitions,
-    Ranks,
-    RowSizes,
-    Strata,
-    Sums,
-    UserData,
-    every_kth,
-    is_lazy,
-    join_rows,
-    read_rows,
-    read_weights,
-)
+from mlproj._rows import ChosenRows, Partitions, Ranks, RowSizes, Strata, Sums, every_kth, join_rows
 from mlproj.mixture.estep._known import Known, read_labels
 from mlproj.mixture.estep._passes import Rows, RowTotals, SomeColumns
 from mlproj.mixture.links._links import Links
@@ -56,23 +43,21 @@ class Data:
     @classmethod
     def read(
         cls,
-        mixture: Any,
-        X: UserData,
-        sample_weight: UserData,
+        matrices: Partitions[np.ndarray],
+        weights: Partitions[np.ndarray] | None,
+        lazy: bool,
         known: Known,
         k: int,
+        names: np.ndarray | None,
         *,
         reset: bool,
     ) -> Self:
-        """Read X, its weights, and the labels and links in ``known``, for ``k`` components.
+        """Add the labels and links in ``known`` to the rows of `weighted`, for ``k`` components.
 
-        With ``reset``, as in ``fit``, the columns and the labels' names are taken from this data.
-        Otherwise they must match those of the fitted estimator ``mixture``.
+        With ``reset``, as in ``fit``, the labels' names are taken from this data. Otherwise they
+        must be among ``names``, those of the fit, which is None for numbers.
         """
-        matrices = read_rows(mixture, X, reset=reset, allow_nan=True)
-        weights = None if sample_weight is None else read_weights(matrices, sample_weight)
-        data, labels = cls.weighted(matrices, weights, is_lazy(X)), known.labels
-        names = None if reset else mixture.component_labels_
+        data, labels = cls.weighted(matrices, weights, lazy), known.labels
         if labels is not None:
             counts = matrices.row_counts()
             labels, names = read_labels(matrices.align(labels, "labels"), counts, k, names, reset)

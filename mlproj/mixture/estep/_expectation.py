@@ -61,7 +61,7 @@ class Evaluation:
 class Expectation:
     """The E-step on one set of rows, which leaves out the least likely fraction ``trim``.
 
-    ``missing_log_densities`` is the log density that a missing cell counts for in each column.
+    ``missing_log_densities`` is the log density that a missing continuous cell counts for.
     Without it, the columns' units would decide whether incomplete rows are trimmed first or never.
     A weighted sample stands for ``n_rows_represented`` rows.
     """
@@ -97,6 +97,11 @@ class Expectation:
         )
 
     @property
+    def n_observations(self) -> float:
+        """The sample size. Large weights count as copies, but small ones do not make rows fewer."""
+        return max(self.n_kept, self.kept_weight)
+
+    @property
     def n_rows(self) -> int:
         """The number of rows of positive weight."""
         return self.row_totals.n_rows
@@ -112,9 +117,10 @@ class Expectation:
         They handle missing cells if there are any. ``centred`` forces the slower, more accurate
         kind, which subtracts each component's mean from the rows first.
         """
-        if self.row_totals.n_missing_cells:
-            return MissingKernel(parameters, self.missing_log_densities)
-        return CentredKernel(parameters) if centred else choose_kernel(parameters)
+        if self.row_totals.n_missing_cells[: parameters.means.shape[1]].any():
+            credits = self.missing_log_densities
+            return parameters.kernel(partial(MissingKernel, missing_log_densities=credits))
+        return parameters.kernel(CentredKernel if centred else choose_kernel)
 
     def score(self, parameters: Parameters, previous: Evaluation | None = None) -> Evaluation:
         """Run the E-step for its objective only, warm-started from the ``previous`` one, if any."""
@@ -175,8 +181,16 @@ class Expectation:
 
 def to_statistics(kernel: Kernel, moments: Moments) -> Statistics:
     """Convert the components' sums about ``kernel.origins`` to shares, means and covariances."""
-    counts, sums, products = moments
-    shifts = sums / counts[:, None]
-    scatters = kernel.unpack((products.T / counts).T)
+    counts, sums, products, scaled_counts, discrete = moments
+    is_student, total = scaled_counts.size, counts.sum()
+    divisors = scaled_counts if is_student else counts
+    shifts = sums / divisors[:, None]
+    scatters = kernel.unpack((products.T / divisors).T)
     scatters -= _covariance.outer_products(shifts, scatters)
-    return Statistics(counts / counts.sum(), kernel.origins + shifts, scatters)
+    return Statistics(
+        counts / total,
+        kernel.origins + shifts,
+        (scatters.T * (scaled_counts / counts)).T if is_student else scatters,
+        scaled_shares=scaled_counts / total if is_student else None,
+        discrete=discrete / total if discrete.size else None,
+    )

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import expit
 
 from mlproj._kernels import (
+    DiscreteParts,
     Kernel,
     Moments,
     centred_block,
@@ -50,7 +51,8 @@ class RowTotals(NamedTuple):
     n_rows: int
     weight: float
     n_fractional_weights: int
-    n_missing_cells: int
+    # The number of missing cells in each column.
+    n_missing_cells: np.ndarray
     # The number of rows with each label, in an array of length n_components.
     n_labelled: np.ndarray
 
@@ -58,7 +60,7 @@ class RowTotals(NamedTuple):
 class ExpectationSums(NamedTuple):
     """The E-step's weighted sums over the rows that are not trimmed.
 
-    The last three are the kernel's `Moments`. They are empty if those were not asked for.
+    The rest are the kernel's `Moments`. They are empty if those were not asked for.
     """
 
     log_likelihood: float
@@ -66,11 +68,13 @@ class ExpectationSums(NamedTuple):
     counts: np.ndarray = np.zeros(0)
     sums: np.ndarray = np.zeros(0)
     products: np.ndarray = np.zeros(0)
+    scaled_counts: np.ndarray = np.zeros(0)
+    discrete: np.ndarray = np.zeros(0)
 
     @property
     def moments(self) -> Moments:
-        """The counts, sums and products, as `Moments`."""
-        return Moments(self.counts, self.sums, self.products)
+        """The sums other than the log-likelihood and the weight, as `Moments`."""
+        return Moments(*self[2:])
 
 
 class DualSums(NamedTuple):
@@ -138,13 +142,13 @@ class Rows:
         """Count the rows, their weight, their missing cells and the rows with each label."""
 
         def visit(rows: slice) -> RowTotals:
-            weights = self._weights(rows)
+            weights, missing = self._weights(rows), np.isnan(self.X[rows])
             known = np.zeros(0, int) if self.labels is None else self.labels[rows][weights > 0]
             return RowTotals(
                 int(np.count_nonzero(weights)),
                 weights.sum(),
                 0 if self.weights is None else int(np.count_nonzero(weights % 1)),
-                int(np.count_nonzero(np.isnan(self.X[rows]))),
+                missing.sum(axis=0) if missing.any() else np.zeros(missing.shape[1], int),
                 np.bincount(known[known >= 0], minlength=n_components),
             )
 
@@ -169,6 +173,17 @@ class Rows:
             return ColumnSums(totals, sums, np.square(centred, out=centred) @ weights)
 
         return sum_blocks(visit, len(self), _block_rows(2 * len(origin)))
+
+    def indicator_sums(self, parts: DiscreteParts, unit_weight: float) -> tuple[np.ndarray]:
+        """Return the (2, 1, m) sums and exposures of the indicators of ``parts``, over all rows.
+
+        The row weights are divided by ``unit_weight``.
+        """
+
+        def visit(rows: slice) -> tuple[np.ndarray]:
+            return (parts.sums(self.X[rows], self._weights(rows, unit_weight)[None]),)
+
+        return sum_blocks(visit, len(self), _block_rows(2 * self.X.shape[1]))
 
     def squared_combinations(
         self, combinations: np.ndarray, centre: np.ndarray, unit_weight: float
@@ -390,4 +405,4 @@ class Rows:
 
 def _block_rows(values_per_row: int) -> int:
     """Return how many rows of this many floats fit the cache, but from 512 to 65,536."""
-    return min(max(2**19 // values_per_row, 512), 65536)
+    return min(max(2**19 // max(values_per_row, 1), 512), 65536)

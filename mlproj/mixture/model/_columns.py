@@ -48,17 +48,17 @@ class Columns:
 
     @classmethod
     def measure(
-        cls, data: Data, row_totals: RowTotals, n_components: int, names: np.ndarray | None
+        cls, data: Data, row_totals: RowTotals, n_components: int, names: np.ndarray
     ) -> Self:
         """Summarise the data from one pass and a sample of its rows.
 
         ``row_totals`` has the data's row count and weight, and ``n_components`` sets the window for
         density estimates. A column that is all missing, or whose variance is beyond floating point,
-        raises a ValueError that gives its entry of ``names``, or its position if that is None.
+        raises a ValueError that gives its entry of ``names``.
         """
         unit_weight = row_totals.weight / row_totals.n_rows
         spaced = data.spaced(_SAMPLE_ROWS)
-        rows = np.asarray(spaced.X, dtype=np.float64)
+        rows = np.asarray(spaced.X[:], dtype=np.float64)
         ordered = np.sort(rows.T)
         # Sums about a value that occurs give a constant column a variance of exactly zero.
         middles = np.count_nonzero(ordered == ordered, axis=1) // 2
@@ -139,11 +139,7 @@ def _inverse_densities(ordered: np.ndarray, n_components: int) -> np.ndarray:
     return spreads
 
 
-def _reject_columns(faulty: np.ndarray, names: np.ndarray | None, problem: str) -> None:
-    """Raise "Columns [...] <problem>" as a ValueError if any column is marked as faulty.
-
-    They are listed by their ``names``, or by position if that is None.
-    """
+def _reject_columns(faulty: np.ndarray, names: np.ndarray, problem: str) -> None:
+    """Raise "Columns [...] <problem>" as a ValueError if any column is marked as faulty."""
     if faulty.any():
-        columns = np.flatnonzero(faulty) if names is None else names[faulty]
-        raise ValueError(f"Columns {columns.tolist()} {problem}")
+        raise ValueError(f"Columns {names[faulty].tolist()} {problem}")

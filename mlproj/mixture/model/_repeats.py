@@ -73,7 +73,7 @@ def _bin_widths(cells: np.ndarray, weights: np.ndarray) -> tuple[float, float, n
         is_grid = 2 * np.count_nonzero(among) <= counts[among].sum()
         return _weighted_median(gaps[among], masses[among]) if is_grid else 0.0
 
-    heaps, whole = _find_heaps(masses), spacing(masses > 0)
+    heaps, whole = find_heaps(masses), spacing(masses > 0)
     if not heaps.any() or np.count_nonzero(~heaps) < 2:
         return whole, 0.0, values[:0]
     # The bin is as wide as the heap would be at the density of the other values.
@@ -86,7 +86,7 @@ def _bin_widths(cells: np.ndarray, weights: np.ndarray) -> tuple[float, float, n
     return spacing(~heaps), max(whole, width), values[heaps]
 
 
-def _find_heaps(masses: np.ndarray) -> np.ndarray:
+def find_heaps(masses: np.ndarray) -> np.ndarray:
     """Mark the values that weigh over `_HEAP_RATIO` times the mean of their neighbours.
 
     ``masses`` is the total row weight of each distinct value, in ascending order of value.

@@ -235,3 +235,8 @@ STRUCTURES = {
     "spherical": Structure("V", "I", "I", compact=True),
     **MCLUST_MODELS,
 }
+
+
+def structure_for(covariance_type: str, n_features: int) -> Structure:
+    """Return the covariance model of this name. With no continuous columns it is a diagonal one."""
+    return STRUCTURES[covariance_type if n_features else "VVI"]

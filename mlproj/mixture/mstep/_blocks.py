@@ -33,7 +33,7 @@ class Solution:
 
 
 class Block:
-    """One block of the M-step's variables (weights, means or log-eigenvalues) and its solver.
+    """One block of the M-step's variables, such as the weights or the means, and its solver.
 
     The constructor raises an error if the limits have no feasible point.
     """

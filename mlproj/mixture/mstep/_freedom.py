@@ -9,14 +9,15 @@ from mlproj.mixture.mstep._region import Region
 
 
 def count_free_parameters(maximizer: Maximizer, fixed_sizes: list[int]) -> int:
-    """Count the free weights, means and covariance parameters, for the information criteria.
+    """Count the free parameters of all the blocks, for the information criteria.
 
     ``fixed_sizes`` lists the components whose number of rows is fixed, and with it their weight.
     """
     regions = maximizer.regions
     n_weights = _count_weights(regions[BlockName.WEIGHTS], fixed_sizes)
     n_means = int(np.sum(~_fixed_variables(regions[BlockName.MEANS])))
-    return n_weights + n_means + _count_covariances(maximizer)
+    n_discrete = sum(block.count_free() for block in maximizer.discrete_blocks)
+    return n_weights + n_means + n_discrete + _count_covariances(maximizer)
 
 
 def _fixed_variables(region: Region) -> np.ndarray:
@@ -42,7 +43,8 @@ def _count_weights(region: Region, fixed_sizes: list[int]) -> int:
 def _count_covariances(maximizer: Maximizer) -> int:
     """Count the covariances' free volumes, shape parameters and rotation angles."""
     region, structure = maximizer.regions[BlockName.VARIANCES], maximizer.structure
-    layout = maximizer.layout
+    if not (layout := maximizer.layout).n_features:
+        return 0
     is_spherical = _fixed_variables(region)[layout.eigenvalues].all(axis=1)
     n_own, n_shared = int(np.sum(~is_spherical)), int(not is_spherical.any())
     # A ratio of one makes sums of log-eigenvalues equal: of one each, or of all for the volumes.

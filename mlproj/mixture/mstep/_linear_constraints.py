@@ -5,7 +5,7 @@ from scipy import sparse
 
 from mlproj._tolerances import ROUNDING
 
-# The sources of constraints that are not the user's: the weights' sum, and the covariance model.
+# The sources of constraints that are not the user's: sums of one, and the covariance model.
 SIMPLEX, MODEL = -1, -2
 
 

@@ -1,4 +1,4 @@
-"""The M-step: three convex problems, for the weights, the means and the covariances.
+"""The M-step: convex problems for the weights, means, covariances and each discrete part.
 
 The means are solved given the old covariances, and the covariances given the new means. That makes
 the algorithm ECM, expectation conditional maximisation (Meng and Rubin, 1993). No solve can lower
@@ -16,12 +16,16 @@ from mlproj._limits import BlockLayout, BlockLimit, BlockName
 from mlproj._tolerances import TINY
 from mlproj.mixture.model._floors import Floors, raise_to_floor
 from mlproj.mixture.model._parameters import Parameters, Statistics
+from mlproj.mixture.model._parts import DiscretePart, with_indicators
+from mlproj.mixture.model._shrinkage import Shrinkage
 from mlproj.mixture.mstep._blocks import Block, Solution
 from mlproj.mixture.mstep._coordinates import BlockScaling
+from mlproj.mixture.mstep._discrete import DiscreteBlock
 from mlproj.mixture.mstep._objectives import MeanObjective, VarianceObjective, WeightObjective
 from mlproj.mixture.mstep._report import report
 
-# A component that has lost all its rows still needs curvature for its limits to be solved.
+# A component that has lost all its rows still needs curvature for its limits to be solved, and
+# a limited weight of zero has no logarithm.
 _MIN_SHARE = 1e-12
 # A scatter of zero has no logarithm. This share of the smallest column variance stands in for it.
 _MIN_SCATTER = 1e-30
@@ -44,8 +48,12 @@ class Estimate:
 class Maximizer:
     """The M-step for one covariance model and one set of limits.
 
-    ``reg_covar`` is None for the automatic ridge, and ``method`` is the engine's.
+    ``reg_covar`` is None for the automatic ridge, and ``method`` is the engine's. ``dof`` is as in
+    `Parameters`, and ``parts`` are the discrete parts with the whole table's values.
     """
+
+    # The imagined rows, if there are any. They depend on the limits, so they are set afterwards.
+    shrinkage: Shrinkage | None = None
 
     def __init__(
         self,
@@ -54,15 +62,19 @@ class Maximizer:
         floors: Floors,
         reg_covar: float | None,
         method: str,
+        dof: float,
+        parts: tuple[DiscretePart, ...],
     ) -> None:
         structure, columns = floors.structure, floors.columns
         self.structure, self.layout, self.columns, self.floors = structure, layout, columns, floors
-        self.reg_covar, self.units = reg_covar, columns.units
-        self._least_scatter = max(_MIN_SCATTER * columns.scales.min() ** 2, TINY)
+        self.reg_covar, self.units, self.dof, self.parts = reg_covar, columns.units, dof, parts
+        self._least_scatter = max(_MIN_SCATTER * min(columns.scales, default=1) ** 2, TINY)
         k, d = layout.eigenvalues.shape
-        n_eigenvalues = layout.eigenvalues.max() + 1
+        n_eigenvalues = layout.eigenvalues.max(initial=-1) + 1
         coordinates = {
-            BlockName.WEIGHTS: BlockScaling(np.zeros(k), np.ones(k), on_simplex=True),
+            BlockName.WEIGHTS: BlockScaling(
+                np.zeros(k), np.ones(k), least=_MIN_SHARE, simplexes=np.zeros(k, int)
+            ),
             BlockName.MEANS: BlockScaling(np.tile(columns.centre, k), np.tile(self.units, k)),
             BlockName.VARIANCES: BlockScaling(
                 np.zeros(n_eigenvalues),
@@ -72,12 +84,14 @@ class Maximizer:
             ),
         }
         self._blocks = {x: Block(x, limits[x], each, method) for x, each in coordinates.items()}
+        self.discrete_blocks = [DiscreteBlock(x, k, limits[x.block], method) for x in parts]
+        self._blocks |= {block.name: block for block in self.discrete_blocks}
         self.regions = {name: block.region for name, block in self._blocks.items()}
         self._limited_means = np.isin(layout.means, self.regions[BlockName.MEANS].variables)
 
     @property
     def n_wrong_closed_forms(self) -> int:
-        """How many of the closed forms for weights, means and variances the solver has beaten."""
+        """How many of the blocks' closed forms the solver has beaten."""
         return sum(not block.trusts_closed_form for block in self._blocks.values())
 
     def floors_for(self, statistics: Statistics, previous: Estimate | None) -> np.ndarray:
@@ -108,17 +122,22 @@ class Maximizer:
             metric = _covariance.add_to_diagonals(metric, self.columns.ridge(scatters))
         else:
             metric = previous.parameters.covariances
-        means = self._solve_means(statistics.means, metric, shares, previous, rough)
+        scaled = shares if statistics.scaled_shares is None else statistics.scaled_shares
+        means = self._solve_means(statistics.means, metric, scaled, previous, rough)
         if means.objective is not None:
-            scatters = scatters + _covariance.outer_products(
-                means.values - statistics.means, scatters
-            )
+            moves = (means.values - statistics.means) * np.sqrt(scaled / shares)[:, None]
+            scatters = scatters + _covariance.outer_products(moves, scatters)
+        counts, discrete = statistics.draws, statistics.discrete
+        if self.shrinkage is not None:
+            counts = (shares if counts is None else counts) + self.shrinkage.weight_shares
+            discrete = None if discrete is None else discrete + self.shrinkage.discrete
+        weights = self._solve_weights(shares, counts, previous)
+        solved = {BlockName.WEIGHTS: weights, BlockName.MEANS: means}
+        solved |= self._solve_parts(discrete, previous, rough)
+        scatters, shares = self.with_imagined_rows(replace(statistics, scatters=scatters))
         ridged = self._add_ridge(scatters, shares)
         floored = raise_to_floor(ridged, floors)
-        weights = self._solve_weights(shares, statistics.draws, previous)
-        step = self._finish_with_covariances(
-            shares, weights, means, floored, floors, previous, rough
-        )
+        step = self._finish_with_covariances(shares, solved, floored, floors, previous, rough)
         # Flooring the scatters is the exact M-step only if no constraint or shared part changes
         # them afterwards. Otherwise the result can be worse than the old covariances, which are
         # then kept.
@@ -142,9 +161,22 @@ class Maximizer:
         if floors is None:
             floors = self.floors.choose(parameters.means, covariances, weights, None)
         pooled = raise_to_floor(self.structure.pool(covariances, weights), floors)
-        means = self._solve_means(parameters.means, pooled, weights, None)
-        return self._finish_with_covariances(
-            weights, self._solve_weights(weights, None, None), means, pooled, floors, None
+        indicators = parameters.indicators
+        discrete = np.array([indicators, np.ones_like(indicators)]) * weights[:, None]
+        solved = {
+            BlockName.WEIGHTS: self._solve_weights(weights, None, None),
+            BlockName.MEANS: self._solve_means(parameters.means, pooled, weights, None),
+            **self._solve_parts(discrete, None),
+        }
+        return self._finish_with_covariances(weights, solved, pooled, floors, None)
+
+    def with_imagined_rows(self, statistics: Statistics) -> tuple[np.ndarray, np.ndarray]:
+        """Return the scatters that the covariances are fitted to, and their shares of the rows."""
+        own = statistics.scatters, statistics.shares
+        return (
+            own
+            if self.shrinkage is None
+            else self.shrinkage.add_to_scatters(*own, statistics.target)
         )
 
     def under_all_floors(self, step: Estimate) -> Parameters | None:
@@ -164,7 +196,8 @@ class Maximizer:
 
     def with_weights(self, step: Estimate, shares: np.ndarray) -> Estimate:
         """Return ``step`` with the feasible mixing weights that best fit these shares of rows."""
-        weights = self._blocks[BlockName.WEIGHTS].certify(self._solve_weights(shares, None, step))
+        counts = None if self.shrinkage is None else shares + self.shrinkage.weight_shares
+        weights = self._blocks[BlockName.WEIGHTS].certify(self._solve_weights(shares, counts, step))
         parameters = replace(step.parameters, weights=weights.values)
         solutions = step.solutions | {BlockName.WEIGHTS: weights}
         return replace(step, parameters=parameters, solutions=solutions)
@@ -175,16 +208,13 @@ class Maximizer:
         If no parameter moves, its `parameters` is the same object as before.
         """
         solutions = {name: self._blocks[name].certify(old) for name, old in step.solutions.items()}
-        fields = {
-            str(name): new.values
-            for name, new in solutions.items()
-            if new.values is not step.solutions[name].values
-        }
+        moved = {x for x, new in solutions.items() if new.values is not step.solutions[x].values}
+        covariances = step.parameters.covariances
         # The variances' objective already has the floors in its scatters. A step that kept the old
         # covariances also kept their objective and their axes, so the two still match.
-        if (logs := fields.pop(BlockName.VARIANCES, None)) is not None:
-            fields["covariances"] = self._covariances_from(logs, step.axes)
-        parameters = replace(step.parameters, **fields) if fields else step.parameters
+        if BlockName.VARIANCES in moved:
+            covariances = self._covariances_from(solutions[BlockName.VARIANCES].values, step.axes)
+        parameters = self._parameters_from(solutions, covariances) if moved else step.parameters
         return replace(step, parameters=parameters, solutions=solutions)
 
     def ridge(self, scatters: np.ndarray) -> np.ndarray | float:
@@ -196,7 +226,7 @@ class Maximizer:
 
         They are averaged over the components if the model is tied, and over the axes if spherical.
         """
-        ridged = self._add_ridge(statistics.scatters, statistics.shares)
+        ridged = self._add_ridge(*self.with_imagined_rows(statistics))
         return raise_to_floor(ridged, self.floors_for(statistics, None))
 
     def _add_ridge(self, scatters: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -211,34 +241,54 @@ class Maximizer:
     def _finish_with_covariances(
         self,
         shares: np.ndarray,
-        weights: Solution,
-        means: Solution,
+        solved: dict[BlockName, Solution],
         scatters: np.ndarray,
         floors: np.ndarray,
         previous: Estimate | None,
         rough: bool = False,
     ) -> Estimate:
-        """Fit the covariances, and return the M-step's result with the solved weights and means.
+        """Fit the covariances, and return the M-step's result with the other blocks, ``solved``.
 
         ``shares`` are the components' fractions of the rows, and ``scatters`` already obey
         ``floors``, the lower bounds on the variances. ``previous`` is the last M-step, if any. With
         ``rough``, a large problem uses only its closed form, which may be infeasible.
         """
         variances, covariances, axes = self._solve_covariances(scatters, shares, previous, rough)
-        solutions = dict(zip(self._blocks, (weights, means, variances), strict=True))
-        parameters = Parameters(weights.values, means.values, covariances)
-        return Estimate(parameters, solutions, axes, floors)
+        solutions = solved | {BlockName.VARIANCES: variances}
+        return Estimate(self._parameters_from(solutions, covariances), solutions, axes, floors)
+
+    def _parameters_from(
+        self, solutions: dict[BlockName, Solution], covariances: np.ndarray
+    ) -> Parameters:
+        """Return the mixture with these covariances, and the other blocks' solved values."""
+        weights, means = solutions[BlockName.WEIGHTS], solutions[BlockName.MEANS]
+        parts = tuple(part.with_values(solutions[part.block].values) for part in self.parts)
+        return Parameters(weights.values, means.values, covariances, self.dof, parts)
+
+    def _solve_parts(
+        self, discrete: np.ndarray | None, previous: Estimate | None, rough: bool = False
+    ) -> dict[BlockName, Solution]:
+        """Fit each discrete part to its slice of the (2, k, m) sums and exposures ``discrete``.
+
+        ``previous`` is the last M-step, if any. With ``rough``, a large problem uses only its
+        closed form, which may be infeasible.
+        """
+        slices = () if discrete is None else with_indicators(self.parts, discrete)
+        return {
+            block.name: block.fit(own, _previous_solution(previous, block), rough)
+            for block, (_, own) in zip(self.discrete_blocks, slices, strict=True)
+        }
 
     def _solve_weights(
-        self, shares: np.ndarray, draws: np.ndarray | None, previous: Estimate | None
+        self, shares: np.ndarray, counts: np.ndarray | None, previous: Estimate | None
     ) -> Solution:
         """Return the feasible mixing weights w that maximise ``shares @ log(w)``.
 
-        ``draws``, the components' shares with each must-link group counted once, replaces
-        ``shares`` unless it is None. ``previous`` is the last M-step, if any, for a warm start.
+        ``counts`` replaces ``shares`` unless it is None, and need not sum to one: it may count each
+        must-link group once, or add imagined rows. ``previous`` is the last M-step, if any.
         """
         block = self._blocks[BlockName.WEIGHTS]
-        free, counts = (shares, shares) if draws is None else (draws / draws.sum(), draws)
+        free, counts = (shares, shares) if counts is None else (counts / counts.sum(), counts)
         if block.region.contains_values(free):
             return Solution(free)
         objective = WeightObjective(np.maximum(counts, _MIN_SHARE))
@@ -335,7 +385,7 @@ class Maximizer:
 
 
 def _previous_solution(step: Estimate | None, block: Block) -> Solution | None:
-    """Return an M-step's solution for ``block`` (weights, means or variances). None gives None."""
+    """Return an M-step's solution for ``block``. None gives None."""
     return None if step is None else step.solutions[block.name]
 
 

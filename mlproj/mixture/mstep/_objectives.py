@@ -1,14 +1,13 @@
-"""The three convex objectives of the M-step.
+"""The M-step's convex objectives for the weights, the means and the variances.
 
 Each is a part of the expected negative log-likelihood per row, less its unconstrained minimum. Its
 `relax` solves a relaxation, with only some of the constraints, in closed form. If that solution
-meets them all it is optimal and EM takes it; the engine checks only the last. A `hessian` is a
-diagonal, or a list of the blocks along the diagonal.
+meets them all it is optimal and EM takes it; the engine checks only the last.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 from scipy.optimize import brentq, isotonic_regression
@@ -18,6 +17,22 @@ from mlproj.mixture.mstep._region import Curve, Region
 
 # A multiplier whose log is this far from the scale of its problem is as good as zero or infinite.
 _LOG_MULTIPLIER_RANGE = 40.0
+
+
+class BlockObjective(Protocol):
+    """A smooth convex function of one block's scaled variables."""
+
+    def value(self, point: np.ndarray, /) -> float:
+        """Return the objective at a point."""
+
+    def gradient(self, point: np.ndarray, /) -> np.ndarray:
+        """Return the objective's gradient at a point."""
+
+    def hessian(self, point: np.ndarray, /) -> np.ndarray | list[np.ndarray]:
+        """Return the Hessian's diagonal, or the blocks along its diagonal."""
+
+    def relax(self, region: Region, /) -> np.ndarray:
+        """Return the minimiser under those limits of the region that have a closed form."""
 
 
 @dataclass(frozen=True)
@@ -223,9 +238,6 @@ class VarianceObjective:
         highest = min(bounded.max() - width, upper.min())
         base = _root_of_increasing(derivative, lowest, highest)
         return np.clip(bounded, base, base + width)
-
-
-BlockObjective = WeightObjective | MeanObjective | VarianceObjective
 
 
 def _claim(taken: np.ndarray, at: np.ndarray) -> bool:

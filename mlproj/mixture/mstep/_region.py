@@ -1,18 +1,18 @@
 """The feasible region of one block of the M-step."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from mlproj._limits import BlockLimit, Box, CurvedLimit, Ordering, Spread, intersect
 from mlproj._tolerances import ROUNDING
+from mlproj.mixture.model._parts import RULED_OUT
 from mlproj.mixture.mstep._coordinates import BlockScaling
 from mlproj.mixture.mstep._linear_constraints import MODEL, SIMPLEX, LinearConstraints
 
-# A weight of zero has no logarithm.
-MIN_WEIGHT = 1e-12
 # Up to this many variables, a sparse matrix costs more to build than a dense one does to factor.
 _MAX_DENSE_VARIABLES = 64
 
@@ -104,19 +104,28 @@ class Region:
         finite = {number: limit for number, limit in enumerate(converted) if limit.is_finite}
         stated = StatedLimits(finite.items())
         self.boxes, self.linear_limits = stated.boxes, stated.orderings | stated.spreads
+        for number, box in self.boxes.items() if coordinates.may_be_zero else ():
+            self.boxes[number] = replace(box, upper=np.where(box.upper == 0, RULED_OUT, box.upper))
         least, most = intersect(self.boxes.values(), len(coordinates.origin))
         limited = (least > -np.inf) | (most < np.inf)
         for number in finite.keys() - self.boxes.keys():
             limited[finite[number].entries] = True
-        if finite and (coordinates.on_simplex or self.has_model_equalities):
+        if finite and self.has_model_equalities:
             limited[:] = True
+        if coordinates.simplexes is not None:
+            limited = np.isin(coordinates.simplexes, coordinates.simplexes[limited])
         self.variables, position = np.flatnonzero(limited), np.cumsum(limited) - 1
         self.is_small = len(self.variables) <= _MAX_DENSE_VARIABLES
         self.unit, self._origin = coordinates.unit[limited], coordinates.origin[limited]
 
         self.least, self.most = least[limited], most[limited]
-        if coordinates.on_simplex:
-            self.least = np.maximum(self.least, np.minimum(MIN_WEIGHT, self.most))
+        if coordinates.least is not None:
+            self.least = np.maximum(self.least, np.clip(self.most, 0, coordinates.least))
+        for at in self.simplexes if coordinates.may_be_zero else ():
+            # Lower bounds that add up to one leave nothing for the other levels.
+            is_full = self.least[at].sum(axis=1, keepdims=True) >= 1 - ROUNDING
+            others = at[is_full & (least[limited][at] <= 0)]
+            self.least[others] = self.most[others] = RULED_OUT
         self.lower = (self.least - self._origin) / self.unit
         self.upper = (self.most - self._origin) / self.unit
 
@@ -134,6 +143,15 @@ class Region:
             self.curves[number] = Curve(limit, at, self._origin[at] - limit.centre, self.unit[at])
         if finite:
             self._add_model_equalities()
+
+    @cached_property
+    def simplexes(self) -> list[np.ndarray]:
+        """The sets of coordinates that sum to one, as the rows of a matrix for each size."""
+        if self.coordinates.simplexes is None:
+            return []
+        numbers = self.coordinates.simplexes[self.variables]
+        _, firsts, sizes = np.unique(numbers, return_index=True, return_counts=True)
+        return [firsts[sizes == size, None] + np.arange(size) for size in np.unique(sizes)]
 
     def _add_ordering(self, number: int, at: np.ndarray, margins: np.ndarray) -> None:
         """Add limit ``number``: ``np.diff(values[at]) >= margins``, for the unscaled variables."""
@@ -153,10 +171,10 @@ class Region:
         self.bands.append(Band(at, width))
 
     def _add_model_equalities(self) -> None:
-        """Add the model's own equalities: the weights' sum, or equal volumes or shapes."""
-        if self.coordinates.on_simplex:
-            total = 1 - self._origin.sum()
-            self.linear.add(self.variables[None], self.unit, total, total, SIMPLEX)
+        """Add the model's own equalities: sums of one, or equal volumes or shapes."""
+        for at in self.simplexes:
+            totals = 1 - self._origin[at].sum(axis=1)
+            self.linear.add(at, self.unit[at], totals, totals, SIMPLEX)
         if self.coordinates.equalities is not None:
             at, coefficients = self.coordinates.equalities
             levels = -self._origin[at] @ coefficients
@@ -208,5 +226,5 @@ class Region:
         )
 
     def contains_values(self, values: np.ndarray) -> bool:
-        """Tell whether these unscaled weights, means or log-eigenvalues meet all the limits."""
+        """Tell whether these unscaled values of the block's variables meet all the limits."""
         return not self.variables.size or self.contains(self.to_point(values))

@@ -7,6 +7,7 @@ from scipy.optimize import OptimizeResult
 
 from mlproj._core import ReportRow
 from mlproj._tolerances import ROUNDING
+from mlproj.mixture.model._parts import with_exact_zeros
 from mlproj.mixture.mstep._region import Region
 
 # The report calls a limit active within this distance, in the units the engine works in.
@@ -18,10 +19,11 @@ def report(
 ) -> Iterator[tuple[str, ReportRow]]:
     """Yield the constraint's name and a line of the report for each limit of the region.
 
-    ``values`` are the fitted weights, means or log-eigenvalues. ``result`` is the solver's, with
+    ``values`` are the block's fitted variables. ``result`` is the solver's, with
     the multipliers, or None if no limit binds.
     """
     coordinates = region.coordinates
+    values = with_exact_zeros(values) if coordinates.may_be_zero else values
     all_prices = {} if result is None else _shadow_prices(region, result)
     for number, (name, limit) in enumerate(region.named):
         measures, ends = limit.measure(values.ravel()), coordinates.convert(limit)

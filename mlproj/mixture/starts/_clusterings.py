@@ -10,10 +10,10 @@ from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
-from mlproj.mixture.estep._expectation import Expectation
+from mlproj.mixture.em._loop import EM
 from mlproj.mixture.estep._linked import LinkedExpectation
 from mlproj.mixture.model._columns import AUTO_RIDGE, Columns
-from mlproj.mixture.model._structure import Structure
+from mlproj.mixture.model._parts import DiscretePart, with_cells
 from mlproj.mixture.starts._linked_views import SampleLinks
 
 _MAX_KMEANS_STEPS = 25
@@ -21,6 +21,9 @@ _MAX_KMEANS_STEPS = 25
 _KMEANS_RESTARTS = 4
 # A diagonal model of more columns than this is not whitened, to avoid a d x d matrix.
 _MAX_WHITENED_FEATURES = 50
+
+# Under Student's t, k-means leaves out this share of the rows, so that no outlier takes a cluster.
+_HEAVY_TAIL_TRIM = 0.02
 
 View = Literal["raw", "scaled", "whitened", "discriminant"]
 
@@ -110,14 +113,12 @@ class Sample:
     trim: float
     may_whiten: bool
     links: SampleLinks | None
+    parts: tuple[DiscretePart, ...]
 
     @classmethod
-    def merge(cls, expectation: Expectation, columns: Columns, structure: Structure) -> Self:
-        """Build the sample from an E-step's rows, merging equal ones by adding their weights.
-
-        ``columns`` has the data's statistics. A diagonal covariance ``structure`` of many columns
-        turns whitening off.
-        """
+    def merge(cls, em: EM) -> Self:
+        """Build the sample from the rows of ``em``, merging equal ones by adding their weights."""
+        expectation, maximizer = em.expectation, em.maximizer
         rows = expectation.data.whole()
         labels = np.full(len(rows), -1.0) if rows.labels is None else rows.labels.astype(float)
         table = np.column_stack([np.where(np.isnan(rows.X[:]), np.inf, rows.X[:]), labels])
@@ -134,10 +135,28 @@ class Sample:
             links = SampleLinks.of(expectation.chunklets, in_sample, expectation.links.k)
         table, totals = table[is_new][totals > 0], totals[totals > 0]
         table[np.isinf(table)] = np.nan
-        may_whiten = not structure.diagonal or rows.X.shape[1] <= _MAX_WHITENED_FEATURES
+        may_whiten = (
+            not maximizer.structure.diagonal or len(maximizer.units) <= _MAX_WHITENED_FEATURES
+        )
         known = table[:, -1].astype(int)
         shares = totals / totals.mean()
-        return cls(table[:, :-1], shares, known, columns, expectation.trim, may_whiten, links)
+        has_heavy_tails = maximizer.dof < np.inf and len(maximizer.units)
+        trim = max(expectation.trim, _HEAVY_TAIL_TRIM if has_heavy_tails else 0.0)
+        columns, parts = maximizer.columns, maximizer.parts
+        return cls(table[:, :-1], shares, known, columns, trim, may_whiten, links, parts)
+
+    @property
+    def continuous(self) -> np.ndarray:
+        """A view of the rows' continuous columns."""
+        return self.rows[:, : len(self.columns.centre)]
+
+    @cached_property
+    def discrete(self) -> np.ndarray:
+        """The rows' discrete columns as standardised coordinates, of which there may be none."""
+        parts = with_cells(self.parts, self.rows)
+        return np.hstack(
+            [self.rows[:, :0], *(x.coordinates(own, self.weights) for x, own in parts)]
+        )
 
     @cached_property
     def _standardisation(self) -> _Standardisation:
@@ -148,8 +167,8 @@ class Sample:
         columns = self.columns
         if not self.trim:
             return _Standardisation(columns.centre, self.weights, columns.units)
-        middle = np.ma.median(np.ma.masked_invalid(self.rows), axis=0).filled(columns.centre)
-        centred = self.rows - middle
+        middle = np.ma.median(np.ma.masked_invalid(self.continuous), axis=0).filled(columns.centre)
+        centred = self.continuous - middle
         rough = Points(centred * np.exp(columns.log_densities), self.weights, self.trim)
         weights = self.weights * rough.inliers(rough.distances(np.zeros((1, len(middle))))[0])
         units = np.sqrt(weights @ np.nan_to_num(centred) ** 2 / weights.sum())
@@ -161,22 +180,28 @@ class Sample:
         "raw" keeps the columns' relative scales, "scaled" standardises each, and "whitened" also
         decorrelates them. "discriminant" then stretches the directions in which the links say that
         clusters differ. Must-linked rows are moved to their mean, so that they stay together. Each
-        view is as large as the sample, so none is cached.
+        view is as large as the sample, so none is cached. "raw" leaves out the discrete columns,
+        unless there are no others.
         """
-        if view == "raw":
-            values = (self.rows - self._standardisation.centre) / self._standardisation.units.max()
+        if not self.continuous.size:
+            values = self.discrete
+        elif view == "raw":
+            centre, _, units = self._standardisation
+            values = (self.continuous - centre) / units.max()
         else:
             values = self._scale() if view == "scaled" else self._whiten()
+            values = np.hstack([values, self.discrete]) if self.parts else values
         if self.links is not None:
             if view == "discriminant":
-                values = self.links.discriminate(np.nan_to_num(values), self.may_whiten)
+                are_whitened = self.may_whiten and not self.parts
+                values = self.links.discriminate(np.nan_to_num(values), are_whitened)
             values = self.links.pool(values)
         return Points(values, self.weights, self.trim)
 
     def _scale(self) -> np.ndarray:
-        """Return the rows with each column centred and divided by its scale."""
+        """Return the continuous columns, each centred and divided by its scale."""
         centre, _, units = self._standardisation
-        return (self.rows - centre) / units
+        return (self.continuous - centre) / units
 
     def _whiten(self) -> np.ndarray:
         """Return the rows centred and transformed to unit covariance, with NaN cells at the mean.

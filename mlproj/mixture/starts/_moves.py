@@ -10,7 +10,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import xlogy
+from scipy.special import kl_div, xlogy
 
 from mlproj._kernels import SingularCovarianceError, _covariance, exponentiate
 from mlproj.mixture.em._loop import EMRun
@@ -92,16 +92,17 @@ class Moves:
         self._assigned = self._shares.argmax(axis=0)
         self._kept = np.ones(len(rows), bool) if cut is None else self._densities >= cut.level
         self._weights = sample.weights * (em.expectation.n_rows / sample.weights.sum())
-        self._rows, self._units = sample.rows, em.maximizer.units
+        self._rows, self._units = sample.continuous, em.maximizer.units
+        self._discrete = sample.discrete
         structure = em.maximizer.structure
         self._own_shapes = structure.shape == "V" and structure.orientation == "V"
-        self._fewest = sample.rows.shape[1] + 2 if self._own_shapes else 3
+        self._fewest = len(self._units) + 2 if self._own_shapes else 3
 
     def in_order(self, degenerate: list[int]) -> list[Move]:
         """List split-and-merge moves by decreasing estimated gain in log-likelihood.
 
-        Components listed as ``degenerate`` are removed first. If there are none and rows are few,
-        moves that only reassign rows lead the list.
+        Components listed as ``degenerate`` are removed first. If there are none, and the mixture is
+        Gaussian with few rows, moves that only reassign rows lead the list.
         """
         removals, pairs = sorted(self._removals(degenerate)), []
         for label in np.unique(self._classes[[each.component for each in removals]]):
@@ -114,7 +115,8 @@ class Moves:
                 Move(split.gain - removal.cost, name, partial(self._members, removal, split))
             )
         has_few_rows = len(self._rows) < _FEW_ROWS_PER_MEAN * self._parameters.means.size
-        if self._own_shapes and has_few_rows and not degenerate:
+        is_gaussian = self._parameters.dof == np.inf and not self._parameters.parts
+        if is_gaussian and self._own_shapes and has_few_rows and not degenerate:
             moves = [*self._reassignments(), *moves]
         return moves
 
@@ -159,6 +161,8 @@ class Moves:
             pair = [own, other]
             shares, _, merged = self._merge(pair)
             cost = sizes[pair] @ (_log_volumes(merged) - volumes[pair] + np.log(shares))
+            indicators = self._parameters.indicators[pair]
+            cost += sizes[pair] @ kl_div(indicators, shares @ indicators).sum(axis=1)
             yield Removal(float(cost), own, int(other))
 
     def _merge(self, pair: list[int]) -> _Merged:
@@ -198,21 +202,25 @@ class Moves:
 
         One takes a ball around the row of lowest density, and the others threshold the principal
         axis and the axis of least kurtosis. ``mean`` and the precision's Cholesky ``factor`` whiten
-        the rows. Too few rows give no splits.
+        the rows' continuous columns. Too few rows give no splits.
         """
         rows = np.flatnonzero(belongs)
         if len(rows) < 2 * self._fewest:
             return []
         offsets, weights = np.nan_to_num(self._rows[rows] - mean), self._weights[rows]
         whitened = offsets * factor if factor.ndim == 1 else offsets @ factor
+        scaled = offsets / self._units
+        if self._discrete.size:
+            discrete = self._discrete[rows] - weights @ self._discrete[rows] / weights.sum()
+            scaled, whitened = np.hstack([scaled, discrete]), np.hstack([whitened, discrete])
         gain, chosen = _best_ball(
             whitened, weights, int(self._densities[rows].argmin()), self._fewest
         )
         splits = [Split(gain, parent, rows[chosen])]
         if not (kept := self._kept[rows]).all():
-            rows, weights, offsets, whitened = (x[kept] for x in (rows, weights, offsets, whitened))
+            rows, weights, scaled, whitened = (x[kept] for x in (rows, weights, scaled, whitened))
         if len(rows) >= 2 * self._fewest:
-            for scores in _projections(offsets / self._units, whitened, weights):
+            for scores in _projections(scaled, whitened, weights):
                 if cut := _best_cut(scores, weights, self._fewest):
                     splits.append(Split(cut.gain, parent, rows[cut.rows]))
         return splits

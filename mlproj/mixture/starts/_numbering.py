@@ -14,12 +14,13 @@ from mlproj._kernels import _covariance
 from mlproj._limits import BlockName
 from mlproj.mixture.em._loop import EM
 from mlproj.mixture.model._parameters import Statistics
+from mlproj.mixture.model._parts import with_indicators
 from mlproj.mixture.mstep._region import Region
 
 # How many numberings are offered when none meets the constraints.
 _NUMBERINGS_SCORED = 6
 # Roughly the likelihood lost to a unit of squared violation, and to a mislabelled share of rows.
-_VIOLATION_COSTS = {BlockName.WEIGHTS: 4.0, BlockName.MEANS: 4.0, BlockName.VARIANCES: 0.25}
+_VIOLATION_COSTS = dict.fromkeys(BlockName, 4.0) | {BlockName.VARIANCES: 0.25}
 _LABEL_COST = 4.0
 
 
@@ -43,8 +44,15 @@ def number_clusters(clusters: Statistics, disagreement: np.ndarray, em: EM) -> l
             clusters.shares, *np.divide([sizes.lower, sizes.upper], sizes.total)[..., None]
         )
         table += _VIOLATION_COSTS[BlockName.WEIGHTS] * (clusters.shares - allowed) ** 2
+    slices = (
+        () if clusters.discrete is None else with_indicators(maximizer.parts, clusters.discrete)
+    )
+    indicators, chains = {part.block: part.estimate(*own) for part, own in slices}, []
     for block, region in regions.items():
-        if block == BlockName.VARIANCES:
+        if block in indicators:
+            values = indicators[block]
+            variables = np.arange(values.size).reshape(values.shape)
+        elif block == BlockName.VARIANCES:
             free = maximizer.regularise(clusters)
             values, variables = maximizer.logs(_covariance.decompose(free)[0]), layout.eigenvalues
         elif block == BlockName.MEANS:
@@ -56,15 +64,14 @@ def number_clusters(clusters: Statistics, disagreement: np.ndarray, em: EM) -> l
         owners[variables], axes[variables] = np.indices(variables.shape)
         costs = _violation_table(region, owners[region.variables], values, axes)
         table += _VIOLATION_COSTS[block] * costs
-        if not region.chains:
+        for at, gaps in region.chains:
+            own = region.variables[at]
+            chains.append((owners[own], values[:, axes[own[0]]] / region.unit[at[0]], gaps))
+        if not region.chains and block not in indicators:
             # The other linear constraints treat all components alike.
             violations = region.linear_violations(region.to_point(values[by_labels[owners], axes]))
             constant += _VIOLATION_COSTS[block] * violations @ violations
 
-    chains, means = [], maximizer.regions[BlockName.MEANS]
-    for at, gaps in means.chains:
-        owners, axes = np.divmod(means.variables[at], layout.n_features)
-        chains.append((owners, clusters.means[:, axes[0]] / means.unit[at[0]], gaps))
     if not chains and np.all(table == table[0]):
         return [by_labels]
 
@@ -79,9 +86,8 @@ def number_clusters(clusters: Statistics, disagreement: np.ndarray, em: EM) -> l
     if cost(by_labels) == 0:
         return [by_labels]
     # Swaps alone can stall short of a sorted order, so the sorted orders are tried first.
-    return _descend_by_swaps(
-        min([by_labels, *np.argsort(clusters.means, axis=0).T], key=cost), cost
-    )
+    heights = np.vstack([clusters.means.T, *(chain[1] for chain in chains)])
+    return _descend_by_swaps(min([by_labels, *np.argsort(heights)], key=cost), cost)
 
 
 def _violation_table(
@@ -89,8 +95,8 @@ def _violation_table(
 ) -> np.ndarray:
     """Return a table whose entry (j, c) is cluster c's squared violation of component j's limits.
 
-    Only the bounds and nonlinear constraints of ``region`` count, as each concerns one component.
-    Row c of ``values`` is cluster c's weight, mean or log-eigenvalues, whichever the region limits.
+    Only the bounds, nonlinear constraints and equal levels of ``region`` count, as each concerns
+    one component. Row c of ``values`` is cluster c's part of the block that the region limits.
     ``axes`` gives the column of ``values`` for every such parameter of the mixture, and ``owners``
     the component of each that is constrained.
     """
@@ -102,6 +108,8 @@ def _violation_table(
             costs[:, cluster] = np.bincount(owners, outside**2, len(values))
         for curve in region.curves.values():
             costs[owners[curve.at[0]], cluster] += curve.violation(point) ** 2
+        for at, _ in region.bands if region.simplexes else []:
+            costs[owners[at[0, 0]], cluster] += np.ptp(point[at]) ** 2
     return costs
 
 

@@ -87,7 +87,7 @@ def search(em: EM, plan: Plan, rng: np.random.RandomState) -> EMRun:
 
     On large data the starts are compared on a sample, and the best then continues on all rows.
     """
-    size = max(_SAMPLE_ROWS, _SAMPLE_ROWS_PER_MEAN * em.maximizer.layout.eigenvalues.size)
+    size = max(_SAMPLE_ROWS, _SAMPLE_ROWS_PER_MEAN * _count_means(em))
     k, n_rows = em.maximizer.layout.n_components, min(size, em.expectation.data.n_rows)
     require_memory(
         8 * _ARRAYS_PER_START * k * n_rows,
@@ -121,6 +121,11 @@ def search(em: EM, plan: Plan, rng: np.random.RandomState) -> EMRun:
     return small.conclude(_last(_records(finalists)), is_sample=True)
 
 
+def _count_means(em: EM) -> int:
+    """Return the number of components times the number of columns of every kind."""
+    return em.maximizer.layout.n_components * len(em.expectation.row_totals.n_missing_cells)
+
+
 def run_to_the_end(em: EM, start: Estimate) -> EMRun:
     """Run EM from ``start`` until it converges or reaches ``em.max_iter`` iterations."""
     run = EMRun(em, start)
@@ -152,7 +157,7 @@ class _Multistart:
 
     def __init__(self, em: EM) -> None:
         self.em = em
-        self.sample = Sample.merge(em.expectation, em.maximizer.columns, em.maximizer.structure)
+        self.sample = Sample.merge(em)
         self._runs: list[EMRun] = []
         self._collapsed_on_repeats = False
         # The maxima that moves were tried from, in the ordinary way and in the thorough one.
@@ -194,11 +199,11 @@ class _Multistart:
         `_STARTS_PER_ROUND` starts. Nothing is done if most of those starts reached the ``best``
         objective, or if iterations are expensive.
         """
-        margin, layout = _SAME_MAXIMUM_TOLS * self.em.tol, self.em.maximizer.layout
+        margin = _SAME_MAXIMUM_TOLS * self.em.tol
         recent = self._runs[-_STARTS_PER_ROUND:]
         # A run that was abandoned this close was most likely on its way to the same maximum.
         n_elsewhere = sum(abs(run.history[-1] - best.objective) > 10 * margin for run in recent)
-        is_cheap = len(self.sample.rows) * layout.means.size <= _MAX_THOROUGH_SIZE
+        is_cheap = len(self.sample.rows) * _count_means(self.em) <= _MAX_THOROUGH_SIZE
         if n_elsewhere <= _MAX_MISSES or not is_cheap or self.em.expectation.is_costly:
             return
         chosen: list[EMRun] = []

@@ -1,13 +1,12 @@
 """Starting points for EM: partitions of a sample, permuted to fit the labels and constraints."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from mlproj._kernels import SingularCovarianceError, _covariance
+from mlproj._kernels import DiscreteParts, SingularCovarianceError, _covariance
 from mlproj.mixture.em._loop import EM
 from mlproj.mixture.model._parameters import Parameters, Statistics
 from mlproj.mixture.mstep._maximization import Estimate
@@ -19,6 +18,8 @@ from mlproj.mixture.starts._within_classes import split_classes
 _NUMBERINGS_RUN = 2
 # Where classes own components, the labels outweigh the constraints in numbering by this much.
 _CLASS_COST = 1e3
+# EM cannot leave a probability of zero, so a start mixes in this share of the whole table's levels.
+_WHOLE_TABLE_SHARE = 0.05
 
 
 def make_starts(
@@ -96,10 +97,19 @@ def starts_from(
             matched = _cluster_statistics(sample, relabelled, diagonal)
         else:
             matched = Statistics(
-                clusters.shares[order], clusters.means[order], clusters.scatters[order]
+                clusters.shares[order],
+                clusters.means[order],
+                clusters.scatters[order],
+                discrete=None if clusters.discrete is None else clusters.discrete[:, order],
             )
         step = maximizer.step(matched, None, rough)
-        return maximizer.project(replace(step.parameters, **given)) if given and not rough else step
+        if rough or not given:
+            return step
+        own = step.parameters
+        weights, means, covariances = (
+            given.get(name, getattr(own, name)) for name in ("weights", "means", "covariances")
+        )
+        return maximizer.project(Parameters(weights, means, covariances, own.dof, own.parts))
 
     def loss(step: Estimate) -> float:
         """Return minus EM's objective at this start, or infinity if a covariance is singular."""
@@ -119,7 +129,8 @@ def _cluster_statistics(sample: Sample, members: np.ndarray, diagonal: bool) -> 
     Each column's moments use only its observed cells. Only variances are computed if ``diagonal``.
     A cluster with no rows gets the moments of the whole ``sample``.
     """
-    columns, observed = sample.columns, ~np.isnan(sample.rows)
+    columns, cells = sample.columns, sample.continuous
+    observed = ~np.isnan(cells)
     # A cluster with no rows starts as the whole sample, with the weight of one row.
     members = np.where(members.any(axis=1, keepdims=True), members, 1 / len(sample.rows))
     responsibilities = members * sample.weights
@@ -128,8 +139,8 @@ def _cluster_statistics(sample: Sample, members: np.ndarray, diagonal: bool) -> 
     for fractions in responsibilities / counts[:, None]:
         rows = np.flatnonzero(fractions)
         present, fractions = observed[rows], fractions[rows]
-        origin = np.where(present[0], sample.rows[rows[0]], columns.centre)
-        offsets, coverage = np.where(present, sample.rows[rows] - origin, 0), fractions @ present
+        origin = np.where(present[0], cells[rows[0]], columns.centre)
+        offsets, coverage = np.where(present, cells[rows] - origin, 0), fractions @ present
         unseen = coverage == 0
         coverage[unseen] = 1
         shift = fractions @ offsets / coverage
@@ -137,4 +148,10 @@ def _cluster_statistics(sample: Sample, members: np.ndarray, diagonal: bool) -> 
         scatter = np.square(weighted).sum(axis=0) if diagonal else weighted.T @ weighted
         means.append(origin + shift)
         scatters.append(_covariance.add_to_diagonals(scatter[None], unseen * columns.units**2)[0])
-    return Statistics(counts / counts.sum(), np.array(means), np.array(scatters))
+    shares, discrete = counts / counts.sum(), None
+    if sample.parts:
+        kernels = DiscreteParts([part.kernel() for part in sample.parts], len(members))
+        discrete = kernels.sums(sample.rows, responsibilities / counts.sum())
+        whole = np.hstack([part.values for part in sample.parts])
+        discrete += _WHOLE_TABLE_SHARE * shares[:, None] * [whole, np.ones_like(whole)]
+    return Statistics(shares, np.array(means), np.array(scatters), discrete=discrete)

@@ -30,7 +30,7 @@ def split_classes(
     for label in np.unique(owners):
         components, rows = np.flatnonzero(owners == label), np.flatnonzero(sample.labels == label)
         if label in guesses:
-            chosen = Rows(sample.rows[rows]).likeliest(MissingKernel(guesses[label], 0.0))
+            chosen = Rows(sample.rows[rows]).likeliest(guesses[label].kernel(MissingKernel))
             members[components[chosen], rows] = 1.0
         elif len(rows) >= len(components) > 1:
             own = Points(points.values[rows], points.weights[rows], points.trim)

@@ -1,0 +1,1 @@
+"""Kernels for categorical and count columns, which are independent given the component."""

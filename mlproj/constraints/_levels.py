@@ -1,0 +1,139 @@
+"""Constraints on the probabilities of a mixture's categorical columns."""
+
+from collections.abc import Hashable, Iterator, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pandas.api.types import is_hashable
+
+from mlproj._core import format_list, read_limits
+from mlproj._limits import BlockLimit, BlockName, Box, Ordering, Spread, TableLayout
+from mlproj._rows import UNSEEN, LevelIndex
+from mlproj.constraints._mixture import MixtureConstraint
+from mlproj.constraints._mixture_arguments import select_components
+
+
+class LevelBounds(MixtureConstraint):
+    """Keep the probability of one level of a categorical column within limits.
+
+    Parameters
+    ----------
+    feature : str, int or list of these
+        The column's name or index. A list or a glob pattern limits the same level in each column.
+    level : hashable
+        The level, as it appears in the column.
+    lower, upper : float or array-like, default=0 and 1
+        Limits for all the chosen components, or for each one. Equal limits fix the probability.
+    components : int or list of int, default=None
+        The components to limit; None means all.
+    """
+
+    _block = BlockName.LEVELS
+
+    def __init__(
+        self,
+        feature: str | int | Sequence[str | int],
+        level: Hashable,
+        lower: ArrayLike = 0.0,
+        upper: ArrayLike = 1.0,
+        components: int | Sequence[int] | None = None,
+    ) -> None:
+        self.feature = feature
+        self.level = level
+        self.lower = lower
+        self.upper = upper
+        self.components = components
+
+    def _limits(self, layout: TableLayout) -> Iterator[BlockLimit]:
+        """Check the arguments, and yield a box on the level's probabilities in each column."""
+        components = select_components(self.components, layout)
+        axis = layout.component_axis(components)
+        lower, upper = read_limits(self.lower, self.upper, axis, widest=(0, 1))
+        sides = np.append(lower, upper)
+        if np.any(np.isfinite(sides) & ((sides < 0) | (sides > 1))):
+            raise ValueError(
+                "Probabilities are shares from 0 to 1, as in 0.3; "
+                f"got lower={self.lower!r}, upper={self.upper!r}."
+            )
+        for column in layout.categorical_features(self.feature):
+            name, entries = _find_level(self.level, column, layout)
+            labels = [f"component {component}, {name}" for component in components]
+            yield Box(labels, lower, upper, entries[components])
+
+
+class OrderedLevel(MixtureConstraint):
+    """Make one level's probability rise with the component's number, in each of some columns.
+
+    Parameters
+    ----------
+    features : str, int or list of these
+        Column names, glob patterns or indices; None means all categorical columns.
+    level : hashable
+        The level, which each of those columns must have.
+    """
+
+    _block = BlockName.LEVELS
+
+    def __init__(self, features: str | int | Sequence[str | int] | None, level: Hashable) -> None:
+        self.features = features
+        self.level = level
+
+    def _limits(self, layout: TableLayout) -> Iterator[BlockLimit]:
+        """Yield an ordering of the level's probabilities for each column, or none if k is one."""
+        for column in layout.categorical_features(self.features):
+            name, entries = _find_level(self.level, column, layout)
+            if labels := [f"component {j + 1} - {j}, {name}" for j in range(len(entries) - 1)]:
+                yield Ordering(labels, np.zeros(len(labels)), np.full(len(labels), np.inf), entries)
+
+
+class EqualLevels(MixtureConstraint):
+    """Give some categorical columns the same distribution within each component.
+
+    That suits raters who are equally reliable, or one question asked several times. Each of the
+    columns gets the levels of them all.
+
+    Parameters
+    ----------
+    features : str or list of str or int
+        Two or more columns, as names, glob patterns or indices; None means all categorical ones.
+    components : int or list of int, default=None
+        The components in which they are equal; None means all.
+    """
+
+    _block = BlockName.LEVELS
+
+    def __init__(
+        self,
+        features: str | Sequence[str | int] | None,
+        components: int | Sequence[int] | None = None,
+    ) -> None:
+        self.features = features
+        self.components = components
+
+    def _limits(self, layout: TableLayout) -> Iterator[BlockLimit]:
+        """Yield, for each component and level, a limit of zero on its range over the columns."""
+        columns = layout.categorical_features(self.features)
+        if len(columns) < 2:
+            raise ValueError(f"features must pick two or more columns; got {self.features!r}.")
+        components = select_components(self.components, layout)
+        # Probabilities sum to one, so the first level follows from the rest, and would leave their
+        # prices undetermined.
+        levels = layout.levels[columns[0]][1:]
+        entries = [[_find_level(level, at, layout)[1] for at in columns] for level in levels]
+        for component in components:
+            for level, own in zip(levels, np.array(entries), strict=True):
+                label = f"component {component}, {level}"
+                yield Spread([label], np.array([-np.inf]), np.zeros(1), own[:, [component]])
+
+
+def _find_level(level: Hashable, column: int, layout: TableLayout) -> tuple[str, np.ndarray]:
+    """Return a label such as "plan = pro", and the variable of that level in each component.
+
+    ``column`` is the position of a categorical column. If it lacks the level, raise a ValueError.
+    """
+    name, levels = layout.describe_feature(column), layout.levels[column]
+    if not is_hashable(level) or (place := LevelIndex(levels).find(level)) == UNSEEN:
+        raise ValueError(
+            f"Column {name!r} has no level {level!r}. Give one of {format_list(list(levels))}."
+        )
+    return f"{name} = {levels[place]}", layout.probabilities(column)[:, place]

@@ -1,0 +1,149 @@
+"""Choose each column's kind, from the `columns` argument and from what the column holds."""
+
+from collections.abc import Hashable, Mapping
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from mlproj._core import ColumnNames, by_feature, select_features
+from mlproj._rows import (
+    FEW_VALUES,
+    ColumnTally,
+    Floats,
+    Levels,
+    Partitions,
+    check_text_column,
+    distinct_levels,
+    distinct_numbers,
+    holds_text,
+    number_levels,
+    parses_as_number,
+    sampled_numbers,
+    survey,
+    text_levels,
+    warn_if_row_numbers,
+)
+from mlproj.constraints import EqualLevels
+from mlproj.constraints._base import name_constraints
+from mlproj.mixture.model._repeats import find_heaps
+from mlproj.mixture.table._schema import CATEGORICAL, CONTINUOUS, KINDS, ZERO_INFLATED, Schema
+
+# A column is zero-inflated by default if zero is a heap with this share of its rows, among at least
+# this many other values. On a coarser grid, the variance floors already deal with the zeros.
+_MIN_ZERO_SHARE, _MIN_AMOUNTS = 0.05, 20
+
+
+def choose_schema(
+    table: Partitions[pd.DataFrame],
+    weights: Partitions[Floats],
+    names: ColumnNames,
+    size: int,
+    columns: object,
+    constraints: object,
+    numbers_are_continuous: bool = False,
+) -> Schema:
+    """Survey the weighted rows of a raw table, and return each column's kind and levels.
+
+    ``names`` (or None) and ``size`` are the columns' names and number, and ``columns`` and
+    ``constraints`` are the estimator's arguments. With ``numbers_are_continuous``, any column that
+    can be read as numbers is continuous unless ``columns`` says otherwise.
+    """
+    requests = read_requests(columns, names, size)
+    labels: list[Hashable] = list(range(size) if names is None else names)
+    as_levels = [requests.get(at, (None,))[0] == CATEGORICAL for at in range(size)]
+    kinds, levels = [], {}
+    for at, tally in enumerate(survey(table, weights, labels, as_levels)):
+        if not tally.counts:
+            raise ValueError(f"Columns {[labels[at]]} have no observed values. Drop them.")
+        wanted, is_by_pattern = requests.get(
+            at, (CONTINUOUS if numbers_are_continuous else None, True)
+        )
+        kinds.append(_choose_kind(labels[at], tally, wanted, is_by_pattern))
+        if kinds[-1] == CATEGORICAL:
+            levels[at] = _find_levels(labels[at], tally)
+    _share_levels(levels, constraints, names, size)
+    return Schema(labels, kinds, levels)
+
+
+def read_requests(columns: object, names: ColumnNames, size: int) -> dict[int, tuple[str, bool]]:
+    """Check the `columns` argument, and return what it asks of each position that it covers.
+
+    That is a kind, and whether it came from a pattern or was given for all the columns.
+    """
+    if columns is None:
+        return {}
+    for kind in columns.values() if isinstance(columns, Mapping) else [columns]:
+        if not isinstance(kind, str) or kind not in KINDS:
+            raise ValueError(
+                f"columns must be one of {list(KINDS)}, or a dict of column to one of these; "
+                f"got {kind!r}."
+            )
+    if isinstance(columns, Mapping):
+        return dict(by_feature(columns, "columns", names, size))
+    return dict.fromkeys(range(size), (str(columns), True))
+
+
+def _choose_kind(
+    name: Hashable, tally: ColumnTally, wanted: str | None, is_by_pattern: bool
+) -> str:
+    """Return the kind of the surveyed column ``name``, and refuse or warn of likely mistakes.
+
+    ``wanted`` is the kind asked for, or None. One asked for by name is final, but if it
+    ``is_by_pattern``, text that cannot be read as numbers is still categorical.
+    """
+    if wanted is not None and not is_by_pattern:
+        return wanted
+    is_text = holds_text(tally)
+    if is_text and (wanted in (None, CATEGORICAL) or not all(map(parses_as_number, tally.counts))):
+        override = f"To model it as levels, pass columns={{{name!r}: 'categorical'}}."
+        check_text_column(name, tally, override)
+        return CATEGORICAL
+    if wanted is not None:
+        return wanted
+    if len(values := distinct_numbers(name, tally)) <= FEW_VALUES:
+        return CATEGORICAL
+    warn_if_row_numbers(name, tally, values, f"columns={{{name!r}: 'continuous'}}")
+    return ZERO_INFLATED if _is_often_zero(name, tally) else CONTINUOUS
+
+
+def _is_often_zero(name: Hashable, tally: ColumnTally) -> bool:
+    """Tell whether the surveyed column ``name`` is an amount that is often exactly zero."""
+    if tally.weights[tally.sample == 0].sum() < _MIN_ZERO_SHARE * tally.weights.sum():
+        return False
+    values, masses = sampled_numbers(name, tally)
+    return len(values) > _MIN_AMOUNTS and bool(find_heaps(masses)[values == 0].any())
+
+
+def _find_levels(name: Hashable, tally: ColumnTally) -> Levels:
+    """Return the levels of the surveyed column ``name``, whether it holds numbers or not."""
+    if holds_text(tally) or tally.dtype.kind == "O":
+        return text_levels(name, tally)
+    return Levels(number_levels(tally, distinct_numbers(name, tally)), True, bool(tally.missing))
+
+
+def _share_levels(
+    levels: dict[int, Levels], constraints: object, names: ColumnNames, size: int
+) -> None:
+    """Give all the columns that `EqualLevels` constraints join the levels of them all, in place.
+
+    ``levels`` is by position among the ``size`` columns, which have these ``names`` or None.
+    """
+    groups = np.arange(size)
+    for constraint in name_constraints(constraints).values():
+        if isinstance(constraint, EqualLevels):
+            with suppress(TypeError, ValueError):  # It is raised later, with the constraint's name.
+                chosen = np.intersect1d(
+                    select_features(constraint.features, names, size), [*levels]
+                )
+                joined = groups[chosen.astype(int)]
+                groups[np.isin(groups, joined)] = joined.min()
+    for group in np.flatnonzero(np.bincount(groups) > 1):
+        members = np.flatnonzero(groups == group).tolist()
+        if all(levels[at].values == levels[members[0]].values for at in members):
+            continue
+        union = distinct_levels({level for at in members for level in levels[at].values})
+        for at in members:
+            own = levels[at]
+            lost = own.lost_level if own.lost_level < 0 else union.index(own.values[own.lost_level])
+            levels[at] = own._replace(values=union, lost_level=lost)

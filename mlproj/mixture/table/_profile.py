@@ -1,0 +1,61 @@
+"""A table that says how each component of a mixture differs from the whole."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from mlproj._kernels import _covariance
+from mlproj._tolerances import TINY
+from mlproj.mixture.model._parameters import Parameters
+from mlproj.mixture.model._parts import Categorical, with_exact_zeros
+from mlproj.mixture.table._schema import COUNT, ZERO_INFLATED, Schema
+
+SHARE, WHOLE = "share of rows", "all"
+
+
+def profile(schema: Schema, parameters: Parameters, standardize: bool) -> pd.DataFrame:
+    """Return each component's weight, means, rates and probabilities beside the whole mixture's.
+
+    The columns of X that separate the components best come first. With ``standardize`` the entries,
+    but for the weights, are differences from the whole in its standard deviations.
+    """
+    weights, tables = parameters.weights, []
+    for labels, means, variances, shares in _describe_columns(schema, parameters):
+        whole = np.average(means, axis=0, weights=weights * shares)
+        between = np.average((means - whole) ** 2, axis=0, weights=weights * shares)
+        total = between + np.average(variances, axis=0, weights=weights * shares)
+        values = np.vstack([means, whole])
+        if standardize:
+            values = (values - whole) / np.sqrt(np.where(total > TINY, total, np.inf))
+        tables.append((between.sum() / max(total.sum(), TINY), pd.DataFrame(values.T, labels)))
+    tables.sort(key=lambda pair: -pair[0])
+    first = pd.DataFrame([[*weights, 1.0]], [SHARE])
+    table = pd.concat([first, *(own for _, own in tables)])
+    return table.set_axis(pd.Index([*range(len(weights)), WHOLE], name="component"), axis="columns")
+
+
+def _describe_columns(
+    schema: Schema, parameters: Parameters
+) -> Iterator[tuple[list[str], np.ndarray, np.ndarray, np.ndarray | float]]:
+    """Yield each column's m labels, and the (k, m) means and variances of what they name.
+
+    The last item is the share of each component's rows that those apply to.
+    """
+    names = [f"x{name}" if name == at else str(name) for at, name in enumerate(schema.names)]
+    nonzero = {}
+    for part in parameters.parts:
+        if not isinstance(part, Categorical):
+            for at, rates in zip(schema.positions(COUNT), part.values.T[:, :, None], strict=True):
+                yield [names[at]], with_exact_zeros(rates), rates, 1.0
+            continue
+        positions = [*schema.levels, *schema.positions(ZERO_INFLATED)]
+        for at, chances in zip(positions, map(with_exact_zeros, part.by_column()), strict=True):
+            if at not in schema.levels:
+                nonzero[at], chances = np.maximum(chances[:, 0], TINY), chances[:, 1:]
+            levels = schema.levels[at].values if at in schema.levels else [0]
+            yield [f"{names[at]} = {x}" for x in levels], chances, chances * (1 - chances), 1.0
+    variances = _covariance.diagonals(parameters.covariances)
+    for place, at in enumerate(schema.continuous):
+        label = f"{names[at]}, if not 0" if at in nonzero else names[at]
+        yield [label], parameters.means[:, [place]], variances[:, [place]], nonzero.get(at, 1.0)
