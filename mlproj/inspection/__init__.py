@@ -5,6 +5,7 @@ from mlproj.inspection._convergence import ConvergenceDisplay
 from mlproj.inspection._effects import EffectDisplay
 from mlproj.inspection._ellipses import MixtureDisplay
 from mlproj.inspection._path import constraint_path
+from mlproj.inspection._profiles import ProfileDisplay
 from mlproj.inspection._selection import SelectionDisplay
 from mlproj.inspection._trade_off import TradeOffDisplay
 
@@ -13,6 +14,7 @@ __all__ = [
     "ConvergenceDisplay",
     "EffectDisplay",
     "MixtureDisplay",
+    "ProfileDisplay",
     "SelectionDisplay",
     "TradeOffDisplay",
     "constraint_path",

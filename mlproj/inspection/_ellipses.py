@@ -10,18 +10,17 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from mlproj._core import select_features
+from mlproj._core import format_list, select_features
 from mlproj._kernels import as_matrices
-from mlproj._rows import UserData, column_names, is_lazy, read_rows
+from mlproj._rows import UserData, column_names, is_lazy
 from mlproj.inspection._canvas import axes
-from mlproj.inspection._models import feature_labels, final_model, model_input
-from mlproj.mixture import ConstrainedGaussianMixture, ConstrainedMixtureClassifier
+from mlproj.inspection._models import MIXTURES, feature_labels, final_model, model_input
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# The Mahalanobis radii that hold 50% and 95% of a two-dimensional Gaussian.
-_RADII = np.sqrt(-2 * np.log([0.5, 0.05]))
+# The shares of a component that its two ellipses hold.
+_SHARES = np.array([0.5, 0.95])
 
 
 class MixtureDisplay:
@@ -39,6 +38,8 @@ class MixtureDisplay:
         Their covariances.
     feature_names : pair of str, default=("x0", "x1")
         The labels of the axes.
+    dof : float, default=inf
+        The components' degrees of freedom, if they are Student's t with those scale matrices.
 
     Attributes
     ----------
@@ -53,12 +54,14 @@ class MixtureDisplay:
         means: ArrayLike,
         covariances: ArrayLike,
         feature_names: Sequence[str] = ("x0", "x1"),
+        dof: float = np.inf,
     ) -> None:
         self.points = np.asarray(points)
         self.labels = np.asarray(labels)
         self.means = np.asarray(means)
         self.covariances = np.asarray(covariances)
         self.feature_names = feature_names
+        self.dof = dof
 
     @classmethod
     def from_estimator(
@@ -79,7 +82,7 @@ class MixtureDisplay:
         X : array-like of shape (n_samples, n_features)
             The rows. With `trim`, the same share of them is marked as least likely.
         features : pair of str or int, default=None
-            The two columns to draw, as they reach the mixture. None means the first two.
+            The two continuous columns to draw, as they reach the mixture. None means the first two.
         labels : array-like of shape (n_samples,), default=None
             The rows' clusters, such as the model's ``labels_``. None means their likeliest.
         ax : matplotlib axes, default=None
@@ -89,16 +92,25 @@ class MixtureDisplay:
         -------
         MixtureDisplay
         """
-        model = final_model(estimator, (ConstrainedGaussianMixture, ConstrainedMixtureClassifier))
+        model = final_model(estimator, MIXTURES)
         check_is_fitted(model)
         model = getattr(model, "mixture_", model)
         if is_lazy(X):
             raise ValueError("A plot needs its rows in memory. Pass a computed sample of X.")
         X = model_input(estimator, X)
         pair = select_features(features, column_names(model), model.n_features_in_)
-        if len(pair := pair[:2] if features is None else pair) != 2:
-            raise ValueError(f"The plot needs two different columns, but has {len(pair)}.")
-        rows = read_rows(model, X, reset=False, allow_nan=True)
+        continuous, names = model._schema.continuous, feature_labels(model)
+        if len(pair := continuous[:2] if features is None else pair) != 2:
+            raise ValueError(
+                f"The plot needs two different columns that are continuous, but has {len(pair)}."
+            )
+        if others := [names[at] for at in pair if at not in continuous]:
+            raise ValueError(
+                f"The columns {format_list(others)} are not continuous, so they have no ellipses. "
+                "ProfileDisplay draws columns of every kind."
+            )
+        names, pair = [names[at] for at in pair], np.searchsorted(continuous, pair)
+        rows = model._schema.read(model, X)
         (matrix,) = rows.parts
         (labels,) = rows.align(
             model._trimmed_labels(X, None, None) if labels is None else labels, "labels"
@@ -106,8 +118,8 @@ class MixtureDisplay:
         if np.shape(labels) != (len(matrix),):
             raise ValueError(f"labels must have an entry for each of the {len(matrix)} rows of X.")
         covariances = as_matrices(model._parameters().covariances)[:, pair][:, :, pair]
-        names = [feature_labels(model)[column] for column in pair]
-        return cls(matrix[:, pair], labels, model.means_[:, pair], covariances, names).plot(ax)
+        means, dof = model.means_[:, pair], model._fitted_dof
+        return cls(matrix[:, pair], labels, means, covariances, names, dof).plot(ax)
 
     def plot(self, ax: Axes | None = None) -> Self:
         """Draw the rows and the ellipses.
@@ -123,12 +135,15 @@ class MixtureDisplay:
         """
         ax, angles = axes(ax), np.linspace(0, 2 * np.pi, 121)
         self.ax_, self.figure_ = ax, ax.figure
+        # The squared Mahalanobis radii in two dimensions, of a Gaussian and then of Student's t.
+        squares = -2 * np.log1p(-_SHARES)
+        squares = squares if self.dof == np.inf else self.dof * np.expm1(squares / self.dof)
         for number, (mean, covariance) in enumerate(zip(self.means, self.covariances, strict=True)):
             color, own = f"C{number}", self.points[self.labels == number]
             ax.scatter(*own.T, s=12, color=color, alpha=0.6, lw=0, label=f"component {number}")
             variances, directions = np.linalg.eigh(covariance)
             ring = directions * np.sqrt(np.maximum(variances, 0)) @ [np.cos(angles), np.sin(angles)]
-            for radius, style in zip(_RADII, ("-", "--"), strict=True):
+            for radius, style in zip(np.sqrt(squares), ("-", "--"), strict=True):
                 ax.plot(*(mean[:, np.newaxis] + radius * ring), style, color=color, linewidth=1.2)
         if (trimmed := self.labels < 0).any():
             ax.scatter(*self.points[trimmed].T, s=28, color="k", marker="x", lw=1, label="trimmed")

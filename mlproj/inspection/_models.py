@@ -6,15 +6,19 @@ from sklearn.pipeline import Pipeline
 from mlproj._rows import UserData, column_names
 from mlproj.additive import ConstrainedAdditiveClassifier
 from mlproj.logistic import ConstrainedLogisticRegression
-from mlproj.mixture import ConstrainedGaussianMixture, ConstrainedMixtureClassifier
+from mlproj.mixture import (
+    ConstrainedGaussianMixture,
+    ConstrainedMixture,
+    ConstrainedMixtureClassifier,
+)
 from mlproj.ordinal import ConstrainedOrdinalRegression
 
+MIXTURES = ConstrainedGaussianMixture, ConstrainedMixture, ConstrainedMixtureClassifier
 _ESTIMATORS = (
     ConstrainedLogisticRegression,
     ConstrainedAdditiveClassifier,
     ConstrainedOrdinalRegression,
-    ConstrainedGaussianMixture,
-    ConstrainedMixtureClassifier,
+    *MIXTURES,
 )
 
 

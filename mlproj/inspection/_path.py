@@ -16,6 +16,7 @@ from mlproj._core import InfeasibleConstraintsError, NoRoomError
 from mlproj._rows import UserData, is_lazy, unwrap
 from mlproj.constraints._base import name_constraints
 from mlproj.inspection._models import feature_labels, final_model
+from mlproj.mixture import ConstrainedMixture
 from mlproj.optimize import Status
 from mlproj.ordinal import ConstrainedOrdinalRegression
 from mlproj.ordinal._training import threshold_names
@@ -61,10 +62,11 @@ def constraint_path(
     DataFrame
         A row for each value, with the columns ``value``, ``feasible``, ``objective``,
         ``shadow_price``, ``n_iter`` and ``message``; with `cv`, ``mean_test_score`` and
-        ``std_test_score``; and one for each coefficient, or each weight and mean. Where no model
-        is feasible, ``message`` names the conflict and the numbers are NaN. Otherwise it says
-        if the classes are separated or the fit did not converge. The scores are NaN if any fold
-        is infeasible. A mixture's objective is its negative mean log-likelihood.
+        ``std_test_score``; and one for each coefficient, or each weight and mean (a level's
+        probability is its mean). Where no model is feasible, ``message`` names the conflict and the
+        numbers are NaN. Otherwise it says if the classes are separated or the fit did not converge.
+        The scores are NaN if any fold is infeasible. A mixture's objective is its negative mean
+        log-likelihood.
     """
     if not np.iterable(values):
         raise ValueError(f"values must be a list of values of the limit; got {values!r}.")
@@ -207,13 +209,23 @@ def _named_parameters(model: BaseEstimator) -> dict[str, float]:
         keys = [f"coef[{feature}]" for feature in feature_labels(model)]
         keys += threshold_names(model.order_)
         return dict(zip(keys, [*model.coef_, *model.thresholds_], strict=True))
+    labels = getattr(model, "coef_names_", None) or feature_labels(model)
     if is_classifier(model):
         names, matrix, vector = ("coef", "intercept"), model.coef_, model.intercept_
         owners = [""] if len(matrix) == 1 else [str(label) for label in model.classes_]
     else:
         names, matrix, vector = ("mean", "weight"), model.means_, model.weights_
         owners = [str(component) for component in range(len(matrix))]
-    parameters, labels = {}, getattr(model, "coef_names_", None) or feature_labels(model)
+        labels = [labels[at] for at in model._schema.continuous]
+    if isinstance(model, ConstrainedMixture):
+        discrete = {
+            f"{x} = {level}": own
+            for x, table in model.probabilities_.items()
+            for level, own in table.items()
+        }
+        discrete |= dict(model.rates_.items())
+        matrix, labels = np.column_stack([matrix, *discrete.values()]), [*labels, *discrete]
+    parameters = {}
     for owner, row, number in zip(owners, matrix, vector, strict=True):
         for feature, value in zip(labels, row, strict=True):
             parameters[f"{names[0]}[{owner}: {feature}]" if owner else f"coef[{feature}]"] = value

@@ -13,7 +13,7 @@ from mlproj.mixture.em._loop import EM, EMRun
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.model._columns import AUTO_RIDGE
 from mlproj.mixture.model._parameters import Parameters
-from mlproj.mixture.starts._clusterings import LINKED_RECIPES, RECIPES
+from mlproj.mixture.starts._clusterings import DISCRETE_RECIPES, LINKED_RECIPES, RECIPES
 from mlproj.mixture.starts._search import Plan, run_to_the_end, search
 
 
@@ -39,6 +39,8 @@ def best_run(
     # Given means already say where the clusters are, so the links need not look for them.
     if data.links is not None and not is_named and "means" not in given:
         recipes = LINKED_RECIPES
+    elif not is_named and not setup.em.maximizer.layout.n_features:
+        recipes = DISCRETE_RECIPES
     all_labelled = row_totals.n_labelled.sum() == row_totals.n_rows
     one_partition = mixture.n_components == 1 or (all_labelled and data.owners is None)
     if one_partition and row_totals.n_labelled.all() and not (given or mixture.trim):

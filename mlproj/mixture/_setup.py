@@ -72,7 +72,7 @@ def set_up(mixture: MixtureSettings, data: Data) -> Setup:
         redundancy, set_aside = _find_redundancy(
             replace(expectation, data=continuous), columns, structure, limits
         )
-        columns = columns.with_scales_capped(redundancy.residual_deviations)
+        columns = columns.with_scales_capped(redundancy.residual_deviations).with_floors_for(dof)
     else:
         redundancy = set_aside = Redundancy.none(d)
         columns = columns.without_floors()

@@ -44,8 +44,8 @@ class ConstrainedMixture(BaseMixture):
         Gaussian.
     shrinkage : float or "auto", default="auto"
         The number of imagined rows that pull each covariance towards a shared one. The weights get
-        a third as many each, and the discrete columns a tenth as many, spread as in the whole
-        table. "auto" is 3 (d + 2) for d continuous columns, and 0 is plain maximum likelihood.
+        a third as many each, and so do the discrete columns, spread as in the whole table. "auto"
+        is 3 (d + 2) for d continuous columns, and 0 is plain maximum likelihood.
     trim, solver, tol, reg_covar, max_iter, n_init, init_params
         As in :class:`ConstrainedGaussianMixture`, with the same defaults.
     weights_init, means_init, precisions_init : array-like, default=None

@@ -9,6 +9,7 @@ from scipy.special import softmax
 from mlproj import ConstrainedAdditiveClassifier as Additive
 from mlproj import ConstrainedGaussianMixture as Mixture
 from mlproj import ConstrainedLogisticRegression as Logistic
+from mlproj import ConstrainedMixture
 from mlproj import constraints as c
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -103,6 +104,11 @@ ADDITIVE = [
     lambda write: c.RateParity(0.3),
     lambda write: c.ErrorRate("good", 0.2),
 ]
+LEVELS = [
+    lambda w: c.LevelBounds("a", True, w([0.6, 0.1], [2, 0]), components=[2, 0]),
+    lambda w: c.OrderedLevel(["c", "a"], True),
+    lambda w: c.EqualLevels(["c", "a"]),
+]
 
 
 def name_of(declare):
@@ -110,7 +116,7 @@ def name_of(declare):
 
 
 def test_every_constraint_is_covered():
-    declared = TWO_CLASSES + THREE_CLASSES + MIXTURES + ADDITIVE
+    declared = TWO_CLASSES + THREE_CLASSES + MIXTURES + ADDITIVE + LEVELS
     assert set(map(name_of, declared)) == set(c.__all__)
 
 
@@ -166,6 +172,18 @@ def test_mixture(declare, seed):
         for write in (Plain(), Shuffled(seed))
     )
     assert_allclose(shuffled, plain, atol=1e-6)
+
+
+@pytest.mark.parametrize("declare", LEVELS, ids=name_of)
+def test_levels(declare):
+    noise, tables = np.random.default_rng(0).normal(size=(150, 3)), []
+    X = pd.DataFrame(np.tile(CENTRES, (50, 1)) + 3 * noise > 2, columns=COLUMNS)
+    for write in Plain(), Shuffled(0):
+        model = ConstrainedMixture(3, constraints=declare(write))
+        model.fit(X[write.columns], labels=np.arange(150) % 3)
+        assert model.constraint_report().shadow_price.any()
+        tables.append(model.profile().sort_index())
+    assert_allclose(*tables, atol=1e-8)
 
 
 PRECISION = np.array([[1, 0.2, 0], [0.2, 2, -0.5], [0, -0.5, 3]])

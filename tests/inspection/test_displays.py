@@ -24,10 +24,11 @@ from mlproj.inspection import (
     ConvergenceDisplay,
     EffectDisplay,
     MixtureDisplay,
+    ProfileDisplay,
     SelectionDisplay,
     TradeOffDisplay,
 )
-from mlproj.mixture import select_mixture
+from mlproj.mixture import ConstrainedMixture, select_mixture
 
 
 def drawn(display):
@@ -91,6 +92,30 @@ def test_ellipses_in_a_pipeline_and_of_one_column(blobs):
         MixtureDisplay.from_estimator(pipeline, blobs, 0)
 
 
+def test_ellipses_of_heavy_tails_beside_text(blobs):
+    X = blobs.assign(a=np.where(blobs["a"] > blobs["a"].median(), "high", "low"))
+    model = ConstrainedMixture(dof=3, random_state=0).fit(X)
+    ring = MixtureDisplay.from_estimator(model, X).ax_.lines[1].get_xydata() - model.means_[0]
+    rows = model.sample(50_000)[0][["b", "c"]].to_numpy() - model.means_[0]
+    edge, distances = (np.sum(x @ model.precisions_[0] * x, axis=1) for x in (ring, rows))
+    assert_allclose(np.mean(distances < edge[0]), 0.95, atol=0.005)
+    with pytest.raises(ValueError, match="not continuous.*ProfileDisplay"):
+        MixtureDisplay.from_estimator(model, X, ["a", "b"])
+
+
+def test_a_profile_shows_the_largest_differences(blobs):
+    X = blobs.assign(noise=np.resize(list("xyz"), len(blobs)))
+    model = ConstrainedMixture(2, random_state=0).fit(X)
+    display, expected = ProfileDisplay.from_estimator(model, max_rows=2), model.profile(True)[1:]
+    shown = [label.get_text() for label in display.ax_.get_yticklabels()]
+    assert set(shown) == set(expected.abs().max(axis=1).nlargest(2).index)
+    assert_allclose(display.ax_.images[0].get_array(), expected.loc[shown])
+    printed = [float(text.get_text()) for text in display.ax_.texts]
+    assert_allclose(printed, model.profile().loc[shown].to_numpy().ravel(), rtol=0.05)
+    classifier = ConstrainedMixtureClassifier().fit(blobs, X.noise)
+    assert ProfileDisplay.from_estimator(classifier).values.columns[0] == "0: x"
+
+
 def test_a_mixture_classifier_draws_its_mixture(blobs):
     model = ConstrainedMixtureClassifier().fit(blobs, blobs["a"] > blobs["a"].median())
     points = drawn(MixtureDisplay.from_estimator(model, blobs, ["c", "a"]))["component 1"]
@@ -145,6 +170,7 @@ def test_dollar_signs_are_drawn_as_text():
         EffectDisplay.from_estimator(ConstrainedAdditiveClassifier().fit(levels, y)),
         CoefficientDisplay.from_estimator(model, X, y),
         MixtureDisplay.from_estimator(ConstrainedGaussianMixture().fit(X), X),
+        ProfileDisplay.from_estimator(ConstrainedMixture().fit(X)),
         TradeOffDisplay.from_estimator(model, X, y, "constraints__$^^$__radius", [1]),
         ConvergenceDisplay.from_estimator(model, name=names[0]),
     ]

@@ -14,8 +14,10 @@ from mlproj import (
     ConstrainedAdditiveClassifier,
     ConstrainedGaussianMixture,
     ConstrainedLogisticRegression,
+    ConstrainedMixture,
     ConstrainedMixtureClassifier,
     ConstrainedOrdinalRegression,
+    MixtureImputer,
 )
 from mlproj import constraints as c
 from mlproj._core._storage import FORMAT_VERSION
@@ -71,6 +73,28 @@ def fitted():
     ]
 
 
+TABLE = X.assign(
+    a=X["a"].mask(ROWS % 3 == 0, 0), grade=GRADES, y=Y, again=np.roll(Y, 2), count=ROWS**2 % 7
+).mask((ROWS[:, None] + np.arange(6)) % 11 == 0)
+
+
+def fitted_to_the_table():
+    limits = [c.LevelBounds("grade", 3, upper=0.2), c.OrderedLevel("y", "yes")]
+    limits += [c.EqualLevels(["y", "again"]), c.MeanBounds(upper={"count": 2})]
+    settings = dict(columns={"count": "count"}, n_init=1, random_state=0)
+    mixture = ConstrainedMixture(2, constraints=limits, **settings)
+    classifier = ConstrainedMixtureClassifier(dof=4, shrinkage=9, priors=[0.2, 0.8], **settings)
+    return [mixture.fit(TABLE), classifier.fit(TABLE, ROWS % 2), MixtureImputer(mixture).fit(TABLE)]
+
+
+def table_answers(model):
+    mixture = getattr(model, "mixture_", model)
+    scores = getattr(model, "predict_proba", mixture.score_samples)(TABLE)
+    filled = getattr(model, "transform", mixture.impute)(TABLE)
+    numbers = np.r_[scores.ravel(), mixture.profile().to_numpy().ravel(), filled["b"]]
+    return numbers.tolist(), filled["y"].tolist()
+
+
 def answers(model):
     return model.predict_proba(X).tolist(), model.constraint_report().to_dict("list")
 
@@ -78,3 +102,5 @@ def answers(model):
 if __name__ == "__main__":
     with Path(__file__).with_name(f"format-{FORMAT_VERSION}.pickle").open("xb") as file:
         pickle.dump([(model, answers(model)) for model in fitted()], file, protocol=4)
+        # From format 5, a second pickle follows with the models of a raw table.
+        pickle.dump([(x, table_answers(x)) for x in fitted_to_the_table()], file, protocol=4)

@@ -56,6 +56,16 @@ def test_every_format_opens_and_still_works(version, models):
             assert np.abs(again.predict_proba(saved.X) - probabilities).max() < 1e-3
 
 
+@pytest.mark.parametrize("version", range(5, _storage.FORMAT_VERSION + 1))
+def test_models_of_raw_tables_open_and_still_work(version):
+    with (HERE / f"format-{version}.pickle").open("rb") as file:
+        _, stored = pickle.load(file), pickle.load(file)
+    for (model, (numbers, levels)), fresh in zip(stored, saved.fitted_to_the_table(), strict=True):
+        assert vars(model).keys() == vars(fresh).keys()
+        assert_allclose(saved.table_answers(model)[0], numbers, atol=1e-12)
+        assert saved.table_answers(model)[1] == levels
+
+
 def test_a_later_format_is_refused(models, monkeypatch):
     for model in models:
         with monkeypatch.context() as later:

@@ -16,6 +16,12 @@ from mlproj._kernels.gaussian._kernels import CompiledKernel, Kernel, Moments, P
 from mlproj._kernels.gaussian._missing import Completed, MissingKernel
 
 
+def log_peak_ratios(dof: float, n_features: int) -> np.ndarray:
+    """Return log(t density's peak / Gaussian's peak), in each of 0 to ``n_features`` dimensions."""
+    halves = np.arange(1, n_features + 1) / 2
+    return np.append(0.0, gammaln(halves) - betaln(dof / 2, halves) - halves * np.log(dof / 2))
+
+
 class _Unnormalised(NamedTuple):
     """`Components` with log peaks of zero, so that a Gaussian kernel computes ``-D / 2``."""
 
@@ -50,10 +56,7 @@ class StudentKernel(Generic[Prepared]):
         self.origins, self._dof = self.gaussian.origins, dof
         k, d = parameters.means.shape
         self.values_per_row = self.gaussian.values_per_row + 2 * k
-        # Entry p is the log of the t density's peak over the Gaussian's, in p dimensions.
-        halves = np.arange(1, d + 1) / 2
-        ratios = gammaln(halves) - betaln(dof / 2, halves) - halves * np.log(dof / 2)
-        self._log_ratios, self._log_peaks = np.append(0.0, ratios), parameters.log_peaks
+        self._log_ratios, self._log_peaks = log_peak_ratios(dof, d), parameters.log_peaks
         self.model = self.gaussian.model and self.gaussian.model._replace(
             dof=dof, student_peaks=self._log_peaks + self._log_ratios[d]
         )

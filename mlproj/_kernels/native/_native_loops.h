@@ -53,13 +53,24 @@ INLINE V OWN(tiny_exp)(V x) {
     return WHERE(x < -708, ALL(0), OWN(exp)(WHERE(x < -708, ALL(-708), x)));
 }
 
-/* log(x) for x >= 1: the series of 2 atanh on a mantissa between sqrt(1/2) and sqrt(2). */
-INLINE V OWN(log)(V x) {
+/* Write x >= 1 as mantissa * 2^power, with the mantissa between sqrt(1/2) and sqrt(2). */
+INLINE V OWN(mantissa)(V x, V *power) {
     Bits exponent = ((Bits)x - 0x3fe6a09e667f3bcdULL) >> 52;
-    V mantissa = (V)((Bits)x - (exponent << 52)), power = (V)(exponent | (Bits)ALL(0x1p52)) - 0x1p52;
-    V s = (mantissa - 1) / (mantissa + 1), square = s * s, series = ALL(2 / 19.0);
+    *power = (V)(exponent | (Bits)ALL(0x1p52)) - 0x1p52;
+    return (V)((Bits)x - (exponent << 52));
+}
+
+/* log(mantissa * 2^power) by the series of 2 atanh(s), given s = (mantissa - 1) / (mantissa + 1). */
+INLINE V OWN(log_series)(V s, V power) {
+    V square = s * s, series = ALL(2 / 19.0);
     _Pragma("GCC unroll 8") for (int odd = 17; odd > 1; odd -= 2) series = series * square + 2.0 / odd;
-    return power * 0.6931471805599453 + (2 * s + s * square * series) + (x - x);
+    return power * 0.6931471805599453 + (2 * s + s * square * series);
+}
+
+/* log(x) for x >= 1. */
+INLINE V OWN(log)(V x) {
+    V power, mantissa = OWN(mantissa)(x, &power);
+    return OWN(log_series)((mantissa - 1) / (mantissa + 1), power) + (x - x);
 }
 
 /* log(1 + x) for x >= 0. The last term corrects for the rounding of 1 + x. */
@@ -227,11 +238,19 @@ static TARGET void OWN(exponentiate)(Line *joint, Index k, Line *totals, Line *d
 /* Turn -distance / 2 into the log joint density of Student's t. `scales` gets the weight that the
  * row has in the component's mean and scatter, (dof + d) / (dof + distance). */
 static TARGET void OWN(student)(const Gaussians *g, Line *joint, Line *scales) {
-    const double power = (g->dof + (double)g->X.columns) / 2, factor = -2 / g->dof;
-    EACH(j, g->k) UNROLLED(p, PARTS) {
-        V x = WHERE(joint[j].v[p] > 0, ALL(0), joint[j].v[p] * factor), inverse = 1 / (1 + x);
-        joint[j].v[p] = g->student_peaks[j] - power * (OWN(log)(1 + x) + (x - ((1 + x) - 1)) * inverse);
-        scales[j].v[p] = -power * factor * inverse;
+    const double exponent = (g->dof + (double)g->X.columns) / 2, factor = -2 / g->dof;
+    EACH(j, g->k) {
+        V s[PARTS], power[PARTS], base[PARTS];
+        /* One division serves the weight and log(1 + x), and is done well before it is needed. */
+        UNROLLED(p, PARTS) {
+            V x = WHERE(joint[j].v[p] > 0, ALL(0), joint[j].v[p] * factor), mantissa = OWN(mantissa)(1 + x, power + p);
+            V both = 1 / ((1 + x) * (mantissa + 1)), weight = -exponent * factor * (both * (mantissa + 1));
+            s[p] = (mantissa - 1) * (1 + x) * both;
+            scales[j].v[p] = weight;
+            /* This corrects for the rounding of 1 + x, which a large dof would magnify. */
+            base[p] = g->student_peaks[j] + (x - ((1 + x) - 1)) * weight * (1 / factor);
+        }
+        UNROLLED(p, PARTS) joint[j].v[p] = base[p] - exponent * OWN(log_series)(s[p], power[p]);
     }
 }
 

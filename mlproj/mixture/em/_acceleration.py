@@ -10,7 +10,7 @@ extrapolated statistics still go through the constrained M-step, so the result i
 import numpy as np
 
 from mlproj._kernels import _covariance
-from mlproj._tolerances import SOLVE_ROUNDING
+from mlproj._tolerances import HALF_PRECISION, SOLVE_ROUNDING
 from mlproj.mixture.model._parameters import Statistics
 
 # A shorter extrapolation gains less than the E-step that is wasted when one is rejected.
@@ -101,7 +101,10 @@ def _as_statistics(fields: dict[str, np.ndarray], newest: Statistics) -> Statist
 
     Other sums that would not be positive fall back on those of the ``newest`` iterate.
     """
-    shares, matrices = fields["shares"], (fields[x] for x in ("scatters", "target") if x in fields)
+    shares, matrices = fields["shares"], [fields["scatters"]]
+    if "target" in fields:
+        # Imagined rows fill the directions in which a scatter has nothing but rounding.
+        matrices = [fields["scatters"] + HALF_PRECISION * fields["target"], fields["target"]]
     if not (shares.min() > 0 and all(map(_are_semidefinite, matrices))):
         return None
     for name in fields.keys() & {"draws", "scaled_shares"}:

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from mlproj._kernels import _covariance
+from mlproj._kernels import _covariance, log_peak_ratios
 from mlproj._tolerances import EPSILON
 from mlproj.mixture.estep._data import Data
 from mlproj.mixture.estep._passes import Rows, RowTotals
@@ -104,6 +104,19 @@ class Columns:
         """Return a copy in which no column has a variance floor for its repeated values."""
         nothing = np.zeros_like(self.centre)
         return replace(self, grid_floors=nothing, heap_floors=nothing, heaps=self.heaps[:0])
+
+    def with_floors_for(self, dof: float) -> Self:
+        """Return a copy whose floors give a t density the peak that they now give a Gaussian.
+
+        ``dof`` is its degrees of freedom. The peak is over all the columns that have floors.
+        """
+        n_floored = int(np.count_nonzero(self.grid_floors + self.heap_floors))
+        if dof == np.inf or not n_floored:
+            return self
+        factor = np.exp(2 * log_peak_ratios(dof, n_floored)[-1] / n_floored)
+        return replace(
+            self, grid_floors=factor * self.grid_floors, heap_floors=factor * self.heap_floors
+        )
 
     def with_scales_capped(self, spreads: np.ndarray) -> Self:
         """Return a copy with each column's scale capped at `_MAX_SCALE_OVER_SPREAD` * spread.

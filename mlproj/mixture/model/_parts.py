@@ -14,6 +14,7 @@ import numpy as np
 
 from mlproj._kernels import CountKernel, DiscreteKernel, LevelKernel
 from mlproj._limits import BlockName
+from mlproj._tolerances import EPSILON
 
 # Starts see only this many of a column's most common levels, which bounds their memory.
 _MAX_START_LEVELS = 20
@@ -93,7 +94,12 @@ class Poisson(DiscretePart):
 
     def coordinates(self, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return the weighted rows' standardised square roots, which have an even variance."""
-        return _standardise(np.sqrt(cells), weights, axis=0)
+        roots, observed = np.sqrt(np.nan_to_num(cells)), ~np.isnan(cells)
+        totals = np.maximum(weights @ observed, weights.min())
+        centred = (roots - weights @ roots / totals) * observed
+        variances = weights @ centred**2 / totals
+        # What is left of a constant column is only rounding.
+        return centred / np.sqrt(np.where(variances > EPSILON, variances, np.inf))
 
 
 @dataclass(frozen=True)
@@ -138,25 +144,16 @@ class Categorical(DiscretePart):
     def coordinates(self, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return the weighted rows' flags for each column's common levels, centred and scaled."""
         columns = []
-        for column, own in zip(cells.T[:, :, None], self.by_column(), strict=True):
-            common = np.argsort(-own.sum(axis=0), kind="stable")
+        for column, size in zip(cells.T, self.sizes, strict=True):
+            codes = np.nan_to_num(column, nan=size).astype(np.intp)
+            shares = np.bincount(codes, weights, size + 1)[:size]
+            shares /= shares.sum() or 1
             # The second of two flags would only repeat the first.
-            flags = column == common[: 1 if len(common) == 2 else _MAX_START_LEVELS]
-            columns.append(_standardise(np.where(np.isnan(column), np.nan, flags), weights, None))
+            common = np.argsort(-shares, kind="stable")[: 1 if size == 2 else _MAX_START_LEVELS]
+            flags = (np.arange(size)[:, None] == common) - shares[common]
+            flags /= np.sqrt(shares[common] @ (1 - shares[common])) or 1
+            columns.append(np.pad(flags, [(0, 1), (0, 0)]).take(codes, axis=0))
         return np.hstack(columns)
-
-
-def _standardise(values: np.ndarray, weights: np.ndarray, axis: int | None) -> np.ndarray:
-    """Centre the columns of weighted (n, m) values, scale them, and set NaN cells to zero.
-
-    With ``axis=0`` each column gets unit variance, and with None all of them together do.
-    """
-    observed = ~np.isnan(values)
-    totals = np.maximum(weights @ observed, weights.min())
-    centred = np.where(observed, values - weights @ np.where(observed, values, 0) / totals, 0)
-    variances = np.sum((weights @ centred**2 / totals)[None], axis=axis)
-    # What is left of a constant column is only rounding.
-    return centred / np.sqrt(np.where(variances > 1e-20, variances, np.inf))
 
 
 def with_exact_zeros(values: np.ndarray) -> np.ndarray:

@@ -20,12 +20,14 @@ from mlproj.mixture.model._floors import raise_to_floor
 from mlproj.mixture.model._parameters import Parameters
 from mlproj.mixture.model._structure import Structure
 
-# For each imagined row in a covariance, a weight gets this many, and a discrete column this many.
-_WEIGHT_ROWS, _DISCRETE_ROWS = 1 / 3, 1 / 10
-# With fewer rows than this for each column, the target has a floor, of up to this share of each
-# column's variance. Otherwise it would follow the scatters into directions that hold no rows.
+# For each imagined row in a covariance, each weight and each discrete column gets this many.
+_OTHER_ROWS = 1 / 3
+# The target's variance is at least this share of each column's squared scale. Otherwise a relation
+# that is exact in most rows, such as a rounded total, would leave the likelihood unbounded.
+_MIN_TARGET_FLOOR = 1e-3
+# With fewer rows than this for each column, that share rises towards the second number, as the
+# target would follow the scatters into directions that hold no rows.
 _ROWS_PER_COLUMN, _MAX_TARGET_FLOOR = 3, 0.5
-_MIN_TARGET_FLOOR = 0.0
 
 
 def automatic_rows(n_features: int) -> float:
@@ -66,8 +68,8 @@ class Shrinkage:
         floors = max(_MAX_TARGET_FLOOR * np.clip(lack, 0, 1) ** 2, _MIN_TARGET_FLOOR) * scales**2
         # A covariance that all components share is its own target, and has nothing to gain.
         is_idle = not d or ((structure.tied or k == 1) and lack <= 0)
-        discrete = _DISCRETE_ROWS * share * np.array([indicators, np.ones_like(indicators)])
-        return cls(0.0 if is_idle else share, floors, _WEIGHT_ROWS * share * k * weights, discrete)
+        discrete = _OTHER_ROWS * share * np.array([indicators, np.ones_like(indicators)])
+        return cls(0.0 if is_idle else share, floors, _OTHER_ROWS * share * k * weights, discrete)
 
     def target(self, parameters: Parameters) -> np.ndarray | None:
         """Return the target that minimises the penalty, as a stack of one. None if it is unused."""

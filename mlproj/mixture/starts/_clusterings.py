@@ -337,3 +337,11 @@ LINKED_RECIPES = [
     Recipe("discriminant", _nearest_seeds),
     *RECIPES["auto"][4:8],
 ]
+# With no continuous columns all views are the same, and a step of k-means costs more than one of
+# EM. So the starts are random, as is usual in latent class analysis.
+DISCRETE_RECIPES = [
+    Recipe(
+        "raw", (_nearest_seeds, _random_shares, _random_groups, _nearest_random_rows)[number % 4]
+    )
+    for number in range(len(RECIPES["auto"]))
+]

@@ -212,7 +212,9 @@ class Moves:
         scaled = offsets / self._units
         if self._discrete.size:
             discrete = self._discrete[rows] - weights @ self._discrete[rows] / weights.sum()
-            scaled, whitened = np.hstack([scaled, discrete]), np.hstack([whitened, discrete])
+            scaled, whitened = (
+                np.hstack([x, discrete]) if x.size else discrete for x in (scaled, whitened)
+            )
         gain, chosen = _best_ball(
             whitened, weights, int(self._densities[rows].argmin()), self._fewest
         )

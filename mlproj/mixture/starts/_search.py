@@ -28,6 +28,9 @@ from mlproj.mixture.starts._subsamples import on_sample, with_worst_rows
 
 # Larger data is represented by a sample of about this many rows while starts are compared.
 _SAMPLE_ROWS, _SAMPLE_ROWS_PER_MEAN = 20_000, 20
+# With only discrete columns a sample this many times smaller is tried first. It serves if EM on all
+# rows then converges within this many iterations, which it does only for well-separated classes.
+_PILOT_DIVISOR, _PILOT_ITERATIONS = 4, 15
 # A start holds about this many arrays of components by sampled rows.
 _ARRAYS_PER_START = 6
 # A run is abandoned once this many more iterations at its present rate would not catch up.
@@ -94,6 +97,19 @@ def search(em: EM, plan: Plan, rng: np.random.RandomState) -> EMRun:
         f"A search for {k:,} components on {n_rows:,} rows",
         "Use fewer components, or label every row and set no trim.",
     )
+    if n_rows < em.expectation.data.n_rows and not em.maximizer.layout.n_features:
+        pilot = replace(em, max_iter=min(em.max_iter, _PILOT_ITERATIONS))
+        if (run := _search_on(size // _PILOT_DIVISOR, em, pilot, plan, rng)).converged:
+            run.em = em
+            return run
+    return _search_on(size, em, em, plan, rng)
+
+
+def _search_on(size: int, em: EM, final: EM, plan: Plan, rng: np.random.RandomState) -> EMRun:
+    """Compare the starts of ``plan`` on at most about ``size`` of the rows of ``em``.
+
+    Returns the best run. If that was on a sample, it is continued on all rows by ``final``.
+    """
     if is_small := em.expectation.data.n_rows <= size:
         # Small data needs no sample, and the starts are compared on all of it, in memory.
         expectation = replace(em.expectation, data=Data.of(em.expectation.data.whole()))
@@ -110,14 +126,14 @@ def search(em: EM, plan: Plan, rng: np.random.RandomState) -> EMRun:
     if plan.runs_first_start_on_all_rows:
         first = next(starts)
         with suppress(SingularCovarianceError):
-            finalists.append(run_to_the_end(em, first[0]))
+            finalists.append(run_to_the_end(final, first[0]))
         starts = iter([first, *starts] if plan.n_starts > 1 or len(first) > 1 else [])
     records: Iterable[EMRun] = small.records(starts, plan.repairs)
     for record in records if plan.finishes_every_record else list(records)[-1:]:
         best = _repair_with_worst_rows(em, record) if plan.repairs else record
         em.progress.say(f"Continuing on all {em.expectation.data.n_rows:,} rows")
         with suppress(SingularCovarianceError):
-            finalists.append(run_to_the_end(em, best.step))
+            finalists.append(run_to_the_end(final, best.step))
     return small.conclude(_last(_records(finalists)), is_sample=True)
 
 

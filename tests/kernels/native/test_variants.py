@@ -4,6 +4,7 @@ import os
 import pickle
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ from mlproj._kernels.native import _compiled
 from mlproj._linear.families import Binary, Multinomial
 from mlproj.mixture.estep._passes import Cut, Rows
 from mlproj.mixture.model._parameters import Parameters
+from mlproj.mixture.model._parts import Categorical, Poisson
 
 each_variant = pytest.mark.parametrize("variant", _compiled.AVAILABLE[1:])
 FORMS = {
@@ -87,6 +89,41 @@ def test_the_e_step(both, variant, form, kind, n, d, k):
             ]
 
         both(variant, compute)
+
+
+@each_variant
+@each_form
+@pytest.mark.parametrize("kind", [QuadraticKernel, CentredKernel])
+@pytest.mark.parametrize(
+    ("n", "d", "k", "dof"),
+    [(0, 2, 2, 5), (1, 1, 1, 1), (63, 0, 5, 5), (333, 5, 9, 0.5), (70, 2, 3, np.inf)],
+)
+def test_the_e_step_of_a_product_of_parts(both, variant, form, kind, n, d, k, dof):
+    rng, sizes = np.random.default_rng(n), np.array([3, 1, 40])
+    chances = np.hstack([rng.dirichlet(np.ones(size), k) for size in sizes])
+    parts = Poisson(rng.uniform(1, 5, (k, 2))), Categorical(chances, sizes)
+    kernel = replace(mixture(rng, k, d, not d), dof=dof, parts=parts).kernel(kind)
+    cells = np.hstack([rng.poisson(3, (n, 2)), rng.integers(sizes, size=(n, 3))])
+    cells = np.where(rng.random(cells.shape) < 0.1, np.nan, cells)
+    labels = np.where(rng.random(n) < 0.2, rng.integers(k, size=n), -1).astype(np.int32)
+    rows = Rows(FORMS[form](np.hstack([rng.standard_cauchy((n, d)), cells])), rng.random(n), labels)
+
+    def compute():
+        densities = rows.log_densities(kernel)
+        cut = Cut(np.sort(densities)[n // 3], 0.25) if n else None
+        sums = rows.expectation(kernel, 0.5, cut, None, n > 0)
+        return [densities, rows.collect(kernel, np.transpose), *sums]
+
+    both(variant, compute)
+
+
+@each_variant
+def test_a_cell_that_is_no_level_counts_for_none(monkeypatch, variant):
+    monkeypatch.setattr(_compiled, "ACTIVE", variant)
+    cells, starts = np.array([[-1, 0], [2, 1e300], [1, np.nan], [-np.inf, 0]]), np.array([0, 2, 3])
+    assert _compiled.sum_by_level(cells, starts, np.ones((1, 4))).tolist() == [[0], [1], [2]]
+    with pytest.raises(ValueError, match="starts must not fall"):
+        _compiled.sum_by_level(cells, np.array([0, 5, 3]), np.ones((1, 4)))
 
 
 @each_variant
