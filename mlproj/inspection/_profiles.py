@@ -109,4 +109,4 @@ def _format(value: float) -> str:
     """Return a number with about three digits, and an exponent only if it is very far from 1."""
     if 100 <= abs(value) < 1e7:
         return f"{value:,.0f}"
-    return f"{value:.2g}" if abs(value) < 1 else f"{value:.3g}"
+    return f"{value:.2f}" if 0.1 <= abs(value) < 10 else f"{value:.{2 + (abs(value) > 1)}g}"

@@ -94,6 +94,11 @@ class ConstrainedMixture(BaseMixture):
     >>> X = pd.DataFrame({"age": [*range(20, 30), *range(50, 60)], "plan": ["a"] * 8 + ["b"] * 12})
     >>> model = ConstrainedMixture(2, constraints=OrderedMeans("age"), random_state=0).fit(X)
     >>> model.profile().round(2)
+    component          0      1   all
+    share of rows   0.50   0.50   1.0
+    age            24.50  54.50  39.5
+    plan = a        0.71   0.09   0.4
+    plan = b        0.29   0.91   0.6
     """
 
     _always_labels = True

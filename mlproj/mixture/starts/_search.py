@@ -52,6 +52,8 @@ _STARTS_PER_ROUND, _MAX_MISSES = 10, 4
 _THOROUGH_MAXIMA, _THOROUGH_MOVES = 3, 14
 # It is skipped above this many rows times components times columns.
 _MAX_THOROUGH_SIZE = 100_000
+# The factorisations that shrinkage needs cost as much as this many rows for each column.
+_ROWS_PER_FACTORED_COLUMN = 10
 # On a sample, finer gains in mean log-likelihood than this are noise.
 _SAMPLE_TOL = 1e-5
 
@@ -219,7 +221,10 @@ class _Multistart:
         recent = self._runs[-_STARTS_PER_ROUND:]
         # A run that was abandoned this close was most likely on its way to the same maximum.
         n_elsewhere = sum(abs(run.history[-1] - best.objective) > 10 * margin for run in recent)
-        is_cheap = len(self.sample.rows) * _count_means(self.em) <= _MAX_THOROUGH_SIZE
+        n_rows, maximizer = len(self.sample.rows), self.em.maximizer
+        if maximizer.shrinkage is not None and not maximizer.structure.diagonal:
+            n_rows += _ROWS_PER_FACTORED_COLUMN * maximizer.layout.n_features
+        is_cheap = n_rows * _count_means(self.em) <= _MAX_THOROUGH_SIZE
         if n_elsewhere <= _MAX_MISSES or not is_cheap or self.em.expectation.is_costly:
             return
         chosen: list[EMRun] = []

@@ -29,9 +29,10 @@ from mlproj.constraints._base import name_constraints
 from mlproj.mixture.model._repeats import find_heaps
 from mlproj.mixture.table._schema import CATEGORICAL, CONTINUOUS, KINDS, ZERO_INFLATED, Schema
 
-# A column is zero-inflated by default if zero is a heap with this share of its rows, among at least
-# this many other values. On a coarser grid, the variance floors already deal with the zeros.
-_MIN_ZERO_SHARE, _MIN_AMOUNTS = 0.05, 20
+# A column is zero-inflated by default if zero is a heap with a share of its rows in this range,
+# among at least this many other values. In the other cases the variance floors deal with the zeros
+# as well, and EM converges faster.
+_MIN_ZERO_SHARE, _MAX_ZERO_SHARE, _MIN_AMOUNTS = 0.05, 0.9, 20
 
 
 def choose_schema(
@@ -109,7 +110,8 @@ def _choose_kind(
 
 def _is_often_zero(name: Hashable, tally: ColumnTally) -> bool:
     """Tell whether the surveyed column ``name`` is an amount that is often exactly zero."""
-    if tally.weights[tally.sample == 0].sum() < _MIN_ZERO_SHARE * tally.weights.sum():
+    zeros, total = tally.weights[tally.sample == 0].sum(), tally.weights.sum()
+    if not _MIN_ZERO_SHARE * total <= zeros <= _MAX_ZERO_SHARE * total:
         return False
     values, masses = sampled_numbers(name, tally)
     return len(values) > _MIN_AMOUNTS and bool(find_heaps(masses)[values == 0].any())

@@ -151,13 +151,15 @@ def test_outliers_take_no_component(make_customers, size):
     assert agreement(truth, model.labels_) > 0.9
 
 
-@pytest.mark.parametrize("share", [0.1, 0.5, 0.9])
+@pytest.mark.parametrize("share", [0.02, 0.1, 0.5, 0.85, 0.97])
 def test_an_amount_that_is_often_zero_leaves_the_clusters_alone(make_customers, share):
     (X, truth), rng = make_customers(), np.random.default_rng(1)
     X["refund"] = np.where(rng.random(600) < share, 0, rng.lognormal(3, 1, 600))
     model = Mixture(3, columns=COUNT, random_state=0).fit(X)
     assert agreement(truth, model.labels_) > 0.9
-    assert_allclose(model.zero_probabilities_.refund, share, atol=0.1)
+    assert_allclose(
+        model.zero_probabilities_, np.full((3, 1 * (0.05 < share < 0.9)), share), atol=0.1
+    )
 
 
 def test_zeros_that_mark_a_cluster_still_find_it():
@@ -225,3 +227,14 @@ def test_no_density_on_a_grid_exceeds_one_over_its_cell():
     X = np.vstack([np.ones((60, 8)), rng.integers(1, 11, (140, 8))])
     model = Mixture(2, shrinkage=0, random_state=0).fit(X)
     assert_allclose(np.exp(model.score_samples(X[:1])), 0.3, rtol=0.01)
+
+
+@pytest.mark.parametrize("contrast, n_searches", [(0.3, 1), (0.07, 2)])
+def test_only_clear_latent_classes_settle_for_a_small_sample(capsys, contrast, n_searches):
+    rng = np.random.default_rng(0)
+    chances = 0.5 + contrast * rng.choice([-1, 1], (3, 12))
+    X = rng.random((21_000, 12)) < chances[rng.integers(3, size=21_000)]
+    model = Mixture(3, n_init=2, random_state=0, verbose=1).fit(X)
+    assert capsys.readouterr().out.count("Best") == n_searches
+    truth = stats.bernoulli.logpmf(X[:, None], chances).sum(axis=2) - np.log(3)
+    assert model.converged_ and model.score(X) > logsumexp(truth, axis=1).mean()
