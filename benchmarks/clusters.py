@@ -146,8 +146,8 @@ def latent():
         classes = rng.choice(k, 100_000, p=rng.dirichlet([8] * k))
         X = np.column_stack([draw_levels(rng, classes, 4, concentration) for _ in range(20)])
         models = [
-            ConstrainedMixture(k, shrinkage=0, random_state=0),
-            ConstrainedMixture(k, shrinkage=0, n_init=1, random_state=0),
+            ConstrainedMixture(k, shrinkage=0, tol=1e-9, random_state=0),
+            ConstrainedMixture(k, shrinkage=0, tol=1e-9, n_init=1, random_state=0),
             StepMix(k, measurement="categorical", random_state=0, progress_bar=0),
         ]
         times = [timed(lambda: model.fit(X))[0] for model in models]  # noqa: B023

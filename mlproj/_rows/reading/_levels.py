@@ -54,9 +54,12 @@ class Levels(NamedTuple):
 
     def locate(self, column: pd.Series, name: Hashable) -> NDArray[np.intp]:
         """Return each cell's position among the levels, `UNSEEN`, or if missing ``lost_level``."""
-        if self.is_numeric and has_number_type(column):
+        are_numbers = self.is_numeric and has_number_type(column)
+        if are_numbers and column.dtype.kind == "f":
             column = pd.Series(read_numbers(column, name))
         codes, cells = factorize(column, name)
+        if are_numbers:  # The levels were read as floats, which round very large integers.
+            cells = parse_numbers(cells, name).tolist()
         places = list(map(LevelIndex(self.values).find, cells))
         if self.has_missing:
             places = [

@@ -82,12 +82,13 @@ def _tally_part(
         if has_number_type(column):
             numbers = read_numbers(column, name)
             known = counted & ~np.isnan(numbers)
-            distinct, own = np.unique(numbers[known]), chosen[known[chosen]]
+            present, own = slice(None) if known.all() else known, chosen[known[chosen]]
+            distinct = np.unique(numbers[present])
             if len(distinct) > _MOST_LISTED and not list_all:
                 distinct = np.append(distinct[:_MOST_LISTED], distinct[-1])
             counts = dict.fromkeys(distinct.tolist(), 0)
             sample: tuple[np.ndarray, np.ndarray] = numbers[own], weight[own]
-            total = float(weight[known] @ numbers[known])
+            total = float(weight[present] @ numbers[present])
         else:
             codes, cells = factorize(column, name)
             known = counted & (codes >= 0)

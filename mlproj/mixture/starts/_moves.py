@@ -7,6 +7,7 @@ order the moves; EM decides whether one is kept.
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -222,7 +223,8 @@ class Moves:
         if not (kept := self._kept[rows]).all():
             rows, weights, scaled, whitened = (x[kept] for x in (rows, weights, scaled, whitened))
         if len(rows) >= 2 * self._fewest:
-            for scores in _projections(scaled, whitened, weights):
+            # Kurtosis says nothing of flags, so rows with no continuous column have just one axis.
+            for scores in islice(_projections(scaled, whitened, weights), 2 if mean.size else 1):
                 if cut := _best_cut(scores, weights, self._fewest):
                     splits.append(Split(cut.gain, parent, rows[cut.rows]))
         return splits

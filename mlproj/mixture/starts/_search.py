@@ -29,8 +29,9 @@ from mlproj.mixture.starts._subsamples import on_sample, with_worst_rows
 # Larger data is represented by a sample of about this many rows while starts are compared.
 _SAMPLE_ROWS, _SAMPLE_ROWS_PER_MEAN = 20_000, 20
 # With only discrete columns a sample this many times smaller is tried first. It serves if EM on all
-# rows then converges within this many iterations, which it does only for well-separated classes.
-_PILOT_DIVISOR, _PILOT_ITERATIONS = 4, 15
+# rows then meets this tolerance in this many iterations, as it does only for well-separated
+# classes.
+_PILOT_DIVISOR, _PILOT_TOL, _PILOT_ITERATIONS = 4, 1e-6, 15
 # A start holds about this many arrays of components by sampled rows.
 _ARRAYS_PER_START = 6
 # A run is abandoned once this many more iterations at its present rate would not catch up.
@@ -100,10 +101,11 @@ def search(em: EM, plan: Plan, rng: np.random.RandomState) -> EMRun:
         "Use fewer components, or label every row and set no trim.",
     )
     if n_rows < em.expectation.data.n_rows and not em.maximizer.layout.n_features:
-        pilot = replace(em, max_iter=min(em.max_iter, _PILOT_ITERATIONS))
+        pilot = replace(
+            em, tol=max(em.tol, _PILOT_TOL), max_iter=min(em.max_iter, _PILOT_ITERATIONS)
+        )
         if (run := _search_on(size // _PILOT_DIVISOR, em, pilot, plan, rng)).converged:
-            run.em = em
-            return run
+            return run if pilot.tol == em.tol else run_to_the_end(em, run.step)
     return _search_on(size, em, em, plan, rng)
 
 
