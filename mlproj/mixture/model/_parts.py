@@ -147,7 +147,7 @@ class Categorical(DiscretePart):
         for column, size in zip(cells.T, self.sizes, strict=True):
             codes = np.nan_to_num(column, nan=size).astype(np.intp)
             shares = np.bincount(codes, weights, size + 1)[:size]
-            shares /= shares.sum() or 1
+            shares = shares / (shares.sum() or 1)
             # The second of two flags would only repeat the first.
             common = np.argsort(-shares, kind="stable")[: 1 if size == 2 else _MAX_START_LEVELS]
             flags = (np.arange(size)[:, None] == common) - shares[common]
