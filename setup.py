@@ -1,8 +1,13 @@
-"""Build the compiled kernels. Without a compiler the install goes on, and uses NumPy's."""
+"""Build the compiled kernels, and copy the data sets into the package.
+
+Without a compiler the install goes on, and uses NumPy's kernels.
+"""
 
 import sysconfig
+from pathlib import Path
 
 from setuptools import Extension, setup
+from setuptools.command.build_py import build_py
 
 FOLDER = "mlproj/_kernels/native"
 # These follow the user's CFLAGS, and so override fast math. At linking, that would also make the
@@ -10,6 +15,17 @@ FOLDER = "mlproj/_kernels/native"
 EXACT_MATH = ["-O2", "-fno-fast-math", "-fno-unsafe-math-optimizations"]
 # One wheel serves Python 3.11 and later, but free-threaded builds have no limited API.
 IS_LIMITED = not sysconfig.get_config_var("Py_GIL_DISABLED")
+
+
+class BuildWithData(build_py):
+    """Also copy the tables and their credits, whose one home is the top folder ``datasets``."""
+
+    def run(self) -> None:
+        super().run()
+        self.mkpath(str(target := Path(self.build_lib, "mlproj", "datasets", "data")))
+        for path in (*Path("datasets").glob("*.csv"), Path("datasets", "README.md")):
+            self.copy_file(str(path), str(target))
+
 
 native = Extension(
     "mlproj._kernels.native._native",
@@ -22,5 +38,7 @@ native = Extension(
     optional=True,
 )
 setup(
-    ext_modules=[native], options={"bdist_wheel": {"py_limited_api": "cp311"}} if IS_LIMITED else {}
+    cmdclass={"build_py": BuildWithData},
+    ext_modules=[native],
+    options={"bdist_wheel": {"py_limited_api": "cp311"}} if IS_LIMITED else {},
 )

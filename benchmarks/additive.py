@@ -15,10 +15,11 @@ from pygam.terms import TermList
 from scipy.special import expit
 from sklearn.metrics import log_loss
 from sklearn.model_selection import train_test_split
-from timing import ROOT, publish, timed
+from timing import publish, timed
 
 from mlproj import ConstrainedAdditiveClassifier
 from mlproj.constraints import Shape
+from mlproj.datasets import load_credit, load_flights
 
 PYGAM_SHAPES = {"increasing": "monotonic_inc", "decreasing": "monotonic_dec"}
 
@@ -35,10 +36,10 @@ def curves(n_rows, n_columns):
 
 
 def tables(share):
-    credit = pd.read_csv(ROOT / "datasets/credit.csv").dropna()  # pyGAM takes no missing cells.
+    credit = load_credit().dropna()  # pyGAM takes no missing cells.
     shapes = {"Income": "decreasing", "Seniority": "decreasing", "Amount": "increasing"}
     yield "Credit", credit.drop(columns="Status"), credit["Status"] == "bad", shapes
-    flights = pd.read_csv(ROOT / "datasets/flights.csv").dropna().sample(frac=share, random_state=0)
+    flights = load_flights().dropna().sample(frac=share, random_state=0)
     late = flights.pop("arr_delay") > 15
     yield "Flights", flights, late, {"dep_delay": "increasing"}
     yield "Simulated", *curves(int(115_000 * share), 8), 15 / 115

@@ -12,10 +12,11 @@ from scipy.optimize import Bounds, minimize
 from scipy.special import expit, log_softmax
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, KFold
-from timing import ROOT, time_to_reach, timed
+from timing import time_to_reach, timed
 
 from mlproj import ConstrainedLogisticRegression
 from mlproj.constraints import ClassLoss, NonNegative, NormBall
+from mlproj.datasets import load_flights
 
 # Every fit that is timed must come this close to the least objective.
 ACCURACY = 1e-7
@@ -154,7 +155,7 @@ def signs(n_rows, n_features, n_classes=2, curved=False):
 
 
 def flights():
-    table = pd.read_csv(ROOT / "datasets/flights.csv").dropna()
+    table = load_flights().dropna()
     late = (table.pop("arr_delay") > 15).to_numpy(int)
     return Problem(pd.get_dummies(table, dtype=float).to_numpy(), late, n_signs=4)
 

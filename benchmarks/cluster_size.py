@@ -9,14 +9,15 @@ import numpy as np
 import pandas as pd
 from k_means_constrained import KMeansConstrained
 from sklearn.metrics import adjusted_rand_score
-from timing import ROOT, publish, timed
+from timing import publish, timed
 
 from mlproj import ConstrainedGaussianMixture
 from mlproj.constraints import ClusterSize
+from mlproj.datasets import load_penguins
 
 
 def penguins():
-    table = pd.read_csv(ROOT / "datasets/penguins.csv").dropna(subset="body_mass_g")
+    table = load_penguins().dropna(subset="body_mass_g")
     X = table.filter(regex="_mm$|_g$").to_numpy(float)
     return (X - X.mean(axis=0)) / X.std(axis=0), pd.factorize(table["species"])[0]
 

@@ -14,9 +14,10 @@ from sklearn import datasets
 from sklearn.decomposition import PCA
 from sklearn.metrics import adjusted_rand_score
 from sklearn.preprocessing import scale
-from timing import ROOT, publish, timed
+from timing import publish, timed
 
 from mlproj import ConstrainedGaussianMixture
+from mlproj.datasets import load_penguins
 
 N_LINKS, N_DRAWS = (0, 30, 100, 300, 1000), 5
 # What PCK-means pays for a broken link.
@@ -24,7 +25,7 @@ PENALTIES = (1, 10, 100)
 
 
 def real_tables():
-    penguins = pd.read_csv(ROOT / "datasets/penguins.csv").dropna(subset="body_mass_g")
+    penguins = load_penguins().dropna(subset="body_mass_g")
     yield "Penguins", scale(penguins.filter(regex="_mm$|_g$")), pd.factorize(penguins["species"])[0]
     for name in ("iris", "wine", "breast_cancer"):
         X, truth = getattr(datasets, f"load_{name}")(return_X_y=True)

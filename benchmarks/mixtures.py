@@ -3,12 +3,12 @@
 from importlib.util import find_spec
 
 import numpy as np
-import pandas as pd
 from sklearn.mixture import GaussianMixture
-from timing import ROOT, time_to_reach, timed
+from timing import time_to_reach, timed
 
 from mlproj import ConstrainedGaussianMixture
 from mlproj.constraints import EigenvalueRatio
+from mlproj.datasets import load_penguins
 
 # An optional peer: pip install pomegranate
 POMEGRANATE = ["pomegranate, float64", "pomegranate, float32"] if find_spec("pomegranate") else []
@@ -83,7 +83,7 @@ def default_fit(X, k):
 
 
 def penguins():
-    table = pd.read_csv(ROOT / "datasets/penguins.csv")
+    table = load_penguins()
     return table.filter(regex="_mm|_g").dropna().to_numpy()
 
 

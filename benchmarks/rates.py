@@ -6,23 +6,24 @@ from fairlearn.reductions import DemographicParity, ExponentiatedGradient
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import train_test_split
 from sklearn.preprocessing import scale
-from timing import ROOT, publish, timed
+from timing import publish, timed
 
 from mlproj import ConstrainedLogisticRegression
 from mlproj.constraints import RateParity
+from mlproj.datasets import load_credit, load_flights
 
 GAP, SPEEDUP = 0.01, 3
 
 
 def tables():
-    credit = pd.read_csv(ROOT / "datasets/credit.csv").dropna()
+    credit = load_credit().dropna()
     yield (
         "Credit, by owning a home",
         credit.drop(columns="Status"),
         credit.Status == "bad",
         credit.Home == "owner",
     )
-    flights = pd.read_csv(ROOT / "datasets/flights.csv").dropna()
+    flights = load_flights().dropna()
     yield (
         "Flights, by evening",
         flights.drop(columns="arr_delay"),

@@ -1,15 +1,12 @@
 """Fit a credit model and cluster penguins under constraints, beside the free fits."""
 
-from pathlib import Path
-
 import pandas as pd
 from sklearn.metrics import adjusted_rand_score, log_loss, recall_score, roc_auc_score
 from sklearn.model_selection import train_test_split
 
 from mlproj import ConstrainedGaussianMixture, ConstrainedLogisticRegression
 from mlproj import constraints as c
-
-DATA = Path(__file__).resolve().parents[1] / "datasets"
+from mlproj.datasets import load_credit, load_penguins
 
 
 def show(title, models, quality):
@@ -21,7 +18,7 @@ def show(title, models, quality):
 
 
 def credit():
-    table = pd.read_csv(DATA / "credit.csv").dropna()
+    table = load_credit().dropna()
     y, young = table.pop("Status") == "bad", table["Age"] < 30
     X = pd.get_dummies(table, drop_first=True, dtype=float)
     X, X_test, y, y_test, young, young_test = train_test_split(X, y, young, random_state=0)
@@ -50,7 +47,7 @@ def credit():
 
 def penguins():
     columns = ["bill_length_mm", "bill_depth_mm", "flipper_length_mm", "body_mass_g"]
-    table = pd.read_csv(DATA / "penguins.csv").dropna(subset=columns)
+    table = load_penguins().dropna(subset=columns)
     X = (table[columns] - table[columns].mean()) / table[columns].std()
     X, X_test, _, species = train_test_split(X, table["species"], random_state=0)
     limits = {

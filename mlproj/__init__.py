@@ -1,7 +1,9 @@
 """Maximum-likelihood classification and clustering under constraints."""
 
+from mlproj import additive, constraints, datasets, inspection, logistic, mixture, optimize, ordinal
 from mlproj._core import InfeasibleConstraintsError, NoRoomError
 from mlproj._kernels import show_config
+from mlproj._version import __version__
 from mlproj.additive import ConstrainedAdditiveClassifier
 from mlproj.logistic import ConstrainedLogisticRegression
 from mlproj.mixture import (

@@ -4,23 +4,19 @@ import doctest
 import inspect
 import re
 import runpy
+from decimal import Decimal
 from pathlib import Path
 
 import nbformat
 import pytest
-from matplotlib import pyplot
 from nbclient import NotebookClient
 
 import mlproj
-from mlproj import constraints, inspection, mixture, optimize
+from mlproj import additive, constraints, datasets, inspection, mixture, optimize
 
 ROOT = Path(__file__).resolve().parents[1]
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-PAGES = [
-    page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if BLOCK.search(page.read_text("utf-8"))
-]
+MANUAL = runpy.run_path(str(ROOT / "docs/outputs.py"))
+NUMBER = re.compile(r"(-?\d+(?:\.\d+)?(?:e[-+]?\d+)?)")
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 
@@ -32,20 +28,20 @@ def test_quickstart_shows_an_active_nonlinear_constraint_in_each_model(capsys):
         assert re.search(rf"^ *{name}.* True ", printed, re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_manual_runs(page, monkeypatch):
-    monkeypatch.chdir(ROOT)
-    pyplot.switch_backend("Agg")
-    namespace = {}
-    for block in BLOCK.findall(page.read_text("utf-8")):
-        exec(compile(block, page.name, "exec"), namespace)
-    pyplot.close("all")
+@pytest.mark.parametrize("page", MANUAL["PAGES"], ids=lambda page: page.name)
+def test_manual_runs_in_any_folder_and_shows_its_output(page):
+    shown, fresh = (NUMBER.split(x) for x in (page.read_text("utf-8"), MANUAL["refreshed"](page)))
+    assert " ".join(fresh[::2]).split() == " ".join(shown[::2]).split()
+    for old, new in zip(shown[1::2], fresh[1::2], strict=True):
+        # Another processor can change the last digit that is printed.
+        digit = 1.01 * 10.0 ** Decimal(old).as_tuple().exponent
+        assert float(new) == pytest.approx(float(old), rel=1e-3, abs=max(digit, 1e-9))
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.ipynb")), ids=lambda path: path.name)
-def test_notebook_runs_without_warnings_and_draws(path):
+def test_notebook_runs_without_warnings_and_draws(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, resources={"metadata": {"path": path.parent}}).execute()
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert not [output.text for output in outputs if "Warning" in output.get("text", "")]
     assert any("image/png" in output.get("data", {}) for output in outputs)
@@ -53,7 +49,7 @@ def test_notebook_runs_without_warnings_and_draws(path):
 
 PUBLIC = {
     name: getattr(module, name)
-    for module in (mlproj, constraints, inspection, mixture, optimize)
+    for module in (mlproj, additive, constraints, datasets, inspection, mixture, optimize)
     for name in module.__all__
 }
 

@@ -9,7 +9,7 @@ import mlproj
 
 ROOT = Path(mlproj.__file__).parent
 LAYERS = [
-    ["_tolerances"],
+    ["_tolerances", "_version", "datasets"],
     ["_core"],
     ["optimize"],
     ["_rows"],

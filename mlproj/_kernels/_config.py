@@ -4,13 +4,15 @@ from importlib.metadata import version
 
 from mlproj._kernels.native import _compiled
 from mlproj._rows import single_threaded_blas
+from mlproj._version import __version__
 
 
 def show_config() -> None:
-    """Print which row kernels are in use, the number of threads, and the libraries' versions.
+    """Print the versions of mlproj and its libraries, the row kernels in use, and the threads.
 
     The environment variable ``MLPROJ_KERNELS`` forces any of the available kernels.
     """
+    print(f"mlproj: {__version__}")
     print(f"kernels: {_compiled.ACTIVE} (available: {', '.join(_compiled.AVAILABLE)})")
     if not _compiled.native:
         print("The compiled kernels were not built. Reinstall with GCC or Clang for faster fits.")

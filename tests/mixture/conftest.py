@@ -1,14 +1,13 @@
-from pathlib import Path
-
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+
+from mlproj.datasets import load_penguins
 
 
 @pytest.fixture(scope="session")
 def penguins():
-    table = pd.read_csv(Path(__file__).parents[2] / "datasets" / "penguins.csv")
+    table = load_penguins()
     return table.filter(regex="_mm$|_g$").dropna().astype(float)
 
 

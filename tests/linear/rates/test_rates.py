@@ -1,7 +1,5 @@
 """Limits on counted decisions, and the confidence that they hold for new rows."""
 
-from pathlib import Path
-
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -15,12 +13,13 @@ from mlproj import ConstrainedLogisticRegression as Logistic
 from mlproj import constraints as c
 from mlproj._core import InfeasibleConstraintsError, NoRoomError
 from mlproj._limits import RateLimit
+from mlproj.datasets import load_credit
 from mlproj.inspection import constraint_path
 
 
 @pytest.fixture(scope="module")
 def credit():
-    table = pd.read_csv(Path(__file__).parents[3] / "datasets/credit.csv").dropna()
+    table = load_credit().dropna()
     X = pd.get_dummies(table.drop(columns="Status"), dtype=float)
     return X, (table.Status == "bad").to_numpy(), table
 
