@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs bench
 
 demo: .venv/has-package
 	$(BIN)/python examples/quickstart.py
@@ -16,14 +16,17 @@ lint: .venv/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: .venv/has-docs
+	$(BIN)/python docs/site/build.py
+
 bench: .venv/has-bench
 	$(BIN)/python benchmarks/fits.py
 
-.venv/has-package: pyproject.toml setup.py $(wildcard mlproj/_kernels/native/_native*.[ch])
+.venv/has-package: pyproject.toml setup.py mlproj/_version.py $(wildcard mlproj/_kernels/native/_native*.[ch])
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
-.venv/has-test .venv/has-lint .venv/has-bench: .venv/has-%: .venv/has-package
+.venv/has-test .venv/has-lint .venv/has-docs .venv/has-bench: .venv/has-%: .venv/has-package
 	$(BIN)/python -m pip install -q -e ".[$*]"
 	touch $@

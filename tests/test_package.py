@@ -1,5 +1,6 @@
 """What someone gets who installs the package and never sees the repository."""
 
+import pydoc
 import runpy
 import subprocess
 import sys
@@ -53,3 +54,12 @@ def test_a_built_package_has_its_data_and_subpackages(monkeypatch, tmp_path):
     """
     monkeypatch.delenv("MLPROJ_KERNELS", raising=False)
     assert subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path).strip() == b"4331"
+
+
+@pytest.mark.parametrize(
+    "module",
+    ["additive", "constraints", "inspection", "mixture", "optimize", "logistic", "ordinal"],
+)
+def test_help_prints_short_types(module):
+    for name in (package := getattr(mlproj, module)).__all__:
+        assert "numpy._typing" not in pydoc.render_doc(getattr(package, name)), name

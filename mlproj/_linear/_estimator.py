@@ -1,5 +1,7 @@
 """What the estimators with linear scores share: fitting, reporting and predicting."""
 
+from __future__ import annotations
+
 import copy
 import itertools
 import warnings

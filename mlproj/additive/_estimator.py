@@ -1,5 +1,7 @@
 """The scikit-learn estimator."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from functools import partial

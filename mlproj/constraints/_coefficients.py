@@ -1,5 +1,7 @@
 """Linear constraints on a classifier's coefficients and intercepts."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from itertools import pairwise
 from typing import NamedTuple

@@ -1,5 +1,7 @@
 """Nonlinear convex constraints on a classifier's coefficients."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import numpy as np

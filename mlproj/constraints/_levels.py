@@ -1,5 +1,7 @@
 """Constraints on the probabilities of a mixture's categorical columns."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np

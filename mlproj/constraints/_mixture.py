@@ -1,5 +1,7 @@
 """Constraints on the weights, means, covariances and cluster sizes of a mixture."""
 
+from __future__ import annotations
+
 from abc import ABCMeta, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from typing import ClassVar

@@ -1,5 +1,7 @@
 """Constraints on a classifier's predictions and losses."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Mapping
 
 import numpy as np

@@ -76,8 +76,8 @@ def load_hpc(*, return_X_y: bool = False) -> Table:
     Parameters
     ----------
     return_X_y : bool, default=False
-        Whether to split off the column ``"class"``, which runs from very fast to long: "VF", "F", "M"
-        and "L".
+        Whether to split off the column ``"class"``, which runs from very fast to long: "VF", "F",
+        "M" and "L".
 
     Returns
     -------

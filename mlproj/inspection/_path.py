@@ -1,5 +1,7 @@
 """Refit a model along a range of values of one limit."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Iterable, Iterator
 from numbers import Integral

@@ -1,5 +1,7 @@
 """The estimator for binary and multinomial logistic regression."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 
 from mlproj._linear._estimator import LinearClassifier

@@ -1,5 +1,7 @@
 """The fit that all mixtures share, from checked settings to fitted attributes."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Mapping
 from functools import partial

@@ -1,5 +1,7 @@
 """Discriminant analysis by one constrained mixture."""
 
+from __future__ import annotations
+
 import copy
 import warnings
 from collections.abc import Callable, Hashable, Mapping

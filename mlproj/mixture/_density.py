@@ -1,5 +1,7 @@
 """What a fitted mixture does with rows: label, score, complete and draw them."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial

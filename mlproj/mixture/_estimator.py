@@ -1,5 +1,7 @@
 """The constrained Gaussian mixture, for tables of numbers."""
 
+from __future__ import annotations
+
 from typing import Self
 
 import numpy as np

@@ -1,5 +1,7 @@
 """A transformer that fills missing cells from a mixture."""
 
+from __future__ import annotations
+
 from copy import copy
 from typing import Self
 

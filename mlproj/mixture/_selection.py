@@ -1,5 +1,7 @@
 """The choice of a mixture's size and covariance model by an information criterion."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Iterable
 from typing import TypeVar

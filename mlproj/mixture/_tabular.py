@@ -1,5 +1,7 @@
 """The constrained mixture for raw tables, with heavy tails and shrinkage."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Mapping
 from functools import partial
 

@@ -1,5 +1,7 @@
 """The engine's public entry point."""
 
+from __future__ import annotations
+
 import inspect
 from collections.abc import Callable
 from numbers import Real

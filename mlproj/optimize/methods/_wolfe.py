@@ -8,6 +8,8 @@ adds a point p with ``x @ p < x @ x``, and minor cycles drop points until the re
 again. Where Wolfe solves with the Gram matrix, this uses an updated QR factorisation.
 """
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import qr_delete, qr_insert, solve_triangular

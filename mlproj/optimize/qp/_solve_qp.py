@@ -1,5 +1,7 @@
 """The public entry point for quadratic programs."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
