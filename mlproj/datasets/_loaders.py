@@ -1,10 +1,11 @@
 """Read the tables that come with the package."""
 
 from pathlib import Path
+from typing import TypeAlias
 
 import pandas as pd
 
-Table = pd.DataFrame | tuple[pd.DataFrame, pd.Series]
+Table: TypeAlias = pd.DataFrame | tuple[pd.DataFrame, pd.Series]
 
 # A build copies the files beside this module. In a clone they are only in the top folder.
 _INSTALLED = Path(__file__).parent / "data"
