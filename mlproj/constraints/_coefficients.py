@@ -116,6 +116,21 @@ class CoefBounds(ClassifierConstraint):
         classes by columns is matched by label, and what it leaves out has no limit.
     classes : label or list of labels, default=None
         With three or more classes, those to limit. None means all but the reference class.
+
+    Examples
+    --------
+    Let a year with the same employer lower the log-odds of a bad loan by at most 0.05.
+
+    >>> from mlproj import ConstrainedLogisticRegression
+    >>> from mlproj.constraints import CoefBounds
+    >>> from mlproj.datasets import load_credit
+    >>> credit = load_credit()
+    >>> X, y = credit[["Seniority", "Age"]], credit["Status"] == "bad"
+    >>> ConstrainedLogisticRegression().fit(X, y).coef_.round(3)
+    array([[-0.105,  0.009]])
+    >>> model = ConstrainedLogisticRegression(CoefBounds("Seniority", lower=-0.05)).fit(X, y)
+    >>> model.coef_.round(3)
+    array([[-0.05 , -0.004]])
     """
 
     def __init__(
@@ -147,6 +162,21 @@ class NonNegative(ClassifierConstraint):
         Column names, glob patterns or indices. None means every column.
     classes : label or list of labels, default=None
         With three or more classes, those to limit. None means all but the reference class.
+
+    Examples
+    --------
+    Seniority has a negative coefficient in the free fit, so the constraint holds it at zero.
+
+    >>> from mlproj import ConstrainedLogisticRegression
+    >>> from mlproj.constraints import NonNegative
+    >>> from mlproj.datasets import load_credit
+    >>> credit = load_credit()
+    >>> X, y = credit[["Seniority", "Time"]], credit["Status"] == "bad"
+    >>> ConstrainedLogisticRegression().fit(X, y).coef_.round(3)
+    array([[-0.101,  0.017]])
+    >>> model = ConstrainedLogisticRegression(NonNegative()).fit(X, y)
+    >>> model.coef_.round(3)
+    array([[0.   , 0.016]])
     """
 
     def __init__(self, features: Selection = None, *, classes: Selection = None) -> None:
@@ -167,6 +197,21 @@ class NonPositive(ClassifierConstraint):
         Column names, glob patterns or indices. None means every column.
     classes : label or list of labels, default=None
         With three or more classes, those to limit. None means all but the reference class.
+
+    Examples
+    --------
+    Do not let the predicted risk of a bad loan rise with age.
+
+    >>> from mlproj import ConstrainedLogisticRegression
+    >>> from mlproj.constraints import NonPositive
+    >>> from mlproj.datasets import load_credit
+    >>> credit = load_credit()
+    >>> X, y = credit[["Seniority", "Age"]], credit["Status"] == "bad"
+    >>> ConstrainedLogisticRegression().fit(X, y).coef_.round(3)
+    array([[-0.105,  0.009]])
+    >>> model = ConstrainedLogisticRegression(NonPositive("Age")).fit(X, y)
+    >>> model.coef_.round(3)
+    array([[-0.1,  0. ]])
     """
 
     def __init__(self, features: Selection = None, *, classes: Selection = None) -> None:
@@ -187,6 +232,21 @@ class InterceptBounds(ClassifierConstraint):
         One limit, or one for each chosen class. A Series or dict is matched by class.
     classes : label or list of labels, default=None
         With three or more classes, those to limit. None means all but the reference class.
+
+    Examples
+    --------
+    Keep the log-odds at ``x = 0`` at or below -1.
+
+    >>> from mlproj import ConstrainedLogisticRegression
+    >>> from mlproj.constraints import InterceptBounds
+    >>> from mlproj.datasets import load_credit
+    >>> credit = load_credit()
+    >>> X, y = credit[["Seniority", "Age"]], credit["Status"] == "bad"
+    >>> ConstrainedLogisticRegression().fit(X, y).intercept_.round(2)
+    array([-0.57])
+    >>> model = ConstrainedLogisticRegression(InterceptBounds(upper=-1)).fit(X, y)
+    >>> model.intercept_.round(2)
+    array([-1.])
     """
 
     def __init__(
@@ -217,6 +277,19 @@ class Fixed(ClassifierConstraint):
         each chosen class.
     classes : label or list of labels, default=None
         With three or more classes, those to limit. None means all but the reference class.
+
+    Examples
+    --------
+    Hold the coefficient of age at a known value, and fit the other.
+
+    >>> from mlproj import ConstrainedLogisticRegression
+    >>> from mlproj.constraints import Fixed
+    >>> from mlproj.datasets import load_credit
+    >>> credit = load_credit()
+    >>> X, y = credit[["Seniority", "Age"]], credit["Status"] == "bad"
+    >>> model = ConstrainedLogisticRegression(Fixed({"Age": -0.01})).fit(X, y)
+    >>> model.coef_.round(3)
+    array([[-0.093, -0.01 ]])
     """
 
     def __init__(
@@ -251,6 +324,21 @@ class Ordered(ClassifierConstraint):
         The least step from one coefficient to the next.
     classes : label or list of labels, default=None
         With three or more classes, those to limit. None means all but the reference class.
+
+    Examples
+    --------
+    The free coefficients are not in rising order, so the constraint makes the last two equal.
+
+    >>> from mlproj import ConstrainedLogisticRegression
+    >>> from mlproj.constraints import Ordered
+    >>> from mlproj.datasets import load_credit
+    >>> credit = load_credit()
+    >>> X, y = credit[["Seniority", "Time", "Age"]], credit["Status"] == "bad"
+    >>> ConstrainedLogisticRegression().fit(X, y).coef_.round(3)
+    array([[-0.107,  0.017,  0.01 ]])
+    >>> model = ConstrainedLogisticRegression(Ordered(["Seniority", "Time", "Age"])).fit(X, y)
+    >>> model.coef_.round(3)
+    array([[-0.11 ,  0.015,  0.015]])
     """
 
     def __init__(
@@ -302,6 +390,22 @@ class Linear(ClassifierConstraint):
         Limits on the sums. A Series or dict is matched to the index of `weights`.
     classes : label or list of labels, default=None
         With three or more classes, those to limit. None means all but the reference class.
+
+    Examples
+    --------
+    Make two coefficients sum to at least -0.05.
+
+    >>> from mlproj import ConstrainedLogisticRegression
+    >>> from mlproj.constraints import Linear
+    >>> from mlproj.datasets import load_credit
+    >>> credit = load_credit()
+    >>> X, y = credit[["Seniority", "Age"]], credit["Status"] == "bad"
+    >>> ConstrainedLogisticRegression().fit(X, y).coef_.round(3)
+    array([[-0.105,  0.009]])
+    >>> limit = Linear({"Seniority": 1, "Age": 1}, lower=-0.05)
+    >>> model = ConstrainedLogisticRegression(limit).fit(X, y)
+    >>> model.coef_.round(3)
+    array([[-0.065,  0.015]])
     """
 
     def __init__(

@@ -31,6 +31,21 @@ class NormBall(ClassifierConstraint):
     classes : label or list of labels, default=None
         With three or more classes, those to limit. None means all but the reference class.
         They share one budget.
+
+    Examples
+    --------
+    A limit on the 1-norm selects features, as the lasso does.
+
+    >>> from mlproj import ConstrainedLogisticRegression
+    >>> from mlproj.constraints import NormBall
+    >>> from mlproj.datasets import load_credit
+    >>> credit = load_credit()
+    >>> X, y = credit[["Seniority", "Time", "Age"]], credit["Status"] == "bad"
+    >>> ConstrainedLogisticRegression().fit(X, y).coef_.round(3)
+    array([[-0.107,  0.017,  0.01 ]])
+    >>> model = ConstrainedLogisticRegression(NormBall(0.03, ord=1)).fit(X, y)
+    >>> model.coef_.round(3)
+    array([[-0.029,  0.001,  0.   ]])
     """
 
     def __init__(
@@ -104,6 +119,22 @@ class Convex(ClassifierConstraint):
         ``jac(coef)`` returns its gradient, of the same length as `coef`.
     hess : callable, default=None
         ``hess(coef)`` returns its Hessian, dense or sparse. Without it the fit takes more steps.
+
+    Examples
+    --------
+    Keep the sum of the squared coefficients at or below ``0.05**2``.
+
+    >>> from mlproj import ConstrainedLogisticRegression
+    >>> from mlproj.constraints import Convex
+    >>> from mlproj.datasets import load_credit
+    >>> credit = load_credit()
+    >>> X, y = credit[["Seniority", "Age"]], credit["Status"] == "bad"
+    >>> limit = Convex(lambda coef: coef @ coef - 0.05**2, jac=lambda coef: 2 * coef)
+    >>> model = ConstrainedLogisticRegression(limit).fit(X, y)
+    >>> model.coef_.round(3)
+    array([[-0.05 , -0.003]])
+    >>> model.constraint_report()["active"].tolist()
+    [True]
     """
 
     def __init__(

@@ -28,6 +28,19 @@ class LevelBounds(MixtureConstraint):
         Limits for all the chosen components, or for each one. Equal limits fix the probability.
     components : int or list of int, default=None
         The components to limit; None means all.
+
+    Examples
+    --------
+    Keep the probability of plan "b" at or below 0.8 in both clusters.
+
+    >>> import pandas as pd
+    >>> from mlproj import ConstrainedMixture
+    >>> from mlproj.constraints import LevelBounds, OrderedMeans
+    >>> X = pd.DataFrame({"age": [*range(20, 30), *range(50, 60)], "plan": ["a"] * 8 + ["b"] * 12})
+    >>> limits = [OrderedMeans("age"), LevelBounds("plan", "b", upper=0.8)]
+    >>> model = ConstrainedMixture(2, constraints=limits, random_state=0).fit(X)
+    >>> model.probabilities_["plan"]["b"].round(2).tolist()
+    [0.29, 0.8]
     """
 
     _block = BlockName.LEVELS
@@ -72,6 +85,20 @@ class OrderedLevel(MixtureConstraint):
         Column names, glob patterns or indices; None means all categorical columns.
     level : hashable
         The level, which each of those columns must have.
+
+    Examples
+    --------
+    Plan "b" is rarer among the young than among the old. If the old must be component 0, the
+    constraint binds, and the two probabilities become equal.
+
+    >>> import pandas as pd
+    >>> from mlproj import ConstrainedMixture
+    >>> from mlproj.constraints import FixedMeans, OrderedLevel
+    >>> X = pd.DataFrame({"age": [*range(20, 30), *range(50, 60)], "plan": ["a"] * 8 + ["b"] * 12})
+    >>> limits = [FixedMeans({0: {"age": 55}, 1: {"age": 25}}), OrderedLevel("plan", "b")]
+    >>> model = ConstrainedMixture(2, constraints=limits, n_init=1, random_state=0).fit(X)
+    >>> model.probabilities_["plan"]["b"].round(2).tolist()
+    [0.6, 0.6]
     """
 
     _block = BlockName.LEVELS
@@ -100,6 +127,23 @@ class EqualLevels(MixtureConstraint):
         Two or more columns, as names, glob patterns or indices; None means all categorical ones.
     components : int or list of int, default=None
         The components in which they are equal; None means all.
+
+    Examples
+    --------
+    Three readers judged the same X-rays (Dayton 1998, table 3.2), and ``counts`` says how often
+    each pattern of verdicts occurred. The constraint makes them equally reliable.
+
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from mlproj import ConstrainedMixture
+    >>> from mlproj.constraints import EqualLevels, OrderedLevel
+    >>> X = pd.DataFrame(np.indices((2, 2, 2)).reshape(3, 8).T, columns=["a", "b", "c"])
+    >>> counts = [1513, 21, 59, 11, 23, 19, 12, 34]
+    >>> limits = [EqualLevels(["a", "b", "c"]), OrderedLevel("a", 1)]
+    >>> model = ConstrainedMixture(2, constraints=limits, shrinkage=0, n_init=1, random_state=0)
+    >>> model = model.fit(X, sample_weight=counts)
+    >>> [model.probabilities_[reader][1].round(2).tolist() for reader in X]
+    [[0.02, 0.72], [0.02, 0.72], [0.02, 0.72]]
     """
 
     _block = BlockName.LEVELS

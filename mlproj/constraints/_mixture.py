@@ -48,6 +48,19 @@ class WeightBounds(MixtureConstraint):
     ----------
     lower, upper : float or array-like of shape (n_components,), default=0 and 1
         Limits for all the weights, or for each one.
+
+    Examples
+    --------
+    Give each of two clusters of penguins a weight of at least 0.45.
+
+    >>> from mlproj import ConstrainedGaussianMixture
+    >>> from mlproj.constraints import WeightBounds
+    >>> from mlproj.datasets import load_penguins
+    >>> X = load_penguins()[["flipper_length_mm"]].dropna()
+    >>> limit = WeightBounds(lower=0.45)
+    >>> model = ConstrainedGaussianMixture(2, constraints=limit, random_state=0).fit(X)
+    >>> sorted(model.weights_.round(2).tolist())
+    [0.45, 0.55]
     """
 
     _block = BlockName.WEIGHTS
@@ -84,6 +97,19 @@ class MeanBounds(MixtureConstraint):
         The components to limit; None means all.
     features : str, int or list of these, default=None
         Column names, glob patterns or indices; None means all continuous and count columns.
+
+    Examples
+    --------
+    Keep both clusters' mean flipper length between 195 and 210 mm.
+
+    >>> from mlproj import ConstrainedGaussianMixture
+    >>> from mlproj.constraints import MeanBounds
+    >>> from mlproj.datasets import load_penguins
+    >>> X = load_penguins()[["flipper_length_mm"]].dropna()
+    >>> limit = MeanBounds(195, 210)
+    >>> model = ConstrainedGaussianMixture(2, constraints=limit, random_state=0).fit(X)
+    >>> sorted(model.means_.round(1).ravel().tolist())
+    [195.0, 210.0]
     """
 
     _block = BlockName.MEANS
@@ -122,6 +148,19 @@ class FixedMeans(MixtureConstraint):
         Maps a component to its mean: one value per feature, a number for all features, or a
         dict of feature to value that holds those features only. A DataFrame has a row for each
         component that it holds.
+
+    Examples
+    --------
+    Hold one cluster's mean flipper length at 190 mm, and fit the other's.
+
+    >>> from mlproj import ConstrainedGaussianMixture
+    >>> from mlproj.constraints import FixedMeans
+    >>> from mlproj.datasets import load_penguins
+    >>> X = load_penguins()[["flipper_length_mm"]].dropna()
+    >>> limit = FixedMeans({0: 190})
+    >>> model = ConstrainedGaussianMixture(2, constraints=limit, random_state=0).fit(X)
+    >>> model.means_.round().ravel()
+    array([190., 215.])
     """
 
     _block = BlockName.MEANS
@@ -153,6 +192,19 @@ class OrderedMeans(MixtureConstraint):
         The column's name or index.
     margin : float, default=0
         The least gap between neighbouring components.
+
+    Examples
+    --------
+    Number the clusters by their means, and keep those at least 25 apart. The two groups of rows
+    have means of 2 and 22.
+
+    >>> from mlproj import ConstrainedGaussianMixture
+    >>> from mlproj.constraints import OrderedMeans
+    >>> X = [[x] for x in [*range(5), *range(20, 25)] * 2]
+    >>> limit = OrderedMeans(0, margin=25)
+    >>> model = ConstrainedGaussianMixture(2, constraints=limit, random_state=0).fit(X)
+    >>> model.means_.round(1).ravel()
+    array([-2.6, 22.4])
     """
 
     _block = BlockName.MEANS
@@ -186,6 +238,18 @@ class MeanBall(MixtureConstraint):
         The point. With a dict of feature to value, distance is measured in those features only.
     radius : float
         The greatest distance, which must be positive.
+
+    Examples
+    --------
+    The rows have their mean at (3, 4), and the fitted mean must lie within 1 of the origin.
+
+    >>> from mlproj import ConstrainedGaussianMixture
+    >>> from mlproj.constraints import MeanBall
+    >>> X = [[2, 4], [4, 4], [3, 3], [3, 5]] * 10
+    >>> limit = MeanBall(0, center=[0, 0], radius=1)
+    >>> model = ConstrainedGaussianMixture(1, constraints=limit).fit(X)
+    >>> model.means_.round(2)
+    array([[0.6, 0.8]])
     """
 
     _block = BlockName.MEANS
@@ -222,6 +286,19 @@ class VarianceBounds(MixtureConstraint):
         Limits for all the chosen components, or for each one. Equal limits fix the eigenvalues.
     components : int or list of int, default=None
         The components to limit; None means all. A tied covariance obeys the limits of them all.
+
+    Examples
+    --------
+    Give each cluster a variance of at least 60.
+
+    >>> from mlproj import ConstrainedGaussianMixture
+    >>> from mlproj.constraints import VarianceBounds
+    >>> from mlproj.datasets import load_penguins
+    >>> X = load_penguins()[["flipper_length_mm"]].dropna()
+    >>> limit = VarianceBounds(lower=60)
+    >>> model = ConstrainedGaussianMixture(2, constraints=limit, random_state=0).fit(X)
+    >>> model.covariances_.round(1).ravel()
+    array([60., 60.])
     """
 
     _block = BlockName.VARIANCES
@@ -262,6 +339,19 @@ class EigenvalueRatio(MixtureConstraint):
     ----------
     max_ratio : float
         The greatest ratio, at least 1. At 1, all components are spheres of the same size.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mlproj import ConstrainedGaussianMixture
+    >>> from mlproj.constraints import EigenvalueRatio
+    >>> from mlproj.datasets import load_penguins
+    >>> X = load_penguins()[["bill_length_mm", "flipper_length_mm"]].dropna()
+    >>> limit = EigenvalueRatio(2)
+    >>> model = ConstrainedGaussianMixture(2, constraints=limit, random_state=0).fit(X)
+    >>> eigenvalues = np.linalg.eigvalsh(model.covariances_)
+    >>> print(f"{eigenvalues.max() / eigenvalues.min():.2f}")
+    2.00
     """
 
     _block = BlockName.VARIANCES
@@ -284,6 +374,19 @@ class VolumeRatio(MixtureConstraint):
     ----------
     max_ratio : float
         The greatest ratio, at least 1. At 1, all components have the same volume.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mlproj import ConstrainedGaussianMixture
+    >>> from mlproj.constraints import VolumeRatio
+    >>> from mlproj.datasets import load_penguins
+    >>> X = load_penguins()[["bill_length_mm", "flipper_length_mm"]].dropna()
+    >>> limit = VolumeRatio(1.2)
+    >>> model = ConstrainedGaussianMixture(2, constraints=limit, random_state=0).fit(X)
+    >>> determinants = np.linalg.det(model.covariances_)
+    >>> print(f"{determinants.max() / determinants.min():.2f}")
+    1.20
     """
 
     _block = BlockName.VARIANCES
@@ -307,6 +410,19 @@ class TotalVariance(MixtureConstraint):
         A positive limit for all the chosen components, or for each one.
     components : int or list of int, default=None
         The components to limit; None means all.
+
+    Examples
+    --------
+    The two columns have variances of 1 and 4, whose sum is above the limit.
+
+    >>> import numpy as np
+    >>> from mlproj import ConstrainedGaussianMixture
+    >>> from mlproj.constraints import TotalVariance
+    >>> X = [[-1, -2], [-1, 2], [1, -2], [1, 2]] * 10
+    >>> model = ConstrainedGaussianMixture(1, constraints=TotalVariance(3), reg_covar=0).fit(X)
+    >>> variances = np.diag(model.covariances_[0])
+    >>> print(variances.round(2), variances.sum().round(2))
+    [0.78 2.22] 3.0
     """
 
     _block = BlockName.VARIANCES
@@ -339,6 +455,20 @@ class ClusterSize(MixtureConstraint):
     ----------
     lower, upper : int or array-like of shape (n_components,), default=0 and inf
         Numbers of rows, for all the clusters or for each one. Equal limits fix a size.
+
+    Examples
+    --------
+    Split 342 penguins into two clusters of equal size.
+
+    >>> import numpy as np
+    >>> from mlproj import ConstrainedGaussianMixture
+    >>> from mlproj.constraints import ClusterSize
+    >>> from mlproj.datasets import load_penguins
+    >>> X = load_penguins()[["flipper_length_mm"]].dropna()
+    >>> limit = ClusterSize(171, 171)
+    >>> model = ConstrainedGaussianMixture(2, constraints=limit, random_state=0).fit(X)
+    >>> np.bincount(model.labels_)
+    array([171, 171])
     """
 
     _block = BlockName.SIZES

@@ -61,6 +61,20 @@ class ClassLoss(ClassifierConstraint):
         The class, as it appears in y.
     max_loss : float
         The largest mean log loss, in nats.
+
+    Examples
+    --------
+    Limit the mean log loss of the bad loans, which are the rarer class.
+
+    >>> from mlproj import ConstrainedLogisticRegression
+    >>> from mlproj.constraints import ClassLoss
+    >>> from mlproj.datasets import load_credit
+    >>> credit = load_credit()
+    >>> X, y = credit[["Seniority", "Time", "Amount"]], credit["Status"] == "bad"
+    >>> model = ConstrainedLogisticRegression(ClassLoss(True, 0.8)).fit(X, y)
+    >>> model.constraint_report()[["constraint", "value", "active"]].round(3)
+            constraint  value  active
+    0  ClassLoss[True]    0.8    True
     """
 
     def __init__(self, label: Hashable, max_loss: float) -> None:
@@ -82,6 +96,22 @@ class GroupLoss(ClassifierConstraint):
     ----------
     max_loss : float
         The largest mean log loss of a group, in nats.
+
+    Examples
+    --------
+    Limit the mean log loss in both groups of the column "Records". The limit binds in one of them.
+
+    >>> from mlproj import ConstrainedLogisticRegression
+    >>> from mlproj.constraints import GroupLoss
+    >>> from mlproj.datasets import load_credit
+    >>> credit = load_credit()
+    >>> X, y = credit[["Seniority", "Time", "Amount"]], credit["Status"] == "bad"
+    >>> model = ConstrainedLogisticRegression(GroupLoss(0.7))
+    >>> model = model.fit(X, y, sensitive_features=credit["Records"])
+    >>> model.constraint_report()[["constraint", "value", "active"]].round(3)
+           constraint  value  active
+    0   GroupLoss[no]   0.52   False
+    1  GroupLoss[yes]   0.70    True
     """
 
     def __init__(self, max_loss: float) -> None:
@@ -104,6 +134,22 @@ class ScoreParity(ClassifierConstraint):
         The largest gap, in log-odds. Zero makes the means equal.
     given_class : object, default=None
         If given, compare only the rows whose true class is this one.
+
+    Examples
+    --------
+    Keep the mean log-odds of applicants under 30 within 0.1 of that of the others.
+
+    >>> from mlproj import ConstrainedLogisticRegression
+    >>> from mlproj.constraints import ScoreParity
+    >>> from mlproj.datasets import load_credit
+    >>> credit = load_credit()
+    >>> X, y = credit[["Seniority", "Time", "Amount"]], credit["Status"] == "bad"
+    >>> young = credit["Age"] < 30
+    >>> model = ConstrainedLogisticRegression(ScoreParity(0.1))
+    >>> model = model.fit(X, y, sensitive_features=young)
+    >>> scores = model.decision_function(X)
+    >>> print(f"{scores[young].mean() - scores[~young].mean():.3f}")
+    0.100
     """
 
     def __init__(self, max_gap: float, given_class: Hashable = None) -> None:
@@ -157,6 +203,23 @@ class ProbabilityBounds(ClassifierConstraint):
         The cases, in the units of the X given to `fit`. Named columns are matched by name.
     lower, upper : float or array-like of shape (n_rows,), default=0 and 1
         Limits on the probabilities. A Series or dict is matched to the index of `rows`.
+
+    Examples
+    --------
+    Give a 20-year-old in a new job a risk of at most 30%.
+
+    >>> import pandas as pd
+    >>> from mlproj import ConstrainedLogisticRegression
+    >>> from mlproj.constraints import ProbabilityBounds
+    >>> from mlproj.datasets import load_credit
+    >>> credit = load_credit()
+    >>> X, y = credit[["Seniority", "Age"]], credit["Status"] == "bad"
+    >>> case = pd.DataFrame({"Seniority": [0], "Age": [20]})
+    >>> ConstrainedLogisticRegression().fit(X, y).predict_proba(case).round(2)
+    array([[0.6, 0.4]])
+    >>> model = ConstrainedLogisticRegression(ProbabilityBounds(case, upper=0.3)).fit(X, y)
+    >>> model.predict_proba(case).round(2)
+    array([[0.7, 0.3]])
     """
 
     def __init__(
@@ -215,6 +278,23 @@ class MaxDrift(ClassifierConstraint):
     ----------
     max_kl : float
         The largest mean divergence, in nats.
+
+    Examples
+    --------
+    Update a model that was fitted to the first 200 rows, and keep its predictions close to the old
+    ones.
+
+    >>> from mlproj import ConstrainedLogisticRegression
+    >>> from mlproj.constraints import MaxDrift
+    >>> from mlproj.datasets import load_credit
+    >>> credit = load_credit()
+    >>> X, y = credit[["Seniority", "Time", "Amount"]], credit["Status"] == "bad"
+    >>> old = ConstrainedLogisticRegression().fit(X[:200], y[:200])
+    >>> model = ConstrainedLogisticRegression(MaxDrift(0.001))
+    >>> model = model.fit(X, y, reference_proba=old.predict_proba(X))
+    >>> model.constraint_report()[["constraint", "value", "active"]].round(3)
+      constraint  value  active
+    0   MaxDrift  0.001    True
     """
 
     def __init__(self, max_kl: float) -> None:

@@ -30,6 +30,24 @@ class RateParity(ClassifierConstraint):
         The largest gap, from 0 to 1.
     given_class : object, default=None
         If given, compare only the rows whose true class is this one.
+
+    Examples
+    --------
+    Flag applicants with and without records at rates that differ by at most 0.02.
+
+    >>> from mlproj import ConstrainedLogisticRegression
+    >>> from mlproj.constraints import RateParity
+    >>> from mlproj.datasets import load_credit
+    >>> credit = load_credit()
+    >>> X, y = credit[["Seniority", "Time", "Amount"]], credit["Status"] == "bad"
+    >>> recorded = credit["Records"] == "yes"
+    >>> flagged = ConstrainedLogisticRegression().fit(X, y).predict(X)
+    >>> print(f"{flagged[recorded].mean() - flagged[~recorded].mean():.2f}")
+    0.07
+    >>> model = ConstrainedLogisticRegression(RateParity(0.02))
+    >>> flagged = model.fit(X, y, sensitive_features=recorded).predict(X)
+    >>> print(f"{flagged[recorded].mean() - flagged[~recorded].mean():.2f}")
+    0.02
     """
 
     def __init__(self, max_gap: float, given_class: Hashable = None) -> None:
@@ -78,6 +96,27 @@ class ErrorRate(ClassifierConstraint):
         If given, the limit also holds for new rows with this probability. About half of the
         class's rows are then kept from the coefficients, and set the intercept. That needs
         ``fit_intercept=True`` and equal weights within the class.
+
+    References
+    ----------
+    * Tong, X., Feng, Y. and Li, J. J. (2018). "Neyman-Pearson classification algorithms and NP
+      receiver operating characteristics."
+
+    Examples
+    --------
+    Miss at most 20% of the bad loans. The free fit misses most of them.
+
+    >>> from mlproj import ConstrainedLogisticRegression
+    >>> from mlproj.constraints import ErrorRate
+    >>> from mlproj.datasets import load_credit
+    >>> credit = load_credit()
+    >>> X, y = credit[["Seniority", "Time", "Amount"]], credit["Status"] == "bad"
+    >>> free = ConstrainedLogisticRegression().fit(X, y)
+    >>> print(f"{1 - free.predict(X[y]).mean():.2f}")
+    0.87
+    >>> model = ConstrainedLogisticRegression(ErrorRate(True, 0.2)).fit(X, y)
+    >>> print(f"{1 - model.predict(X[y]).mean():.2f}")
+    0.20
     """
 
     def __init__(self, label: Hashable, max_rate: float, confidence: float | None = None) -> None:

@@ -25,6 +25,25 @@ class Shape(ClassifierConstraint):
         or be an ordered categorical, whose categories count as evenly spaced.
     shape : {"increasing", "decreasing", "convex", "concave"}
         The shape of each of their effects.
+
+    Examples
+    --------
+    The free effect of age on the risk of a bad loan rises between 30 and 40. The constraint removes
+    the rise.
+
+    >>> from mlproj import ConstrainedAdditiveClassifier
+    >>> from mlproj.additive import ConstrainedAdditiveClassifier
+    >>> from mlproj.constraints import Shape
+    >>> from mlproj.datasets import load_credit
+    >>> credit = load_credit()
+    >>> X, y = credit[["Age"]], credit["Status"] == "bad"
+    >>> ages = [20, 30, 40, 50]
+    >>> free = ConstrainedAdditiveClassifier().fit(X, y)
+    >>> free.effect("Age", ages)["effect"].round(2).tolist()
+    [0.64, -0.02, 0.08, -0.27]
+    >>> model = ConstrainedAdditiveClassifier(Shape("Age", "decreasing")).fit(X, y)
+    >>> model.effect("Age", ages)["effect"].round(2).tolist()
+    [0.62, 0.05, 0.02, -0.27]
     """
 
     def __init__(self, features: Selection, shape: str) -> None:
