@@ -31,6 +31,21 @@ class CoefficientDisplay:
     ----------
     ax_, figure_
         The axes and their figure.
+
+    Examples
+    --------
+    >>> from mlproj import ConstrainedLogisticRegression
+    >>> from mlproj.constraints import NonPositive
+    >>> from mlproj.datasets import load_credit
+    >>> from mlproj.inspection import CoefficientDisplay
+    >>> credit = load_credit()
+    >>> X, y = credit[["Seniority", "Age"]], credit["Status"] == "bad"
+    >>> model = ConstrainedLogisticRegression(NonPositive("Age")).fit(X, y)
+    >>> display = CoefficientDisplay.from_estimator(model, X, y)
+    >>> display.table.round(3)
+               coef   free  lower  upper
+    Seniority  -0.1 -0.105   -inf    inf
+    Age         0.0  0.009   -inf    0.0
     """
 
     def __init__(self, table: pd.DataFrame) -> None:
@@ -65,6 +80,7 @@ class CoefficientDisplay:
         Returns
         -------
         CoefficientDisplay
+            The display, already drawn.
         """
         model = final_model(
             estimator, (ConstrainedLogisticRegression, ConstrainedOrdinalRegression)
@@ -97,6 +113,7 @@ class CoefficientDisplay:
         Returns
         -------
         self
+            This display, with `ax_` and `figure_` set.
         """
         moved = (self.table["coef"] - self.table["free"]).abs().to_numpy()
         table = self.table.iloc[np.sort(np.argsort(-moved, kind="stable")[:max_features])]

@@ -31,6 +31,19 @@ class ConvergenceDisplay:
     ----------
     ax_, figure_
         The axes and their figure.
+
+    Examples
+    --------
+    >>> from mlproj import ConstrainedLogisticRegression
+    >>> from mlproj.constraints import NormBall
+    >>> from mlproj.datasets import load_credit
+    >>> from mlproj.inspection import ConvergenceDisplay
+    >>> credit = load_credit()
+    >>> X, y = credit[["Seniority", "Age"]], credit["Status"] == "bad"
+    >>> model = ConstrainedLogisticRegression(NormBall(0.05)).fit(X, y)
+    >>> display = ConvergenceDisplay.from_estimator(model)
+    >>> [line.get_label() for line in display.ax_.lines]
+    ['objective above its last value', 'KKT residual']
     """
 
     def __init__(self, objective: ArrayLike, kkt_residual: ArrayLike | None = None) -> None:
@@ -55,6 +68,7 @@ class ConvergenceDisplay:
         Returns
         -------
         ConvergenceDisplay
+            The display, already drawn.
         """
         if not result.get("history"):
             raise ValueError("This result has no iterates to draw. See its message.")
@@ -79,6 +93,7 @@ class ConvergenceDisplay:
         Returns
         -------
         ConvergenceDisplay
+            The display, already drawn.
         """
         model = final_model(estimator)
         check_is_fitted(model)
@@ -102,6 +117,7 @@ class ConvergenceDisplay:
         Returns
         -------
         self
+            This display, with `ax_` and `figure_` set.
         """
         ax, objective = axes(ax), np.asarray(self.objective, dtype=float)
         self.ax_, self.figure_ = ax, ax.figure

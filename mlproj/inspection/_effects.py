@@ -39,6 +39,19 @@ class EffectDisplay:
     ----------
     ax_, figure_
         The array of the panels' axes, and their figure.
+
+    Examples
+    --------
+    >>> from mlproj import ConstrainedAdditiveClassifier
+    >>> from mlproj.additive import ConstrainedAdditiveClassifier
+    >>> from mlproj.datasets import load_credit
+    >>> from mlproj.inspection import EffectDisplay
+    >>> credit = load_credit()
+    >>> X, y = credit[["Income", "Seniority", "Home"]], credit["Status"] == "bad"
+    >>> model = ConstrainedAdditiveClassifier().fit(X, y)
+    >>> display = EffectDisplay.from_estimator(model, ["Income", "Home"])
+    >>> [panel.get_xlabel() for panel in display.ax_]
+    ['Income', 'Home']
     """
 
     def __init__(self, effects: dict[str, pd.DataFrame], kinds: dict[str, str]) -> None:
@@ -67,6 +80,7 @@ class EffectDisplay:
         Returns
         -------
         EffectDisplay
+            The display, already drawn.
         """
         model = final_model(estimator, (ConstrainedAdditiveClassifier,))
         check_is_fitted(model)
@@ -91,6 +105,7 @@ class EffectDisplay:
         Returns
         -------
         self
+            This display, with `ax_` and `figure_` set.
         """
         count = len(self.effects)
         width = min(count, _PANELS_IN_A_ROW)

@@ -45,6 +45,17 @@ class MixtureDisplay:
     ----------
     ax_, figure_
         The axes and their figure.
+
+    Examples
+    --------
+    >>> from mlproj import ConstrainedGaussianMixture
+    >>> from mlproj.datasets import load_penguins
+    >>> from mlproj.inspection import MixtureDisplay
+    >>> X = load_penguins()[["bill_length_mm", "flipper_length_mm"]].dropna()
+    >>> model = ConstrainedGaussianMixture(3, random_state=0).fit(X)
+    >>> display = MixtureDisplay.from_estimator(model, X)
+    >>> display.ax_.get_xlabel(), display.ax_.get_ylabel()
+    ('bill_length_mm', 'flipper_length_mm')
     """
 
     def __init__(
@@ -91,6 +102,7 @@ class MixtureDisplay:
         Returns
         -------
         MixtureDisplay
+            The display, already drawn.
         """
         model = final_model(estimator, MIXTURES)
         check_is_fitted(model)
@@ -132,6 +144,7 @@ class MixtureDisplay:
         Returns
         -------
         self
+            This display, with `ax_` and `figure_` set.
         """
         ax, angles = axes(ax), np.linspace(0, 2 * np.pi, 121)
         self.ax_, self.figure_ = ax, ax.figure

@@ -69,6 +69,36 @@ def constraint_path(
         numbers are NaN. Otherwise it says if the classes are separated or the fit did not converge.
         The scores are NaN if any fold is infeasible. A mixture's objective is its negative mean
         log-likelihood.
+
+    See Also
+    --------
+    mlproj.inspection.TradeOffDisplay : Draw the path.
+    sklearn.model_selection.GridSearchCV : Choose a limit by cross-validation.
+
+    References
+    ----------
+    * Boyd, S. and Vandenberghe, L. (2004). *Convex Optimization*.
+    * Friedman, J., Hastie, T. and Tibshirani, R. (2010). "Regularization paths for generalized
+      linear models via coordinate descent."
+
+    Examples
+    --------
+    As the ball around the coefficients grows, the objective falls. The shadow price reaches zero
+    when the limit no longer binds.
+
+    >>> from mlproj import ConstrainedLogisticRegression
+    >>> from mlproj.constraints import NormBall
+    >>> from mlproj.datasets import load_credit
+    >>> from mlproj.inspection import constraint_path
+    >>> credit = load_credit()
+    >>> X, y = credit[["Seniority", "Age"]], credit["Status"] == "bad"
+    >>> model = ConstrainedLogisticRegression({"size": NormBall(1.0)})
+    >>> path = constraint_path(model, X, y, "constraints__size__radius", [0.02, 0.05, 0.2])
+    >>> path[["value", "objective", "shadow_price"]].round(3)
+       value  objective  shadow_price
+    0   0.02      0.577         0.692
+    1   0.05      0.562         0.365
+    2   0.20      0.552         0.000
     """
     if not np.iterable(values):
         raise ValueError(f"values must be a list of values of the limit; got {values!r}.")

@@ -35,6 +35,18 @@ class ProfileDisplay:
     ----------
     ax_, figure_
         The axes and their figure.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from mlproj import ConstrainedMixture
+    >>> from mlproj.constraints import OrderedMeans
+    >>> from mlproj.inspection import ProfileDisplay
+    >>> X = pd.DataFrame({"age": [*range(20, 30), *range(50, 60)], "plan": ["a"] * 8 + ["b"] * 12})
+    >>> model = ConstrainedMixture(2, constraints=OrderedMeans("age"), random_state=0).fit(X)
+    >>> display = ProfileDisplay.from_estimator(model)
+    >>> [label.get_text() for label in display.ax_.get_yticklabels()]
+    ['age', 'plan = a', 'plan = b']
     """
 
     def __init__(self, values: pd.DataFrame, differences: pd.DataFrame) -> None:
@@ -59,6 +71,7 @@ class ProfileDisplay:
         Returns
         -------
         ProfileDisplay
+            The display, already drawn.
         """
         model = final_model(estimator, MIXTURES)
         check_is_fitted(model)
@@ -83,6 +96,7 @@ class ProfileDisplay:
         Returns
         -------
         self
+            This display, with `ax_` and `figure_` set.
         """
         values, differences = self.values.iloc[1:], self.differences.to_numpy()[1:]
         (n_rows, n_columns), labels = values.shape, list(map(str, values.index))

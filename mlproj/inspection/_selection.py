@@ -28,6 +28,19 @@ class SelectionDisplay:
     ----------
     ax_, figure_
         The axes and their figure.
+
+    Examples
+    --------
+    >>> from mlproj import ConstrainedGaussianMixture
+    >>> from mlproj.datasets import load_penguins
+    >>> from mlproj.inspection import SelectionDisplay
+    >>> from mlproj.mixture import select_mixture
+    >>> X = load_penguins()[["bill_length_mm", "flipper_length_mm"]].dropna()
+    >>> template = ConstrainedGaussianMixture(n_init=1, random_state=0)
+    >>> best, table = select_mixture(template, X, [1, 2, 3], ["tied", "full"])
+    >>> display = SelectionDisplay(table).plot()
+    >>> display.ax_.get_xlabel(), display.ax_.get_ylabel()
+    ('Components', 'BIC (lower is better)')
     """
 
     def __init__(self, table: pd.DataFrame, criterion: str = "bic") -> None:
@@ -45,6 +58,7 @@ class SelectionDisplay:
         Returns
         -------
         self
+            This display, with `ax_` and `figure_` set.
         """
         if self.criterion not in ("bic", "aic", "icl"):
             raise ValueError(f"criterion must be 'bic', 'aic' or 'icl'; got {self.criterion!r}.")

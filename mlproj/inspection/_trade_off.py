@@ -30,6 +30,20 @@ class TradeOffDisplay:
         The axes of the objective, and their figure.
     score_ax_
         The twin axes of the cross-validated score, or None.
+
+    Examples
+    --------
+    >>> from mlproj import ConstrainedLogisticRegression
+    >>> from mlproj.constraints import NormBall
+    >>> from mlproj.datasets import load_credit
+    >>> from mlproj.inspection import TradeOffDisplay
+    >>> credit = load_credit()
+    >>> X, y = credit[["Seniority", "Age"]], credit["Status"] == "bad"
+    >>> model = ConstrainedLogisticRegression({"size": NormBall(1.0)})
+    >>> param, radii = "constraints__size__radius", [0.02, 0.05, 0.2]
+    >>> display = TradeOffDisplay.from_estimator(model, X, y, param, radii)
+    >>> display.path["objective"].round(3).tolist()
+    [0.577, 0.562, 0.552]
     """
 
     def __init__(self, path: pd.DataFrame) -> None:
@@ -51,14 +65,17 @@ class TradeOffDisplay:
 
         Parameters
         ----------
-        estimator, X, y, param, values, **arguments
+        estimator, X, y, param, values
             As for :func:`constraint_path`.
         ax : matplotlib axes, default=None
             Where to draw. None makes a new figure.
+        **arguments
+            Further arguments of :func:`constraint_path`, such as ``cv``.
 
         Returns
         -------
         TradeOffDisplay
+            The display, already drawn.
         """
         return cls(constraint_path(estimator, X, y, param, values, **arguments)).plot(ax)
 
@@ -73,6 +90,7 @@ class TradeOffDisplay:
         Returns
         -------
         self
+            This display, with `ax_` and `figure_` set.
         """
         ax, path = axes(ax), self.path.sort_values("value")
         self.ax_, self.figure_, self.score_ax_ = ax, ax.figure, None

@@ -110,6 +110,39 @@ def minimize(
     Returns
     -------
     OptimizeResult
+        The last iterate ``x``, its objective ``fun``, the ``status`` and the Lagrange multipliers.
+        An infeasible or unbounded problem is reported in ``status``, and raises no error.
+
+    See Also
+    --------
+    mlproj.optimize.rosen : The default method, for use with SciPy's ``minimize``.
+    mlproj.optimize.solve_qp : Solve a convex quadratic program.
+    scipy.optimize.minimize : Takes the same forms of bounds and constraints.
+
+    References
+    ----------
+    * Rosen, J. B. (1960). "The gradient projection method for nonlinear programming. Part I. Linear
+      constraints."
+    * "The gradient projection method: an extension of Rosen's method to the extremum of a convex
+      function on a region given by nonlinear constraints" (in Russian).
+    * Zabotin, I. Ya. "A second-order algorithm with parametrised directions for constrained
+      optimisation problems" (in Russian).
+
+    Examples
+    --------
+    Find the point of the unit disc that is nearest to (3, 4).
+
+    >>> import numpy as np
+    >>> from scipy.optimize import NonlinearConstraint
+    >>> from mlproj.optimize import minimize
+    >>> def distance(x):
+    ...     return (x[0] - 3) ** 2 + (x[1] - 4) ** 2
+    >>> disc = NonlinearConstraint(lambda x: x @ x, -np.inf, 1, jac=lambda x: 2 * x)
+    >>> result = minimize(distance, [0, 0], constraints=disc)
+    >>> result.success, result.x.round(3)
+    (True, array([0.6, 0.8]))
+    >>> result.multipliers[0].round(3)
+    array([4.])
     """
     method = "rosen" if method is None else str(method).lower()
     if method not in METHODS:
@@ -191,6 +224,29 @@ def rosen(fun: Callable[..., object], x0: ArrayLike, **settings: Any) -> Optimiz
     Returns
     -------
     OptimizeResult
+        As :func:`minimize` returns it.
+
+    See Also
+    --------
+    mlproj.optimize.minimize : The same method, called directly.
+    scipy.optimize.minimize : Takes this function as its ``method``.
+
+    References
+    ----------
+    * Rosen, J. B. (1960). "The gradient projection method for nonlinear programming. Part I. Linear
+      constraints."
+    * "The gradient projection method: an extension of Rosen's method to the extremum of a convex
+      function on a region given by nonlinear constraints" (in Russian).
+
+    Examples
+    --------
+    >>> import scipy.optimize
+    >>> from mlproj.optimize import rosen
+    >>> def distance(x):
+    ...     return (x[0] - 3) ** 2 + (x[1] - 4) ** 2
+    >>> result = scipy.optimize.minimize(distance, [0, 0], method=rosen, bounds=[(0, 1), (0, 5)])
+    >>> result.x.round(3)
+    array([1., 4.])
     """
     names = ("args", "jac", "hess", "hessp", "bounds", "constraints", "tol", "callback")
     arguments = {name: settings.pop(name) for name in names if name in settings}

@@ -7,7 +7,34 @@ import scipy.optimize
 
 
 class Status(IntEnum):
-    """Why a run ended. Only ``OPTIMAL`` is a success."""
+    """Why a run ended. Only ``OPTIMAL`` is a success.
+
+    Attributes
+    ----------
+    OPTIMAL
+        The point is feasible and meets the optimality conditions.
+    MAX_ITERATIONS
+        The limit on iterations was reached first.
+    STALLED
+        No step makes progress, yet the optimality conditions do not hold.
+    INFEASIBLE
+        The constraints contradict each other. The result's ``conflict`` lists those at fault.
+    UNBOUNDED
+        The objective falls without limit.
+    STOPPED
+        The callback stopped the run.
+    NOT_CONVEX
+        The problem is not convex, or a derivative is wrong.
+
+    Examples
+    --------
+    A linear objective with no bounds has no minimum.
+
+    >>> from mlproj.optimize import Status, solve_qp
+    >>> result = solve_qp([[0]], [1])
+    >>> result.status is Status.UNBOUNDED
+    True
+    """
 
     OPTIMAL = 0
     MAX_ITERATIONS = 1
@@ -82,6 +109,17 @@ class OptimizeResult(scipy.optimize.OptimizeResult):
         and its index within that constraint.
     ray : ndarray or None
         For an unbounded problem, a unit direction along which the objective keeps falling.
+
+    Examples
+    --------
+    The upper bound is active, so its multiplier is positive and cancels the gradient.
+
+    >>> from mlproj.optimize import minimize
+    >>> result = minimize(lambda x: (x[0] - 3) ** 2, [0], bounds=[(0, 1)])
+    >>> result.status.name, result.x.round(3)
+    ('OPTIMAL', array([1.]))
+    >>> result.jac.round(3), result.bound_multipliers.round(3)
+    (array([-4.]), array([4.]))
     """
 
     def __repr__(self) -> str:

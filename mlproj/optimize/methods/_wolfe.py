@@ -110,7 +110,7 @@ def nearest_point(points: ArrayLike, target: ArrayLike | None = None) -> Optimiz
     points : array-like of shape (n_points, n)
         The points whose convex hull is searched.
     target : array-like of shape (n,), optional
-        The origin by default.
+        The point to project onto the hull. The default is the origin.
 
     Returns
     -------
@@ -118,6 +118,26 @@ def nearest_point(points: ArrayLike, target: ArrayLike | None = None) -> Optimiz
         `x` is the nearest point, `weights` the convex combination of `points` that gives it, and
         `fun` its distance from the target. `gap` is the largest ``(x - target) @ (x - point)``:
         it is zero at the optimum, and the squared distance is within twice `gap` of the least.
+
+    See Also
+    --------
+    mlproj.optimize.solve_qp : Solve a convex quadratic program.
+    mlproj.optimize.minimize : Minimise a smooth convex function under convex constraints.
+
+    References
+    ----------
+    * Wolfe, P. (1976). "Finding the nearest point in a polytope."
+    * Dolgopolik, M. V. (2023). "Wolfe's method for finding the point of a polytope nearest to the
+      origin" (in Russian).
+
+    Examples
+    --------
+    The point of this triangle that is nearest to the origin is halfway along one edge.
+
+    >>> from mlproj.optimize import nearest_point
+    >>> result = nearest_point([[2, 0], [0, 2], [3, 3]])
+    >>> result.x.round(3), result.weights.round(3)
+    (array([1., 1.]), array([0.5, 0.5, 0. ]))
     """
     points = np.asarray(points, dtype=float)
     if points.ndim != 2 or not points.size or not np.isfinite(points).all():

@@ -72,7 +72,9 @@ def solve_qp(
         Positive semidefinite. Of a matrix only the symmetric part counts; an operator must be
         symmetric. An operator is used through products alone.
     q : array-like of shape (n,)
+        The linear term of the objective.
     bounds : scipy.optimize.Bounds or sequence of (lower, upper), optional
+        Limits on the variables.
     constraints : LinearConstraint or a sequence of them
         Dense or sparse. The constraints may be linearly dependent.
     x0 : array-like of shape (n,), optional
@@ -83,6 +85,34 @@ def solve_qp(
     OptimizeResult
         Here `kkt_residual` is the largest error in the optimality conditions, relative to the
         gradient's terms, and `nit` counts the active sets tried.
+
+    See Also
+    --------
+    mlproj.optimize.minimize : Minimise a smooth convex function under convex constraints.
+    mlproj.optimize.nearest_point : Project a point onto a convex hull.
+
+    References
+    ----------
+    * Malozemov, V. N. and Chernautsanu, E. K. (2012). "The conjugate gradient method in quadratic
+      programming" (in Russian).
+    * Pshenichny, B. N. and Danilin, Yu. M. (1975). *Numerical Methods in Extremal Problems* (in
+      Russian).
+    * Júdice, J. and Pires, F. M. (1994). "A block principal pivoting algorithm for large-scale
+      strictly monotone linear complementarity problems."
+    * Mehrotra, S. (1992). "On the implementation of a primal-dual interior point method."
+
+    Examples
+    --------
+    Project the point (1, 0.5, -1) onto the probability simplex.
+
+    >>> import numpy as np
+    >>> from scipy.optimize import LinearConstraint
+    >>> from mlproj.optimize import solve_qp
+    >>> point = np.array([1, 0.5, -1])
+    >>> total = LinearConstraint(np.ones(3), 1, 1)
+    >>> result = solve_qp(np.eye(3), -point, bounds=[(0, None)] * 3, constraints=total)
+    >>> result.x.round(3)
+    array([0.75, 0.25, 0.  ])
     """
     q = read_vector(q, "q")
     x = np.zeros(len(q)) if x0 is None else read_vector(x0, "x0")
