@@ -21,6 +21,24 @@ class InfeasibleConstraintsError(ValueError):
         The same names.
     rows : list of int
         The same positions.
+
+    See Also
+    --------
+    mlproj.NoRoomError : No model was found, but the constraints are not proved to conflict.
+
+    Examples
+    --------
+    The error names the two constraints that conflict, and leaves out the third.
+
+    >>> from mlproj import ConstrainedLogisticRegression, InfeasibleConstraintsError
+    >>> from mlproj.constraints import CoefBounds, NonPositive
+    >>> X, y = [[0, 3], [1, 2], [2, 2], [3, 0]], [0, 0, 1, 1]
+    >>> limits = {"up": CoefBounds(0, lower=1), "down": NonPositive(0), "other": NonPositive(1)}
+    >>> try:
+    ...     ConstrainedLogisticRegression(limits).fit(X, y)
+    ... except InfeasibleConstraintsError as error:
+    ...     print(error.conflict)
+    ['up', 'down']
     """
 
     def __init__(self, conflict: Sequence[str], rows: Sequence[int] = ()) -> None:
@@ -49,7 +67,33 @@ def _shortened(items: Sequence[object]) -> str:
 
 
 class NoRoomError(ValueError):
-    """No model was found that satisfies the constraints, though none was ruled out."""
+    """No model was found that satisfies the constraints, though none was ruled out.
+
+    The constraints may leave little or no room, or a search that is not exhaustive may have given
+    up, as those for limits on rates and for cannot-links can. The message says which constraints to
+    relax.
+
+    See Also
+    --------
+    mlproj.InfeasibleConstraintsError : The constraints are proved to conflict.
+
+    Examples
+    --------
+    Seniority alone cannot classify 90% of both classes correctly. The search under limits on rates
+    is local, so it cannot prove that.
+
+    >>> from mlproj import ConstrainedLogisticRegression, NoRoomError
+    >>> from mlproj.constraints import ErrorRate
+    >>> from mlproj.datasets import load_credit
+    >>> credit = load_credit()
+    >>> X, y = credit[["Seniority"]], credit["Status"] == "bad"
+    >>> limits = [ErrorRate(False, 0.1), ErrorRate(True, 0.1)]
+    >>> try:
+    ...     ConstrainedLogisticRegression(limits).fit(X, y)
+    ... except NoRoomError as error:
+    ...     print(str(error).partition(" whose")[0])
+    No model was found
+    """
 
 
 def smallest_conflict(names: Iterable[str], is_feasible: Callable[[list[str]], bool]) -> list[str]:

@@ -313,6 +313,28 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
             ``active`` and ``shadow_price``. The shadow price is the fall in the objective per
             unit of relaxing the limit, in the limit's own units. Where limits repeat each other,
             only the sum of their prices has meaning.
+
+        See Also
+        --------
+        mlproj.inspection.constraint_path : Refit along a range of values of one limit.
+
+        References
+        ----------
+        * Boyd, S. and Vandenberghe, L. (2004). *Convex Optimization*.
+
+        Examples
+        --------
+        Relaxing the bound by 0.001 would lower the objective by about 0.001 times its shadow price.
+
+        >>> from mlproj import ConstrainedLogisticRegression
+        >>> from mlproj.constraints import CoefBounds
+        >>> from mlproj.datasets import load_credit
+        >>> credit = load_credit()
+        >>> X, y = credit[["Seniority", "Age"]], credit["Status"] == "bad"
+        >>> model = ConstrainedLogisticRegression(CoefBounds("Seniority", lower=-0.05)).fit(X, y)
+        >>> model.constraint_report()[["value", "active", "shadow_price"]].round(2)
+           value  active  shadow_price
+        0  -0.05    True          0.36
         """
         check_is_fitted(self)
         return report_frame(self._report_rows)
@@ -340,7 +362,7 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         X, y, sample_weight, sensitive_features, reference_proba
             The arguments given to `fit`. The model keeps no rows, so it needs them again.
         alpha : float, default=0.05
-            One less the intervals' level.
+            The significance level: the intervals have a coverage of ``1 - alpha``.
         cov_type : {"classical", "robust"}, default="classical"
             "robust" gives the sandwich errors (HC0), which do not assume that the model is right.
         clusters : array-like of shape (n_samples,), default=None
@@ -356,6 +378,36 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
             which then has no p-value. If they leave it no freedom it is ``held``, and has no
             standard error either. One that separates the classes has no p-value, and an infinite
             error.
+
+        See Also
+        --------
+        test_constraints : Test whether the data contradict the constraints.
+        constraint_report : The value and shadow price of each limit.
+
+        References
+        ----------
+        * White, H. (1980). "A heteroskedasticity-consistent covariance matrix estimator and a
+          direct test for heteroskedasticity."
+        * Liang, K.-Y. and Zeger, S. L. (1986). "Longitudinal data analysis using generalized linear
+          models."
+
+        Examples
+        --------
+        The coefficient of age is held at its bound, so it has no standard error.
+
+        >>> import numpy as np
+        >>> from mlproj import ConstrainedLogisticRegression
+        >>> from mlproj.constraints import NonPositive
+        >>> from mlproj.datasets import load_credit
+        >>> credit = load_credit()
+        >>> X, y = credit[["Seniority", "Age"]], credit["Status"] == "bad"
+        >>> model = ConstrainedLogisticRegression(NonPositive("Age"), C=np.inf).fit(X, y)
+        >>> model.summary(X, y)[["coef", "std_error", "held"]].round(3)
+                    coef  std_error   held
+        feature
+        Seniority -0.100      0.006  False
+        Age        0.000        NaN   True
+        intercept -0.284      0.047  False
         """
         check_is_fitted(self)
         self._check_settings()
@@ -416,6 +468,30 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         ValueError
             If the fit has a penalty, class weights or limits of another kind, or if the free model
             has no finite optimum.
+
+        See Also
+        --------
+        summary : Standard errors and Wald intervals of the coefficients.
+        constraint_report : The value and shadow price of each limit.
+
+        References
+        ----------
+        * Silvapulle, M. J. and Sen, P. K. (2005). *Constrained Statistical Inference*.
+
+        Examples
+        --------
+        Test the hypothesis that, at equal seniority, the risk of a bad loan does not rise with age.
+
+        >>> import numpy as np
+        >>> from mlproj import ConstrainedLogisticRegression
+        >>> from mlproj.constraints import NonPositive
+        >>> from mlproj.datasets import load_credit
+        >>> credit = load_credit()
+        >>> X, y = credit[["Seniority", "Age"]], credit["Status"] == "bad"
+        >>> model = ConstrainedLogisticRegression(NonPositive("Age"), C=np.inf).fit(X, y)
+        >>> test = model.test_constraints(X, y)
+        >>> print(f"statistic {test.statistic:.2f}, p-value {test.pvalue:.3f}")
+        statistic 6.54, p-value 0.005
         """
         check_is_fitted(self)
         self._check_settings()
@@ -474,6 +550,7 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         Returns
         -------
         float
+            The weighted share of the rows that are classified correctly.
         """
         check_is_fitted(self)
         parts = self._read_rows(X, reset=False)
@@ -491,6 +568,7 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         Returns
         -------
         ndarray of shape (n_samples,) or (n_samples, n_classes)
+            The linear scores. With two classes there is one for each row.
         """
         check_is_fitted(self)
         return self._predict(X, lambda scores: scores[0] if len(scores) == 1 else scores)
@@ -506,6 +584,7 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         Returns
         -------
         ndarray of shape (n_samples,)
+            The predicted labels, from `classes_`.
         """
         check_is_fitted(self)
         return self._predict(X, self._label_predictor())
@@ -521,6 +600,7 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         Returns
         -------
         ndarray of shape (n_samples, n_classes)
+            Probabilities that sum to one in each row.
         """
         check_is_fitted(self)
         return self._predict(
@@ -538,6 +618,7 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         Returns
         -------
         ndarray of shape (n_samples, n_classes)
+            The natural logarithms of the probabilities.
         """
         check_is_fitted(self)
         return self._predict(

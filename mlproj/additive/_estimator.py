@@ -99,15 +99,40 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
     feature_names_in_ : ndarray of shape (n_features,)
         Their names, if X had names that are all strings.
 
+    See Also
+    --------
+    mlproj.ConstrainedLogisticRegression : A linear model, for any number of classes.
+    mlproj.constraints.Shape : Keep an effect monotone, convex or concave.
+    mlproj.additive.Spline : Choose the knots of a curve.
+    mlproj.additive.Bins : Choose the edges of bins.
+    mlproj.inspection.EffectDisplay : Draw the fitted effects.
+
+    References
+    ----------
+    * Wood, S. N. and Fasiolo, M. (2017). "A generalized Fellner-Schall method for smoothing
+      parameter optimization with application to Tweedie location, scale and shape models."
+    * Pya, N. and Wood, S. N. (2015). "Shape constrained additive models."
+
     Examples
     --------
-    >>> import pandas as pd
+    Predict bad loans from a table with text and missing cells, with a risk that never rises with
+    income.
+
+    >>> from mlproj import ConstrainedAdditiveClassifier
+    >>> from mlproj.additive import ConstrainedAdditiveClassifier
     >>> from mlproj.constraints import Shape
-    >>> X = pd.DataFrame({"debt": [1, 2, 3, 4, 5, 6, 7, None] * 9, "job": ["a", "b"] * 36})
-    >>> y = [0, 1, 0, 0, 1, 1, 1, 0] * 9
-    >>> model = ConstrainedAdditiveClassifier(Shape("debt", "increasing")).fit(X, y)
-    >>> model.constraint_report()["constraint"].tolist()
-    ['Shape[debt: increasing]']
+    >>> from mlproj.datasets import load_credit
+    >>> credit = load_credit()
+    >>> X, y = credit[["Income", "Seniority", "Home"]], credit["Status"] == "bad"
+    >>> model = ConstrainedAdditiveClassifier(Shape("Income", "decreasing")).fit(X, y)
+    >>> model.terms_
+    {'Income': 'spline', 'Seniority': 'spline', 'Home': 'levels'}
+    >>> model.constraint_report()[["constraint", "active"]]
+                      constraint  active
+    0  Shape[Income: decreasing]    True
+    >>> model.predict_proba(X[:2]).round(2)
+    array([[0.76, 0.24],
+           [0.83, 0.17]])
     """
 
     def __init__(
@@ -172,7 +197,13 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
 
     @property
     def feature_importances_(self) -> Floats:
-        """The standard deviation of each feature's effect on the training rows."""
+        """The standard deviation of each feature's effect on the training rows.
+
+        Returns
+        -------
+        ndarray of shape (n_features,)
+            The standard deviations, in log-odds and in the order of the columns of X.
+        """
         check_is_fitted(self)
         coef, shares = self.coef_[0], self._shares
         return np.array([term.spread(coef[span], shares[span]) for term, span in self._basis()])
@@ -338,13 +369,39 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
         return predict_table(self, X, predict, finish(np.zeros((1, 1))).T)
 
     def summary(self, *arguments: object, **settings: object) -> pd.DataFrame:
-        """Raise a TypeError: Wald tests of smoothed basis functions would mean nothing."""
+        """Raise a TypeError: Wald tests of smoothed basis functions would mean nothing.
+
+        Parameters
+        ----------
+        *arguments : tuple
+            Ignored.
+        **settings : dict
+            Ignored.
+
+        Raises
+        ------
+        TypeError
+            Always. Use :meth:`effect` or :meth:`scorecard` instead.
+        """
         raise TypeError(
             "An additive model has no table of coefficients. Use effect(feature) or scorecard()."
         )
 
     def test_constraints(self, *arguments: object, **settings: object) -> NoReturn:
-        """Raise a TypeError: the likelihood ratio of smoothed fits has no known distribution."""
+        """Raise a TypeError: the likelihood ratio of smoothed fits has no known distribution.
+
+        Parameters
+        ----------
+        *arguments : tuple
+            Ignored.
+        **settings : dict
+            Ignored.
+
+        Raises
+        ------
+        TypeError
+            Always. Compare cross-validated losses with and without the constraints instead.
+        """
         raise TypeError(
             "test_constraints needs a fit without a penalty, and an additive model is smoothed. "
             "Compare cross-validated losses with and without the constraints instead."
@@ -365,6 +422,24 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
         -------
         DataFrame
             A row for each value, with the columns ``value`` and ``effect``.
+
+        See Also
+        --------
+        scorecard : The effects of bins and levels, as points.
+        mlproj.inspection.EffectDisplay : Draw the effects.
+
+        Examples
+        --------
+        >>> from mlproj import ConstrainedAdditiveClassifier
+        >>> from mlproj.additive import ConstrainedAdditiveClassifier
+        >>> from mlproj.datasets import load_credit
+        >>> credit = load_credit()
+        >>> X, y = credit[["Income", "Records"]], credit["Status"] == "bad"
+        >>> model = ConstrainedAdditiveClassifier().fit(X, y)
+        >>> model.effect("Records").round(1)
+          value  effect
+        0    no    -0.3
+        1   yes     1.3
         """
         check_is_fitted(self)
         chosen = select_features(feature, column_names(self), self.n_features_in_)
@@ -399,6 +474,28 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
             The first row, "(base)", is for everyone. A bin includes its lower end. A level that is
             a number has ends too, if it stands for the numbers nearest to it. "(missing)" is for
             missing cells, and a cell that has no row gets no points.
+
+        See Also
+        --------
+        effect : One feature's effect in log-odds, for any kind of term.
+        mlproj.additive.Bins : Choose the edges of the bins.
+
+        Examples
+        --------
+        >>> from mlproj import ConstrainedAdditiveClassifier
+        >>> from mlproj.additive import Bins, ConstrainedAdditiveClassifier
+        >>> from mlproj.datasets import load_credit
+        >>> credit = load_credit()
+        >>> X, y = credit[["Seniority", "Records"]], credit["Status"] == "bad"
+        >>> model = ConstrainedAdditiveClassifier(terms={"Seniority": Bins([2, 10])}).fit(X, y)
+        >>> model.scorecard()[["feature", "bin", "points"]].round()
+             feature        bin  points
+        0     (base)              519.0
+        1  Seniority  [-inf, 2)   -31.0
+        2  Seniority    [2, 10)    -3.0
+        3  Seniority  [10, inf)    24.0
+        4    Records         no     8.0
+        5    Records        yes   -39.0
         """
         check_is_fitted(self)
         base, factor = (

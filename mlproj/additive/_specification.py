@@ -49,6 +49,22 @@ class Spline:
     extrapolate : bool, default=False
         Whether the curve goes on beyond the least and the greatest training value. By default it
         is flat there, unless that would break a convex or concave `Shape`.
+
+    Examples
+    --------
+    Fit the effect of seniority on the log-odds of a bad loan as a curve with five knots.
+
+    >>> from mlproj import ConstrainedAdditiveClassifier
+    >>> from mlproj.additive import ConstrainedAdditiveClassifier, Spline
+    >>> from mlproj.datasets import load_credit
+    >>> credit = load_credit()
+    >>> X, y = credit[["Seniority"]], credit["Status"] == "bad"
+    >>> model = ConstrainedAdditiveClassifier(terms=Spline(knots=5)).fit(X, y)
+    >>> model.effect("Seniority", [0, 10, 20]).round(1)
+       value  effect
+    0      0     1.2
+    1     10    -0.4
+    2     20    -1.0
     """
 
     knots: Any = 17
@@ -64,6 +80,22 @@ class Bins:
     edges : int or array-like, default=10
         The edges between the bins, or how many bins to cut at quantiles. A bin includes its lower
         edge, and the outer bins are unbounded.
+
+    Examples
+    --------
+    Cut seniority at 2 and 10 years. Each row of the table gives the start of a bin and its effect.
+
+    >>> from mlproj import ConstrainedAdditiveClassifier
+    >>> from mlproj.additive import Bins, ConstrainedAdditiveClassifier
+    >>> from mlproj.datasets import load_credit
+    >>> credit = load_credit()
+    >>> X, y = credit[["Seniority"]], credit["Status"] == "bad"
+    >>> model = ConstrainedAdditiveClassifier(terms=Bins([2, 10])).fit(X, y)
+    >>> model.effect("Seniority").round(1)
+       value  effect
+    0    0.0     1.0
+    1    2.0     0.1
+    2   10.0    -0.8
     """
 
     edges: Any = 10

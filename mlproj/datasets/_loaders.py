@@ -32,6 +32,7 @@ def load_credit(*, return_X_y: bool = False) -> Table:
     Returns
     -------
     DataFrame of shape (4454, 14), or (DataFrame, Series)
+        The whole table or, with `return_X_y`, its other columns and the target.
 
     Examples
     --------
@@ -57,6 +58,7 @@ def load_penguins(*, return_X_y: bool = False) -> Table:
     Returns
     -------
     DataFrame of shape (344, 8), or (DataFrame, Series)
+        The whole table or, with `return_X_y`, its other columns and the target.
 
     Examples
     --------
@@ -83,6 +85,7 @@ def load_hpc(*, return_X_y: bool = False) -> Table:
     Returns
     -------
     DataFrame of shape (4331, 8), or (DataFrame, Series)
+        The whole table or, with `return_X_y`, its other columns and the target.
 
     Examples
     --------
@@ -109,6 +112,7 @@ def load_flights(*, return_X_y: bool = False) -> Table:
     Returns
     -------
     DataFrame of shape (42097, 7), or (DataFrame, Series)
+        The whole table or, with `return_X_y`, its other columns and the target.
 
     Examples
     --------

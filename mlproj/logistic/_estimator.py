@@ -68,13 +68,41 @@ class ConstrainedLogisticRegression(LinearClassifier):
     feature_names_in_ : ndarray of shape (n_features,)
         Their names, if X had names that are all strings.
 
+    See Also
+    --------
+    mlproj.ConstrainedAdditiveClassifier : Fits a curve for each column of a raw table.
+    mlproj.ConstrainedOrdinalRegression : The model for ordered classes.
+    mlproj.inspection.constraint_path : Refit along a range of values of one limit.
+    sklearn.linear_model.LogisticRegression : The same objective without constraints.
+
+    References
+    ----------
+    * Rosen, J. B. (1960). "The gradient projection method for nonlinear programming. Part I. Linear
+      constraints."
+    * Friedman, J., Hastie, T. and Tibshirani, R. (2010). "Regularization paths for generalized
+      linear models via coordinate descent."
+    * Silvapulle, M. J. and Sen, P. K. (2005). *Constrained Statistical Inference*.
+
     Examples
     --------
-    >>> from mlproj.constraints import NonNegative
-    >>> X, y = [[0, 3], [1, 2], [2, 2], [3, 0]], [0, 0, 1, 1]
-    >>> model = ConstrainedLogisticRegression(NonNegative()).fit(X, y)
-    >>> model.constraint_report()["active"].tolist()
-    [False, True]
+    Predict bad loans, and do not let the risk rise with seniority or age. The limit on age binds.
+
+    >>> from mlproj import ConstrainedLogisticRegression
+    >>> from mlproj.constraints import NonPositive
+    >>> from mlproj.datasets import load_credit
+    >>> credit = load_credit()
+    >>> X, y = credit[["Seniority", "Time", "Age"]], credit["Status"] == "bad"
+    >>> limit = NonPositive(["Seniority", "Age"])
+    >>> model = ConstrainedLogisticRegression(limit).fit(X, y)
+    >>> model.coef_.round(3)
+    array([[-0.101,  0.017,  0.   ]])
+    >>> model.constraint_report()[["constraint", "value", "active"]].round(3)
+                   constraint  value  active
+    0  NonPositive[Seniority] -0.101   False
+    1        NonPositive[Age]  0.000    True
+    >>> model.predict_proba(X[:2]).round(2)
+    array([[0.72, 0.28],
+           [0.85, 0.15]])
     """
 
     def __init__(

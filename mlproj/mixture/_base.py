@@ -141,7 +141,12 @@ class BaseMixture(VersionedMixin, ConstraintParamsMixin, MixtureDensity):
         must_link: ArrayLike | None = None,
         cannot_link: ArrayLike | None = None,
     ) -> np.ndarray:
-        """Fit the mixture and label the same rows. The arguments are those of :meth:`fit`.
+        """Fit the mixture and label the same rows.
+
+        Parameters
+        ----------
+        X, y, sample_weight, labels, must_link, cannot_link
+            As in :meth:`fit`.
 
         Returns
         -------
@@ -156,7 +161,14 @@ class BaseMixture(VersionedMixin, ConstraintParamsMixin, MixtureDensity):
 
     @property
     def outliers_(self) -> np.ndarray:
-        """Whether each training row was trimmed."""
+        """Whether each training row was trimmed.
+
+        Returns
+        -------
+        ndarray of bool of shape (n_samples,)
+            True for the rows that `trim` left out. After a trimmed fit on Dask data, reading it
+            raises an AttributeError.
+        """
         check_is_fitted(self)
         if self._fitted_trim and not hasattr(self, "labels_"):
             raise AttributeError(
@@ -174,6 +186,27 @@ class BaseMixture(VersionedMixin, ConstraintParamsMixin, MixtureDensity):
             One row per limit, with the columns `constraint`, `value`, `lower`, `upper`, `active`
             and `shadow_price`. The shadow price is the gain in mean log-likelihood per unit by
             which the limit is relaxed, in the limit's own units.
+
+        See Also
+        --------
+        mlproj.inspection.constraint_path : Refit along a range of values of one limit.
+
+        References
+        ----------
+        * Boyd, S. and Vandenberghe, L. (2004). *Convex Optimization*.
+
+        Examples
+        --------
+        >>> from mlproj import ConstrainedGaussianMixture
+        >>> from mlproj.constraints import OrderedMeans, WeightBounds
+        >>> X = [[x] for x in [*range(20, 30), *range(5)]]
+        >>> limits = [OrderedMeans(0), WeightBounds(lower=0.4)]
+        >>> model = ConstrainedGaussianMixture(2, constraints=limits, random_state=0).fit(X)
+        >>> model.constraint_report()[["constraint", "value", "active", "shadow_price"]].round(2)
+                                  constraint  value  active  shadow_price
+        0  OrderedMeans[component 1 - 0, x0]   22.5   False          0.00
+        1          WeightBounds[component 0]    0.4    True          0.28
+        2          WeightBounds[component 1]    0.6   False          0.00
         """
         check_is_fitted(self)
         return report_frame(self._report_rows)

@@ -110,16 +110,40 @@ class ConstrainedMixtureClassifier(
         Those of `mixture_`.
     n_features_in_ : int
         The number of columns seen in :meth:`fit`.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if they were all strings.
+
+    See Also
+    --------
+    mlproj.ConstrainedGaussianMixture : The mixture that is fitted to continuous columns.
+    mlproj.ConstrainedMixture : The mixture that is fitted to other tables.
+    mlproj.ConstrainedLogisticRegression : A classifier that does not model X.
+
+    References
+    ----------
+    * Hastie, T. and Tibshirani, R. (1996). "Discriminant analysis by Gaussian mixtures."
+    * Celeux, G. and Govaert, G. (1995). "Gaussian parsimonious clustering models."
+    * Dempster, A. P., Laird, N. M. and Rubin, D. B. (1977). "Maximum likelihood from incomplete
+      data via the EM algorithm."
 
     Examples
     --------
-    >>> from sklearn.datasets import load_iris
+    Classify penguins by species, with covariances whose determinants differ by a factor of at most
+    1.2.
+
     >>> from mlproj import ConstrainedMixtureClassifier
-    >>> X, y = load_iris(return_X_y=True)
-    >>> ConstrainedMixtureClassifier(covariance_type="VEV").fit(X, y).score(X, y)
-    0.98
+    >>> from mlproj.constraints import VolumeRatio
+    >>> from mlproj.datasets import load_penguins
+    >>> X, y = load_penguins(return_X_y=True)
+    >>> X = X[["bill_length_mm", "flipper_length_mm"]]
+    >>> model = ConstrainedMixtureClassifier(constraints=VolumeRatio(1.2)).fit(X, y)
+    >>> model.constraint_report()[["constraint", "value", "active"]].round(3)
+        constraint  value  active
+    0  VolumeRatio    1.2    True
+    >>> model.predict(X.iloc[[0, 200, 300]]).tolist()
+    ['Adelie', 'Gentoo', 'Chinstrap']
+    >>> print(f"{model.score(X, y):.2f}")
+    0.95
     """
 
     mixture_: BaseMixture
@@ -230,33 +254,52 @@ class ConstrainedMixtureClassifier(
         Returns
         -------
         ndarray of shape (n_samples,)
+            The predicted labels, from `classes_`.
         """
         return self._predict(X, self._label_predictor())
 
     def predict_proba(self, X: ArrayLike) -> np.ndarray:
-        """Return each row's probability of each class. The argument is that of :meth:`predict`.
+        """Return each row's probability of each class.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The rows to classify, which may have missing cells.
 
         Returns
         -------
         ndarray of shape (n_samples, n_classes)
+            Probabilities that sum to one in each row, in the order of `classes_`.
         """
         return self._predict(X, self._class_predictor(normalise))
 
     def predict_log_proba(self, X: ArrayLike) -> np.ndarray:
         """Return the logs of :meth:`predict_proba`, which stay finite where that is zero.
 
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The rows to classify, which may have missing cells.
+
         Returns
         -------
         ndarray of shape (n_samples, n_classes)
+            The log probabilities, in the order of `classes_`.
         """
         return self._predict(X, self._class_predictor(_log_normalise))
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Return the accuracy on the rows that have a label. Arguments are as in :meth:`fit`.
+        """Return the accuracy on the rows that have a label.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As in :meth:`fit`.
 
         Returns
         -------
         float
+            The weighted share of those rows that are classified correctly.
         """
         classify = self._label_predictor()
         matrices = self.mixture_._schema.read(self, X)
@@ -264,12 +307,25 @@ class ConstrainedMixtureClassifier(
         return labels.accuracy(matrices.map(classify), self.classes_)
 
     def bic(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Return the BIC of the rows and their labels. Arguments are as in :meth:`fit`.
+        """Return the Bayesian information criterion of the rows and their labels.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As in :meth:`fit`.
 
         Returns
         -------
         float
             The criterion; lower is better.
+
+        See Also
+        --------
+        mlproj.ConstrainedGaussianMixture.bic : The criterion of a mixture.
+
+        References
+        ----------
+        * Schwarz, G. (1978). "Estimating the dimension of a model."
         """
         check_is_fitted(self)
         matrices = self.mixture_._schema.read(self, X)
@@ -281,18 +337,36 @@ class ConstrainedMixtureClassifier(
 
     @property
     def outliers_(self) -> np.ndarray:
-        """Whether each training row was trimmed."""
+        """Whether each training row was trimmed.
+
+        Returns
+        -------
+        ndarray of bool of shape (n_samples,)
+            True for the rows that `trim` left out. After a trimmed fit on Dask data, reading it
+            raises an AttributeError.
+        """
         check_is_fitted(self)
         if self.mixture_._fitted_trim and not hasattr(self.mixture_, "labels_"):
             raise AttributeError("A fit on Dask data keeps nothing for each row.")
         return self.mixture_.outliers_
 
     def constraint_report(self) -> pd.DataFrame:
-        """Tabulate every limit, as :meth:`ConstrainedGaussianMixture.constraint_report` does.
+        """Tabulate every limit at the fitted parameters.
 
         Returns
         -------
         DataFrame
+            One row per limit, with the columns ``constraint``, ``value``, ``lower``, ``upper``,
+            ``active`` and ``shadow_price``. The shadow price is the gain in mean log-likelihood per
+            unit by which the limit is relaxed, in the limit's own units.
+
+        See Also
+        --------
+        mlproj.inspection.constraint_path : Refit along a range of values of one limit.
+
+        References
+        ----------
+        * Boyd, S. and Vandenberghe, L. (2004). *Convex Optimization*.
         """
         check_is_fitted(self)
         return self.mixture_.constraint_report()

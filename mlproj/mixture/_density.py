@@ -124,7 +124,12 @@ class MixtureDensity(DensityMixin, BaseEstimator):
     def score(
         self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None
     ) -> float:
-        """Return the mean log-likelihood, with no row trimmed. Arguments are as in :meth:`fit`.
+        """Return the mean log-likelihood, with no row trimmed.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As in :meth:`fit`.
 
         Returns
         -------
@@ -146,7 +151,8 @@ class MixtureDensity(DensityMixin, BaseEstimator):
     ) -> float:
         """Return the Bayesian information criterion. Held values do not count as parameters.
 
-        With `trim`, the likelihood and the number of rows are those of the rows kept.
+        It is ``n_parameters_ * log(n) - 2 * log_likelihood``, where n is the total weight of the
+        rows. With `trim`, the likelihood and n are those of the rows kept.
 
         Parameters
         ----------
@@ -163,6 +169,16 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         -------
         float
             The criterion; lower is better.
+
+        See Also
+        --------
+        aic : Akaike's information criterion.
+        icl : The integrated completed likelihood, which favours separate clusters.
+        mlproj.mixture.select_mixture : Choose the number of components and the covariance model.
+
+        References
+        ----------
+        * Schwarz, G. (1978). "Estimating the dimension of a model."
         """
         known = Known(labels, must_link, cannot_link)
         return self._criterion("bic", self._read(X, sample_weight, known))
@@ -175,12 +191,27 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         must_link: ArrayLike | None = None,
         cannot_link: ArrayLike | None = None,
     ) -> float:
-        """Return Akaike's information criterion. The arguments are those of :meth:`bic`.
+        """Return Akaike's information criterion, ``2 * n_parameters_ - 2 * log_likelihood``.
+
+        Parameters
+        ----------
+        X, sample_weight, labels, must_link, cannot_link
+            As in :meth:`bic`.
 
         Returns
         -------
         float
             The criterion; lower is better.
+
+        See Also
+        --------
+        bic : The Bayesian information criterion.
+        icl : The integrated completed likelihood, which favours separate clusters.
+        mlproj.mixture.select_mixture : Choose the number of components and the covariance model.
+
+        References
+        ----------
+        * Akaike, H. (1974). "A new look at the statistical model identification."
         """
         known = Known(labels, must_link, cannot_link)
         return self._criterion("aic", self._read(X, sample_weight, known))
@@ -193,15 +224,31 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         must_link: ArrayLike | None = None,
         cannot_link: ArrayLike | None = None,
     ) -> float:
-        """Return the integrated completed likelihood. The arguments are those of :meth:`bic`.
+        """Return the integrated completed likelihood.
 
         It is BIC less twice the log probability of each row's likeliest component, so it favours
         clusters that do not overlap.
+
+        Parameters
+        ----------
+        X, sample_weight, labels, must_link, cannot_link
+            As in :meth:`bic`.
 
         Returns
         -------
         float
             The criterion; lower is better.
+
+        See Also
+        --------
+        bic : The Bayesian information criterion.
+        aic : Akaike's information criterion.
+        mlproj.mixture.select_mixture : Choose the number of components and the covariance model.
+
+        References
+        ----------
+        * Biernacki, C., Celeux, G. and Govaert, G. (2000). "Assessing a mixture model for
+          clustering with the integrated completed likelihood."
         """
         known = Known(labels, must_link, cannot_link)
         return self._criterion("icl", self._read(X, sample_weight, known))
@@ -225,6 +272,15 @@ class MixtureDensity(DensityMixin, BaseEstimator):
         std : array-like of shape (n_samples, n_features)
             Only if `return_std`. It has the same form, and is zero in the observed cells. For a
             level it is the probability that the level is wrong.
+
+        See Also
+        --------
+        mlproj.MixtureImputer : The same as a transformer, for a Pipeline.
+
+        References
+        ----------
+        * Ghahramani, Z. and Jordan, M. I. (1994). "Supervised learning from incomplete data via an
+          EM approach."
         """
         check_is_fitted(self)
         schema, parameters = self._schema, self._parameters()

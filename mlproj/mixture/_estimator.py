@@ -114,18 +114,41 @@ class ConstrainedGaussianMixture(BaseMixture):
         free optimum was feasible is left out.
     n_features_in_ : int
         The number of columns seen in :meth:`fit`.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if they were all strings.
+
+    See Also
+    --------
+    mlproj.ConstrainedMixture : Also takes text and counts, and resists outliers.
+    mlproj.ConstrainedMixtureClassifier : A classifier with components for each class.
+    mlproj.mixture.select_mixture : Choose the number of components and the covariance model.
+    sklearn.mixture.GaussianMixture : A Gaussian mixture without constraints.
+
+    References
+    ----------
+    * Dempster, A. P., Laird, N. M. and Rubin, D. B. (1977). "Maximum likelihood from incomplete
+      data via the EM algorithm."
+    * Meng, X.-L. and Rubin, D. B. (1993). "Maximum likelihood estimation via the ECM algorithm: a
+      general framework."
+    * Celeux, G. and Govaert, G. (1995). "Gaussian parsimonious clustering models."
+    * Ghahramani, Z. and Jordan, M. I. (1994). "Supervised learning from incomplete data via an EM
+      approach."
+    * Neykov, N., Filzmoser, P., Dimova, R. and Neytchev, P. (2007). "Robust fitting of mixtures
+      using the trimmed likelihood estimator."
 
     Examples
     --------
+    A third of the rows are in the lower cluster, but its weight may not fall below 0.4.
+
     >>> from mlproj import ConstrainedGaussianMixture
     >>> from mlproj.constraints import OrderedMeans, WeightBounds
     >>> X = [[x] for x in [*range(20, 30), *range(5)]]
     >>> limits = [OrderedMeans(0), WeightBounds(lower=0.4)]
     >>> model = ConstrainedGaussianMixture(2, constraints=limits, random_state=0).fit(X)
-    >>> model.weights_
+    >>> model.weights_.round(2)
     array([0.4, 0.6])
+    >>> model.predict([[3], [22]]).tolist()
+    [0, 1]
     """
 
     def __init__(
@@ -196,6 +219,7 @@ class ConstrainedGaussianMixture(BaseMixture):
         Returns
         -------
         ConstrainedGaussianMixture
+            A mixture that counts as fitted.
 
         Examples
         --------

@@ -43,8 +43,18 @@ class MixtureImputer(VersionedMixin, OneToOneFeatureMixin, TransformerMixin, Bas
         The fitted mixture.
     n_features_in_ : int
         The number of columns seen in :meth:`fit`.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if they were all strings.
+
+    See Also
+    --------
+    mlproj.ConstrainedMixture.impute : Also gives the standard deviation of each filled cell.
+    sklearn.impute.IterativeImputer : Imputes by regressing each column on the others.
+
+    References
+    ----------
+    * Ghahramani, Z. and Jordan, M. I. (1994). "Supervised learning from incomplete data via an EM
+      approach."
 
     Examples
     --------

@@ -74,6 +74,20 @@ def select_mixture(
     ValueError
         If no candidate gives a sound fit.
 
+    See Also
+    --------
+    mlproj.inspection.SelectionDisplay : Draw the table of criteria.
+    mlproj.ConstrainedMixture : The mixture for raw tables.
+    mlproj.ConstrainedGaussianMixture : The Gaussian mixture, and its covariance models.
+
+    References
+    ----------
+    * Schwarz, G. (1978). "Estimating the dimension of a model."
+    * Akaike, H. (1974). "A new look at the statistical model identification."
+    * Biernacki, C., Celeux, G. and Govaert, G. (2000). "Assessing a mixture model for clustering
+      with the integrated completed likelihood."
+    * Celeux, G. and Govaert, G. (1995). "Gaussian parsimonious clustering models."
+
     Examples
     --------
     >>> import numpy as np

@@ -85,8 +85,24 @@ class ConstrainedMixture(BaseMixture):
         As in :class:`ConstrainedGaussianMixture`. Its `blocks` may also have "levels" and "rates".
     n_features_in_ : int
         The number of columns seen in :meth:`fit`.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if they were all strings.
+
+    See Also
+    --------
+    mlproj.ConstrainedGaussianMixture : The Gaussian mixture, for tables of numbers.
+    mlproj.MixtureImputer : Fill missing cells from a mixture.
+    mlproj.mixture.select_mixture : Choose the number of components and the covariance model.
+    mlproj.inspection.ProfileDisplay : Draw how the clusters differ.
+
+    References
+    ----------
+    * Dempster, A. P., Laird, N. M. and Rubin, D. B. (1977). "Maximum likelihood from incomplete
+      data via the EM algorithm."
+    * Peel, D. and McLachlan, G. J. (2000). "Robust mixture modelling using the t distribution."
+    * Celeux, G. and Govaert, G. (1995). "Gaussian parsimonious clustering models."
+    * Ghahramani, Z. and Jordan, M. I. (1994). "Supervised learning from incomplete data via an EM
+      approach."
 
     Examples
     --------
@@ -156,13 +172,25 @@ class ConstrainedMixture(BaseMixture):
 
     @property
     def columns_(self) -> dict[Hashable, str]:
-        """Each column's kind, by name or by position."""
+        """Each column's kind, by name or by position.
+
+        Returns
+        -------
+        dict
+            Maps each column to "continuous", "categorical", "count" or "zero-inflated".
+        """
         check_is_fitted(self)
         return dict(zip(self._schema.names, self._schema.kinds, strict=True))
 
     @property
     def probabilities_(self) -> dict[Hashable, pd.DataFrame]:
-        """For each categorical column, its probabilities as components by levels."""
+        """For each categorical column, its probabilities as components by levels.
+
+        Returns
+        -------
+        dict of DataFrame
+            Maps each categorical column to a table whose rows sum to one.
+        """
         columns, schema = self._level_probabilities(), self._schema
         return {
             schema.names[at]: self._by_component(own, schema.level_index(at))
@@ -171,14 +199,26 @@ class ConstrainedMixture(BaseMixture):
 
     @property
     def zero_probabilities_(self) -> pd.DataFrame:
-        """The probability of a zero, as components by zero-inflated columns."""
+        """The probability of a zero, as components by zero-inflated columns.
+
+        Returns
+        -------
+        DataFrame
+            A row for each component, and a column for each zero-inflated column of X.
+        """
         flags = self._level_probabilities()[len(self._schema.levels) :]
         values = np.hstack([self.means_[:, :0], *(own[:, 1:] for own in flags)])
         return self._by_component(values, self._names_of(ZERO_INFLATED))
 
     @property
     def rates_(self) -> pd.DataFrame:
-        """The Poisson means, as components by count columns."""
+        """The Poisson means, as components by count columns.
+
+        Returns
+        -------
+        DataFrame
+            A row for each component, and a column for each count column of X.
+        """
         check_is_fitted(self)
         names = self._names_of(COUNT)
         return self._by_component(self._parameters().indicators[:, : len(names)], names)
@@ -198,6 +238,10 @@ class ConstrainedMixture(BaseMixture):
             A column for each component, and "all" for their weighted mean. The first row has the
             weights. The others have each continuous column's centre, each count's rate and each
             level's probability, with the columns of `X` that separate the clusters best first.
+
+        See Also
+        --------
+        mlproj.inspection.ProfileDisplay : Draw this table as a heat map.
         """
         check_is_fitted(self)
         return profile(self._schema, self._parameters(), standardize)

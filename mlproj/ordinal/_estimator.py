@@ -78,13 +78,35 @@ class ConstrainedOrdinalRegression(LinearClassifier):
     feature_names_in_ : ndarray of shape (n_features,)
         Their names, if X had names that are all strings.
 
+    See Also
+    --------
+    mlproj.ConstrainedLogisticRegression : The model for classes that have no order.
+    mlproj.inspection.constraint_path : Refit along a range of values of one limit.
+
+    References
+    ----------
+    * McCullagh, P. (1980). "Regression models for ordinal data."
+    * Rosen, J. B. (1960). "The gradient projection method for nonlinear programming. Part I. Linear
+      constraints."
+
     Examples
     --------
-    >>> from mlproj.constraints import NonNegative
-    >>> X, y = [[0, 3], [1, 2], [2, 2], [3, 1], [4, 1], [5, 0]], [1, 1, 2, 2, 3, 3]
-    >>> model = ConstrainedOrdinalRegression(NonNegative()).fit(X, y)
-    >>> model.constraint_report()["active"].tolist()
-    [False, True]
+    Grade computing jobs from very fast to long, and limit the effect of the number of compounds.
+
+    >>> import numpy as np
+    >>> from mlproj import ConstrainedOrdinalRegression
+    >>> from mlproj.constraints import CoefBounds
+    >>> from mlproj.datasets import load_hpc
+    >>> jobs = load_hpc()
+    >>> X, y = np.log(jobs[["compounds", "input_fields"]]), jobs["class"]
+    >>> limit = CoefBounds("compounds", upper=0.5)
+    >>> model = ConstrainedOrdinalRegression(limit, order=["VF", "F", "M", "L"]).fit(X, y)
+    >>> model.coef_.round(2)
+    array([0.5 , 0.09])
+    >>> model.thresholds_.round(1)
+    array([3.2, 4.9, 6.2])
+    >>> model.predict(X[:3]).tolist()
+    ['F', 'VF', 'VF']
     """
 
     def __init__(
@@ -205,6 +227,7 @@ class ConstrainedOrdinalRegression(LinearClassifier):
         Returns
         -------
         ndarray of shape (n_samples,)
+            The scores. A higher one favours the higher classes.
         """
         check_is_fitted(self)
         lowest = self.thresholds_[0]
@@ -223,6 +246,7 @@ class ConstrainedOrdinalRegression(LinearClassifier):
         Returns
         -------
         ndarray of shape (n_samples,) or (n_samples, n_classes)
+            The log-odds for two classes, or else a column for each class in `classes_`.
         """
         check_is_fitted(self)
         if len(self.classes_) > 2:
