@@ -52,13 +52,82 @@ PUBLIC = {
     for module in (mlproj, additive, constraints, datasets, inspection, mixture, optimize)
     for name in module.__all__
 }
+ESTIMATORS = [name for name, public in PUBLIC.items() if hasattr(public, "fit")]
+ALGORITHMS = ["constraint_path", "minimize", "nearest_point", "rosen", "select_mixture", "solve_qp"]
+STATISTICS = ["aic", "bic", "constraint_report", "icl", "impute", "summary", "test_constraints"]
+
+
+def sections(public):
+    """Return the text under each heading of a numpydoc docstring."""
+    parts = re.split(r"^(\w[\w ]*)\n-{3,}\n", inspect.getdoc(public) or "", flags=re.MULTILINE)
+    return dict(zip(parts[1::2], parts[2::2], strict=True))
+
+
+def undocumented_arguments(public):
+    """Return the arguments of a function, or of a class's own constructor, not in Parameters."""
+    function = public.__init__ if inspect.isclass(public) else public
+    if not getattr(function, "__module__", "").startswith("mlproj"):
+        return set()
+    entries = re.findall(r"^[\w*][^:\n]*", sections(public).get("Parameters", ""), re.MULTILINE)
+    documented = re.findall(r"\w+", " ".join(entries))
+    return set(inspect.signature(function).parameters) - {"self", *documented}
+
+
+def members(public):
+    """Return the public methods and the properties' getters that mlproj defines for a class."""
+    found = dict(inspect.getmembers(public)) if inspect.isclass(public) else {}
+    functions = {name: getattr(x, "fget", x) for name, x in found.items() if name[0] != "_"}
+    return {
+        name: function
+        for name, function in functions.items()
+        if (inspect.isfunction(function) or inspect.ismethod(function))
+        and function.__module__.startswith("mlproj")
+    }
+
+
+def only_raises(method):
+    """Whether a method is documented as one that the estimator does not support."""
+    return "Always." in sections(method).get("Raises", "")
+
+
+@pytest.fixture
+def figures():
+    """Draw without a screen, and close the figures afterwards."""
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    pyplot.switch_backend("Agg")
+    yield
+    pyplot.close("all")
 
 
 @pytest.mark.parametrize("name", PUBLIC)
-def test_public_names_have_docstrings_whose_examples_run(name):
-    assert PUBLIC[name].__doc__
-    for example in doctest.DocTestFinder().find(PUBLIC[name], name):
-        assert doctest.DocTestRunner().run(example).failed == 0
+def test_public_names_have_examples_that_run_and_show_output(name, figures):
+    public = PUBLIC[name]
+    assert any(x.want for x in doctest.DocTestParser().get_examples(sections(public)["Examples"]))
+    # Inherited methods have examples too, and each example must import what it uses.
+    for label, documented in {name: public, **members(public)}.items():
+        test = doctest.DocTestParser().get_doctest(inspect.getdoc(documented), {}, label, None, 0)
+        assert doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(test).failed == 0
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_public_names_and_their_methods_document_arguments_and_results(name):
+    public = PUBLIC[name]
+    assert not undocumented_arguments(public)
+    if inspect.isfunction(public) and public is not mlproj.show_config:
+        assert "Returns" in sections(public)
+    for label, member in members(public).items():
+        assert not undocumented_arguments(member), label
+        assert "Returns" in sections(member) or only_raises(member), label
+
+
+@pytest.mark.parametrize("name", [*ESTIMATORS, *ALGORITHMS])
+def test_estimators_and_methods_have_see_also_and_references(name):
+    public = PUBLIC[name]
+    assert {"See Also", "References"} <= set(sections(public))
+    assert name in ALGORITHMS or "Attributes" in sections(public)
+    for label, member in members(public).items():
+        if label in STATISTICS and not only_raises(member):
+            assert {"See Also", "References"} <= set(sections(member)), label
 
 
 @pytest.mark.parametrize("name", constraints.__all__)
