@@ -119,7 +119,6 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
     income.
 
     >>> from mlproj import ConstrainedAdditiveClassifier
-    >>> from mlproj.additive import ConstrainedAdditiveClassifier
     >>> from mlproj.constraints import Shape
     >>> from mlproj.datasets import load_credit
     >>> credit = load_credit()
@@ -431,7 +430,6 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
         Examples
         --------
         >>> from mlproj import ConstrainedAdditiveClassifier
-        >>> from mlproj.additive import ConstrainedAdditiveClassifier
         >>> from mlproj.datasets import load_credit
         >>> credit = load_credit()
         >>> X, y = credit[["Income", "Records"]], credit["Status"] == "bad"
@@ -483,7 +481,7 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
         Examples
         --------
         >>> from mlproj import ConstrainedAdditiveClassifier
-        >>> from mlproj.additive import Bins, ConstrainedAdditiveClassifier
+        >>> from mlproj.additive import Bins
         >>> from mlproj.datasets import load_credit
         >>> credit = load_credit()
         >>> X, y = credit[["Seniority", "Records"]], credit["Status"] == "bad"

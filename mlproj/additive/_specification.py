@@ -55,7 +55,7 @@ class Spline:
     Fit the effect of seniority on the log-odds of a bad loan as a curve with five knots.
 
     >>> from mlproj import ConstrainedAdditiveClassifier
-    >>> from mlproj.additive import ConstrainedAdditiveClassifier, Spline
+    >>> from mlproj.additive import Spline
     >>> from mlproj.datasets import load_credit
     >>> credit = load_credit()
     >>> X, y = credit[["Seniority"]], credit["Status"] == "bad"
@@ -86,7 +86,7 @@ class Bins:
     Cut seniority at 2 and 10 years. Each row of the table gives the start of a bin and its effect.
 
     >>> from mlproj import ConstrainedAdditiveClassifier
-    >>> from mlproj.additive import Bins, ConstrainedAdditiveClassifier
+    >>> from mlproj.additive import Bins
     >>> from mlproj.datasets import load_credit
     >>> credit = load_credit()
     >>> X, y = credit[["Seniority"]], credit["Status"] == "bad"

@@ -195,16 +195,16 @@ class OrderedMeans(MixtureConstraint):
 
     Examples
     --------
-    Number the clusters by their means, and keep those at least 25 apart. The two groups of rows
+    Number the clusters by their means, and keep those at least 21 apart. The two groups of rows
     have means of 2 and 22.
 
     >>> from mlproj import ConstrainedGaussianMixture
     >>> from mlproj.constraints import OrderedMeans
     >>> X = [[x] for x in [*range(5), *range(20, 25)] * 2]
-    >>> limit = OrderedMeans(0, margin=25)
+    >>> limit = OrderedMeans(0, margin=21)
     >>> model = ConstrainedGaussianMixture(2, constraints=limit, random_state=0).fit(X)
     >>> model.means_.round(1).ravel()
-    array([-2.6, 22.4])
+    array([ 1.5, 22.5])
     """
 
     _block = BlockName.MEANS

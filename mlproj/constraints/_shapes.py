@@ -32,7 +32,6 @@ class Shape(ClassifierConstraint):
     the rise.
 
     >>> from mlproj import ConstrainedAdditiveClassifier
-    >>> from mlproj.additive import ConstrainedAdditiveClassifier
     >>> from mlproj.constraints import Shape
     >>> from mlproj.datasets import load_credit
     >>> credit = load_credit()

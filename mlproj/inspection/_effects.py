@@ -43,7 +43,6 @@ class EffectDisplay:
     Examples
     --------
     >>> from mlproj import ConstrainedAdditiveClassifier
-    >>> from mlproj.additive import ConstrainedAdditiveClassifier
     >>> from mlproj.datasets import load_credit
     >>> from mlproj.inspection import EffectDisplay
     >>> credit = load_credit()
