@@ -85,6 +85,6 @@ if __name__ == "__main__":
     share = float(sys.argv[1]) if sys.argv[1:] else 1.0
     show = print if sys.argv[1:] else publish
     header = ["Training rows", "mlproj (s)", "pyGAM (s)", "Ratio", "Held-out loss", "pyGAM's"]
-    show("additive.md", "pygam", header, [compare(*each) for each in tables(share)])
+    show("benchmarks-models.md", "pygam", header, [compare(*each) for each in tables(share)])
     header = ["Rows", "X (MB)", "Fit (MB)", "Fit (s)"]
-    show("additive.md", "memory", header, [large_fit(int(1_000_000 * share))])
+    show("benchmarks-models.md", "memory", header, [large_fit(int(1_000_000 * share))])

@@ -63,4 +63,4 @@ def rows():
 
 if __name__ == "__main__":
     header = ["Data", "Limits", "Model", "Sizes", "Inertia", "ARI", "Time (s)"]
-    publish("benchmarks.md", "sizes", header, list(rows()))
+    publish("benchmarks-models.md", "sizes", header, list(rows()))

@@ -131,7 +131,7 @@ def tables():
         "Median seconds": np.median(seconds, axis=0),
     }
     rows += [[f"**{name}**", "", *(f"{x:.2f}" for x in row)] for name, row in summary.items()]
-    publish("benchmarks.md", "agreement", ["Table", "Size", *METHODS], rows)
+    publish("benchmarks-models.md", "agreement", ["Table", "Size", *METHODS], rows)
 
 
 def draw_levels(rng, classes, n_levels, concentration):
@@ -155,7 +155,7 @@ def latent():
         ours = (f"{times[i]:.2f} s ({times[2] / times[i]:.0f}x), {gains[i]:+.2f}" for i in (0, 1))
         rows.append([f"{name}, k={k}", f"{times[2]:.1f} s", *ours])
     header = ["Classes", "StepMix, one start", "mlproj, ten starts", "mlproj, one start"]
-    publish("benchmarks.md", "latent", header, rows)
+    publish("benchmarks-models.md", "latent", header, rows)
 
 
 def scale():
@@ -180,7 +180,7 @@ def scale():
             times.append(timed(lambda: data.expectation(*arguments))[0])  # noqa: B023
         ratio = f"{1e3 * times[1]:.0f} ms, {times[1] / times[0]:.2f} times the Gaussian's"
         rows.append([f"A t E-step, {n:,} x {d}, k={k}", ratio])
-    publish("benchmarks.md", "mixed-scale", ["Work", "Cost"], rows)
+    publish("benchmarks-models.md", "mixed-scale", ["Work", "Cost"], rows)
 
 
 if __name__ == "__main__":

@@ -42,7 +42,12 @@ def main():
         [name, f"{level:.2f}", f"{share:.3f}", f"{np.sqrt(level * (1 - level) / SAMPLES):.3f}"]
         for (name, level), share in zip(cases, np.mean(runs, axis=0), strict=True)
     ]
-    publish("inference.md", "inference", ["Share", "Nominal", "Simulated", "Sampling error"], rows)
+    publish(
+        "benchmarks-models.md",
+        "inference",
+        ["Share", "Nominal", "Simulated", "Sampling error"],
+        rows,
+    )
 
 
 if __name__ == "__main__":

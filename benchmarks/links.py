@@ -93,6 +93,11 @@ def cost_rows():
 
 
 if __name__ == "__main__":
-    publish("links.md", "cost", ["Data", "Free (s)", "Linked (s)", "Ratio"], list(cost_rows()))
+    publish(
+        "benchmarks-models.md",
+        "cost",
+        ["Data", "Free (s)", "Linked (s)", "Ratio"],
+        list(cost_rows()),
+    )
     header = ["Data", "Tool", *(f"{n:,} links" for n in N_LINKS), "Most broken"]
-    publish("links.md", "agreement", header, list(agreement_rows()))
+    publish("benchmarks-models.md", "link agreement", header, list(agreement_rows()))

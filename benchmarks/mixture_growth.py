@@ -49,4 +49,4 @@ def rows():
 
 
 if __name__ == "__main__":
-    publish("mixture.md", "growth", ["Columns", *LIMITS], list(rows()))
+    publish("benchmarks.md", "growth", ["Columns", *LIMITS], list(rows()))

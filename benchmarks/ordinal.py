@@ -59,4 +59,4 @@ if __name__ == "__main__":
         for name, (seconds, _) in runs.items()
     ]
     show = print if sys.argv[1:] else publish
-    show("ordinal.md", "peers", ["Solver", "Fit (s)", "Ratio", "Gap"], rows)
+    show("benchmarks-models.md", "peers", ["Solver", "Fit (s)", "Ratio", "Gap"], rows)

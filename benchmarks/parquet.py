@@ -73,4 +73,4 @@ if __name__ == "__main__":
         if set(client.nthreads()) != workers:
             raise SystemExit("A worker was restarted, so the fits did not stay within its memory.")
     header = ["Fit", "Steps", "Passes over X", "Time (s)", "Per pass (s)", "Converged"]
-    publish("scale.md", "parquet", header, rows)
+    publish("benchmarks.md", "parquet", header, rows)

@@ -77,7 +77,7 @@ def main():
         "Held-out gap",
         "Held-out accuracy",
     ]
-    publish("decisions.md", "rates", header, rows)
+    publish("benchmarks-models.md", "rates", header, rows)
 
 
 if __name__ == "__main__":

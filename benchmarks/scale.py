@@ -66,4 +66,4 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", "EM did not converge|.*max_iter")
     header = ["Fit", "X (MB)", "Fit (MB)", "Predict (MB)", "Fit (s)", "Time over a tenth's"]
     with tempfile.TemporaryDirectory() as folder:
-        publish("scale.md", "memory", header, list(rows(Path(folder))))
+        publish("benchmarks.md", "memory", header, list(rows(Path(folder))))
