@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mlproj.optimize._budget import LimitReached, read_limit, spending, start_budget
 from mlproj.optimize._result import OptimizeResult, outcome
 from mlproj.optimize._settings import DEFAULT_TOL, dense
 from mlproj.optimize.descent._loop import Descent, StepRule, descend
@@ -45,7 +45,7 @@ METHODS = {
     "rosen-classic": Method(ClassicRosen, ("epsilon",), 1e-4, 10_000),
     "zabotin": Method(Zabotin, ("epsilon", "feasible_set", "step_rule", "lipschitz"), 1e-5, 10_000),
 }
-COMMON_OPTIONS = ("maxiter", "disp", "initial_hessian", "start_callback")
+COMMON_OPTIONS = ("maxiter", "time_limit", "disp", "initial_hessian", "start_callback")
 # The last three tune finite differences, which here choose their own widths and run in turn.
 SLSQP_OPTIONS = ("ftol", "iprint", "eps", "finite_diff_rel_step", "workers")
 
@@ -99,9 +99,11 @@ def minimize(
         It can raise StopIteration to end the run.
     options : dict, optional
         ``maxiter`` limits the steps from the first feasible point (1,000 for "rosen", otherwise
-        10,000). ``disp`` prints the outcome. ``initial_hessian`` is an (n, n) matrix for BFGS to
-        start from. ``start_callback(violation)`` is called at each step of the search for a
-        feasible point. "rosen-classic" and "zabotin" take ``epsilon`` (0.1), the width of the
+        10,000). ``time_limit`` is the seconds after which no new step begins; the search for a
+        feasible point counts towards it, but always finishes.
+        ``disp`` prints the outcome. ``initial_hessian`` is an (n, n) matrix for BFGS to start from.
+        ``start_callback(violation)`` is called at each step of the search for a feasible point.
+        "rosen-classic" and "zabotin" take ``epsilon`` (0.1), the width of the
         ε-active band. "zabotin" takes ``feasible_set`` ("all" or "active") and ``step_rule``
         ("backtracking", "exact", or "lipschitz" with the gradient's constant as ``lipschitz``).
         Of SLSQP's options, ``ftol`` lowers `tol` to its square root, ``iprint=0`` silences
@@ -149,6 +151,7 @@ def minimize(
         raise ValueError(f"Unknown method {method!r}. Use one of {list(METHODS)}.")
     chosen, x = METHODS[method], read_vector(x0, "x0")
     options = _read_options(options or {}, chosen, len(x))
+    budget = start_budget(options.get("time_limit"))
     tol = chosen.tol if tol is None else tol
     if "ftol" in options:
         # A gap is the square of a residual. SLSQP's is absolute, so it can only tighten ours.
@@ -166,7 +169,8 @@ def minimize(
 
     conflict: list[int] = []
     # Overflow at a trial point is expected: the search then takes a shorter step.
-    with np.errstate(all="ignore"):
+    # No time limit, not even that of an enclosing call, cuts short the search for a feasible point.
+    with np.errstate(all="ignore"), spending(None):
         given, origins = read_constraints(constraints, box, x)
         # Invalid options and callbacks are refused before the search for a feasible point.
         make_step_rule(given)
@@ -184,7 +188,11 @@ def minimize(
         else:
             hessian = options.get("initial_hessian")
             run = DescentWithRestarts(objective, given, region, start, tol, hessian, make_step_rule)
-            descend(run, options["maxiter"], should_stop)
+            try:
+                with spending(budget):
+                    descend(run, options["maxiter"], should_stop)
+            except LimitReached as limit:
+                run.finish(limit.status)
         for equality in origins.equalities:
             equality.check_linear(run.point.x)
         # Iterates were checked as they were made, and checking again could cost a pass over data.
@@ -290,8 +298,7 @@ def _read_options(given: dict[str, Any], method: Method, size: int) -> dict[str,
         raise ValueError(f"Unknown options {unknown}. This method takes {known}.")
     options: dict[str, Any] = {"maxiter": method.maxiter}
     options |= {name: value for name, value in given.items() if value is not None}
-    if not isinstance(maxiter := options["maxiter"], Real) or not float(maxiter) >= 0:
-        raise ValueError(f"maxiter must be a number of zero or more, not {maxiter!r}.")
+    read_limit(options["maxiter"], "maxiter")
     if not options.get("ftol", 0.0) >= 0:
         raise ValueError(f"ftol must be zero or more, not {options['ftol']!r}.")
     for name in ("epsilon", "lipschitz"):

@@ -25,6 +25,8 @@ class Status(IntEnum):
         The callback stopped the run.
     NOT_CONVEX
         The problem is not convex, or a derivative is wrong.
+    TIME_LIMIT
+        The time limit came before the optimum.
 
     Examples
     --------
@@ -43,6 +45,7 @@ class Status(IntEnum):
     UNBOUNDED = 4
     STOPPED = 5
     NOT_CONVEX = 6
+    TIME_LIMIT = 7
 
 
 MESSAGES = {
@@ -55,6 +58,7 @@ MESSAGES = {
     Status.STOPPED: "The callback stopped the run.",
     Status.NOT_CONVEX: "The problem is not convex, or a derivative is wrong, so the point "
     "may be only a local minimum or a saddle.",
+    Status.TIME_LIMIT: "The time limit came before the optimum. Raise `time_limit`.",
 }
 
 
@@ -109,6 +113,8 @@ class OptimizeResult(scipy.optimize.OptimizeResult):
         and its index within that constraint.
     ray : ndarray or None
         For an unbounded problem, a unit direction along which the objective keeps falling.
+    method : str
+        From :func:`solve_qp`, the method that ran last.
 
     Examples
     --------

@@ -110,7 +110,7 @@ def test_wide_problem_needs_no_square_array(curvature):
 def test_block_pivoting_changes_no_answer(seed, changes, monkeypatch):
     arguments = random_problem(seed)[0] | changes
     with monkeypatch.context() as never:
-        never.setattr("mlproj.optimize.qp._bound_pivoting.MAX_BOUND_PIVOTS", 0)
+        never.setattr("mlproj.optimize.qp._projector.pivot_on_bounds", lambda *given: None)
         plain = minimize(**arguments)
     monkeypatch.setattr("mlproj.optimize.qp._projector.MIN_PIVOTING_SIZE", 0)
     pivoted = minimize(**arguments)

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from mlproj._tolerances import EPSILON
+from mlproj.optimize._budget import check_time
 from mlproj.optimize._result import Iteration, Status
 from mlproj.optimize._settings import MANY_VARIABLES, Array, dense
 from mlproj.optimize.descent._convexity import is_indefinite, violates_convexity
@@ -45,6 +46,7 @@ def descend(
             decision = decide(evidence)
             if isinstance(decision, Status):
                 return run.finish(decision, evidence.witness)
+            check_time()
             run.act(decision, evidence)
 
 
@@ -90,11 +92,13 @@ class Descent:
 
         If the QP fails, the residual is infinite and no step is available.
         """
+        # The iterate is recorded first, as the time limit can interrupt the QP.
+        self.history.append(Iteration(self.point.fun, self.step_size, np.inf))
         self.model = model = self._local_model(self.metric)
         if model:
             self.multipliers, self.projection = model.projection.multipliers, model.projection
         self.estimate = model.estimate if model else KKTEstimate(np.inf, scale=abs(self.point.fun))
-        self.history.append(Iteration(self.point.fun, self.step_size, self.estimate.residual))
+        self.history[-1] = self.history[-1]._replace(kkt_residual=self.estimate.residual)
         # The model in which to search next, and a step that is already known to succeed in it.
         self.search_model = None if np.isnan(self.estimate.residual) else model
         self.known_step: TrialStep | None = None

@@ -78,6 +78,23 @@ def relax_duplicates_at(
     return relax_duplicates(region, active * np.where(above <= below, 1.0, -1.0), np.abs(x).max())
 
 
+def relax_zero_rows(region: FeasibleSet) -> FeasibleSet:
+    """Widen to zero the limits of each row of zeros that they miss by at most ROUNDING.
+
+    Such a limit is what is left of a difference like ``0.3 - 0.1 - 0.2``. The row has no terms to
+    give it a scale, so they are taken to be of size one. Return `region` itself if there is none.
+    """
+    lower, upper, size = region.lower, region.upper, region.size
+    missed = np.maximum(lower, -upper)
+    rounded = (missed > 0) & (missed <= ROUNDING)
+    if rounded.any():
+        rounded &= np.append(np.ones(size), region.magnitudes @ np.ones(size)) == 0
+    if not rounded.any():
+        return region
+    margins = np.where(rounded, missed, 0.0)
+    return replace(region, lower=lower - margins, upper=upper + margins)
+
+
 def holds_to_duplicate_tol(region: FeasibleSet, x: Array) -> bool:
     """Return whether `x` satisfies each linear constraint to the relative error DUPLICATE_TOL."""
     return bool(np.all(region.excess(x)[region.size :] <= _duplication_error(region, x)))
@@ -86,6 +103,8 @@ def holds_to_duplicate_tol(region: FeasibleSet, x: Array) -> bool:
 def _duplication_error(region: FeasibleSet, x: Array) -> Array:
     """Bound the change in each linear constraint's value at `x` if its coefficients are rounded.
 
-    For the coefficients a, the bound is ``DUPLICATE_TOL * sum(|a|) * max(|x|)``.
+    For the coefficients a, the bound is ``DUPLICATE_TOL * sum(|a|) * max(|x|)``. For a row of
+    zeros it is ROUNDING, as in `relax_zero_rows`.
     """
-    return DUPLICATE_TOL * (region.magnitudes @ np.full(region.size, np.abs(x).max()))
+    sums = region.magnitudes @ np.ones(region.size)
+    return np.where(sums > 0, DUPLICATE_TOL * sums * np.abs(x).max(), ROUNDING)

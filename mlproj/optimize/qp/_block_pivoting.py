@@ -11,19 +11,30 @@ interior-point run supplies a better face instead. Convergence is therefore not 
 failure proves nothing: callers go on to an active-set method.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import LinAlgError
+from scipy.linalg.lapack import dposv
 
 from mlproj._tolerances import HALF_PRECISION, ROUNDING, TINY
+from mlproj.optimize._budget import LimitReached, count_step
 from mlproj.optimize._settings import GRADIENT_TOL, Array
 from mlproj.optimize.problem._operators import DenseOrSparse
 from mlproj.optimize.problem._polyhedron import Polyhedron
 from mlproj.optimize.qp._interior import InteriorPoint
-from mlproj.optimize.qp._kkt import MIN_REGULARISATION, REGULARISATION, KKTSolve, choose_system
+from mlproj.optimize.qp._kkt import (
+    DELTAS,
+    MIN_REGULARISATION,
+    REGULARISATION,
+    KKTSolve,
+    choose_system,
+    factor_from_level,
+)
 from mlproj.optimize.qp._projection import Projection
 from mlproj.optimize.qp._scaling import equilibrate, scale_matrix
 
@@ -31,25 +42,78 @@ from mlproj.optimize.qp._scaling import equilibrate, scale_matrix
 _MAX_BLOCK_PIVOTS = 40
 # Successive rounds that may fail to reduce the number of constraints that change sides.
 _MAX_IDLE_PIVOTS = 3
-# With at most this many changes left, four times as many idle rounds are allowed, because the last
-# constraints of a long chain settle one after another.
-_FEW_CHANGES = 10
 # Iterative refinement on one face normally converges or stagnates well before this.
 _MAX_REFINEMENTS = 30
-# The KKT system's dual regularisation when H is positive definite. A singular H needs more.
-_DEFINITE_DUAL_REGULARISATION = 1e-11
+# An interior-point run creeps if it starts with multipliers far below the solution's, and may
+# diverge from large ones if no point is strictly feasible. So large ones are the second choice.
+_DUAL_SIZES = (1.0, 1e6)
 
 
 class _FaceSolution(NamedTuple):
-    """The minimiser on a face.
+    """The minimiser on a face, and the constraints' `values` there.
 
-    `dual_scale` is the largest term of the Lagrangian's gradient. `is_accurate` says that the KKT
-    system holds to rounding and that the curvature along the step is not negative.
+    `noise` is the rounding error of those values, and `dual_noise` that of the multipliers.
+    `is_accurate` says that the KKT system holds to rounding and that the curvature along the step
+    is not negative.
     """
 
     projection: Projection
-    dual_scale: float
-    is_accurate: bool
+    values: Array
+    noise: Array | float = 0.0
+    dual_noise: float = 0.0
+    is_accurate: bool = True
+
+
+def _exchange(
+    solve_face: Callable[[Array], _FaceSolution], lower: Array, upper: Array, face: Array
+) -> _FaceSolution | None:
+    """Run the rounds of block principal pivoting from `face`, with `solve_face` for each.
+
+    Return the solution once the face stops changing, or None if the rounds stop making progress.
+    """
+    equal, fewest, idle = lower == upper, np.inf, 0
+    for _ in range(_MAX_BLOCK_PIVOTS):
+        count_step()
+        found, values, noise, dual_noise, is_accurate = solution = solve_face(face)
+        kept = face * (equal | (face * found.multipliers >= -dual_noise))
+        next_face = np.where(face, kept, 1.0 * (values > upper + noise) - (values < lower - noise))
+        if not (n_changes := int(np.count_nonzero(next_face != face))):
+            return solution
+        fewest, idle = (n_changes, 0) if n_changes < fewest else (fewest, idle + 1)
+        # The last constraints of a long chain settle one after another, which needs more patience.
+        if idle >= _MAX_IDLE_PIVOTS * (4 if n_changes <= 10 and is_accurate else 1):
+            break
+        face = next_face
+    return None
+
+
+def pivot_on_bounds(
+    hessian: Array, gradient: Array, lower: Array, upper: Array, face: Array
+) -> Projection | None:
+    """Solve the program for a dense positive definite H and bounds alone, starting from `face`.
+
+    Each face then needs one Cholesky solve, with no scaling or refinement. Return d with its
+    multipliers and active bounds, or None if those do not settle or a factorisation fails.
+    """
+
+    def solve_face(face: Array) -> _FaceSolution:
+        """Fix the variables that are active in `face`, and solve for the others."""
+        free, step = (face == 0).nonzero()[0], np.where(face > 0, upper, lower)
+        step[free] = 0.0
+        if len(free):
+            right = -(gradient + hessian @ step)[free]
+            _, step[free], failed = dposv(hessian.take(free, 0).take(free, 1), right)
+            if failed:
+                raise LinAlgError
+        multipliers = -(gradient + hessian @ step)
+        multipliers[free] = 0.0
+        return _FaceSolution(Projection(step, multipliers, face), step)
+
+    try:
+        solution = _exchange(solve_face, lower, upper, face)
+    except LinAlgError:
+        return None
+    return solution.projection if solution else None
 
 
 class BlockPivoting:
@@ -72,13 +136,15 @@ class BlockPivoting:
             sparse.csr_array(self.matrix.T) if sparse.issparse(matrix) else self.matrix.T
         )
         # The rounding error of a long sum grows with its number of terms.
-        growth = np.maximum((self.matrix != 0) @ np.ones(self.size) / 32, 1.0)
-        self.magnitudes = scale_matrix(abs(self.matrix), growth, np.ones(self.size))
-        self.hessian_magnitudes = abs(self.hessian)
+        self.growth = np.maximum((self.matrix != 0) @ np.ones(self.size) / 32, 1.0)
+        self.magnitudes, self.hessian_magnitudes = abs(self.matrix), abs(self.hessian)
+        self.transposed_magnitudes = self.magnitudes.T
+        self.curvature = self.hessian.diagonal().max()
         self.noise = noise * self.scales
         self.system = choose_system(self.hessian, self.matrix, is_definite)
-        self._factored: tuple[Array, KKTSolve] | None = None
-        self.n_faces = 0
+        self._factored: tuple[Array, int, KKTSolve] | None = None
+        # The place in DELTAS of the regularisation in use.
+        self.level = 0
 
     def project(
         self, gradient: Array, lower: Array, upper: Array, start: Projection | None
@@ -135,11 +201,19 @@ class BlockPivoting:
         scale = max(np.abs(gradient).max(), lower.max(), -upper.min()) if self.is_definite else 1.0
         region = Polyhedron(self.matrix, lower / scale, upper / scale)
         floor = 1e-3 * self.is_definite
-        path = InteriorPoint(self.system, self.hessian, gradient / scale, region, floor)
-        for guess in path.guess_faces():
-            guess = Projection(scale * guess.step, scale * guess.multipliers, guess.face)
-            if found := self._pivot(gradient, lower, upper, guess):
-                return found
+        for dual_size in _DUAL_SIZES:
+            path = InteriorPoint(
+                self.system, self.hessian, gradient / scale, region, floor, dual_size
+            )
+            try:
+                for guess in path.guess_faces():
+                    self.level = path.level
+                    guess = Projection(scale * guess.step, scale * guess.multipliers, guess.face)
+                    if found := self._pivot(gradient, lower, upper, guess):
+                        return found
+            except LimitReached as limit:
+                limit.x = scale * path.x * self.x_scales
+                raise
         return None
 
     def _factor(self, active: Array) -> KKTSolve:
@@ -149,15 +223,15 @@ class BlockPivoting:
         sides to the step and the linear constraints' multipliers. The last factorisation is reused
         if the mask has not changed.
         """
-        if self._factored is None or not np.array_equal(active, self._factored[0]):
-            shift, delta = REGULARISATION, REGULARISATION
-            if self.is_definite:
-                shift, delta = MIN_REGULARISATION, _DEFINITE_DUAL_REGULARISATION
+        last = self._factored
+        if last is None or last[1] != self.level or not np.array_equal(active, last[0]):
             free, linear = ~active[: self.size], active[self.size :]
-            diagonals = np.full(len(free), shift), np.full(len(linear), delta)
-            self.n_faces += 1
-            self._factored = active, self.system.factor(free, linear, *diagonals, pivoting=True)
-        return self._factored[1]
+            shifts = np.full(len(free), MIN_REGULARISATION if self.is_definite else REGULARISATION)
+            solve, self.level = factor_from_level(
+                self.system, free, linear, shifts, np.zeros(len(linear)), self.level
+            )
+            last = self._factored = active, self.level, solve
+        return last[2]
 
     def _pivot(
         self, gradient: Array, lower: Array, upper: Array, start: Projection
@@ -170,26 +244,37 @@ class BlockPivoting:
         """
         equal, face = lower == upper, start.face
         face = np.where(equal, 1.0, face * np.isfinite(np.where(face > 0, upper, lower)))
-        fewest, idle = np.inf, 0
-        for _ in range(_MAX_BLOCK_PIVOTS):
-            found, dual_scale, is_accurate = self._solve_face(gradient, lower, upper, face, start)
-            values = np.append(found.step, self.matrix @ found.step)
-            noise = self._constraint_noise(found.step, dual_scale)
-            duals = np.where(equal, 0.0, face * found.multipliers)
-            violated = 1.0 * (values > upper + noise) - (values < lower - noise)
-            next_face = np.where(face, face * (duals >= -GRADIENT_TOL * dual_scale), violated)
-            if not (n_changes := int(np.sum(next_face != face))):
-                found.multipliers[duals < 0] = 0.0
-                # Linear constraints can keep a variable on an inactive bound. Marking that bound
-                # lets the caller put the variable exactly on it.
-                meets = 1.0 * (values >= upper - 4 * noise) - (values <= lower + 4 * noise)
-                found.face = np.where(face, face, meets * (np.arange(len(face)) < self.size))
-                return found if is_accurate else None
-            fewest, idle = (n_changes, 0) if n_changes < fewest else (fewest, idle + 1)
-            if idle >= _MAX_IDLE_PIVOTS * (4 if n_changes <= _FEW_CHANGES and is_accurate else 1):
-                break
-            face = next_face
-        return None
+        solve_face = partial(self._solve_face, gradient, lower, upper, start)
+        solution = _exchange(solve_face, lower, upper, face)
+        if solution and not solution.is_accurate:
+            face = solution.projection.face
+            if self._solve_accurately(solve_face, face).is_accurate:
+                solution = _exchange(solve_face, lower, upper, face)
+        if not (solution and solution.is_accurate):
+            return None
+        found, values, noise = solution[:3]
+        found.multipliers[~equal & (found.face * found.multipliers < 0)] = 0.0
+        # Linear constraints can keep a variable on an inactive bound. Marking that bound lets the
+        # caller put the variable exactly on it.
+        meets = 1.0 * (values >= upper - 4 * noise) - (values <= lower + 4 * noise)
+        found.face = np.where(found.face, found.face, meets * (np.arange(len(face)) < self.size))
+        return found
+
+    def _solve_accurately(
+        self, solve_face: Callable[[Array], _FaceSolution], face: Array
+    ) -> _FaceSolution:
+        """Solve on `face` with less and less regularisation, until the solution is accurate.
+
+        If it never is, the constraints are probably inconsistent, and the level stays as it was.
+        """
+        first_level, first = self.level, solve_face(face)
+        solution = first
+        while not solution.is_accurate and self.level + 1 < len(DELTAS):
+            self.level += 1
+            solution = solve_face(face)
+        if not solution.is_accurate:
+            self.level, solution = first_level, first
+        return solution
 
     def _constraint_noise(self, step: Array, dual_scale: float) -> Array:
         """Bound the rounding error of each constraint's value at a `step` from a KKT solve.
@@ -198,17 +283,16 @@ class BlockPivoting:
         of the largest term of the Lagrangian's gradient, whose size is `dual_scale`.
         """
         sizes = np.abs(step) + max(np.abs(step).max(), self.is_definite * dual_scale / 1e3) / 4
-        return self.noise + ROUNDING * np.append(sizes, self.magnitudes @ sizes)
+        return self.noise + ROUNDING * np.append(sizes, self.growth * (self.magnitudes @ sizes))
 
     def _solve_face(
-        self, gradient: Array, lower: Array, upper: Array, face: Array, start: Projection
+        self, gradient: Array, lower: Array, upper: Array, start: Projection, face: Array
     ) -> _FaceSolution:
         """Minimise the scaled QP with linear term `gradient`, with active constraints at a limit.
 
         `face` is +1 for those at `upper`, -1 at `lower` and 0 for those to ignore. Iterative
         refinement from the guess `start` removes the regularisation, and picks the nearest solution
-        if there are many. Return the solution, the largest term of the Lagrangian's gradient, and
-        whether the KKT system holds to rounding with no negative curvature along the step.
+        if there are many.
         """
         size, limits, active = self.size, np.where(face > 0, upper, lower), face != 0
         solve, free, linear = self._factor(active), ~active[:size], active[size:]
@@ -219,9 +303,11 @@ class BlockPivoting:
             h_step, normal_sum = self.hessian @ step, self.transposed @ multipliers
             dual_residual = gradient + h_step + normal_sum
             primal_residual = (self.matrix @ step - targets) * linear
-            dual_scale = max(abs(x).max() for x in (gradient, h_step, normal_sum)) or 1.0
-            noise = np.maximum(self._constraint_noise(step, dual_scale)[size:], TINY)
-            primal_error = np.max(np.abs(primal_residual) / noise, initial=0.0)
+            # Where the gradient's terms all vanish, the rounding of the step sets the scale.
+            floor = HALF_PRECISION * self.curvature * step
+            dual_scale = max(abs(x).max() for x in (gradient, h_step, normal_sum, floor)) or 1.0
+            noise = self._constraint_noise(step, dual_scale)
+            primal_error = (np.abs(primal_residual) / np.maximum(noise[size:], TINY)).max(initial=0)
             dual_error = np.abs(dual_residual * free).max()
             error = max(primal_error * 4, dual_error / (ROUNDING * dual_scale))
             converged, stagnant = count and error <= 1, count > 2 and not error < 0.8 * last_error
@@ -230,9 +316,21 @@ class BlockPivoting:
             move, change = solve(-dual_residual, -primal_residual)
             step, multipliers, last_error = step + move, multipliers + change, error
         convex = step @ h_step >= -HALF_PRECISION * (step @ step)
-        # If H is ill-conditioned, H @ step cancels and keeps the rounding of |H| @ |step|.
-        cancelled = (self.hessian_magnitudes @ np.abs(step)).max()
-        dual_tol = max(GRADIENT_TOL * dual_scale, ROUNDING * cancelled)
+        # If H or the active constraints are ill-conditioned, their terms cancel and leave their
+        # rounding. Multipliers of dependent constraints can be of any size, so theirs is capped.
+        dual_tol = max(
+            GRADIENT_TOL * dual_scale,
+            ROUNDING * (self.hessian_magnitudes @ np.abs(step)).max(),
+            min(
+                ROUNDING * (self.transposed_magnitudes @ np.abs(multipliers)).max(),
+                HALF_PRECISION * dual_scale,
+            ),
+        )
+        if not (self.level or dual_error <= dual_tol):
+            # The deltas leave no error in these equations, so the factors need pivoting.
+            self.level = 1
+            return self._solve_face(gradient, lower, upper, start, face)
         is_accurate = bool(primal_error <= 4 and dual_error <= dual_tol and convex)
         found = Projection(step, np.append(-dual_residual * ~free, multipliers), face)
-        return _FaceSolution(found, dual_scale, is_accurate)
+        values = np.append(step, self.matrix @ step)
+        return _FaceSolution(found, values, noise, GRADIENT_TOL * dual_scale, is_accurate)

@@ -16,7 +16,11 @@ from mlproj._tolerances import HALF_PRECISION, RANK_TOL, ROUNDING
 from mlproj.optimize._result import Status
 from mlproj.optimize._settings import Array
 from mlproj.optimize.problem._canonical import FeasibleSet
-from mlproj.optimize.problem._duplicates import relax_duplicates, relax_duplicates_at
+from mlproj.optimize.problem._duplicates import (
+    relax_duplicates,
+    relax_duplicates_at,
+    relax_zero_rows,
+)
 from mlproj.optimize.problem._polyhedron import stack_matrices
 from mlproj.optimize.qp._projection import NoProjection
 
@@ -126,6 +130,7 @@ def search_with_relaxation(
     """
     if len(crossed := np.flatnonzero(region.lower > region.upper)):
         raise NoFeasiblePoint(x, [int(crossed[0])])
+    region = relax_zero_rows(region)
     for _ in range(3 + region.matrix.shape[0]):
         try:
             return search(region), region

@@ -18,6 +18,7 @@ import numpy as np
 from scipy.linalg import qr, solve_triangular
 
 from mlproj._tolerances import EPSILON, HALF_PRECISION, RANK_TOL, ROUNDING
+from mlproj.optimize._budget import LimitReached, check_time, count_step
 from mlproj.optimize._result import Status
 from mlproj.optimize._settings import GRADIENT_TOL, Array, dense
 from mlproj.optimize.problem._operators import Operator
@@ -34,16 +35,15 @@ _MOSTLY_BOUNDS_RATIO = 20
 class QuadraticResult:
     """The outcome of a quadratic program.
 
-    `nit` counts faces, and `residual` is the relative error in the optimality conditions. If the
-    objective is unbounded, it decreases without limit along `ray`.
+    `residual` is the relative error in the optimality conditions. If the objective is unbounded, it
+    decreases without limit along `ray`.
     """
 
     x: Array
     multipliers: Array
     status: Status
-    nit: int
-    residual: float
-    ray: Array | None
+    residual: float = np.inf
+    ray: Array | None = None
 
 
 class _Blocking(NamedTuple):
@@ -176,6 +176,7 @@ class _PrimalActiveSet:
         residual = basis.project(gradient)
         direction = -residual
         for _ in range(20 + 3 * int(basis.free.sum())):
+            check_time()
             h_direction, squared = self.product(direction), float(residual @ residual)
             curvature, length = float(direction @ h_direction), float(direction @ direction)
             self.hessian_norm = max(self.hessian_norm, curvature / length)
@@ -227,7 +228,7 @@ class _PrimalActiveSet:
         zero asks for working precision. Return the last point, with its multipliers and a status.
         """
         status, n_stalled, lowest, at_face_minimum = Status.MAX_ITERATIONS, 0, np.inf, True
-        for nit in range(1000 + 50 * len(self.face)):  # noqa: B007
+        for _ in range(1000 + 50 * len(self.face)):
             basis = _FaceBasis(self.region, self.face)
             self.x = basis.remove_drift(self.x)
             hx = self.hx = self.hx if forcing else self.product(self.x)
@@ -244,6 +245,7 @@ class _PrimalActiveSet:
             if max(face_error, sign_error) <= tol:
                 status = Status.OPTIMAL
                 break
+            count_step()
             # Solving a face exactly is wasted work while a constraint is clearly due for release,
             # but releasing straight after a blocked step would zigzag.
             tolerated = sign_error / (2 if at_face_minimum else 1e3)
@@ -261,7 +263,7 @@ class _PrimalActiveSet:
             at_face_minimum = not face_error or self._minimise_on_face(basis, gradient, face_tol)
         multipliers[sign_errors > 0] = 0.0
         residual = float(max(face_error, sign_error) / terms) if terms else 0.0
-        return QuadraticResult(self.x, multipliers, status, nit, residual, self.ray)
+        return QuadraticResult(self.x, multipliers, status, residual, self.ray)
 
 
 def minimize_quadratic(
@@ -284,9 +286,14 @@ def minimize_quadratic(
     except NoProjection as error:
         weights = None if error.weights is None else scales * error.weights
         raise NoProjection(weights, None if error.x is None else x_scales * error.x) from None
-    result = _PrimalActiveSet(
+    method = _PrimalActiveSet(
         lambda v: x_scales * product(x_scales * v), x_scales * linear, scaled, start
-    ).solve(forcing)
+    )
+    try:
+        result = method.solve(forcing)
+    except LimitReached as limit:
+        limit.x = x_scales * method.x
+        raise
     result.x, result.multipliers = x_scales * result.x, scales * result.multipliers
     if result.ray is not None:
         result.ray = x_scales * result.ray / np.linalg.norm(x_scales * result.ray)

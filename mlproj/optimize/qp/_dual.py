@@ -18,6 +18,7 @@ from scipy.linalg import qr, qr_delete, qr_insert
 from scipy.linalg.lapack import dtrtri, dtrtrs
 
 from mlproj._tolerances import RANK_TOL, ROUNDING
+from mlproj.optimize._budget import check_time
 from mlproj.optimize._settings import Array, constraint_rounding
 from mlproj.optimize.qp._projection import NoProjection, Projection
 
@@ -182,6 +183,7 @@ class DualActiveSet:
         implied: list[int] = []
         is_dual_feasible = False
         for _ in range(100 + 10 * len(lower)):
+            check_time()
             self.step, duals = self._minimise_on_face(lower, upper)
             active, signs = self._active_arrays()
             # The method needs non-negative multipliers, which a warm start may not have.

@@ -7,7 +7,8 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from mlproj._tolerances import RANK_TOL
-from mlproj.optimize._settings import MANY_VARIABLES, Array, dense
+from mlproj.optimize._budget import check_time
+from mlproj.optimize._settings import FEW_VARIABLES, MANY_VARIABLES, Array, dense
 from mlproj.optimize.problem._duplicates import DUPLICATE_TOL
 from mlproj.optimize.problem._polyhedron import Polyhedron, one_sided
 from mlproj.optimize.qp._dual import DualActiveSet
@@ -17,8 +18,9 @@ from mlproj.optimize.qp._projection import NoProjection, nearest_feasible
 def find_feasible_point(region: Polyhedron, x: Array) -> Array:
     """Return a point of `region`, near `x` if that is easy, or raise NoProjection.
 
-    It first projects `x` onto the violated constraints as equalities. If a few rounds of that do
-    not reach a feasible point, it minimises the largest violation by linear programming.
+    It first projects `x` onto the violated constraints as equalities. If they are too many for
+    dense arithmetic, or a few rounds of that do not reach a feasible point, it minimises the
+    largest violation by linear programming.
     """
     size, matrix = region.size, sparse.csr_array(region.matrix)
     lower, upper = region.lower[size:], region.upper[size:]
@@ -32,6 +34,8 @@ def find_feasible_point(region: Polyhedron, x: Array) -> Array:
             return trial
         targets[violated] = np.clip(matrix @ trial, lower, upper)[violated]
         active = np.flatnonzero(~np.isnan(targets))
+        if len(active) > FEW_VARIABLES:
+            break
         trial = region.project_onto(x, active, targets[active])
     return _minimise_violation(region, region.clip(x))
 
@@ -56,7 +60,9 @@ def _minimise_violation(region: Polyhedron, x: Array) -> Array:
             A_ub=sparse.hstack([normals, -np.ones((len(indices), 1))]),
             b_ub=(limits - signs * (region.matrix @ x)[indices]) / unit,
             bounds=np.column_stack([np.append(low, 0), np.append(high, np.inf)]),
+            options={"time_limit": check_time()},
         )
+        check_time()
         if not solution.success:
             break
         x = region.clip(x + unit * solution.x[:-1])

@@ -13,17 +13,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlproj._tolerances import TINY
+from mlproj._tolerances import ROUNDING, TINY
+from mlproj.optimize._budget import count_step
 from mlproj.optimize._settings import Array
 from mlproj.optimize.problem._operators import DenseOrSparse
 from mlproj.optimize.problem._polyhedron import Polyhedron, one_sided
-from mlproj.optimize.qp._kkt import REGULARISATION, KKTSystem
+from mlproj.optimize.qp._kkt import DELTAS, REGULARISATION, KKTSystem, factor_from_level
 from mlproj.optimize.qp._projection import Projection
 
 # A run that converges needs a few dozen steps, and one that does not is normally stopped as idle.
 _MAX_INTERIOR_STEPS = 150
 # Successive steps that may fail to halve the error, as they do if no point is feasible.
-_MAX_IDLE_INTERIOR_STEPS = 12
+_MAX_IDLE_INTERIOR_STEPS = 8
 # The relative errors at which the predicted active set is worth a try.
 _GUESS_AT_ERRORS = (1e-6, 1e-8, 1e-10, 1e-12, 1e-14)
 # A step goes this fraction of the way to the boundary, so slacks and duals stay positive.
@@ -47,7 +48,8 @@ class InteriorPoint:
     """One run along the central path.
 
     Each finite side of an inequality is ``signs * values[indices] + slacks = limits``, where
-    `values` is ``(x, A @ x)``. Its multiplier is in `duals`.
+    `values` is ``(x, A @ x)``. Its multiplier is in `duals`. `level` is the place in DELTAS of the
+    regularisation, which is reduced whenever it holds the run back.
     """
 
     def __init__(
@@ -57,14 +59,16 @@ class InteriorPoint:
         gradient: Array,
         region: Polyhedron,
         floor: float,
+        dual_size: float,
     ):
         """Start minimising ``gradient @ x + x @ hessian @ x / 2`` over `region`.
 
         `system` factors the KKT systems of this Hessian and the region's matrix. Errors are
-        measured relative to the size of the solution, or to `floor` if that is larger.
+        measured relative to the size of the solution, or to `floor` if that is larger. The first
+        multipliers are `dual_size` times those of Mehrotra's starting point.
         """
         matrix, lower, upper = region.matrix, region.lower, region.upper
-        self.floor, self.region = floor, region
+        self.floor, self.region, self.level = floor, region, 0
         self.system, self.hessian, self.matrix, self.gradient = system, hessian, matrix, gradient
         self.size, self.equal = len(gradient), lower == upper
         self.indices, self.signs, self.limits = one_sided(lower, upper, ~self.equal)
@@ -73,15 +77,17 @@ class InteriorPoint:
         self.x = np.where(self.free, np.clip(0.0, lower, upper)[: self.size], lower[: self.size])
         self.equality_duals = np.zeros(matrix.shape[0])
         self._choose_start()
+        self.duals *= dual_size
 
     def guess_faces(self) -> Iterator[Projection]:
         """Run the interior-point method, and yield x, its multipliers and its predicted active set.
 
-        It yields each time the relative KKT error passes one of _GUESS_AT_ERRORS, and now and then
-        while it stagnates at a small value. It ends at the last of those or when progress stops.
+        It yields each time the relative KKT error passes one of _GUESS_AT_ERRORS. It ends at
+        the last of those or when progress stops.
         """
         thresholds, least, idle = list(_GUESS_AT_ERRORS), np.full(2, np.inf), 0
         for _ in range(_MAX_INTERIOR_STEPS):
+            count_step()
             error = self._take_step()
             # While the solution's size is still falling, only the absolute gap shows the progress.
             errors = np.array([error, self.slacks @ self.duals if error > 0.01 else np.inf])
@@ -89,8 +95,7 @@ class InteriorPoint:
             least, idle = np.where(halved, errors, least), 0 if halved.any() else idle + 1
             if not np.isfinite(error) or idle > _MAX_IDLE_INTERIOR_STEPS:
                 break
-            stagnant = idle and idle % 3 == 0 and error < _GUESS_AT_ERRORS[0] * 100
-            if error <= thresholds[0] or stagnant:
+            if error <= thresholds[0]:
                 face = np.where(self.equal, 1.0, np.sign(self._sum_sides(self.signs * self.active)))
                 yield Projection(self.x, self._multipliers() * (face != 0), face)
                 if not (thresholds := [each for each in thresholds if each < error]):
@@ -138,21 +143,29 @@ class InteriorPoint:
         hx, normal_sum = self.hessian @ self.x, self.transposed @ multipliers[size:]
         self.dual_residual = (hx + self.gradient + multipliers[:size] + normal_sum) * self.free
         self.slack_residual = self.signs * values[self.indices] + self.slacks - self.limits
+        # A distant limit's own rounding would otherwise pass for infeasibility.
+        self.slack_residual[np.abs(self.slack_residual) <= ROUNDING * np.abs(self.limits)] = 0.0
         self.equality_residual = np.where(self.equal, values - self.region.lower, 0.0)[size:]
         primal = np.abs(np.append(self.slack_residual, self.equality_residual)).max(initial=0.0)
         primal /= max(np.abs(values).max(), self.floor) or 1.0
         dual = np.abs(self.dual_residual).max()
-        dual /= max(self.floor, *(np.abs(x).max() for x in (hx, self.gradient, normal_sum))) or 1.0
-        terms = max(abs(self.x @ hx) + abs(self.x @ self.gradient), self.floor**2) or 1.0
-        return max(primal, dual, self.slacks @ self.duals / terms)
+        # At an optimum of value zero, every term vanishes, though x need not.
+        floor = max(self.floor, 1e-6 * np.abs(self.x).max())
+        dual /= max(floor, *(np.abs(x).max() for x in (hx, self.gradient, normal_sum))) or 1.0
+        terms = max(abs(self.x @ hx) + abs(self.x @ self.gradient), floor**2) or 1.0
+        gap = self.slacks @ self.duals
+        self.objective_error = max(gap, primal * terms)
+        return max(primal, dual, gap / terms)
 
     def _factor_newton_system(self) -> None:
         """Update the KKT residuals, and factor the Newton system with the slacks eliminated."""
         self._update_residuals()
         size, self.weights = self.size, self._sum_sides(self.duals / self.slacks)
         self.deltas = np.where(self.equal, 0.0, 1 / np.maximum(self.weights, _MIN_DIVISOR))[size:]
-        diagonals = self.weights[:size] + REGULARISATION, self.deltas + REGULARISATION
-        self.solve = self.system.factor(self.free, self.has_limit, *diagonals, pivoting=False)
+        shifts = self.weights[:size] + REGULARISATION
+        self.solve, self.level = factor_from_level(
+            self.system, self.free, self.has_limit, shifts, self.deltas, self.level
+        )
 
     def _newton_direction(self, reduction: Array) -> _Direction:
         """Solve the factored Newton system for a primal-dual direction.
@@ -167,6 +180,7 @@ class InteriorPoint:
         top = -self.dual_residual - eliminated[:size]
         bottom = np.where(equal, -self.equality_residual, -eliminated[size:] * self.deltas)
         dx, dy = self.solve(top, bottom)
+        self.dual_change = dy
         # A nearly active constraint's change is lost in the rounding of A @ dx, but not in dy.
         change = np.append(
             dx, np.where(self.deltas < 1, self.deltas * dy + bottom, self.matrix @ dx)
@@ -218,6 +232,10 @@ class InteriorPoint:
         size = min(_FRACTION_TO_BOUNDARY * self._max_step(step), 1.0)
         # Tapia's indicators: near the end, an active constraint's slack falls faster than its dual.
         self.active = step.slacks / self.slacks < step.duals / self.duals
+        # Regularising leaves the constraints a residual, whose price must stay below the error.
+        residual = DELTAS[self.level] * np.abs(self.dual_change)
+        if residual @ np.abs(self._multipliers()[self.size :]) > self.objective_error / 10:
+            self.level = min(self.level + 1, len(DELTAS) - 1)
         self.x = self.x + size * step.x
         self.equality_duals = self.equality_duals + size * step.equality_duals
         self.slacks, self.duals = self.slacks + size * step.slacks, self.duals + size * step.duals

@@ -5,21 +5,24 @@
 
 The system is restricted to the free variables and the active linear constraints. With positive
 shifts and deltas it is quasi-definite, and so can be factored in any symmetric order (Vanderbei,
-1995). One fill-reducing ordering therefore serves every face.
+1995). One fill-reducing ordering therefore serves every face. Iterative refinement removes the
+deltas only if they are below the square of A's least singular value, which for n second differences
+falls as 1 / n**4. Smaller deltas need the slower LU factorisation with partial pivoting.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import LinAlgError
-from scipy.linalg.lapack import dpotrf, dpotrs, dtrtrs
+from scipy.linalg.lapack import dgetrf, dgetrs, dpotrf, dpotrs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu, splu
 
-from mlproj.optimize._settings import Array, dense
+from mlproj.optimize._settings import MANY_VARIABLES, Array, dense
 from mlproj.optimize.problem._operators import DenseOrSparse
 
 # Maps (top, bottom) to (x, y), with zeros for the fixed variables and the inactive constraints.
@@ -27,27 +30,35 @@ KKTSolve = Callable[[Array, Array], tuple[Array, Array]]
 
 # The shift and delta that make an equilibrated system safe to factor when H may be singular.
 REGULARISATION = 1e-9
+# The deltas to try in turn, all but the first with pivoting. A smaller one copes with worse
+# conditioning, but adds more rounding error to the multipliers of dependent constraints.
+DELTAS = (REGULARISATION, 1e-12, 1e-15, 1e-20)
 # The relative shift that keeps rounding from making a positive definite block indefinite.
 MIN_REGULARISATION = 1e-14
 # A dense factorisation does this many operations in the time of one that the sparse cost counts.
 _DENSE_SPEEDUP = 4.0
-# Up to this many active constraints per free variable, the dense solver uses the Schur complement.
-_MAX_SCHUR_RATIO = 1 / 8
-# With pivoting, a diagonal entry under this fraction of its column's largest is not the pivot.
-_PIVOT_THRESHOLD = 1e-6
 # With a smaller delta, adding A.T @ A / delta to H would lose H to rounding.
 _MIN_CONDENSED_DELTA = 1e-7
+# Scaling H's rows down makes pivoting prefer A's entries, so that the error grows with A's
+# condition number and not with its square (Björck, 1967).
+_HESSIAN_WEIGHT = 2.0**-14
 _SYMMETRIC_MODE = {"SymmetricMode": True}
 
 
 class DenseSystem:
-    """Solves KKT systems by Cholesky factorisations. H must be positive definite."""
+    """Solves KKT systems by block elimination, with dense arithmetic for the constraints."""
 
     def __init__(self, hessian: DenseOrSparse, matrix: DenseOrSparse):
-        """Store a KKT system's Hessian (densely), constraint matrix and factorisation `cost`."""
-        self.hessian = hessian if isinstance(hessian, np.ndarray) else dense(hessian)
-        self.matrix = matrix
-        self.cost = _dense_cost(len(self.hessian))
+        """Store a KKT system's Hessian and constraint matrix, and the `cost` of factoring H."""
+        self.hessian, self.matrix, size = hessian, matrix, matrix.shape[1]
+        self.cost = _dense_cost(size)
+        self._sparse_hessian: SparseSystem | None = None
+        if not isinstance(hessian, np.ndarray):
+            alone = SparseSystem(hessian, sparse.csr_array((0, size)))
+            if alone.cost < self.cost and matrix.shape[0] < size:
+                self._sparse_hessian, self.cost = alone, alone.cost
+            else:
+                self.hessian = dense(hessian)
 
     def factor(
         self, free: Array, active: Array, shifts: Array, deltas: Array, pivoting: bool
@@ -55,42 +66,36 @@ class DenseSystem:
         """Factor ``[[H + diag(shifts), A.T], [A, -diag(deltas)]]``, and return its solver.
 
         H is the Hessian and A the constraint matrix, restricted by the masks `free` (variables) and
-        `active` (constraints). With few constraints it factors H and the Schur complement, and with
-        many ``H + A.T @ diag(1 / deltas) @ A``. `pivoting` is ignored. Raise LinAlgError on
-        failure.
+        `active` (constraints). `pivoting` asks for an LU factorisation of the whole system, which
+        is made unless it is too large. Raise LinAlgError on failure.
         """
         columns, used = np.flatnonzero(free), np.flatnonzero(active)
-        square = self.hessian.copy() if free.all() else self.hessian[np.ix_(columns, columns)]
-        square.flat[:: len(columns) + 1] += shifts[columns]
         normals, deltas = self.matrix[used][:, columns], deltas[used]
-        if condensed := len(used) > max(8, _MAX_SCHUR_RATIO * len(columns)):
-            deltas = np.maximum(deltas, _MIN_CONDENSED_DELTA)
-            square += dense((normals.T * (1 / deltas)) @ normals)
-        factor = _cholesky(square)
-        if not condensed and len(used):
-            normals = dense(normals)
-            whitened = dtrtrs(factor, normals.T, lower=1)[0] if len(columns) else normals.T
-            schur = whitened.T @ whitened
-            schur.flat[:: len(used) + 1] += np.maximum(
-                deltas, MIN_REGULARISATION * schur.diagonal()
-            )
-            schur_factor = _cholesky(schur)
+        if pivoting and 0 < len(columns) + len(used) <= 2 * MANY_VARIABLES:
+            reduced = _pivoted_solver(self._block(columns, shifts), dense(normals), deltas)
+        elif self._sparse_hessian:
+            inverse = self._sparse_hessian.hessian_solver(free, shifts)
+            reduced = _schur_solver(inverse, dense(normals), deltas)
+        elif len(used) <= max(8, len(columns) / 8):
+            inverse = _cholesky_solver(self._block(columns, shifts))
+            reduced = _schur_solver(inverse, dense(normals), deltas)
+        else:
+            reduced = _condensed_solver(self._block(columns, shifts), normals, deltas)
 
         def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
             """Solve ``KKT @ (x, y) = (top, bottom)``. Fixed x and inactive multipliers y are 0."""
-            x, y, right = np.zeros(len(free)), np.zeros(len(active)), top[columns]
-            if condensed:
-                x[columns] = x_free = _cho_solve(factor, right + (bottom[used] / deltas) @ normals)
-                y[used] = (normals @ x_free - bottom[used]) / deltas
-                return x, y
-            if len(used):
-                reduced = normals @ _cho_solve(factor, right) - bottom[used]
-                y[used] = _cho_solve(schur_factor, reduced)
-                right = right - y[used] @ normals
-            x[columns] = _cho_solve(factor, right)
+            x, y = np.zeros(len(free)), np.zeros(len(active))
+            x[columns], y[used] = reduced(top[columns], bottom[used])
             return x, y
 
         return solve
+
+    def _block(self, columns: Array, shifts: Array) -> Array:
+        """Return these rows and `columns` of ``H + diag(shifts)``, as a new dense array."""
+        whole = len(columns) == len(shifts)
+        square = dense(self.hessian if whole else self.hessian[np.ix_(columns, columns)])
+        square.flat[:: len(columns) + 1] += shifts[columns]
+        return square
 
 
 def _dense_cost(size: int) -> float:
@@ -98,23 +103,59 @@ def _dense_cost(size: int) -> float:
     return size**3 / 3 / _DENSE_SPEEDUP
 
 
-def _cholesky(square: Array) -> Array:
-    """Return the lower Cholesky factor of a symmetric matrix, or raise LinAlgError.
-
-    The input is overwritten, and the result's upper triangle is not cleared.
-    """
+def _cholesky_solver(square: Array) -> Callable[[Array], Array]:
+    """Factor a symmetric matrix in place and return its solver, or raise LinAlgError."""
     if not square.size:
-        return square
+        return lambda right: right
     # The transpose of a symmetric matrix is the same matrix, in the order that LAPACK wants.
     factor, failed = dpotrf(square.T, lower=1, clean=0, overwrite_a=1)
     if failed:
         raise LinAlgError
-    return factor
+    return lambda right: dpotrs(factor, right, lower=1)[0]
 
 
-def _cho_solve(factor: Array, right: Array) -> Array:
-    """Solve ``factor @ factor.T @ x = right`` for a lower triangular factor, which may be empty."""
-    return dpotrs(factor, right, lower=1)[0] if len(right) else right
+def _schur_solver(inverse: Callable[[Array], Array], normals: Array, deltas: Array) -> KKTSolve:
+    """Eliminate x, given the product with H's `inverse`. This suits few constraints."""
+    solved = inverse(normals.T) if len(normals) else normals.T
+    schur = normals @ solved
+    schur.flat[:: len(schur) + 1] += np.maximum(deltas, MIN_REGULARISATION * schur.diagonal())
+    solve_schur = _cholesky_solver(schur)
+
+    def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
+        """Solve for y by the Schur complement, and then for x."""
+        y = solve_schur(top @ solved - bottom)
+        return inverse(top - y @ normals), y
+
+    return solve
+
+
+def _condensed_solver(square: Array, normals: DenseOrSparse, deltas: Array) -> KKTSolve:
+    """Eliminate y, and factor ``H + A.T @ diag(1 / deltas) @ A``. This suits many constraints."""
+    deltas = np.maximum(deltas, _MIN_CONDENSED_DELTA)
+    square += dense((normals.T * (1 / deltas)) @ normals)
+    inverse = _cholesky_solver(square)
+
+    def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
+        """Solve for x by the condensed matrix, and then for y."""
+        x = inverse(top + (bottom / deltas) @ normals)
+        return x, (normals @ x - bottom) / deltas
+
+    return solve
+
+
+def _pivoted_solver(square: Array, normals: Array, deltas: Array) -> KKTSolve:
+    """Factor the whole system by Gaussian elimination with partial pivoting."""
+    top_rows = _HESSIAN_WEIGHT * np.hstack([square, normals.T])
+    *factors, failed = dgetrf(np.block([[top_rows], [normals, -np.diag(deltas)]]), overwrite_a=1)
+    if failed:
+        raise LinAlgError
+
+    def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
+        """Solve for x and y together."""
+        both = dgetrs(*factors, np.append(_HESSIAN_WEIGHT * top, bottom))[0]
+        return both[: len(top)], both[len(top) :]
+
+    return solve
 
 
 class _OrderedPattern(NamedTuple):
@@ -127,7 +168,7 @@ class _OrderedPattern(NamedTuple):
 
 
 class SparseSystem:
-    """Solves KKT systems by sparse LU factorisations, all in one order."""
+    """Solves KKT systems by sparse LU factorisations."""
 
     def __init__(self, hessian: DenseOrSparse, matrix: DenseOrSparse):
         """Assemble the sparse KKT matrix of all variables and constraints, and estimate its `cost`.
@@ -193,41 +234,88 @@ class SparseSystem:
         `active` (constraints). `pivoting` avoids tiny pivots, for accuracy at the cost of fill-in.
         Raise LinAlgError if the matrix is singular.
         """
+        order, inverse = self._ordered.order, self._inverse(free, active, shifts, deltas, pivoting)
+        used = np.append(free, active)
+
+        def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
+            """Solve ``KKT @ (x, y) = (top, bottom)``. Fixed x and inactive multipliers y are 0."""
+            both = np.empty(len(order))
+            both[order] = inverse((np.concatenate([top, bottom]) * used)[order])
+            return both[: self.size], both[self.size :]
+
+        return solve
+
+    def hessian_solver(self, free: Array, shifts: Array) -> Callable[[Array], Array]:
+        """Return the solver of ``H + diag(shifts)`` on the `free` variables, given no constraints.
+
+        It takes a vector or a matrix, with a row per free variable.
+        """
+        if self.whole.nnz == self.size:
+            return lambda right: (right.T / (self.diagonal + shifts)[free]).T
+        inverse = self._inverse(free, free[:0], shifts, shifts[:0], pivoting=False)
+        places = np.argsort(self._ordered.order)[free]
+
+        def solve(right: Array) -> Array:
+            """Place `right` in the factors' order, solve, and read the free variables back."""
+            padded = np.zeros((self.size, *right.shape[1:]))
+            padded[places] = right
+            return inverse(padded)[places]
+
+        return solve
+
+    def _inverse(
+        self, free: Array, active: Array, shifts: Array, deltas: Array, pivoting: bool
+    ) -> Callable[[Array], Array]:
+        """Factor the permuted system, with the identity in its unused rows. Return its solver."""
         order, pattern, columns, on_diagonal = self._ordered
         used = np.append(free, active)[order]
         values = pattern.data * (used[pattern.indices] & used[columns])
         values[on_diagonal] = np.where(used, (self.diagonal + np.append(shifts, -deltas))[order], 1)
         system = sparse.csc_array((values, pattern.indices.copy(), pattern.indptr.copy()))
         system.eliminate_zeros()
-        threshold = _PIVOT_THRESHOLD if pivoting else 0.0
         try:
             # Wide panels and padded supernodes only slow down factors this sparse.
-            factors = splu(
-                system, "NATURAL", threshold, relax=1, panel_size=4, options=_SYMMETRIC_MODE
-            )
+            if not pivoting:
+                return splu(system, "NATURAL", 0.0, 1, 4, _SYMMETRIC_MODE).solve
+            # Row exchanges would ruin the symmetric order, whereas COLAMD's allows for any. A dense
+            # row would fill all others, so it is scaled down to be the last choice of pivot.
+            weights = np.where(order < self.size, _HESSIAN_WEIGHT, 1.0)
+            weights[len(self.inner) :] *= _HESSIAN_WEIGHT**2
+            system.data *= weights[system.indices]
+            factors = splu(system, "COLAMD", 0.1, 1, 4)
         except RuntimeError:
             raise LinAlgError from None
-
-        def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
-            """Solve ``KKT @ (x, y) = (top, bottom)``. Fixed x and inactive multipliers y are 0."""
-            both = np.empty(len(order))
-            both[order] = factors.solve(np.concatenate([top, bottom])[order] * used)
-            return both[: self.size], both[self.size :]
-
-        return solve
+        return lambda right: factors.solve(weights * right)
 
 
 KKTSystem = DenseSystem | SparseSystem
 
 
+def factor_from_level(
+    system: KKTSystem, free: Array, active: Array, shifts: Array, deltas: Array, least: int
+) -> tuple[KKTSolve, int]:
+    """Factor `system` with ``DELTAS[level]`` added to `deltas`, and return the solver and level.
+
+    The level is the first from `least` on at which the factorisation succeeds. Raise LinAlgError
+    if there is none.
+    """
+    for level in range(least, len(DELTAS)):
+        with suppress(LinAlgError):
+            return system.factor(free, active, shifts, deltas + DELTAS[level], level > 0), level
+    raise LinAlgError
+
+
 def choose_system(hessian: DenseOrSparse, matrix: DenseOrSparse, is_definite: bool) -> KKTSystem:
     """Choose the dense or the sparse KKT solver for this Hessian and constraint matrix.
 
-    The dense one needs a positive definite Hessian. It is then used if the Hessian is a dense array
-    or if its estimated cost is lower.
+    The dense one takes a Hessian or constraint matrix that is more than half full, however it is
+    stored. If the Hessian is positive definite, it also serves if that is a dense array, or if its
+    estimated cost is lower.
     """
-    if isinstance(hessian, np.ndarray) and is_definite:
+    is_full = (2 * (part != 0).sum() > np.prod(part.shape) for part in (matrix, hessian))
+    if (isinstance(hessian, np.ndarray) and is_definite) or any(is_full):
         return DenseSystem(hessian, matrix)
     system = SparseSystem(hessian, matrix)
-    dense_is_faster = _dense_cost(matrix.shape[1]) < system.cost
-    return DenseSystem(hessian, matrix) if is_definite and dense_is_faster else system
+    if is_definite and _dense_cost(matrix.shape[1]) < system.cost:
+        return DenseSystem(dense(hessian), matrix)
+    return system

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from mlproj._tolerances import ROUNDING
+from mlproj.optimize._budget import check_time
 from mlproj.optimize._settings import Array
 from mlproj.optimize.problem._operators import Operator
 from mlproj.optimize.qp._block_pivoting import BlockPivoting
@@ -105,6 +106,7 @@ class ProjectedCG:
         for _ in range(_MAX_CG_STEPS):
             if squared <= tol:
                 break
+            check_time()
             h_direction = self.product(direction) + self.damping * self.diagonal * direction
             if not (curvature := direction @ h_direction) > 0:
                 raise LinAlgError

@@ -18,8 +18,7 @@ from mlproj.optimize.problem._operators import (
     diagonal_matrix,
 )
 from mlproj.optimize.problem._polyhedron import Polyhedron
-from mlproj.optimize.qp._block_pivoting import BlockPivoting
-from mlproj.optimize.qp._bound_pivoting import pivot_on_bounds
+from mlproj.optimize.qp._block_pivoting import BlockPivoting, pivot_on_bounds
 from mlproj.optimize.qp._conjugate import minimize_quadratic
 from mlproj.optimize.qp._dual import DualActiveSet
 from mlproj.optimize.qp._feasible_point import find_feasible_point

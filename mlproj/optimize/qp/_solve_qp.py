@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from mlproj._tolerances import HALF_PRECISION
+from mlproj.optimize._budget import LimitReached, spending, start_budget
 from mlproj.optimize._result import OptimizeResult, Status, outcome
 from mlproj.optimize._settings import Array, dense
 from mlproj.optimize.problem._canonical import FeasibleSet
@@ -47,8 +48,9 @@ def _solve_by_pivoting(
         return None
     px = P @ x
     dual_residual = px + q + multipliers[: len(x)] + multipliers[len(x) :] @ region.matrix
-    residual = np.abs(dual_residual).max() / (max(np.abs(px).max(), np.abs(q).max()) or 1.0)
-    return QuadraticResult(x, multipliers, Status.OPTIMAL, pivoting.n_faces, float(residual), None)
+    terms = max(np.abs(each).max() for each in (px, q, HALF_PRECISION * P.diagonal().max() * x))
+    residual = np.abs(dual_residual).max() / (terms or 1.0)
+    return QuadraticResult(x, multipliers, Status.OPTIMAL, float(residual))
 
 
 def solve_qp(
@@ -58,6 +60,8 @@ def solve_qp(
     bounds: UserBounds = None,
     constraints: UserConstraints = (),
     x0: ArrayLike | None = None,
+    maxiter: int | None = None,
+    time_limit: float | None = None,
 ) -> OptimizeResult:
     """Minimise ``x @ P @ x / 2 + q @ x`` subject to bounds and linear constraints.
 
@@ -79,12 +83,18 @@ def solve_qp(
         Dense or sparse. The constraints may be linearly dependent.
     x0 : array-like of shape (n,), optional
         A guess, which need not be feasible.
+    maxiter : int, optional
+        The most steps to take, as `nit` counts them. The status is then ``MAX_ITERATIONS``.
+    time_limit : float, optional
+        The seconds after which no new step begins. The status is then ``TIME_LIMIT``.
 
     Returns
     -------
     OptimizeResult
         Here `kkt_residual` is the largest error in the optimality conditions, relative to the
-        gradient's terms, and `nit` counts the active sets tried.
+        gradient's terms, and `nit` counts the interior-point steps and the active sets tried.
+        `method` is "block-pivoting" or "conjugate-gradients", whichever ran last. A run that
+        reaches a limit returns its last point, and `violation` says whether that is feasible.
 
     See Also
     --------
@@ -114,6 +124,7 @@ def solve_qp(
     >>> result.x.round(3)
     array([0.75, 0.25, 0.  ])
     """
+    budget, method = start_budget(time_limit, maxiter), "conjugate-gradients"
     q = read_vector(q, "q")
     x = np.zeros(len(q)) if x0 is None else read_vector(x0, "x0")
     if isinstance(P, LinearOperator):
@@ -138,7 +149,11 @@ def solve_qp(
 
         An optimum that violates the user's constraints by more than rounding becomes STALLED.
         """
-        run = _solve_by_pivoting(matrix, q, within) or minimize_quadratic(hessian, q, within, x)
+        nonlocal method
+        method = "block-pivoting"
+        if not (run := _solve_by_pivoting(matrix, q, within)):
+            method = "conjugate-gradients"
+            run = minimize_quadratic(hessian, q, within, x)
         if run.status is Status.OPTIMAL and (
             within.excess(run.x).any() or not holds_to_duplicate_tol(region, run.x)
         ):
@@ -147,16 +162,22 @@ def solve_qp(
 
     conflict: list[int] = []
     unfinished = (Status.STALLED, Status.MAX_ITERATIONS)
+    no_multipliers = np.zeros(len(region.lower))
     try:
-        run, relaxed = search_with_relaxation(solve, region, x)
-        # Rounded duplicates of a constraint can make a face too ill-conditioned to finish on.
-        for _ in range(3):
-            if run.status not in unfinished or not (wider := relax_duplicates_at(relaxed, run.x)):
-                break
-            run, relaxed = search_with_relaxation(solve, wider, x)
+        with spending(budget):
+            run, relaxed = search_with_relaxation(solve, region, x)
+            # Rounded duplicates of a constraint can make a face too ill-conditioned to finish on.
+            for _ in range(3):
+                if not (
+                    run.status in unfinished and (wider := relax_duplicates_at(relaxed, run.x))
+                ):
+                    break
+                run, relaxed = search_with_relaxation(solve, wider, x)
     except NoFeasiblePoint as error:
-        conflict = error.conflict
-        run = QuadraticResult(x, np.zeros(len(region.lower)), error.status, 0, np.inf, None)
+        conflict, run = error.conflict, QuadraticResult(x, no_multipliers, error.status)
+    except LimitReached as limit:
+        last = region.clip(x if limit.x is None else limit.x)
+        run = QuadraticResult(last, no_multipliers, limit.status)
     violation = float(region.excess(run.x).max())
     if run.status is Status.OPTIMAL:
         # Conjugate gradients see only the curvature along their path, so check the rest.
@@ -168,7 +189,8 @@ def solve_qp(
         x=run.x,
         fun=float(run.x @ (px / 2 + q)),
         jac=px + q,
-        nit=run.nit,
+        nit=budget.n_steps,
+        method=method,
         kkt_residual=run.residual,
         violation=violation,
         ray=run.ray,

@@ -100,3 +100,15 @@ def test_nonlinear_constraints_that_are_met_only_to_rounding():
     losses = NonlinearConstraint(lambda x: np.logaddexp(0, [x[0], -x[0]]), -np.inf, limit)
     result = minimize(lambda x: (x[0] - 1) ** 2, [0.7], constraints=losses)
     assert result.success and abs(result.x[0]) < 1e-14 and 0 < result.violation < 1e-14
+
+
+@both_solvers
+@pytest.mark.parametrize("target", [np.zeros(2), -np.ones(2)])
+def test_a_row_of_zeros_conflicts_only_beyond_rounding(nearest, target):
+    def solve(limit):
+        return nearest(target, constraints=LinearConstraint([[0, 0], [1, 1]], ub=[limit, 1]))
+
+    result = solve(0.3 - 0.1 - 0.2)
+    assert result.success and 0 < result.violation < 1e-16 and "rounding" in result.message
+    np.testing.assert_allclose(result.x, target, atol=1e-12)
+    assert solve(-1e-12).conflict == [(0, 0)]

@@ -1,0 +1,110 @@
+"""Ill-conditioned and dense constraints are solved by pivoting, with a suitable factorisation."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, nnls
+from scipy.sparse.linalg import splu
+
+from mlproj.optimize import minimize, solve_qp
+from mlproj.optimize.qp import _kkt
+from mlproj.optimize.qp._block_pivoting import BlockPivoting
+
+
+def bends(n):
+    identity = sparse.csr_array(sparse.identity(n))
+    return identity[2:] - 2 * identity[1:-1] + identity[:-2]
+
+
+@pytest.fixture
+def factored(monkeypatch):
+    """Record the size and the column ordering of each sparse factorisation."""
+    calls = []
+
+    def record(matrix, ordering, *settings):
+        calls.append((matrix.shape[0], ordering))
+        return splu(matrix, ordering, *settings)
+
+    monkeypatch.setattr(_kkt, "splu", record)
+    return calls
+
+
+CURVES = {"root": np.sqrt, "square": np.square, "wave": lambda t: np.sin(6 * t)}
+
+
+@pytest.mark.parametrize("curve", CURVES)
+def test_convex_regression_meets_its_optimality_conditions(curve):
+    n = 3000
+    t = np.linspace(0, 1, n)
+    y = CURVES[curve](t) + 0.1 * np.random.default_rng(0).normal(size=n)
+    result = solve_qp(sparse.identity(n), -y, constraints=LinearConstraint(bends(n), 0))
+    assert result.success and result.method == "block-pivoting" and result.nit < 100
+    # The residual is orthogonal to the fit and to lines, and no hinge can reduce it.
+    residual = result.x - y
+    assert_allclose([residual.sum(), residual @ t, residual @ result.x], 0, atol=1e-6)
+    assert np.cumsum(np.cumsum(residual)).min() > -1e-6 * n
+    assert np.diff(result.x, 2).min() > -1e-13
+
+
+@pytest.mark.parametrize("form", [sparse.csr_array, np.asarray], ids=["sparse", "dense"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_projection_on_convex_sequences_equals_a_fit_of_hinges(seed, form):
+    rng, n = np.random.default_rng(seed), 250
+    t = np.linspace(-1, 1, n)
+    y, scales = t**3 + 0.1 * rng.normal(size=n), 10 ** rng.uniform(-1, 1, n)
+    pivoting = BlockPivoting(
+        form(np.diag(scales**2)), form(bends(n).toarray()), np.zeros(2 * n - 2), is_definite=True
+    )
+    lower = np.append(np.full(n, -np.inf), np.zeros(n - 2))
+    found = pivoting.project(-(scales**2) * y, lower, np.full(len(lower), np.inf), None)
+    basis = np.column_stack([np.maximum(t[:, None] - t[:-1], 0), -1 - t, t**0, -(t**0)])
+    weights = nnls(scales[:, None] * basis, scales * y, maxiter=100 * n)[0]
+    assert_allclose(found.step, basis @ weights, atol=1e-7)
+
+
+def test_equalities_on_a_grid_need_no_pivoting(factored):
+    k, n = 20, 22**2
+    inner = sparse.eye(k, k + 2, 1)
+    laplacian = sparse.kron(bends(k + 2), inner) + sparse.kron(inner, bends(k + 2))
+    y, source = 2 + np.random.default_rng(0).normal(size=n), -1 / k**2
+    heat = LinearConstraint(laplacian, source, source)
+    result = solve_qp(sparse.identity(n), -y, bounds=Bounds(0, 2.1), constraints=heat)
+    x = cp.Variable(n)
+    limits = [laplacian @ x == source, x >= 0, x <= 2.1]
+    best = cp.Problem(cp.Minimize(cp.sum_squares(x) / 2 - y @ x), limits).solve("CLARABEL")
+    assert result.success and result.fun == pytest.approx(best, rel=1e-7)
+    assert {ordering for _, ordering in factored} == {"NATURAL"}
+
+
+def test_an_optimum_at_which_every_term_of_the_gradient_vanishes():
+    rng, n = np.random.default_rng(0), 100
+    mixing = sparse.random(n, n, 0.05, random_state=rng) + sparse.identity(n)
+    totals = mixing @ rng.uniform(1, 2, n)
+    balance = LinearConstraint(sparse.hstack([sparse.identity(n), mixing]), totals, totals)
+    P = sparse.diags(np.repeat([1.0, 0.0], n))
+    result = solve_qp(P, np.zeros(2 * n), bounds=Bounds(-9, 9), constraints=balance)
+    assert result.success and result.method == "block-pivoting" and result.fun < 1e-20
+
+
+@pytest.mark.parametrize("stored", [np.asarray, sparse.csr_array], ids=["dense", "sparse"])
+@pytest.mark.parametrize("metric", ["diagonal", "banded", "products", "solve_qp"])
+def test_dense_constraints_stay_out_of_the_sparse_factoriser(metric, stored, factored):
+    rng, n = np.random.default_rng(0), 400
+    A, y = rng.normal(size=(30, n)), rng.normal(size=n)
+    H = sparse.diags(rng.uniform(1, 2, n)) + (metric != "diagonal") * bends(n).T @ bends(n)
+    H.eliminate_zeros()
+    limits = LinearConstraint(stored(A), ub=-1)
+    if metric == "solve_qp":
+        result = solve_qp(H, -y, constraints=limits)
+    else:
+        second = {"hessp": lambda x, v: H @ v} if metric == "products" else {"hess": lambda x: H}
+        result = minimize(
+            lambda x: (x @ (H @ x / 2 - y), H @ x - y), y, jac=True, constraints=limits, **second
+        )
+    x = cp.Variable(n)
+    objective = cp.Minimize(cp.quad_form(x, cp.psd_wrap(H)) / 2 - y @ x)
+    best = cp.Problem(objective, [A @ x <= -1]).solve("CLARABEL")
+    assert result.success and result.fun == pytest.approx(best, rel=1e-7)
+    assert all(size == n for size, _ in factored)
