@@ -13,6 +13,7 @@ from mlproj._limits import AbsoluteLimit, ConvexLimit, Limit, LinearLimit, State
 from mlproj._linear.problem._loss import MeanLosses
 from mlproj._linear.problem._shifts import unlimited_columns
 from mlproj._linear.problem._splitting import Products, SplitVariables
+from mlproj._linear.problem._whitening import DenseProblem, minimize_whitened
 from mlproj._rows import Block, Floats, is_sparse
 from mlproj._tolerances import SOLVE_ROUNDING
 from mlproj.optimize import (
@@ -441,6 +442,13 @@ class Problem:
         """Return the coefficients' lower and upper bounds, with shape (2, n_scores, n_features)."""
         return np.reshape(self.bounds, (2, *self.shape))[..., :-1]
 
+    def is_whitened_for(self, method: str) -> bool:
+        """Whether the engine's ``method`` is run in variables that are whitened by the Hessian.
+
+        The default method has the Hessian as its metric already, and a wide problem has no matrix.
+        """
+        return method != "rosen" and not self.is_wide
+
     def solve(
         self,
         start: Floats,
@@ -455,15 +463,20 @@ class Problem:
         """Minimise the penalised loss within the limits, from the engine's variables ``start``.
 
         The engine uses exact Hessians or, if an initial Hessian ``metric`` is given, BFGS updates
-        of that. ``callback`` sees each iterate, and ``start_callback`` the largest violation during
-        the search for a feasible point. Limits on rates are ignored.
+        of that. A run in whitened variables always uses exact ones. ``callback`` sees each iterate,
+        and ``start_callback`` the largest violation during the search for a feasible point. Limits
+        on rates are ignored.
         """
+        bounds = Bounds(self.splitting.lower, self.splitting.upper)
+        if self.is_whitened_for(method):
+            stated = DenseProblem(self.objective, self.hessian, bounds, self.constraints)
+            return minimize_whitened(stated, start, method, tol, max_iter, callback, start_callback)
         return minimize(
             self.objective,
             start,
             jac=True,
             hess=self.hessian if metric is None else None,
-            bounds=Bounds(self.splitting.lower, self.splitting.upper),
+            bounds=bounds,
             constraints=self.constraints,
             method=method,
             tol=tol,

@@ -31,6 +31,7 @@ from mlproj._linear.problem._coordinates import Coordinates
 from mlproj._linear.problem._loss import MeanLosses, labelled_rows
 from mlproj._linear.problem._problem import Penalty, Problem
 from mlproj._linear.problem._sample import draw_sample
+from mlproj._linear.problem._whitening import joined
 from mlproj._rows import Floats, Partitions
 from mlproj._tolerances import SUM_ROUNDING
 from mlproj.optimize import (
@@ -135,14 +136,6 @@ def _callback(
             raise StopIteration
 
     return callback
-
-
-def _joined(first: OptimizeResult, second: OptimizeResult) -> OptimizeResult:
-    """Return ``second``, a run that continued ``first``, with the history and counts of both."""
-    second.history = first.history + second.history[1:]
-    for count in ("nit", "nfev", "njev"):
-        second[count] += first[count]
-    return second
 
 
 def _evidence(
@@ -329,7 +322,7 @@ class Fit:
         start = self.problem.variables(before.parameters(result.x))
         again = self._run(settings, start, 0, floor)
         self._require_feasible(again, settings)
-        return _joined(result, again)
+        return joined(result, again)
 
     def _needs_full_examination(self, result: OptimizeResult, settings: EngineSettings) -> bool:
         """Whether ``result`` failed, or a quick estimate of its duality gap leaves it in doubt.
@@ -389,7 +382,7 @@ class Fit:
             has_moved_on = is_kept and is_vanishing and more.nit == steps
             idle_runs = 0 if has_fallen or has_moved_on else idle_runs + 1
             if is_kept:
-                result = _joined(result, more)
+                result = joined(result, more)
         return result
 
     def _start(self, earlier: Floats | None) -> tuple[Floats, Floats | None]:

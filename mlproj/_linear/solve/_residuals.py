@@ -6,7 +6,7 @@ Hessian is well conditioned.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from mlproj._linear.problem._problem import Problem
 from mlproj._linear.problem._splitting import Products
+from mlproj._linear.problem._whitening import Constraint, DenseProblem, minimize_whitened
 from mlproj._rows import Floats
 from mlproj._tolerances import ROUNDING
 from mlproj.optimize import Operator, OptimizeResult, minimize
@@ -23,8 +24,6 @@ from mlproj.optimize import Operator, OptimizeResult, minimize
 _NOTABLE_MOVE = 0.1
 # Beside a residual's curvature of one, this keeps the metric nonsingular and hinders no step.
 _PAIRED_CURVATURE = 1e-6
-
-Constraint: TypeAlias = LinearConstraint | NonlinearConstraint
 
 
 class ResidualBasis(NamedTuple):
@@ -192,18 +191,24 @@ class _ProblemInBasis:
                 callback(intermediate_result)
 
         summed, products = (partial(each.hessian, regularise=False) for each in (problem, wide))
-        result = minimize(
-            self.objective,
-            self.z_start,
-            jac=True,
-            hess=self.hessian(summed, products, regularise=True),
-            bounds=Bounds(np.where(mixed, -np.inf, below), np.where(mixed, np.inf, above)),
-            constraints=constraints,
-            method=method,
-            tol=tol,
-            callback=watch,
-            options={"maxiter": max_iter},
-        )
+        hessian = self.hessian(summed, products, regularise=True)
+        bounds = Bounds(np.where(mixed, -np.inf, below), np.where(mixed, np.inf, above))
+        if problem.is_whitened_for(method):
+            stated = DenseProblem(self.objective, hessian, bounds, constraints)
+            result = minimize_whitened(stated, self.z_start, method, tol, max_iter, watch)
+        else:
+            result = minimize(
+                self.objective,
+                self.z_start,
+                jac=True,
+                hess=hessian,
+                bounds=bounds,
+                constraints=constraints,
+                method=method,
+                tol=tol,
+                callback=watch,
+                options={"maxiter": max_iter},
+            )
         result.x = self.original(result.x)
         result.jac = problem.objective(result.x)[1]
         result.bound_multipliers[mixed] = result.multipliers.pop()
