@@ -445,9 +445,11 @@ class Problem:
     def is_whitened_for(self, method: str) -> bool:
         """Whether the engine's ``method`` is run in variables that are whitened by the Hessian.
 
-        The default method has the Hessian as its metric already, and a wide problem has no matrix.
+        The default method has the Hessian as its metric already. There is no matrix to whiten by if
+        the problem ``is_wide``, or if a convex limit does not give its Hessian.
         """
-        return method != "rosen" and not self.is_wide
+        has_hessians = all(limit.hessian for limit in self.stated.convex.values())
+        return method != "rosen" and has_hessians and not self.is_wide
 
     def solve(
         self,

@@ -38,7 +38,8 @@ _FIRST_EPSILON = 0.1 * _LENGTH
 class DenseProblem(NamedTuple):
     """A problem as `minimize` takes it, with a positive objective and Hessians that are matrices.
 
-    ``objective`` returns a value and a gradient.
+    ``objective`` returns a value and a gradient. Each nonlinear constraint has a Hessian, and only
+    upper limits.
     """
 
     objective: Callable[[Floats], tuple[float, Floats]]
@@ -49,17 +50,16 @@ class DenseProblem(NamedTuple):
     def metric(self, reached: OptimizeResult) -> Floats:
         """Return the matrix to whiten by, at the last iterate of a run.
 
-        It is the Lagrangian's Hessian, without the constraints that do not give theirs. As in an
-        augmented Lagrangian, each active bound and linear constraint adds curvature along its
-        normal. That changes nothing on their face, and keeps the normals from becoming nearly
-        parallel where the Hessian is nearly singular, as it is with L1 terms. A little damping
-        gives the other flat directions a length.
+        It is the Lagrangian's Hessian. As in an augmented Lagrangian, each active bound and linear
+        constraint adds curvature along its normal. That changes nothing on their face, and keeps
+        the normals from becoming nearly parallel where the Hessian is nearly singular, as it is
+        with L1 terms. A little damping gives the other flat directions a length.
         """
         total, active = self.hessian(reached.x), []
         for constraint, own in zip(self.constraints, reached.multipliers, strict=True):
             if isinstance(constraint, LinearConstraint):
                 active.append(dense(constraint.A)[own != 0])
-            elif own.any() and callable(constraint.hess):
+            elif own.any():
                 total = total + constraint.hess(reached.x, own)
         size = abs(reached.fun) or 1.0
         diagonal = np.maximum(total.diagonal(), HALF_PRECISION * size)
@@ -68,10 +68,27 @@ class DenseProblem(NamedTuple):
         damping = HALF_PRECISION * np.maximum(diagonal, size)
         return total + (normals.T * weights) @ normals + np.diag(damping)
 
-    def linear_violation(self, x: Floats) -> float:
-        """Return the most by which ``x`` breaks a linear constraint, or zero if it breaks none."""
-        linear = (each for each in self.constraints if isinstance(each, LinearConstraint))
-        return max((-np.min(each.residual(x), initial=0.0) for each in linear), default=0.0)
+    def solve(
+        self,
+        start: Floats,
+        method: str,
+        tol: float,
+        callback: Callback | None,
+        **options: object,
+    ) -> OptimizeResult:
+        """Run the engine on the problem as it stands, with these ``options`` of `minimize`."""
+        return minimize(
+            self.objective,
+            start,
+            jac=True,
+            hess=self.hessian,
+            bounds=self.bounds,
+            constraints=self.constraints,
+            method=method,
+            tol=tol,
+            callback=callback,
+            options=options,
+        )
 
 
 def joined(first: OptimizeResult, second: OptimizeResult) -> OptimizeResult:
@@ -97,30 +114,40 @@ def minimize_whitened(
     call of `minimize`. ``max_iter`` limits the steps of all rounds together.
     """
     # A run of no steps finds a feasible start or a conflict, and gives the first multipliers.
-    result = minimize(
-        problem.objective,
-        start,
-        jac=True,
-        hess=problem.hessian,
-        bounds=problem.bounds,
-        constraints=problem.constraints,
-        tol=tol,
-        callback=callback,
-        options={"maxiter": 0, "start_callback": start_callback},
-    )
-    goes_on = result.status is Status.MAX_ITERATIONS
+    result = problem.solve(start, method, tol, callback, maxiter=0, start_callback=start_callback)
+    goes_on, is_in_doubt = result.status is Status.MAX_ITERATIONS, False
     while goes_on and result.nit < max_iter:
         steps = min(_ROUND_STEPS, max_iter - result.nit)
-        more = _Whitened(problem, result).solve(method, tol, steps, callback)
-        if not more.history:  # Rounding in the change of variables has left no feasible point.
-            result.update(outcome(Status.STALLED))
+        more = _Whitened(problem, result).solve(method, tol, steps, _after_start(callback))
+        is_in_doubt = not more.history or more.violation > 0
+        if not more.history:
             break
         has_fallen = more.fun < result.fun * (1 - SUM_ROUNDING)
         goes_on = more.status is Status.MAX_ITERATIONS or (
             more.status is Status.STALLED and has_fallen
         )
         result = joined(result, more)
+    if is_in_doubt and result.status is not Status.STOPPED:
+        # Some limits contradict each other by rounding. Whether they are met closely enough is
+        # judged in the variables in which they were stated.
+        steps = max_iter - result.nit
+        more = problem.solve(result.x, method, tol, _after_start(callback), maxiter=steps)
+        if more.history:
+            return joined(result, more)
+        result.update(outcome(Status.STALLED))
     return result
+
+
+def _after_start(callback: Callback | None) -> Callback:
+    """Return a callback for a run that continues another, whose last iterate it leaves out."""
+    count = itertools.count()
+
+    def watch(intermediate_result: OptimizeResult) -> None:
+        """Pass each iterate but the first to ``callback``, if there is one."""
+        if callback and next(count):
+            callback(intermediate_result)
+
+    return watch
 
 
 def _power_of_two(sizes: Floats) -> Floats:
@@ -224,37 +251,26 @@ class _Whitened:
             -np.inf,
             given.ub / units,
             jac=lambda z: given.jac(self.original(z)) @ matrix / units[:, np.newaxis],
-            hess=hessian if callable(given.hess) else None,
+            hess=hessian,
         )
         return restated, units
 
-    def solve(
-        self, method: str, tol: float, max_iter: int, callback: Callback | None
-    ) -> OptimizeResult:
+    def solve(self, method: str, tol: float, max_iter: int, callback: Callback) -> OptimizeResult:
         """Run ``method`` in z, and return its result in the original variables and units."""
         problem, size = self.problem, len(self.start)
         lower, upper = problem.bounds.lb, problem.bounds.ub
         bounded = np.isfinite(lower) | np.isfinite(upper)
         box = LinearConstraint(np.eye(size)[bounded], lower[bounded], upper[bounded])
         constraints, units = zip(*map(self.constraint, [*problem.constraints, box]), strict=True)
-        count = itertools.count()
 
         def watch(intermediate_result: OptimizeResult) -> None:
-            """Pass each iterate after the start, which it has already seen, to ``callback``."""
-            if callback and next(count):
-                x, fun = self.original(intermediate_result.x), intermediate_result.fun * self.unit
-                callback(OptimizeResult(x=x, fun=fun))
+            """Pass the iterate to ``callback`` in the original variables and units."""
+            x, fun = self.original(intermediate_result.x), intermediate_result.fun * self.unit
+            callback(OptimizeResult(x=x, fun=fun))
 
-        result = minimize(
-            self.objective,
-            self.z_start,
-            jac=True,
-            hess=self.hessian,
-            constraints=constraints,
-            method=method,
-            tol=tol,
-            callback=watch,
-            options={"maxiter": max_iter, "epsilon": _FIRST_EPSILON},
+        restated = DenseProblem(self.objective, self.hessian, Bounds(), constraints)
+        result = restated.solve(
+            self.z_start, method, tol, watch, maxiter=max_iter, epsilon=_FIRST_EPSILON
         )
         result.x = self.original(result.x)
         result.fun, result.jac = problem.objective(result.x)
@@ -263,7 +279,4 @@ class _Whitened:
             own * self.unit / each for own, each in zip(result.multipliers, units, strict=True)
         ]
         result.bound_multipliers[bounded] = result.multipliers.pop()
-        if result.violation:
-            result.violation = problem.linear_violation(result.x)
-            result.update(outcome(result.status, result.violation))
         return result
