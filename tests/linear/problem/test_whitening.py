@@ -76,7 +76,9 @@ def test_every_iterate_is_feasible_and_counted_once(cancer, solver, monkeypatch)
 @pytest.mark.parametrize(
     "model",
     [
-        ConstrainedLogisticRegression([c.Ordered([0, 1, 2]), c.Fixed({3: 0.1})]),
+        ConstrainedLogisticRegression(
+            [c.Ordered([0, 1, 2]), c.Fixed({3: 0.1}, classes=[1])], reference_class=0
+        ),
         ConstrainedLogisticRegression(c.NormBall(0.5)),
         ConstrainedLogisticRegression(l1_ratio=1, C=0.1),
         ConstrainedOrdinalRegression(c.NonNegative()),
