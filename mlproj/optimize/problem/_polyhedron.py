@@ -110,21 +110,18 @@ class Polyhedron:
         basis[free] = scales[free, None] * span
         return basis
 
-    def project_onto(
-        self, x: Array, indices: Array, targets: Array, free: Array | bool = True
-    ) -> Array | None:
-        """Project `x` onto the points y within the bounds with ``matrix[indices] @ y = targets``.
+    def project_onto(self, x: Array, normals: Array, targets: Array) -> Array | None:
+        """Project `x` onto the points y within the bounds with ``normals @ y = targets``.
 
-        The result is ``y = clip(x - multipliers @ matrix[indices])``, so Newton's method on the few
-        multipliers settles any number of bounds at once. Only the variables in the mask `free`
-        move, and other constraints are ignored. Return None if the iteration does not converge.
+        The result is ``y = clip(x - multipliers @ normals)``, so Newton's method on the few
+        multipliers settles any number of bounds at once. The polyhedron's own linear constraints
+        are ignored. Return None if the iteration does not converge.
         """
-        normals = dense(self.matrix[indices])
         for _ in range(20):
             clipped = self.clip(x)
             residual = normals @ clipped - targets
             if np.all(np.abs(residual) <= ROUNDING * (np.abs(normals) @ np.abs(clipped))):
                 return clipped
-            moving = normals * (free & (clipped == x))
-            x = x - np.linalg.lstsq(moving @ moving.T, residual, rcond=None)[0] @ normals * free
+            moving = normals * (clipped == x)
+            x = x - np.linalg.lstsq(moving @ moving.T, residual, rcond=None)[0] @ normals
         return None

@@ -171,8 +171,22 @@ class BlockPivoting:
                     found = self._pivot(gradient, lower, upper, first)
             with suppress(LinAlgError):
                 found = found or self._pivot_from_interior_point(gradient, lower, upper)
-        if found is None:
-            return None
+        return self._unscale(found) if found else None
+
+    def solve_on_face(self, gradient: Array, limits: Array, face: Array) -> Projection:
+        """Solve the program with the constraints that are active in `face` held at `limits`.
+
+        The others are ignored. Raise LinAlgError if that cannot be done accurately.
+        """
+        gradient, limits = gradient * self.x_scales / self.unit, limits * self.scales
+        start = Projection(np.zeros(self.size), np.zeros(len(face)), face)
+        solve_face = partial(self._solve_face, gradient, limits, limits, start)
+        if not (solution := self._solve_accurately(solve_face, face)).is_accurate:
+            raise LinAlgError
+        return self._unscale(solution.projection)
+
+    def _unscale(self, found: Projection) -> Projection:
+        """Convert a solution of the scaled problem to the caller's units."""
         multipliers = found.multipliers * self.scales * self.unit
         return Projection(found.step * self.x_scales, multipliers, found.face)
 

@@ -10,19 +10,23 @@ re-projection against drift, and a projected search that changes many bounds at 
 rule against cycling at a degenerate vertex, and reports STALLED if its releases make no progress.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import qr, solve_triangular
+from scipy import sparse
+from scipy.linalg import LinAlgError, qr, solve_triangular
 
 from mlproj._tolerances import EPSILON, HALF_PRECISION, RANK_TOL, ROUNDING
 from mlproj.optimize._budget import LimitReached, check_time, count_step
 from mlproj.optimize._result import Status
-from mlproj.optimize._settings import GRADIENT_TOL, Array, dense
-from mlproj.optimize.problem._operators import Operator
+from mlproj.optimize._settings import FEW_VARIABLES, GRADIENT_TOL, Array, dense
+from mlproj.optimize.problem._operators import Operator, diagonal_matrix
 from mlproj.optimize.problem._polyhedron import Polyhedron
+from mlproj.optimize.qp._block_pivoting import BlockPivoting
 from mlproj.optimize.qp._feasible_point import find_feasible_point
 from mlproj.optimize.qp._projection import NoProjection
 from mlproj.optimize.qp._scaling import equilibrate, scale_matrix
@@ -46,6 +50,30 @@ class QuadraticResult:
     ray: Array | None = None
 
 
+def conjugate_directions(
+    product: Callable[[Array], Array],
+    precondition: Callable[[Array], tuple[Array, Array]],
+    gradient: Array,
+    is_small: Callable[[Array, float], bool],
+) -> Iterator[tuple[Array, Array, float]]:
+    """Run conjugate gradients on a face, in the form of Gould, Hribar and Nocedal (2001).
+
+    `precondition` maps a gradient to its projection z on the face, and to what is left, r, once
+    the active normals are subtracted. Until ``is_small(r, r @ z)``, yield each direction, its
+    `product` with the Hessian, and ``r @ z``. The caller steps to the line's minimum, or stops.
+    """
+    projected, residual = precondition(gradient)
+    direction, squared = -projected, float(residual @ projected)
+    while not is_small(residual, squared):
+        check_time()
+        h_direction = product(direction)
+        yield direction, h_direction, squared
+        size, previous = squared / (direction @ h_direction), squared
+        projected, residual = precondition(residual + size * h_direction)
+        squared = float(residual @ projected)
+        direction = squared / previous * direction - projected
+
+
 class _Blocking(NamedTuple):
     """The longest feasible step size, the constraint that it meets, and the side (+1 or -1)."""
 
@@ -61,7 +89,8 @@ class _FaceBasis:
         """QR-factor the gradients of the active linear constraints of `region`, on free variables.
 
         `face` has +1 for each bound or constraint at its upper limit, -1 at its lower and 0 if
-        inactive. Linearly dependent ones are set to 0 in place, so that multipliers are unique.
+        inactive. Linearly dependent ones are left out, so that multipliers are unique, and those
+        that are inequalities are set to 0 in place. An equality stays, or it would block each step.
         """
         self.region, size = region, region.size
         self.free = face[:size] == 0
@@ -74,7 +103,8 @@ class _FaceBasis:
             self.q, self.r = np.zeros((size, rank)), r[:rank, :rank]
             self.q[self.free] = q[:, :rank]
         self.active, self.normals = active[order[:rank]], normals[order[:rank]]
-        face[size + np.setdiff1d(active, self.active)] = 0.0
+        dependent = size + np.setdiff1d(active, self.active)
+        face[dependent] *= region.lower[dependent] == region.upper[dependent]
         self.limits = np.where(face > 0, region.upper, region.lower)[size + self.active]
 
     def project(self, vector: Array) -> Array:
@@ -87,9 +117,10 @@ class _FaceBasis:
 
     def remove_drift(self, x: Array) -> Array:
         """Move `x` back onto the active constraints by the shortest step, and clip it to bounds."""
-        if not len(self.active):
+        drift = self.limits - self.normals @ x
+        if np.all(np.abs(drift) <= ROUNDING * (np.abs(self.normals) @ np.abs(x))):
             return x
-        shift = solve_triangular(self.r, self.limits - self.normals @ x, trans="T")
+        shift = solve_triangular(self.r, drift, trans="T")
         return self.region.clip(x + self.q @ shift)
 
     def multipliers(self, gradient: Array) -> Array:
@@ -102,6 +133,35 @@ class _FaceBasis:
         multipliers[size + self.active] = linear
         multipliers[:size] = -(gradient + linear @ self.normals) * ~self.free
         return multipliers
+
+
+class _SparseFace:
+    """Does the work of _FaceBasis by a sparse KKT system, for many active linear constraints."""
+
+    def __init__(self, region: Polyhedron, face: Array, euclidean: BlockPivoting):
+        """Hold `face` of `region`. `euclidean` has its matrix, and the identity as the Hessian."""
+        self.region, self.face, self.euclidean = region, face.copy(), euclidean
+        self.free, self.zeros = face[: region.size] == 0, np.zeros(len(face))
+
+    def project(self, vector: Array) -> Array:
+        """Project `vector` orthogonally onto the null space of the active constraints."""
+        # The second pass removes what rounding left of a large normal component.
+        for _ in range(2):
+            vector = self.euclidean.solve_on_face(-vector, self.zeros, self.face).step
+        return vector
+
+    def remove_drift(self, x: Array) -> Array:
+        """Move `x` back onto the active constraints if it is infeasible, and clip it to bounds."""
+        if not self.region.excess(x).any():
+            return x
+        drift = np.where(self.face > 0, self.region.upper, self.region.lower) - self.region.values(
+            x
+        )
+        return self.region.clip(x + self.euclidean.solve_on_face(0 * x, drift, self.face).step)
+
+    def multipliers(self, gradient: Array) -> Array:
+        """Return least-squares multipliers that balance the objective's `gradient`."""
+        return self.euclidean.solve_on_face(gradient, self.zeros, self.face).multipliers
 
 
 class _PrimalActiveSet:
@@ -118,11 +178,28 @@ class _PrimalActiveSet:
         self.mostly_bounds = region.size >= _MOSTLY_BOUNDS_RATIO * region.matrix.shape[0]
         self.ray: Array | None = None
         self.convex = True
+        # Constraints that depend on the active ones. They cannot block until one is released.
+        self.implied = np.zeros(len(self.face), dtype=bool)
         # H @ x, updated by each step. An exact solve recomputes it on each face.
         self.hx = product(x) if x.any() else np.zeros(len(x))
         probe = np.random.default_rng(0).normal(size=region.size)
         # A lower bound on the norm of H, raised whenever a direction has more curvature.
         self.hessian_norm = float(np.linalg.norm(product(probe)) / np.linalg.norm(probe))
+
+    @cached_property
+    def _euclidean(self) -> BlockPivoting:
+        """The solver of orthogonal projections onto faces."""
+        identity, noise = diagonal_matrix(np.ones(len(self.x))), np.zeros(len(self.face))
+        return BlockPivoting(identity, self.region.matrix, noise, is_definite=True)
+
+    def _factor_face(self) -> _FaceBasis | _SparseFace:
+        """Factor the active constraints: sparsely if they are sparse and many, and else by QR."""
+        was_active = self.face != 0
+        if sparse.issparse(self.region.matrix) and was_active[len(self.x) :].sum() > FEW_VARIABLES:
+            return _SparseFace(self.region, self.face, self._euclidean)
+        basis = _FaceBasis(self.region, self.face)
+        self.implied |= was_active & (self.face == 0)
+        return basis
 
     def _ratio_test(self, direction: Array) -> _Blocking:
         """Find the first inactive constraint that a move from the iterate along `direction` meets.
@@ -132,7 +209,8 @@ class _PrimalActiveSet:
         region = self.region
         rates, values = region.values(direction), region.values(self.x)
         speeds = np.abs(rates)
-        moving = np.flatnonzero((self.face == 0) & (speeds > RANK_TOL / 10 * speeds.max()))
+        can_block = (self.face == 0) & ~self.implied
+        moving = np.flatnonzero(can_block & (speeds > RANK_TOL / 10 * speeds.max()))
         slacks = np.where(rates > 0, region.upper - values, values - region.lower)[moving]
         slacks, speeds = np.maximum(slacks, 0), speeds[moving]
         # Among constraints that tie within rounding, the steepest keeps the face well conditioned.
@@ -152,9 +230,7 @@ class _PrimalActiveSet:
         `least_decrease`, and return whether there was one. One such move can activate many bounds.
         """
         for size in 0.25 ** np.arange(8):
-            trial = self.region.project_onto(
-                self.x + size * step, basis.active, basis.limits, basis.free
-            )
+            trial = self.region.project_onto(self.x + size * step, basis.q.T, self.x @ basis.q)
             if trial is None or self.region.excess(trial).any():
                 continue
             move = trial - self.x
@@ -165,7 +241,9 @@ class _PrimalActiveSet:
                 return True
         return False
 
-    def _minimise_on_face(self, basis: _FaceBasis, gradient: Array, tol: float) -> bool:
+    def _minimise_on_face(
+        self, basis: _FaceBasis | _SparseFace, gradient: Array, tol: float
+    ) -> bool:
         """Move the iterate by conjugate gradients that keep the constraints in `basis` active.
 
         `gradient` is the objective's at the iterate. Return True once no entry of its projection
@@ -173,11 +251,13 @@ class _PrimalActiveSet:
         active; at negative curvature or an unbounded ray, which are recorded; or at the iteration
         limit.
         """
-        residual = basis.project(gradient)
-        direction = -residual
-        for _ in range(20 + 3 * int(basis.free.sum())):
-            check_time()
-            h_direction, squared = self.product(direction), float(residual @ residual)
+        directions = conjugate_directions(
+            self.product,
+            lambda vector: (projected := basis.project(vector), projected),
+            gradient,
+            lambda residual, _: np.abs(residual).max() <= tol,
+        )
+        for direction, h_direction, squared in islice(directions, 20 + 3 * basis.free.sum()):
             curvature, length = float(direction @ h_direction), float(direction @ direction)
             self.hessian_norm = max(self.hessian_norm, curvature / length)
             if curvature < -HALF_PRECISION * self.hessian_norm * length:
@@ -192,8 +272,10 @@ class _PrimalActiveSet:
             if limit <= best:
                 decrease = limit * (squared - limit * curvature / 2)
                 far = (1 + np.abs(self.x).max()) / np.abs(direction).max() if flat else best
-                if self.mostly_bounds and self._projected_search(
-                    basis, gradient, far * direction, decrease
+                if (
+                    self.mostly_bounds
+                    and isinstance(basis, _FaceBasis)
+                    and self._projected_search(basis, gradient, far * direction, decrease)
                 ):
                     return False
                 self.x, self.face[blocking] = self.region.clip(self.x + limit * direction), side
@@ -204,11 +286,7 @@ class _PrimalActiveSet:
                 return False
             self.x = self.region.clip(self.x + best * direction)
             gradient, self.hx = gradient + best * h_direction, self.hx + best * h_direction
-            residual = basis.project(gradient)
-            if np.abs(residual).max() <= tol:
-                return True
-            direction = basis.project(residual @ residual / squared * direction) - residual
-        return False
+        return next(directions, None) is None
 
     def _release(self, sign_errors: Array, tol: float, has_progressed: bool) -> None:
         """Make inactive the constraint whose multiplier has the wrong sign by the largest amount.
@@ -217,7 +295,7 @@ class _PrimalActiveSet:
         `has_progressed` since the last release, a problem that has mostly bounds releases all such
         bounds too.
         """
-        self.face[np.argmax(sign_errors)] = 0.0
+        self.face[np.argmax(sign_errors)], self.implied[:] = 0.0, False
         if self.mostly_bounds and has_progressed:
             self.face[np.flatnonzero(sign_errors[: self.region.size] > tol)] = 0.0
 
@@ -229,7 +307,7 @@ class _PrimalActiveSet:
         """
         status, n_stalled, lowest, at_face_minimum = Status.MAX_ITERATIONS, 0, np.inf, True
         for _ in range(1000 + 50 * len(self.face)):
-            basis = _FaceBasis(self.region, self.face)
+            basis = self._factor_face()
             self.x = basis.remove_drift(self.x)
             hx = self.hx = self.hx if forcing else self.product(self.x)
             gradient = hx + self.linear
@@ -257,7 +335,7 @@ class _PrimalActiveSet:
                     status = Status.STALLED
                     break
                 self._release(sign_errors, tol, has_progressed=not n_stalled)
-                basis = _FaceBasis(self.region, self.face)
+                basis = self._factor_face()
                 face_error = np.abs(basis.project(gradient)).max()
             face_tol = max(tol / 2, face_error * max(0.01, forcing / 2) * self.mostly_bounds)
             at_face_minimum = not face_error or self._minimise_on_face(basis, gradient, face_tol)
@@ -294,6 +372,8 @@ def minimize_quadratic(
     except LimitReached as limit:
         limit.x = x_scales * method.x
         raise
+    except LinAlgError:
+        result = QuadraticResult(method.x, np.zeros(len(scales)), Status.STALLED)
     result.x, result.multipliers = x_scales * result.x, scales * result.multipliers
     if result.ray is not None:
         result.ray = x_scales * result.ray / np.linalg.norm(x_scales * result.ray)

@@ -36,7 +36,7 @@ def find_feasible_point(region: Polyhedron, x: Array) -> Array:
         active = np.flatnonzero(~np.isnan(targets))
         if len(active) > FEW_VARIABLES:
             break
-        trial = region.project_onto(x, active, targets[active])
+        trial = region.project_onto(x, dense(matrix[active]), targets[active])
     return _minimise_violation(region, region.clip(x))
 
 

@@ -11,14 +11,17 @@ several gradient steps in turn. Here each projection is a quadratic program in t
 by block pivoting, and there is one gradient step per face.
 """
 
+from functools import partial
+from itertools import islice
+
 import numpy as np
 from scipy.linalg import LinAlgError
 
 from mlproj._tolerances import ROUNDING
-from mlproj.optimize._budget import check_time
 from mlproj.optimize._settings import Array
 from mlproj.optimize.problem._operators import Operator
 from mlproj.optimize.qp._block_pivoting import BlockPivoting
+from mlproj.optimize.qp._conjugate import conjugate_directions
 from mlproj.optimize.qp._projection import Projection
 
 # The forcing term of an inexact Newton method: the relative residual that a solve may leave.
@@ -101,19 +104,17 @@ class ProjectedCG:
         limits, and ignore the others. They stop at a squared preconditioned residual of `tol`, or
         after _MAX_CG_STEPS. Raise LinAlgError if the curvature is not positive.
         """
-        scaled, residual = self.pivoting.precondition(self.gradient + self.hx, face)
-        move, direction, squared = np.zeros(len(scaled)), -scaled, residual @ scaled
-        for _ in range(_MAX_CG_STEPS):
-            if squared <= tol:
-                break
-            check_time()
-            h_direction = self.product(direction) + self.damping * self.diagonal * direction
+        directions = conjugate_directions(
+            lambda vector: self.product(vector) + self.damping * self.diagonal * vector,
+            partial(self.pivoting.precondition, face=face),
+            self.gradient + self.hx,
+            lambda _, squared: squared <= tol,
+        )
+        move = np.zeros(len(self.x))
+        for direction, h_direction, squared in islice(directions, _MAX_CG_STEPS):
             if not (curvature := direction @ h_direction) > 0:
                 raise LinAlgError
-            size = squared / curvature
-            move += size * direction
-            scaled, residual = self.pivoting.precondition(residual + size * h_direction, face)
-            direction, squared = residual @ scaled / squared * direction - scaled, residual @ scaled
+            move += squared / curvature * direction
         return move
 
     def _projected_search(self, direction: Array) -> None:

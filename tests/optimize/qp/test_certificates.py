@@ -112,3 +112,15 @@ def test_a_row_of_zeros_conflicts_only_beyond_rounding(nearest, target):
     assert result.success and 0 < result.violation < 1e-16 and "rounding" in result.message
     np.testing.assert_allclose(result.x, target, atol=1e-12)
     assert solve(-1e-12).conflict == [(0, 0)]
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_equalities_with_two_rounded_copies_that_all_hold_at_one_point(seed):
+    rng = np.random.default_rng(seed)
+    n = rng.choice([5, 10, 30])
+    A, inside, target = rng.normal(size=(rng.integers(1, 4), n)), rng.random(n), rng.normal(size=n)
+    A = np.vstack([A, *(rounded(A) for rounded in ROUNDINGS[1:])])
+    copies = LinearConstraint(A, A @ inside, A @ inside)
+    result = by_qp(target, bounds=Bounds(0) if seed % 2 else None, constraints=copies, maxiter=200)
+    assert result.success and np.abs(A @ (result.x - inside)).max() < 1e-5
+    assert np.linalg.norm(result.x - target) <= np.linalg.norm(inside - target) * (1 + 1e-4)

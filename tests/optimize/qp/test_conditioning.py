@@ -6,10 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, nnls
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import aslinearoperator, splu
 
 from mlproj.optimize import minimize, solve_qp
-from mlproj.optimize.qp import _kkt
+from mlproj.optimize.qp import _conjugate, _kkt
 from mlproj.optimize.qp._block_pivoting import BlockPivoting
 
 
@@ -76,6 +76,21 @@ def test_equalities_on_a_grid_need_no_pivoting(factored):
     best = cp.Problem(cp.Minimize(cp.sum_squares(x) / 2 - y @ x), limits).solve("CLARABEL")
     assert result.success and result.fun == pytest.approx(best, rel=1e-7)
     assert {ordering for _, ordering in factored} == {"NATURAL"}
+
+
+def test_conjugate_gradients_factor_many_sparse_constraints_sparsely(monkeypatch):
+    monkeypatch.setattr(_conjugate, "_FaceBasis", None)
+    n = 300
+    t = np.linspace(0, 1, n)
+    y, hinges = np.random.default_rng(0).normal(size=n), np.abs(t[:, None] - t[::10])
+    # The fit is linear between every tenth point, and convex at those.
+    upper = np.where(np.arange(1, n - 1) % 10, 0, np.inf)
+    result = solve_qp(
+        aslinearoperator(sparse.identity(n)), -y, constraints=LinearConstraint(bends(n), 0, upper)
+    )
+    basis = np.column_stack([hinges, -t, t**0, -(t**0)])
+    assert result.success and result.method == "conjugate-gradients"
+    assert_allclose(result.x, basis @ nnls(basis, y, maxiter=10_000)[0], atol=1e-9)
 
 
 def test_an_optimum_at_which_every_term_of_the_gradient_vanishes():
