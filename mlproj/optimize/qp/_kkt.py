@@ -49,16 +49,17 @@ class DenseSystem:
     """Solves KKT systems by block elimination, with dense arithmetic for the constraints."""
 
     def __init__(self, hessian: DenseOrSparse, matrix: DenseOrSparse):
-        """Store a KKT system's Hessian and constraint matrix, and the `cost` of factoring H."""
+        """Store a KKT system's Hessian and constraint matrix, and the `cost` of factoring H.
+
+        Beside fewer dense constraints than variables, a sparse H may keep a sparse factor.
+        """
         self.hessian, self.matrix, size = hessian, matrix, matrix.shape[1]
         self.cost = _dense_cost(size)
         self._sparse_hessian: SparseSystem | None = None
-        if not isinstance(hessian, np.ndarray):
+        if sparse.issparse(hessian) and matrix.shape[0] < size and _is_full(matrix):
             alone = SparseSystem(hessian, sparse.csr_array((0, size)))
-            if alone.cost < self.cost and matrix.shape[0] < size:
+            if alone.cost < self.cost:
                 self._sparse_hessian, self.cost = alone, alone.cost
-            else:
-                self.hessian = dense(hessian)
 
     def factor(
         self, free: Array, active: Array, shifts: Array, deltas: Array, pivoting: bool
@@ -96,6 +97,11 @@ class DenseSystem:
         square = dense(self.hessian if whole else self.hessian[np.ix_(columns, columns)])
         square.flat[:: len(columns) + 1] += shifts[columns]
         return square
+
+
+def _is_full(matrix: DenseOrSparse) -> bool:
+    """Whether more than half of the entries are non-zero."""
+    return bool(2 * (matrix != 0).sum() > matrix.shape[0] * matrix.shape[1])
 
 
 def _dense_cost(size: int) -> float:
@@ -312,10 +318,9 @@ def choose_system(hessian: DenseOrSparse, matrix: DenseOrSparse, is_definite: bo
     stored. If the Hessian is positive definite, it also serves if that is a dense array, or if its
     estimated cost is lower.
     """
-    is_full = (2 * (part != 0).sum() > np.prod(part.shape) for part in (matrix, hessian))
-    if (isinstance(hessian, np.ndarray) and is_definite) or any(is_full):
+    if (isinstance(hessian, np.ndarray) and is_definite) or _is_full(matrix) or _is_full(hessian):
         return DenseSystem(hessian, matrix)
     system = SparseSystem(hessian, matrix)
     if is_definite and _dense_cost(matrix.shape[1]) < system.cost:
-        return DenseSystem(dense(hessian), matrix)
+        return DenseSystem(hessian, matrix)
     return system
