@@ -228,6 +228,8 @@ class BlockPivoting:
             except LimitReached as limit:
                 limit.x = scale * path.x * self.x_scales
                 raise
+            if path.seems_infeasible():
+                break
         return None
 
     def _factor(self, active: Array) -> KKTSolve:
@@ -312,14 +314,16 @@ class BlockPivoting:
         solve, free, linear = self._factor(active), ~active[:size], active[size:]
         step = np.where(free, start.step, limits[:size])
         multipliers = start.multipliers[size:] * linear
-        targets, last_error = np.where(linear, limits[size:], 0.0), np.inf
+        targets, last_error, normal_scale = np.where(linear, limits[size:], 0.0), np.inf, np.inf
         for count in range(_MAX_REFINEMENTS + 1):
             h_step, normal_sum = self.hessian @ step, self.transposed @ multipliers
             dual_residual = gradient + h_step + normal_sum
             primal_residual = (self.matrix @ step - targets) * linear
-            # Where the gradient's terms all vanish, the rounding of the step sets the scale.
-            floor = HALF_PRECISION * self.curvature * step
-            dual_scale = max(abs(x).max() for x in (gradient, h_step, normal_sum, floor)) or 1.0
+            # Multipliers that grow during the solve set no scale: an inconsistent face's are huge.
+            # Where all terms vanish, the rounding of the step does.
+            normal_scale = min(normal_scale, np.abs(normal_sum).max())
+            terms = gradient, h_step, HALF_PRECISION * self.curvature * step
+            dual_scale = max(normal_scale, *(np.abs(term).max() for term in terms)) or 1.0
             noise = self._constraint_noise(step, dual_scale)
             primal_error = (np.abs(primal_residual) / np.maximum(noise[size:], TINY)).max(initial=0)
             dual_error = np.abs(dual_residual * free).max()

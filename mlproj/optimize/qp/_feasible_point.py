@@ -79,13 +79,17 @@ def _project_after_lp_failure(region: Polyhedron, x: Array, weights: Array | Non
 
     A linear program takes nearly parallel constraints for parallel ones, and so can miss a feasible
     point. `weights` is its certificate of infeasibility, if it gave one. That is raised at once if
-    the weighted normals do not nearly cancel, or if there are too many variables for dense arrays.
+    the weighted sum is violated throughout the bounds, if its normals do not nearly cancel, or if
+    there are too many variables for dense arrays.
     """
     size = region.size
     is_conclusive = False
     if weights is not None:
         normal, terms = weights[size:] @ region.matrix, np.abs(weights[size:]) @ region.magnitudes
-        is_conclusive = np.abs(normal).max() > DUPLICATE_TOL * terms.max()
+        limits = np.where(weights > 0, region.upper, region.lower)[weights != 0]
+        corner = np.where(normal > 0, region.lower[:size], region.upper[:size])[normal != 0]
+        holds_in_box = normal[normal != 0] @ corner > weights[weights != 0] @ limits
+        is_conclusive = holds_in_box or np.abs(normal).max() > DUPLICATE_TOL * terms.max()
     if is_conclusive or size > MANY_VARIABLES:
         raise NoProjection(weights, x)
     return nearest_feasible(

@@ -93,13 +93,24 @@ class InteriorPoint:
             errors = np.array([error, self.slacks @ self.duals if error > 0.01 else np.inf])
             halved = errors < least / 2
             least, idle = np.where(halved, errors, least), 0 if halved.any() else idle + 1
-            if not np.isfinite(error) or idle > _MAX_IDLE_INTERIOR_STEPS:
+            if not np.isfinite(error) or idle > _MAX_IDLE_INTERIOR_STEPS or self.seems_infeasible():
                 break
             if error <= thresholds[0]:
                 face = np.where(self.equal, 1.0, np.sign(self._sum_sides(self.signs * self.active)))
                 yield Projection(self.x, self._multipliers() * (face != 0), face)
                 if not (thresholds := [each for each in thresholds if each < error]):
                     break
+
+    def seems_infeasible(self) -> bool:
+        """Whether the multipliers rule out feasible points up to a million times the size of x.
+
+        Every feasible point satisfies the sum of the constraints with those weights (Farkas).
+        """
+        size, multipliers = self.size, self._multipliers()
+        normal = multipliers[:size] + self.transposed @ multipliers[size:]
+        limit = self.duals @ self.limits - (normal * self.x) @ ~self.free
+        limit += self.equality_duals @ np.where(self.equal, self.region.lower, 0.0)[size:]
+        return bool(-limit > 1e6 * (np.abs(normal) @ self.free) * np.abs(self.x).max(initial=1.0))
 
     def _choose_start(self) -> None:
         """Set the first iterate: take a full Newton step, then make the slacks and duals positive.

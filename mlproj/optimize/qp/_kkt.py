@@ -68,16 +68,18 @@ class DenseSystem:
 
         H is the Hessian and A the constraint matrix, restricted by the masks `free` (variables) and
         `active` (constraints). `pivoting` asks for an LU factorisation of the whole system, which
-        is made unless it is too large. Raise LinAlgError on failure.
+        is made unless that is too large or has only a few constraints. Raise LinAlgError on
+        failure.
         """
         columns, used = np.flatnonzero(free), np.flatnonzero(active)
         normals, deltas = self.matrix[used][:, columns], deltas[used]
-        if pivoting and 0 < len(columns) + len(used) <= 2 * MANY_VARIABLES:
+        is_short = len(used) <= 8
+        if pivoting and not is_short and len(columns) + len(used) <= 2 * MANY_VARIABLES:
             reduced = _pivoted_solver(self._block(columns, shifts), dense(normals), deltas)
         elif self._sparse_hessian:
             inverse = self._sparse_hessian.hessian_solver(free, shifts)
             reduced = _schur_solver(inverse, dense(normals), deltas)
-        elif len(used) <= max(8, len(columns) / 8):
+        elif is_short or len(used) <= len(columns) / 8:
             inverse = _cholesky_solver(self._block(columns, shifts))
             reduced = _schur_solver(inverse, dense(normals), deltas)
         else:

@@ -64,6 +64,16 @@ def test_a_projection_on_convex_sequences_equals_a_fit_of_hinges(seed, form):
     assert_allclose(found.step, basis @ weights, atol=1e-7)
 
 
+@pytest.mark.parametrize("n_copies", [1, 10])
+def test_huge_multipliers_do_not_hide_an_inconsistent_face(n_copies):
+    # Within the bounds the total is at most zero, but it must be at least one.
+    n = 100
+    pivoting = BlockPivoting(np.eye(n), np.ones((n_copies, n)), np.zeros(n + n_copies), True)
+    lower = np.append(np.full(n, -np.inf), np.ones(n_copies))
+    upper = np.append(np.zeros(n), np.full(n_copies, np.inf))
+    assert pivoting.project(-np.ones(n), lower, upper, None) is None
+
+
 def test_equalities_on_a_grid_need_no_pivoting(factored):
     k, n = 20, 22**2
     inner = sparse.eye(k, k + 2, 1)
