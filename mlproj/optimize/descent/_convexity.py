@@ -5,7 +5,7 @@ from typing import TypeVar
 import numpy as np
 
 from mlproj.optimize._settings import Array
-from mlproj.optimize.problem._canonical import FeasibleSet, Point
+from mlproj.optimize.problem._canonical import FeasibleSet, NonlinearInequalities, Point
 
 # Negative curvature counts only above this relative size, which is far above rounding and the
 # error of finite differences.
@@ -15,8 +15,10 @@ CONVEXITY_TOL = 1e-7
 Values = TypeVar("Values", float, Array)
 
 
-def violates_convexity(old: Point, new: Point, scale: float) -> bool:
-    """Whether the objective or a nonlinear constraint is clearly not convex between two points.
+def violates_convexity(
+    old: Point, new: Point, scale: float, constraints: NonlinearInequalities
+) -> bool:
+    """Whether the objective or one of the `constraints` is clearly not convex between two points.
 
     `scale` is the size to which the objective's rounding error is relative.
     """
@@ -29,7 +31,29 @@ def violates_convexity(old: Point, new: Point, scale: float) -> bool:
     if not len(old.nonlinear):
         return False
     first, last, terms = old.jacobian @ step, new.jacobian @ step, abs(old.jacobian) @ abs(old.x)
-    return _falls_below_tangent(old.nonlinear, new.nonlinear, first, last, terms)
+    if not _falls_below_tangent(old.nonlinear, new.nonlinear, first, last, terms):
+        return False
+    # Differences across a kink, as at the tip of a cone, are no tangent. Then only values count.
+    return not constraints.by_differences or _rises_above_chord(old, new, constraints, terms)
+
+
+def _rises_above_chord(
+    old: Point, new: Point, constraints: NonlinearInequalities, scale: Array
+) -> bool:
+    """Whether one of the `constraints` is above its chord between two points, as no convex one is.
+
+    The points tried crowd towards both ends, where a wrong tangent would show. `scale` is the size
+    of each constraint's terms, which sets the tolerance.
+    """
+    slack = CONVEXITY_TOL * (scale + abs(old.nonlinear) + abs(new.nonlinear))
+    return any(
+        np.any(
+            constraints.values(a.x + t * (b.x - a.x)) - a.nonlinear
+            > t * (b.nonlinear - a.nonlinear + slack)
+        )
+        for t in 0.5 ** np.arange(1, 12, 2)
+        for a, b in ((old, new), (new, old))
+    )
 
 
 def _falls_below_tangent(

@@ -21,7 +21,7 @@ from mlproj.optimize.descent._termination import (
     decide,
 )
 from mlproj.optimize.problem._canonical import FeasibleSet, Point, SmoothFunction
-from mlproj.optimize.problem._operators import Hessian, Operator, add_hessians
+from mlproj.optimize.problem._operators import Operator
 from mlproj.optimize.qp._projection import NoProjection, Projection
 
 # Another method's way to find the next iterate. None means that it found none.
@@ -157,13 +157,17 @@ class Descent:
         if self.step_rule:
             step = self.step_rule(model)
         else:
-            step = self.known_step or model.search(self.objective)
+            newton = self.metric if isinstance(self.metric, Newton) else None
+            step = self.known_step or model.search(self.objective, newton=newton)
         if step is None:
             return
-        self.previous, (self.point, self.step_size) = self.point, step
+        self.previous, self.point, self.step_size = self.point, step.point, step.size
+        self.projection = step.projection or self.projection
         scale = model.scale + model.cancelled_scale
-        self.met_negative_curvature |= violates_convexity(self.previous, self.point, scale)
-        weights = model.projection.multipliers[model.nonlinear]
+        self.met_negative_curvature |= violates_convexity(
+            self.previous, self.point, scale, self.region.nonlinear
+        )
+        weights = (step.projection or model.projection).multipliers[model.nonlinear]
         self.metric.update(self.previous, self.point, weights, self.step_size)
 
     def _try_identity_metric(self) -> None:
@@ -211,14 +215,7 @@ def choose_metric(
     """
     of_objective, of_constraints = objective.hessian, region.nonlinear.hessian
     if of_objective and of_constraints:
-
-        def lagrangian(x: Array, weights: Array) -> Hessian:
-            """Return the Lagrangian's Hessian at `x`, with the multipliers `weights`."""
-            if not weights.any():
-                return of_objective(x)
-            return add_hessians([of_objective(x), of_constraints(x, weights)], len(x))
-
-        return Newton(lagrangian, len(region.nonlinear.limits))
+        return Newton(of_objective, of_constraints, len(region.nonlinear.limits))
     known = of_objective(x) if of_objective and initial is None else initial
     too_wide = initial is None and len(x) > MANY_VARIABLES
     if known is None or isinstance(known, Operator) or too_wide:

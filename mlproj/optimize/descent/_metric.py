@@ -18,6 +18,7 @@ from mlproj.optimize.problem._operators import (
     Hessian,
     Matrix,
     Operator,
+    add_hessians,
     add_to_diagonal,
     as_operator,
 )
@@ -69,13 +70,18 @@ class Newton:
     may be indefinite.
     """
 
-    def __init__(self, hessian: Callable[[Array, Array], Hessian], n_curved: int):
-        """Store ``hessian(x, multipliers)``, the Lagrangian's Hessian.
+    def __init__(
+        self,
+        of_objective: Callable[[Array], Hessian],
+        of_constraints: Callable[[Array, Array], Hessian],
+        n_curved: int,
+    ):
+        """Store the objective's Hessian, and that of the nonlinear constraints' weighted sum.
 
-        It takes one multiplier for each of the `n_curved` nonlinear constraints. They start at
-        zero.
+        The `n_curved` weights, which are the constraints' multipliers, start at zero.
         """
-        self.hessian, self.weights = hessian, np.zeros(n_curved)
+        self._of_objective, self._of_constraints = of_objective, of_constraints
+        self.weights = np.zeros(n_curved)
         self.damping = 1e-3
         # Whether the last step had to be shortened a thousandfold, and any step tenfold.
         self.overshot, self.was_cut = False, False
@@ -84,7 +90,24 @@ class Newton:
 
     def factor(self, point: Point) -> Matrix | Operator:
         """Return the Lagrangian's Hessian at `point`, damped if need be to be positive definite."""
-        matrix, default = self.hessian(point.x, self.weights), default_curvature(point)
+        self.objective_hessian = self._of_objective(point.x)
+        factored, self.unfactored_hessian = self._factor(point, point.x, self.weights)
+        return factored
+
+    def factor_ahead(self, point: Point, x: Array, weights: Array) -> Matrix | Operator:
+        """Repeat the last `factor`, but with the constraints' curvature at `x` and `weights`."""
+        return self._factor(point, x, weights)[0]
+
+    def _factor(
+        self, point: Point, x: Array, weights: Array
+    ) -> tuple[Matrix | Operator, Array | None]:
+        """Add the weighted constraints' Hessian at `x` to the objective's at `point`, and damp it.
+
+        Also return the undamped sum if it is dense and has no Cholesky factor.
+        """
+        matrix, default = self.objective_hessian, default_curvature(point)
+        if weights.any():
+            matrix = add_hessians([matrix, self._of_constraints(x, weights)], len(x))
         product, unmodified = as_operator(matrix)
         # Damping is relative to this positive diagonal.
         diagonal = np.abs(unmodified)
@@ -93,17 +116,18 @@ class Newton:
             added = self.damping * diagonal
             return Operator(
                 lambda vector: product(vector) + added * vector, np.abs(unmodified) + added
-            )
+            ), None
         if not isinstance(matrix, np.ndarray) or len(matrix) > MANY_VARIABLES:
             # Without a factorisation to tell, assume it is nonsingular until a step is shortened.
             least = self.damping if self.was_cut else 100 * LEAST_DAMPING
             shares = np.where(unmodified > 0, least, self.damping)
-            return Matrix(add_to_diagonal(matrix, shares * diagonal - np.minimum(unmodified, 0)))
+            return Matrix(
+                add_to_diagonal(matrix, shares * diagonal - np.minimum(unmodified, 0))
+            ), None
         exact = _cholesky(matrix, diagonal, 0.0)
-        self.unfactored_hessian = matrix if exact is None else None
         if exact is None or self.overshot:
-            return _damped_cholesky(matrix, diagonal, self.damping)
-        return exact
+            return _damped_cholesky(matrix, diagonal, self.damping), None if exact else matrix
+        return exact, None
 
     def update(self, old: Point, new: Point, weights: Array, step_size: float) -> None:
         """Store the nonlinear constraints' multipliers `weights`, and adapt the Hessian's damping.

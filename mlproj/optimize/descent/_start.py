@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from mlproj._tolerances import EPSILON
 from mlproj.optimize._result import Status
@@ -19,12 +20,14 @@ from mlproj.optimize.problem._canonical import (
     SmoothFunction,
 )
 from mlproj.optimize.problem._operators import (
+    DenseOrSparse,
     Hessian,
     Matrix,
     add_hessians,
     append_variable,
     compact,
     diagonal_matrix,
+    row_norms,
 )
 from mlproj.optimize.problem._polyhedron import stack_matrices
 from mlproj.optimize.qp._projection import NoProjection, nearest_feasible
@@ -96,6 +99,13 @@ def _epigraph(region: FeasibleSet, scales: Array, floor: float) -> FeasibleSet:
     """
     constraints, size = region.nonlinear, region.size
 
+    def jacobian(lifted: Array) -> DenseOrSparse:
+        """Return the nonlinear constraints' Jacobian in ``lifted = (x, t)``."""
+        own = constraints.jacobian(lifted[:-1])
+        if isinstance(own, np.ndarray):
+            return np.column_stack([own, -scales])
+        return sparse.hstack([own, sparse.csr_array(-scales[:, None])], format="csr")
+
     def hessian(lifted: Array, weights: Array) -> Hessian:
         """Return the Hessian in ``lifted = (x, t)`` of the nonlinear constraints' weighted sum."""
         assert constraints.hessian
@@ -107,9 +117,10 @@ def _epigraph(region: FeasibleSet, scales: Array, floor: float) -> FeasibleSet:
         np.insert(region.upper, size, np.inf),
         NonlinearInequalities(
             lambda lifted: constraints.values(lifted[:-1]) - scales * lifted[-1],
-            lambda lifted: np.column_stack([constraints.jacobian(lifted[:-1]), -scales]),
+            jacobian,
             hessian if constraints.hessian else None,
             constraints.limits,
+            constraints.by_differences,
         ),
     )
 
@@ -125,7 +136,7 @@ def _reduce_violation(region: FeasibleSet, x: Array, watch: Watch) -> Array:
     constraints, size = region.nonlinear, region.size
     excess, scales = (
         constraints.values(x) - constraints.limits,
-        np.linalg.norm(constraints.jacobian(x), axis=1),
+        row_norms(constraints.jacobian(x)),
     )
     if not (np.isfinite(excess).all() and np.isfinite(scales).all()):
         raise ValueError(

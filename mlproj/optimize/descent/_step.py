@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mlproj._tolerances import EPSILON, ROUNDING, TINY
-from mlproj.optimize._settings import Array, constraint_rounding
+from mlproj.optimize._settings import Array, constraint_rounding, dense
+from mlproj.optimize.descent._curved import project_onto_curved_set
+from mlproj.optimize.descent._metric import Newton
 from mlproj.optimize.descent._termination import KKTEstimate
 from mlproj.optimize.problem._canonical import FeasibleSet, Point, SmoothFunction
-from mlproj.optimize.problem._operators import Matrix, Operator
+from mlproj.optimize.problem._operators import Matrix, Operator, is_finite, row_norms
 from mlproj.optimize.problem._polyhedron import stack_matrices
 from mlproj.optimize.qp._projection import NoProjection, Projection
 from mlproj.optimize.qp._projector import Projector
@@ -20,10 +22,14 @@ MAX_TILT = 0.1
 
 
 class TrialStep(NamedTuple):
-    """The next iterate, and the share of the full step that reached it."""
+    """The next iterate, and the share of the full step that reached it.
+
+    `projection` has better multipliers than the model's own, if the step found any.
+    """
 
     point: Point
     size: float
+    projection: Projection | None = None
 
 
 def evaluate(
@@ -41,7 +47,7 @@ def evaluate(
     if not -np.inf < fun <= ceiling:
         return None
     gradient, jacobian = objective.gradient(x), region.nonlinear.jacobian(x)
-    finite = np.isfinite(gradient).all() and np.isfinite(jacobian).all()
+    finite = np.isfinite(gradient).all() and is_finite(jacobian)
     return Point(x, fun, gradient, nonlinear, jacobian) if finite else None
 
 
@@ -153,9 +159,10 @@ class LocalModel:
         step, gradient = self.projection.step, self.point.gradient
         length, floor = self.projector.length(step), 2 * self.noise[self.nonlinear]
         # Both products bound a constraint's change. The first is huge where the metric is flat.
+        normals = self.point.jacobian
+        normals = normals if self.projector.factor is None else dense(normals)
         reach = np.minimum(
-            length * self.projector.dual_norms(self.point.jacobian),
-            np.linalg.norm(step) * np.linalg.norm(self.point.jacobian, axis=1),
+            length * self.projector.dual_norms(normals), np.linalg.norm(step) * row_norms(normals)
         )
         angle = MAX_TILT * min(1.0, length**2 / self.scale) ** 0.25
         allowance = self.projection.multipliers[self.nonlinear] @ floor + ROUNDING * self.scale
@@ -166,15 +173,15 @@ class LocalModel:
                 return tilted, margin
         return self.projection, floor
 
-    def _correct(self, tilted: Projection, margin: Array) -> Projection:
+    def _correct(self, tilted: Projection, margin: Array, reached: Array) -> Projection:
         """Return the QP solution `tilted`, corrected to second order if its step is infeasible.
 
-        `tilted` was solved with the nonlinear constraints tightened by `margin`. Solve again with
-        each tightened further by its linearisation error at the end of the step. Return `tilted`
-        itself if no correction is needed or found, or if it would be longer than the step.
+        `tilted` was solved with the nonlinear constraints tightened by `margin`, and they have the
+        values `reached` at the end of its step. Solve again with each tightened further by its
+        linearisation error there. Return `tilted` itself if no correction is needed or found, or if
+        it would be longer than the step.
         """
         point, constraints = self.point, self.region.nonlinear
-        reached = constraints.values(self.region.snap_to_bounds(point.x + tilted.step, tilted.face))
         if np.all(reached <= constraints.limits) or not np.isfinite(reached).all():
             return tilted
         curvature = np.maximum(reached - point.nonlinear - point.jacobian @ tilted.step, 0)
@@ -186,19 +193,40 @@ class LocalModel:
             else tilted
         )
 
-    def search(self, objective: SmoothFunction, least_gain: float = 0.0) -> TrialStep | None:
+    def _arc(self, newton: Newton | None) -> tuple[Projection, Projection, Projection | None]:
+        """Return the steps d and d + c of the search's arc, and d again if it is a curved projection.
+
+        That is tried if the metric is `newton`, and several nonlinear constraints are violated even
+        a quarter of the way along the tilted step.
+        """
+        x, region, limits = self.point.x, self.region, self.region.nonlinear.limits
+        if not len(limits):
+            return self.projection, self.projection, None
+        tilted, margin = self._tilt()
+        ends = region.nonlinear.values(region.snap_to_bounds(x + tilted.step, tilted.face))
+        if (
+            newton
+            and np.sum(~(ends <= limits)) > 1
+            and np.sum(~(region.nonlinear.values(region.clip(x + tilted.step / 4)) <= limits)) > 1
+            and (exact := project_onto_curved_set(region, self.point, newton, self.projection))
+        ):
+            return exact, exact, exact
+        return tilted, self._correct(tilted, margin, ends), None
+
+    def search(
+        self, objective: SmoothFunction, least_gain: float = 0.0, newton: Newton | None = None
+    ) -> TrialStep | None:
         """Backtrack to a feasible point that meets Armijo's condition, and return it and its t.
 
         Trials are ``x + t * d + t**2 * c`` for t = 1, 1/2, ..., where d is the model's step, tilted
         into the feasible set, and c its second-order correction. Linear constraints hold along all
         of this arc. Return None once the predicted decrease is below `least_gain` or lost in
         rounding.
+
+        If several nonlinear constraints would cut that arc short and the metric is `newton`, d is
+        instead the projection onto the feasible set itself, along all of which they hold.
         """
-        point = self.point
-        tilted = corrected = self.projection
-        if len(point.nonlinear):
-            tilted, margin = self._tilt()
-            corrected = self._correct(tilted, margin)
+        point, (tilted, corrected, exact) = self.point, self._arc(newton)
         slope, correction = (
             min(float(point.gradient @ tilted.step), 0.0),
             corrected.step - tilted.step,
@@ -217,7 +245,7 @@ class LocalModel:
             if not self.region.excess(x, extent).any() and (
                 reached := evaluate(objective, self.region, x, ceiling)
             ):
-                return TrialStep(reached, size)
+                return TrialStep(reached, size, exact)
             if -slope * size < EPSILON * self.scale / 64:
                 break
             size /= 2

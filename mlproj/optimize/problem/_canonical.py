@@ -14,7 +14,7 @@ import numpy as np
 
 from mlproj.optimize._settings import Array
 from mlproj.optimize.problem._differences import Derivatives
-from mlproj.optimize.problem._operators import Hessian
+from mlproj.optimize.problem._operators import DenseOrSparse, Hessian
 from mlproj.optimize.problem._polyhedron import Polyhedron
 
 
@@ -35,13 +35,15 @@ class SmoothFunction:
 class NonlinearInequalities:
     """The convex nonlinear constraints ``values(x) <= limits``.
 
-    ``hessian(x, weights)`` is the Hessian of ``weights @ values(x)``.
+    ``hessian(x, weights)`` is the Hessian of ``weights @ values(x)``. ``by_differences`` says that
+    some of the Jacobian comes from finite differences.
     """
 
     values: Callable[[Array], Array]
-    jacobian: Callable[[Array], Array]
+    jacobian: Callable[[Array], DenseOrSparse]
     hessian: Callable[[Array, Array], Hessian] | None
     limits: Array
+    by_differences: bool = False
 
 
 @dataclass
@@ -73,4 +75,4 @@ class Point:
     fun: float
     gradient: Array
     nonlinear: Array
-    jacobian: Array
+    jacobian: DenseOrSparse

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias, TypedDict, TypeVar
 
 import numpy as np
@@ -14,8 +15,17 @@ from mlproj.optimize._settings import FEW_VARIABLES, Array, dense
 from mlproj.optimize.problem._canonical import FeasibleSet, NonlinearInequalities, SmoothFunction
 from mlproj.optimize.problem._differences import differentiate
 from mlproj.optimize.problem._equalities import LinearisedEquality
-from mlproj.optimize.problem._operators import Hessian, add_hessians, as_operator, compact
+from mlproj.optimize.problem._operators import (
+    DenseOrSparse,
+    Hessian,
+    add_hessians,
+    as_operator,
+    compact,
+    diagonal_matrix,
+    sparse_copy,
+)
 from mlproj.optimize.problem._polyhedron import one_sided, stack_matrices
+from mlproj.optimize.problem._sparsity import SparsityPattern
 
 Value = TypeVar("Value")
 UserBounds: TypeAlias = Bounds | Iterable[tuple[float | None, float | None]] | None
@@ -269,12 +279,34 @@ class _SplitConstraint:
         """Return the inequalities' values at `x`, negated where the user gave a lower limit."""
         return self.signs * self.call(x)[self.components]
 
-    def jacobian(self, x: Array) -> Array:
-        """Return the inequalities' Jacobian at `x`, by finite differences if none was given."""
+    def jacobian(self, x: Array) -> DenseOrSparse:
+        """Return the inequalities' Jacobian at `x`, by finite differences if none was given.
+
+        Beyond FEW_VARIABLES it is sparse if the user's Jacobian or sparsity pattern is.
+        """
         if not callable(self.given.jac):
-            return differentiate(self.values, x, *self.box).slope
-        full = _read_output(self.given.jac(x.copy()), (self.count, len(x)), f"jac of {self.name}")
-        return self.signs[:, None] * full[self.components]
+            if self._pattern is None:
+                return differentiate(self.values, x, *self.box).slope
+            return compact(self._pattern.jacobian(self.values, x, *self.box))
+        given, shape = self.given.jac(x.copy()), (self.count, len(x))
+        if sparse.issparse(given) and given.shape == shape and len(x) > FEW_VARIABLES:
+            return diagonal_matrix(self.signs) @ sparse_copy(given)[self.components]
+        return (
+            self.signs[:, None] * _read_output(given, shape, f"jac of {self.name}")[self.components]
+        )
+
+    @cached_property
+    def _pattern(self) -> SparsityPattern | None:
+        """The inequalities' part of the user's `finite_diff_jac_sparsity`, if that was given."""
+        if (given := self.given.finite_diff_jac_sparsity) is None:
+            return None
+        pattern = sparse_copy(given) if sparse.issparse(given) else np.atleast_2d(given)
+        if pattern.shape != (shape := (self.count, len(self.box[0]))):
+            raise ValueError(
+                f"finite_diff_jac_sparsity of {self.name} must have shape {shape}, "
+                f"not {pattern.shape}."
+            )
+        return SparsityPattern(sparse.csc_array(pattern[self.components] != 0))
 
     def hessian(self, x: Array, weights: Array) -> Hessian:
         """Return the Hessian at `x` of the sum of the inequalities, each times its weight."""
@@ -299,9 +331,10 @@ def _concatenate_inequalities(parts: list[_SplitConstraint], size: int) -> Nonli
         return NonlinearInequalities(lambda x: no_values, lambda x: no_jacobian, hessian, no_values)
     return NonlinearInequalities(
         lambda x: np.concatenate([part.values(x) for part in parts]),
-        lambda x: np.concatenate([part.jacobian(x) for part in parts]),
+        lambda x: stack_matrices([part.jacobian(x) for part in parts]),
         hessian if all(callable(part.given.hess) for part in parts) else None,
         np.concatenate([part.limits for part in parts]),
+        by_differences=not all(callable(part.given.jac) for part in parts),
     )
 
 

@@ -53,6 +53,18 @@ def sparse_copy(matrix: sparse.sparray | sparse.spmatrix) -> sparse.csr_array:
     return sparse.csr_array(matrix.copy(), dtype=float)
 
 
+def row_norms(matrix: DenseOrSparse) -> Array:
+    """Return the Euclidean length of each row of a dense or sparse matrix."""
+    if isinstance(matrix, np.ndarray):
+        return np.linalg.norm(matrix, axis=1)
+    return np.sqrt(matrix.multiply(matrix) @ np.ones(matrix.shape[1]))
+
+
+def is_finite(matrix: DenseOrSparse) -> bool:
+    """Tell whether every entry of a dense or CSR matrix is finite."""
+    return bool(np.isfinite(matrix if isinstance(matrix, np.ndarray) else matrix.data).all())
+
+
 def diagonal_matrix(diagonal: Array) -> sparse.csr_array:
     """Return ``diag(diagonal)`` in CSR format."""
     size = len(diagonal)
