@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from copy import copy
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +20,8 @@ from mlproj.mixture.estep._known import Known
 
 # By default the mixture grows from one component through these sizes while AIC falls.
 _SIZES = 2, 4, 8
+# A good density serves as well as the best one, so the default mixture hardly searches.
+_QUICK: dict[str, Any] = {"n_init": 1, "init_params": "kmeans", "tol": 1e-3}
 
 
 class MixtureImputer(VersionedMixin, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -104,7 +106,7 @@ class MixtureImputer(VersionedMixin, OneToOneFeatureMixin, TransformerMixin, Bas
                 "mixture must be a ConstrainedMixture or a ConstrainedGaussianMixture, as in "
                 f"MixtureImputer(ConstrainedMixture(3)); got {self.mixture!r}."
             )
-        mixture = ConstrainedMixture() if self.mixture is None else clone(self.mixture)
+        mixture = ConstrainedMixture(**_QUICK) if self.mixture is None else clone(self.mixture)
         if mixture.random_state is None:
             mixture.set_params(random_state=self.random_state)
         with atomic_fit(self):

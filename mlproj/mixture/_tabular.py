@@ -237,7 +237,8 @@ class ConstrainedMixture(BaseMixture):
         DataFrame
             A column for each component, and "all" for their weighted mean. The first row has the
             weights. The others have each continuous column's centre, each count's rate and each
-            level's probability, with the columns of `X` that separate the clusters best first.
+            level's probability, with the columns of `X` that separate the clusters best first. A
+            zero-inflated column has its share of zeros, and its centre with the zeros included.
 
         See Also
         --------

@@ -44,7 +44,7 @@ def _polars_column(column: UserData) -> np.ndarray | pd.Categorical:
     """Convert a polars Series to NumPy, or an Enum to an ordered Categorical, without pyarrow."""
     if type(column.dtype).__name__ == "Enum":
         return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
-    return column.to_numpy()
+    return np.full(len(column), None) if str(column.dtype) == "Null" else column.to_numpy()
 
 
 def _checked_table(estimator: BaseEstimator, X: UserData, reset: bool) -> pd.DataFrame:

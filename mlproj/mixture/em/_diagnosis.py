@@ -117,7 +117,7 @@ def fit_warnings(
         )
     if few := sorted(set(result.small) - {*result.collapsed, *result.empty}):
         messages.append(
-            f"{name(few)} have too few rows to estimate a mean and a covariance from. If those are "
+            f"{name(few)} have too few rows to estimate their parameters from. If those are "
             "outliers, set trim or remove them. Otherwise use fewer components or columns, a "
             'simpler covariance_type such as "tied" or "diag", shrinkage, or a tight '
             "EigenvalueRatio."

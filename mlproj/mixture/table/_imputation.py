@@ -131,7 +131,10 @@ class Conditionals:
                     kind == COUNT and has_number_type(column) and column.dtype.kind != "b"
                 )
                 cells = np.where(gaps, found[:, place], numbers)
-                result[at] = pd.array(cells, column.dtype) if keeps_type else cells
+                # A guess need not fit a narrow integer type.
+                is_narrow = column.dtype.kind in "iu" and column.dtype.itemsize < 8
+                dtype = "Int64" if is_narrow else column.dtype
+                result[at] = pd.array(cells, dtype) if keeps_type else cells
         return result.set_axis(table.columns, axis="columns")
 
 

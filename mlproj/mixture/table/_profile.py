@@ -21,10 +21,10 @@ def profile(schema: Schema, parameters: Parameters, standardize: bool) -> pd.Dat
     but for the weights, are differences from the whole in its standard deviations.
     """
     weights, tables = parameters.weights, []
-    for labels, means, variances, shares in _describe_columns(schema, parameters):
-        whole = np.average(means, axis=0, weights=weights * shares)
-        between = np.average((means - whole) ** 2, axis=0, weights=weights * shares)
-        total = between + np.average(variances, axis=0, weights=weights * shares)
+    for labels, means, variances in _describe_columns(schema, parameters):
+        whole = weights @ means
+        between = weights @ (means - whole) ** 2
+        total = between + weights @ variances
         values = np.vstack([means, whole])
         if standardize:
             values = (values - whole) / np.sqrt(np.where(total > TINY, total, np.inf))
@@ -37,25 +37,23 @@ def profile(schema: Schema, parameters: Parameters, standardize: bool) -> pd.Dat
 
 def _describe_columns(
     schema: Schema, parameters: Parameters
-) -> Iterator[tuple[list[str], np.ndarray, np.ndarray, np.ndarray | float]]:
-    """Yield each column's m labels, and the (k, m) means and variances of what they name.
-
-    The last item is the share of each component's rows that those apply to.
-    """
-    names = [f"x{name}" if name == at else str(name) for at, name in enumerate(schema.names)]
-    nonzero = {}
+) -> Iterator[tuple[list[str], np.ndarray, np.ndarray]]:
+    """Yield each column's m labels, and the (k, m) means and variances of what they name."""
+    is_unnamed = schema.names == list(range(len(schema.names)))
+    names, zeros = [f"x{name}" if is_unnamed else str(name) for name in schema.names], {}
     for part in parameters.parts:
         if not isinstance(part, Categorical):
             for at, rates in zip(schema.positions(COUNT), part.values.T[:, :, None], strict=True):
-                yield [names[at]], with_exact_zeros(rates), rates, 1.0
+                yield [names[at]], with_exact_zeros(rates), rates
             continue
         positions = [*schema.levels, *schema.positions(ZERO_INFLATED)]
         for at, chances in zip(positions, map(with_exact_zeros, part.by_column()), strict=True):
             if at not in schema.levels:
-                nonzero[at], chances = np.maximum(chances[:, 0], TINY), chances[:, 1:]
+                zeros[at] = chances = chances[:, 1:]
             levels = schema.levels[at].values if at in schema.levels else [0]
-            yield [f"{names[at]} = {x}" for x in levels], chances, chances * (1 - chances), 1.0
+            yield [f"{names[at]} = {x}" for x in levels], chances, chances * (1 - chances)
     variances = _covariance.diagonals(parameters.covariances)
     for place, at in enumerate(schema.continuous):
-        label = f"{names[at]}, if not 0" if at in nonzero else names[at]
-        yield [label], parameters.means[:, [place]], variances[:, [place]], nonzero.get(at, 1.0)
+        # The zeros count, as the other cells may be too few in a component to mean anything.
+        mean, zero = parameters.means[:, [place]], zeros.get(at, 0.0)
+        yield [names[at]], (1 - zero) * mean, (1 - zero) * (variances[:, [place]] + zero * mean**2)

@@ -194,10 +194,10 @@ class LocalModel:
         )
 
     def _arc(self, newton: Newton | None) -> tuple[Projection, Projection, Projection | None]:
-        """Return the steps d and d + c of the search's arc, and d again if it is a curved projection.
+        """Return the steps d and d + c of the search's arc, and any projection onto the curved set.
 
-        That is tried if the metric is `newton`, and several nonlinear constraints are violated even
-        a quarter of the way along the tilted step.
+        That replaces both, and is tried if the metric is `newton`, and several nonlinear
+        constraints are violated even a quarter of the way along the tilted step.
         """
         x, region, limits = self.point.x, self.region, self.region.nonlinear.limits
         if not len(limits):

@@ -304,3 +304,19 @@ def test_the_default_imputer_beats_the_mean(customers, gappy):
     assert (filled.age - customers.age)[lost].std() < 0.75 * customers.age.std()
     with pytest.raises(TypeError, match=r"MixtureImputer\(ConstrainedMixture\(3\)\)"):
         MixtureImputer(3).fit(gappy)
+
+
+def test_a_zero_inflated_profile_counts_the_zeros():
+    rng, truth = np.random.default_rng(0), np.arange(400) % 2
+    X = pd.DataFrame({2: truth, 1: rng.normal(50, 5, 400) * (rng.random(400) < 0.9 * truth)})
+    table = Mixture(2, dof=np.inf, shrinkage=0).fit(X, labels=truth).profile()
+    assert_allclose(table.loc["1"], [*X[1].groupby(truth).mean(), X[1].mean()], atol=1e-9)
+
+
+def test_columns_that_are_all_null_or_narrow(customers):
+    model = Mixture(**QUICK).fit(customers.assign(visits=customers.visits + 500))
+    rows = pl.from_pandas(customers[:3]).with_columns(age=None, app=None)
+    expected = model.impute(customers[:3].assign(age=np.nan, app=None))
+    assert model.impute(rows).to_dict(as_series=False) == expected.to_dict("list")
+    narrow = customers[:3].assign(visits=pd.array([None] * 3, "Int8"))
+    assert (model.impute(narrow).visits > 500).all()
