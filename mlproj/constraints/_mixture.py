@@ -544,8 +544,7 @@ class _Trace(CurvedLimit):
 
     def excess(self, offsets: np.ndarray) -> float:
         """Return a covariance's ``log(trace / limit)``; ``offsets = log(eigenvalues / limit)``."""
-        top = offsets.max()
-        return float(top + np.log(np.exp(offsets - top).sum()))
+        return float(np.logaddexp.reduce(offsets))
 
     def gradient(self, offsets: np.ndarray) -> np.ndarray:
         """Return the gradient of log(trace): softmax of ``offsets = log(eigenvalues / limit)``."""

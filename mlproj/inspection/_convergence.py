@@ -128,7 +128,7 @@ class ConvergenceDisplay:
             ax.plot(self.kkt_residual, ":", color=line.get_color(), label=f"{prefix}KKT residual")
         if any((np.asarray(drawn.get_ydata()) > 0).any() for drawn in ax.lines):
             ax.set_yscale("log", nonpositive="mask")
-        ax.set_xlabel("Step")
+        ax.set(xlabel="Step", ylabel="Distance from the optimum")
         ax.xaxis.get_major_locator().set_params(integer=True)
         for text in ax.legend().get_texts():
             text.set_parse_math(False)

@@ -109,9 +109,10 @@ class ConstrainedGaussianMixture(BaseMixture):
         `collapsed`, `empty`, `duplicated` and `small` list such components, and `avoided_collapse`
         says if other starts were prone to collapse. `blurred` lists the columns that differ from
         each other by too little to resolve. `exact_e_step` is False if the cannot-links were too
-        tangled to sum over. `blocks` maps "weights", "means", "variances" and "sizes" to the
-        engine's result in the last iteration, in scaled variables. A block of the M-step whose
-        free optimum was feasible is left out.
+        tangled to sum over. `engine_steps` counts the engine's steps over all starts and
+        iterations; closed forms take none. `blocks` maps "weights", "means", "variances" and
+        "sizes" to the engine's result in the last iteration, in scaled variables. A block of the
+        M-step whose free optimum was feasible is left out.
     n_features_in_ : int
         The number of columns seen in :meth:`fit`.
     feature_names_in_ : ndarray of shape (n_features,)
@@ -254,3 +255,5 @@ class ConstrainedGaussianMixture(BaseMixture):
             self._draw_weights = self._floored_covariances = None
         if version < 4 and hasattr(self, "result_"):
             self.result_ = OptimizeResult(self.result_, small=[], blurred=[])
+        if version < 5 and hasattr(self, "result_"):
+            self.result_.engine_steps = None

@@ -95,7 +95,9 @@ def set_up(mixture: MixtureSettings, data: Data) -> Setup:
     on_demand = _labels_anchor_components(expectation, len(kept))
     floors = Floors(columns, structure, redundancy.floors[kept], on_demand)
     layout = BlockLayout(structure.eigenvalue_variables(k, len(kept)))
-    maximizer = Maximizer(limits, layout, floors, reg_covar, mixture.solver, dof, parts)
+    maximizer = Maximizer(
+        limits, layout, floors, reg_covar, mixture.solver, mixture.tol, dof, parts
+    )
     maximizer.shrinkage = _shrinkage(mixture.shrinkage, expectation, maximizer)
 
     em = EM(expectation, maximizer, mixture.tol, mixture.max_iter, Progress(mixture.verbose))

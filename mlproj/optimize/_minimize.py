@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from mlproj.optimize._budget import LimitReached, read_limit, spending, start_budget
 from mlproj.optimize._result import OptimizeResult, outcome
 from mlproj.optimize._settings import DEFAULT_TOL, dense
-from mlproj.optimize.descent._loop import Descent, StepRule, descend
+from mlproj.optimize.descent._loop import Descent, StepRule, StopTest, descend
 from mlproj.optimize.descent._metric import guess_metric
 from mlproj.optimize.descent._restarts import DescentWithRestarts
 from mlproj.optimize.descent._start import find_start
@@ -45,7 +45,14 @@ METHODS = {
     "rosen-classic": Method(ClassicRosen, ("epsilon",), 1e-4, 10_000),
     "zabotin": Method(Zabotin, ("epsilon", "feasible_set", "step_rule", "lipschitz"), 1e-5, 10_000),
 }
-COMMON_OPTIONS = ("maxiter", "time_limit", "disp", "initial_hessian", "start_callback")
+COMMON_OPTIONS = (
+    "maxiter",
+    "time_limit",
+    "disp",
+    "initial_hessian",
+    "start_callback",
+    "warm_start",
+)
 # The last three tune finite differences, which here choose their own widths and run in turn.
 SLSQP_OPTIONS = ("ftol", "iprint", "eps", "finite_diff_rel_step", "workers")
 
@@ -95,19 +102,21 @@ def minimize(
         The three methods default to 1e-8, 1e-4 and 1e-5.
     callback : callable, optional
         Called as ``callback(xk)`` with each iterate from the first feasible one on, or with a
-        result holding `x` and `fun` if its one parameter is named ``intermediate_result``.
+        result holding `x`, `fun` and `kkt_residual` if its one parameter is named
+        ``intermediate_result``.
         It can raise StopIteration to end the run.
     options : dict, optional
         ``maxiter`` limits the steps from the first feasible point (1,000 for "rosen", otherwise
         10,000). ``time_limit`` is the seconds after which no new step begins; the search for a
-        feasible point counts towards it, but always finishes.
-        ``disp`` prints the outcome. ``initial_hessian`` is an (n, n) matrix for BFGS to start from.
-        ``start_callback(violation)`` is called at each step of the search for a feasible point.
-        "rosen-classic" and "zabotin" take ``epsilon`` (0.1), the width of the
+        feasible point counts towards it, but always finishes. ``disp`` prints the outcome.
+        ``initial_hessian`` is an (n, n) matrix for BFGS to start from. ``warm_start`` is the result
+        of a similar problem, whose active constraints and multipliers are the first guess; pass its
+        `x` as `x0` too. ``start_callback(violation)`` is called at each step of the search for a
+        feasible point. "rosen-classic" and "zabotin" take ``epsilon`` (0.1), the width of the
         ε-active band. "zabotin" takes ``feasible_set`` ("all" or "active") and ``step_rule``
-        ("backtracking", "exact", or "lipschitz" with the gradient's constant as ``lipschitz``).
-        Of SLSQP's options, ``ftol`` lowers `tol` to its square root, ``iprint=0`` silences
-        ``disp``, and ``eps``, ``finite_diff_rel_step`` and ``workers`` have no effect.
+        ("backtracking", "exact", or "lipschitz" with the gradient's constant as ``lipschitz``). Of
+        SLSQP's options, ``ftol`` lowers `tol` to its square root, ``iprint=0`` silences ``disp``,
+        and ``eps``, ``finite_diff_rel_step`` and ``workers`` have no effect.
 
     Returns
     -------
@@ -188,6 +197,8 @@ def minimize(
         else:
             hessian = options.get("initial_hessian")
             run = DescentWithRestarts(objective, given, region, start, tol, hessian, make_step_rule)
+            if "warm_start" in options:
+                run.guess_multipliers(origins.canonical_multipliers(options["warm_start"]))
             try:
                 with spending(budget):
                     descend(run, options["maxiter"], should_stop)
@@ -261,23 +272,24 @@ def rosen(fun: Callable[..., object], x0: ArrayLike, **settings: Any) -> Optimiz
     return minimize(fun, x0, **arguments, options=settings)
 
 
-def _stop_test(callback: Callable[..., object] | None) -> Callable[[Point], bool]:
+def _stop_test(callback: Callable[..., object] | None) -> StopTest:
     """Return a function of the iterate that calls `callback` and says if it raised StopIteration.
 
     As in SciPy, `callback` takes x or an ``intermediate_result``. None never stops the run.
     """
     if callback is None:
-        return lambda point: False
+        return lambda point, residual: False
     try:
         wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
     except ValueError:  # some built-ins have no signature
         wants_result = False
 
-    def should_stop(point: Point) -> bool:
-        """Call the user's callback with `point`, and return whether it raised StopIteration."""
+    def should_stop(point: Point, residual: float) -> bool:
+        """Call the user's callback, and return whether it raised StopIteration."""
         try:
             if wants_result:
-                callback(intermediate_result=OptimizeResult(x=point.x.copy(), fun=point.fun))
+                state = OptimizeResult(x=point.x.copy(), fun=point.fun, kkt_residual=residual)
+                callback(intermediate_result=state)
             else:
                 callback(point.x.copy())
         except StopIteration:

@@ -63,13 +63,14 @@ def summarise(run: EMRun, lower_bound: float, blurred: np.ndarray) -> OptimizeRe
         if not result.success:
             status = result.status
             message = f"The {block} obey their constraints but may not be optimal. {result.message}"
-    n_rows = run.em.expectation.n_observations
+    n_rows, sizes = run.em.expectation.n_observations, run.em.expectation.sizes
     return OptimizeResult(
         fun=-lower_bound,
         success=status == Status.OPTIMAL,
         status=status,
         message=message,
         nit=run.n_iter,
+        engine_steps=run.em.maximizer.n_engine_steps + (sum(sizes.steps) if sizes else 0),
         violation=max((result.violation for result in blocks.values()), default=0.0),
         blocks=blocks,
         **run.degenerate(),

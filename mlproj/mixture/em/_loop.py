@@ -132,9 +132,9 @@ class EMRun:
             self.converged, self._met_tol = self._met_tol or (last and meets_tol), meets_tol
 
     def certify(self) -> None:
-        """Check the last M-step's closed-form solutions by the iterative solver, and adopt its own.
+        """Have the engine finish the last M-step's limited blocks, and adopt its solutions.
 
-        If it improves on one by more than rounding, EM resumes without that closed form.
+        If it improves on a closed form by more than rounding, EM resumes without that closed form.
         """
         em = self.em
         while True:

@@ -7,7 +7,7 @@ log joint density. The prices minimise a smooth convex dual, whose minimum is EM
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -55,6 +55,8 @@ class Sizes:
     total: float
     method: str
     owners: tuple[int, ...] | None
+    # The engine's steps in each solve of the dual. Copies for samples add to the same list.
+    steps: list[int] = field(default_factory=list)
 
     @classmethod
     def from_limits(
@@ -241,4 +243,5 @@ def _minimise_dual(
         method=sizes.method,
         options={"maxiter": max_steps},
     )
+    sizes.steps.append(result.nit)
     return DualSolution(signs @ (units * result.x), dual(units * result.x)[0], result)

@@ -11,9 +11,16 @@ from mlproj._limits import BlockLimit, BlockName
 from mlproj._tolerances import SOLVE_ROUNDING
 from mlproj.mixture.mstep import _engine
 from mlproj.mixture.mstep._coordinates import BlockScaling
+from mlproj.mixture.mstep._engine import Request
 from mlproj.mixture.mstep._objectives import BlockObjective
 from mlproj.mixture.mstep._region import Region
-from mlproj.optimize import Status
+from mlproj.optimize import METHODS, Status
+
+# Between E-steps, the engine may leave a gap of this share of EM's tolerance.
+_GAP_SHARE = 0.01
+# Nor need it go on once its KKT residual has fallen to this share, as in an inexact Newton method.
+# The next E-step moves the optimum by more than is then left.
+_FORCING = 0.2
 
 
 @dataclass(frozen=True)
@@ -31,11 +38,17 @@ class Solution:
     to_values: Callable[[np.ndarray], np.ndarray] | None = None
     result: OptimizeResult | None = None
 
+    @property
+    def binds_two_kinds(self) -> bool:
+        """Whether the engine found both a linear and a curved constraint to be binding."""
+        return self.result is not None and sum(x.any() for x in self.result.multipliers) > 1
+
 
 class Block:
     """One block of the M-step's variables, such as the weights or the means, and its solver.
 
-    The constructor raises an error if the limits have no feasible point.
+    The constructor raises an error if the limits have no feasible point. ``n_steps`` counts the
+    engine's steps in all solves. Until `certify`, those stop at a gap well below ``em_tol``.
     """
 
     def __init__(
@@ -44,9 +57,11 @@ class Block:
         limits: Mapping[str, list[BlockLimit]],
         coordinates: BlockScaling,
         method: str,
+        em_tol: float,
     ) -> None:
         self.name, self.region, self.method = name, Region(limits, coordinates), method
-        self.trusts_closed_form = True
+        self.trusts_closed_form, self.n_steps = True, 0
+        self._tol = max(METHODS[method].tol, (_GAP_SHARE * em_tol) ** 0.5)
         self._feasible_point = _find_feasible_point(self.region, limits)
 
     def solve(
@@ -74,30 +89,42 @@ class Block:
                 update_others(values)
             return values
 
-        if region.has_model_equalities:  # No closed form of `relax` keeps those.
+        result, skips_engine = None, rough and not region.is_small
+        # No closed form of `relax` keeps a model's equalities, or joins linear and curved limits.
+        if region.has_model_equalities or (
+            previous and previous.binds_two_kinds and region.is_small
+        ):
             point = region.to_point(unconstrained)
         else:
             point = objective.relax(region)
-        result, skips_engine = None, rough and not region.is_small
         if not (skips_engine or (self.trusts_closed_form and region.contains(point))):
             result = self._run_engine(objective, point, previous)
             point = result.x[: len(point)]
         return Solution(to_values(point), objective, point, to_values, result)
 
     def certify(self, solution: Solution) -> Solution:
-        """Return a closed-form solution as checked by the iterative solver, with its multipliers.
+        """Return a solution as finished by the engine at its full accuracy, with its multipliers.
 
-        Any other solution is returned as it is. If the solver improves on a closed form by more
-        than rounding, this block stops using them.
+        A feasible unconstrained optimum is returned as it is. If the engine improves on a closed
+        form by more than rounding, this block stops using them.
         """
         objective, start, to_values = solution.objective, solution.point, solution.to_values
-        if objective is None or start is None or to_values is None or solution.result is not None:
+        if objective is None or start is None or to_values is None:
             return solution
-        result = _engine.solve(self.region, objective, start, self.method)
+        if (
+            solution.result
+            and solution.result.success
+            and solution.result.kkt_residual <= METHODS[self.method].tol
+        ):
+            return solution
+        result = self._engine_solve(objective, start, Request(self.method, None, solution.result))
         point = result.x[: len(start)]
+        if result.violation > 0 and solution.result is not None:
+            return solution
         if result.violation > 0 or np.array_equal(point, start):
             return replace(solution, result=result)
-        if objective.value(start) - objective.value(point) > SOLVE_ROUNDING:
+        gain = objective.value(start) - objective.value(point)
+        if solution.result is None and gain > SOLVE_ROUNDING:
             self.trusts_closed_form = False
         return Solution(to_values(point), objective, point, to_values, result)
 
@@ -120,11 +147,22 @@ class Block:
         # A start far below the scatters has an infinite value, and is simply the last choice.
         with np.errstate(over="ignore"):
             starts.sort(key=objective.value)
+        request = Request(self.method, self._tol)
+        if previous is not None:
+            request = request._replace(warm_start=previous.result, forcing=_FORCING)
         for start in starts:
-            result = _engine.solve(region, objective, start, self.method)
+            result = self._engine_solve(objective, start, request)
             if result.violation == 0:
                 return result
         raise RuntimeError(f"Could not keep the {self.name} within their limits. {result.message}")
+
+    def _engine_solve(
+        self, objective: BlockObjective, start: np.ndarray, request: Request
+    ) -> OptimizeResult:
+        """Run the engine from ``start`` as ``request`` says, and count its steps."""
+        result = _engine.solve(self.region, objective, start, request)
+        self.n_steps += result.nit
+        return result
 
 
 def _find_feasible_point(region: Region, limits: Mapping[str, list[BlockLimit]]) -> np.ndarray:

@@ -96,7 +96,12 @@ class DiscreteBlock(Block):
     """The block of one part's values in k components. ``whole`` has the whole table's values."""
 
     def __init__(
-        self, whole: DiscretePart, k: int, limits: Mapping[str, list[BlockLimit]], method: str
+        self,
+        whole: DiscretePart,
+        k: int,
+        limits: Mapping[str, list[BlockLimit]],
+        method: str,
+        em_tol: float,
     ) -> None:
         self.whole, (size,), simplexes = whole, whole.values.shape[1:], whole.simplexes
         units = np.ones(size)
@@ -111,7 +116,7 @@ class DiscreteBlock(Block):
             may_be_zero=True,
             simplexes=simplexes,
         )
-        super().__init__(whole.block, limits, coordinates, method)
+        super().__init__(whole.block, limits, coordinates, method, em_tol)
         # Marks the values that the bounds force to zero.
         self.ruled_out = np.zeros((k, size), bool)
         self.ruled_out.flat[self.region.variables] = self.region.most <= RULED_OUT

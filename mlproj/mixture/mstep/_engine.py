@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,41 +14,48 @@ from mlproj.mixture.mstep._region import Curve, Region
 from mlproj.optimize import minimize
 
 
+class Request(NamedTuple):
+    """How to run the engine: its method and tolerance, and an earlier result to start from.
+
+    The run also ends once its KKT residual has fallen to the share ``forcing`` of the first one.
+    """
+
+    method: str
+    tol: float | None = None
+    warm_start: OptimizeResult | None = None
+    forcing: float = 0.0
+
+
 def find_point(region: Region, near: np.ndarray) -> OptimizeResult:
     """Return the solver's result of a search from ``near`` for any point of the region.
 
     Its `violation` is zero if one was found.
     """
-    return solve(region, MeanObjective(np.zeros(len(near)), np.zeros(len(near))), near, "rosen")
+    nothing = MeanObjective(np.zeros(len(near)), np.zeros(len(near)))
+    return solve(region, nothing, near, Request("rosen"))
 
 
 def solve(
-    region: Region, objective: BlockObjective, start: np.ndarray, method: str
+    region: Region, objective: BlockObjective, start: np.ndarray, request: Request
 ) -> OptimizeResult:
-    """Minimise the objective over the region from ``start``, by the engine's ``method``.
+    """Minimise the objective over the region from ``start``, as ``request`` says.
 
     The first ``len(start)`` entries of the result's x are the point. Any others are auxiliary: the
     lower end of the interval for each limit on a range.
     """
     is_separable = not region.is_small and not len(region.linear)
     if is_separable and isinstance(objective, MeanObjective) and isinstance(objective.metric, list):
-        return _solve_each_mean(region, objective, start, method)
-    extended, linear = region.with_band_variables(start), []
-    if len(region.linear):
-        matrix = region.linear.matrix(len(extended), region.is_small)
-        linear.append(LinearConstraint(matrix, region.linear.lower, region.linear.upper))
-    free = np.full(len(region.bands), np.inf)
-    bounds = Bounds(np.append(region.lower, -free), np.append(region.upper, free))
-    curves = list(region.curves.values())
+        return _solve_each_mean(region, objective, start, request._replace(warm_start=None))
+    extended, curves = region.with_band_variables(start), list(region.curves.values())
     return _minimise(
-        objective, extended, len(start), bounds, linear, curves, region.is_small, method
+        objective, extended, len(start), *region.polyhedron, curves, region.is_small, request
     )
 
 
 def _solve_each_mean(
-    region: Region, objective: MeanObjective, start: np.ndarray, method: str
+    region: Region, objective: MeanObjective, start: np.ndarray, request: Request
 ) -> OptimizeResult:
-    """Minimise over each component's mean separately, by ``method``, and merge the results.
+    """Minimise over each component's mean separately, as ``request`` says, and merge the results.
 
     This is valid when no constraint involves two components. Each begins at its centroid clipped to
     the bounds, or at its part of the feasible ``start`` if that is infeasible or worse.
@@ -61,7 +69,7 @@ def _solve_each_mean(
         first = np.clip(part.centroids, bounds.lb, bounds.ub)
         if any(x.excess(first) > 0 for x in moved) or part.value(first) > part.value(start[span]):
             first = start[span]
-        results.append(_minimise(part, first, len(first), bounds, [], moved, True, method))
+        results.append(_minimise(part, first, len(first), bounds, [], moved, True, request))
         if own:
             multipliers[own] = results[-1].multipliers[-1]
     whole = type(results[0])(max(results, key=lambda x: (not x.success, x.kkt_residual)))
@@ -85,12 +93,12 @@ def _minimise(
     linear: Sequence[LinearConstraint],
     curves: Sequence[Curve],
     dense: bool,
-    method: str,
+    request: Request,
 ) -> OptimizeResult:
     """Minimise ``1 + objective(x[:size])`` under bounds, ``linear`` and nonlinear ``curves``.
 
-    The solver's ``method`` runs from ``start``. The rest of x is auxiliary variables, which occur
-    only in the constraints. ``dense`` chooses between dense and sparse Hessians.
+    The engine runs from ``start`` as ``request`` says. The rest of x is auxiliary variables, which
+    occur only in the constraints. ``dense`` chooses between dense and sparse Hessians.
     """
     padding = np.zeros(len(start) - size)
 
@@ -104,6 +112,14 @@ def _minimise(
         if isinstance(parts := objective.hessian(x[:size]), list):
             return block_diag(*parts) if dense else sparse.csr_array(sparse.block_diag(parts))
         return diagonal(np.append(parts, padding))
+
+    residuals: list[float] = []
+
+    def stop_when_reduced(intermediate_result: OptimizeResult) -> None:
+        """Record the iterate's KKT residual, and end the run if it has fallen far enough."""
+        residuals.append(intermediate_result.kkt_residual)
+        if residuals[-1] < request.forcing * residuals[0] < np.inf:
+            raise StopIteration
 
     constraints = list(linear)
     if curves:
@@ -123,5 +139,8 @@ def _minimise(
         hess=hessian,
         bounds=bounds,
         constraints=constraints,
-        method=method,
+        method=request.method,
+        tol=request.tol,
+        callback=stop_when_reduced if request.forcing else None,
+        options={"warm_start": request.warm_start},
     )

@@ -48,8 +48,9 @@ class Estimate:
 class Maximizer:
     """The M-step for one covariance model and one set of limits.
 
-    ``reg_covar`` is None for the automatic ridge, and ``method`` is the engine's. ``dof`` is as in
-    `Parameters`, and ``parts`` are the discrete parts with the whole table's values.
+    ``reg_covar`` is None for the automatic ridge, ``method`` is the engine's and ``tol`` is EM's.
+    ``dof`` is as in `Parameters`, and ``parts`` are the discrete parts with the whole table's
+    values.
     """
 
     # The imagined rows, if there are any. They depend on the limits, so they are set afterwards.
@@ -62,6 +63,7 @@ class Maximizer:
         floors: Floors,
         reg_covar: float | None,
         method: str,
+        tol: float,
         dof: float,
         parts: tuple[DiscretePart, ...],
     ) -> None:
@@ -83,8 +85,10 @@ class Maximizer:
                 equalities=structure.equalities(k, d) if limits[BlockName.VARIANCES] else None,
             ),
         }
-        self._blocks = {x: Block(x, limits[x], each, method) for x, each in coordinates.items()}
-        self.discrete_blocks = [DiscreteBlock(x, k, limits[x.block], method) for x in parts]
+        self._blocks = {
+            x: Block(x, limits[x], each, method, tol) for x, each in coordinates.items()
+        }
+        self.discrete_blocks = [DiscreteBlock(x, k, limits[x.block], method, tol) for x in parts]
         self._blocks |= {block.name: block for block in self.discrete_blocks}
         self.regions = {name: block.region for name, block in self._blocks.items()}
         self._limited_means = np.isin(layout.means, self.regions[BlockName.MEANS].variables)
@@ -93,6 +97,11 @@ class Maximizer:
     def n_wrong_closed_forms(self) -> int:
         """How many of the blocks' closed forms the solver has beaten."""
         return sum(not block.trusts_closed_form for block in self._blocks.values())
+
+    @property
+    def n_engine_steps(self) -> int:
+        """The number of steps that the engine has taken in all M-steps so far."""
+        return sum(block.n_steps for block in self._blocks.values())
 
     def floors_for(self, statistics: Statistics, previous: Estimate | None) -> np.ndarray:
         """Return the (k, d) lower bounds on the variances that stop these components collapsing.
@@ -203,7 +212,7 @@ class Maximizer:
         return replace(step, parameters=parameters, solutions=solutions)
 
     def certify(self, step: Estimate) -> Estimate:
-        """Return ``step`` with its closed forms checked, or improved, by the iterative solver.
+        """Return ``step`` with each limited block checked, or improved, by the engine.
 
         If no parameter moves, its `parameters` is the same object as before.
         """
@@ -359,7 +368,10 @@ class Maximizer:
         solution = Solution(
             self.layout.to_variables(structure.fit_log_eigenvalues(logs, shares, earlier))
         )
-        if not region.contains_values(solution.values):
+        # Under an equal volume or shape, even the optimum without limits is for the engine to
+        # check.
+        is_coupled = region.has_model_equalities and region.variables.size
+        if is_coupled or not region.contains_values(solution.values):
             pooled = np.bincount(variables.ravel(), np.repeat(shares, self.layout.n_features))
             targets = region.to_point(self.layout.to_variables(logs))
             objective = VarianceObjective(targets, pooled[region.variables])

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import Bounds, LinearConstraint
 
 from mlproj._limits import BlockLimit, Box, CurvedLimit, Ordering, Spread, intersect
 from mlproj._tolerances import ROUNDING
@@ -152,6 +153,15 @@ class Region:
         numbers = self.coordinates.simplexes[self.variables]
         _, firsts, sizes = np.unique(numbers, return_index=True, return_counts=True)
         return [firsts[sizes == size, None] + np.arange(size) for size in np.unique(sizes)]
+
+    @cached_property
+    def polyhedron(self) -> tuple[Bounds, list[LinearConstraint]]:
+        """The bounds and linear constraints as the engine takes them, with auxiliary variables."""
+        free, linear = np.full(len(self.bands), np.inf), []
+        if len(self.linear):
+            matrix = self.linear.matrix(len(self.variables) + len(free), self.is_small)
+            linear.append(LinearConstraint(matrix, self.linear.lower, self.linear.upper))
+        return Bounds(np.append(self.lower, -free), np.append(self.upper, free)), linear
 
     def _add_ordering(self, number: int, at: np.ndarray, margins: np.ndarray) -> None:
         """Add limit ``number``: ``np.diff(values[at]) >= margins``, for the unscaled variables."""

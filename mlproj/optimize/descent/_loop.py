@@ -26,18 +26,19 @@ from mlproj.optimize.qp._projection import NoProjection, Projection
 
 # Another method's way to find the next iterate. None means that it found none.
 StepRule = Callable[[LocalModel], TrialStep | None]
+StopTest = Callable[[Point, float], bool]
 
 
 def descend(
-    run: "Descent", maxiter: float, should_stop: Callable[[Point], bool] = lambda point: False
+    run: "Descent", maxiter: float, should_stop: StopTest = lambda point, residual: False
 ) -> "Descent":
     """Advance `run` through feasible points for at most `maxiter` steps, and return it finished.
 
-    `should_stop` is called once with each iterate, and ends the run by returning True.
+    `should_stop` is called once with each iterate and its KKT residual. True ends the run.
     """
     while True:
         run.project_gradient()
-        if should_stop(point := run.point):
+        if should_stop(point := run.point, run.estimate.residual):
             return run.finish(Status.STOPPED)
         if run.has_diverged():
             return run.finish(Status.UNBOUNDED)
@@ -86,6 +87,17 @@ class Descent:
         self.multipliers = np.zeros(len(self.region.all_limits[0]))
         self.projection: Projection | None = None
         self.divergence_limit = max(1.0, np.abs(self.start.x).max()) / EPSILON
+
+    def guess_multipliers(self, multipliers: Array) -> None:
+        """Begin on the face of these signed multipliers, and with the curvature that they imply."""
+        nonlinear = multipliers[len(self.region.lower) :] = np.maximum(
+            multipliers[len(self.region.lower) :], 0
+        )
+        lower, upper = self.region.all_limits
+        face = np.sign(multipliers) * np.isfinite(np.where(multipliers > 0, upper, lower))
+        self.projection = Projection(np.zeros(self.region.size), multipliers, face)
+        if isinstance(self.metric, Newton):
+            self.metric.weights = nonlinear
 
     def project_gradient(self) -> None:
         """Solve the QP for the step at the iterate, and record the iterate and its KKT residual.

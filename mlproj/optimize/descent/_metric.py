@@ -73,8 +73,8 @@ class Newton:
     def __init__(
         self,
         of_objective: Callable[[Array], Hessian],
-        of_constraints: Callable[[Array, Array], Hessian],
-        n_curved: int,
+        of_constraints: Callable[[Array, Array], Hessian] | None = None,
+        n_curved: int = 0,
     ):
         """Store the objective's Hessian, and that of the nonlinear constraints' weighted sum.
 
@@ -106,7 +106,7 @@ class Newton:
         Also return the undamped sum if it is dense and has no Cholesky factor.
         """
         matrix, default = self.objective_hessian, default_curvature(point)
-        if weights.any():
+        if self._of_constraints and weights.any():
             matrix = add_hessians([matrix, self._of_constraints(x, weights)], len(x))
         product, unmodified = as_operator(matrix)
         # Damping is relative to this positive diagonal.

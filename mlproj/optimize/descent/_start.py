@@ -156,7 +156,7 @@ def _reduce_violation(region: FeasibleSet, x: Array, watch: Watch) -> Array:
     if start is None:
         raise NoProjection(x=x)
 
-    def is_feasible(point: Point) -> bool:
+    def is_feasible(point: Point, _: float) -> bool:
         """Whether the iterate ``(x, t)`` has ``g(x) < limits``. Pass its violation to `watch`."""
         violation = float(np.max(constraints.values(point.x[:-1]) - constraints.limits))
         if watch:

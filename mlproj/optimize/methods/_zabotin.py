@@ -73,7 +73,7 @@ class Zabotin:
         self.rule, self.lipschitz = rules[step_rule], lipschitz
         # The subproblem keeps the nonlinear constraints, so H is not the Lagrangian's Hessian.
         hessian = objective.hessian
-        self.metric = Newton(lambda x, _: hessian(x), 0) if hessian else guess_metric(region.size)
+        self.metric = Newton(hessian) if hessian else guess_metric(region.size)
         self.inequalities: ReducedInequalities | None = None
 
     def __call__(self, model: LocalModel) -> TrialStep | None:

@@ -79,6 +79,21 @@ class ConstraintOrigins(NamedTuple):
             "conflict": [self.origins[index][:2] for index in sorted(set(conflict))],
         }
 
+    def canonical_multipliers(self, result: object) -> Array:
+        """Return an earlier `result`'s multipliers, one per scalar constraint. It undoes the above.
+
+        Raise ValueError unless it is the result of a problem with constraints of the same sizes.
+        """
+        fields = result if isinstance(result, Mapping) else {}
+        given = [fields.get("bound_multipliers", ()), *fields.get("multipliers", ())]
+        if list(map(len, given)) != list(self.lengths.values()):
+            raise ValueError(
+                "warm_start must be the result of minimize for a problem with as many variables, "
+                "and with constraints of the same sizes in the same order."
+            )
+        owned = dict(zip(self.lengths, given, strict=True))
+        return np.array([sign * owned[owner][component] for owner, component, sign in self.origins])
+
 
 def read_vector(values: ArrayLike, name: str) -> Array:
     """Copy the argument `name` to a non-empty, finite 1-D array of floats, or raise ValueError."""

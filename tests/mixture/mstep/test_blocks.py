@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from mlproj import ConstrainedGaussianMixture as Mixture
 from mlproj import constraints as c
 from mlproj._core import _memory
+from mlproj.mixture.model._structure import Structure
 from mlproj.mixture.mstep import _engine, _region
 from mlproj.mixture.mstep._objectives import MeanObjective, VarianceObjective, WeightObjective
 
@@ -175,3 +176,30 @@ def test_the_memory_guard_counts_the_limits(monkeypatch):
     model = Mixture(4, covariance_type="diag", n_init=1, random_state=0).fit(X)
     with pytest.raises(MemoryError, match="under these limits .* Constrain fewer"):
         model.set_params(constraints=c.MeanBounds(0)).fit(X)
+
+
+@pytest.mark.parametrize("code", ["EVV", "VEI"])
+def test_the_engine_corrects_a_wrong_covariance_model_under_an_idle_limit(blobs, monkeypatch, code):
+    model = Mixture(3, constraints=c.VarianceBounds(1e-3), covariance_type=code, tol=1e-11)
+    best, right = (
+        model.set_params(random_state=0).fit(blobs).lower_bound_,
+        Structure.fit_log_eigenvalues,
+    )
+    monkeypatch.setattr(Structure, "fit_log_eigenvalues", lambda *given: right(*given) + 0.2)
+    assert_allclose(model.set_params(n_init=1).fit(blobs).lower_bound_, best, atol=1e-8)
+
+
+def test_warm_solves_are_short_and_counted(penguins, monkeypatch):
+    steps, minimize = [], _engine.minimize
+
+    def counted(*arguments, **settings):
+        steps.append((result := minimize(*arguments, **settings)).nit)
+        return result
+
+    monkeypatch.setattr(_engine, "minimize", counted)
+    X, limits = penguins.iloc[:, [0, 2]], [c.TotalVariance(45), c.EigenvalueRatio(6)]
+    model = Mixture(3, constraints=limits, random_state=0).fit(X)
+    assert len(steps) > 50 and np.mean(steps) < 2.5
+    assert model.result_.engine_steps == sum(steps)
+    assert model.result_.blocks["variances"].kkt_residual < 1e-8
+    assert Mixture(3, constraints=c.WeightBounds(0.25)).fit(X).result_.engine_steps == 0
