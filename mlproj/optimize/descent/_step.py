@@ -164,6 +164,7 @@ class LocalModel:
         reach = np.minimum(
             length * self.projector.dual_norms(normals), np.linalg.norm(step) * row_norms(normals)
         )
+        # The margins then shrink as the step's square, like the curvature that they allow for.
         angle = MAX_TILT * min(1.0, length**2 / self.scale) ** 0.5
         allowance = self.projection.multipliers[self.nonlinear] @ floor + ROUNDING * self.scale
         for cut in 0.2 ** np.arange(12):
