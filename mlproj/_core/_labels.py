@@ -98,10 +98,12 @@ class _LabelMatcher:
     is_dict: bool
 
     def match(self, labels: pd.Index, axis: Axis) -> list[int] | None:
-        """Return the position in ``labels`` of each of the axis's chosen labels, or -1 if omitted.
+        """Return the position in ``labels`` of each of the axis's chosen labels, or None.
 
-        Return None if ``labels`` do not match: some are repeated, unknown (unless ``self.extra``),
-        or omitted while ``self.fill`` is None.
+        If all the chosen labels are there, the axis's other labels are ignored, and unknown ones
+        need ``self.extra``. An omitted label gets -1, provided that ``self.fill`` is not None, and
+        that ``labels`` are some of the chosen ones and not pandas' default index. Repeated labels
+        match only if ``labels`` equals the chosen ones in order.
         """
         wanted, found = axis.positions, axis.find(labels)
         places = {position: place for place, position in enumerate(found) if position >= 0}

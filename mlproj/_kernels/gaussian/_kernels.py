@@ -71,7 +71,10 @@ class Kernel(Protocol[Prepared]):
         """
 
     def unpack(self, products: np.ndarray) -> np.ndarray:
-        """Return second moments, from the kernel's own layout, as (k, d, d) or (k, d) diagonals."""
+        """Expand k packed upper triangles to symmetric matrices of shape (k, d, d).
+
+        If the covariances are diagonal, return ``products`` itself, which has shape (k, d).
+        """
 
     def is_accurate_for(self, means: np.ndarray, covariances: np.ndarray) -> bool:
         """Tell whether cancellation leaves enough digits for Gaussians with these parameters."""

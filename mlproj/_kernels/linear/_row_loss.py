@@ -45,7 +45,8 @@ class RowLoss(Protocol):
     def divergence_curvature(self, scores: Floats, reference: Floats, weights: Floats) -> Floats:
         """Return each row's weight times the Hessian of KL(reference || model) in its scores.
 
-        ``reference`` holds class probabilities, with shape (n_classes, n_rows).
+        ``reference`` holds class probabilities, with shape (n_classes, n_rows). The result has
+        shape (curvature_size, n_rows), in a layout that only this loss reads.
         """
 
     def diagonal(self, curvature: Floats) -> Floats:

@@ -138,7 +138,7 @@ def _search_on(size: int, em: EM, final: EM, plan: Plan, rng: np.random.RandomSt
         em.progress.say(f"Continuing on all {em.expectation.data.n_rows:,} rows")
         with suppress(SingularCovarianceError):
             finalists.append(run_to_the_end(final, best.step))
-    return small.conclude(_last(_records(finalists)), is_sample=True)
+    return small.conclude(_last(_successive_best_runs(finalists)), is_sample=True)
 
 
 def _count_means(em: EM) -> int:
@@ -188,7 +188,7 @@ class _Multistart:
 
         If ``repairs``, runs are first improved by split-and-merge moves.
         """
-        return _records(self._candidates(starts, repairs))
+        return _successive_best_runs(self._candidates(starts, repairs))
 
     def _candidates(self, starts: Iterable[list[Estimate]], repairs: bool) -> Iterator[EMRun]:
         """Run EM from each start, and yield the finished runs that beat the best so far.
@@ -358,12 +358,15 @@ class _Multistart:
 
 
 def _rank(run: EMRun) -> Rank:
-    """Return the key by which runs are compared: non-degenerate first, and then the objective."""
+    """Return the key by which runs are compared.
+
+    A run with an exact E-step and no degenerate component comes first. The objective is next.
+    """
     return Rank(run.evaluation.is_exact and not degenerate_components(run), run.history[-1])
 
 
-def _records(runs: Iterable[EMRun]) -> Iterator[EMRun]:
-    """Yield each run of EM that beats all before it: non-degenerate first, then by objective."""
+def _successive_best_runs(runs: Iterable[EMRun]) -> Iterator[EMRun]:
+    """Yield each run of EM that beats all before it by `_rank`, and by more than a tie."""
     sound, objective = False, -np.inf
     for run in runs:
         if _rank(run) > (sound, objective + _OBJECTIVE_TIE):
