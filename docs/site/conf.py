@@ -21,6 +21,7 @@ toc_object_entries_show_parents = "hide"
 html_theme = "pydata_sphinx_theme"
 html_title = f"mlproj {release}"
 html_show_copyright = html_show_sourcelink = html_copy_source = False
+html_static_path, html_css_files = ["static"], ["site.css"]
 html_sidebars = {"index": []}
 html_theme_options = {"show_toc_level": 2}
 

@@ -145,4 +145,5 @@ def _draw_effect(ax: Axes, table: pd.DataFrame, kind: str) -> None:
     ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)
     if missing.any():
         ax.axhline(table.loc[missing, "effect"].iloc[0], color="C1", ls=":", label="missing")
-        ax.legend(frameon=False)
+        # Inside the panel, the line could run through its own legend.
+        ax.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
