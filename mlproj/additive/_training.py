@@ -18,7 +18,7 @@ from mlproj._rows import Floats, UserData, as_table, take_block
 from mlproj.additive._design import Basis
 from mlproj.additive._penalty import SmoothingPenalty
 from mlproj.additive._smoothing import Smoothed, choose_strengths, weight_dispersion
-from mlproj.additive.terms import Term
+from mlproj.additive.terms import LevelsTerm, Term
 from mlproj.optimize import dense
 
 
@@ -50,6 +50,13 @@ class AdditiveData(TrainingData):
     def columns(self, features: object) -> NDArray[np.intp]:
         """Return the design column of each selected feature's slope. Raise if it is not linear."""
         chosen = self._terms(features)
+        for term, _ in chosen:
+            if isinstance(term, LevelsTerm) and not term.is_numeric:
+                raise ValueError(
+                    f"The feature {term.name!r} has levels, and no single coefficient to limit. "
+                    "Order them with pandas.Categorical(column, levels, ordered=True), and use "
+                    "Shape."
+                )
         if curved := [term.name for term, _ in chosen if term.can_shift]:
             raise ValueError(
                 f"The features {curved} have no single coefficient to limit. Use Shape, or make "

@@ -47,7 +47,8 @@ class WeightBounds(MixtureConstraint):
     Parameters
     ----------
     lower, upper : float or array-like of shape (n_components,), default=0 and 1
-        Limits for all the weights, or for each one.
+        Limits for all the weights, or for each one. The weights sum to one, so the lower limits
+        must sum to at most one, and the upper limits to at least one.
 
     Examples
     --------

@@ -11,10 +11,10 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from mlproj._core import select_features
-from mlproj._rows import column_names
+from mlproj._rows import UserData, as_table, column_names, is_lazy, read_numbers
 from mlproj.additive import ConstrainedAdditiveClassifier
 from mlproj.inspection._canvas import axes
-from mlproj.inspection._models import feature_labels, final_model
+from mlproj.inspection._models import feature_labels, final_model, model_input
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 _PANELS_IN_A_ROW = 3
 # Past this many levels, their names would overlap.
 _NAMED_LEVELS = 30
+_MARKED = [0.01, *np.arange(1, 10) / 10, 0.99]
 
 
 class EffectDisplay:
@@ -34,6 +35,8 @@ class EffectDisplay:
         line.
     kinds : dict
         Maps it to its kind of term, as ``terms_`` does.
+    marks : dict, default=None
+        Maps a numeric feature's name to values that are marked along the foot of its panel.
 
     Attributes
     ----------
@@ -53,9 +56,15 @@ class EffectDisplay:
     ['Income', 'Home']
     """
 
-    def __init__(self, effects: dict[str, pd.DataFrame], kinds: dict[str, str]) -> None:
+    def __init__(
+        self,
+        effects: dict[str, pd.DataFrame],
+        kinds: dict[str, str],
+        marks: dict[str, np.ndarray] | None = None,
+    ) -> None:
         self.effects = effects
         self.kinds = kinds
+        self.marks = marks
 
     @classmethod
     def from_estimator(
@@ -64,6 +73,7 @@ class EffectDisplay:
         features: object = None,
         *,
         ax: Axes | Sequence[Axes] | np.ndarray | None = None,
+        X: UserData | None = None,
     ) -> Self:
         """Draw the effects of a fitted model.
 
@@ -74,7 +84,10 @@ class EffectDisplay:
         features : str, int, list of these, or None, default=None
             Column names, glob patterns or indices. None means every column.
         ax : matplotlib axes or array of them, default=None
-            One for each feature. None makes a new figure.
+            One for each feature. None makes a new figure, whose panels share one scale.
+        X : array-like of shape (n_samples, n_features), default=None
+            Rows in memory. Ticks mark their deciles and their 1st and 99th percentiles, which shows
+            where a curve rests on little data.
 
         Returns
         -------
@@ -84,6 +97,7 @@ class EffectDisplay:
         model = final_model(estimator, (ConstrainedAdditiveClassifier,))
         check_is_fitted(model)
         labels, effects, kinds = feature_labels(model), {}, {}
+        marks, rows = {}, None if X is None else _read_rows(model, model_input(estimator, X))
         for column in select_features(features, column_names(model), len(labels)):
             term = model._terms[column]
             tables = [model.effect(term["name"])]
@@ -91,7 +105,10 @@ class EffectDisplay:
                 tables.append(model.effect(term["name"], [np.nan]))
             effects[labels[column]] = pd.concat(tables, ignore_index=True)
             kinds[labels[column]] = model.terms_[term["name"]]
-        return cls(effects, kinds).plot(ax)
+            if rows is not None and kinds[labels[column]] != "levels":
+                numbers = read_numbers(rows.iloc[:, column], term["name"])
+                marks[labels[column]] = pd.Series(numbers).quantile(_MARKED).to_numpy()
+        return cls(effects, kinds, marks).plot(ax)
 
     def plot(self, ax: Axes | Sequence[Axes] | np.ndarray | None = None) -> Self:
         """Draw curves as lines, bins as steps and levels as bars.
@@ -110,7 +127,7 @@ class EffectDisplay:
         width = min(count, _PANELS_IN_A_ROW)
         height = -(-count // width)
         size = 3.2 * width, 2.4 * height
-        panels = np.ravel(axes(ax, nrows=height, ncols=width, figsize=size))
+        panels = np.ravel(axes(ax, nrows=height, ncols=width, figsize=size, sharey=True))
         if len(panels) < count:
             raise ValueError(f"ax must hold axes for {count} features; got {len(panels)}.")
         for spare in panels[count:] if ax is None else ():
@@ -118,10 +135,21 @@ class EffectDisplay:
         self.ax_, self.figure_ = panels[:count], panels[0].figure
         for panel, (name, table) in zip(self.ax_, self.effects.items(), strict=True):
             _draw_effect(panel, table, self.kinds[name])
+            if self.marks and name in self.marks:
+                foot = panel.get_xaxis_transform()
+                panel.vlines(self.marks[name], 0, 0.05, color="k", lw=0.8, transform=foot)
             panel.set_xlabel(name, parse_math=False)
         for panel in self.ax_[::width]:
             panel.set_ylabel("Effect on the log-odds")
         return self
+
+
+def _read_rows(model: ConstrainedAdditiveClassifier, X: UserData) -> pd.DataFrame:
+    """Return X as a DataFrame, or raise if it is not in memory or ``model`` would refuse it."""
+    if is_lazy(X):
+        raise ValueError("A plot needs its rows in memory. Pass a computed sample of X.")
+    model.decision_function(X)
+    return as_table(X)
 
 
 def _draw_effect(ax: Axes, table: pd.DataFrame, kind: str) -> None:

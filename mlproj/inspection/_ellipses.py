@@ -162,5 +162,9 @@ class MixtureDisplay:
             ax.scatter(*self.points[trimmed].T, s=28, color="k", marker="x", lw=1, label="trimmed")
         ax.set_xlabel(self.feature_names[0], parse_math=False)
         ax.set_ylabel(self.feature_names[1], parse_math=False)
-        ax.legend()
+        handles = ax.get_legend_handles_labels()[0]
+        for share, ellipse in zip(_SHARES, ax.lines[-2:], strict=True):
+            handles.append(key := type(ellipse)([], [], color="0.3", ls=ellipse.get_linestyle()))
+            key.set_label(f"holds {share:.0%}")
+        ax.legend(handles=handles, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
         return self

@@ -136,6 +136,7 @@ def constraint_path(
         path.insert(len(_COLUMNS), "mean_test_score", scores.mean(axis=0))
         path.insert(len(_COLUMNS) + 1, "std_test_score", scores.std(axis=0))
     path.attrs["param"] = param
+    path.attrs["scoring"] = scoring if isinstance(scoring, str) else "score"
     return path
 
 

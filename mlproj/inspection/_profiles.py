@@ -1,4 +1,4 @@
-"""How each cluster of a mixture differs from the whole table."""
+"""How each cluster of a mixture differs from the whole mixture."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _COLOUR_RANGE = 2.0
 
 
 class ProfileDisplay:
-    """A heat map of each cluster's means and probabilities, beside those of the whole table.
+    """A heat map of each cluster's means and probabilities, beside those of the whole mixture.
 
     Parameters
     ----------

@@ -101,9 +101,10 @@ class TradeOffDisplay:
         if "mean_test_score" in path:
             twin = self.score_ax_ = ax.twinx()
             mean, spread = path["mean_test_score"], path["std_test_score"]
-            lines += twin.plot(path["value"], mean, "s--", color="C1", label="test score ± 1 SD")
+            name = f"Cross-validated {self.path.attrs.get('scoring', 'score')}"
+            lines += twin.plot(path["value"], mean, "s--", color="C1", label=f"{name} ± 1 SD")
             twin.fill_between(path["value"], mean - spread, mean + spread, color="C1", alpha=0.12)
-            twin.set_ylabel("Cross-validated score (higher is better)")
+            twin.set_ylabel(f"{name} (higher is better)")
         limit = self.path.attrs.get("param", "limit").rpartition("constraints__")[2]
         ax.set_xlabel(limit.replace("__", ": "), parse_math=False)
         ax.set_ylabel("Training objective (lower is better)")

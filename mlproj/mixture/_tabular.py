@@ -224,7 +224,7 @@ class ConstrainedMixture(BaseMixture):
         return self._by_component(self._parameters().indicators[:, : len(names)], names)
 
     def profile(self, standardize: bool = False) -> pd.DataFrame:
-        """Tabulate how each cluster differs from the whole table.
+        """Tabulate how each cluster differs from the whole mixture, in fitted values.
 
         Parameters
         ----------

@@ -164,3 +164,15 @@ def test_the_display_draws_each_effect(raw):
     assert_allclose(panels[0].lines[0].get_xydata(), model.effect("a"))
     assert_allclose([bar.get_height() for bar in panels[3].patches], model.effect("town")["effect"])
     pyplot.close("all")
+
+
+def test_the_advice_for_a_sign_on_text_works():
+    X = pd.DataFrame({"record": ["no", "yes"] * 20})
+    y = (X["record"] == "no") ^ (np.arange(40) % 5 == 0)
+    with pytest.raises(ValueError, match="pandas.Categorical.* Shape"):
+        Additive(c.NonNegative("record")).fit(X, y)
+    with pytest.raises(ValueError, match="map each level to a number"):
+        Additive(terms={"record": "linear"}).fit(X, y)
+    X["record"] = pd.Categorical(X["record"], ["no", "yes"], ordered=True)
+    model = Additive(c.Shape("record", "increasing")).fit(X, y)
+    assert np.ptp(model.effect("record")["effect"]) < 1e-9

@@ -177,3 +177,14 @@ def test_dollar_signs_are_drawn_as_text():
     for display in displays:
         display.figure_.canvas.draw()
         assert any("$" in text.get_text() for text in display.figure_.findobj(pyplot.Text))
+
+
+def test_effects_share_a_scale_and_mark_where_the_rows_lie(loans):
+    X, y = loans[:2]
+    model = ConstrainedAdditiveClassifier().fit(X, y)
+    display = EffectDisplay.from_estimator(model, ["a", "c"], X=X)
+    assert display.ax_[0].get_ylim() == display.ax_[1].get_ylim()
+    ticks = [segment[0, 0] for segment in display.ax_[1].collections[0].get_segments()]
+    assert_allclose(ticks, np.percentile(X["c"], [1, *range(10, 100, 10), 99]))
+    with pytest.raises(ValueError, match="feature names"):
+        EffectDisplay.from_estimator(model, X=X[X.columns[::-1]])

@@ -59,9 +59,14 @@ def read_numbers(column: pd.Series, name: Hashable) -> Floats:
 def parse_numbers(cells: Sequence[Any], name: Hashable) -> Floats:
     """Return cells of the column ``name`` as floats, or raise a ValueError listing non-numbers."""
     if text := [cell for cell in cells if not parses_as_number(cell)]:
+        fix = (
+            "Correct those cells, or make them missing with "
+            "pandas.to_numeric(column, errors='coerce')."
+        )
+        if len(text) == len(cells):
+            fix = "Correct those cells, or map each level to a number."
         raise ValueError(
-            f"Column {name!r} should hold numbers, but has the text {format_list(text)}. Correct "
-            "those cells, or make them missing with pandas.to_numeric(column, errors='coerce')."
+            f"Column {name!r} should hold numbers, but has the text {format_list(text)}. {fix}"
         )
     return np.array([float(cell) for cell in cells])
 

@@ -97,12 +97,13 @@ def _refuse_columns(unusable: list[tuple[Hashable, pd.Series]]) -> None:
     are_numbers = []
     for name, column in unusable[:_COLUMNS_SHOWN]:
         cells = column.dropna()
-        for row, cell in cells.items():
+        judged = cells.iloc[:: len(cells) // _ROWS_JUDGED + 1]
+        are_numbers.append(2 * sum(map(looks_like_number, judged)) >= len(judged))
+        # Stray text among numbers is hard to find, but one example of a category is enough.
+        for row, cell in cells.items() if are_numbers[-1] or all(are_numbers[:-1]) else ():
             if not parses_as_number(cell):
                 message += f" Column {name!r} has {cell!r:.60} in row {row}."
                 break
-        judged = cells.iloc[:: len(cells) // _ROWS_JUDGED + 1]
-        are_numbers.append(2 * sum(map(looks_like_number, judged)) >= len(judged))
     if any(are_numbers):
         message += (
             " Correct such cells and convert the column to numbers, for example with "
@@ -110,6 +111,7 @@ def _refuse_columns(unusable: list[tuple[Hashable, pd.Series]]) -> None:
         )
     if not all(are_numbers):
         message += (
-            " Encode categories first, for example with OneHotEncoder in a ColumnTransformer."
+            " Encode categories first, for example with OneHotEncoder in a ColumnTransformer. "
+            "ConstrainedAdditiveClassifier and ConstrainedMixture take text as it is."
         )
     raise ValueError(message)

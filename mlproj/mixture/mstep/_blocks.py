@@ -62,7 +62,12 @@ class Block:
         self.name, self.region, self.method = name, Region(limits, coordinates), method
         self.trusts_closed_form, self.n_steps = True, 0
         self._tol = max(METHODS[method].tol, (_GAP_SHARE * em_tol) ** 0.5)
-        self._feasible_point = _find_feasible_point(self.region, limits)
+        try:
+            self._feasible_point = _find_feasible_point(self.region, limits)
+        except InfeasibleConstraintsError as error:
+            if name is BlockName.WEIGHTS:
+                error.add_note("The weights of all the components must sum to one.")
+            raise
 
     def solve(
         self,

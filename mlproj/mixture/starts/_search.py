@@ -31,7 +31,7 @@ _SAMPLE_ROWS, _SAMPLE_ROWS_PER_MEAN = 20_000, 20
 # With only discrete columns a sample this many times smaller is tried first. It serves if EM on all
 # rows then meets this tolerance in this many iterations, as it does only for well-separated
 # classes.
-_PILOT_DIVISOR, _PILOT_TOL, _PILOT_ITERATIONS = 4, 1e-6, 15
+_PILOT_DIVISOR, _PILOT_TOL, _PILOT_ITERATIONS = 4, 1e-6, 10
 # A start holds about this many arrays of components by sampled rows.
 _ARRAYS_PER_START = 6
 # A run is abandoned once this many more iterations at its present rate would not catch up.

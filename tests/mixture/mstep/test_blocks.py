@@ -10,7 +10,7 @@ from mlproj import ConstrainedGaussianMixture as Mixture
 from mlproj import constraints as c
 from mlproj._core import _memory
 from mlproj.mixture.model._structure import Structure
-from mlproj.mixture.mstep import _engine, _region
+from mlproj.mixture.mstep import _blocks, _engine, _region
 from mlproj.mixture.mstep._objectives import MeanObjective, VarianceObjective, WeightObjective
 
 MEANS = np.array([[-4.0, 1, 0], [0, -2, 1], [4, 2, -1]])
@@ -106,6 +106,7 @@ def test_the_engine_has_the_last_word_when_no_iteration_is_left(blobs, monkeypat
     ],
 )
 def test_closed_forms_equal_the_engine_alone(monkeypatch, engine_runs, limits, seed):
+    monkeypatch.setattr(_blocks, "_FORCING", 0)
     X, centres = embeddings(30, 3, seed=seed)
     settings = dict(covariance_type="diag", means_init=centres, max_iter=3, random_state=0)
     fast = Mixture(3, constraints=limits, **settings).fit(X)
@@ -127,6 +128,7 @@ def test_closed_forms_equal_the_engine_alone(monkeypatch, engine_runs, limits, s
     ],
 )
 def test_sparse_and_separate_problems_equal_one_dense_problem(monkeypatch, code, limits):
+    monkeypatch.setattr(_blocks, "_FORCING", 0)
     X, centres = embeddings(24, 3)
     settings = dict(covariance_type=code, means_init=centres, max_iter=3, random_state=0)
     fast = Mixture(3, constraints=limits, **settings).fit(X)
@@ -180,13 +182,15 @@ def test_the_memory_guard_counts_the_limits(monkeypatch):
 
 @pytest.mark.parametrize("code", ["EVV", "VEI"])
 def test_the_engine_corrects_a_wrong_covariance_model_under_an_idle_limit(blobs, monkeypatch, code):
-    model = Mixture(3, constraints=c.VarianceBounds(1e-3), covariance_type=code, tol=1e-11)
+    model = Mixture(
+        3, constraints=c.VarianceBounds(1e-3), covariance_type=code, tol=1e-11, n_init=1
+    )
     best, right = (
         model.set_params(random_state=0).fit(blobs).lower_bound_,
         Structure.fit_log_eigenvalues,
     )
     monkeypatch.setattr(Structure, "fit_log_eigenvalues", lambda *given: right(*given) + 0.2)
-    assert_allclose(model.set_params(n_init=1).fit(blobs).lower_bound_, best, atol=1e-8)
+    assert_allclose(model.fit(blobs).lower_bound_, best, atol=1e-8)
 
 
 def test_warm_solves_are_short_and_counted(penguins, monkeypatch):
@@ -203,3 +207,19 @@ def test_warm_solves_are_short_and_counted(penguins, monkeypatch):
     assert model.result_.engine_steps == sum(steps)
     assert model.result_.blocks["variances"].kkt_residual < 1e-8
     assert Mixture(3, constraints=c.WeightBounds(0.25)).fit(X).result_.engine_steps == 0
+
+
+@pytest.mark.parametrize(
+    "limits",
+    [[c.TotalVariance(45), c.EigenvalueRatio(6)], c.MeanBall(0, [40, 185], 2)],
+)
+def test_inexact_m_steps_save_work_and_reach_the_same_fit(penguins, monkeypatch, limits):
+    X = penguins[["bill_length_mm", "flipper_length_mm"]].dropna()
+    centres = [[39, 190], [49, 196], [47, 217]]
+    settings = dict(constraints=limits, means_init=centres, tol=1e-12, random_state=0)
+    fast = Mixture(3, **settings).fit(X)
+    monkeypatch.setattr(_blocks, "_FORCING", 0)
+    exact = Mixture(3, **settings).fit(X)
+    assert fast.result_.success and fast.result_.engine_steps < exact.result_.engine_steps
+    assert_allclose(fast.lower_bound_, exact.lower_bound_, atol=1e-9)
+    assert_allclose(fast.means_, exact.means_, atol=1e-3)
