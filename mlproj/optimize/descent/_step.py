@@ -6,6 +6,7 @@ import numpy as np
 
 from mlproj._tolerances import EPSILON, ROUNDING, TINY
 from mlproj.optimize._settings import Array, constraint_rounding, dense
+from mlproj.optimize.descent._central_path import QuadraticModel
 from mlproj.optimize.descent._curved import project_onto_curved_set
 from mlproj.optimize.descent._metric import Newton
 from mlproj.optimize.descent._termination import KKTEstimate
@@ -203,13 +204,13 @@ class LocalModel:
         x, region, limits = self.point.x, self.region, self.region.nonlinear.limits
         if not len(limits):
             return self.projection, self.projection, None
-        tilted, margin = self._tilt()
+        (tilted, margin), step = self._tilt(), self.projection.step
         ends = region.nonlinear.values(region.snap_to_bounds(x + tilted.step, tilted.face))
         if (
             newton
             and np.sum(~(ends <= limits)) > 1
             and np.sum(~(region.nonlinear.values(region.clip(x + tilted.step / 4)) <= limits)) > 1
-            and (exact := project_onto_curved_set(region, self.point, newton, self.projection))
+            and (exact := project_onto_curved_set(QuadraticModel(region, self.point, newton), step))
         ):
             return exact, exact, exact
         return tilted, self._correct(tilted, margin, ends), None

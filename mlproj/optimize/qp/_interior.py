@@ -4,8 +4,8 @@
 
 H is positive semidefinite, the entries are scaled to be near one, and no feasible start is needed.
 The method is Mehrotra's predictor-corrector (1992), with Gondzio's centrality correctors (1996).
-Primal and dual variables take the same step size. Its iterates serve only as starts for block
-pivoting.
+Primal and dual variables take the same step size. Its iterates serve only as starts for an
+exact projection.
 """
 
 from collections.abc import Iterator
@@ -35,8 +35,8 @@ _MAX_CORRECTORS = 2
 _MIN_DIVISOR = 1e-30
 
 
-class _Direction(NamedTuple):
-    """A change of the variables, the equalities' multipliers, the slacks and their multipliers."""
+class PrimalDual(NamedTuple):
+    """The variables, the equalities' multipliers, the slacks and their multipliers, or a change."""
 
     x: Array
     equality_duals: Array
@@ -59,13 +59,13 @@ class InteriorPoint:
         gradient: Array,
         region: Polyhedron,
         floor: float,
-        dual_size: float,
+        start: float | PrimalDual,
     ):
         """Start minimising ``gradient @ x + x @ hessian @ x / 2`` over `region`.
 
         `system` factors the KKT systems of this Hessian and the region's matrix. Errors are
-        measured relative to the size of the solution, or to `floor` if that is larger. The first
-        multipliers are `dual_size` times those of Mehrotra's starting point.
+        measured relative to the size of the solution, or to `floor` if that is larger. `start` is
+        the first iterate, or the factor by which to multiply the duals of Mehrotra's starting point.
         """
         matrix, lower, upper = region.matrix, region.lower, region.upper
         self.floor, self.region, self.level = floor, region, 0
@@ -74,10 +74,13 @@ class InteriorPoint:
         self.indices, self.signs, self.limits = one_sided(lower, upper, ~self.equal)
         self.free, self.transposed = ~self.equal[: self.size], matrix.T
         self.has_limit = (np.isfinite(lower) | np.isfinite(upper))[self.size :]
+        if isinstance(start, PrimalDual):
+            self.x, self.equality_duals, self.slacks, self.duals = start
+            return
         self.x = np.where(self.free, np.clip(0.0, lower, upper)[: self.size], lower[: self.size])
         self.equality_duals = np.zeros(matrix.shape[0])
         self._choose_start()
-        self.duals *= dual_size
+        self.duals *= start
 
     def guess_faces(self) -> Iterator[Projection]:
         """Run the interior-point method, and yield x, its multipliers and its predicted active set.
@@ -88,7 +91,7 @@ class InteriorPoint:
         thresholds, least, idle = list(_GUESS_AT_ERRORS), np.full(2, np.inf), 0
         for _ in range(_MAX_INTERIOR_STEPS):
             count_step()
-            error = self._take_step()
+            error = self.take_step()
             # While the solution's size is still falling, only the absolute gap shows the progress.
             errors = np.array([error, self.slacks @ self.duals if error > 0.01 else np.inf])
             halved = errors < least / 2
@@ -178,7 +181,7 @@ class InteriorPoint:
             self.system, self.free, self.has_limit, shifts, self.deltas, self.level
         )
 
-    def _newton_direction(self, reduction: Array) -> _Direction:
+    def _newton_direction(self, reduction: Array) -> PrimalDual:
         """Solve the factored Newton system for a primal-dual direction.
 
         To first order, a full step removes the primal and dual residuals and lowers each
@@ -197,9 +200,9 @@ class InteriorPoint:
             dx, np.where(self.deltas < 1, self.deltas * dy + bottom, self.matrix @ dx)
         )
         slacks = -self.slack_residual - self.signs * change[self.indices]
-        return _Direction(dx, dy * equal, slacks, -(reduction + self.duals * slacks) / self.slacks)
+        return PrimalDual(dx, dy * equal, slacks, -(reduction + self.duals * slacks) / self.slacks)
 
-    def _max_step(self, direction: _Direction) -> float:
+    def _max_step(self, direction: PrimalDual) -> float:
         """Return the largest step size along `direction` that keeps slacks and duals at least 0.
 
         It is huge but finite if none of them falls.
@@ -207,7 +210,7 @@ class InteriorPoint:
         rates = np.append(direction.slacks / self.slacks, direction.duals / self.duals)
         return 1 / max(-rates.min(initial=0.0), _MIN_DIVISOR)
 
-    def _corrected_direction(self, reduction: Array, target: float) -> _Direction:
+    def _corrected_direction(self, reduction: Array, target: float) -> PrimalDual:
         """Return the Newton direction that lowers ``slacks * duals`` by `reduction`, re-centred.
 
         `target` is the value aimed at for each such product. While only a short step is possible,
@@ -229,7 +232,7 @@ class InteriorPoint:
             direction = trial
         return direction
 
-    def _take_step(self) -> float:
+    def take_step(self) -> float:
         """Take one predictor-corrector step, and return the relative KKT error after it."""
         self._factor_newton_system()
         products = self.slacks * self.duals

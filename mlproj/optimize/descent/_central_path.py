@@ -1,0 +1,166 @@
+"""Minimise the objective's quadratic model over the curved feasible set, by interior points.
+
+Each step is that of `InteriorPoint` on the constraints' linearisation, which is renewed after it.
+The barrier gives every constraint a positive multiplier, so the Hessian has the curvature of those
+that are about to bind. That is why the number of steps does not grow with the constraints.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mlproj._tolerances import ROUNDING
+from mlproj.optimize._settings import Array
+from mlproj.optimize.descent._metric import Newton
+from mlproj.optimize.problem._canonical import FeasibleSet, Point
+from mlproj.optimize.problem._operators import (
+    DenseOrSparse,
+    Matrix,
+    as_operator,
+    is_finite,
+    row_norms,
+)
+from mlproj.optimize.problem._polyhedron import Polyhedron, one_sided, stack_matrices
+from mlproj.optimize.qp._interior import InteriorPoint, PrimalDual
+from mlproj.optimize.qp._kkt import choose_system
+from mlproj.optimize.qp._projection import NoProjection, Projection
+from mlproj.optimize.qp._projector import MAX_FACTOR_COST
+from mlproj.optimize.qp._scaling import equilibrate, scale_matrix
+
+# A run that converges needs about ten steps.
+_MAX_STEPS = 40
+# The run ends when its duality gap and priced infeasibility are this share of the model's fall.
+_TOL = 1e-9
+# A first slack is at least this share of the change that a typical move makes in its constraint.
+_LEAST_SLACK = 0.1
+# Doubling a move multiplies a quadratic constraint's linearisation error by four. One that grows by
+# more than this, as an exponential does, would take too many steps to come back from.
+_MAX_ERROR_GROWTH = 16
+
+
+class Linearisation(NamedTuple):
+    """A point that may be infeasible, with the nonlinear constraints' values and Jacobian there."""
+
+    x: Array
+    values: Array
+    normals: DenseOrSparse
+
+
+class QuadraticModel:
+    """The objective's quadratic model at `point`, where `metric` has just been factored."""
+
+    def __init__(self, region: FeasibleSet, point: Point, metric: Newton) -> None:
+        self.region, self.point, self.metric = region, point, metric
+        self._product = as_operator(metric.objective_hessian).product
+
+    def gain(self, x: Array) -> float:
+        """Return the fall in the model from `point` to `x`."""
+        return float((self.point.x - x) @ (self.point.gradient + self.gradient(x)) / 2)
+
+    def gradient(self, x: Array) -> Array:
+        """Return the model's gradient at `x`."""
+        return self.point.gradient + self._product(x - self.point.x)
+
+    def hessian(self, x: Array, multipliers: Array) -> Matrix:
+        """Return the Hessian at `x` of the model's Lagrangian, given all constraints' multipliers.
+
+        Raise NoProjection if it is known only through products.
+        """
+        weights = np.maximum(multipliers[len(self.region.lower) :], 0)
+        if not isinstance(hessian := self.metric.factor_ahead(self.point, x, weights), Matrix):
+            raise NoProjection
+        return hessian
+
+    def linearised(self, at: Linearisation) -> Polyhedron:
+        """Return all the constraints, linearised, as limits on a move from `at`."""
+        values = np.append(self.region.values(at.x), at.values)
+        lower, upper = self.region.all_limits
+        matrix = stack_matrices([self.region.matrix, at.normals])
+        return Polyhedron(matrix, lower - values, upper - values)
+
+
+def follow_central_path(model: QuadraticModel, step: Array) -> tuple[Linearisation, Projection]:
+    """Return a point near the model's constrained minimum, with its multipliers and active set.
+
+    `step` minimises the model under the linearised constraints, and sets the size of the first
+    barrier. Raise NoProjection or LinAlgError if the run fails.
+    """
+    point, size = model.point, model.region.size
+    lower, upper = model.region.all_limits
+    sides, signs, _ = one_sided(lower, upper, lower != upper)
+
+    def true_slacks(moves: Polyhedron) -> Array:
+        """Return the room on each finite side of an inequality, negative if it is broken."""
+        return np.where(signs > 0, moves.upper[sides], -moves.lower[sides])
+
+    at = Linearisation(point.x, point.nonlinear, point.jacobian)
+    moves = model.linearised(at)
+    reach = np.append(np.ones(size), row_norms(moves.matrix))[sides] * np.sqrt(np.mean(step**2))
+    slacks = np.maximum(true_slacks(moves), _LEAST_SLACK * reach)
+    slacks[slacks <= 0] = 1.0
+    duals = abs(point.gradient @ step) / len(slacks) / slacks
+    now = PrimalDual(np.zeros(size), np.zeros(moves.matrix.shape[0]), slacks, duals)
+    multipliers = np.bincount(sides, signs * duals, len(lower))
+    for _ in range(_MAX_STEPS):
+        hessian = model.hessian(at.x, multipliers).values
+        ahead, is_active = _interior_step(hessian, model.gradient(at.x), moves, now, sides)
+        at, share = advance(model.region, at, ahead.x)
+        moves = model.linearised(at)
+        duals_and_slacks = (a + share * (b - a) for a, b in zip(now[1:], ahead[1:], strict=True))
+        now = PrimalDual(now.x, *duals_and_slacks)
+        multipliers = np.bincount(sides, signs * now.duals, len(lower))
+        error = now.duals @ (now.slacks + np.abs(now.slacks - true_slacks(moves)))
+        if error <= max(_TOL * abs(model.gain(at.x)), ROUNDING * abs(point.fun)):
+            multipliers[size:] += now.equality_duals
+            face = np.sign(np.bincount(sides, signs * is_active, len(lower))) + (lower == upper)
+            return at, Projection(np.zeros(size), multipliers, face)
+    raise NoProjection
+
+
+def _interior_step(
+    hessian: DenseOrSparse, gradient: Array, moves: Polyhedron, now: PrimalDual, sides: np.ndarray
+) -> tuple[PrimalDual, Array]:
+    """Equilibrate a quadratic program over `moves`, and take one interior-point step from `now`.
+
+    `sides` gives the constraint of each slack. Return the next iterate in the caller's units, and
+    which slacks seem to be active. Raise NoProjection if a factorisation would cost too much.
+    """
+    x_scales, row_scales, unit = equilibrate(hessian.diagonal(), moves.matrix)
+    scales = np.append(1 / x_scales, row_scales)
+    hessian = scale_matrix(hessian, x_scales / unit, x_scales)
+    matrix = scale_matrix(moves.matrix, row_scales, x_scales)
+    if (system := choose_system(hessian, matrix, is_definite=True)).cost > MAX_FACTOR_COST:
+        raise NoProjection
+    units = x_scales, row_scales * unit, 1 / scales[sides], scales[sides] * unit
+    region = Polyhedron(matrix, moves.lower * scales, moves.upper * scales)
+    start = PrimalDual(*map(np.divide, now, units))
+    run = InteriorPoint(system, hessian, gradient * x_scales / unit, region, 0.0, start)
+    if not np.isfinite(run.take_step()):
+        raise NoProjection
+    reached = run.x, run.equality_duals, run.slacks, run.duals
+    return PrimalDual(*map(np.multiply, reached, units)), run.active
+
+
+def advance(region: FeasibleSet, at: Linearisation, move: Array) -> tuple[Linearisation, float]:
+    """Take a share of `move` from `at`. Return the linearisation where it ends, and that share.
+
+    The share is halved while a constraint is not finite, or is violated by an error that grows much
+    faster than a quadratic's. Raise NoProjection if the Jacobian is not finite or no share is left.
+    """
+    constraints, slopes = region.nonlinear, at.normals @ move
+    noise = ROUNDING * (abs(at.normals) @ np.abs(at.x) + np.abs(at.values))
+    share, x = 1.0, region.clip(at.x + move)
+    values = constraints.values(x)
+    while share > ROUNDING:
+        nearer = region.clip(at.x + share / 2 * move)
+        halfway = constraints.values(nearer)
+        halfway_error = np.maximum(halfway - at.values - share / 2 * slopes, noise)
+        is_steep = values - at.values - share * slopes > _MAX_ERROR_GROWTH * halfway_error
+        is_worse = values - np.maximum(at.values, constraints.limits) > np.abs(share * slopes)
+        is_lost = is_steep & is_worse & (halfway > constraints.limits)
+        if np.isfinite(values).all() and not is_lost.any():
+            if not is_finite(normals := constraints.jacobian(x)):
+                break
+            return Linearisation(x, values, normals), share
+        share, x, values = share / 2, nearer, halfway
+    raise NoProjection
