@@ -30,7 +30,9 @@ def violates_convexity(
         return True
     if not len(old.nonlinear):
         return False
-    first, last, terms = old.jacobian @ step, new.jacobian @ step, abs(old.jacobian) @ abs(old.x)
+    first, last = old.jacobian @ step, new.jacobian @ step
+    # Near its minimum, a function such as cosh(x) - 1 is far smaller than its terms, or its limit.
+    terms = abs(old.jacobian) @ abs(old.x) + abs(constraints.limits)
     if not _falls_below_tangent(old.nonlinear, new.nonlinear, first, last, terms):
         return False
     # Differences across a kink, as at the tip of a cone, are no tangent. Then only values count.

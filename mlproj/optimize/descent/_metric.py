@@ -83,31 +83,19 @@ class Newton:
         self._of_objective, self._of_constraints = of_objective, of_constraints
         self.weights = np.zeros(n_curved)
         self.damping = 1e-3
-        # Whether the last step had to be shortened a thousandfold, and any step tenfold.
+        # Whether a recent step had to be shortened a thousandfold, and any step tenfold.
         self.overshot, self.was_cut = False, False
         self.is_guess = False
         self.unfactored_hessian: Array | None = None
 
     def factor(self, point: Point) -> Matrix | Operator:
         """Return the Lagrangian's Hessian at `point`, damped if need be to be positive definite."""
-        self.objective_hessian = self._of_objective(point.x)
-        factored, self.unfactored_hessian = self._factor(point, point.x, self.weights)
-        return factored
-
-    def factor_ahead(self, point: Point, x: Array, weights: Array) -> Matrix | Operator:
-        """Repeat the last `factor`, but with the constraints' curvature at `x` and `weights`."""
-        return self._factor(point, x, weights)[0]
-
-    def _factor(
-        self, point: Point, x: Array, weights: Array
-    ) -> tuple[Matrix | Operator, Array | None]:
-        """Add the weighted constraints' Hessian at `x` to the objective's at `point`, and damp it.
-
-        Also return the undamped sum if it is dense and has no Cholesky factor.
-        """
-        matrix, default = self.objective_hessian, default_curvature(point)
-        if self._of_constraints and weights.any():
-            matrix = add_hessians([matrix, self._of_constraints(x, weights)], len(x))
+        matrix = self._objective_hessian = self._of_objective(point.x)
+        matrix, default = (
+            self._add_curvature(matrix, point.x, self.weights),
+            default_curvature(point),
+        )
+        self._undamped, self.unfactored_hessian = matrix, None
         product, unmodified = as_operator(matrix)
         # Damping is relative to this positive diagonal.
         diagonal = np.abs(unmodified)
@@ -116,18 +104,48 @@ class Newton:
             added = self.damping * diagonal
             return Operator(
                 lambda vector: product(vector) + added * vector, np.abs(unmodified) + added
-            ), None
+            )
         if not isinstance(matrix, np.ndarray) or len(matrix) > MANY_VARIABLES:
             # Without a factorisation to tell, assume it is nonsingular until a step is shortened.
             least = self.damping if self.was_cut else 100 * LEAST_DAMPING
             shares = np.where(unmodified > 0, least, self.damping)
-            return Matrix(
-                add_to_diagonal(matrix, shares * diagonal - np.minimum(unmodified, 0))
-            ), None
+            return Matrix(add_to_diagonal(matrix, shares * diagonal - np.minimum(unmodified, 0)))
         exact = _cholesky(matrix, diagonal, 0.0)
         if exact is None or self.overshot:
-            return _damped_cholesky(matrix, diagonal, self.damping), None if exact else matrix
-        return exact, None
+            self.unfactored_hessian = None if exact else matrix
+            return _damped_cholesky(matrix, diagonal, self.damping)
+        return exact
+
+    def objective_hessian(self, factored: Matrix) -> Hessian:
+        """Return the objective's part of `factored`, the last result of `factor`.
+
+        It has that matrix's damping only while steps overshoot.
+        """
+        assert not isinstance(self._objective_hessian, Operator)
+        added = factored.values.diagonal() - as_operator(self._undamped).diagonal
+        return add_to_diagonal(self._objective_hessian, self.overshot * np.maximum(added, 0))
+
+    def factor_with_curvature(
+        self, base: Hessian, point: Point, x: Array, weights: Array
+    ) -> Matrix | None:
+        """Add the weighted constraints' Hessian at `x` to `base`, and make the sum definite.
+
+        The iterate `point` gives a scale to variables without curvature. Return None if the sum is
+        known only through products.
+        """
+        if isinstance(matrix := self._add_curvature(base, x, weights), Operator):
+            return None
+        diagonal = np.maximum(matrix.diagonal(), 0)
+        diagonal[diagonal == 0] = default_curvature(point)
+        if isinstance(matrix, np.ndarray) and len(matrix) <= MANY_VARIABLES:
+            return _damped_cholesky(matrix, diagonal, 0.0)
+        return Matrix(add_to_diagonal(matrix, 100 * LEAST_DAMPING * diagonal))
+
+    def _add_curvature(self, base: Hessian, x: Array, weights: Array) -> Hessian:
+        """Return `base` plus the Hessian at `x` of the nonlinear constraints' weighted sum."""
+        if self._of_constraints is None or not weights.any():
+            return base
+        return add_hessians([base, self._of_constraints(x, weights)], len(x))
 
     def update(self, old: Point, new: Point, weights: Array, step_size: float) -> None:
         """Store the nonlinear constraints' multipliers `weights`, and adapt the Hessian's damping.
@@ -135,12 +153,14 @@ class Newton:
         It falls if `step_size`, the share of the full step taken, is one, and otherwise rises. The
         iterates `old` and `new` are not used.
         """
-        self.weights, self.overshot = weights, step_size < 1e-3
+        self.weights = weights
         self.was_cut |= step_size < 0.1
         if step_size == 1:
             self.damping = max(self.damping / 30, 100 * LEAST_DAMPING)
         else:
             self.damping = min(self.damping / step_size, 1.0)
+        # Where curvature vanishes, one good step does not show that the damping can go.
+        self.overshot = step_size < 1e-3 or (self.overshot and self.damping > 1e-2)
 
 
 class BFGS:

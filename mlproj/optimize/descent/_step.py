@@ -6,8 +6,7 @@ import numpy as np
 
 from mlproj._tolerances import EPSILON, ROUNDING, TINY
 from mlproj.optimize._settings import Array, constraint_rounding, dense
-from mlproj.optimize.descent._central_path import QuadraticModel
-from mlproj.optimize.descent._curved import project_onto_curved_set
+from mlproj.optimize.descent._curved import QuadraticModel, project_onto_curved_set
 from mlproj.optimize.descent._metric import Newton
 from mlproj.optimize.descent._termination import KKTEstimate
 from mlproj.optimize.problem._canonical import FeasibleSet, Point, SmoothFunction
@@ -204,15 +203,19 @@ class LocalModel:
         x, region, limits = self.point.x, self.region, self.region.nonlinear.limits
         if not len(limits):
             return self.projection, self.projection, None
-        (tilted, margin), step = self._tilt(), self.projection.step
+        tilted, margin = self._tilt()
         ends = region.nonlinear.values(region.snap_to_bounds(x + tilted.step, tilted.face))
         if (
             newton
+            and isinstance(factored := self.projector.metric, Matrix)
             and np.sum(~(ends <= limits)) > 1
             and np.sum(~(region.nonlinear.values(region.clip(x + tilted.step / 4)) <= limits)) > 1
-            and (exact := project_onto_curved_set(QuadraticModel(region, self.point, newton), step))
         ):
-            return exact, exact, exact
+            model = QuadraticModel(region, self.point, newton, factored)
+            if exact := project_onto_curved_set(model, self.projection.step):
+                # Its end is inside the bounds, and must not be moved onto them.
+                inside = Projection(exact.step, exact.multipliers, np.zeros_like(exact.face))
+                return inside, inside, exact
         return tilted, self._correct(tilted, margin, ends), None
 
     def search(

@@ -4,8 +4,7 @@
 
 H is positive semidefinite, the entries are scaled to be near one, and no feasible start is needed.
 The method is Mehrotra's predictor-corrector (1992), with Gondzio's centrality correctors (1996).
-Primal and dual variables take the same step size. Its iterates serve only as starts for an
-exact projection.
+Primal and dual variables take the same step size. Its iterates are never a final answer.
 """
 
 from collections.abc import Iterator
@@ -65,7 +64,7 @@ class InteriorPoint:
 
         `system` factors the KKT systems of this Hessian and the region's matrix. Errors are
         measured relative to the size of the solution, or to `floor` if that is larger. `start` is
-        the first iterate, or the factor by which to multiply the duals of Mehrotra's starting point.
+        the first iterate, or a factor for the duals of Mehrotra's starting point.
         """
         matrix, lower, upper = region.matrix, region.lower, region.upper
         self.floor, self.region, self.level = floor, region, 0
@@ -232,8 +231,11 @@ class InteriorPoint:
             direction = trial
         return direction
 
-    def take_step(self) -> float:
-        """Take one predictor-corrector step, and return the relative KKT error after it."""
+    def take_step(self, least_gap: float = 0.0) -> float:
+        """Take one predictor-corrector step, and return the relative KKT error after it.
+
+        If the step would aim at a duality gap below `least_gap`, it is a centring step to that gap.
+        """
         self._factor_newton_system()
         products = self.slacks * self.duals
         step = self._newton_direction(products)
@@ -242,6 +244,9 @@ class InteriorPoint:
             predicted_gap = (self.slacks + size * step.slacks) @ (self.duals + size * step.duals)
             target = (predicted_gap / products.sum()) ** 3 * products.mean()
             reduction = products + step.slacks * step.duals - target
+            if target < least_gap / len(products):
+                target = least_gap / len(products)
+                reduction = products - target
             step = self._corrected_direction(reduction, target)
         size = min(_FRACTION_TO_BOUNDARY * self._max_step(step), 1.0)
         # Tapia's indicators: near the end, an active constraint's slack falls faster than its dual.
