@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from mlproj.optimize._budget import LimitReached, read_limit, spending, start_budget
 from mlproj.optimize._result import OptimizeResult, outcome
 from mlproj.optimize._settings import DEFAULT_TOL, dense
-from mlproj.optimize.descent._loop import Descent, StepRule, StopTest, descend
+from mlproj.optimize.descent._loop import Descent, StepRule, descend
 from mlproj.optimize.descent._metric import guess_metric
 from mlproj.optimize.descent._restarts import DescentWithRestarts
 from mlproj.optimize.descent._start import find_start
@@ -52,6 +52,7 @@ COMMON_OPTIONS = (
     "initial_hessian",
     "start_callback",
     "warm_start",
+    "full_steps",
 )
 # The last three tune finite differences, which here choose their own widths and run in turn.
 SLSQP_OPTIONS = ("ftol", "iprint", "eps", "finite_diff_rel_step", "workers")
@@ -102,8 +103,7 @@ def minimize(
         The three methods default to 1e-8, 1e-4 and 1e-5.
     callback : callable, optional
         Called as ``callback(xk)`` with each iterate from the first feasible one on, or with a
-        result holding `x`, `fun` and `kkt_residual` if its one parameter is named
-        ``intermediate_result``.
+        result holding `x` and `fun` if its one parameter is named ``intermediate_result``.
         It can raise StopIteration to end the run.
     options : dict, optional
         ``maxiter`` limits the steps from the first feasible point (1,000 for "rosen", otherwise
@@ -111,7 +111,8 @@ def minimize(
         feasible point counts towards it, but always finishes. ``disp`` prints the outcome.
         ``initial_hessian`` is an (n, n) matrix for BFGS to start from. ``warm_start`` is the result
         of a similar problem, whose active constraints and multipliers are the first guess; pass its
-        `x` as `x0` too. ``start_callback(violation)`` is called at each step of the search for a
+        `x` as `x0` too. ``full_steps`` stops the run after that many steps of full length, with no
+        test of optimality. ``start_callback(violation)`` is called at each step of the search for a
         feasible point. "rosen-classic" and "zabotin" take ``epsilon`` (0.1), the width of the
         ε-active band. "zabotin" takes ``feasible_set`` ("all" or "active") and ``step_rule``
         ("backtracking", "exact", or "lipschitz" with the gradient's constant as ``lipschitz``). Of
@@ -201,7 +202,7 @@ def minimize(
                 run.guess_multipliers(origins.canonical_multipliers(options["warm_start"]))
             try:
                 with spending(budget):
-                    descend(run, options["maxiter"], should_stop)
+                    descend(run, options["maxiter"], should_stop, options.get("full_steps", np.inf))
             except LimitReached as limit:
                 run.finish(limit.status)
         for equality in origins.equalities:
@@ -272,24 +273,23 @@ def rosen(fun: Callable[..., object], x0: ArrayLike, **settings: Any) -> Optimiz
     return minimize(fun, x0, **arguments, options=settings)
 
 
-def _stop_test(callback: Callable[..., object] | None) -> StopTest:
+def _stop_test(callback: Callable[..., object] | None) -> Callable[[Point], bool]:
     """Return a function of the iterate that calls `callback` and says if it raised StopIteration.
 
     As in SciPy, `callback` takes x or an ``intermediate_result``. None never stops the run.
     """
     if callback is None:
-        return lambda point, residual: False
+        return lambda point: False
     try:
         wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
     except ValueError:  # some built-ins have no signature
         wants_result = False
 
-    def should_stop(point: Point, residual: float) -> bool:
-        """Call the user's callback, and return whether it raised StopIteration."""
+    def should_stop(point: Point) -> bool:
+        """Call the user's callback with `point`, and return whether it raised StopIteration."""
         try:
             if wants_result:
-                state = OptimizeResult(x=point.x.copy(), fun=point.fun, kkt_residual=residual)
-                callback(intermediate_result=state)
+                callback(intermediate_result=OptimizeResult(x=point.x.copy(), fun=point.fun))
             else:
                 callback(point.x.copy())
         except StopIteration:
@@ -313,7 +313,7 @@ def _read_options(given: dict[str, Any], method: Method, size: int) -> dict[str,
     read_limit(options["maxiter"], "maxiter")
     if not options.get("ftol", 0.0) >= 0:
         raise ValueError(f"ftol must be zero or more, not {options['ftol']!r}.")
-    for name in ("epsilon", "lipschitz"):
+    for name in ("epsilon", "lipschitz", "full_steps"):
         if not 0 < options.get(name, 1.0) < np.inf:
             raise ValueError(f"{name} must be positive and finite, not {options[name]!r}.")
     if "initial_hessian" in options:

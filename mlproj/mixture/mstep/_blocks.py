@@ -18,9 +18,9 @@ from mlproj.optimize import METHODS, Status
 
 # Between E-steps, the engine may leave a gap of this share of EM's tolerance.
 _GAP_SHARE = 0.01
-# Nor need it go on once its KKT residual has fallen to this share, as in an inexact Newton method.
-# The next E-step moves the optimum by more than is then left.
-_FORCING = 0.2
+# From the last M-step's solution, one full Newton step makes EM converge as fast as an exact solve
+# does (Lange, 1995). The published methods' steps do less, so those methods run to the tolerance.
+_FULL_STEPS = {"rosen": 1}
 
 
 @dataclass(frozen=True)
@@ -154,7 +154,7 @@ class Block:
             starts.sort(key=objective.value)
         request = Request(self.method, self._tol)
         if previous is not None:
-            request = request._replace(warm_start=previous.result, forcing=_FORCING)
+            request = Request(self.method, self._tol, previous.result, _FULL_STEPS.get(self.method))
         for start in starts:
             result = self._engine_solve(objective, start, request)
             if result.violation == 0:

@@ -17,13 +17,13 @@ from mlproj.optimize import minimize
 class Request(NamedTuple):
     """How to run the engine: its method and tolerance, and an earlier result to start from.
 
-    The run also ends once its KKT residual has fallen to the share ``forcing`` of the first one.
+    The run also ends after ``full_steps`` steps of full length, unless that is None.
     """
 
     method: str
     tol: float | None = None
     warm_start: OptimizeResult | None = None
-    forcing: float = 0.0
+    full_steps: int | None = None
 
 
 def find_point(region: Region, near: np.ndarray) -> OptimizeResult:
@@ -113,14 +113,6 @@ def _minimise(
             return block_diag(*parts) if dense else sparse.csr_array(sparse.block_diag(parts))
         return diagonal(np.append(parts, padding))
 
-    residuals: list[float] = []
-
-    def stop_when_reduced(intermediate_result: OptimizeResult) -> None:
-        """Record the iterate's KKT residual, and end the run if it has fallen far enough."""
-        residuals.append(intermediate_result.kkt_residual)
-        if residuals[-1] < request.forcing * residuals[0] < np.inf:
-            raise StopIteration
-
     constraints = list(linear)
     if curves:
         curved = NonlinearConstraint(
@@ -141,6 +133,5 @@ def _minimise(
         constraints=constraints,
         method=request.method,
         tol=request.tol,
-        callback=stop_when_reduced if request.forcing else None,
-        options={"warm_start": request.warm_start},
+        options={"warm_start": request.warm_start, "full_steps": request.full_steps},
     )

@@ -26,19 +26,26 @@ from mlproj.optimize.qp._projection import NoProjection, Projection
 
 # Another method's way to find the next iterate. None means that it found none.
 StepRule = Callable[[LocalModel], TrialStep | None]
-StopTest = Callable[[Point, float], bool]
 
 
 def descend(
-    run: "Descent", maxiter: float, should_stop: StopTest = lambda point, residual: False
+    run: "Descent",
+    maxiter: float,
+    should_stop: Callable[[Point], bool] = lambda point: False,
+    full_steps: float = np.inf,
 ) -> "Descent":
     """Advance `run` through feasible points for at most `maxiter` steps, and return it finished.
 
-    `should_stop` is called once with each iterate and its KKT residual. True ends the run.
+    `should_stop` is called once with each iterate, and ends the run by returning True. The run also
+    ends after `full_steps` steps of full length, without measuring the last iterate's residual.
     """
     while True:
+        if (full_steps := full_steps - (run.step_size == 1)) <= 0:
+            run.history.append(Iteration(run.point.fun, run.step_size, np.inf))
+            should_stop(run.point)
+            return run.finish(Status.STOPPED)
         run.project_gradient()
-        if should_stop(point := run.point, run.estimate.residual):
+        if should_stop(point := run.point):
             return run.finish(Status.STOPPED)
         if run.has_diverged():
             return run.finish(Status.UNBOUNDED)

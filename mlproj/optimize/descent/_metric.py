@@ -16,6 +16,7 @@ from mlproj.optimize._settings import MANY_VARIABLES, Array
 from mlproj.optimize.problem._canonical import Point
 from mlproj.optimize.problem._operators import (
     Hessian,
+    LowRankUpdate,
     Matrix,
     Operator,
     add_hessians,
@@ -239,7 +240,8 @@ class LimitedMemoryBFGS:
             if step @ (image := product(step)) > 0:
                 terms[2 * index : 2 * index + 2] = _bfgs_terms(step, change, image)
         # Scaling by the true diagonal would spread the many equal eigenvalues apart.
-        self.current = Operator(product, np.full(len(point.x), base))
+        self.current = LowRankUpdate(product, np.full(len(point.x), base))
+        self.current.terms = terms[: 2 * len(self.pairs)]
         return self.current
 
     def update(self, old: Point, new: Point, weights: Array, step_size: float) -> None:

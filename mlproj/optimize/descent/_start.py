@@ -74,7 +74,9 @@ def _find_feasible(region: FeasibleSet, x: Array, watch: Watch = None) -> Array:
     while region.violation(x) != 0:
         if rounds == PHASE_ONE_ROUNDS:
             raise NoProjection(x=x)
-        x, rounds = _reduce_violation(region, x, watch), rounds + 1
+        # If x has shrunk, a linear constraint's old rounding error may count as a violation.
+        x = _project_onto_polyhedron(region, _reduce_violation(region, x, watch))
+        rounds += 1
     return x
 
 
@@ -156,7 +158,7 @@ def _reduce_violation(region: FeasibleSet, x: Array, watch: Watch) -> Array:
     if start is None:
         raise NoProjection(x=x)
 
-    def is_feasible(point: Point, _: float) -> bool:
+    def is_feasible(point: Point) -> bool:
         """Whether the iterate ``(x, t)`` has ``g(x) < limits``. Pass its violation to `watch`."""
         violation = float(np.max(constraints.values(point.x[:-1]) - constraints.limits))
         if watch:

@@ -140,12 +140,12 @@ class LocalModel:
     def _project_inward(self, margin: Array) -> Projection | None:
         """Minimise the quadratic model with the nonlinear constraints' limits lowered by `margin`.
 
-        Return the step with its multipliers and active set, or None if no step is feasible.
+        Return the step with its multipliers and active set, or None if none is found.
         """
         upper = self.upper.copy()
         upper[self.nonlinear] -= margin
         try:
-            return self.projector.project(self.lower, upper)
+            return self.projector.project(self.lower, upper, is_tightened=True)
         except NoProjection:
             return None
 

@@ -71,6 +71,12 @@ def diagonal_matrix(diagonal: Array) -> sparse.csr_array:
     return sparse.csr_array((diagonal, np.arange(size), np.arange(size + 1)), (size, size))
 
 
+class LowRankUpdate(Operator):
+    """A multiple of the identity, plus a matrix whose range the rows of `terms` span."""
+
+    terms: Array
+
+
 def add_to_diagonal(matrix: DenseOrSparse, amounts: Array) -> DenseOrSparse:
     """Return ``matrix + diag(amounts)`` as a new matrix, sparse if `matrix` is."""
     if sparse.issparse(matrix):

@@ -4,14 +4,16 @@ from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import LinAlgError
-from scipy.linalg.lapack import dtrtrs
+from scipy.linalg.lapack import dpotrf, dtrtrs
 
 from mlproj.optimize._result import Status
 from mlproj.optimize._settings import Array, dense
 from mlproj.optimize.problem._operators import (
     DenseOrSparse,
+    LowRankUpdate,
     Matrix,
     Operator,
     as_operator,
@@ -32,6 +34,8 @@ MAX_FACTOR_COST = 2e10
 # Active-set conjugate gradients find the face quickly with this few linear constraints and any
 # number of bounds, or with this few of both together.
 _FEW_LINEAR_CONSTRAINTS, _FEW_CONSTRAINTS = 3, 20
+# With at most this many constraints for each variable, a basis of their span is cheap.
+_MAX_SUBSPACE_SHARE = 0.25
 
 
 class Projector:
@@ -55,6 +59,8 @@ class Projector:
         self.factor = metric.factor if isinstance(metric, Matrix) else None
         self.product, self.diagonal = self.operator = as_operator(metric)
         self.last, self._step = last, np.zeros(len(gradient))
+        self._has_pivoted = False
+        self._subspace: tuple[Array, Projector] | None = None
 
     def length(self, step: Array) -> float:
         """Return ``sqrt(step @ H @ step)``, the norm of `step` in the QP's Hessian H."""
@@ -82,16 +88,18 @@ class Projector:
         h_step = self.product(step)
         return float(abs(step @ h_step) + np.sum((residual + h_step) ** 2 / self.diagonal))
 
-    def project(self, lower: Array, upper: Array) -> Projection:
+    def project(self, lower: Array, upper: Array, is_tightened: bool = False) -> Projection:
         """Solve the quadratic program with ``lower <= (d, A @ d) <= upper``, or raise NoProjection.
 
         Return the step d with its multipliers and active set, which also warm-start the next call.
+        If the problem `is_tightened` from one that pivoting solved, and pivoting now fails, there
+        is probably no room, and no slower method is tried.
         """
-        self.last = self._choose_and_solve(lower, upper)
+        self.last = self._choose_and_solve(lower, upper, is_tightened)
         self._step = self.last.step
         return self.last
 
-    def _choose_and_solve(self, lower: Array, upper: Array) -> Projection:
+    def _choose_and_solve(self, lower: Array, upper: Array, is_tightened: bool) -> Projection:
         """Solve the QP with ``lower <= (d, A @ d) <= upper`` by the fastest method that applies.
 
         Block pivoting takes bounds alone and large problems, and the dual active-set method takes
@@ -99,6 +107,11 @@ class Projector:
         d with its multipliers and active set, or raise NoProjection.
         """
         metric, (n_linear, size) = self.metric, self.matrix.shape
+        if isinstance(metric, LowRankUpdate) and isinstance(self.matrix, np.ndarray) and n_linear:
+            is_limited = np.isfinite(lower) | np.isfinite(upper)
+            is_limited[size:] = True
+            if is_limited.sum() <= _MAX_SUBSPACE_SHARE * size:
+                return self._solve_in_subspace(lower, upper, np.flatnonzero(is_limited))
         if isinstance(metric, Operator):
             return self._solve_matrix_free(lower, upper)
         if not n_linear and isinstance(metric.values, np.ndarray):
@@ -109,7 +122,10 @@ class Projector:
             if sparse.issparse(metric.values) and self._pivoting.system.cost > MAX_FACTOR_COST:
                 return self._solve_matrix_free(lower, upper)
             if found := self._pivoting.project(self.gradient, lower, upper, self.last):
+                self._has_pivoted = True
                 return found
+            if is_tightened and self._has_pivoted:
+                raise NoProjection
             if self.factor is None:
                 return self._solve_by_active_set_cg(lower, upper, 0.0)
             # This raises if the constraints conflict, far sooner than the dual method would.
@@ -134,6 +150,39 @@ class Projector:
         """The block pivoting QP solver for these constraints and only the Hessian's diagonal."""
         diagonal = diagonal_matrix(self.diagonal)
         return BlockPivoting(diagonal, self.matrix, self.noise, is_definite=True)
+
+    def _restrict(self, limited: NDArray[np.intp]) -> tuple[Array, "Projector"]:
+        """Return an orthonormal basis of a subspace that holds the solution, and the QP within it.
+
+        It is spanned by g, the terms of H and the gradients of the `limited` constraints, which
+        are the finite bounds and then all the linear ones.
+        """
+        assert isinstance(self.metric, LowRankUpdate)
+        size = len(self.gradient)
+        normals = np.vstack([limited[limited < size, None] == np.arange(size), self.matrix])
+        basis = np.linalg.qr(np.vstack([self.gradient, normals, self.metric.terms]).T)[0]
+        hessian = np.array([self.product(column) for column in basis.T.copy()]) @ basis
+        factor, failed = dpotrf(hessian, lower=1, clean=1)
+        if failed:
+            raise NoProjection
+        zeros, last = np.zeros(len(hessian)), None
+        if self.last is not None:
+            kept = (np.append(zeros, x[limited]) for x in (self.last.multipliers, self.last.face))
+            last = Projection(zeros, *kept)
+        noise, gradient = np.append(zeros, self.noise[limited]), self.gradient @ basis
+        return basis, Projector(Matrix(hessian, factor), gradient, normals @ basis, noise, last)
+
+    def _solve_in_subspace(
+        self, lower: Array, upper: Array, limited: NDArray[np.intp]
+    ) -> Projection:
+        """Solve the QP exactly, if H is a low-rank update and few constraints are `limited`."""
+        basis, inner = self._subspace = self._subspace or self._restrict(limited)
+        far = np.full(rank := basis.shape[1], np.inf)
+        found = inner.project(np.append(-far, lower[limited]), np.append(far, upper[limited]))
+        spread = (
+            np.bincount(limited, x[rank:], len(lower)) for x in (found.multipliers, found.face)
+        )
+        return Projection(basis @ found.step, *spread)
 
     def _solve_matrix_free(self, lower: Array, upper: Array) -> Projection:
         """Solve the QP with ``lower <= (d, A @ d) <= upper`` inexactly, by Hessian products alone.

@@ -106,7 +106,7 @@ def test_the_engine_has_the_last_word_when_no_iteration_is_left(blobs, monkeypat
     ],
 )
 def test_closed_forms_equal_the_engine_alone(monkeypatch, engine_runs, limits, seed):
-    monkeypatch.setattr(_blocks, "_FORCING", 0)
+    monkeypatch.setattr(_blocks, "_FULL_STEPS", {})
     X, centres = embeddings(30, 3, seed=seed)
     settings = dict(covariance_type="diag", means_init=centres, max_iter=3, random_state=0)
     fast = Mixture(3, constraints=limits, **settings).fit(X)
@@ -128,7 +128,7 @@ def test_closed_forms_equal_the_engine_alone(monkeypatch, engine_runs, limits, s
     ],
 )
 def test_sparse_and_separate_problems_equal_one_dense_problem(monkeypatch, code, limits):
-    monkeypatch.setattr(_blocks, "_FORCING", 0)
+    monkeypatch.setattr(_blocks, "_FULL_STEPS", {})
     X, centres = embeddings(24, 3)
     settings = dict(covariance_type=code, means_init=centres, max_iter=3, random_state=0)
     fast = Mixture(3, constraints=limits, **settings).fit(X)
@@ -218,7 +218,7 @@ def test_inexact_m_steps_save_work_and_reach_the_same_fit(penguins, monkeypatch,
     centres = [[39, 190], [49, 196], [47, 217]]
     settings = dict(constraints=limits, means_init=centres, tol=1e-12, random_state=0)
     fast = Mixture(3, **settings).fit(X)
-    monkeypatch.setattr(_blocks, "_FORCING", 0)
+    monkeypatch.setattr(_blocks, "_FULL_STEPS", {})
     exact = Mixture(3, **settings).fit(X)
     assert fast.result_.success and fast.result_.engine_steps < exact.result_.engine_steps
     assert_allclose(fast.lower_bound_, exact.lower_bound_, atol=1e-9)

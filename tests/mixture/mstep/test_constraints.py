@@ -91,16 +91,13 @@ def test_covariance_block_matches_cvxpy_over_whole_matrices(blobs, covariance_ty
 def test_fits_go_through_the_engine_and_every_iterate_is_feasible(blobs, monkeypatch):
     engine, checked = _engine.minimize, []
 
-    def watched(fun, x0, *, bounds, constraints, callback, **rest):
-        def check(intermediate_result):
-            x = intermediate_result.x
+    def watched(fun, x0, *, bounds, constraints, **rest):
+        def check(x):
             assert np.all((bounds.lb <= x) & (x <= bounds.ub))
             for rows in constraints:
                 values, slack = (rows.A @ x, 1e-13) if hasattr(rows, "A") else (rows.fun(x), 0)
                 assert np.all((rows.lb - slack <= values) & (values <= rows.ub + slack))
             checked.append(x)
-            if callback:
-                callback(intermediate_result)
 
         results.append(
             engine(fun, x0, bounds=bounds, constraints=constraints, callback=check, **rest)

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.optimize import Bounds, NonlinearConstraint
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from mlproj.optimize import Status, minimize
 
@@ -133,11 +133,43 @@ def test_a_warm_start_from_another_problem_is_refused():
         nearest(random_walk(5), speed_limit(5), options={"warm_start": other})
 
 
-def test_a_callback_sees_each_kkt_residual():
-    seen = []
-    result = nearest(
-        random_walk(10),
-        speed_limit(10),
-        callback=lambda intermediate_result: seen.append(intermediate_result.kkt_residual),
+def test_full_steps_end_a_run_without_a_verdict():
+    target, limit, seen = random_walk(10), speed_limit(10), []
+    result = nearest(target, limit, callback=seen.append, options={"full_steps": 1})
+    assert result.status is Status.STOPPED and result.kkt_residual == np.inf
+    assert [step.step_size for step in result.history].count(1) == 1
+    assert np.array_equal(seen[-1], result.x) and limit.fun(result.x).max() <= 0.25
+    assert result.fun == nearest(target, limit).history[result.nit].fun
+
+
+def test_an_infeasible_start_with_equalities_and_a_vanishing_curvature():
+    target, limit = 3 * random_walk(150).ravel(), speed_limit(150)
+    pins = sparse.eye_array(300, format="csr")[::60]
+    result = minimize(
+        lambda x: np.sum(2 * np.logaddexp(0, x - target) - (x - target)),
+        target,
+        jac=lambda x: np.tanh((x - target) / 2),
+        hess=lambda x: sparse.diags_array(0.5 / np.cosh((x - target) / 2) ** 2),
+        constraints=[limit, LinearConstraint(pins, 0, 0)],
     )
-    assert seen == [step.kkt_residual for step in result.history]
+    x = cp.Variable(300)
+    speeds = cp.norm(cp.reshape(x[2:] - x[:-2], (149, 2), order="C"), axis=1)
+    loss = cp.sum(2 * cp.logistic(x - target) - (x - target))
+    best = cp.Problem(cp.Minimize(loss), [speeds <= 0.5, pins @ x == 0]).solve("CLARABEL")
+    assert result.success and result.nit <= 30 and result.fun == pytest.approx(best, rel=1e-6)
+
+
+def test_the_least_ball_around_a_simplex_in_many_dimensions():
+    corners, last = np.eye(20, 1600), np.eye(1, 1601, 1600)[0]
+    inside = NonlinearConstraint(
+        lambda x: ((corners - x[:-1]) ** 2).sum(axis=1) - x[-1],
+        -np.inf,
+        0,
+        jac=lambda x: np.column_stack([2 * (x[:-1] - corners), -np.ones(20)]),
+    )
+    lower = np.where(np.arange(1601) == 30, 0.5, -np.inf)
+    result = minimize(
+        lambda x: x[-1], np.ones(1601), jac=lambda x: last, constraints=inside, bounds=Bounds(lower)
+    )
+    assert result.success and result.x[30] == 0.5
+    assert result.fun == pytest.approx(1 - 1 / 20 + 0.25, rel=1e-9)
