@@ -63,7 +63,7 @@ class ConstrainedAdditiveClassifier(LinearClassifier):
     class_weight : dict, Series, "balanced" or None, default=None
         Weights of the classes in the objective. They do not enter the constraints.
     solver : {"rosen", "rosen-classic", "zabotin"}, default="rosen"
-        The engine's method. The last two converge linearly, and need a far higher `max_iter`.
+        The engine's method. "rosen-classic" may need a higher `max_iter`, and is the slowest.
     tol : float, default=1e-5
         The KKT residual to reach. Its square estimates the relative gap in the objective.
     max_iter : int, default=200

@@ -36,7 +36,7 @@ class ConstrainedLogisticRegression(LinearClassifier):
         With three or more classes, one whose coefficients and intercept are held at zero. Those
         of the others are then log-odds against it, which gives limits on them a meaning.
     solver : {"rosen", "rosen-classic", "zabotin"}, default="rosen"
-        The engine's method. The last two converge linearly, and need a far higher `max_iter`.
+        The engine's method. "rosen-classic" may need a higher `max_iter`, and is the slowest.
     tol : float, default=1e-5
         The KKT residual to reach. Its square estimates the relative gap in the objective.
     max_iter : int, default=200
