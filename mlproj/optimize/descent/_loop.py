@@ -23,6 +23,7 @@ from mlproj.optimize.descent._termination import (
 from mlproj.optimize.problem._canonical import FeasibleSet, Point, SmoothFunction
 from mlproj.optimize.problem._operators import Operator
 from mlproj.optimize.qp._projection import NoProjection, Projection
+from mlproj.optimize.qp._projector import IllConditioned
 
 # Another method's way to find the next iterate. None means that it found none.
 StepRule = Callable[[LocalModel], TrialStep | None]
@@ -220,6 +221,10 @@ class Descent:
         try:
             factored = metric.factor(self.point)
             return LocalModel(self.region, self.point, factored, self.projection, self.start)
+        except IllConditioned:
+            assert isinstance(metric, Newton)
+            metric.damp()
+            return self._local_model(metric)
         except NoProjection:
             return None
 

@@ -110,12 +110,17 @@ class Newton:
             # Without a factorisation to tell, assume it is nonsingular until a step is shortened.
             least = self.damping if self.was_cut else 100 * LEAST_DAMPING
             shares = np.where(unmodified > 0, least, self.damping)
-            return Matrix(add_to_diagonal(matrix, shares * diagonal - np.minimum(unmodified, 0)))
+            damped = add_to_diagonal(matrix, shares * diagonal - np.minimum(unmodified, 0))
+            return Matrix(damped, can_be_damped=not self.overshot)
         exact = _cholesky(matrix, diagonal, 0.0)
         if exact is None or self.overshot:
             self.unfactored_hessian = None if exact else matrix
             return _damped_cholesky(matrix, diagonal, self.damping)
         return exact
+
+    def damp(self) -> None:
+        """Give every variable some curvature in the next `factor`, as after an overshoot."""
+        self.overshot, self.was_cut, self.damping = True, True, max(self.damping, 1e-3)
 
     def objective_hessian(self, factored: Matrix) -> Hessian:
         """Return the objective's part of `factored`, the last result of `factor`.

@@ -13,7 +13,7 @@ from mlproj.optimize.problem._canonical import FeasibleSet, Point, SmoothFunctio
 from mlproj.optimize.problem._operators import Matrix, Operator, is_finite, row_norms
 from mlproj.optimize.problem._polyhedron import stack_matrices
 from mlproj.optimize.qp._projection import NoProjection, Projection
-from mlproj.optimize.qp._projector import Projector
+from mlproj.optimize.qp._projector import IllConditioned, Projector
 
 # Armijo's constant: a step must achieve this share of the decrease that its slope predicts.
 SUFFICIENT_DECREASE = 1e-4
@@ -146,7 +146,7 @@ class LocalModel:
         upper[self.nonlinear] -= margin
         try:
             return self.projector.project(self.lower, upper, is_tightened=True)
-        except NoProjection:
+        except (NoProjection, IllConditioned):
             return None
 
     def _tilt(self) -> tuple[Projection, Array]:

@@ -23,10 +23,14 @@ class Operator(NamedTuple):
 
 
 class Matrix(NamedTuple):
-    """A positive definite matrix, with its lower Cholesky factor if that has been computed."""
+    """A positive definite matrix, with its lower Cholesky factor if that has been computed.
+
+    `can_be_damped` says that its maker would rather damp it than have a slow solver cope with it.
+    """
 
     values: DenseOrSparse
     factor: Array | None = None
+    can_be_damped: bool = False
 
 
 Hessian: TypeAlias = DenseOrSparse | Operator

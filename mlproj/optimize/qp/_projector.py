@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.linalg import LinAlgError
 from scipy.linalg.lapack import dpotrf, dtrtrs
 
+from mlproj._tolerances import HALF_PRECISION
 from mlproj.optimize._result import Status
 from mlproj.optimize._settings import Array, dense
 from mlproj.optimize.problem._operators import (
@@ -36,6 +37,10 @@ MAX_FACTOR_COST = 2e10
 _FEW_LINEAR_CONSTRAINTS, _FEW_CONSTRAINTS = 3, 20
 # With at most this many constraints for each variable, a basis of their span is cheap.
 _MAX_SUBSPACE_SHARE = 0.25
+
+
+class IllConditioned(Exception):
+    """Pivoting failed in a metric whose curvatures differ hugely, and that can be damped."""
 
 
 class Projector:
@@ -126,6 +131,8 @@ class Projector:
                 return found
             if is_tightened and self._has_pivoted:
                 raise NoProjection
+            if metric.can_be_damped and np.ptp(np.log(self.diagonal)) > -np.log(HALF_PRECISION):
+                raise IllConditioned
             if self.factor is None:
                 return self._solve_by_active_set_cg(lower, upper, 0.0)
             # This raises if the constraints conflict, far sooner than the dual method would.

@@ -9,6 +9,8 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from mlproj.optimize import Status, minimize
+from mlproj.optimize.qp._block_pivoting import BlockPivoting
+from mlproj.optimize.qp._projector import Projector
 
 
 def random_walk(n_points, seed=0):
@@ -173,3 +175,20 @@ def test_the_least_ball_around_a_simplex_in_many_dimensions():
     )
     assert result.success and result.x[30] == 0.5
     assert result.fun == pytest.approx(1 - 1 / 20 + 0.25, rel=1e-9)
+
+
+def test_a_metric_too_ill_conditioned_for_pivoting_is_damped(monkeypatch):
+    pivot, failures = BlockPivoting.project, iter([True])
+    monkeypatch.setattr(
+        BlockPivoting, "project", lambda *given: None if next(failures, False) else pivot(*given)
+    )
+    monkeypatch.delattr(Projector, "_solve_by_active_set_cg")
+    weights = np.logspace(-10, 0, 300)
+    result = minimize(
+        lambda x: weights @ (x - 1) ** 2 / 2,
+        np.zeros(300),
+        jac=lambda x: weights * (x - 1),
+        hess=lambda x: sparse.diags_array(weights),
+        constraints=LinearConstraint(sparse.eye_array(300), -np.inf, 0.5),
+    )
+    assert result.success and result.fun == pytest.approx(weights.sum() / 8, rel=1e-10)
