@@ -79,7 +79,8 @@ class Maximizer:
             ),
             BlockName.MEANS: BlockScaling(np.tile(columns.centre, k), np.tile(self.units, k)),
             BlockName.VARIANCES: BlockScaling(
-                np.zeros(n_eigenvalues),
+                # With this origin, the engine's steps do not depend on the data's units.
+                np.full(n_eigenvalues, 2 * np.log(self.units).sum() / max(d, 1)),
                 np.ones(n_eigenvalues),
                 logarithmic=True,
                 equalities=structure.equalities(k, d) if limits[BlockName.VARIANCES] else None,

@@ -210,7 +210,7 @@ class Moves:
             return []
         offsets, weights = np.nan_to_num(self._rows[rows] - mean), self._weights[rows]
         whitened = offsets * factor if factor.ndim == 1 else offsets @ factor
-        scaled = offsets / self._units
+        scaled = np.divide(offsets, self._units, out=offsets)
         if self._discrete.size:
             discrete = self._discrete[rows] - weights @ self._discrete[rows] / weights.sum()
             scaled, whitened = (
@@ -299,13 +299,15 @@ def _projections(
     clusters; it is left out for one column or few rows. Rows count by their ``weights``.
     """
     shares = weights / weights.sum()
-    scaled, whitened = scaled - shares @ scaled, whitened - shares @ whitened
-    scores = scaled @ scaled[np.square(scaled).sum(axis=1).argmax()]
+    scaled = scaled - shares @ scaled
+    scores = scaled @ scaled[np.einsum("ni,ni->n", scaled, scaled).argmax()]
     for _ in range(_POWER_STEPS):
         scores = scaled @ ((shares * scores) @ scaled)
         scores /= np.abs(scores).max() or 1.0
     yield scores
     if 1 < whitened.shape[1] < len(whitened) / 2:
+        del scaled  # The sample's copies set the search's peak memory.
+        whitened = whitened - shares @ whitened
         radii = shares * np.einsum("ni,ni->n", whitened, whitened)
         yield whitened @ np.linalg.eigh((whitened.T * radii) @ whitened)[1][:, 0]
 
@@ -348,9 +350,12 @@ def _best_ball(whitened: np.ndarray, weights: np.ndarray, seed: int, fewest: int
     order = np.argsort(distances)[: len(distances) // 2]
     own, d = weights[order], whitened.shape[1]
     sizes = np.cumsum(own)
-    centres = np.cumsum(own[:, None] * offsets[order], axis=0) / sizes[:, None]
-    spreads = (np.cumsum(own * distances[order]) / sizes - np.square(centres).sum(axis=1)) / d
-    before = np.cumsum(own * np.square(whitened[order]).sum(axis=1)) / 2
+    offsets = offsets[order]
+    offsets *= own[:, None]
+    sums = np.cumsum(offsets, axis=0, out=offsets)
+    squared_centres = np.einsum("ni,ni->n", sums, sums) / sizes**2
+    spreads = (np.cumsum(own * distances[order]) / sizes - squared_centres) / d
+    before = np.cumsum(own * np.einsum("ni,ni->n", whitened, whitened)[order]) / 2
     shares = sizes / weights.sum()
     gains = before + sizes * (np.log(shares) - d * (1 + np.log(np.maximum(spreads, 1e-2))) / 2)
     gains += xlogy(weights.sum() - sizes, 1 - shares)
