@@ -74,8 +74,8 @@ def test_the_engine_corrects_variances_that_are_on_a_floor(
     relax, optima = objective.relax, []
 
     def wrong(self, region):
-        optima.append(relax(self, region))
-        return spoil(optima[-1])
+        optima.append(region.to_values(point := relax(self, region)))
+        return spoil(point)
 
     monkeypatch.setattr(objective, "relax", wrong)
     settings = dict(covariance_type="diag", means_init=MEANS, random_state=0)
