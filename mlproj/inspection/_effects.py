@@ -11,10 +11,10 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from mlproj._core import select_features
-from mlproj._rows import UserData, as_table, column_names, is_lazy, read_numbers
+from mlproj._rows import UserData, as_table, column_names, read_numbers
 from mlproj.additive import ConstrainedAdditiveClassifier
 from mlproj.inspection._canvas import axes
-from mlproj.inspection._models import feature_labels, final_model, model_input
+from mlproj.inspection._models import feature_labels, final_model, rows_to_plot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -97,7 +97,7 @@ class EffectDisplay:
         model = final_model(estimator, (ConstrainedAdditiveClassifier,))
         check_is_fitted(model)
         labels, effects, kinds = feature_labels(model), {}, {}
-        marks, rows = {}, None if X is None else _read_rows(model, model_input(estimator, X))
+        marks, rows = {}, None if X is None else _read_rows(model, rows_to_plot(estimator, X))
         for column in select_features(features, column_names(model), len(labels)):
             term = model._terms[column]
             tables = [model.effect(term["name"])]
@@ -145,9 +145,7 @@ class EffectDisplay:
 
 
 def _read_rows(model: ConstrainedAdditiveClassifier, X: UserData) -> pd.DataFrame:
-    """Return X as a DataFrame, or raise if it is not in memory or ``model`` would refuse it."""
-    if is_lazy(X):
-        raise ValueError("A plot needs its rows in memory. Pass a computed sample of X.")
+    """Return X as a DataFrame, or raise if ``model`` would refuse it."""
     model.decision_function(X)
     return as_table(X)
 

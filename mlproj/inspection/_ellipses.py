@@ -12,9 +12,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from mlproj._core import format_list, select_features
 from mlproj._kernels import as_matrices
-from mlproj._rows import UserData, column_names, is_lazy
+from mlproj._rows import UserData, column_names
 from mlproj.inspection._canvas import axes
-from mlproj.inspection._models import MIXTURES, feature_labels, final_model, model_input
+from mlproj.inspection._models import MIXTURES, feature_labels, final_model, rows_to_plot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -107,9 +107,7 @@ class MixtureDisplay:
         model = final_model(estimator, MIXTURES)
         check_is_fitted(model)
         model = getattr(model, "mixture_", model)
-        if is_lazy(X):
-            raise ValueError("A plot needs its rows in memory. Pass a computed sample of X.")
-        X = model_input(estimator, X)
+        X = rows_to_plot(estimator, X)
         pair = select_features(features, column_names(model), model.n_features_in_)
         continuous, names = model._schema.continuous, feature_labels(model)
         if len(pair := continuous[:2] if features is None else pair) != 2:

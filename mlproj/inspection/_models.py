@@ -3,7 +3,7 @@
 from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
-from mlproj._rows import UserData, column_names
+from mlproj._rows import UserData, column_names, is_lazy
 from mlproj.additive import ConstrainedAdditiveClassifier
 from mlproj.logistic import ConstrainedLogisticRegression
 from mlproj.mixture import (
@@ -40,6 +40,13 @@ def model_input(estimator: BaseEstimator, X: UserData) -> UserData:
         X = estimator[:-1].transform(X) if len(estimator) > 1 else X
         estimator = estimator[-1]
     return X
+
+
+def rows_to_plot(estimator: BaseEstimator, X: UserData) -> UserData:
+    """Return `model_input` for rows that a display draws, or raise if they are not in memory."""
+    if is_lazy(X):
+        raise ValueError("A plot needs its rows in memory. Pass a computed sample of X.")
+    return model_input(estimator, X)
 
 
 def feature_labels(model: BaseEstimator) -> list[str]:
