@@ -3,7 +3,7 @@
 from typing import Any
 
 # Raise this when what an estimator stores changes, and migrate older states in `_migrate`.
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 
 class VersionedMixin:
