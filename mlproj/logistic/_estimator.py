@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 
-from mlproj._linear._estimator import LinearClassifier
 from mlproj._linear.families import Binary, Family, Multinomial
+from mlproj._linear.inference._classifier import InferentialClassifier
 from mlproj._linear.problem._inputs import ClassWeight, PenaltyFactor
 from mlproj.constraints._base import Constraints
 
 
-class ConstrainedLogisticRegression(LinearClassifier):
+class ConstrainedLogisticRegression(InferentialClassifier):
     """Binary and multinomial logistic regression under convex constraints.
 
     The objective is scikit-learn's: the weighted mean log loss, plus the penalty over ``C`` times

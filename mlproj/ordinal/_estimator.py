@@ -8,8 +8,8 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from mlproj._limits import TrainingData
-from mlproj._linear._estimator import LinearClassifier
 from mlproj._linear.families import Binary, Family
+from mlproj._linear.inference._classifier import InferentialClassifier
 from mlproj._linear.problem._inputs import ClassWeight, PenaltyFactor
 from mlproj._linear.solve._fitting import Fit
 from mlproj._rows import Floats, UserData
@@ -19,7 +19,7 @@ from mlproj.ordinal._family import CumulativeLogit
 from mlproj.ordinal._training import OrdinalData
 
 
-class ConstrainedOrdinalRegression(LinearClassifier):
+class ConstrainedOrdinalRegression(InferentialClassifier):
     """The cumulative logit, or proportional odds, model under convex constraints.
 
     ``P(y <= order_[j]) = expit(thresholds_[j] - x @ coef_)``, so a positive coefficient favours
