@@ -49,7 +49,7 @@ def gram(design: Block, factors: Floats) -> Floats:
             for factor in factors
         ]
         scaled = copies[0] if len(copies) == 1 else sparse.hstack(copies, "csr")
-        return (scaled.T @ scaled).toarray()
+        return compiled.sparse_gram(scaled)
     if len(factors) == 1:
         scaled = np.multiply(design, factors.T, out=design)
     else:

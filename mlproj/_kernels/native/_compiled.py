@@ -207,3 +207,12 @@ def sparse_product(
         _doubles(block.data), *rows, _doubles(curvature), _doubles(move), sums
     )
     return sums
+
+
+def sparse_gram(block: sparse.csr_array) -> Floats:
+    """Return ``block.T @ block`` as a dense matrix, by the C extension if that is in use."""
+    if ACTIVE == "numpy" or block.nnz > np.iinfo(np.int32).max or not block.shape[1]:
+        return (block.T @ block).toarray()
+    half, rows = np.zeros((block.shape[1],) * 2), (_int32s(block.indices), _int32s(block.indptr))
+    _extension().sparse_gram(*block.shape, _doubles(block.data), *rows, half)
+    return half + half.T

@@ -296,6 +296,52 @@ static PyObject *sparse_product(PyObject *Py_UNUSED(self), PyObject *args) {
     return finish(&held, 1);
 }
 
+/* The rows of the Gram matrix are filled in strips of this many values, which stay in cache. */
+#define STRIP_VALUES 32768
+
+/* Add to the d by d matrix `half` a matrix G with G + G' = X' X, for a CSR matrix X.
+ * Return zero if an index is out of range. */
+static int gram_loop(Index n, Index d, Index n_entries, const double *restrict entries,
+                     const int32_t *restrict columns, const int32_t *starts, double *restrict half) {
+    for (Index row = 0; row < n; row++) {
+        if (starts[row] < 0 || starts[row + 1] > n_entries) return 0;
+        for (Index at = starts[row]; at < starts[row + 1]; at++)
+            if ((size_t)columns[at] >= (size_t)d) return 0;
+    }
+    /* Each strip scans all entries, which pays only while that is less work than the products. */
+    Index height = STRIP_VALUES / d + 1, most_strips = n_entries / (n + 1) / 8 + 1;
+    if (height * most_strips < d) height = d / most_strips + 1;
+    for (Index top = 0; top < d; top += height)
+        for (Index row = 0; row < n; row++)
+            for (Index at = starts[row], last = starts[row + 1]; at < last; at++) {
+                if ((size_t)(columns[at] - top) >= (size_t)height) continue;
+                double *out = half + columns[at] * d, value = entries[at];
+                out[columns[at]] += value * value / 2;
+#pragma GCC unroll 4
+                for (Index next = at + 1; next < last; next++) out[columns[next]] += value * entries[next];
+            }
+    return 1;
+}
+
+static PyObject *sparse_gram(PyObject *Py_UNUSED(self), PyObject *args) {
+    PyObject *entries, *columns, *starts, *half;
+    Held held = {0};
+    Index n, d, n_entries = ANY;
+    if (!PyArg_ParseTuple(args, "nnOOOO", &n, &d, &entries, &columns, &starts, &half)) return NULL;
+    if (n < 0 || n > INT32_MAX || d < 1 || d > 1 << 20) n = d = 1, refuse(&held, "X", "has a size out of range");
+    const double *values = array(&held, entries, "entries", &n_entries, 0);
+    const int32_t *places = SIZED(columns, n_entries, INTEGERS), *firsts = SIZED(starts, n + 1, INTEGERS);
+    double *out = SIZED(half, d * d, WRITABLE);
+    int in_range = 1;
+    if (!held.failed) {
+        Py_BEGIN_ALLOW_THREADS
+        in_range = gram_loop(n, d, n_entries, values, places, firsts, out);
+        Py_END_ALLOW_THREADS
+    }
+    if (!in_range) refuse(&held, "X", "has an index out of range");
+    return finish(&held, 1);
+}
+
 static PyObject *names(PyObject *Py_UNUSED(self), PyObject *Py_UNUSED(args)) {
     const char *format[] = {"(s)", "(ss)", "(sss)"};
     return Py_BuildValue(format[n_variants - 1], variants[0].name, variants[1].name, variants[2].name);
@@ -306,6 +352,7 @@ static PyMethodDef methods[] = {
     {"levels", levels, METH_VARARGS, "Log probabilities of rows of levels, or each level's total weight."},
     {"logistic", logistic, METH_VARARGS, "Log losses with their gradients, or their Hessian."},
     {"scan", scan, METH_VARARGS, "Each column's weight, sum, sum of squares and missing cells."},
+    {"sparse_gram", sparse_gram, METH_VARARGS, "Half of the Gram matrix of sparse rows."},
     {"sparse_product", sparse_product, METH_VARARGS, "A Hessian-vector product on sparse rows."},
     {"variants", names, METH_NOARGS, "The variants that this processor can run, the fastest last."},
     {0}};

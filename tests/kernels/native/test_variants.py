@@ -221,6 +221,15 @@ def test_sparse_products(both, variant):
     both(variant, lambda: _scores.sum_products(rows, Binary(), curvature, move, None))
 
 
+@each_variant
+@pytest.mark.parametrize(("shape", "density"), [((300, 40), 0.05), ((50, 700), 0.2), ((0, 3), 1)])
+def test_sparse_gram_matrices(both, variant, shape, density):
+    rng = np.random.default_rng(0)
+    X = sparse.csr_array(rng.normal(size=shape) * (rng.random(shape) < density))
+    factors = rng.random((2, shape[0]))
+    both(variant, lambda: [_scores.gram(X, factors), _scores.gram(X, factors[:1])])
+
+
 @pytest.mark.skipif(not _compiled.native, reason="The compiled kernels were not built.")
 @pytest.mark.parametrize(
     ("place", "value", "message"),
@@ -247,6 +256,8 @@ def test_a_damaged_sparse_matrix_is_refused():
     rows = np.int32([0, 5]), np.int32([0, 2])
     with pytest.raises(ValueError, match="index out of range"):
         _compiled.native.sparse_product(np.ones(2), *rows, np.ones(1), np.ones(3), np.zeros(3))
+    with pytest.raises(ValueError, match="index out of range"):
+        _compiled.native.sparse_gram(1, 2, np.ones(2), *rows, np.zeros((2, 2)))
 
 
 @pytest.mark.parametrize("variant", _compiled.AVAILABLE)
