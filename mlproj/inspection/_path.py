@@ -15,13 +15,13 @@ from sklearn.model_selection import check_cv
 from sklearn.utils import _safe_indexing
 
 from mlproj._core import InfeasibleConstraintsError, NoRoomError
+from mlproj._linear.problem._ordered import threshold_names
 from mlproj._rows import UserData, is_lazy, unwrap
 from mlproj.constraints._base import name_constraints
 from mlproj.inspection._models import feature_labels, final_model
 from mlproj.mixture import ConstrainedMixture
 from mlproj.optimize import Status
 from mlproj.ordinal import ConstrainedOrdinalRegression
-from mlproj.ordinal._training import threshold_names
 
 _COLUMNS = ["value", "feasible", "objective", "shadow_price", "n_iter", "message"]
 

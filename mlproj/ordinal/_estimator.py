@@ -8,15 +8,14 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from mlproj._limits import TrainingData
-from mlproj._linear.families import Binary, Family
+from mlproj._linear.families import Binary, CumulativeLogit, Family
 from mlproj._linear.inference._classifier import InferentialClassifier
 from mlproj._linear.problem._inputs import ClassWeight, PenaltyFactor
+from mlproj._linear.problem._ordered import OrdinalData, ordered_parameters, thresholds_of
 from mlproj._linear.solve._fitting import Fit
 from mlproj._rows import Floats, UserData
 from mlproj.constraints import InterceptBounds
 from mlproj.constraints._base import Constraints, name_constraints
-from mlproj.ordinal._family import CumulativeLogit
-from mlproj.ordinal._training import OrdinalData
 
 
 class ConstrainedOrdinalRegression(InferentialClassifier):
@@ -197,24 +196,12 @@ class ConstrainedOrdinalRegression(InferentialClassifier):
         return super()._state(data)
 
     def _store(self, parameters: Floats) -> None:
-        """Set ``coef_`` and ``thresholds_`` from (n_classes - 1, n_features + 1) parameters.
-
-        Row 0 is ``[coef, -thresholds[0]]``. Each later row ends with the step to the next
-        threshold.
-        """
-        self.coef_ = parameters[0, :-1].copy()
-        self.thresholds_ = np.cumsum(np.append(-parameters[0, -1], parameters[1:, -1]))
+        """Set ``coef_`` and ``thresholds_`` from parameters laid out as `OrdinalData` says."""
+        self.coef_, self.thresholds_ = parameters[0, :-1].copy(), thresholds_of(parameters)
 
     def _parameters(self) -> Floats:
-        """Return ``coef_`` and ``thresholds_`` as (n_classes - 1, n_features + 1) parameters.
-
-        Row 0 is ``[coef, -thresholds[0]]``. Each later row is zeros, then the step to the next
-        threshold.
-        """
-        parameters = np.zeros((len(self.thresholds_), len(self.coef_) + 1))
-        parameters[0] = np.append(self.coef_, -self.thresholds_[0])
-        parameters[1:, -1] = np.diff(self.thresholds_)
-        return parameters
+        """Return ``coef_`` and ``thresholds_``, laid out as `OrdinalData` says."""
+        return ordered_parameters(self.coef_, self.thresholds_)
 
     def latent_score(self, X: ArrayLike) -> Floats:
         """Return ``X @ coef_``, which is on the scale of `thresholds_` and ranks the rows.

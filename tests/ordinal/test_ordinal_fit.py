@@ -19,8 +19,8 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 from mlproj import ConstrainedLogisticRegression, InfeasibleConstraintsError
 from mlproj import ConstrainedOrdinalRegression as Ordinal
 from mlproj import constraints as c
+from mlproj._linear.families import CumulativeLogit
 from mlproj.inspection import CoefficientDisplay, constraint_path
-from mlproj.ordinal._family import CumulativeLogit
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -62,7 +62,7 @@ def _complementarity_gap(
 class Penalty:
     """The penalty ``ridge @ coef**2 / 2 + lasso @ abs(coef)`` on each score's coefficients.
 
-    A model of one score may add ``coef @ matrix @ coef / 2``, with a sparse matrix.
+    A sparse ``matrix`` adds ``coef @ matrix @ coef / 2`` for each score.
     """
 
     ridge: Floats
@@ -107,7 +107,7 @@ class Problem:
         self.lasso = np.concatenate([penalty.lasso, [0.0]] * self.shape[0]) / scales
         self._penalty_matrix: sparse.csr_array | None = None
         if penalty.matrix is not None:
-            cells = sparse.coo_array(penalty.matrix)
+            cells = sparse.coo_array(sparse.block_diag([penalty.matrix, [[0.0]]] * self.shape[0]))
             scaled = cells.data / scales[cells.row] / scales[cells.col]
             self._penalty_matrix = sparse.csr_array(
                 (scaled, (cells.row, cells.col)), (len(scales),) * 2
@@ -118,8 +118,8 @@ class Problem:
             self.sums_to_zero[:-1] &= penalty.lasso == 0
         favours_products = losses.is_sparse or losses.n_rows < len(scales)
         max_size = _MAX_SPARSE_MATRIX_PARAMETERS if favours_products else MANY_VARIABLES
-        if penalty.matrix is not None and not losses.is_sparse:
-            max_size = MOST_STIFF_PARAMETERS
+        if penalty.matrix is not None:
+            max_size = MANY_VARIABLES if losses.is_sparse else MOST_STIFF_PARAMETERS
         self.is_wide = is_wide or len(scales) > max_size
 
         self.stated = stated = Statement(limits)
@@ -271,12 +271,13 @@ class Problem:
         That penalty is the ridge, the penalty matrix, and the term that makes a multinomial model's
         coefficients sum to zero over the classes.
         """
+        gradient = self.ridge * position
         if self._penalty_matrix is not None:
-            return self.ridge * position + self._penalty_matrix @ position
+            gradient += self._penalty_matrix @ position
         if self.shape[0] == 1:
-            return self.ridge * position
+            return gradient
         shifts = _SUM_TO_ZERO_WEIGHT * self.sums_to_zero * position.reshape(self.shape).sum(axis=0)
-        return self.ridge * position + np.tile(shifts, self.shape[0])
+        return gradient + np.tile(shifts, self.shape[0])
 
     def objective(self, x: Floats) -> tuple[float, Floats]:
         """Return the penalised mean loss and its gradient, at the engine's variables ``x``."""

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from mlproj._core import format_list, warn
 from mlproj._limits import Selection, TrainingData
-from mlproj._rows import UserData, declared_order
+from mlproj._rows import Floats, UserData, declared_order
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,19 @@ class OrdinalData(TrainingData):
         if classes is not None:
             raise ValueError("Ordered classes share their coefficients, so classes must be None.")
         return np.array([0])
+
+
+def thresholds_of(parameters: Floats) -> Floats:
+    """Return the rising thresholds of parameters that are laid out as `OrdinalData` says."""
+    return np.cumsum(np.append(-parameters[0, -1], parameters[1:, -1]))
+
+
+def ordered_parameters(coef: Floats, thresholds: Floats) -> Floats:
+    """Lay out a vector of coefficients and the thresholds as `OrdinalData` says."""
+    parameters = np.zeros((len(thresholds), len(coef) + 1))
+    parameters[0] = np.append(coef, -thresholds[0])
+    parameters[1:, -1] = np.diff(thresholds)
+    return parameters
 
 
 def threshold_names(classes: np.ndarray) -> list[str]:

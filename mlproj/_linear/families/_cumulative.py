@@ -13,7 +13,8 @@ import numpy as np
 from scipy.special import expit, log_expit, xlogy
 
 from mlproj._kernels import Codes, gram
-from mlproj._linear.families import Binary, Family
+from mlproj._linear.families._family import Family
+from mlproj._linear.families._logit import Binary
 from mlproj._rows import Block, Floats
 
 # The least width of a class, which one without weight reaches. At zero its loss would be infinite.
