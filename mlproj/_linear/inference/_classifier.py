@@ -12,8 +12,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from mlproj._core import Progress, check_choice, check_number
 from mlproj._limits import TrainingData
-from mlproj._linear._estimator import LinearClassifier
-from mlproj._linear.inference._face import ActiveSet
+from mlproj._linear.inference._criteria import LikelihoodClassifier
+from mlproj._linear.inference._face import ActiveSet, Face
 from mlproj._linear.inference._likelihood_ratio import (
     ConstraintTest,
     likelihood_ratio,
@@ -24,11 +24,11 @@ from mlproj._linear.inference._summary import summarize
 from mlproj._linear.problem._problem import Problem
 from mlproj._linear.rates._confidence import HoldOut, confident_limits
 from mlproj._linear.solve._report import stored_state
-from mlproj._rows import single_threaded_blas
+from mlproj._rows import UserData, single_threaded_blas
 from mlproj.optimize import Status
 
 
-class InferentialClassifier(LinearClassifier):
+class InferentialClassifier(LikelihoodClassifier):
     """A linear classifier whose coefficients have standard errors, and whose limits have tests."""
 
     def summary(
@@ -197,6 +197,14 @@ class InferentialClassifier(LinearClassifier):
             return likelihood_ratio(
                 problem, self._parameters(), active, free._state(data), settings
             )
+
+    def _degrees_of_freedom(self, *fit_arguments: UserData) -> float:
+        """Return the effective number of parameters on the face of the active limits."""
+        self._check_settings()
+        with single_threaded_blas():
+            data = self._read(*fit_arguments, reset=False)
+            problem, active = self._rebuild_last_fit(data, "An information criterion")
+            return Face(problem, self._parameters(), active).degrees_of_freedom()
 
     def _rebuild_last_fit(self, data: TrainingData, method: str) -> tuple[Problem, ActiveSet]:
         """Rebuild the last fit's problem from ``data``, and return it with its active set.

@@ -44,7 +44,8 @@ class Face:
         normals /= np.linalg.norm(normals, axis=1, keepdims=True)
         self.basis = basis = _null_space_basis(normals)
         # An active nonlinear constraint adds its curvature times its multiplier, as a penalty does.
-        hessian = problem.lagrangian_matrix(problem.losses, position, prices)
+        self._hessian = hessian = problem.lagrangian_matrix(problem.losses, position, prices)
+        self._losses, self._position = problem.losses, position
         products = problem.lagrangian_products(problem.losses, position, prices)
         self._factored = factor_hessian(
             basis.T @ hessian @ basis,
@@ -59,6 +60,17 @@ class Face:
         active.
         """
         return self._factored.whiten(gradients @ self.basis)
+
+    def degrees_of_freedom(self) -> float:
+        """Return the effective number of parameters, ``trace(C @ L)`` for the loss's Hessian L.
+
+        Without a quadratic penalty or a curved limit, that is the number of directions on the face
+        which the data determine.
+        """
+        objective_only = np.eye(1, len(self._losses.totals))[0]
+        added = self._hessian - self._losses.hessian(self._position, objective_only)
+        root = self.whiten(np.eye(len(added)))
+        return float(root.shape[1] - np.sum(root * (added @ root)))
 
     def is_fixed(self, gradients: Floats) -> NDArray[np.bool_]:
         """Mark the quantities that the active constraints fix.
