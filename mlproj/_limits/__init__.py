@@ -1,7 +1,14 @@
 """The kinds of limit that constraints turn themselves into."""
 
 from mlproj._limits._base import BaseLimit, Box, Limit, Sensitivity, TakesBounds, intersect
-from mlproj._limits._decisions import RateCounts, RateLimit, block_scores, score_rounding
+from mlproj._limits._decisions import (
+    RateCounts,
+    RateGapLimit,
+    RateLimit,
+    RateRatioLimit,
+    block_scores,
+    score_rounding,
+)
 from mlproj._limits._mixture import (
     BlockLayout,
     BlockLimit,

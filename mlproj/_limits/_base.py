@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 # A classifier identifies its limits by name, and a mixture by number.
 Key = TypeVar("Key", contravariant=True)
+# A safety margin takes at most this fraction of what a limit allows.
+MAX_TIGHTENING = 0.75
 
 
 class TakesBounds(Protocol[Key]):
@@ -144,6 +146,11 @@ class Limit(BaseLimit):
         that does not know its cone returns itself.
         """
         return self
+
+    def tightened(self, margin: Floats) -> Self:
+        """Return the limit with both ends moved inward by ``margin``, or by most of ``upper``."""
+        margin = np.minimum(margin, MAX_TIGHTENING * np.abs(self.upper))
+        return replace(self, lower=self.lower + margin, upper=self.upper - margin)
 
     def snap(self, parameters: Floats, noise: float) -> None:
         """Move parameters within ``noise`` of a bound onto it, in place. By default, do nothing."""

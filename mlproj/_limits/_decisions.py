@@ -2,18 +2,20 @@
 
 A rate is a step function of the parameters, so the engine cannot take it as a constraint. This
 module counts and smooths rates for the search in `mlproj._linear.rates`. The parameters are the
-coefficients and then the intercept, and a positive score predicts the second class.
+coefficients and then the intercept. A score above the *cut-off* predicts the second class. The
+kernels get parameters with the cut-off taken from the intercept, so for them it is zero.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Concatenate, NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Concatenate, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mlproj._kernels import Codes
-from mlproj._limits._base import Limit, Sensitivity, TakesLimits, selection
+from mlproj._limits._base import MAX_TIGHTENING, Limit, Sensitivity, TakesLimits, selection
 from mlproj._rows import (
     Block,
     Floats,
@@ -27,7 +29,7 @@ from mlproj._rows import (
 )
 from mlproj.optimize import dense
 
-# A score this near zero, relative to the intercept, could change sign with the order of its sum.
+# A score this near the cut-off, relative to the intercept, could cross it by rounding.
 _SCORE_ROUNDING = 1e-11
 # The bandwidth of the smoothed step, as a fraction of the typical score.
 _RELATIVE_BANDWIDTH = 0.15
@@ -41,10 +43,18 @@ class RateCounts(NamedTuple):
     """The counted rates of one model under one `RateLimit`."""
 
     values: Floats  # The value of each constraint.
-    # Each constraint's violation, or its slack negated, if all doubtful rows go against it.
+    # Each contrast's violation, or its slack negated, if all doubtful rows go against it.
     excess: Floats
     rates: Floats  # The rate in each group.
-    typical_score: float  # The typical absolute score.
+    typical_score: float  # The typical distance of a score from the cut-off.
+
+
+class RateRows(NamedTuple):
+    """The linear constraints ``lower <= contrasts @ rates <= upper`` on the groups' rates."""
+
+    contrasts: Floats
+    lower: Floats
+    upper: Floats
 
 
 class _GroupedBlock(NamedTuple):
@@ -62,15 +72,19 @@ class _GroupedBlock(NamedTuple):
 
 @dataclass(frozen=True)
 class RateLimit(Limit):
-    """Constraints on ``contrasts @ rates``, with a rate for each group of training rows.
+    """Constraints on the rates of ``n_groups`` groups of training rows.
 
     A group's rate is the weighted fraction of its rows that are predicted as class ``decision``,
     which is 0 or 1. ``membership`` is each row's group, or -1 for none. With a ``confidence``,
     the only group is the other class, and the limit must also hold for new rows.
+
+    The search sees the limit as linear in the rates: it keeps ``contrasts @ rates`` within
+    ``sides``. This kind limits the rates themselves, and its subclasses compare them.
     """
 
-    contrasts: Floats
+    n_groups: int
     decision: int
+    cutoff: float
     X: Partitions[RowSource]
     membership: Partitions[Codes]
     weight: Partitions[Floats]
@@ -81,12 +95,52 @@ class RateLimit(Limit):
         """Add these limits on rates to ``problem`` under this name."""
         problem.add_rates(name, self)
 
+    @cached_property
+    def contrasts(self) -> Floats:
+        """The constraints' coefficients of the rates, with shape (n_contrasts, n_groups)."""
+        return np.eye(self.n_groups)
+
+    @property
+    def sides(self) -> tuple[Floats, Floats]:
+        """The lower and upper limits on ``contrasts @ rates``."""
+        return self.lower, self.upper
+
+    def linearised(self, rates: Floats) -> RateRows:
+        """Return the linear constraints on the rates that stand for this limit near ``rates``."""
+        return RateRows(self.contrasts, *self.sides)
+
+    def is_vacuous(self, rates: Floats) -> bool:
+        """Whether these ``rates`` meet the limit only because it is undefined for them."""
+        return False
+
+    def room(self, rates: Floats) -> float:
+        """Return how far all `sides` can move inward before no rates like these can meet them."""
+        return float((self.upper - self.lower).min()) / 2
+
+    def shadow_prices(self, multipliers: Floats, rates: Floats) -> Floats:
+        """Convert the contrasts' ``multipliers``, at these ``rates``, to the limit's own units."""
+        return multipliers
+
+    def _values(self, rates: Floats) -> Floats:
+        """Return the quantities that ``lower`` and ``upper`` bound, given the groups' rates."""
+        return self.contrasts @ rates
+
+    def _excess(self, least: Floats, most: Floats) -> Floats:
+        """Return each contrast's largest violation for rates between ``least`` and ``most``."""
+        rising, falling = np.maximum(self.contrasts, 0), np.minimum(self.contrasts, 0)
+        high, low = rising @ most + falling @ least, rising @ least + falling @ most
+        return np.maximum(high - self.upper, self.lower - low)
+
+    def from_cutoff(self, parameters: Floats) -> Floats:
+        """Return the parameters whose scores are those of ``parameters`` less the cut-off."""
+        return np.append(parameters[:-1], parameters[-1] - self.cutoff)
+
     def _sum(
         self, kernel: Callable[Concatenate[_GroupedBlock, ...], Sums], *arguments: object
     ) -> Sums:
         """Add up ``kernel(block, *arguments)`` over all blocks of the training rows."""
-        n_groups = self.contrasts.shape[1]
-        return self.X.sum(_sum_part, self.membership, self.weight, n_groups, kernel, *arguments)
+        groups = self.membership, self.weight, self.n_groups
+        return self.X.sum(_sum_part, *groups, kernel, *arguments)
 
     def count(self, parameters: Floats) -> RateCounts:
         """Return the model's constraint values, violations, group rates and typical score size.
@@ -102,19 +156,19 @@ class RateLimit(Limit):
         """Return the model's constraint values, violations, group rates and typical score size.
 
         Only the violations use ``margin``: they give the worst class to each row whose score is
-        within it, plus rounding, of zero.
+        within it, plus rounding, of the cut-off.
         """
-        counts, root_scores, total_weight = self._sum(_count_signs, parameters, margin)
+        doubt = margin + score_rounding(parameters)
+        counts, root_scores, total_weight = self._sum(
+            _count_signs, self.from_cutoff(parameters), doubt, self.cutoff == 0
+        )
         # The columns become: surely the decision, doubtfully so, doubtfully not, surely not.
         cumulative = np.cumsum(counts[:, ::-1] if self.decision else counts, axis=1).T
         # Dividing by the last cumulative sum makes the rate of a whole group exactly one.
         least, rates, most = cumulative[:-1] / cumulative[-1]
-        rising, falling = np.maximum(self.contrasts, 0), np.minimum(self.contrasts, 0)
-        high, low = rising @ most + falling @ least, rising @ least + falling @ most
-        excess = np.maximum(high - self.upper, self.lower - low)
         # A mean of square roots is little affected by a few extreme scores.
         typical_score = max(float(root_scores / total_weight) ** 2, _MIN_TYPICAL_SCORE)
-        return RateCounts(self.contrasts @ rates, excess, rates, typical_score)
+        return RateCounts(self._values(rates), self._excess(least, most), rates, typical_score)
 
     def holds_within(self, parameters: Floats, margin: float) -> bool:
         """Whether the rate limit holds at ``parameters`` even if each score moves by ``margin``."""
@@ -123,11 +177,13 @@ class RateLimit(Limit):
     def nearest_rows(
         self, reference: Floats, parameters: Floats, margin: float, count: int
     ) -> Floats:
-        """Return up to ``count`` distinct signed rows z with the least ``z @ parameters < margin``.
+        """Return up to ``count`` distinct signed rows z that are not ``margin`` past the cut-off.
 
-        Each z is a row of ``[X, 1]``, times -1 if the ``reference`` parameters predict the first
-        class for it. Rows whose change of class could not violate the limit are left out.
+        They have the least ``z @ from_cutoff(parameters)``. Each z is a row of ``[X, 1]``, times -1
+        if the ``reference`` parameters predict the first class for it. Rows whose change of class
+        could not violate the limit are left out.
         """
+        reference, parameters = self.from_cutoff(reference), self.from_cutoff(parameters)
         is_one_sided = len(self.contrasts) == 1 and np.isneginf(self.lower[0])
         only_sign = (1.0 - 2 * self.decision) if is_one_sided else None
         (found,) = self._sum(_signed_rows_below, reference, parameters, margin, count, only_sign)
@@ -135,18 +191,18 @@ class RateLimit(Limit):
         return rows[np.argsort(rows @ parameters, kind="stable")[:count]]
 
     def measure(self, parameters: Floats) -> Floats:
-        """Return each constraint's value, ``contrasts @ rates``, from the exact rates by group."""
+        """Return each constraint's value, from the counted rates of the groups."""
         return self.count(parameters).values
 
     def smoothed_gradients(self, parameters: Floats, typical_score: float) -> Floats:
         """Estimate the gradient of each group's rate, with shape (n_groups, n_parameters).
 
-        The gradient is the density of scores at zero times the mean of ``[x, 1]`` there. Both are
-        kernel estimates, with a bandwidth in proportion to ``typical_score``. A kernel mean is
-        biased towards the side with more rows, so a local linear regression on the score corrects
-        it. Without that, scaling all parameters would appear to change a rate.
+        The gradient is the density of scores at the cut-off times the mean of ``[x, 1]`` there.
+        Both are kernel estimates, with a bandwidth in proportion to ``typical_score``. A kernel
+        mean is biased towards the side with more rows, so a local linear regression on the score
+        corrects it. Without that, scaling the scores about the cut-off would seem to change a rate.
         """
-        bandwidth = _RELATIVE_BANDWIDTH * typical_score
+        bandwidth, parameters = _RELATIVE_BANDWIDTH * typical_score, self.from_cutoff(parameters)
         stacked, totals = self._sum(_kernel_sums, parameters, bandwidth)
         sums, moments = np.split(stacked, 2)
         density, mean_score = sums[:, -1:], moments[:, -1:] / sums[:, -1:]
@@ -159,12 +215,12 @@ class RateLimit(Limit):
     def _gradients_at(self, parameters: Floats) -> Floats:
         """Return the gradient of each group's kernel-smoothed rate, as (n_groups, n_parameters).
 
-        The bandwidth is in proportion to the typical absolute score at ``parameters``.
+        The bandwidth is in proportion to the typical score at ``parameters``.
         """
         return self.smoothed_gradients(parameters, self.count(parameters).typical_score)
 
     def normals(self, parameters: Floats) -> Floats:
-        """Return the constraints' Jacobian, with each rate's step function smoothed by a kernel."""
+        """Return the contrasts' Jacobian, with each rate's step function smoothed by a kernel."""
         return self.contrasts @ self._gradients_at(parameters)
 
     def holds_along(self, start: Floats, end: Floats, n_steps: int) -> NDArray[np.bool_]:
@@ -172,10 +228,11 @@ class RateLimit(Limit):
 
         It takes one pass and ignores the rounding of scores, so `count` must confirm a model.
         """
-        changes, totals = self._sum(_sign_changes, start, end, n_steps)
+        ends = self.from_cutoff(start), self.from_cutoff(end)
+        changes, totals = self._sum(_sign_changes, *ends, n_steps)
         rates = np.cumsum(changes, axis=1) / totals[:, np.newaxis]
         values = (self.contrasts @ (rates if self.decision else 1 - rates)).T
-        lower, upper = self.lower - _RUNNING_SUM_SLACK, self.upper + _RUNNING_SUM_SLACK
+        lower, upper = self.sides[0] - _RUNNING_SUM_SLACK, self.sides[1] + _RUNNING_SUM_SLACK
         return np.all((values >= lower) & (values <= upper), axis=1)
 
     def term_sizes(self, parameters: Floats) -> Floats:
@@ -196,8 +253,97 @@ class RateLimit(Limit):
         return Sensitivity.empty(size)
 
 
+@dataclass(frozen=True, kw_only=True)
+class RateGapLimit(RateLimit):
+    """Constraints on the differences ``rates[first] - rates[second]``."""
+
+    first: NDArray[np.intp]
+    second: NDArray[np.intp]
+
+    @cached_property
+    def contrasts(self) -> Floats:
+        """The constraints' coefficients of the rates, with shape (n_contrasts, n_groups)."""
+        units = np.eye(self.n_groups)
+        return units[self.first] - units[self.second]
+
+
+@dataclass(frozen=True)
+class RateRatioLimit(RateLimit):
+    """A lower limit on each group's *impact ratio*, its rate over the highest; 0 / 0 counts as one.
+
+    Which rate is highest depends on the model, so there is a contrast
+    ``rates[i] - lower[i] * rates[j] >= 0`` for each group i and every other group j.
+    """
+
+    @cached_property
+    def _pairs(self) -> tuple[NDArray[np.intp], ...]:
+        """The groups i and j of each contrast."""
+        return np.nonzero(~np.eye(self.n_groups, dtype=bool))
+
+    @cached_property
+    def contrasts(self) -> Floats:
+        """The constraints' coefficients of the rates, with shape (n_contrasts, n_groups)."""
+        units, (own, other) = np.eye(self.n_groups), self._pairs
+        return units[own] - self.lower[own, np.newaxis] * units[other]
+
+    @property
+    def sides(self) -> tuple[Floats, Floats]:
+        """The lower and upper limits on ``contrasts @ rates``, which are zero and infinity."""
+        zeros = np.zeros(len(self._pairs[0]))
+        return zeros, zeros + np.inf
+
+    def linearised(self, rates: Floats) -> RateRows:
+        """Return the tangent of each ratio that is too low at ``rates``, and the other contrasts.
+
+        A contrast's violation falls if both rates shrink, so following it would lead to a model
+        that gives nobody the decision. For the present ratio q, the tangent is
+        ``v[i] - q * v[j] >= (lower[i] - q) * rates[j]`` in the new rates v.
+        """
+        units, (own, other) = np.eye(self.n_groups), self._pairs
+        least, below = self.lower[own], rates[other]
+        slopes = np.divide(rates[own], below, out=least.copy(), where=rates[own] < least * below)
+        matrix = units[own] - slopes[:, np.newaxis] * units[other]
+        return RateRows(matrix, (least - slopes) * below, self.sides[1])
+
+    def is_vacuous(self, rates: Floats) -> bool:
+        """Whether no row gets the decision, so that the ratios are 0 / 0."""
+        return not rates.any()
+
+    def room(self, rates: Floats) -> float:
+        """Return the contrasts' least slack if all groups had the mean of these ``rates``."""
+        return float((1 - self.lower.max()) * rates.mean())
+
+    def shadow_prices(self, multipliers: Floats, rates: Floats) -> Floats:
+        """Convert the contrasts' ``multipliers``, at these ``rates``, to prices of the ratios."""
+        own, other = self._pairs
+        return np.bincount(own, multipliers * rates[other]).astype(float)
+
+    def tightened(self, margin: Floats) -> Self:
+        """Return the limit with each least ratio raised by ``margin``, but kept short of one."""
+        most = MAX_TIGHTENING * (1 - self.lower)
+        return replace(self, lower=self.lower + np.minimum(margin, most))
+
+    def active_normals(self, parameters: Floats, active: NDArray[np.bool_]) -> Block:
+        """Return the smoothed gradients of the ``active`` groups' contrasts with the highest."""
+        own, other = self._pairs
+        is_active = active[own] & (other == self.count(parameters).rates.argmax())
+        return super().active_normals(parameters, is_active)
+
+    def _values(self, rates: Floats) -> Floats:
+        """Return the impact ratios, given the groups' rates."""
+        return rates / rates.max() if rates.any() else np.ones(self.n_groups)
+
+    def _excess(self, least: Floats, most: Floats) -> Floats:
+        """Return each contrast's largest violation for rates between ``least`` and ``most``."""
+        own, other = self._pairs
+        above, below = least[own], most[other]
+        # Going through the ratio makes the sign agree, to the last digit, with the reported value.
+        ratios = above / np.where(below > 0, below, 1.0)
+        return np.where(below > 0, (self.lower[own] - ratios) * below, -above)
+
+
 def score_rounding(parameters: Floats) -> float:
-    """Return the distance from zero within which rounding could change the sign of a score.
+    """Return the distance from the cut-off within which rounding could change a decision.
 
     It grows with the size of the intercept, which is the last parameter.
     """
@@ -234,16 +380,19 @@ def _sum_part(
 
 
 def _count_signs(
-    block: _GroupedBlock, parameters: Floats, margin: float
+    block: _GroupedBlock, parameters: Floats, doubt: float, is_zero_exact: bool
 ) -> tuple[np.ndarray, float, float]:
     """Return each group's weight by sign of score, ``weight @ sqrt(abs(scores))``, total weight.
 
     The first has four columns: surely negative, doubtfully negative, doubtfully positive and surely
-    positive. A score is doubtful if it is within ``margin`` plus its rounding error of zero.
+    positive. A score is doubtful if it is within ``doubt`` of zero. With ``is_zero_exact``, no
+    cut-off was subtracted, so a score of zero has terms that are zero, and is surely negative.
     """
-    scores, doubt = block_scores(block.X, parameters), margin + score_rounding(parameters)
-    # A score of exactly zero comes from terms that are zero, and is the first class for certain.
-    cells = 4 * block.groups + ((scores > -doubt) & (scores != 0)) + (scores > 0) + (scores > doubt)
+    scores = block_scores(block.X, parameters)
+    may_be_positive = scores > -doubt
+    if is_zero_exact:
+        may_be_positive &= scores != 0
+    cells = 4 * block.groups + may_be_positive + (scores > 0) + (scores > doubt)
     counts = np.bincount(cells, block.weight, 4 * block.n_groups).reshape(block.n_groups, -1)
     return counts, float(block.weight @ np.sqrt(np.abs(scores))), block.weight.sum()
 

@@ -1,7 +1,7 @@
 """What a classifier's constraint is told of the training data and of the model's shape."""
 
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, Self, TypeAlias
 
@@ -24,7 +24,8 @@ class TrainingData:
     """The arguments of ``fit``. ``labels`` and ``reference`` are indices into ``classes``.
 
     ``reference`` is the class whose score is fixed at zero, if there is one. ``metadata`` is as the
-    user gave it, and is checked only when a constraint asks for it.
+    user gave it, and is checked only when a constraint asks for it. With two classes, a score above
+    ``cutoff`` predicts the second.
     """
 
     X: Partitions[RowSource]
@@ -37,11 +38,12 @@ class TrainingData:
     has_intercept: bool
     n_features: int
     feature_names: np.ndarray | None
+    cutoff: float = field(default=0.0, kw_only=True)
 
     @classmethod
     def extending(cls, data: "TrainingData", **changes: Any) -> Self:
         """Return ``data`` as this subclass. ``changes`` has its own fields and any that differ."""
-        shared = {field.name: getattr(data, field.name) for field in fields(data)}
+        shared = {each.name: getattr(data, each.name) for each in fields(data)}
         return cls(**shared | changes)
 
     @property

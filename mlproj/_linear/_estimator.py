@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import itertools
 import warnings
 from collections.abc import Callable, Hashable
@@ -39,6 +40,7 @@ from mlproj._linear.problem._inputs import (
 from mlproj._linear.problem._problem import Penalty, Problem
 from mlproj._linear.problem._shifts import vacuous_constraints
 from mlproj._linear.rates._decisions import solve_with_rates
+from mlproj._linear.rates._threshold import check_threshold, cutoff_score, decided_classes
 from mlproj._linear.solve._fitting import EngineSettings, Fit
 from mlproj._linear.solve._report import report_rows
 from mlproj._rows import (
@@ -75,7 +77,7 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
     """
 
     C, l1_ratio, fit_intercept, standardize, warm_start = 1.0, 0.0, True, False, False
-    solver, tol, max_iter, verbose = "rosen", 1e-5, 200, 0
+    solver, tol, max_iter, verbose, threshold = "rosen", 1e-5, 200, 0, 0.5
     class_weight: ClassWeight = None
     reference_class: Hashable = None
     penalty_factor: PenaltyFactor = None
@@ -141,6 +143,8 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
                 result.update(
                     outcome(Status.UNBOUNDED), message=_separation_message(separation, data)
                 )
+            if fit.problem.stated.rates:
+                result.rate_threshold = float(self.threshold)
             self.n_iter_ = np.array([result.nit])
             self.result_ = result
             progress.say(f"{result.nit} steps, objective {result.fun:.10g}. {result.message}")
@@ -196,8 +200,13 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
 
     def _migrate(self, version: int) -> None:
         """Add the attributes that a model stored in the older format ``version`` lacks."""
-        if version < 4 and "rate_prices" in getattr(self, "result_", ()):
+        has_rates = "rate_prices" in getattr(self, "result_", ())
+        if version < 4 and has_rates:
             self.result_.rate_margin = np.nan
+        if version < 6 and has_rates:
+            self.result_.rate_threshold = 0.5
+        if version < 6 and "threshold" in inspect.signature(type(self)).parameters:
+            self.threshold = 0.5
 
     def _read_rows(self, X: UserData, *, reset: bool) -> Partitions:
         """Check X and return it in partitions, with a column for each coefficient.
@@ -238,17 +247,19 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         """
         parts = self._read_rows(X, reset=reset)
         classes, labels = encode_labels(parts, y, self._declares_classes())
+        family = self._family(len(classes))
         return TrainingData(
             parts,
             labels,
             read_weights(parts, sample_weight),
             {"sensitive_features": groups, "reference_proba": reference_proba},
             classes,
-            self._family(len(classes)).n_scores,
+            family.n_scores,
             reference_position(classes, self.reference_class),
             bool(self.fit_intercept),
             self.n_features_in_,
             column_names(self),
+            cutoff=cutoff_score(family, check_threshold(self.threshold, len(classes))),
         )
 
     def _state(self, data: TrainingData) -> Fit:
@@ -337,9 +348,18 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         return predict_rows(self, X, predict, allow_sparse=True)
 
     def _label_predictor(self) -> Callable[[Floats], np.ndarray]:
-        """Return a function that maps scores to the label of each row's likeliest class."""
+        """Return a function that maps scores to the label of each row's predicted class.
+
+        Raise a ValueError if the threshold is not the one at which limits on rates were met.
+        """
         classes, family = self._scored_classes(), self._family(len(self.classes_))
-        return lambda scores: classes[family.likeliest_classes(scores)]
+        threshold = check_threshold(self.threshold, len(classes))
+        if (fitted := getattr(self, "result_", {}).get("rate_threshold", threshold)) != threshold:
+            raise ValueError(
+                f"The limits {', '.join(self.result_.rate_prices)} were met at threshold={fitted}, "
+                f"and need not hold at {threshold}. Fit again, or set the threshold back."
+            )
+        return lambda scores: classes[decided_classes(family, threshold, scores)]
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return the accuracy of `predict`.
@@ -380,7 +400,10 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         return self._predict(X, lambda scores: scores[0] if len(scores) == 1 else scores)
 
     def predict(self, X: ArrayLike) -> np.ndarray:
-        """Return the likeliest class of each row.
+        """Return the predicted class of each row.
+
+        That is the likeliest, or with a ``threshold``, the second of two classes wherever its
+        probability is above that.
 
         Parameters
         ----------

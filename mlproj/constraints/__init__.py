@@ -30,7 +30,7 @@ from mlproj.constraints._outcomes import (
     ProbabilityBounds,
     ScoreParity,
 )
-from mlproj.constraints._rates import ErrorRate, RateParity
+from mlproj.constraints._rates import ErrorRate, RateParity, RateRatio
 from mlproj.constraints._shapes import Shape
 
 __all__ = [
@@ -58,6 +58,7 @@ __all__ = [
     "OrderedMeans",
     "ProbabilityBounds",
     "RateParity",
+    "RateRatio",
     "ScoreParity",
     "Shape",
     "TotalVariance",

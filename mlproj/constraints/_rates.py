@@ -5,9 +5,16 @@ from collections.abc import Hashable
 import numpy as np
 
 from mlproj._core import check_limits, check_number, require_memory
-from mlproj._limits import Limit, RateLimit, TrainingData, class_position
+from mlproj._limits import (
+    Limit,
+    RateGapLimit,
+    RateLimit,
+    RateRatioLimit,
+    TrainingData,
+    class_position,
+)
 from mlproj.constraints._base import ClassifierConstraint
-from mlproj.constraints._groups import group_pairs, total_weights, within_class
+from mlproj.constraints._groups import GroupPairs, group_pairs, total_weights, within_class
 
 
 def _check_rate(value: object, name: str) -> float:
@@ -16,6 +23,18 @@ def _check_rate(value: object, name: str) -> float:
     if 1 < share < np.inf:
         raise ValueError(f"{name} is a share from 0 to 1, such as 0.05 for 5%; got {value!r}.")
     return share
+
+
+def _compared_groups(data: TrainingData, given_class: Hashable) -> GroupPairs:
+    """Return the sensitive groups, within ``given_class``, if their rates can be compared."""
+    data.require_two_classes("There is no single rate to compare; use GroupLoss.")
+    pairs = group_pairs(data, given_class, "rate")
+    require_memory(
+        8 * 40 * len(pairs.names) * data.n_features,
+        f"Parity between {len(pairs.names)} groups on {data.n_features:,} columns",
+        "Merge some groups.",
+    )
+    return pairs
 
 
 class RateParity(ClassifierConstraint):
@@ -60,20 +79,77 @@ class RateParity(ClassifierConstraint):
         The share is of the rows that are predicted as that class.
         """
         gap = _check_rate(self.max_gap, "max_gap")
-        data.require_two_classes("There is no single rate to compare; use GroupLoss.")
-        pairs = group_pairs(data, self.given_class, "rate")
-        n_groups, labels = len(pairs.names), pairs.labels
-        require_memory(
-            8 * 40 * n_groups * data.n_features,
-            f"Parity between {n_groups} groups on {data.n_features:,} columns",
-            "Merge some groups.",
-        )
-        units = np.eye(n_groups)
-        return RateLimit(
-            labels,
-            *check_limits(0.0 - gap, gap, len(labels)),
-            contrasts=units[pairs.first] - units[pairs.second],
+        pairs = _compared_groups(data, self.given_class)
+        return RateGapLimit(
+            pairs.labels,
+            *check_limits(0.0 - gap, gap, len(pairs.first)),
+            n_groups=len(pairs.names),
             decision=1,
+            cutoff=data.cutoff,
+            X=data.X,
+            membership=pairs.membership,
+            weight=data.sample_weight,
+            first=np.array(pairs.first),
+            second=np.array(pairs.second),
+        )
+
+
+class RateRatio(ClassifierConstraint):
+    """Keep the lowest group's share of one decision above a fraction of the highest group's.
+
+    With 0.8 and the favourable decision, this is the four-fifths rule. It holds for the groups in
+    ``sensitive_features``, on the training rows, weighted by ``sample_weight``. The report has each
+    group's share over the highest, which counts as one if no row gets the decision. It needs two
+    classes. It is not convex, so the fit is a local one.
+
+    Parameters
+    ----------
+    min_ratio : float
+        The least ratio, from 0 to 1.
+    label : object
+        The decision whose shares are compared: a class, as it appears in y.
+    given_class : object, default=None
+        If given, compare only the rows whose true class is this one.
+
+    Examples
+    --------
+    Refuse a loan when its risk is above 0.2, and approve young applicants at least four
+    fifths as often as the others.
+
+    >>> from mlproj import ConstrainedLogisticRegression
+    >>> from mlproj.constraints import RateRatio
+    >>> from mlproj.datasets import load_credit
+    >>> credit = load_credit()
+    >>> X, y = credit[["Seniority", "Age", "Amount"]], credit["Status"] == "bad"
+    >>> young = credit["Age"] < 30
+    >>> approved = ~ConstrainedLogisticRegression(threshold=0.2).fit(X, y).predict(X)
+    >>> print(f"{approved[young].mean() / approved[~young].mean():.2f}")
+    0.24
+    >>> model = ConstrainedLogisticRegression(RateRatio(0.8, label=False), threshold=0.2)
+    >>> approved = ~model.fit(X, y, sensitive_features=young).predict(X)
+    >>> print(f"{approved[young].mean() / approved[~young].mean():.2f}")
+    0.80
+    """
+
+    def __init__(self, min_ratio: float, label: Hashable, given_class: Hashable = None) -> None:
+        self.min_ratio = min_ratio
+        self.label = label
+        self.given_class = given_class
+
+    def _limits(self, data: TrainingData) -> Limit:
+        """Return a lower limit on each group's share of the decision over the highest share."""
+        if not 0 <= (ratio := check_number(self.min_ratio, "min_ratio")) <= 1:
+            raise ValueError(
+                "min_ratio is the lowest share over the highest, from 0 to 1, such as 0.8 for the "
+                f"four-fifths rule; got {self.min_ratio!r}."
+            )
+        pairs = _compared_groups(data, self.given_class)
+        return RateRatioLimit(
+            pairs.names,
+            *check_limits(ratio, np.inf, len(pairs.names)),
+            n_groups=len(pairs.names),
+            decision=class_position(data.classes, self.label),
+            cutoff=data.cutoff,
             X=data.X,
             membership=pairs.membership,
             weight=data.sample_weight,
@@ -138,8 +214,9 @@ class ErrorRate(ClassifierConstraint):
         return RateLimit(
             [str(self.label)],
             *check_limits(-np.inf, rate, 1),
-            contrasts=np.ones((1, 1)),
+            n_groups=1,
             decision=1 - position,
+            cutoff=data.cutoff,
             X=data.X,
             membership=membership,
             weight=data.sample_weight,

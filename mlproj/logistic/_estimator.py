@@ -49,6 +49,9 @@ class ConstrainedLogisticRegression(InferentialClassifier):
     penalty_factor : dict, Series or array-like of shape (n_features,), default=None
         Multiplies each column's L1 and L2 penalty, so 0 leaves it unpenalised. A dict maps names,
         glob patterns or indices to factors, and the columns that it leaves out get 1.
+    threshold : float, default=0.5
+        With two classes, `predict` gives the second where its probability is above this. Limits on
+        rates are on those decisions, so a model that has them must be fitted again if it changes.
 
     Attributes
     ----------
@@ -121,6 +124,7 @@ class ConstrainedLogisticRegression(InferentialClassifier):
         warm_start: bool = False,
         verbose: int = 0,
         penalty_factor: PenaltyFactor = None,
+        threshold: float = 0.5,
     ) -> None:
         self.constraints = constraints
         self.C = C
@@ -135,6 +139,7 @@ class ConstrainedLogisticRegression(InferentialClassifier):
         self.warm_start = warm_start
         self.verbose = verbose
         self.penalty_factor = penalty_factor
+        self.threshold = threshold
 
     def _migrate(self, version: int) -> None:
         """Add the attributes that a model stored in the older format ``version`` lacks."""

@@ -102,6 +102,7 @@ MIXTURES = [
 ADDITIVE = [
     lambda write: c.Shape(["b", "a"], "increasing"),
     lambda write: c.RateParity(0.3),
+    lambda write: c.RateRatio(0.6, "good"),
     lambda write: c.ErrorRate("good", 0.2),
 ]
 LEVELS = [

@@ -60,6 +60,7 @@ def fitted():
         c.ClusterSize(20),
     ]
     additive = [c.Shape("a", "increasing"), c.RateParity(0.3), c.ErrorRate("no", 0.6)]
+    additive += [c.RateRatio(0.5, "yes")]
     ordinal = [c.NonPositive("b"), c.ScoreParity(1)]
     settings = dict(covariance_type="VEV", trim=0.05, n_init=1, random_state=0)
     return [

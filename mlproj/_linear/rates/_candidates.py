@@ -60,7 +60,7 @@ class Candidate:
 
     @property
     def typical_score(self) -> float:
-        """The typical absolute log-odds of a rate limit's rows; the largest over such limits."""
+        """The typical distance of a score from the cut-off; the largest over limits on rates."""
         return max(counts.typical_score for counts in self.rate_counts.values())
 
     def predicted_feasible_fun(self) -> float:
@@ -90,14 +90,14 @@ class Candidate:
     def rescaled(self, problem: Problem) -> "Candidate":
         """Return the multiple of this model, from 0.01 to 10 times, with the least objective.
 
-        Scaling the coefficients and the intercept by c > 0 changes no prediction, and so no rate.
-        If the multiple is no better or violates a limit, this model is returned.
+        Scaling each score's distance from the cut-off by c > 0 changes no prediction, and so no
+        rate. If the multiple is no better or violates a limit, this model is returned.
         """
-        position = problem.splitting.position(self.x)
+        position, pivot = problem.splitting.position(self.x), neutral_model(problem)
 
         def multiple(log_scale: float) -> Floats:
             """Return the variables of the model times ``exp(log_scale)``, clipped to bounds."""
-            return problem.splitting.variables(np.exp(log_scale) * position)
+            return problem.splitting.variables(pivot + np.exp(log_scale) * (position - pivot))
 
         log_scale = minimize_scalar(
             lambda log_scale: problem.objective(multiple(log_scale))[0],
@@ -124,6 +124,9 @@ class Candidate:
                 self.x == np.where(multipliers > 0, splitting.upper, splitting.lower)
             )
             result.x, (result.fun, result.jac) = self.x, problem.objective(self.x)
+        for name, limit in problem.stated.rates.items():
+            if name in prices:
+                prices[name] = limit.shadow_prices(prices[name], self.rate_counts[name].rates)
         by_name = {
             name: prices.get(name, np.zeros(len(own.labels)))
             for name, own in problem.limits.items()
@@ -133,6 +136,15 @@ class Candidate:
             result.multipliers[number] = np.append(result.multipliers[number], by_name[name])
         result.rate_prices = {name: by_name[name] for name in problem.stated.rates}
         return result
+
+
+def neutral_model(problem: Problem) -> Floats:
+    """Return the flat parameters that put every score at the cut-off of the limits on rates.
+
+    Only the intercept is not zero, so they are the same when standardised.
+    """
+    cutoff = next(iter(problem.stated.rates.values())).cutoff
+    return np.append(np.zeros(problem.shape[1] - 1), cutoff)
 
 
 def feasible_fractions(problem: Problem, start: Floats, end: Floats) -> Floats:

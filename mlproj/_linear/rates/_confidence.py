@@ -1,7 +1,7 @@
 """Make error rates hold for new rows, by Tong, Feng and Li's Neyman-Pearson umbrella algorithm.
 
 Some rows of the class are held out of the fit; the other rows are the *visible* ones. If the
-threshold is the score of the (k + 1)-th lowest of n held-out rows, the true error rate exceeds r
+cut-off is the score of the (k + 1)-th lowest of n held-out rows, the true error rate exceeds r
 with a probability of at most P(Binomial(n, r) <= k).
 """
 
@@ -160,12 +160,6 @@ def _lowest_held_out_scores(
     return np.sort(scores[(members == 0) & (weight > 0) & (visible == 0)])[:count]
 
 
-def _tightened(limit: Limit, margin: Floats) -> Limit:
-    """Return the limit with both ends moved inward by ``min(margin, 0.75 * abs(limit.upper))``."""
-    margin = np.minimum(margin, 0.75 * np.abs(limit.upper))
-    return replace(limit, lower=limit.lower + margin, upper=limit.upper - margin)
-
-
 class ConfidentFit:
     """Fits on the visible rows, sets the intercept by the held-out ones, and checks on all rows.
 
@@ -199,7 +193,7 @@ class ConfidentFit:
         found, separation, problem = self._solve(fit.with_limits(limits), earlier)
         margins, start = self._margins(problem, found), found.parameters[np.newaxis]
         for share in (1.0, 0.5) if margins else ():
-            tighter = {name: _tightened(limits[name], share * own) for name, own in margins.items()}
+            tighter = {name: limits[name].tightened(share * own) for name, own in margins.items()}
             with suppress(InfeasibleConstraintsError, NoRoomError):
                 found, separation, _ = self._solve(fit.with_limits(limits | tighter), start)
                 break
@@ -279,8 +273,9 @@ class ConfidentFit:
             sign = 1 - 2 * limit.decision
             rank = errors_allowed(limit, self._split.n_held_out[1 - limit.decision])
             weights = limit.weight, self._split.visible.sample_weight
+            signed = sign * limit.from_cutoff(parameters)
             lowest = limit.X.collect(
-                _lowest_held_out_scores, limit.membership, *weights, sign * parameters, rank + 1
+                _lowest_held_out_scores, limit.membership, *weights, signed, rank + 1
             )
             edge = float(np.sort(np.concatenate(lowest))[rank])
             # The row at the edge, and any that tie with it, must be right beyond doubt.
@@ -295,11 +290,10 @@ class ConfidentFit:
         `NoRoomError` if no such change is found.
         """
         problem, parameters = self._problem, found.parameters
-        prices = {
-            name: own
-            for name, own in found.prices.items()
-            if len(own) == len(problem.limits[name].labels)
-        }
+        # A small group may have had no visible rows, and then the multipliers do not match.
+        sizes = {name: len(own.labels) for name, own in problem.limits.items()}
+        sizes |= {name: len(own.contrasts) for name, own in problem.stated.rates.items()}
+        prices = {name: own for name, own in found.prices.items() if len(own) == sizes[name]}
 
         def shifted(shift: float) -> Candidate:
             """Return the model found, with ``shift`` added to its intercept."""

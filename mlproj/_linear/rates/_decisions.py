@@ -45,7 +45,7 @@ def solve_with_rates(
         if len(counts.rates) > 1 and np.ptp(counts.rates) == 0 and counts.rates[0] in (0, 1):
             warn(
                 f"The best model found meets {name} by giving one class to all the rows that it "
-                "compares. Raise max_gap, or merge small groups."
+                "compares. Relax it, or merge small groups."
             )
     return _result_with_margin(found, fit, achieved_margin(fit.problem, found, margin)), separation
 

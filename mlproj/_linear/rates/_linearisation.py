@@ -24,8 +24,8 @@ from mlproj._rows import Floats
 _TRUSTED_SHIFT = 0.5
 # While the counts stay infeasible, the back-off b becomes min(growth * b + gain * excess, max).
 _BACKOFF_GROWTH, _BACKOFF_GAIN, _MAX_BACKOFF = 1.5, 0.25, 0.5
-# The back-off takes at most this fraction of a two-sided range, so that some of it is left.
-_MAX_BACKOFF_OF_RANGE = 0.9
+# The back-off takes at most this fraction of the room that a limit leaves, so that some is left.
+_MAX_BACKOFF_OF_ROOM = 0.9
 # A constraint joins the working set if the model violates it by more than this rate.
 _MIN_VIOLATION = 1e-9
 
@@ -39,8 +39,9 @@ class LinearisedRates:
 
     def __init__(self, limit: RateLimit, name: str, start: Candidate) -> None:
         self.limit, self.name = limit, name
-        self._typical_score = start.rate_counts[name].typical_score
-        self._gradients = np.zeros((limit.contrasts.shape[1], len(start.parameters)))
+        self._counts = start.rate_counts[name]
+        self._rows = limit.linearised(self._counts.rates)
+        self._gradients = np.zeros((limit.n_groups, len(start.parameters)))
         self._offsets = np.zeros(len(self._gradients))
         self.working_set = np.arange(0)
         self._backoff, self._last_excess = 0.0, np.inf
@@ -50,9 +51,9 @@ class LinearisedRates:
 
         The new one has weight ``damping``.
         """
-        counts = at.rate_counts[self.name]
-        self._typical_score = counts.typical_score
-        gradients = self.limit.smoothed_gradients(at.parameters, self._typical_score)
+        self._counts = counts = at.rate_counts[self.name]
+        self._rows = self.limit.linearised(counts.rates)
+        gradients = self.limit.smoothed_gradients(at.parameters, counts.typical_score)
         self._offsets += damping * (counts.rates - gradients @ at.parameters - self._offsets)
         self._gradients += damping * (gradients - self._gradients)
 
@@ -75,8 +76,9 @@ class LinearisedRates:
 
         A negative value is slack.
         """
-        values = self.limit.contrasts @ (self._offsets + self._gradients @ parameters)
-        return np.maximum(values - self.limit.upper, self.limit.lower - values)
+        contrasts, lower, upper = self._rows
+        values = contrasts @ (self._offsets + self._gradients @ parameters)
+        return np.maximum(values - upper, lower - values)
 
     def relaxation(self, parameters: Floats, step_fraction: float) -> float:
         """Return by how much to widen the limits on rates for the next step from ``parameters``.
@@ -86,10 +88,9 @@ class LinearisedRates:
         fraction asks for that part of the fall, so at zero ``parameters`` is itself feasible.
         """
         excess, limit = self._predicted_excess(parameters), self.limit
-        shift = _TRUSTED_SHIFT * self._typical_score
-        trusted_fall = shift * np.abs(limit.contrasts) @ np.abs(self._gradients[:, -1])
-        half_range = float((limit.upper - limit.lower).min()) / 2
-        backoff = min(self._backoff, _MAX_BACKOFF_OF_RANGE * half_range)
+        shift = _TRUSTED_SHIFT * self._counts.typical_score
+        trusted_fall = shift * np.abs(self._rows.contrasts) @ np.abs(self._gradients[:, -1])
+        backoff = min(self._backoff, _MAX_BACKOFF_OF_ROOM * limit.room(self._counts.rates))
         target = max(float((excess - trusted_fall).max()), -backoff)
         return target + (1 - step_fraction) * max(float(excess.max()) - target, 0.0)
 
@@ -108,20 +109,20 @@ class LinearisedRates:
 
     def linear_limit(self, relaxation: float) -> LinearLimit:
         """Return the working set's linearised rate constraints, each widened by ``relaxation``."""
-        limit, chosen = self.limit, self.working_set
-        constant = limit.contrasts[chosen] @ self._offsets
+        (contrasts, lower, upper), chosen = self._rows, self.working_set
+        constant = contrasts[chosen] @ self._offsets
         return LinearLimit(
-            [limit.labels[index] for index in chosen],
-            limit.lower[chosen] - relaxation - constant,
-            limit.upper[chosen] + relaxation - constant,
-            limit.contrasts[chosen] @ self._gradients,
+            [""] * len(chosen),
+            lower[chosen] - relaxation - constant,
+            upper[chosen] + relaxation - constant,
+            contrasts[chosen] @ self._gradients,
         )
 
     def expand_multipliers(self, multipliers: Floats | None) -> Floats:
-        """Extend the working set's multipliers to all of the limit's constraints, with zeros.
+        """Extend the working set's multipliers to all of the limit's contrasts, with zeros.
 
         None gives all zeros.
         """
-        expanded = np.zeros(len(self.limit.labels))
+        expanded = np.zeros(len(self.limit.contrasts))
         expanded[self.working_set] = 0.0 if multipliers is None else multipliers
         return expanded

@@ -1,6 +1,6 @@
 """Move a model's scores away from the cut-off, so that rounding it keeps its limits on rates.
 
-The best model under such a limit has rows at a score of almost zero. If those are many equal rows,
+The best model under such a limit has rows almost at the cut-off. If those are many equal rows,
 as on a scorecard, the least rounding of a coefficient decides them all the other way.
 """
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from mlproj._limits import LinearLimit
 from mlproj._linear.problem._problem import Problem
-from mlproj._linear.rates._candidates import Candidate
+from mlproj._linear.rates._candidates import Candidate, neutral_model
 from mlproj._linear.solve._fitting import EngineSettings, Fit
 from mlproj._rows import Floats
 
@@ -79,18 +79,19 @@ def _nearby_models(
 def _refit_with_signs(
     fit: Fit, settings: EngineSettings, found: Candidate, margin: float
 ) -> Iterator[Candidate]:
-    """Yield refits that predict as ``found`` does, with scores at least ``margin`` from zero.
+    """Yield refits that predict as ``found`` does, with scores ``margin`` from the cut-off.
 
-    Minimising the objective subject to ``sign * score >= margin`` for each distinct row is a convex
-    problem. A cutting-plane method solves it: it starts with the rows nearest to zero, adds those
-    that a solution violates, and yields each solution. It stops if the objective rises too far.
+    Minimising the objective subject to ``sign * (score - cutoff) >= margin`` for each distinct row
+    is a convex problem. A cutting-plane method solves it: it starts with the nearest rows, adds
+    those that a solution violates, and yields each solution. It stops if the objective rises far.
     """
     problem = fit.problem
 
     def signed_rows_below(model: Candidate, level: float, count: int) -> Floats:
-        """Return, for each limit, up to ``count`` rows z with ``z @ model.parameters < level``.
+        """Return, for each limit, up to ``count`` rows z that ``model`` puts below ``level``.
 
-        Each z is a row of ``[X, 1]`` times the sign of its score under ``found``.
+        Each z is a row of ``[X, 1]``, times -1 if ``found`` predicts the first class for it. The
+        level is measured from the cut-off.
         """
         sides, limits = found.parameters, problem.stated.rates.values()
         return np.vstack([x.nearest_rows(sides, model.parameters, level, count) for x in limits])
@@ -101,7 +102,7 @@ def _refit_with_signs(
         return
     held, model = signed_rows_below(found, np.inf, _ROWS_PER_ROUND), found
     for _ in range(_MAX_CUTTING_ROUNDS):
-        least = np.full(len(held), _MARGIN_SAFETY * margin)
+        least = _MARGIN_SAFETY * margin + held @ neutral_model(problem)
         sides = LinearLimit([""] * len(held), least, least + np.inf, held)
         run, _ = fit.resume(settings, {_SIGN_LIMIT: sides}, model.x, found.prices)
         if not run.history or run.fun > (1 + _MAX_RELATIVE_COST) * found.fun:

@@ -26,7 +26,7 @@ import numpy as np
 
 from mlproj._core import NoRoomError
 from mlproj._limits import LinearLimit
-from mlproj._linear.rates._candidates import Candidate, feasible_fractions
+from mlproj._linear.rates._candidates import Candidate, feasible_fractions, neutral_model
 from mlproj._linear.rates._linearisation import LinearisedRates
 from mlproj._linear.solve._fitting import EngineSettings, Fit
 from mlproj.optimize import OptimizeResult
@@ -77,6 +77,7 @@ class RateSearch:
         prices = fit.problem.prices(relaxed.multipliers)
         self._relaxed = Candidate.at(fit.problem, relaxed.x, relaxed, prices)
         self._incumbent: Candidate | None = None
+        self._last_resort: Candidate | None = None
         self._n_failed_subproblems, self._limits_scale = 0, False
         self._work = {counter: relaxed[counter] for counter in ("nit", "nfev", "njev")}
 
@@ -89,28 +90,36 @@ class RateSearch:
         if not has_converged and self._incumbent_fun > _ACCEPTABLE_RATIO * relaxed.fun:
             more, has_converged = self._run_rounds(cap_decay=1.0)
             iterates += more
-        # Scaling the parameters by c > 0 changes no prediction, and the loss tends to log 2 as c
-        # falls. So an incumbent with a higher loss than that is a poor local solution.
-        if not has_converged or self._incumbent_fun > np.log(2):
+        if not has_converged or self._incumbent_fun > self._neutral_loss():
             if self._incumbent is not None:
                 self._keep_if_best(self._incumbent.rescaled(self._problem))
             least_infeasible = min(iterates, key=lambda each: each.excess)
             # The relaxed optimum has no prices for the rates, so it takes the last round's.
             for origin in (least_infeasible, replace(relaxed, prices=iterates[-1].prices)):
                 self._search_towards_one_class(origin)
-        if self._incumbent is None:
+        if (best := self._incumbent or self._last_resort) is None:
             raise NoRoomError(
                 f"No model was found whose decisions satisfy {', '.join(self._problem.limits)}, "
                 "though none was ruled out: the search is local. The nearest broke a limit on a "
                 f"rate by {min(each.excess for each in iterates):.3g}. Relax one of them."
             )
-        self._incumbent.run.update(self._work)
-        return self._incumbent
+        best.run.update(self._work)
+        return best
 
     @property
     def _incumbent_fun(self) -> float:
         """The objective of the best feasible model so far, or infinity if there is none."""
         return np.inf if self._incumbent is None else self._incumbent.fun
+
+    def _neutral_loss(self) -> float:
+        """Return the loss with every score at the cut-off, which is log 2 for a threshold of 0.5.
+
+        Shrinking the scores towards the cut-off changes no prediction, and the objective tends to
+        this. So an incumbent with a higher one is a poor local solution.
+        """
+        losses = self._problem.losses
+        logs = losses.family.log_probabilities(neutral_model(self._problem)[np.newaxis, -1:])
+        return -float(np.average(logs[:, 0], weights=losses.class_weights))
 
     def _first_iterates(self) -> list[Candidate]:
         """Return the optimum that ignores the rates, and a shrunk copy if its scores are large.
@@ -121,7 +130,8 @@ class RateSearch:
         relaxed = self._relaxed
         if relaxed.typical_score > _MAX_START_SCORE:
             fraction = 1 - _MAX_START_SCORE / relaxed.typical_score
-            smaller = relaxed.towards(self._problem, np.zeros_like(relaxed.x), fraction)
+            neutral = self._problem.splitting.variables(neutral_model(self._problem))
+            smaller = relaxed.towards(self._problem, neutral, fraction)
             if set(smaller.broken(self._problem)) <= set(smaller.rate_counts):
                 self._limits_scale = True
                 return [relaxed, smaller]
@@ -228,19 +238,31 @@ class RateSearch:
     def _scale_limit(self, current: Candidate) -> LinearLimit:
         """Return the limit ``p0 @ p <= _MAX_SCALE_GROWTH * p0 @ p0`` on standardised parameters p.
 
-        p0 are those of ``current``. Without it, a step could satisfy a linearised rate by scaling
-        up all the parameters, which changes no decision.
+        p0 are those of ``current``, and both are measured from the neutral model. Without it, a
+        step could satisfy a linearised rate by scaling p up, which changes no decision.
         """
-        coordinates = self._problem.coordinates
-        position = self._problem.splitting.position(current.x)
+        coordinates, pivot = self._problem.coordinates, neutral_model(self._problem)
+        position = self._problem.splitting.position(current.x) - pivot
         normal = position * coordinates.scales + np.append(position[-1] * coordinates.center, 0.0)
-        upper = np.array([_MAX_SCALE_GROWTH * normal @ current.parameters])
+        upper = np.array([normal @ (pivot + _MAX_SCALE_GROWTH * (current.parameters - pivot))])
         return LinearLimit([""], upper - np.inf, upper, normal[np.newaxis])
 
     def _keep_if_best(self, candidate: Candidate) -> None:
-        """Keep ``candidate`` if it meets the limits on rates with the least objective so far."""
-        if candidate.excess <= 0 and candidate.fun < self._incumbent_fun:
+        """Keep ``candidate`` if it meets the limits on rates with the least objective so far.
+
+        One that evades a limit, as by giving nobody the decision, is kept only as a last resort.
+        """
+        if candidate.excess > 0 or candidate.fun >= self._incumbent_fun:
+            return
+        evades = any(
+            limit.is_vacuous(candidate.rate_counts[name].rates)
+            and not limit.is_vacuous(self._relaxed.rate_counts[name].rates)
+            for name, limit in self._problem.stated.rates.items()
+        )
+        if not evades:
             self._incumbent = candidate
+        elif self._last_resort is None or candidate.fun < self._last_resort.fun:
+            self._last_resort = candidate
 
     def _search_segment(self, first: Candidate, second: Candidate) -> None:
         """Look between two models for one that meets the limits on rates and beats the best so far.
@@ -266,10 +288,15 @@ class RateSearch:
         A constant prediction meets any parity, and many tied scores can hide the way to it from the
         smoothed gradients. Each end is first moved within the convex limits.
         """
-        problem = self._problem
+        problem, neutral = self._problem, neutral_model(self._problem)
         unit = np.append(np.zeros(problem.shape[1] - 1), 1.0)
         shift = _ONE_CLASS_SHIFT * origin.typical_score * unit
-        ends = [unit, -unit, origin.parameters - shift, origin.parameters + shift]
+        ends = [
+            neutral + unit,
+            neutral - unit,
+            origin.parameters - shift,
+            origin.parameters + shift,
+        ]
         for start in (problem.variables(end[np.newaxis]) for end in ends):
             if (run := problem.solve(start, self._settings.tol, 0)).history:
                 end = problem.parameters(run.x).ravel()
