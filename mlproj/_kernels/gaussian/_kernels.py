@@ -22,7 +22,7 @@ _MAX_CANCELLATION = 1e8
 _MAX_FEATURES_PER_COMPONENT = 6
 _MAX_QUADRATIC_FEATURES, _MAX_COMPILED_QUADRATIC_FEATURES = 32, 14
 # Past these sizes a tile leaves the cache, and BLAS does better than the compiled loops.
-_MAX_COMPILED_TERMS, _MAX_COMPILED_FEATURES = 600, 200
+_MAX_COMPILED_TERMS, MAX_COMPILED_FEATURES = 600, 200
 # A row this much less likely than a component's likeliest row is lost in the rounding of its sums.
 _NEGLIGIBLE_RESPONSIBILITY = 1e-32
 
@@ -203,7 +203,7 @@ class CentredKernel:
         self.values_per_row = 3 * n_features + n_components
         self.moments_shape = n_components, n_features + 1, n_features + 1
         self.model: compiled.GaussianModel | None = None
-        if not self._diagonal and n_features <= _MAX_COMPILED_FEATURES:
+        if not self._diagonal and n_features <= MAX_COMPILED_FEATURES:
             arrays = {
                 "means": self.origins,
                 "factors": parameters.factors,

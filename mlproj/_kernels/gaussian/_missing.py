@@ -8,8 +8,8 @@ import numpy as np
 
 from mlproj._kernels.gaussian import _covariance as covariance
 from mlproj._kernels.gaussian._components import Components
-from mlproj._kernels.gaussian._kernels import Moments
-from mlproj._kernels.native._compiled import GaussianModel
+from mlproj._kernels.gaussian._kernels import MAX_COMPILED_FEATURES, Moments
+from mlproj._kernels.native import _compiled as compiled
 
 
 class _Patterns(NamedTuple):
@@ -42,8 +42,6 @@ class MissingKernel:
     missing cell adds its feature's entry of ``missing_log_densities`` to the row's log density.
     """
 
-    model: GaussianModel | None = None
-
     def __init__(
         self, parameters: Components, missing_log_densities: np.ndarray | float = 0.0
     ) -> None:
@@ -56,10 +54,34 @@ class MissingKernel:
         self._diagonal = covariance.is_diagonal(parameters.covariances)
         self._units = np.sqrt(covariance.diagonals(parameters.covariances))
         self._cell_corrections = np.log(np.sqrt(2 * np.pi) * self._units) + missing_log_densities
+        arrays = {
+            "means": self.origins,
+            "log_peaks": self._log_peaks,
+            "inverse_units": 1 / self._units,
+            "cell_corrections": self._cell_corrections,
+        }
         if not self._diagonal:
             self._factors = self._units[:, :, None] * parameters.factors
             self._precisions = covariance.squares(self._factors)
+            arrays |= {"factors": self._factors, "precisions": self._precisions}
         self.values_per_row = k * (d + 2) + 2 * d
+        self.moments_shape = (k, 1 + 2 * d) if self._diagonal else (k, d + 1, d + 1)
+        self.model: compiled.GaussianModel | None = None
+        if self._diagonal or d <= MAX_COMPILED_FEATURES:
+            self.model = compiled.gaussian_model(k, self._diagonal, **arrays)
+
+    def split(self, packed: np.ndarray) -> Moments:
+        """Convert the C extension's moments, which are in standard deviations, to the data's units.
+
+        For each component they are the sums of ``[z, 1] [z, 1]'``, or of ``[1, z, z²]`` if the
+        covariances are diagonal.
+        """
+        if self._diagonal:
+            counts, (sums, products) = packed[:, 0], np.hsplit(packed[:, 1:], 2)
+        else:
+            counts, sums, products = packed[:, -1, -1], packed[:, -1, :-1], packed[:, :-1, :-1]
+        units = self._units
+        return Moments(counts, sums * units, products * covariance.outer_products(units, products))
 
     def prepare(self, X: np.ndarray) -> Completed:
         """Standardise an (n, d) block, and fill its NaN cells with each component's expectation."""
@@ -89,16 +111,19 @@ class MissingKernel:
         _, first, patterns = np.unique(keys, return_index=True, return_inverse=True)
         distinct = features[first]
         precisions = self._precisions[:, distinct[:, :, None], distinct[:, None, :]]
-        signs, log_determinants = np.linalg.slogdet(precisions)
-        if not np.all(signs > 0):
-            raise covariance.SingularCovarianceError
-        covariances = np.linalg.inv(precisions)
-        cells = slice(None), features, rows[:, None]
-        block.residuals[cells] = -np.einsum(
-            "knab,knb->kna", covariances[:, patterns], gradients[cells]
-        )
-        block.log_corrections[:, rows] -= log_determinants[:, patterns] / 2
-        block.groups.append(_Patterns(rows, patterns, distinct, covariances))
+        try:
+            roots = np.linalg.cholesky(precisions)
+        except np.linalg.LinAlgError:
+            raise covariance.SingularCovarianceError from None
+        # Two products with the root's inverse keep the completed row's distance accurate where the
+        # precision is ill-conditioned. One product with the covariance would not.
+        inverses = np.linalg.inv(roots.swapaxes(2, 3))
+        cells, own = (slice(None), features, rows[:, None]), inverses[:, patterns]
+        whitened = np.einsum("knba,knb->kna", own, gradients[cells])
+        block.residuals[cells] = -np.einsum("knab,knb->kna", own, whitened)
+        halves = np.log(np.einsum("kpii->kpi", roots)).sum(axis=2)
+        block.log_corrections[:, rows] -= halves[:, patterns]
+        block.groups.append(_Patterns(rows, patterns, distinct, inverses @ inverses.swapaxes(2, 3)))
 
     def log_joint(self, block: Completed) -> np.ndarray:
         """Return the (k, n) log(mixing weight * density of each row's observed cells)."""

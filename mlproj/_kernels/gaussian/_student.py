@@ -58,7 +58,9 @@ class StudentKernel(Generic[Prepared]):
         self.values_per_row = self.gaussian.values_per_row + 2 * k
         self._log_ratios, self._log_peaks = log_peak_ratios(dof, d), parameters.log_peaks
         self.model = self.gaussian.model and self.gaussian.model._replace(
-            dof=dof, student_peaks=self._log_peaks + self._log_ratios[d]
+            dof=dof,
+            student_peaks=self._log_peaks + self._log_ratios[d],
+            student_ratios=self._log_ratios - self._log_ratios[d],
         )
 
     @property

@@ -5,6 +5,7 @@ from typing import cast
 
 import numpy as np
 
+from mlproj._kernels.gaussian._covariance import SingularCovarianceError
 from mlproj._kernels.gaussian._kernels import CompiledKernel, Kernel, Moments
 from mlproj._kernels.gaussian._student import StudentKernel
 from mlproj._kernels.mixture._product import ProductKernel
@@ -70,7 +71,7 @@ def log_joint(
         return obey_labels(kernel.log_joint(kernel.prepare(X)), labels, owners)
     joint = np.empty((len(kernel.origins), len(X)))
     continuous, cells, others = _compiled_parts(kernel, X)
-    compiled.gaussians(cells, continuous.model, labels, owners, joint=joint, others=others)
+    _check(compiled.gaussians(cells, continuous.model, labels, owners, joint=joint, others=others))
     return joint
 
 
@@ -86,7 +87,8 @@ def log_densities(
     if not is_compiled(kernel):
         return exponentiate(log_joint(kernel, X, labels, owners))[1]
     (continuous, cells, others), densities = _compiled_parts(kernel, X), np.empty(len(X))
-    compiled.gaussians(cells, continuous.model, labels, owners, densities=densities, others=others)
+    rows = cells, continuous.model, labels, owners
+    _check(compiled.gaussians(*rows, densities=densities, others=others))
     return densities
 
 
@@ -110,7 +112,7 @@ def fused_sums(
     totals, packed = np.empty(2), np.empty(continuous.moments_shape) if moments else None
     counts = np.empty(len(kernel.origins)) if isinstance(continuous, StudentKernel) else None
     rows = cells, continuous.model, labels, owners, weights, cut
-    compiled.gaussians(*rows, totals=totals, moments=packed, counts=counts, others=others)
+    _check(compiled.gaussians(*rows, totals=totals, moments=packed, counts=counts, others=others))
     if packed is None:
         return totals[0], totals[1], None
     found = continuous.split(packed)
@@ -133,6 +135,12 @@ def obey_labels(
         own = np.arange(len(joint)) if owners is None else np.asarray(owners)
         joint[(labels >= 0) & (labels != own[:, None])] = -np.inf
     return joint
+
+
+def _check(is_regular: bool) -> None:
+    """Raise SingularCovarianceError if the C extension reported a singular precision matrix."""
+    if not is_regular:
+        raise SingularCovarianceError
 
 
 def _compiled_parts(

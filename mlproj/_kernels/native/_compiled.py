@@ -68,7 +68,8 @@ class GaussianModel(NamedTuple):
     """A mixture as the C extension reads it.
 
     `QuadraticKernel` gives ``centre`` and ``coefficients``, and `CentredKernel` the next three.
-    `StudentKernel` adds ``dof`` and ``student_peaks`` to a model whose log peaks are zero.
+    `MissingKernel` adds the last three to those, and its factors are for standardised columns.
+    `StudentKernel` adds ``dof`` and its two arrays to a model whose log peaks are zero.
     """
 
     n_components: int
@@ -80,6 +81,11 @@ class GaussianModel(NamedTuple):
     factors: Floats | None = None
     log_peaks: Floats | None = None
     student_peaks: Floats | None = None
+    # What the log of the t density's peak gains if only 0, 1, ..., d cells are observed.
+    student_ratios: Floats | None = None
+    inverse_units: Floats | None = None
+    cell_corrections: Floats | None = None
+    precisions: Floats | None = None
 
 
 def gaussians(
@@ -96,7 +102,7 @@ def gaussians(
     densities: Floats | None = None,
     counts: Floats | None = None,
     others: Floats | None = None,
-) -> None:
+) -> bool:
     """Run the E-step on the rows of X, and write into whichever output arrays are given.
 
     ``totals`` gets the weighted log-likelihood and the weight, ``moments`` the kernel's packed
@@ -108,13 +114,45 @@ def gaussians(
     With Student t components, ``counts`` gets their total responsibilities. ``others`` has the
     (k, n) log densities of columns that are not in X, which are added to X's. If ``moments`` is
     given, it is overwritten with the weighted responsibilities.
+
+    Returns False, and the outputs are void, if some row's missing cells have a singular precision.
     """
+    by_row = joint, densities, others
+    if is_sorted := model.precisions is not None:
+        order = _pattern_order(X)
+        X, weights, labels = (
+            X.take(order, axis=0),
+            _in_order(weights, order),
+            _in_order(labels, order),
+        )
+        joint, densities, others = (_in_order(x, order) for x in by_row)
     level, share = (-np.inf, 1.0) if cut is None else cut
     rows = X, _doubles(weights), _int32s(labels), _int32s(owners)
     # A model that was sent to a worker can lie at any offset in the message that carried it.
     mixture = *model[:3], *map(_doubles, model[3:])
     outputs = totals, moments, joint, densities, counts, others
-    _extension().gaussians(_variant(), *rows, level, share, *mixture, *outputs)
+    is_regular = _extension().gaussians(_variant(), *rows, level, share, *mixture, *outputs)
+    for output, found in zip(by_row, (joint, densities, others), strict=True) if is_sorted else ():
+        if output is not None:
+            output[..., order] = found
+    return is_regular
+
+
+def _pattern_order(X: np.ndarray) -> np.ndarray:
+    """Return the order that sorts X's rows by their number of NaN cells, then by a hash of which.
+
+    Neighbouring rows then solve systems of one size, and share them if their patterns are equal.
+    The keys have 16 bits, which NumPy sorts in linear time, so X should have under 256 columns.
+    """
+    hashes = np.arange(1, X.shape[1] + 1) ** 3 % 251
+    # These sums of small whole numbers are exact.
+    keys = np.dot(np.isnan(X), 2.0**16 + hashes).astype(np.uint32)
+    return np.argsort((keys >> 16 << 8 | keys & 255).astype(np.uint16), kind="stable")
+
+
+def _in_order(values: np.ndarray | None, order: np.ndarray) -> np.ndarray | None:
+    """Return a copy of ``values`` with the last axis in this order, or None for None."""
+    return None if values is None else values.take(order, axis=-1)
 
 
 def gaussian_model(n_components: int, diagonal: bool, **arrays: Floats) -> GaussianModel:

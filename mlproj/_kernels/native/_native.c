@@ -24,6 +24,7 @@ typedef struct {
     Index k;
     int diagonal;
     const double *weights, *centre, *coefficients, *means, *factors, *peaks, *student_peaks;
+    const double *student_ratios, *inverse_units, *cell_corrections, *precisions;
     const int32_t *labels, *owners;
     double level, share, dof, *totals, *moments, *joint, *densities, *counts, *others;
 } Gaussians;
@@ -52,7 +53,9 @@ typedef struct {
     double *sums;
 } Scan;
 
-/* Each returns zero if it ran out of memory. */
+/* Each returns zero if it ran out of memory. `gaussians` returns SINGULAR if the precision matrix of
+ * some row's missing cells is not positive definite. */
+enum { SINGULAR = -1 };
 typedef struct {
     const char *name;
     int (*gaussians)(const Gaussians *);
@@ -144,10 +147,12 @@ static const Variant *variant(Held *held, int number) {
     return 0 <= number && number < n_variants ? &variants[number] : refuse(held, "variant", "is unknown");
 }
 
-static PyObject *finish(Held *held, int had_memory) {
+/* Release the buffers, and return False for a `status` of SINGULAR, or else True. Zero means that
+ * memory ran out. */
+static PyObject *finish(Held *held, int status) {
     while (held->count) PyBuffer_Release(&held->views[--held->count]);
     if (held->failed) return NULL;
-    return had_memory ? Py_NewRef(Py_None) : PyErr_NoMemory();
+    return status ? PyBool_FromLong(status != SINGULAR) : PyErr_NoMemory();
 }
 
 #define RUN(call)                  \
@@ -163,13 +168,15 @@ static PyObject *finish(Held *held, int had_memory) {
 
 static PyObject *gaussians(PyObject *Py_UNUSED(self), PyObject *args) {
     PyObject *X, *weights, *labels, *owners, *centre, *coefficients, *means, *factors, *peaks;
-    PyObject *student_peaks, *totals, *moments, *joint, *densities, *counts, *others;
+    PyObject *student_peaks, *student_ratios, *inverse_units, *cell_corrections, *precisions;
+    PyObject *totals, *moments, *joint, *densities, *counts, *others;
     Gaussians g = {0};
     Held held = {0};
     int number;
-    if (!PyArg_ParseTuple(args, "iOOOOddnpdOOOOOOOOOOOO", &number, &X, &weights, &labels, &owners, &g.level,
+    if (!PyArg_ParseTuple(args, "iOOOOddnpdOOOOOOOOOOOOOOOO", &number, &X, &weights, &labels, &owners, &g.level,
                           &g.share, &g.k, &g.diagonal, &g.dof, &centre, &coefficients, &means, &factors,
-                          &peaks, &student_peaks, &totals, &moments, &joint, &densities, &counts, &others))
+                          &peaks, &student_peaks, &student_ratios, &inverse_units, &cell_corrections, &precisions,
+                          &totals, &moments, &joint, &densities, &counts, &others))
         return NULL;
     const Variant *chosen = variant(&held, number);
     g.X = matrix(&held, X);
@@ -184,8 +191,15 @@ static PyObject *gaussians(PyObject *Py_UNUSED(self), PyObject *args) {
         g.coefficients = SIZED(coefficients, k * width, 0);
     } else {
         g.means = SIZED(means, k * d, 0);
-        g.factors = SIZED(factors, k * d * d, 0);
         g.peaks = SIZED(peaks, k, 0);
+        g.inverse_units = SIZED(inverse_units, k * d, OPTIONAL);
+        if (g.inverse_units) {
+            g.cell_corrections = SIZED(cell_corrections, k * d, 0);
+            g.student_ratios = SIZED(student_ratios, d + 1, student_peaks == Py_None ? OPTIONAL : 0);
+            if (!g.diagonal) g.precisions = SIZED(precisions, k * d * d, 0);
+        }
+        if (g.inverse_units && g.diagonal) width = 1 + 2 * d;
+        else g.factors = SIZED(factors, k * d * d, 0);
     }
     g.totals = SIZED(totals, 2, OPTIONAL | WRITABLE);
     g.moments = SIZED(moments, k * width, OPTIONAL | WRITABLE);

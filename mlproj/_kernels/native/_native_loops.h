@@ -205,13 +205,14 @@ static TARGET void OWN(flush)(double *products, const double *queue, Index count
 
 /* Queue the rows that matter to a component, as sqrt(responsibility) * [x - mean, 1]. In many
  * dimensions most rows matter to one component only. `largest` is the component's largest
- * responsibility so far. */
+ * responsibility so far. `mean` is NULL if x is centred already. */
 static TARGET void OWN(enqueue)(double *products, double *queue, Index *length, double *largest, const Line *shares,
                                 const Line *x, const double *mean, Index d, Index padded) {
     EACH(r, TILE) *largest = shares->at[r] > *largest ? shares->at[r] : *largest;
     EACH(r, TILE) if (shares->at[r] > 1e-32 * *largest) {
         double root = sqrt(shares->at[r]), *row = queue + *length * padded;
-        EACH(i, d) row[i] = root * (x[i].at[r] - mean[i]);
+        if (mean) EACH(i, d) row[i] = root * (x[i].at[r] - mean[i]);
+        else EACH(i, d) row[i] = root * x[i].at[r];
         row[d] = root;
         if (++*length == QUEUE) OWN(flush)(products, queue, QUEUE, d + 1, padded), *length = 0;
     }
@@ -236,45 +237,53 @@ static TARGET void OWN(exponentiate)(Line *joint, Index k, Line *totals, Line *d
 }
 
 /* Turn -distance / 2 into the log joint density of Student's t. `scales` gets the weight that the
- * row has in the component's mean and scatter, (dof + d) / (dof + distance). */
-static TARGET void OWN(student)(const Gaussians *g, Line *joint, Line *scales) {
-    const double exponent = (g->dof + (double)g->X.columns) / 2, factor = -2 / g->dof;
+ * row has in the component's mean and scatter, (dof + observed cells) / (dof + distance). */
+static TARGET void OWN(student)(const Gaussians *g, const Line *observed, Line *joint, Line *scales) {
+    const double factor = -2 / g->dof;
+    V exponent[PARTS];
+    UNROLLED(p, PARTS) exponent[p] = (g->dof + observed->v[p]) / 2;
     EACH(j, g->k) {
         V s[PARTS], power[PARTS], base[PARTS];
         /* One division serves the weight and log(1 + x), and is done well before it is needed. */
         UNROLLED(p, PARTS) {
             V x = WHERE(joint[j].v[p] > 0, ALL(0), joint[j].v[p] * factor), mantissa = OWN(mantissa)(1 + x, power + p);
-            V both = 1 / ((1 + x) * (mantissa + 1)), weight = -exponent * factor * (both * (mantissa + 1));
+            V both = 1 / ((1 + x) * (mantissa + 1)), weight = -exponent[p] * factor * (both * (mantissa + 1));
             s[p] = (mantissa - 1) * (1 + x) * both;
             scales[j].v[p] = weight;
             /* This corrects for the rounding of 1 + x, which a large dof would magnify. */
             base[p] = g->student_peaks[j] + (x - ((1 + x) - 1)) * weight * (1 / factor);
         }
-        UNROLLED(p, PARTS) joint[j].v[p] = base[p] - exponent * OWN(log_series)(s[p], power[p]);
+        UNROLLED(p, PARTS) joint[j].v[p] = base[p] - exponent[p] * OWN(log_series)(s[p], power[p]);
     }
 }
+
+#include "_native_missing.h"
 
 static TARGET int OWN(gaussians)(const Gaussians *g) {
     const Index n = g->X.rows, d = g->X.columns, k = g->k, quadratic = g->coefficients != NULL;
     const Index n_terms = 1 + d + (quadratic && !g->diagonal ? d * (d + 1) / 2 : d);
     const Index padded = (d + 2 * LANES) / (2 * LANES) * 2 * LANES;
-    const Index each = !g->moments ? 0 : quadratic ? n_terms * LANES : (padded + QUEUE) * padded;
-    void *block;
+    const int has_gaps = g->inverse_units != NULL, by_lanes = quadratic || (has_gaps && g->diagonal);
+    const Index each = !g->moments ? 0 : by_lanes ? n_terms * LANES : (padded + QUEUE) * padded;
+    void *block, *gaps_block = NULL;
+    Gaps gaps = {0};
     Line *terms = OWN(zeros)(&block, (n_terms + 2 * k) * (Index)sizeof(Line) + k * (LANES + each + 2) * 8);
-    if (!terms) return 0;
-    Line *x = terms + 1, *joint = terms + n_terms, *scales = joint + k, weights, totals, densities, labels;
+    if (!terms || (has_gaps && !OWN(allocate_gaps)(&gaps, &gaps_block, k, d, g->diagonal))) return free(block), 0;
+    Line *x = terms + 1, *joint = terms + n_terms, *scales = joint + k, weights, totals, densities, labels, observed;
     V *counts = (V *)(scales + k);
     double *sums = (double *)(counts + k), *largest = sums + k * each;
     Index *lengths = (Index *)(largest + k);
     V likelihood = {0}, weight = {0};
-    UNROLLED(p, PARTS) terms->v[p] = ALL(1);
+    UNROLLED(p, PARTS) terms->v[p] = ALL(1), observed.v[p] = ALL(d);
 
     for (Index start = 0; start < n; start += TILE) {
         Index count = n - start < TILE ? n - start : TILE;
         OWN(load)(x, &g->X, start, count, g->centre);
         if (quadratic) OWN(expand)(terms, d, g->diagonal), OWN(combine)(joint, k, g->coefficients, terms, n_terms);
-        else OWN(centred_joint)(g, x, x + d, joint);
-        if (g->student_peaks) OWN(student)(g, joint, scales);
+        else if (!has_gaps) OWN(centred_joint)(g, x, x + d, joint);
+        else OWN(find_gaps)(&gaps, x, d, g->diagonal, &observed), OWN(completed_joint)(g, &gaps, x, &observed, joint);
+        if (g->student_peaks) OWN(student)(g, &observed, joint, scales);
+        if (has_gaps) EACH(j, k) UNROLLED(p, PARTS) joint[j].v[p] += gaps.corrections[j].v[p];
         if (g->others) EACH(j, k) {
             OWN(load_weights)(&totals, g->others + j * n, start, count);
             UNROLLED(p, PARTS) joint[j].v[p] += totals.v[p];
@@ -302,22 +311,28 @@ static TARGET int OWN(gaussians)(const Gaussians *g) {
         if (!g->moments) continue;
         EACH(j, k) UNROLLED(p, PARTS) joint[j].v[p] *= totals.v[p];
         if (g->others) EACH(j, k) memcpy(g->others + j * n + start, &joint[j], (size_t)count * 8);
-        if (g->student_peaks) EACH(j, k) UNROLLED(p, PARTS) counts[j] += joint[j].v[p], joint[j].v[p] *= scales[j].v[p];
-        if (quadratic) OWN(gather)((V *)sums, joint, k, terms, n_terms, 0);
-        else EACH(j, k) OWN(enqueue)(sums + j * each, sums + j * each + padded * padded, lengths + j, largest + j,
-                                     joint + j, x, g->means + j * d, d, padded);
+        if (g->student_peaks) EACH(j, k) UNROLLED(p, PARTS) counts[j] += joint[j].v[p], scales[j].v[p] *= joint[j].v[p];
+        const Line *pulls = g->student_peaks ? scales : joint;
+        if (quadratic) OWN(gather)((V *)sums, pulls, k, terms, n_terms, 0);
+        else if (by_lanes) EACH(j, k) OWN(add_diagonal_moments)(g, &gaps, x, j, (V *)(sums + j * each), joint + j, pulls + j);
+        else EACH(j, k) {
+            double *own = sums + j * each;
+            OWN(enqueue)(own, own + padded * padded, lengths + j, largest + j, pulls + j, has_gaps ? gaps.residuals + j * d : x,
+                         has_gaps ? NULL : g->means + j * d, d, padded);
+            if (has_gaps) OWN(add_covariances)(&gaps, own, joint + j, g->precisions + j * d * d, d, padded);
+        }
     }
 
     if (g->totals) g->totals[0] = OWN(total)(likelihood), g->totals[1] = OWN(total)(weight);
     if (g->counts) EACH(j, k) g->counts[j] = OWN(total)(counts[j]);
-    if (g->moments && quadratic) EACH(i, k * n_terms) g->moments[i] = OWN(total)(((V *)sums)[i]);
-    if (g->moments && !quadratic) EACH(j, k) {
+    if (g->moments && by_lanes) EACH(i, k * n_terms) g->moments[i] = OWN(total)(((V *)sums)[i]);
+    if (g->moments && !by_lanes) EACH(j, k) {
         double *own = sums + j * each, *out = g->moments + j * (d + 1) * (d + 1);
         OWN(flush)(own, own + padded * padded, lengths[j], d + 1, padded);
         EACH(i, d + 1) EACH(a, i + 1) out[i * (d + 1) + a] = out[a * (d + 1) + i] = own[a * padded + i];
     }
-    free(block);
-    return 1;
+    free(block), free(gaps_block);
+    return gaps.is_singular ? SINGULAR : 1;
 }
 
 /* ---- Categorical columns ---- */

@@ -5,15 +5,19 @@ import pickle
 import subprocess
 import sys
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from scipy.stats import multivariate_normal
 from threadpoolctl import threadpool_limits
 
 import mlproj
+from mlproj._kernels import SingularCovarianceError
 from mlproj._kernels.gaussian._kernels import CentredKernel, QuadraticKernel
+from mlproj._kernels.gaussian._missing import MissingKernel
 from mlproj._kernels.linear import _scores
 from mlproj._kernels.native import _compiled
 from mlproj._linear.families import Binary, Multinomial
@@ -115,6 +119,81 @@ def test_the_e_step_of_a_product_of_parts(both, variant, form, kind, n, d, k, do
         return [densities, rows.collect(kernel, np.transpose), *sums]
 
     both(variant, compute)
+
+
+@each_variant
+@pytest.mark.parametrize("diagonal", [False, True])
+@pytest.mark.parametrize("dof", [np.inf, 3])
+@pytest.mark.parametrize(
+    ("form", "n", "d", "k", "n_patterns", "share"),
+    [
+        ("rows first", 0, 2, 2, 1, 0.5),
+        ("unaligned", 1, 1, 1, 1, 1.0),
+        ("float32 columns", 333, 3, 5, 333, 0.4),
+        ("strided", 200, 17, 3, 200, 0.1),
+        ("columns first", 150, 17, 2, 150, 0.9),
+        ("backwards", 300, 12, 4, 3, 0.5),
+        ("float32", 140, 7, 2, 140, 0.002),
+    ],
+)
+def test_the_e_step_with_missing_cells(
+    both, variant, diagonal, dof, form, n, d, k, n_patterns, share
+):
+    rng = np.random.default_rng(n)
+    gaps = (rng.random((n_patterns, d)) < share)[rng.integers(n_patterns, size=n)]
+    X = np.where(gaps, np.nan, rng.normal(size=(n, d)))
+    labels = np.where(rng.random(n) < 0.2, rng.integers(k, size=n), -1).astype(np.int32)
+    plain = replace(mixture(rng, k, d, diagonal, spread=0.5), dof=dof)
+    with_counts = replace(plain, parts=(Poisson(rng.uniform(1, 5, (k, 1))),))
+    counted = Rows(FORMS[form](np.c_[X, rng.poisson(3, n)]), rng.random(n), labels)
+    for parameters, rows in (plain, Rows(FORMS[form](X))), (with_counts, counted):
+        kernel = parameters.kernel(partial(MissingKernel, missing_log_densities=-rng.random(d)))
+        assert kernel.model
+
+        def compute(rows=rows, kernel=kernel):
+            densities = rows.log_densities(kernel)
+            cut = Cut(np.sort(densities)[n // 3], 0.25) if n else None
+            sums = rows.expectation(kernel, 0.5, cut, None, n > 0)
+            return [densities, rows.collect(kernel, np.transpose), *sums]
+
+        both(variant, compute)
+
+
+@each_variant
+def test_an_incomplete_row_has_the_same_density_beside_any_others(monkeypatch, variant):
+    """Trimming compares log densities bit for bit."""
+    monkeypatch.setattr(_compiled, "ACTIVE", variant)
+    rng = np.random.default_rng(0)
+    X = np.where(rng.random((100, 9)) < 0.4, np.nan, rng.normal(size=(100, 9)))
+    kernel = MissingKernel(mixture(rng, 3, 9, False))
+    alone = [Rows(row[None]).log_densities(kernel)[0] for row in X]
+    assert_array_equal(Rows(X).log_densities(kernel), alone)
+
+
+@pytest.mark.parametrize("variant", _compiled.AVAILABLE)
+@pytest.mark.parametrize("noise", [1e-4, 1e-8, 1e-12])
+def test_missing_cells_that_are_nearly_collinear(monkeypatch, variant, noise):
+    """The observed cells' covariance is well-conditioned, so SciPy's density is accurate."""
+    monkeypatch.setattr(_compiled, "ACTIVE", variant)
+    rng = np.random.default_rng(0)
+    root, units = rng.normal(size=(7, 9)), np.geomspace(1e-40, 1e40, 7)
+    root[6] = root[5] + root[0]
+    matrix, X = root @ root.T + noise * np.eye(7), rng.normal(size=(50, 9)) @ root.T
+    X[:, 4:] = np.nan
+    covariances = (matrix * np.outer(units, units))[None]
+    kernel = MissingKernel(Parameters(np.ones(1), np.zeros((1, 7)), covariances))
+    wanted = multivariate_normal(cov=matrix[:4, :4]).logpdf(X[:, :4]) - np.log(units[:4]).sum()
+    # The least eigenvalue, and so the log determinant, is itself stored only to this accuracy.
+    assert_allclose(Rows(X * units).log_densities(kernel), wanted, rtol=0, atol=1e-14 / noise)
+
+
+@pytest.mark.parametrize("variant", _compiled.AVAILABLE)
+def test_missing_cells_with_a_singular_precision_raise(monkeypatch, variant):
+    monkeypatch.setattr(_compiled, "ACTIVE", variant)
+    kernel = MissingKernel(Parameters(np.ones(1), np.zeros((1, 3)), np.eye(3)[None]))
+    kernel._precisions[:] = 1
+    with pytest.raises(SingularCovarianceError):
+        Rows(np.array([[np.nan, np.nan, 0]])).log_densities(kernel)
 
 
 @each_variant
