@@ -21,10 +21,10 @@ def _gradient_factors(
     return design, family.loss(scores, rows.labels[span])[1] * rows.weight[span]
 
 
-def sum_squared_influences(
+def sum_influence_products(
     rows: LabelledRows, family: RowLoss, parameters: Floats, shift: Floats | None, influence: Floats
 ) -> tuple[Floats]:
-    """Return the sum over rows of ``(gradient @ influence)**2``, the HC0 sandwich variances.
+    """Return the sum over rows of the outer square of ``gradient @ influence``: HC0's covariance.
 
     ``gradient`` is that of one row's loss in the flat ``parameters``, a model of ``X - shift``
     (None is no shift). ``influence`` maps it to the change in each estimate. A row with a sample
@@ -33,14 +33,14 @@ def sum_squared_influences(
     by_score = influence.reshape(*parameters.shape, -1)
 
     def kernel(span: slice) -> tuple[Floats]:
-        """Return one block's sum of each row's squared effect on each estimate."""
+        """Return one block's sum of the products of each row's effects on two estimates."""
         design, slopes = _gradient_factors(rows, family, parameters, shift, span)
         copies = rows.sample_weight[span]
         slopes /= np.sqrt(np.where(copies > 0, copies, 1.0))
-        effects = sum(
-            s[:, np.newaxis] * (design @ m) for s, m in zip(slopes, by_score, strict=True)
-        )
-        return (np.einsum("ij,ij->j", effects, effects),)
+        effects = np.zeros((len(copies), influence.shape[1]))
+        for own, matrix in zip(slopes, by_score, strict=True):
+            effects += own[:, np.newaxis] * (design @ matrix)
+        return (effects.T @ effects,)
 
     return sum_blocks(kernel, len(rows.labels), block_rows(rows.X, influence.shape[1]))
 

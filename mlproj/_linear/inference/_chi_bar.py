@@ -27,21 +27,33 @@ def chi_bar_weights(equalities: Floats, inequalities: Floats) -> Floats:
     The cone is ``equalities @ z == 0`` and ``inequalities @ z <= 0``, with normals of unit length.
     The weights are exact for up to three independent inequalities, and otherwise simulated.
     """
+    n_fixed, weights = _inequality_weights(equalities, inequalities)
+    return np.append(np.zeros(n_fixed), weights)
+
+
+def projection_weights(equalities: Floats, inequalities: Floats) -> Floats:
+    """Return the chi-bar-square weights of the test of all normals at equality, against the cone.
+
+    The cone is that of `chi_bar_weights`. The statistic is the squared length of the projection on
+    it, which has a degree of freedom for each inequality that the distance to it lacks.
+    """
+    return _inequality_weights(equalities, inequalities)[1][::-1]
+
+
+def _inequality_weights(equalities: Floats, inequalities: Floats) -> tuple[int, Floats]:
+    """Return the rank of the equalities, and the weights of the cone within their null space."""
     fixed = orth(equalities.T, _WHITENED_RANK_TOL) if len(equalities) else equalities.T
     normals = inequalities - inequalities @ fixed @ fixed.T
     lengths = np.linalg.norm(normals, axis=1)
     normals = (
         normals[lengths > _WHITENED_RANK_TOL] / lengths[lengths > _WHITENED_RANK_TOL, np.newaxis]
     )
-    weights = np.ones(1)
-    if len(normals):
-        normals = normals @ orth(normals.T, _WHITENED_RANK_TOL)
-        weights = (
-            _exact_weights(normals @ normals.T)
-            if len(normals) == normals.shape[1] <= 3
-            else _simulated_weights(normals)
-        )
-    return np.append(np.zeros(fixed.shape[1]), weights)
+    if not len(normals):
+        return fixed.shape[1], np.ones(1)
+    normals = normals @ orth(normals.T, _WHITENED_RANK_TOL)
+    if len(normals) == normals.shape[1] <= 3:
+        return fixed.shape[1], _exact_weights(normals @ normals.T)
+    return fixed.shape[1], _simulated_weights(normals)
 
 
 def chi_bar_tail(statistic: float, weights: Floats) -> float:

@@ -1,11 +1,12 @@
 """The face of the feasible set on which a fit lies, and the curvature of the Lagrangian on it."""
 
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import null_space
+from scipy.linalg import null_space, pinv
 
 from mlproj._core import require_memory
 from mlproj._linear.diagnostics._dependence import factor_hessian
@@ -40,12 +41,12 @@ class Face:
         normals = coordinates.pull_back(
             np.vstack([self.shifts, *(normals for _, normals in self.active)])
         )
-        normals = normals[normals.any(axis=1)]
-        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-        self.basis = basis = _null_space_basis(normals)
+        lengths = np.linalg.norm(normals, axis=1, keepdims=True)
+        self._normals = normals / np.where(lengths > 0, lengths, 1.0)
+        self.basis = basis = _null_space_basis(self._normals[lengths[:, 0] > 0])
         # An active nonlinear constraint adds its curvature times its multiplier, as a penalty does.
-        self._hessian = hessian = problem.lagrangian_matrix(problem.losses, position, prices)
-        self._losses, self._position = problem.losses, position
+        self.hessian = hessian = problem.lagrangian_matrix(problem.losses, position, prices)
+        self._losses, self.position = problem.losses, position
         products = problem.lagrangian_products(problem.losses, position, prices)
         self._factored = factor_hessian(
             basis.T @ hessian @ basis,
@@ -61,6 +62,11 @@ class Face:
         """
         return self._factored.whiten(gradients @ self.basis)
 
+    @cached_property
+    def root(self) -> Floats:
+        """The matrix R with ``R @ R.T == C``, which has a column for each free parameter."""
+        return self.whiten(np.eye(len(self.position)))
+
     def degrees_of_freedom(self) -> float:
         """Return the effective number of parameters, ``trace(C @ L)`` for the loss's Hessian L.
 
@@ -68,9 +74,17 @@ class Face:
         which the data determine.
         """
         objective_only = np.eye(1, len(self._losses.totals))[0]
-        added = self._hessian - self._losses.hessian(self._position, objective_only)
-        root = self.whiten(np.eye(len(added)))
-        return float(root.shape[1] - np.sum(root * (added @ root)))
+        added = self.hessian - self._losses.hessian(self.position, objective_only)
+        return float(self.root.shape[1] - np.sum(self.root * (added @ self.root)))
+
+    def releasing_steps(self) -> Floats:
+        """Return a step of the position, as a column, for each normal in ``active`` in turn.
+
+        It moves that constraint, keeps the others where they are, and is otherwise the step of
+        least curvature. Constraints that depend on each other share their move.
+        """
+        steps = pinv(self._normals, rtol=RANK_TOL)[:, len(self.shifts) :]
+        return steps - self.root @ (self.root.T @ self.hessian @ steps)
 
     def is_fixed(self, gradients: Floats) -> NDArray[np.bool_]:
         """Mark the quantities that the active constraints fix.

@@ -1,10 +1,13 @@
-"""The likelihood-ratio test of linear limits on coefficients."""
+"""The likelihood-ratio tests of linear limits on coefficients, and of the effects they allow."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mlproj._linear.inference._chi_bar import chi_bar_tail, chi_bar_weights
+from mlproj._core import InfeasibleConstraintsError
+from mlproj._limits import Limit
+from mlproj._linear.inference._chi_bar import chi_bar_tail, chi_bar_weights, projection_weights
 from mlproj._linear.inference._face import ActiveSet, Face
 from mlproj._linear.problem._inputs import ClassWeight
 from mlproj._linear.problem._problem import Problem
@@ -24,9 +27,9 @@ _MIN_RANGE_IN_ERRORS = 3.0
 class ConstraintTest:
     """The outcome of ``test_constraints``.
 
-    ``statistic`` is twice the log likelihood that the limits cost. Its null distribution, which
-    gives the ``pvalue``, is a mixture in which the chi-square distribution with k degrees of
-    freedom has the weight ``weights[k]``.
+    ``statistic`` is twice the log-likelihood that the null hypothesis costs. Its null
+    distribution, which gives the ``pvalue``, is a mixture in which the chi-square distribution with
+    k degrees of freedom has the weight ``weights[k]``.
     """
 
     statistic: float
@@ -69,54 +72,154 @@ def require_testable(
         raise ValueError("test_constraints needs an optimal fit. See the warning that fit gave.")
 
 
-def likelihood_ratio(
-    problem: Problem, parameters: Floats, active_set: ActiveSet, free: Fit, settings: EngineSettings
-) -> ConstraintTest:
-    """Return the likelihood-ratio test of the linear limits of ``problem``.
+def kept_names(keep: str | Iterable[str], problem: Problem) -> set[str]:
+    """Return the names in ``keep``, or raise a ValueError unless each is that of a constraint."""
+    names = list(keep) if np.iterable(keep) and not isinstance(keep, str) else [keep]
+    if unknown := [x for x in names if not isinstance(x, str) or x not in problem.limits]:
+        raise ValueError(
+            f"keep must name constraints, but has {unknown[0]!r}. The names are "
+            f"{list(problem.limits)}; pass the constraints as a dict to choose them."
+        )
+    return set(map(str, names))
 
-    ``parameters`` is the optimum within them, and ``active_set`` holds its multipliers. ``free`` is
-    the fit without them, which is solved here with ``settings``, and whose covariance gives the
-    chi-bar-square weights. Raise a ValueError if the test does not apply.
+
+def ratio_test_of_limits(
+    fit: Fit, parameters: Floats, active_set: ActiveSet, kept: set[str], settings: EngineSettings
+) -> ConstraintTest:
+    """Test the null hypothesis that the linear limits hold, against the model with only ``kept``.
+
+    ``parameters`` is the optimum of ``fit``, and ``active_set`` holds its multipliers. The larger
+    model is solved here with ``settings``, and its covariance gives the chi-bar-square weights.
+    Raise a ValueError if the test does not apply.
     """
-    stated = {**problem.stated.boxes, **problem.stated.linear}
-    tested = {k: x for k, x in stated.items() if x.is_finite and k not in free.problem.limits}
+    problem = fit.problem
+    tested = _tested_limits(problem, kept)
+    larger = fit.with_limits({name: x for name, x in problem.limits.items() if name in kept})
+    optimum, objective, own = _solve(larger, settings, "without the limits")
+    whitened = _whitened_normals(larger.problem, optimum, own, tested)
+    slacks = []
+    for limit in tested.values():
+        values = limit.measure(parameters.ravel())
+        slacks.append(np.column_stack([values - limit.lower, limit.upper - values]))
+    cone = _least_favourable_cone(whitened, np.vstack(slacks))
+    # If no constraint has a multiplier, the fits are the same but for the solver's error.
+    binds = any(active_set[name][1].any() for name in tested)
+    gain = (problem.value(parameters) - objective) * binds
+    return _outcome(problem, gain, chi_bar_weights(*cone))
+
+
+def ratio_test_of_effect(
+    fit: Fit, parameters: Floats, active_set: ActiveSet, kept: set[str], settings: EngineSettings
+) -> ConstraintTest:
+    """Test the null hypothesis that the linear limits are equalities, against the fitted model.
+
+    The limits named in ``kept`` stay as they are. The arguments are as in `ratio_test_of_limits`,
+    but here the smaller model is solved, and gives the weights.
+    """
+    problem = fit.problem
+    kept = kept | {name for name, x in problem.limits.items() if _is_equality(x)}
+    tested = _tested_limits(problem, kept)
+    common = {name: x for name, x in problem.limits.items() if name in kept}
+    smaller = fit.with_limits(common | {name: _at_equality(name, x) for name, x in tested.items()})
+    try:
+        optimum, objective, own = _solve(smaller, settings, "with the limits at equality")
+    except InfeasibleConstraintsError as error:
+        raise ValueError(
+            "The limits cannot all be equalities at once, so there is no null model. Name in keep "
+            "those that are not part of the effect."
+        ) from error
+    on_common = {name: own[name] for name in common}
+    whitened = _whitened_normals(fit.with_limits(common).problem, optimum, on_common, tested)
+    lower, upper = np.hstack([[x.lower, x.upper] for x in tested.values()])
+    # At the null model every finite limit has no slack.
+    cone = _least_favourable_cone(whitened, np.where(np.isinf([lower, upper]), np.inf, 0.0).T)
+    # If every constraint is active, the fits are the same but for the solver's error.
+    is_free = ~np.concatenate([active_set[name][0] for name in tested])
+    differs = np.any(is_free & (np.isfinite(lower) | np.isfinite(upper)))
+    gain = (objective - problem.value(parameters)) * differs
+    return _outcome(problem, gain, projection_weights(*cone))
+
+
+def _tested_limits(problem: Problem, kept: set[str]) -> dict[str, Limit]:
+    """Return the finite limits that are not ``kept``, or raise a ValueError if there are none."""
+    tested = {name: x for name, x in problem.limits.items() if x.is_finite and name not in kept}
     if not tested:
-        raise ValueError("test_constraints has nothing to test: the model has no finite limits.")
-    result, separation = free.solve(settings, None)
+        beyond = f" beyond {', '.join(sorted(kept))}, which both models have" if kept else ""
+        raise ValueError(
+            f"test_constraints has nothing to test: the model has no finite limits{beyond}."
+        )
+    return tested
+
+
+def _is_equality(limit: Limit) -> bool:
+    """Whether the limit has no finite bound but those that make an equality."""
+    return bool(np.all((limit.lower == limit.upper) | np.isinf([limit.lower, limit.upper]).all(0)))
+
+
+def _at_equality(name: str, limit: Limit) -> Limit:
+    """Return the limit with each one-sided constraint held at its bound. A range is an error."""
+    has_lower, has_upper = np.isfinite(limit.lower), np.isfinite(limit.upper)
+    if np.any(has_lower & has_upper & (limit.lower < limit.upper)):
+        raise ValueError(
+            f"null='equal' holds each limit at its bound, but {name} has two. State the lower and "
+            "the upper bound as two constraints, and name one of them in keep."
+        )
+    return replace(
+        limit,
+        lower=np.where(has_upper, limit.upper, limit.lower),
+        upper=np.where(has_lower, limit.lower, limit.upper),
+    )
+
+
+def _solve(fit: Fit, settings: EngineSettings, which: str) -> tuple[Floats, float, ActiveSet]:
+    """Return the parameters, objective and active set at the optimum of ``fit``.
+
+    If there is none, a ValueError calls it the model ``which``.
+    """
+    result, separation = fit.solve(settings, None)
     if separation:
         raise ValueError(
-            "Without the limits the classes are separated, so the free model has no finite "
-            "optimum and the test does not apply. Drop the columns that separate them."
+            f"In the model {which} the classes are separated, so it has no finite optimum and the "
+            "test does not apply. Drop the columns that separate them."
         )
     if not result.success:
-        raise ValueError(f"The fit without the limits is not optimal. {result.message}")
-    unconstrained, optimum = free.problem, free.problem.parameters(result.x)
-    own = stored_state(unconstrained, optimum, result.fun, list(report_rows(unconstrained, result)))
-    face, total = Face(unconstrained, optimum, own or {}), unconstrained.losses.totals[0]
+        raise ValueError(f"The fit {which} is not optimal. {result.message}")
+    problem, optimum = fit.problem, fit.problem.parameters(result.x)
+    state = stored_state(problem, optimum, result.fun, list(report_rows(problem, result)))
+    return optimum, result.fun, state or {}
 
-    whitened, slacks = [], []
+
+def _whitened_normals(
+    problem: Problem, parameters: Floats, active_set: ActiveSet, tested: Mapping[str, Limit]
+) -> Floats:
+    """Return the normals of ``tested``, in a basis where their products are their covariances.
+
+    Those are of the model ``problem`` at ``parameters``, on the face of ``active_set``. A
+    constraint with no finite bound gets zeros. Raise a ValueError if the data do not determine what
+    one of the others limits.
+    """
+    face, whitened = Face(problem, parameters, active_set), []
     for name, limit in tested.items():
         finite = np.isfinite(limit.lower) | np.isfinite(limit.upper)
-        normals = dense(limit.normals(parameters.ravel()))[finite]
+        normals = dense(limit.normals(parameters.ravel())) * finite[:, np.newaxis]
         if np.any(np.abs(normals @ face.shifts.T) > SUM_ROUNDING * np.abs(normals) @ face.shifts.T):
             raise ValueError(
                 f"The data say nothing of what {name} limits, as a number can be added to a "
                 "coefficient in every class. Set reference_class to test it."
             )
-        gradients = unconstrained.coordinates.pull_back(normals)
+        gradients = problem.coordinates.pull_back(normals)
         if face.is_undetermined(gradients).any():
             raise ValueError(
                 f"The data do not determine what {name} limits, as its columns depend on others. "
                 "Drop the repeated or constant columns to test it."
             )
-        values = limit.measure(parameters.ravel())
-        whitened.append(face.whiten(gradients) / np.sqrt(total))
-        slacks.append(np.column_stack([values - limit.lower, limit.upper - values])[finite])
-    weights = chi_bar_weights(*_least_favourable_cone(np.vstack(whitened), np.vstack(slacks)))
+        whitened.append(face.whiten(gradients) * ~face.is_fixed(gradients)[:, np.newaxis])
+    return np.vstack(whitened) / np.sqrt(problem.losses.totals[0])
 
-    # If no constraint has a multiplier, the fits are the same but for the solver's error.
-    binds = any(active_set[name][1].any() for name in tested)
-    statistic = float(2 * total * max(problem.value(parameters) - result.fun, 0.0) * binds)
+
+def _outcome(problem: Problem, gain: float, weights: Floats) -> ConstraintTest:
+    """Return the test in which the larger model's mean loss is lower by ``gain``."""
+    statistic = float(2 * problem.losses.totals[0] * max(gain, 0.0)) + 0.0
     return ConstraintTest(statistic, chi_bar_tail(statistic, weights), weights)
 
 
@@ -142,4 +245,7 @@ def _least_favourable_cone(whitened: Floats, slacks: Floats) -> tuple[Floats, Fl
         else:
             inequalities.append(normal if above < below else -normal)
     width = whitened.shape[1]
-    return np.reshape(equalities, (-1, width)), np.reshape(inequalities, (-1, width))
+    return (
+        np.reshape(equalities, (len(equalities), width)),
+        np.reshape(inequalities, (len(inequalities), width)),
+    )

@@ -1,4 +1,4 @@
-"""Robust and clustered standard errors, by the sandwich estimator of Huber and White."""
+"""Robust, clustered and survey covariances, by the sandwich estimator of Huber and White."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mlproj._core import require_memory
-from mlproj._kernels import LabelledRows, RowLoss, cluster_gradients, sum_squared_influences
+from mlproj._kernels import LabelledRows, RowLoss, cluster_gradients, sum_influence_products
 from mlproj._limits import TrainingData
 from mlproj._linear.problem._loss import MeanLosses
 from mlproj._rows import Floats, Partitions, UserData, as_groups
@@ -24,22 +24,28 @@ class _ClusterSums(NamedTuple):
 
 @dataclass(frozen=True)
 class Sandwich:
-    """The sandwich estimator for rows in ``clusters``, or for independent rows if that is None."""
+    """The sandwich estimator for rows in ``clusters``, or for independent rows if that is None.
+
+    A weight counts copies of its row. If ``is_survey``, it is a sampling weight instead: the row is
+    one observation, whose gradient it scales.
+    """
 
     clusters: Partitions[UserData] | None
+    is_survey: bool
 
     @classmethod
-    def of(cls, data: TrainingData, clusters: UserData) -> Self:
+    def of(cls, data: TrainingData, clusters: UserData, is_survey: bool) -> Self:
         """Return the sandwich estimator for ``clusters``, a label for each row of ``data``.
 
         None means that the rows are independent.
         """
-        return cls(None if clusters is None else data.X.align(as_groups(clusters), "clusters"))
+        aligned = None if clusters is None else data.X.align(as_groups(clusters), "clusters")
+        return cls(aligned, is_survey)
 
-    def errors(
+    def covariance(
         self, losses: MeanLosses, parameters: Floats, influence: Floats, n_free: int
     ) -> Floats:
-        """Return the robust standard errors of estimates from the model ``parameters``.
+        """Return the robust covariance of estimates from the model ``parameters``.
 
         ``influence`` has a column for each estimate: its derivative in the gradient of the mean
         loss, which is taken in the standardised parameters. ``n_free`` is the number of free
@@ -49,8 +55,13 @@ class Sandwich:
         model = losses.family, coordinates.parameters(coordinates.position(parameters), far), far
         influence = coordinates.pull_back(np.eye(parameters.size), far) @ influence
         influence /= losses.totals[0]
+        if self.clusters is None and not self.is_survey:
+            return losses.rows.sum(sum_influence_products, *model, influence)[0]
         if self.clusters is None:
-            return np.sqrt(losses.rows.sum(sum_squared_influences, *model, influence)[0])
+            rows = losses.rows.map(_counted_once)
+            n_rows = sum(rows.collect(_n_weighted_rows))
+            (products,) = rows.sum(sum_influence_products, *model, influence)
+            return n_rows / max(n_rows - 1, 1) * products
 
         parts = losses.rows.collect(_cluster_sums, self.clusters, *model)
         names, gradients, weights, counts = zip(*parts, strict=True)
@@ -60,14 +71,27 @@ class Sandwich:
             raise ValueError("clusters must have two clusters or more that carry weight; got one.")
         sums = np.zeros((n_clusters, parameters.size))
         np.add.at(sums, codes, np.concatenate(gradients))
+        effects = sums @ influence
+        products = n_clusters / (n_clusters - 1) * (effects.T @ effects)
+        if self.is_survey:
+            return products
         # Weights count as repeated rows, but weights below one do not reduce the sample size.
         if (n_rows := max(sum(weights), sum(counts))) <= n_free:
             raise ValueError(
                 f"Clustered errors need more rows than the {n_free} free parameters; got "
                 f"{n_rows:g}. Use fewer columns."
             )
-        correction = n_clusters / (n_clusters - 1) * (n_rows - 1) / (n_rows - n_free)
-        return np.sqrt(correction) * np.linalg.norm(sums @ influence, axis=0)
+        return (n_rows - 1) / (n_rows - n_free) * products
+
+
+def _n_weighted_rows(rows: LabelledRows) -> int:
+    """Return the number of rows that have weight in the objective."""
+    return int(np.count_nonzero(rows.weight))
+
+
+def _counted_once(rows: LabelledRows) -> LabelledRows:
+    """Return the rows as single observations, with their weights in the objective unchanged."""
+    return rows._replace(sample_weight=np.ones(len(rows.labels)))
 
 
 def _cluster_sums(

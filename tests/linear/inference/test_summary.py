@@ -19,6 +19,7 @@ def glm(X, y, **arguments):
     return sm.GLM(y, design, sm.families.Binomial(), **arguments).fit(tol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:sample_weight has fractions")
 @pytest.mark.parametrize("limits", [None, [c.NonNegative("pay"), c.NormBall(9)]], ids=repr)
 def test_with_nothing_active_it_equals_statsmodels(people, limits):
     X, y, _, weight = people
