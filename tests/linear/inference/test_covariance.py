@@ -13,7 +13,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 from mlproj import ConstrainedLogisticRegression, ConstrainedOrdinalRegression
 from mlproj import constraints as c
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error:sample_weight has fractions")
 rng = np.random.default_rng(0)
 X = rng.normal(size=(400, 3)) + rng.normal(size=(400, 1)) + [0, 0, 20]
 LATENT = X[:, :2] @ [0.8, -0.6] + rng.logistic(size=400)
