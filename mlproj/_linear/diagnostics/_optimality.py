@@ -104,6 +104,17 @@ class Curvature(NamedTuple):
         return ResidualBasis(leading[own], moves)
 
 
+def sees_all_dependence(problem: Problem) -> bool:
+    """Whether an examination factors the Hessian in every column that has almost no penalty."""
+    n_weak = np.count_nonzero(_is_weakly_penalised(problem))
+    return not problem.is_wide or n_weak <= _MOST_ENTRIES // problem.shape[0]
+
+
+def _is_weakly_penalised(problem: Problem) -> NDArray[np.bool_]:
+    """Return the mask of the columns of X whose penalty in scaled variables is almost zero."""
+    return (problem.ridge + problem.lasso)[: problem.shape[1] - 1] < _WEAK_PENALTY
+
+
 def _weakly_penalised_columns(problem: Problem) -> NDArray[np.intp]:
     """Return the indices of the columns to test for near-dependence when there are too many.
 
@@ -111,7 +122,7 @@ def _weakly_penalised_columns(problem: Problem) -> NDArray[np.intp]:
     parameters. The intercept's index comes last.
     """
     width, scale = problem.shape[1], problem.coordinates.scale
-    weak = np.flatnonzero((problem.ridge + problem.lasso)[: width - 1] < _WEAK_PENALTY)
+    weak = np.flatnonzero(_is_weakly_penalised(problem))
     widest = weak[np.argsort(-scale[weak], kind="stable")[: _MOST_ENTRIES // problem.shape[0]]]
     return np.append(np.sort(widest), width - 1)
 

@@ -19,7 +19,7 @@ from mlproj._core import (
 )
 from mlproj._kernels import column_moments, robust_moments
 from mlproj._limits import Box, Limit, Statement, TrainingData
-from mlproj._linear.diagnostics._optimality import Examination
+from mlproj._linear.diagnostics._optimality import Examination, sees_all_dependence
 from mlproj._linear.diagnostics._separation import (
     NEAR_ZERO_LOSS,
     Separation,
@@ -30,6 +30,7 @@ from mlproj._linear.families import Family
 from mlproj._linear.problem._coordinates import Coordinates
 from mlproj._linear.problem._loss import MeanLosses, labelled_rows
 from mlproj._linear.problem._problem import Penalty, Problem
+from mlproj._linear.problem._products import ProductsFirst, may_prefer_products
 from mlproj._linear.problem._sample import draw_sample
 from mlproj._linear.problem._whitening import joined
 from mlproj._rows import Floats, Partitions
@@ -229,9 +230,11 @@ class Fit:
         floor = 0.0 if is_penalised and not has_one_class else NEAR_ZERO_LOSS
 
         start, metric = self._start(earlier)
-        result = self._run(settings, start, min(settings.max_iter, _FIRST_STEPS), floor, metric)
+        first = self._for_first_run(settings)
+        result = first._run(settings, start, min(settings.max_iter, _FIRST_STEPS), floor, metric)
         self._require_feasible(result, settings)
-        is_in_doubt = self._needs_full_examination(result, settings)
+        examiner = first if sees_all_dependence(first.problem) else self
+        is_in_doubt = examiner._needs_full_examination(result, settings)
         if is_in_doubt:
             # The margins of separated rows never settle, so their test has to wait.
             result = self._refine(settings, result, floor, test_margins=False)
@@ -250,6 +253,19 @@ class Fit:
         if is_in_doubt or not result.success:
             result = self._refine(settings, result, floor=0.0, test_margins=True)
         return result, None
+
+    def _for_first_run(self, settings: EngineSettings) -> "Fit":
+        """Return this fit, or a copy that tries Hessian-vector products before it forms a matrix.
+
+        A sample's matrix is cheap, the published methods need one, and on partitioned data each
+        product would wait for the scheduler.
+        """
+        is_plain = self._sample is None and settings.method == "rosen"
+        if not (is_plain and len(self._data.X.parts) == 1 and may_prefer_products(self.problem)):
+            return self
+        other = copy.copy(self)
+        other.problem = ProductsFirst(self.problem)
+        return other
 
     def with_limits(self, limits: Mapping[str, Limit]) -> "Fit":
         """Return a copy of the fit with other limits.
