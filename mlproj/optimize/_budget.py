@@ -53,8 +53,8 @@ def start_budget(time_limit: float | None, maxiter: float | None = None) -> Budg
 
 
 @contextmanager
-def spending(budget: Budget | None) -> Iterator[None]:
-    """Charge the work inside the block to `budget`. None lifts all limits."""
+def spending(budget: Budget) -> Iterator[None]:
+    """Charge the work inside the block to `budget`, and not to that of an enclosing call."""
     token = _CURRENT.set(budget)
     try:
         yield

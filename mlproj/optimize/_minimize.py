@@ -107,8 +107,8 @@ def minimize(
         It can raise StopIteration to end the run.
     options : dict, optional
         ``maxiter`` limits the steps from the first feasible point (1,000 for "rosen", otherwise
-        10,000). ``time_limit`` is the seconds after which no new step begins; the search for a
-        feasible point counts towards it, but always finishes. ``disp`` prints the outcome.
+        10,000). ``time_limit`` is the seconds after which no new step begins, even in the search
+        for a feasible point. ``disp`` prints the outcome.
         ``initial_hessian`` is an (n, n) matrix for BFGS to start from. ``warm_start`` is the result
         of a similar problem, whose active constraints and multipliers are the first guess; pass its
         `x` as `x0` too. ``full_steps`` stops the run after that many steps of full length, with no
@@ -179,8 +179,7 @@ def minimize(
 
     conflict: list[int] = []
     # Overflow at a trial point is expected: the search then takes a shorter step.
-    # No time limit, not even that of an enclosing call, cuts short the search for a feasible point.
-    with np.errstate(all="ignore"), spending(None):
+    with np.errstate(all="ignore"), spending(budget):
         given, origins = read_constraints(constraints, box, x)
         # Invalid options and callbacks are refused before the search for a feasible point.
         make_step_rule(given)
@@ -191,9 +190,11 @@ def minimize(
                 given,
                 x,
             )
-        except NoFeasiblePoint as error:
-            conflict, nothing = error.conflict, np.empty(0)
-            point = Point(error.x, np.nan, np.full(len(x), np.nan), nothing, nothing)
+        except (NoFeasiblePoint, LimitReached) as error:
+            if isinstance(error, NoFeasiblePoint):
+                x, conflict = error.x, error.conflict
+            nothing = np.empty(0)
+            point = Point(x, np.nan, np.full(len(x), np.nan), nothing, nothing)
             run = Descent(objective, given, point, guess_metric(len(x)), tol).finish(error.status)
         else:
             hessian = options.get("initial_hessian")
@@ -201,8 +202,7 @@ def minimize(
             if "warm_start" in options:
                 run.guess_multipliers(origins.canonical_multipliers(options["warm_start"]))
             try:
-                with spending(budget):
-                    descend(run, options["maxiter"], should_stop, options.get("full_steps", np.inf))
+                descend(run, options["maxiter"], should_stop, options.get("full_steps", np.inf))
             except LimitReached as limit:
                 run.finish(limit.status)
         for equality in origins.equalities:

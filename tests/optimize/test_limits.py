@@ -57,7 +57,7 @@ def test_minimize_returns_a_feasible_point_when_the_time_is_up(way, seconds):
     products = {"hessp": lambda x, v: np.cosh(x - target) * v, "constraints": rising}
     result = minimize(
         lambda x: (np.cosh(x - target).sum(), np.sinh(x - target)),
-        target,
+        np.linspace(-0.1, 0.1, len(target)),
         jac=True,
         options={"time_limit": seconds},
         **(products if way == "products" else {"method": way, "constraints": [rising, ball]}),
@@ -65,6 +65,18 @@ def test_minimize_returns_a_feasible_point_when_the_time_is_up(way, seconds):
     assert result.status is Status.TIME_LIMIT and not result.success
     assert np.diff(result.x).min() > -1e-12 and (way == "products" or result.x @ result.x <= 4)
     assert result.fun == np.cosh(result.x - target).sum() == result.history[-1].fun
+
+
+@pytest.mark.parametrize("is_curved", [False, True])
+def test_the_time_limit_ends_the_search_for_a_feasible_point(is_curved):
+    _, target, rising = isotonic(100)
+    ball = NonlinearConstraint(lambda x: np.sum(x**4), -np.inf, 1, jac=lambda x: 4 * x**3)
+    limit = ball if is_curved else rising
+    result = minimize(pytest.fail, target, constraints=limit, options={"time_limit": 2})
+    assert result.status is Status.TIME_LIMIT and not result.history and not result.conflict
+    assert np.array_equal(result.x, target) and np.isnan(result.fun)
+    broken = np.sum(target**4) - 1 if is_curved else -np.diff(target).min()
+    assert result.violation == pytest.approx(broken)
 
 
 def test_a_call_inside_the_objective_has_its_own_limits():

@@ -13,15 +13,16 @@ is the whole segment from the iterate to it.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import LinAlgError
 
 from mlproj._tolerances import ROUNDING
 from mlproj.optimize._settings import Array
-from mlproj.optimize.descent._metric import Newton
+from mlproj.optimize.descent._metric import LEAST_DAMPING, Newton, default_curvature
 from mlproj.optimize.problem._canonical import FeasibleSet, Point
 from mlproj.optimize.problem._operators import (
     DenseOrSparse,
     Matrix,
+    Operator,
+    add_to_diagonal,
     as_operator,
     is_finite,
     row_norms,
@@ -31,7 +32,7 @@ from mlproj.optimize.qp._interior import InteriorPoint, PrimalDual
 from mlproj.optimize.qp._kkt import choose_system
 from mlproj.optimize.qp._projection import NoProjection, Projection
 from mlproj.optimize.qp._projector import MAX_FACTOR_COST
-from mlproj.optimize.qp._scaling import equilibrate, scale_matrix
+from mlproj.optimize.qp._scaling import equilibrate
 
 # A run that converges needs ten to thirty steps.
 _MAX_STEPS = 60
@@ -68,16 +69,17 @@ class QuadraticModel:
         """Return the model's gradient at `x`."""
         return self.point.gradient + self._product(x - self.point.x)
 
-    def hessian(self, x: Array, multipliers: Array) -> Matrix:
+    def hessian(self, x: Array, multipliers: Array) -> DenseOrSparse:
         """Return the Hessian at `x` of the model's Lagrangian, given all constraints' multipliers.
 
-        Raise NoProjection if it is known only through products.
+        Its diagonal is raised slightly, to make it definite. Raise NoProjection if it is known only
+        through products.
         """
         weights = np.maximum(multipliers[len(self.region.lower) :], 0)
-        hessian = self.metric.factor_with_curvature(self._hessian, self.point, x, weights)
-        if hessian is None:
+        if isinstance(matrix := self.metric.add_curvature(self._hessian, x, weights), Operator):
             raise NoProjection
-        return hessian
+        diagonal = np.where(matrix.diagonal() > 0, matrix.diagonal(), default_curvature(self.point))
+        return add_to_diagonal(matrix, 100 * LEAST_DAMPING * diagonal)
 
     def is_feasible(self, at: _Linearisation) -> bool:
         """Whether the line search from `point` would accept `at` as feasible."""
@@ -93,19 +95,12 @@ class QuadraticModel:
         return Polyhedron(matrix, lower - values, upper - values)
 
 
-def project_onto_curved_set(model: QuadraticModel, step: Array) -> Projection | None:
-    """Return a feasible step from the model's point that nearly minimises the model, or None.
+def project_onto_curved_set(model: QuadraticModel, step: Array) -> Projection:
+    """Return a feasible step from the model's point that nearly minimises the model.
 
     `step` minimises it under the constraints' linearisation there, and sizes the first barrier.
+    Raise NoProjection or LinAlgError if the interior-point steps fail or do not converge.
     """
-    try:
-        return _follow_central_path(model, step)
-    except (NoProjection, LinAlgError):
-        return None
-
-
-def _follow_central_path(model: QuadraticModel, step: Array) -> Projection | None:
-    """Do the work of `project_onto_curved_set`, or raise NoProjection or LinAlgError."""
     point, size = model.point, model.region.size
     lower, upper = model.region.all_limits
     sides, signs, _ = one_sided(lower, upper, lower != upper)
@@ -121,7 +116,7 @@ def _follow_central_path(model: QuadraticModel, step: Array) -> Projection | Non
     now = PrimalDual(np.zeros(size), np.zeros(moves.matrix.shape[0]), slacks, duals)
     multipliers = np.bincount(sides, signs * duals, len(lower))
     for _ in range(_MAX_STEPS):
-        hessian, gap = model.hessian(at.x, multipliers).values, _GAP * max(model.gain(at.x), 0)
+        hessian, gap = model.hessian(at.x, multipliers), _GAP * max(model.gain(at.x), 0)
         ahead, is_active = _interior_step(hessian, model.gradient(at.x), moves, now, sides, gap)
         at, share = _advance(model.region, at, ahead.x)
         moves = model.linearised(at)
@@ -132,7 +127,7 @@ def _follow_central_path(model: QuadraticModel, step: Array) -> Projection | Non
             multipliers[size:] += now.equality_duals
             face = np.sign(np.bincount(sides, signs * is_active, len(lower))) + (lower == upper)
             return Projection(at.x - point.x, multipliers, face)
-    return None
+    raise NoProjection
 
 
 def _interior_step(
@@ -149,13 +144,11 @@ def _interior_step(
     Return the next iterate in the caller's units, and which slacks seem to be active. Raise
     NoProjection if a factorisation would cost too much.
     """
-    x_scales, row_scales, unit = equilibrate(hessian.diagonal(), moves.matrix)
-    scales = np.append(1 / x_scales, row_scales)
-    hessian = scale_matrix(hessian, x_scales / unit, x_scales)
-    matrix = scale_matrix(moves.matrix, row_scales, x_scales)
+    x_scales, scales, unit, matrix = scaling = equilibrate(hessian.diagonal(), moves.matrix)
+    hessian = scaling.scale_hessian(hessian)
     if (system := choose_system(hessian, matrix, is_definite=True)).cost > MAX_FACTOR_COST:
         raise NoProjection
-    units = x_scales, row_scales * unit, 1 / scales[sides], scales[sides] * unit
+    units = x_scales, scales[moves.size :] * unit, 1 / scales[sides], scales[sides] * unit
     region = Polyhedron(matrix, moves.lower * scales, moves.upper * scales)
     start = PrimalDual(*map(np.divide, now, units))
     run = InteriorPoint(system, hessian, gradient * x_scales / unit, region, 0.0, start)

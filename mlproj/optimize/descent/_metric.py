@@ -91,11 +91,8 @@ class Newton:
 
     def factor(self, point: Point) -> Matrix | Operator:
         """Return the Lagrangian's Hessian at `point`, damped if need be to be positive definite."""
-        matrix = self._objective_hessian = self._of_objective(point.x)
-        matrix, default = (
-            self._add_curvature(matrix, point.x, self.weights),
-            default_curvature(point),
-        )
+        self._objective_hessian, default = self._of_objective(point.x), default_curvature(point)
+        matrix = self.add_curvature(self._objective_hessian, point.x, self.weights)
         self._undamped, self.unfactored_hessian = matrix, None
         product, unmodified = as_operator(matrix)
         # Damping is relative to this positive diagonal.
@@ -131,23 +128,7 @@ class Newton:
         added = factored.values.diagonal() - as_operator(self._undamped).diagonal
         return add_to_diagonal(self._objective_hessian, self.overshot * np.maximum(added, 0))
 
-    def factor_with_curvature(
-        self, base: Hessian, point: Point, x: Array, weights: Array
-    ) -> Matrix | None:
-        """Add the weighted constraints' Hessian at `x` to `base`, and make the sum definite.
-
-        The iterate `point` gives a scale to variables without curvature. Return None if the sum is
-        known only through products.
-        """
-        if isinstance(matrix := self._add_curvature(base, x, weights), Operator):
-            return None
-        diagonal = np.maximum(matrix.diagonal(), 0)
-        diagonal[diagonal == 0] = default_curvature(point)
-        if isinstance(matrix, np.ndarray) and len(matrix) <= MANY_VARIABLES:
-            return _damped_cholesky(matrix, diagonal, 0.0)
-        return Matrix(add_to_diagonal(matrix, 100 * LEAST_DAMPING * diagonal))
-
-    def _add_curvature(self, base: Hessian, x: Array, weights: Array) -> Hessian:
+    def add_curvature(self, base: Hessian, x: Array, weights: Array) -> Hessian:
         """Return `base` plus the Hessian at `x` of the nonlinear constraints' weighted sum."""
         if self._of_constraints is None or not weights.any():
             return base

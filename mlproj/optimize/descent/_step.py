@@ -1,8 +1,10 @@
 """One step of the extended Rosen method: project, tilt inward, correct, and search."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import LinAlgError
 
 from mlproj._tolerances import EPSILON, ROUNDING, TINY
 from mlproj.optimize._settings import Array, constraint_rounding, dense
@@ -203,6 +205,7 @@ class LocalModel:
         x, region, limits = self.point.x, self.region, self.region.nonlinear.limits
         if not len(limits):
             return self.projection, self.projection, None
+        # The untilted step leaves every curved active constraint, so only the tilted one can tell.
         tilted, margin = self._tilt()
         ends = region.nonlinear.values(region.snap_to_bounds(x + tilted.step, tilted.face))
         if (
@@ -212,7 +215,8 @@ class LocalModel:
             and np.sum(~(region.nonlinear.values(region.clip(x + tilted.step / 4)) <= limits)) > 1
         ):
             model = QuadraticModel(region, self.point, newton, factored)
-            if exact := project_onto_curved_set(model, self.projection.step):
+            with suppress(NoProjection, LinAlgError):
+                exact = project_onto_curved_set(model, self.projection.step)
                 # Its end is inside the bounds, and must not be moved onto them.
                 inside = Projection(exact.step, exact.multipliers, np.zeros_like(exact.face))
                 return inside, inside, exact
@@ -232,11 +236,8 @@ class LocalModel:
         instead the projection onto the feasible set itself, along all of which they hold.
         """
         point, (tilted, corrected, exact) = self.point, self._arc(newton)
-        slope, correction = (
-            min(float(point.gradient @ tilted.step), 0.0),
-            corrected.step - tilted.step,
-        )
-        size = 1.0
+        slope = min(float(point.gradient @ tilted.step), 0.0)
+        size, correction = 1.0, corrected.step - tilted.step
         while size > 0 and -slope * size >= least_gain:
             x = point.x + size * tilted.step + size**2 * correction
             x = self.region.snap_to_bounds(x, corrected.face) if size == 1 else self.region.clip(x)

@@ -5,6 +5,7 @@ its copy. The two can then be inconsistent, or make the active constraints very 
 """
 
 from dataclasses import replace
+from decimal import Decimal
 
 import numpy as np
 from scipy.linalg import qr, solve_triangular
@@ -25,8 +26,9 @@ def relax_duplicates(region: FeasibleSet, sides: Array, x_scale: float = 0.0) ->
     `sides` has an entry per linear constraint: positive to compare it at its upper limit, negative
     at its lower limit, and zero to leave it out. A pivoted QR factorisation picks an independent
     subset. Another constraint is a duplicate if its coefficients and limit match a combination of
-    that subset to within DUPLICATE_TOL, but not exactly. It is widened by about twice the mismatch
-    at variables of size `x_scale`, or of the size that the limits and bounds force if that is more.
+    that subset to within DUPLICATE_TOL, but not exactly, and rounding can explain the difference in
+    its limit. It is widened by about twice the mismatch at variables of size `x_scale`, or of the
+    size that the limits and bounds force if that is more.
 
     Return the relaxed set, or None if there is no duplicate or too many constraints to compare.
     """
@@ -57,11 +59,28 @@ def relax_duplicates(region: FeasibleSet, sides: Array, x_scale: float = 0.0) ->
     duplicate = (np.maximum(normal_error / size, limit_error) <= DUPLICATE_TOL * terms) & ~is_exact
     # Skip mismatches that the solvers tolerate anyway, and combinations with much cancellation.
     duplicate &= (mismatch > ROUNDING * terms) & (terms <= 1e3 * norms[rest] * x_scale)
+    # Any n + 1 constraints are dependent, rounded or not, so rounding must also explain the limit.
+    limit_rounding = _rounding_of_limits(limits, norms * x_scale)
+    explained = np.hypot(limit_rounding[rest], np.sqrt(combination**2 @ limit_rounding[basis] ** 2))
+    duplicate &= limit_error <= 10 * normal_error + explained
     if not duplicate.any():
         return None
     margins = np.zeros(len(lower))
     margins[size + compared[rest[duplicate]]] = (2 * mismatch + 1e3 * ROUNDING * terms)[duplicate]
     return replace(region, lower=lower - margins, upper=upper + margins)
+
+
+def _rounding_of_limits(limits: Array, sizes: Array) -> Array:
+    """Estimate the error that storage may have put in each of the constraints' `limits`.
+
+    A limit shows rounding if it has 7 to 12 significant digits, or more and is a float32. It may
+    then be off by DUPLICATE_TOL of `sizes`, those of its constraint's terms. Any other gets
+    float32's precision, as it may have been rounded and then rescaled.
+    """
+    digits = np.array([len(Decimal(str(x)).normalize().as_tuple().digits) for x in limits])
+    is_float32 = np.frexp(limits)[0] * 2**24 % 1 == 0
+    is_rounded = (digits >= 7) & ((digits <= 12) | is_float32)
+    return np.where(is_rounded, DUPLICATE_TOL * sizes, np.finfo(np.float32).eps * np.abs(limits))
 
 
 def relax_duplicates_at(

@@ -36,7 +36,7 @@ from mlproj.optimize.qp._kkt import (
     factor_from_level,
 )
 from mlproj.optimize.qp._projection import Projection
-from mlproj.optimize.qp._scaling import equilibrate, scale_matrix
+from mlproj.optimize.qp._scaling import equilibrate
 
 # The rounds from one starting face, after which a new face is a better use of the time.
 _MAX_BLOCK_PIVOTS = 40
@@ -128,10 +128,9 @@ class BlockPivoting:
         Hessian is positive definite.
         """
         self.size, self.is_definite = matrix.shape[1], is_definite
-        self.x_scales, constraint_scales, self.unit = equilibrate(hessian.diagonal(), matrix)
-        self.scales = np.append(1 / self.x_scales, constraint_scales)
-        self.hessian = scale_matrix(hessian, self.x_scales / self.unit, self.x_scales)
-        self.matrix = scale_matrix(matrix, constraint_scales, self.x_scales)
+        scaling = equilibrate(hessian.diagonal(), matrix)
+        self.x_scales, self.scales, self.unit, self.matrix = scaling
+        self.hessian = scaling.scale_hessian(hessian)
         self.transposed = (
             sparse.csr_array(self.matrix.T) if sparse.issparse(matrix) else self.matrix.T
         )

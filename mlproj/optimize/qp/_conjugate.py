@@ -29,7 +29,7 @@ from mlproj.optimize.problem._polyhedron import Polyhedron
 from mlproj.optimize.qp._block_pivoting import BlockPivoting
 from mlproj.optimize.qp._feasible_point import find_feasible_point
 from mlproj.optimize.qp._projection import NoProjection
-from mlproj.optimize.qp._scaling import equilibrate, scale_matrix
+from mlproj.optimize.qp._scaling import equilibrate
 
 # From this many variables per linear constraint, changing one bound at a time is too slow.
 _MOSTLY_BOUNDS_RATIO = 20
@@ -154,9 +154,8 @@ class _SparseFace:
         """Move `x` back onto the active constraints if it is infeasible, and clip it to bounds."""
         if not self.region.excess(x).any():
             return x
-        drift = np.where(self.face > 0, self.region.upper, self.region.lower) - self.region.values(
-            x
-        )
+        limits = np.where(self.face > 0, self.region.upper, self.region.lower)
+        drift = limits - self.region.values(x)
         return self.region.clip(x + self.euclidean.solve_on_face(0 * x, drift, self.face).step)
 
     def multipliers(self, gradient: Array) -> Array:
@@ -355,9 +354,7 @@ def minimize_quadratic(
     status, or raise NoProjection if no feasible point is found.
     """
     product, diagonal = hessian
-    x_scales, constraint_scales, _ = equilibrate(diagonal, region.matrix)
-    matrix = scale_matrix(region.matrix, constraint_scales, x_scales)
-    scales = np.concatenate([1 / x_scales, constraint_scales])
+    x_scales, scales, _, matrix = equilibrate(diagonal, region.matrix)
     scaled = Polyhedron(matrix, region.lower * scales, region.upper * scales)
     try:
         start = find_feasible_point(scaled, x / x_scales)

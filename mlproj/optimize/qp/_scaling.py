@@ -10,15 +10,20 @@ from mlproj.optimize.problem._operators import DenseOrSparse
 
 
 class Scaling(NamedTuple):
-    """The factors that scale a quadratic program.
+    """The factors that scale a quadratic program, and its constraint `matrix` once scaled.
 
-    The scaled variables are ``x / variables``. The linear constraints are multiplied by
-    `constraints`, and the objective is divided by `objective`.
+    The scaled variables are ``x / variables``. The limits of the bounds and then of the linear
+    constraints are multiplied by `limits`, and the objective is divided by `objective`.
     """
 
     variables: Array
-    constraints: Array
+    limits: Array
     objective: float
+    matrix: DenseOrSparse
+
+    def scale_hessian(self, hessian: DenseOrSparse) -> DenseOrSparse:
+        """Return the Hessian of the scaled objective in the scaled variables."""
+        return _scale_matrix(hessian, self.variables / self.objective, self.variables)
 
 
 def _nearest_power_of_two(sizes: Array) -> Array:
@@ -27,7 +32,7 @@ def _nearest_power_of_two(sizes: Array) -> Array:
 
 
 def equilibrate(diagonal: Array, matrix: DenseOrSparse) -> Scaling:
-    """Return powers of two that scale a QP's variables, linear constraints and objective.
+    """Return powers of two that scale a QP's variables, limits and objective, and `matrix` scaled.
 
     `diagonal` is the Hessian's, and `matrix` holds the constraints' rows. The positive diagonal
     entries get a geometric mean near one. Three alternating passes then give each row about unit
@@ -41,10 +46,12 @@ def equilibrate(diagonal: Array, matrix: DenseOrSparse) -> Scaling:
         constraints = 1 / _nearest_power_of_two(np.sqrt(squares @ variables**2))
         largest = np.maximum(diagonal / unit, transposed @ constraints**2)
         variables = 1 / _nearest_power_of_two(np.sqrt(largest))
-    return Scaling(variables, 1 / _nearest_power_of_two(np.sqrt(squares @ variables**2)), unit)
+    constraints = 1 / _nearest_power_of_two(np.sqrt(squares @ variables**2))
+    scaled = _scale_matrix(matrix, constraints, variables)
+    return Scaling(variables, np.append(1 / variables, constraints), unit, scaled)
 
 
-def scale_matrix(matrix: DenseOrSparse, left: Array, right: Array) -> DenseOrSparse:
+def _scale_matrix(matrix: DenseOrSparse, left: Array, right: Array) -> DenseOrSparse:
     """Return ``diag(left) @ matrix @ diag(right)`` as a new matrix, sparse if `matrix` is."""
     if isinstance(matrix, np.ndarray):
         scaled = matrix * right

@@ -74,6 +74,33 @@ def test_a_verbatim_copy_with_another_limit_is_a_conflict(nearest, first, second
     assert result.status is Status.INFEASIBLE and result.conflict == [(0, 0), (0, 1)]
 
 
+@both_solvers
+@pytest.mark.parametrize("n_rows", [20, 40, 80])
+@pytest.mark.parametrize("entries", ["real", "whole", "two decimals"])
+def test_a_small_conflict_among_many_dense_constraints_is_not_rounding(nearest, n_rows, entries):
+    rng = np.random.default_rng(n_rows)
+    A, weights = rng.normal(size=(n_rows, 40)), rng.random(n_rows)
+    A = {"real": A, "whole": (3 * A).round(), "two decimals": A.round(2)}[entries]
+    limits = A @ rng.normal(size=40)
+    # With these weights, the constraints add up to 0 <= -1e-4.
+    total = LinearConstraint(weights @ A, lb=weights @ limits + 1e-4)
+    result = nearest(rng.normal(size=40), constraints=[LinearConstraint(A, ub=limits), total])
+    assert result.status is Status.INFEASIBLE and (1, 0) in result.conflict
+
+
+@both_solvers
+@pytest.mark.parametrize("rounded", [*ROUNDINGS, lambda a: a.round(7)])
+@pytest.mark.parametrize("seed", range(3))
+def test_more_equalities_than_variables_may_conflict_by_their_rounding(nearest, rounded, seed):
+    rng = np.random.default_rng(seed)
+    A, point = rng.normal(size=(8, 6)), rng.normal(size=6)
+    limits = rounded(A @ point)
+    for matrix in (A, rounded(A)):
+        result = nearest(np.zeros(6), constraints=LinearConstraint(matrix, limits, limits))
+        assert result.success and 0 < result.violation < 1e-5
+        np.testing.assert_allclose(result.x, point, atol=1e-5)
+
+
 @pytest.mark.parametrize(("cap", "conflict"), [(np.inf, []), (1e9, []), (1e3, [1, 2, 3])])
 def test_a_sum_that_nearly_cancels_proves_nothing_without_bounds(cap, conflict):
     pair = LinearConstraint([[1, 1], [1, 1 + 1e-8]], [1, 2], [1, 2])
