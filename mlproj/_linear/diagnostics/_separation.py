@@ -65,37 +65,26 @@ def find_separation(problem: Problem) -> Separation | None:
         name: own for name, own in problem.limits.items() if name not in problem.stated.losses
     }
     problem = Problem(losses, problem.penalty, limits)
-    path = [problem.null_model()]
-
-    def record(intermediate_result: OptimizeResult) -> None:
-        """Append the iterate to ``path``, and stop the run once the loss is all but zero."""
-        path.append(intermediate_result.x)
-        if intermediate_result.fun < NEAR_ZERO_LOSS:
-            raise StopIteration
-
-    _column_basis(problem, path[0]).solve(
-        problem, path[0], _ROUGH_TOL, _ROUGH_STEPS, callback=record
+    start = problem.null_model()
+    rough = _column_basis(problem, start).solve(
+        problem, start, _ROUGH_TOL, _ROUGH_STEPS, callback=_stop_near_zero_loss
     )
-    position, parameters = (
-        problem.splitting.position(path[-1]),
-        problem.parameters(path[-1]).ravel(),
-    )
+    position, parameters = problem.splitting.position(rough.x), problem.parameters(rough.x).ravel()
+    # A step counts only if it can go on for ever, so the probe keeps to the limits' recession cone.
     cone = {name: limit.recession(parameters) for name, limit in problem.limits.items()}
     on_cone = Problem(problem.losses, problem.penalty, cone)
     basis = _column_basis(on_cone, on_cone.null_model())
-    # The last steps are the best guide, unless they head for a limit that would end them.
-    for earlier in path[-2:-5:-1]:
-        step = position - problem.splitting.position(earlier)
-        if _is_recession_direction(on_cone, step) and (
-            found := _separation_along(on_cone, basis, step)
-        ):
-            break
-    else:
-        probe = basis.solve(on_cone, on_cone.splitting.variables(position), 0.0, _PROBE_STEPS)
-        step = on_cone.splitting.position(probe.x) - position
-        found = _separation_along(on_cone, basis, step)
+    probe = basis.solve(on_cone, on_cone.splitting.variables(position), 0.0, _PROBE_STEPS)
+    step = on_cone.splitting.position(probe.x) - position
+    found = _separation_along(on_cone, basis, step)
     # Complete separation has been proved. Any other verdict rests on a step of limited accuracy.
     return found if found and found.is_complete else _by_linear_program(on_cone, step, found)
+
+
+def _stop_near_zero_loss(intermediate_result: OptimizeResult) -> None:
+    """As the engine's callback, stop the run once the loss is below NEAR_ZERO_LOSS."""
+    if intermediate_result.fun < NEAR_ZERO_LOSS:
+        raise StopIteration
 
 
 def _by_linear_program(
@@ -105,12 +94,14 @@ def _by_linear_program(
 
     It seeks the direction d of least L1 norm with ``G @ d >= 0`` and ``g @ d <= -1``, within the
     limits. G holds the gradients of the rows' margins (log-odds of the true class), and g is the
-    loss's. Cutting planes add the margins that the last direction lowers, starting from ``move``, a
-    step in the standardised parameters. ``guess``, an earlier verdict, is returned if it agrees or
-    the program cannot decide.
+    loss's at the intercept-only model. Cutting planes add the margins that the last direction
+    lowers, starting from ``move``, a step in the standardised parameters. ``guess``, an earlier
+    verdict, is returned if it agrees or the program cannot decide.
     """
     size, columns = problem.splitting.size, np.arange(problem.shape[1] - 1)
-    slopes = problem.losses.evaluate(problem.splitting.position(problem.null_model()))[1][0]
+    # Within the limits, the null model may be so far along d that g no longer shows it.
+    free = Problem(problem.losses, problem.penalty, {})
+    slopes = problem.losses.evaluate(free.splitting.position(free.null_model()))[1][0]
     if problem.stated.convex or size > _LP_VARIABLES or not slopes.any():
         return guess
     cuts = [sparse.csr_array(slopes[np.newaxis] / np.abs(slopes).max())]

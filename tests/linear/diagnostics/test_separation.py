@@ -70,6 +70,18 @@ def test_a_level_seen_in_one_class_only_is_named(form, n_rows):
     assert warning(X, y, c.CoefBounds(3, upper=30)) == ""
 
 
+def test_newton_steps_show_separation_that_the_linear_program_cannot():
+    X = np.random.default_rng(0).normal(size=(200, 3))
+    complete = warning(X, X[:, 0] + X[:, 1] > 0, c.NormBall(0.01, 2))
+    assert complete.startswith("The classes are separated by the features ['x0', 'x1']")
+    y = X[:, 1] > X[::-1, 0]
+    X[:, 2] = y & (np.arange(200) < 15)
+    own = c.Convex(lambda coef: coef[1] ** 2 - 1, lambda coef: [0, 2 * coef[1], 0])
+    assert warning(X, y, own).startswith(
+        "On some rows, the classes are separated by the features ['x2']"
+    )
+
+
 def test_one_class_that_stands_apart():
     assert warning(*load_iris(return_X_y=True)).startswith("On some rows")
 
@@ -94,7 +106,7 @@ def test_data_that_is_not_separated_needs_no_further_run(engine_runs, n_rows):
     assert all(arguments["tol"] > 0 for _, arguments, _, _ in engine_runs)
 
 
-@pytest.mark.parametrize("seed", [*range(120), 435, 960, 1221, 1305])
+@pytest.mark.parametrize("seed", [*range(120), 425, 435, 960, 1221, 1305])
 def test_agrees_with_a_linear_program(seed):
     rng = np.random.default_rng(seed)
     n, d, k = rng.integers(12, 40), rng.integers(2, 6), 2 + (seed % 3 == 0)

@@ -1,12 +1,14 @@
 """Ill-conditioned and dense constraints are solved by pivoting, with a suitable factorisation."""
 
+import tracemalloc
+
 import cvxpy as cp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, nnls
-from scipy.sparse.linalg import aslinearoperator, splu
+from scipy.sparse.linalg import aslinearoperator, spilu, splu
 
 from mlproj.optimize import minimize, solve_qp
 from mlproj.optimize.qp import _conjugate, _kkt
@@ -86,6 +88,44 @@ def test_equalities_on_a_grid_need_no_pivoting(factored):
     best = cp.Problem(cp.Minimize(cp.sum_squares(x) / 2 - y @ x), limits).solve("CLARABEL")
     assert result.success and result.fun == pytest.approx(best, rel=1e-7)
     assert {ordering for _, ordering in factored} == {"NATURAL"}
+
+
+@pytest.mark.parametrize("seed", [6, 13, 15, 18])
+def test_a_degenerate_linear_program_needs_row_exchanges(seed):
+    rng, n = np.random.default_rng(seed), 150
+    A = sparse.random(80, n, 0.03, random_state=rng, data_rvs=rng.standard_normal)
+    # The optimality conditions hold at x, where fewer variables are positive than A has rows.
+    x = rng.random(n) * (rng.random(n) < 0.4) * 100
+    q = A.T @ rng.normal(size=80) + rng.random(n) * (x == 0)
+    balance = LinearConstraint(A, A @ x, A @ x)
+    result = solve_qp(sparse.csr_array((n, n)), q, bounds=Bounds(0), constraints=balance)
+    assert result.success and result.fun == pytest.approx(q @ x, rel=1e-9)
+    assert result.method == "block-pivoting" and result.nit < 30
+
+
+@pytest.mark.parametrize(("links", "n_orderings"), [("chain", 0), ("random", 1)])
+def test_a_narrow_band_needs_no_search_for_an_ordering(monkeypatch, links, n_orderings):
+    calls, n, rng = [], 400, np.random.default_rng(0)
+    monkeypatch.setattr(_kkt, "spilu", lambda *a, **k: calls.append(1) or spilu(*a, **k))
+    identity = sparse.identity(n, format="csr")
+    first, second = (
+        np.arange(1, n),
+        np.arange(n - 1) if links == "chain" else rng.integers(n, size=n - 1),
+    )
+    rises = LinearConstraint(identity[first] - identity[second], 0)
+    assert solve_qp(identity, rng.normal(size=n), constraints=rises).success
+    assert len(calls) == n_orderings
+
+
+def test_many_dense_constraints_are_condensed_onto_the_few_variables():
+    rng, m = np.random.default_rng(0), 2000
+    A, y = rng.normal(size=(m, 30)), 3 * rng.normal(size=30)
+    tracemalloc.start()
+    result = solve_qp(np.eye(30), -y, constraints=LinearConstraint(A, ub=1))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert result.success and peak < 8 * m**2 / 4
+    assert_allclose(result.x + result.multipliers[0] @ A, y, atol=1e-9)
 
 
 def test_conjugate_gradients_factor_many_sparse_constraints_sparsely(monkeypatch):
