@@ -51,10 +51,11 @@ def check_number(
 def read_limits(
     lower: object, upper: object, *axes: Axis, widest: tuple[float, float] = (-np.inf, np.inf)
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Return the user's lower and upper bounds as checked arrays, with a dimension for each axis.
+    """Return the user's bounds as checked arrays (lower, upper), with a dimension for each axis.
 
     ``axes`` hold the labels (of columns, classes or components) to which a dict, Series or table is
-    matched. Entries that it omits get the (lower, upper) pair ``widest``.
+    matched. Entries that it omits get the (lower, upper) pair ``widest``. One number applies to
+    all.
     """
     return check_limits(
         align(lower, "lower", *axes, fill=widest[0]),
@@ -66,7 +67,10 @@ def read_limits(
 def check_limits(
     lower: ArrayLike, upper: ArrayLike, shape: int | tuple[int, ...] = ()
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Return both bounds as float arrays of ``shape``, refusing NaN and unsatisfiable bounds."""
+    """Return the user's bounds as new float arrays (lower, upper), broadcast to ``shape``.
+
+    Raise a ValueError for NaN, another shape, lower above upper, lower=inf or upper=-inf.
+    """
     limits = []
     for argument, value in (("lower", lower), ("upper", upper)):
         numbers = as_numbers(value, argument, finite=False)

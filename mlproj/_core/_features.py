@@ -4,7 +4,7 @@ import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from fnmatch import fnmatchcase
-from typing import Any, Generic, NamedTuple, TypeGuard, TypeVar
+from typing import Generic, NamedTuple, TypeGuard, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,7 +49,7 @@ def feature_axis(
 
 
 def select_features(
-    features: Any, names: Iterable[Hashable] | None, n_features: int
+    features: object, names: Iterable[Hashable] | None, n_features: int
 ) -> NDArray[np.intp]:
     """Return the positions of the chosen columns, in the order given and without repeats.
 
@@ -59,14 +59,13 @@ def select_features(
     if features is None:
         return np.arange(n_features)
     known = None if names is None else {label_key(name): i for i, name in enumerate(names)}
-    several = isinstance(features, Iterable) and not isinstance(features, str | Mapping)
-    if isinstance(features, tuple) and _named_column(features, known) is not None:
-        several = False
+    is_one_name = isinstance(features, tuple) and _named_column(features, known) is not None
+    listed = [features] if is_one_name else _as_list(features)
     # Where a number could be a name or a position, reading it both ways would hide a mistake.
     numbered = any(_is_integer(name) and name < n_features for name in known or ())
     columns = [
         column
-        for feature in (features if several else [features])
+        for feature in listed
         for column in _matching_columns(feature, known, n_features, numbered)
     ]
     if not columns:
@@ -77,11 +76,11 @@ def select_features(
 def by_feature(
     given: Mapping[Hashable, _Value], argument: str, names: ColumnNames, size: int
 ) -> dict[int, FeatureSetting[_Value]]:
-    """Expand a dict keyed by names, patterns or indices into a setting for each column position.
+    """Turn a dict keyed by names, patterns or indices into ``{position: (value, is_by_pattern)}``.
 
     ``names`` (or None) and ``size`` are the names and number of X's columns. Those that no key
-    selects are left out. An exact name or an index wins over a pattern. ``argument`` names the dict
-    in errors.
+    selects are left out. An exact name or an index wins over a pattern, and otherwise the later key
+    wins. ``argument`` names the dict in errors.
     """
     chosen: dict[int, FeatureSetting[_Value]] = {}
     for key, value in given.items():
@@ -96,7 +95,7 @@ def by_feature(
     return chosen
 
 
-def warn_if_misnumbered(features: Any, names: ColumnNames) -> None:
+def warn_if_misnumbered(features: object, names: ColumnNames) -> None:
     """Warn if a glob pattern matches columns whose numbers are out of order, as in x1, x10, x2.
 
     ``features`` is the user's selection among X's column ``names``; if either is None, do nothing.
@@ -104,9 +103,7 @@ def warn_if_misnumbered(features: Any, names: ColumnNames) -> None:
     """
     if names is None or features is None:
         return
-    for pattern in (
-        features if np.iterable(features) and not isinstance(features, str) else [features]
-    ):
+    for pattern in _as_list(features):
         if not isinstance(pattern, str) or pattern in list(names):
             continue
         matches = [str(names[at]) for at in _pattern_matches(pattern, names)]
@@ -116,6 +113,13 @@ def warn_if_misnumbered(features: Any, names: ColumnNames) -> None:
                 f"The pattern {pattern!r} stands for {format_list(matches)}, in the order of X, "
                 "but their numbers are out of order. List the columns in the order that you mean."
             )
+
+
+def _as_list(features: object) -> list[object]:
+    """Return the items of a collection of features, or a list of one for a lone name or index."""
+    if isinstance(features, Iterable) and not isinstance(features, str | Mapping):
+        return list(features)
+    return [features]
 
 
 def _named_column(feature: object, known: dict[Hashable, int] | None) -> int | None:

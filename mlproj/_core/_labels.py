@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -21,7 +21,7 @@ class Axis:
     """
 
     what: str
-    labels: Any
+    labels: Collection[Hashable]
     chosen: Sequence[int] | NDArray[np.integer] | None = None
 
     def __len__(self) -> int:
@@ -34,7 +34,11 @@ class Axis:
         return list(range(len(self)) if self.chosen is None else map(int, self.chosen))
 
     def find(self, given: Iterable[Hashable]) -> list[int]:
-        """Return each given label's position in ``labels``, or -1. The text "1" also matches 1."""
+        """Return each given label's position in ``labels``, or -1 if it is not there.
+
+        Failing an exact match, 1, 1.0 and "1" match each other, unless ``given`` is a default
+        index.
+        """
         exact = {label_key(label): place for place, label in enumerate(self.labels)}
         spelled = {_spelling(label): place for place, label in enumerate(self.labels)}
         if _is_default_index(given):
@@ -43,7 +47,7 @@ class Axis:
 
 
 def align(
-    value: Any, argument: str, *axes: Axis, fill: float | None = None, extra: bool = False
+    value: object, argument: str, *axes: Axis, fill: float | None = None, extra: bool = False
 ) -> Any:
     """Return a Series, table or dict as an array in the order of ``axes``, and all else as it is.
 
@@ -98,12 +102,12 @@ class _LabelMatcher:
     is_dict: bool
 
     def match(self, labels: pd.Index, axis: Axis) -> list[int] | None:
-        """Return the position in ``labels`` of each of the axis's chosen labels, or None.
+        """Return the position in ``labels`` of each label that the axis wants, or None on a misfit.
 
-        If all the chosen labels are there, the axis's other labels are ignored, and unknown ones
-        need ``self.extra``. An omitted label gets -1, provided that ``self.fill`` is not None, and
-        that ``labels`` are some of the chosen ones and not pandas' default index. Repeated labels
-        match only if ``labels`` equals the chosen ones in order.
+        If all the wanted labels are there, any other labels of the axis are ignored, but a label
+        unknown to it is a misfit unless ``self.extra``. If some are omitted they get -1, provided
+        that ``self.fill`` is not None, every given label is wanted, and ``labels`` is not pandas'
+        default index. Repeated labels are a misfit unless they equal the wanted ones in order.
         """
         wanted, found = axis.positions, axis.find(labels)
         places = {position: place for place, position in enumerate(found) if position >= 0}
@@ -120,8 +124,9 @@ class _LabelMatcher:
     def take(self, values: NDArray[Any], labels: pd.Index, axis: Axis) -> NDArray[Any]:
         """Reorder the first dimension of ``values`` from the order of ``labels`` to the axis's.
 
-        Omitted labels get ``self.fill``. If the labels do not match, return ``values`` as they are
-        or raise, as `_check_positional_reading` decides.
+        Omitted labels get ``self.fill``. Labels that do not match raise a ValueError, unless they
+        are as many as the axis wants, or one, and not a dict's keys. Then ``values`` come back as
+        they are, with a warning unless the labels are 0, 1, 2, ...
         """
         order, wanted = self.match(labels, axis), axis.positions
         if order is None:
@@ -214,7 +219,10 @@ def as_frame(table: Any) -> pd.DataFrame:
 
 
 def label_key(label: object) -> Hashable:
-    """Return a label in a form that a dict can find, even if it is or holds NaN."""
+    """Return a label as a dict's key: itself, but with any missing value as the one object np.nan.
+
+    That applies within tuples too. Other NaN objects could not be looked up, as NaN equals nothing.
+    """
     if isinstance(label, str | int):
         return label
     if isinstance(label, tuple):
@@ -238,7 +246,7 @@ def _object_index(labels: Iterable[Hashable]) -> pd.Index:
 
 
 def _spelling(label: Hashable) -> str:
-    """Return a label as text in which 1, 1.0 and "1" are equal."""
+    """Return a label as text without a final ".0", so that 1, 1.0 and "1" all give "1"."""
     return str(label).removesuffix(".0")
 
 

@@ -95,10 +95,10 @@ class BaseLimit:
         return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
 
     def declared(self, values: Floats, active: np.ndarray, prices: Floats) -> ReportColumns:
-        """Return the report's columns for these constraint values, active flags and shadow prices.
+        """Return the report's labels, values, lower and upper limits, flags and shadow prices.
 
-        This default passes them on unchanged. A kind that restated the user's constraint converts
-        them back.
+        They are in the terms in which the user declared the constraint. By default the arguments
+        pass unchanged. A kind that restated the constraint for the engine converts them back.
         """
         return ReportColumns(self.labels, values, self.lower, self.upper, active, prices)
 
@@ -135,7 +135,11 @@ class Limit(BaseLimit):
         return self.normals(parameters)[active]
 
     def sensitivity(self, size: int) -> Sensitivity:
-        """Return the constraints' Jacobian at ``zeros(size)``, and masks of their finite sides."""
+        """Return the linear functions of the ``size`` parameters that this limit restricts.
+
+        The result has their matrix, and masks of the rows that have a lower and an upper limit. By
+        default the matrix is the constraints' Jacobian at zero.
+        """
         matrix = self.normals(np.zeros(size))
         return Sensitivity(matrix, np.isfinite(self.lower), np.isfinite(self.upper))
 

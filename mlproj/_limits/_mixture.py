@@ -52,7 +52,11 @@ class BlockLayout:
         return np.arange(self.eigenvalues.size).reshape(self.eigenvalues.shape)
 
     def to_variables(self, per_axis: np.ndarray) -> np.ndarray:
-        """Flatten (k, d) values, one per covariance eigenvalue, keeping shared ones only once."""
+        """Flatten (k, d) values, one per component and covariance eigenvalue, into one vector.
+
+        Where components or axes share an eigenvalue, it has one entry, which gets the last of their
+        values.
+        """
         variables = np.empty(self.eigenvalues.max(initial=-1) + 1)
         variables[self.eigenvalues] = per_axis
         return variables
@@ -84,17 +88,27 @@ class TableLayout:
 
     @property
     def means(self) -> np.ndarray:
-        """A number for each component and column of X, by which limits first refer to the means."""
+        """The (k, n_columns) indices by which constraints refer to each component's column means.
+
+        It numbers all of X's columns. The M-step later renumbers the continuous and the count
+        columns.
+        """
         return np.arange(self.n_components * self.n_columns).reshape(self.n_components, -1)
 
     def probabilities(self, column: int) -> np.ndarray:
-        """Return the variables of a categorical column's probabilities, as components by levels."""
+        """Return the places of a categorical ``column``'s level probabilities in the flat vector.
+
+        The result is an array of indices, components by levels.
+        """
         first = sum(len(own) for at, own in self.levels.items() if at < column)
         places = first + np.arange(len(self.levels[column]))
         return self.n_levels * np.arange(self.n_components)[:, None] + places
 
     def numeric_features(self, features: object) -> np.ndarray:
-        """Return the positions of the chosen continuous and count columns, as `_of_kind` does."""
+        """Return the positions in X of the columns that names, patterns or indices choose.
+
+        None chooses all continuous and count columns. A categorical one raises a ValueError.
+        """
         advice = (
             "are categorical, and so have no mean. Limit them with LevelBounds or OrderedLevel, or "
             "if they hold numbers, declare them 'continuous' or 'count' in columns."
@@ -102,7 +116,10 @@ class TableLayout:
         return self._of_kind(features, np.union1d(self.continuous, self.counts), advice)
 
     def categorical_features(self, features: object) -> np.ndarray:
-        """Return the positions of the chosen categorical columns, as `_of_kind` does."""
+        """Return the positions in X of the columns that names, patterns or indices choose.
+
+        None chooses all categorical columns. Any other kind raises a ValueError.
+        """
         advice = (
             "are not categorical, and so have no levels. Limit their means, or use "
             "ConstrainedMixture and declare them 'categorical' in columns."
@@ -110,10 +127,10 @@ class TableLayout:
         return self._of_kind(features, np.fromiter(self.levels, np.intp), advice)
 
     def _of_kind(self, features: object, allowed: np.ndarray, advice: str) -> np.ndarray:
-        """Return the positions of the columns that names, patterns or indices choose.
+        """Return the positions in X of the columns that names, patterns or indices choose.
 
-        None chooses all the ``allowed`` positions. To choose any other column, or none at all, is a
-        ValueError that ends with ``advice``.
+        None chooses all the ``allowed`` positions. A column outside those, or None when there are
+        none, raises a ValueError that ends with ``advice``.
         """
         chosen = select_features(features, self.feature_names, self.n_columns)
         if features is None and len(allowed):

@@ -99,10 +99,10 @@ class _LimitOnEntries(Limit):
     entries: NDArray[np.intp]
 
     def sensitivity(self, size: int) -> Sensitivity:
-        """Return a matrix that selects ``entries`` of the ``size`` parameters, and two masks.
+        """Return the linear functions of the ``size`` parameters that this limit restricts.
 
-        The masks say, cautiously, that each is limited below and above, unless the limit is
-        infinite.
+        Their matrix selects the parameters at ``entries``. The two masks, of those with a lower and
+        an upper limit, are cautiously all true, unless the limit is infinite.
         """
         is_limited = np.full(len(self.entries), self.is_finite)
         return Sensitivity(selection(self.entries, size), is_limited, is_limited)
@@ -181,7 +181,11 @@ class ConvexLimit(_LimitOnEntries):
         return jacobian
 
     def recession(self, parameters: Floats) -> Limit:
-        """Return a box fixing ``parameters[entries]`` if the feasible set is bounded, else self."""
+        """Return a limit that admits only moves from ``parameters`` that can go on for ever.
+
+        A finite ball allows none, so this is a box that fixes its parameters. Otherwise the
+        directions are not known, and it is this limit itself.
+        """
         return self._fixed_at(parameters) if self.is_ball else self
 
 
@@ -202,5 +206,5 @@ class LossLimit(Limit):
         problem.add_losses(name, self)
 
     def sensitivity(self, size: int) -> Sensitivity:
-        """Return an empty matrix on the ``size`` parameters: a loss limits only predictions."""
+        """Return no linear functions of the ``size`` parameters: a loss limits only predictions."""
         return Sensitivity.empty(size)

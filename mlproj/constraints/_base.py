@@ -5,13 +5,14 @@ import inspect
 import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
 
 from mlproj._limits import Limit, TrainingData
 
+Kind = TypeVar("Kind", bound="Constraint")
 Stated = TypeVar("Stated")
 
 
@@ -74,7 +75,7 @@ def name_constraints(constraints: object) -> dict[str, Constraint]:
 
 
 def state_limits(
-    constraints: object, kind: type[Constraint], owner: str, state: Callable[[Any], Stated]
+    constraints: object, kind: type[Kind], owner: str, state: Callable[[Kind], Stated]
 ) -> dict[str, Stated]:
     """Return ``{name: state(constraint)}`` for an estimator's ``constraints`` argument.
 

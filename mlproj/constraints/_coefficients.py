@@ -48,7 +48,8 @@ def _coefficient_box(
 ) -> Box:
     """Return the user's bounds on the coefficients of X's ``columns`` in each of the ``classes``.
 
-    None means all classes but the reference. The bounds broadcast to classes by columns.
+    If ``classes`` is None, that is all but the reference class. ``lower`` and ``upper`` are matched
+    by label, or broadcast, to classes by columns.
     """
     scores = data.chosen_scores(classes)
     lower, upper = read_limits(lower, upper, data.class_axis(scores), data.feature_axis(columns))

@@ -12,6 +12,7 @@ from mlproj._core import align, as_numbers, check_limits, check_number
 from mlproj._limits import AbsoluteLimit, ConvexLimit, Limit, PointLimit, Selection, TrainingData
 from mlproj._rows import Block, Floats
 from mlproj.constraints._base import ClassifierConstraint
+from mlproj.optimize import dense
 
 
 class NormBall(ClassifierConstraint):
@@ -179,7 +180,7 @@ class Convex(ClassifierConstraint):
         result = getattr(self, name)(coef.copy())
         if sparse.issparse(result) and result.shape == shape and name == "hess":
             return sparse.csr_array(result)
-        result = np.asarray(result, dtype=np.float64)
+        result = dense(result)
         if result.size != np.prod(shape):
             raise ValueError(
                 f"Convex: for {len(coef)} coefficients, {name} must return {np.prod(shape)} "

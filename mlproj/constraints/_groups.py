@@ -48,7 +48,10 @@ def group_pairs(data: TrainingData, given_class: Hashable, quantity: str) -> Gro
 
 
 def within_class(labels: Codes, position: int, groups: Codes | int = 0) -> Codes:
-    """Return each row's code in ``groups`` if its class index is ``position``, and otherwise -1."""
+    """Return each row's entry of ``groups`` if its class in ``labels`` is ``position``, else -1.
+
+    ``labels`` are class indices. By default every row's group is 0.
+    """
     return np.where(labels == position, np.asarray(groups, np.int8), np.int8(-1))
 
 

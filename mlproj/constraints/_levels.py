@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from pandas.api.types import is_hashable
 
 from mlproj._core import format_list, read_limits
-from mlproj._limits import BlockLimit, BlockName, Box, Ordering, Spread, TableLayout
+from mlproj._limits import BlockLimit, BlockName, Box, Spread, TableLayout
 from mlproj._rows import UNSEEN, LevelIndex
-from mlproj.constraints._mixture import MixtureConstraint
+from mlproj.constraints._mixture import MixtureConstraint, rising_by_component
 from mlproj.constraints._mixture_arguments import select_components
 
 
@@ -60,7 +60,7 @@ class LevelBounds(MixtureConstraint):
         self.components = components
 
     def _limits(self, layout: TableLayout) -> Iterator[BlockLimit]:
-        """Check the arguments, and yield a box on the level's probabilities in each column."""
+        """Check the arguments, and yield bounds on the level's probabilities in each column."""
         components = select_components(self.components, layout)
         axis = layout.component_axis(components)
         lower, upper = read_limits(self.lower, self.upper, axis, widest=(0, 1))
@@ -108,11 +108,9 @@ class OrderedLevel(MixtureConstraint):
         self.level = level
 
     def _limits(self, layout: TableLayout) -> Iterator[BlockLimit]:
-        """Yield an ordering of the level's probabilities for each column, or none if k is one."""
+        """Yield, for each column, the limit that the level's probability rises by component."""
         for column in layout.categorical_features(self.features):
-            name, entries = _find_level(self.level, column, layout)
-            if labels := [f"component {j + 1} - {j}, {name}" for j in range(len(entries) - 1)]:
-                yield Ordering(labels, np.zeros(len(labels)), np.full(len(labels), np.inf), entries)
+            yield from rising_by_component(*_find_level(self.level, column, layout), margin=0.0)
 
 
 class EqualLevels(MixtureConstraint):
@@ -157,7 +155,11 @@ class EqualLevels(MixtureConstraint):
         self.components = components
 
     def _limits(self, layout: TableLayout) -> Iterator[BlockLimit]:
-        """Yield, for each component and level, a limit of zero on its range over the columns."""
+        """Yield limits that make each level's probability equal across the chosen columns.
+
+        There is one for each chosen component and each level but the first. It says that the
+        largest of the probabilities, less the smallest, is at most zero.
+        """
         columns = layout.categorical_features(self.features)
         if len(columns) < 2:
             raise ValueError(f"features must pick two or more columns; got {self.features!r}.")
@@ -173,9 +175,10 @@ class EqualLevels(MixtureConstraint):
 
 
 def _find_level(level: Hashable, column: int, layout: TableLayout) -> tuple[str, np.ndarray]:
-    """Return a label such as "plan = pro", and the variable of that level in each component.
+    """Return a label such as "plan = pro", and where each component's probability of ``level`` is.
 
-    ``column`` is the position of a categorical column. If it lacks the level, raise a ValueError.
+    That is an array of k indices into the flat vector of all levels' probabilities. ``column`` is
+    the position in X of a categorical column. If it lacks the level, raise a ValueError.
     """
     name, levels = layout.describe_feature(column), layout.levels[column]
     if not is_hashable(level) or (place := LevelIndex(levels).find(level)) == UNSEEN:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import ABCMeta, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from typing import ClassVar
 
@@ -28,17 +27,18 @@ from mlproj.constraints._mixture_arguments import (
 )
 
 
-class MixtureConstraint(Constraint, metaclass=ABCMeta):
+class MixtureConstraint(Constraint):
     """A limit on one block of a mixture's parameters."""
 
     _block: ClassVar[BlockName]
 
-    @abstractmethod
     def _limits(self, layout: TableLayout) -> Iterator[BlockLimit]:
-        """Check the arguments, and yield limits on the flat weights, means, variances or sizes.
+        """Check the arguments, and yield limits on one flat vector of the mixture's parameters.
 
-        ``layout`` gives the index of each mean and covariance eigenvalue in its flat vector.
+        The class's ``_block`` says which: weights, means, variances, levels or sizes. ``layout``
+        gives the index of each mean, covariance eigenvalue and level's probability in its vector.
         """
+        raise NotImplementedError
 
 
 class WeightBounds(MixtureConstraint):
@@ -215,7 +215,7 @@ class OrderedMeans(MixtureConstraint):
         self.margin = margin
 
     def _limits(self, layout: TableLayout) -> Iterator[BlockLimit]:
-        """Yield the limit that one feature's mean rises by component, or nothing if k is one."""
+        """Yield the limit that one feature's mean rises by ``margin`` or more per component."""
         features = layout.numeric_features(self.feature)
         if len(features) != 1:
             raise ValueError(
@@ -223,9 +223,7 @@ class OrderedMeans(MixtureConstraint):
             )
         margin = check_number(self.margin, "margin", minimum=0)
         name = layout.describe_feature(features[0])
-        if labels := [f"component {j + 1} - {j}, {name}" for j in range(layout.n_components - 1)]:
-            lower, upper = np.full(len(labels), margin), np.full(len(labels), np.inf)
-            yield Ordering(labels, lower, upper, layout.means[:, features[0]])
+        return rising_by_component(name, layout.means[:, features[0]], margin)
 
 
 class MeanBall(MixtureConstraint):
@@ -561,13 +559,25 @@ class _Trace(CurvedLimit):
 
     @property
     def inside(self) -> float:
-        """The log(eigenvalue / limit), equal for all eigenvalues, that makes trace = limit / 2."""
+        """A value of log(eigenvalue / limit) that is feasible if all eigenvalues have it.
+
+        The trace is then half of its limit.
+        """
         return -np.log(2 * len(self.entries))
 
 
 def _at_most(upper: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the arrays (lower, upper) of one constraint that has only an upper bound."""
     return np.array([-np.inf]), np.array([upper])
+
+
+def rising_by_component(name: str, entries: np.ndarray, margin: float) -> Iterator[BlockLimit]:
+    """Yield the limit ``diff(parameters[entries]) >= margin``, or nothing for one component.
+
+    ``entries`` has one parameter's index in each component, and ``name`` is its label in reports.
+    """
+    if labels := [f"component {j + 1} - {j}, {name}" for j in range(len(entries) - 1)]:
+        yield Ordering(labels, *check_limits(margin, np.inf, len(labels)), entries)
 
 
 def _component_bounds(lower: np.ndarray, upper: np.ndarray) -> Iterator[BlockLimit]:

@@ -30,10 +30,11 @@ def read_reference(data: TrainingData) -> Partitions[Floats]:
 
 
 def _column_order(given: UserData, classes: Axis) -> NDArray[np.intp] | None:
-    """Return the column of the probabilities ``given`` for each class, or None to go by position.
+    """Return, for each class, its column in the probabilities ``given``, or None to go by position.
 
-    With two classes, a Series named after the first gives [1, 0], unless its name is 0. Labels are
-    matched here, once, so that warnings are not repeated for each Dask partition.
+    A table's columns are matched to the ``classes`` by label. A Series p for two classes stands for
+    ``[1 - p, p]``, so one that is named after the first class gives [1, 0]. The name 0 is pandas'
+    default, and only warns. Labels are matched once, so that Dask's partitions repeat no warning.
     """
     if is_table(given):
         labels = column_labels(given)

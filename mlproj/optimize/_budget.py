@@ -38,7 +38,10 @@ _CURRENT: ContextVar[Budget | None] = ContextVar("budget", default=None)
 
 
 def read_limit(limit: object, name: str) -> float:
-    """Return a user's `limit`, or infinity for None. Raise ValueError if it is not valid."""
+    """Return a user's `limit` on seconds or steps as a float, or infinity for None.
+
+    Raise a ValueError about the argument `name` unless it is a number of zero or more.
+    """
     if limit is None:
         return inf
     if not isinstance(limit, Real) or not float(limit) >= 0:
@@ -63,7 +66,7 @@ def spending(budget: Budget) -> Iterator[None]:
 
 
 def check_time() -> float:
-    """Return the seconds that are left, or raise LimitReached if there are none."""
+    """Return the current call's seconds left (inf if no limit), or raise LimitReached if none."""
     if (budget := _CURRENT.get()) is None or budget.deadline == inf:
         return inf
     if (left := budget.deadline - monotonic()) <= 0:
@@ -72,7 +75,10 @@ def check_time() -> float:
 
 
 def count_step() -> None:
-    """Count a step that a QP solver is about to take, or raise LimitReached if it may not."""
+    """Count a step that a QP solver is about to take, against the current call's budget, if any.
+
+    Raise LimitReached instead if the steps or the time have run out.
+    """
     if budget := _CURRENT.get():
         if budget.n_steps + 1 > budget.max_steps:
             raise LimitReached(Status.MAX_ITERATIONS)

@@ -22,7 +22,10 @@ MANY_VARIABLES = 1500
 
 
 def constraint_rounding(magnitudes: Array | sparse.sparray, sizes: Array) -> Array:
-    """The rounding error of each entry of ``(x, matrix @ x)``, given ``|matrix|`` and ``|x|``."""
+    """Bound the rounding error of each entry of ``(x, A @ x)``: the bounds, then the constraints.
+
+    `magnitudes` is ``abs(A)`` and `sizes` is ``abs(x)``.
+    """
     return ROUNDING * np.concatenate([sizes, magnitudes @ sizes])
 
 

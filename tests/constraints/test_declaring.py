@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy import sparse
 from sklearn.base import clone
 
 from mlproj import constraints as c
@@ -110,3 +111,9 @@ def test_notebooks_show_the_declaration_and_its_meaning():
     assert (
         "NormBall(radius=2)" in ConstrainedLogisticRegression({"size": c.NormBall(2)})._repr_html_()
     )
+
+
+def test_a_convex_constraint_may_have_a_sparse_gradient():
+    ball = c.Convex(lambda coef: coef @ coef - 0.01, lambda coef: sparse.csr_array([2 * coef]))
+    model = ConstrainedLogisticRegression(ball).fit([[-2], [-1], [1], [2]], [0, 0, 1, 1])
+    assert model.coef_[0, 0] == pytest.approx(0.1)

@@ -129,7 +129,11 @@ def _by_linear_program(
 
 
 def with_short_rows(losses: MeanLosses) -> MeanLosses:
-    """Return the objective's mean loss alone, with the scores of outlying rows scaled down."""
+    """Return the objective's mean loss alone, with the scores of outlying rows scaled down.
+
+    A row's scores are multiplied by the factor that caps its standardised max-norm at _LONGEST_ROW.
+    That changes no prediction, but keeps an outlier from dominating the curvature.
+    """
     return losses.on(losses.rows.map(_shrink_long_rows, losses.coordinates))
 
 
@@ -144,7 +148,7 @@ def _shrink_long_rows(rows: LabelledRows, coordinates: Coordinates) -> LabelledR
 
 
 def _column_basis(problem: Problem, x: Floats) -> ResidualBasis:
-    """Return a change of the engine's variables, at ``x``, that conditions the Hessian well.
+    """Return a change of the engine's variables, for a run from ``x``, that conditions the Hessian.
 
     It replaces each nearly dependent column by its residual on the others. They are found from the
     Hessian at scores of zero, where all rows count alike.
@@ -237,10 +241,11 @@ class _MarginChanges(NamedTuple):
 
 
 def _margin_changes(losses: MeanLosses, move: Floats, columns: NDArray[np.intp]) -> _MarginChanges:
-    """Return the least and most that ``move`` adds to any margin, and the rows that gain least.
+    """Return the least and most that ``move`` adds to any margin, and the margins that gain least.
 
     ``move`` is a step in the standardised parameters, and a margin is the log-odds of a row's class
-    against another. The rows come with their cells in ``columns``; if that is empty, none come.
+    against a rival class. Up to _ROWS_PER_ROUND margins of each partition are listed, as the row's
+    cells in ``columns``, its class and the rival. If ``columns`` is empty, none are.
     """
     parts = losses.rows.collect(_margin_changes_in_part, losses.margins(move), columns)
     least, most, X, labels, rivals = zip(*parts, strict=True)
@@ -252,10 +257,11 @@ def _margin_changes(losses: MeanLosses, move: Floats, columns: NDArray[np.intp])
 def _margin_changes_in_part(
     rows: LabelledRows, changes: Margins, columns: NDArray[np.intp]
 ) -> _MarginChanges:
-    """Return one partition's least and greatest change in a margin, and the rows that gain least.
+    """Return one partition's least and most change in a margin, and the margins that gain least.
 
-    ``changes(rows)`` gives the change in the log-odds of each row's class against each other. Up to
-    _ROWS_PER_ROUND rows come with their cells in ``columns``; if that is empty, none come.
+    ``changes(rows)`` gives the change in each margin: the log-odds of a row's class against a rival
+    class. Up to _ROWS_PER_ROUND are listed, as the row's cells in ``columns``, its class and the
+    rival. If ``columns`` is empty, none are.
     """
     change = changes(rows).ravel()
     counted = np.flatnonzero(change < np.inf)

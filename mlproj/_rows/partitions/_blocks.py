@@ -200,7 +200,8 @@ def _map_runs(
     """Return ``combine`` of the results of ``work(run)`` in order, computed on several threads.
 
     The rows are cut into slices of ``block_rows``. A run is a list of consecutive slices, and there
-    are at most 64 runs.
+    are at most 64 runs. With few slices, or where threads are not allowed, the calling thread does
+    all.
     """
     if n_rows <= block_rows:
         return combine(iter([work([slice(0, n_rows)])]))

@@ -89,7 +89,7 @@ class _Program:
 
 
 def _task(part: object) -> Delayed:
-    """Return one Dask task that evaluates a part's whole tree of deferred calls."""
+    """Return one Dask task that computes a partition, from its tree of deferred `_Call` objects."""
     inputs: list[Delayed] = []
     program = _Program(part, inputs)
     return dask.delayed(program, name="mlproj-pass", pure=False)(*inputs)
@@ -111,10 +111,10 @@ def _concatenate(*parts: UserData) -> UserData:
 
 
 def _measure(part: UserData, matrix: object) -> tuple[int, Checksum | None, int, bool]:
-    """Return a partition's length, index checksum, and ``matrix``'s size and whether it is sparse.
+    """Return one partition's (number of rows, index checksum, number of values, whether sparse).
 
-    ``matrix`` is the partition converted to numbers, and its size counts stored values; None gives
-    0 and False. The checksum is None without a hashable pandas index.
+    The last two describe ``matrix``, which is the partition converted to numbers, and are 0 and
+    False if that is None. The checksum is None without a hashable pandas index.
     """
     stored = (0, False) if matrix is None else Partitions([matrix]).storage()
     return part.shape[0], checksum(index_of(part)), *stored
@@ -139,7 +139,7 @@ class DaskPartitions(Partitions[Part]):
     """
 
     parts: list[Any]  # Each is a `Delayed`, a `_Call` or a value in memory.
-    lengths: list[Any]
+    lengths: list[float]
     source: list[Delayed]
     shuffles = Shuffles()
 
@@ -171,7 +171,10 @@ class DaskPartitions(Partitions[Part]):
         self.lengths, self.index = list(lengths), join_checksums(checksums)
 
     def storage(self) -> tuple[int, bool]:
-        """Return the number of stored values and whether they are sparse, as `measure` found."""
+        """Return the number of values that the parts store, and whether they are sparse.
+
+        `measure` must have been called with the parts as matrices. No pass over the rows is made.
+        """
         return self._storage
 
     def convert(
@@ -191,7 +194,7 @@ class DaskPartitions(Partitions[Part]):
         return self.convert(convert)
 
     def _with_parts(self, parts: list[Any]) -> DaskPartitions[Any]:
-        """Return partitions with these parts and the same lengths."""
+        """Return partitions of ``parts``, with the same numbers of rows as these but no index."""
         alike = DaskPartitions(parts)
         alike.lengths = self.lengths
         return alike
@@ -233,10 +236,11 @@ class DaskPartitions(Partitions[Part]):
         return self._with_parts(self.lengths)
 
     def _split(self, values: UserData, name: str) -> DaskPartitions[UserData]:
-        """Cut ``values``, lazy or in memory, into parts with the same rows as these parts of X.
+        """Cut ``values``, an entry per row of X, into parts with the same rows as these parts of X.
 
-        Raise if their lengths differ, and raise or warn if their orders may. ``name`` is for
-        messages.
+        ``values`` may be lazy or in memory, and is called ``name`` in messages. Another length
+        raises a ValueError. So does a Dask shuffle that is shown to unpair the rows. One that may
+        do so, or an index that reorders X's, gets a warning.
         """
         if is_lazy(values):
             given = self.of(values)
@@ -260,9 +264,10 @@ class DaskPartitions(Partitions[Part]):
         return self._recut(given)
 
     def _check_shuffles(self, given: DaskPartitions[UserData], name: str) -> None:
-        """Raise or warn if Dask shuffles may order the rows of X and of ``given`` differently.
+        """Check that Dask's shuffles give the rows of X and of the argument ``name`` in one order.
 
-        These parts are X's, and ``given`` are those of the argument called ``name``.
+        These parts are X's, and ``given`` are the argument's. Raise a ValueError if the pairing of
+        the rows is shown to depend on a shuffle's order, and warn if that cannot be ruled out.
         """
         own, other = self.shuffles, given.shuffles
         if own == other and (own.stores or not own.present):

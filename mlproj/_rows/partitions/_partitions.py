@@ -6,11 +6,12 @@ from collections.abc import Callable, Iterator
 from typing import Any, Concatenate, Generic, TypeVar
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from mlproj._rows.partitions._blocks import Sums, add_up
 from mlproj._rows.reading._containers import UserData, keep_missing, unwrap
-from mlproj._rows.reading._order import compare_indexes, index_of
+from mlproj._rows.reading._order import Checksum, compare_indexes, index_of
 
 Part = TypeVar("Part", covariant=True)
 Result = TypeVar("Result")
@@ -30,7 +31,7 @@ class Partitions(Generic[Part]):
     `align` to compare.
     """
 
-    def __init__(self, parts: list[Part], index: Any = None) -> None:
+    def __init__(self, parts: list[Part], index: pd.Index | Checksum | None = None) -> None:
         self.parts, self.index = parts, index
 
     def _matched(self, arguments: tuple[object, ...]) -> Iterator[list[Any]]:
@@ -81,9 +82,10 @@ class Partitions(Generic[Part]):
         return Partitions([part.shape[0] for part in self.parts])
 
     def align(self, values: UserData, name: str) -> Partitions[UserData]:
-        """Partition ``values``, an entry per row, like these parts. ``name`` is for errors.
+        """Return ``values``, an entry per row, cut into the same partitions as these parts.
 
-        Rows are matched by position. A pandas index that implies another order gets a warning.
+        Rows are matched by position. A pandas index that implies another order gets a warning, and
+        a string raises a ValueError. ``name`` is the argument's name in messages.
         """
         if isinstance(values, str):
             raise ValueError(
@@ -93,9 +95,10 @@ class Partitions(Generic[Part]):
         return self._split(values, name)
 
     def _split(self, values: UserData, name: str) -> Partitions[UserData]:
-        """Return ``values`` as a single part, warning if its pandas index reorders these rows'.
+        """Return ``values``, an entry per row, as one part, with Arrow and the like converted.
 
-        ``name`` is the argument's name in messages.
+        Warn if its pandas index has the labels of these rows in another order. ``name`` is the
+        argument's name in messages.
         """
         compare_indexes(self.index, index_of(values), name)
         return Partitions([keep_missing(unwrap(values, name))])

@@ -103,7 +103,8 @@ class Strata(Generic[_Part]):
 def every_kth(total: float, most: int) -> Ranks:
     """Return at most ``most`` evenly spaced sampling points 0, k, 2k, ... below ``total``.
 
-    ``total`` is the rows' number or total weight, and ``k = ceil(total / most)``.
+    ``total`` is the rows' number or total weight, and ``k = ceil(total / most)``. Each point picks
+    the row that covers it when the rows' counts or weights are laid end to end.
     """
     return Ranks(np.arange(0, total, np.ceil(total / most)))
 
@@ -147,11 +148,11 @@ def _total_sizes(part: _Part, sizes: Callable[[_Part], Iterable[RowSizes]]) -> l
 def _locate_in_part(
     part: _Part, sizes: Callable[[_Part], Iterable[RowSizes]], ranks: list[Ranks]
 ) -> ChosenRows:
-    """Return the indices of one partition's sampled rows, with any sampling weights in ``ranks``.
+    """Return the positions of one partition's sampled rows, and how many rows each represents.
 
     ``sizes(part)`` yields, for each stratum, a mask of its rows, their weights, or a row count.
     ``ranks[s]`` holds offsets into stratum s's cumulative sum of these, and each offset picks the
-    row that covers it.
+    row that covers it. The numbers represented are copied from ``ranks``, and empty if it has none.
     """
     positions = []
     for (values, _), own in zip(ranks, sizes(part), strict=True):

@@ -72,9 +72,10 @@ def find_shuffles(parts: list[Delayed]) -> Shuffles:
 
 
 def frame_parts(frame: UserData, as_written: bool) -> list[Delayed]:
-    """Return a Dask DataFrame's partitions, optimised so that unused columns are not read.
+    """Return a Dask DataFrame's partitions as delayed tasks that read only the columns in use.
 
-    With ``as_written``, a frame that moves rows between partitions is not optimised at all.
+    If ``as_written`` and the frame moves rows between partitions, as a shuffle does, its graph is
+    not optimised at all. X and y, taken from one table, then share one shuffle.
     """
     if as_written:
         parts = frame.to_delayed(optimize_graph=False)

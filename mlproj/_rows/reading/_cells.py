@@ -107,9 +107,10 @@ def factorize(column: pd.Series, name: Hashable) -> tuple[NDArray[np.intp], list
 def check_text(name: Hashable, counts: Mapping[Hashable, int], override: str) -> None:
     """Refuse or warn of the text column ``name`` if at least half of its rows look like numbers.
 
-    Raise if it has both unparsable text and over ten distinct numbers, and warn if just one of
-    these. ``counts`` maps each distinct cell to its number of rows. ``override`` ends the message,
-    and tells the user how to keep the column as categories.
+    There are then two signs of a mistake: cells that ``float`` cannot read, and over ten distinct
+    numbers. Both raise a ValueError, and one warns. ``counts`` maps each distinct cell to its
+    number of rows. ``override`` ends the message, and tells the user how to keep the column as
+    categories.
     """
     n_rows = sum(counts.values())
     numbers = [cell for cell in counts if looks_like_number(cell)]

@@ -1,6 +1,6 @@
 """Check a classifier's labels, and number its classes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from datetime import date
 from enum import Enum
 from numbers import Number
@@ -47,10 +47,11 @@ def _is_categorical(y: UserData) -> bool:
     return isinstance(_column_type(y), pd.CategoricalDtype)
 
 
-def declared_order(y: UserData, X: Partitions[object] | None = None) -> list[Any]:
-    """Return the categories of an ordered pandas, Dask, polars or Arrow column, or else [].
+def declared_order(y: UserData, X: Partitions[object] | None = None) -> list[Hashable]:
+    """Return the categories of an ordered pandas, Dask, polars or Arrow column y, or else [].
 
-    If y is lazy and the partitions X are given, y is computed to find them.
+    They run from low to high. Dask may not know them beforehand, so if X's partitions are given, a
+    lazy y is read in one pass to find them.
     """
     dtype = _column_type(y)
     if (
@@ -130,7 +131,7 @@ def _at_least_two(labels: Labels) -> Labels:
 
 
 def _as_labels(y: UserData, n_rows: int) -> Labels:
-    """Convert one partition's y to a NumPy vector, and check that it has ``n_rows`` entries."""
+    """Return one partition's y as a NumPy vector, or raise unless it has ``n_rows`` entries."""
     if isinstance(y, pd.Series):
         # Nullable and object columns of booleans or integers keep their kind of label.
         y = np.asarray(y)
@@ -197,7 +198,7 @@ def _distinct(y: Labels) -> Labels:
 
 
 def _class_positions(y: Labels, classes: Labels) -> NDArray[np.integer]:
-    """Return the position of each label in ``classes``, in the smallest integer type."""
+    """Return each label's position in ``classes``, which must hold it, in a small integer type."""
     if len(classes) == 2:
         return (y == classes[1]).view(np.int8)
     return pd.Index(classes).get_indexer(y).astype(np.min_scalar_type(-len(classes) - 1))

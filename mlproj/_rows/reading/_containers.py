@@ -64,12 +64,12 @@ def _needs_conversion(dtype: object) -> bool:
 
 
 def _is_zero(value: object) -> bool:
-    """Return whether a scalar equals zero. It may be ``pandas.NA``, which does not."""
+    """Return whether a scalar equals zero, with False for ``pandas.NA`` and the like."""
     return not pd.isna(value) and value == 0
 
 
 def _plain_column(column: pd.Series) -> pd.Series:
-    """Return the Series with an ordered Categorical dtype if ordered Arrow, else a NumPy dtype."""
+    """Return the Series as an ordered Categorical if it is ordered Arrow, else as dense NumPy."""
     if is_ordered_arrow(column.dtype):
         cells = column.array.__arrow_array__().to_pandas().array
     else:

@@ -60,7 +60,10 @@ def _is_polars_number(kind: Any) -> bool:
 
 
 def _as_floats(column: pd.Series) -> NDArray[np.float64] | None:
-    """Return a column of objects as floats, NaN where missing, or None if a cell is no number."""
+    """Return a column of objects as floats, NaN where missing, or None if a cell is no number.
+
+    Dates and durations give None too. A cell that is a dict raises a TypeError, as in scikit-learn.
+    """
     if column.dtype.kind in "mM":
         return None
     try:
@@ -90,7 +93,11 @@ def _numeric_frame(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _refuse_columns(unusable: list[tuple[Hashable, pd.Series]]) -> None:
-    """Raise a ValueError with advice on these non-numeric (name, column) pairs, if any."""
+    """Raise a ValueError about the (name, column) pairs ``unusable``, unless the list is empty.
+
+    They are X's columns that are not numbers. The message shows cells at fault, and advises
+    correcting columns that are mostly numbers, and encoding the others.
+    """
     if not unusable:
         return
     message = f"X has text or other non-numeric values in columns {[name for name, _ in unusable]}."

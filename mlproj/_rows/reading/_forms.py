@@ -13,7 +13,7 @@ from mlproj._rows.reading._containers import UserData, unwrap
 from mlproj._rows.reading._conversion import as_matrix
 from mlproj._rows.reading._matrices import lazy_rows, predict_rows
 from mlproj._rows.reading._tables import predict_table, read_table
-from mlproj._rows.reading._validation import column_names, refuse_non_finite
+from mlproj._rows.reading._validation import column_names, require_finite
 
 Cells = Callable[[np.ndarray], np.ndarray]
 
@@ -68,7 +68,7 @@ def _replace_in_partition(
     ``only_gaps`` says that only missing cells change, so integer and boolean columns are kept.
     Infinity raises an error that names its columns by ``names``, or by position if that is None.
     """
-    refuse_non_finite(matrix := as_matrix(frame, False), names, allow_nan=True)
+    matrix = require_finite(as_matrix(frame, False), names, allow_nan=True)
     return _as_frame(frame, cells(matrix), only_gaps)
 
 
@@ -105,7 +105,10 @@ def _filled_array(fill: Callable[[pd.DataFrame], pd.DataFrame], table: pd.DataFr
 
 
 def _as_polars(old: UserData, cells: pd.Series) -> UserData:
-    """Return ``cells`` as a polars Series like ``old``, with its dtype if that can hold them."""
+    """Return ``cells`` as a polars Series with the name of the polars Series ``old``.
+
+    It has that one's dtype too, if that is a float or holds the cells exactly.
+    """
     new = type(old)(old.name, cells.tolist(), strict=False)
     if old.dtype.is_float():
         return new.cast(old.dtype)

@@ -48,8 +48,9 @@ def encode_groups(
 ) -> tuple[list[str], Partitions[NDArray[np.int8]]]:
     """Return the sorted names of the groups that have weight, and each row's position among them.
 
-    A group is a combination of values in the sensitive columns ``given``. A row gets -1 if its
-    group has no weight in its partition.
+    A group is a combination of values in the sensitive columns ``given``, named as in "north &
+    young". A row gets -1 if its group has no weight in its partition. Missing values, or over
+    `MAX_GROUPS` groups, raise a ValueError.
     """
     local = given.map(_find_groups, sample_weight)
     found = {key for keys in local.collect(_group_keys) for key in keys}
@@ -63,7 +64,10 @@ def encode_groups(
 
 
 def _warn_of_spellings(keys: list[Key]) -> None:
-    """Warn if groups, each a tuple of sensitive values, have values differing in case or spaces."""
+    """Warn if two values in one sensitive column differ only in case or spaces.
+
+    ``keys`` has a tuple for each group, with its value in each column.
+    """
     for column in zip(*keys, strict=True):
         if alike := list(map(str, alike_spellings(column))):
             warn(

@@ -53,7 +53,12 @@ class Levels(NamedTuple):
     lost_level: int = MISSING
 
     def locate(self, column: pd.Series, name: Hashable) -> NDArray[np.intp]:
-        """Return each cell's position among the levels, `UNSEEN`, or if missing ``lost_level``."""
+        """Return the position among the levels of each cell of the column called ``name``.
+
+        A cell that matches no level gets `UNSEEN` (-2). A missing one gets `MISSING` (-1), unless
+        training had none but had one level such as "NA", which it then stands for. Where training
+        had missing cells, unseen text such as "NA" is missing too.
+        """
         are_numbers = self.is_numeric and has_number_type(column)
         if are_numbers and column.dtype.kind == "f":
             column = pd.Series(read_numbers(column, name))
@@ -69,7 +74,11 @@ class Levels(NamedTuple):
         return np.array([*places, self.lost_level])[codes]
 
     def describe_lost(self, column: pd.Series) -> str | None:
-        """Return a warning's text if missing cells are read as a level such as "NA", or None."""
+        """Return the end of a warning if ``column``'s missing cells are read as a level, or None.
+
+        That happens if training had no missing cells, but one level such as "NA" that a CSV reader
+        makes missing. The text follows "Column x has".
+        """
         if self.lost_level == MISSING or not column.isna().any():
             return None
         return (
@@ -80,18 +89,22 @@ class Levels(NamedTuple):
 
 
 def holds_text(tally: ColumnTally) -> bool:
-    """Tell whether the surveyed column has a categorical dtype, or a cell that is no number."""
+    """Tell whether the summarised column has a categorical dtype, or a cell of no numeric type."""
     return tally.is_categorical or not all(map(is_number, tally.counts))
 
 
 def distinct_numbers(name: Hashable, tally: ColumnTally) -> Floats:
-    """Return the finite numbers that the survey listed, sorted. Text raises a ValueError."""
+    """Return the sorted finite numbers that the summary of the column ``name`` lists.
+
+    They are rounded to the decimals that they stand for. Of a column with many values, the summary
+    may list only about 100. Text that is no number raises a ValueError.
+    """
     values = parse_numbers(list(tally.counts), name)
     return np.unique(as_decimals(values[np.isfinite(values)]))
 
 
 def number_levels(tally: ColumnTally, values: Floats) -> list[Hashable]:
-    """Return a column's distinct ``values`` as levels: booleans or integers if the column was."""
+    """Return a numeric column's distinct ``values`` as bool, int or float, by its dtype."""
     return values.astype({"b": bool, "i": int}.get(tally.dtype.kind, float)).tolist()
 
 
@@ -117,7 +130,12 @@ def text_levels(name: Hashable, tally: ColumnTally, keep_unused: bool = False) -
 
 
 def check_text_column(name: Hashable, tally: ColumnTally, override: str) -> None:
-    """Refuse or warn if the surveyed text column seems to hold numbers, identifiers or dates."""
+    """Refuse or warn if the summarised text column ``name`` seems to be no categorical variable.
+
+    Identifiers raise a ValueError, and dates warn. Numbers stored as text do one or the other,
+    unless the dtype is categorical. ``override`` ends the message, and says how to keep the column
+    as levels.
+    """
     if not tally.is_categorical:  # Numbers that were made categories are meant as levels.
         check_text(name, tally.counts, override)
     # In a table of counts, each row stands for as many as its weight.
@@ -125,10 +143,11 @@ def check_text_column(name: Hashable, tally: ColumnTally, override: str) -> None
 
 
 def warn_if_row_numbers(name: Hashable, tally: ColumnTally, values: Floats, override: str) -> None:
-    """Warn if the surveyed integer column seems to number the rows.
+    """Warn if the summarised integer column ``name`` seems to number the rows.
 
-    That is, its sample has no repeats, and its rows fill over half the range of its ``values``. A
-    sample of under 100 rows is not judged.
+    That is, its sample has 100 rows or more and no repeats, its rows fill over half the range of
+    its distinct ``values``, and their mean weight is under two. ``override`` is the argument that
+    the message advises if the column is a measurement.
     """
     if (
         tally.dtype.kind in "iu"

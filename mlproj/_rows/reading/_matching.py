@@ -62,7 +62,7 @@ class LevelIndex:
 
     @cached_property
     def _by_number(self) -> tuple[np.ndarray, np.ndarray]:
-        """The levels read as numbers and sorted, with NaN last, and their original positions."""
+        """The levels as sorted numbers, with NaN for text, and where each is among the levels."""
         numbers = np.array([number_in(level) for level in self._levels])
         order = np.argsort(numbers)
         return numbers[order], order
@@ -93,10 +93,10 @@ class LevelIndex:
 
 
 def distinct_levels(cells: Iterable[Hashable]) -> list[Hashable]:
-    """Sort distinct cells, numbers first, dropping any that repeats a text in another form.
+    """Return distinct cells as a sorted list of levels, numbers first, with like forms merged.
 
-    The number 1 repeats "1", as does a text that differs only in its Unicode form or by being
-    bytes.
+    A number is dropped if a text spells it, as "1" does 1. Of texts that differ only in Unicode
+    form or by being bytes, one is kept.
     """
     texts: dict[str, Hashable] = {}
     others = []

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from sklearn.base import BaseEstimator
 
 from mlproj._core import underflow_allowed
@@ -17,27 +16,30 @@ from mlproj._rows.partitions._partitions import Partitions, is_lazy
 from mlproj._rows.reading._containers import UserData
 from mlproj._rows.reading._conversion import as_matrix
 from mlproj._rows.reading._order import index_of
-from mlproj._rows.reading._validation import check_weights, check_X, column_names, refuse_non_finite
+from mlproj._rows.reading._validation import check_weights, check_X, column_names, require_finite
 
 if TYPE_CHECKING:
     from mlproj._rows.partitions._dask import DaskPartitions
 
 
 def read_rows(
-    estimator: BaseEstimator, X: UserData, *, reset: bool, **allowed: bool
+    estimator: BaseEstimator,
+    X: UserData,
+    *,
+    reset: bool,
+    allow_nan: bool = False,
+    allow_sparse: bool = False,
 ) -> Partitions[Matrix]:
     """Check X, and return its partitions as float matrices. Dask data takes one pass.
 
     With ``reset`` the estimator records X's columns; without it they must match those of ``fit``.
-    ``allowed`` holds the flags ``allow_nan`` and ``allow_sparse``, both false by default.
     """
     if not is_lazy(X):
-        return Partitions([check_X(estimator, X, reset=reset, **allowed)], index_of(X))
-    given, sparse = lazy_rows(estimator, X, reset=reset), allowed.get("allow_sparse", False)
-    given.measure(
-        given.map(as_matrix, sparse).map(_checked_finite, column_names(estimator), allowed)
-    )
-    parts = given.convert(as_matrix, sparse)
+        matrix = check_X(estimator, X, reset=reset, allow_nan=allow_nan, allow_sparse=allow_sparse)
+        return Partitions([matrix], index_of(X))
+    given, names = lazy_rows(estimator, X, reset=reset), column_names(estimator)
+    given.measure(given.map(as_matrix, allow_sparse).map(require_finite, names, allow_nan))
+    parts = given.convert(as_matrix, allow_sparse)
     if not sum(parts.lengths):
         raise ValueError("X has no rows.")
     return parts
@@ -46,21 +48,24 @@ def read_rows(
 def predict_rows(
     estimator: BaseEstimator,
     X: UserData,
-    predict: Callable[[Matrix], NDArray[Any]],
-    **allowed: bool,
+    predict: Callable[[Matrix], np.ndarray],
+    *,
+    allow_nan: bool = False,
+    allow_sparse: bool = False,
 ) -> Any:
     """Check X against the columns seen in ``fit``, and return ``predict(matrix)`` for its rows.
 
-    ``allowed`` holds the flags ``allow_nan`` and ``allow_sparse``, both false by default. For Dask
-    data the result is a lazy Dask array.
+    For Dask data the result is a lazy Dask array.
     """
     if not is_lazy(X):
         with underflow_allowed():
-            return predict(check_X(estimator, X, reset=False, **allowed))
+            return predict(
+                check_X(estimator, X, reset=False, allow_nan=allow_nan, allow_sparse=allow_sparse)
+            )
     # Left as it is, a shuffle can be shared with whatever the caller computes beside the result.
     given = lazy_rows(estimator, X, reset=False, fixed_order=False)
-    parts = given.map(as_matrix, allowed.get("allow_sparse", False))
-    checked = parts.map(_checked_finite, column_names(estimator), allowed)
+    parts = given.map(as_matrix, allow_sparse)
+    checked = parts.map(require_finite, column_names(estimator), allow_nan)
     return checked.map(predict).stack(predict(np.zeros((1, estimator.n_features_in_))))
 
 
@@ -84,17 +89,6 @@ def lazy_rows(
         example = pd.DataFrame(example, columns=X.columns)
     check_X(estimator, example, reset=reset)
     return DaskPartitions.of(X, fixed_order)
-
-
-def _checked_finite(
-    matrix: Matrix, names: NDArray[np.object_] | None, allowed: dict[str, bool]
-) -> Matrix:
-    """Return the matrix, or raise if it has infinity, or NaN without ``allowed["allow_nan"]``.
-
-    The error names the columns by ``names``, or by position if that is None.
-    """
-    refuse_non_finite(matrix, names, allowed.get("allow_nan", False))
-    return matrix
 
 
 def read_weights(X: Partitions[object], sample_weight: UserData) -> Partitions[Floats]:

@@ -23,7 +23,7 @@ class Checksum(NamedTuple):
     by_position: int
 
     def is_reordering_of(self, other: "Checksum") -> bool:
-        """Return whether the two indexes have the same labels in different orders."""
+        """Return whether two checksums' indexes have the same labels in different orders."""
         return self[:2] == other[:2] and self.by_position != other.by_position
 
 

@@ -40,8 +40,7 @@ def check_X(
         # Older scikit-learn finds no names in newer polars, but all read those of pandas.
         named = _check_numbered_names(estimator, pd.DataFrame(columns=X.columns), reset)
     validate_data(estimator, named, reset=reset, skip_check_array=True)
-    refuse_non_finite(matrix, column_names(estimator), allow_nan)
-    return matrix
+    return require_finite(matrix, column_names(estimator), allow_nan)
 
 
 def column_names(estimator: BaseEstimator) -> NDArray[np.object_] | None:
@@ -58,9 +57,11 @@ def copy_columns(source: BaseEstimator, target: BaseEstimator) -> None:
 def _check_numbered_names(
     estimator: BaseEstimator, frame: pd.DataFrame, reset: bool
 ) -> pd.DataFrame:
-    """Record on the estimator (``reset``), or else check, column names that are not all strings.
+    """Record or check column names that are not all strings, which scikit-learn does not handle.
 
-    scikit-learn ignores or refuses such names, so return the frame with positions in their place.
+    With ``reset`` such names in ``frame`` are stored on the estimator. Without it, a ValueError is
+    raised if they differ from those of ``fit``. Return the frame with names that scikit-learn can
+    take: plain strings if all were text, and otherwise positions.
     """
     names, positions = frame.columns.tolist(), list(range(frame.shape[1]))
     are_text = all(isinstance(name, str) for name in names)
@@ -82,12 +83,10 @@ def _same_names(names: Sequence[Hashable], expected: Sequence[Hashable]) -> bool
     return first.equals(second)
 
 
-def refuse_non_finite(
-    X: Matrix, names: NDArray[np.object_] | None, allow_nan: bool = False
-) -> None:
-    """Raise a ValueError if X has infinity, or NaN unless ``allow_nan``.
+def require_finite(X: Matrix, names: NDArray[np.object_] | None, allow_nan: bool) -> Matrix:
+    """Return X, or raise a ValueError if it has infinity, or NaN unless ``allow_nan``.
 
-    It names the columns by ``names``, or by position if that is None.
+    The error names the columns by ``names``, or by position if that is None.
     """
     values = X.data if is_sparse(X) else X
     # One sum finds any NaN or infinity without a mask the size of X, and BLAS does it fastest.
@@ -98,7 +97,7 @@ def refuse_non_finite(
         else:
             total = values.sum()
     if np.isfinite(total):
-        return
+        return X
     for what, test, advice in (
         ("NaN", np.isnan, "Impute them, for example with SimpleImputer, or drop those rows."),
         ("infinity", np.isinf, "Replace those values or drop those rows."),
@@ -110,6 +109,7 @@ def refuse_non_finite(
         if columns.size:
             shown = columns if names is None else names[columns]
             raise ValueError(f"X contains {what} in columns {shown.tolist()}. {advice}")
+    return X
 
 
 def check_weights(sample_weight: UserData, n_rows: int) -> NDArray[np.float64]:

@@ -1,13 +1,13 @@
 """Validate the `must_link` and `cannot_link` arguments, which give pairs of rows or groups."""
 
 from collections.abc import Iterator, Set
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mlproj._rows import Partitions, is_lazy, unwrap
+from mlproj._rows import Partitions, UserData, is_lazy, unwrap
 
 _FORMS = "pairs of row positions, as in [(0, 1), (4, 7)], or a group for each row (-1 for none)"
 # Beside missing values, these mark a row with no group or no label.
@@ -25,10 +25,12 @@ class LinkArgument(NamedTuple):
     groups: np.ndarray | None = None
 
 
-def read_argument(value: Any, name: str, X: Partitions, n_rows: int) -> LinkArgument:
-    """Read must_link or cannot_link as (m, 2) pairs of rows, or as a group for each row of X.
+def read_argument(value: UserData, name: str, X: Partitions, n_rows: int) -> LinkArgument:
+    """Read the user's must_link or cannot_link, which has ``n_rows`` rows of X to refer to.
 
-    A ``value`` of None means no links. Anything invalid raises a ValueError about ``name``.
+    The result has (m, 2) pairs of row positions or, if ``value`` names a group for each row, each
+    row's group number, with -1 for none. None gives no pairs. Anything invalid raises a ValueError
+    about the argument ``name``.
     """
     none = np.zeros((0, 2), np.intp)
     if value is None:

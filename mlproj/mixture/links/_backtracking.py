@@ -139,7 +139,7 @@ class _Backtracking:
         return None
 
     def _available_colours(self, node: int) -> list[int]:
-        """Return the colours that the node's label allows and that no neighbour has taken."""
+        """Return the colours that no neighbour has, among all k or just the node's required one."""
         allowed = range(self._k) if self._known[node] < 0 else [self._known[node]]
         return [each for each in allowed if each not in self._blockers[node]]
 
@@ -155,7 +155,8 @@ class _Backtracking:
     def _next_choice(self) -> _Choice:
         """Pop the uncoloured node with the fewest available colours from the priority queue.
 
-        Returns it with the colours to try, last first, and the neighbours that rule out the others.
+        Returns it with the colours to try, in a list whose end is tried first, and the coloured
+        neighbours that rule out its other colours.
         """
         while True:
             entry = heappop(self._queue)

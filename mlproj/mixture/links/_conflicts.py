@@ -66,10 +66,10 @@ def conflict_error(
 def _connecting_must_links(
     must: LinkArgument, chunklets: np.ndarray, ends: np.ndarray
 ) -> Iterator[tuple[int, int]]:
-    """Yield, as pairs of rows, links of ``must`` that connect the rows ``ends`` in each chunklet.
+    """Yield, as pairs of rows, the must-links that show which of the rows ``ends`` belong together.
 
-    ``chunklets`` has each row's must-link group. The links form shortest paths from the first of
-    the ends in a chunklet to the others.
+    ``chunklets`` has the number of each row's set of must-linked rows. Within each set, the links
+    of ``must`` that are yielded form shortest paths from its first row in ``ends`` to its others.
     """
     firsts = np.unique(chunklets[ends], return_index=True, return_inverse=True)
     roots = ends[firsts[1]][firsts[2]]

@@ -49,10 +49,12 @@ class Elimination:
         self._finals = self._starts[[node for x in tables if x.final for node in x.nodes.tolist()]]
 
     def _build_level(self, tables: list[Tables]) -> _Level:
-        """Join the elimination ``tables`` of one tree level into a (k, n_cells) layout.
+        """Lay the elimination ``tables`` of one tree level side by side, and return their layout.
 
-        A cell is one colouring of a node's remaining neighbours. Each gets a place in the shared
-        array of messages, which advances ``self.n_cells``.
+        They form a (k, n_cells) array, where a cell is one colouring of a node's remaining
+        neighbours. The layout says which node owns each cell, which entries an edge forbids, and
+        where earlier messages are added. The level's own messages get the next places in the shared
+        array of messages.
         """
         nodes = np.concatenate([each.nodes for each in tables])
         widths = np.concatenate([np.full(len(x.nodes), x.forbidden.shape[1]) for x in tables])
@@ -89,9 +91,8 @@ class Elimination:
             if hard:
                 conditionals.append(table.argmax(axis=0) == np.arange(len(table))[:, None])
                 continue
-            totals = np.exp(np.fmax(table - top, _NEGLIGIBLE_LOG_RATIO, out=table), out=table).sum(
-                axis=0
-            )
+            np.exp(np.fmax(table - top, _NEGLIGIBLE_LOG_RATIO, out=table), out=table)
+            totals = table.sum(axis=0)
             messages[level.messages] += np.log(totals)
             conditionals.append(np.divide(table, totals, out=table))
 

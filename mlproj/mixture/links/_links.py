@@ -86,17 +86,18 @@ class Links:
         return links
 
     def spread(self, labels: np.ndarray) -> np.ndarray:
-        """Return ``labels`` (-1 for none) with each linked row given the label of its chunklet."""
+        """Return the rows' ``labels`` (components, or -1 for none), copied across must-links."""
         return np.where(self.chunklets >= 0, self.known[self.chunklets], labels).astype(np.int32)
 
     def find_colours(
         self, chosen: np.ndarray, suspects: np.ndarray | None = None
     ) -> np.ndarray | None:
-        """Return a component for each chunklet in the mask ``chosen``, obeying all cannot-links.
+        """Return a mixture component for chosen sets of must-linked rows, obeying cannot-links.
 
-        If the short initial backtracking search found none, the result is None, unless ``suspects``
-        is given. Then a long search runs, and raises if it fails too. ``suspects`` are the (m, 2)
-        edges for that error to name, with nodes numbered among the chosen.
+        The mask ``chosen`` picks the sets (chunklets). If the short backtracking search made when
+        the links were read found no assignment, the result is None, unless ``suspects`` is given.
+        Then a long search runs, and raises if it fails too. ``suspects`` are the (m, 2)
+        cannot-links for that error to name, with the sets numbered among the chosen.
         """
         if self.search.complete is None and suspects is not None:
             self.search = self._search(_LONG_SEARCH_BUDGET)
@@ -122,10 +123,11 @@ class Links:
         )
 
     def _search(self, budget: int) -> Outcome:
-        """Search for components for the chunklets that obey the cannot-links and labels.
+        """Seek a mixture component for each set of must-linked rows, obeying links and labels.
 
-        The result is empty if about ``budget`` visits to edges found none. Raises
-        `InfeasibleConstraintsError`, naming a small conflict, if there is provably none.
+        The result's ``complete()`` gives the components. It is None if about ``budget`` visits to
+        cannot-links found none. Raises `InfeasibleConstraintsError`, naming a small conflict, if
+        there is provably none.
         """
         outcome = colour(self.edges, self.known, self.k, budget)
         if outcome.conflict is None:
@@ -157,9 +159,10 @@ def _cannot_link_pairs(cannot: LinkArgument, must: LinkArgument, k: int) -> np.n
 
 
 def _number_chunklets(must: LinkArgument, cannot_pairs: np.ndarray, n_rows: int) -> np.ndarray:
-    """Return each row's connected component under the must-links, or -1 if it has no link.
+    """Return the number of each row's chunklet, the set of rows that must-links join it to.
 
-    A row that appears only in ``cannot_pairs`` is a chunklet of its own.
+    A row that appears only in ``cannot_pairs`` is a chunklet of its own, and one with no link gets
+    -1.
     """
     joined = must.pairs
     if must.groups is not None:

@@ -131,9 +131,8 @@ def _min_degree_order(
                     graph[other] |= scope
                     graph[other] -= {node, other}
     turns = {node: turn for turn, node in enumerate(scopes)}
-    return {
-        x: sorted(turns.keys() & own, key=turns.__getitem__) for x, own in scopes.items()
-    }, clamped
+    ordered = {x: sorted(turns.keys() & own, key=turns.__getitem__) for x, own in scopes.items()}
+    return ordered, clamped
 
 
 def _general_tables(

@@ -55,7 +55,11 @@ class FindColours(Protocol):
     """
 
     def __call__(self, suspects: np.ndarray | None = None, /) -> np.ndarray | None:
-        """Return each node's colour or None. With (m, 2) edges ``suspects``, succeed or raise."""
+        """Return the nodes' colours, unequal across each edge, or None if no such are known.
+
+        Given ``suspects``, search at length instead of returning None. If that fails, raise an
+        error that names those (m, 2) edges.
+        """
         ...
 
 
@@ -72,10 +76,8 @@ class Graph:
         self._elimination = Elimination(tables, len(self._core))
         ids = connected_component_ids(edges, len(self._core))
         is_intractable = np.isin(ids, ids[clamped])
-        self._intractable, edges = (
-            np.flatnonzero(is_intractable),
-            induced_edges(edges, is_intractable),
-        )
+        self._intractable = np.flatnonzero(is_intractable)
+        edges = induced_edges(edges, is_intractable)
         self._recolouring = Recolouring(edges, len(self._intractable))
         self._clamped = np.flatnonzero(clamped[is_intractable])
         both_ways = np.vstack([edges, edges[:, ::-1]])
@@ -84,12 +86,12 @@ class Graph:
 
     @property
     def is_exact(self) -> bool:
-        """Whether `infer` sums over all colourings, with no node clamped."""
+        """Whether `infer` sums over all colourings, so that it holds no node at one colour."""
         return not len(self._clamped)
 
     @property
     def is_costly(self) -> bool:
-        """Whether `infer` takes far longer than a pass over the nodes."""
+        """Whether `infer` is slow, as it needs large tables or a search among colourings."""
         return not self.is_exact or self._elimination.n_cells > _MAX_CHEAP_CELLS
 
     def infer(
@@ -122,7 +124,7 @@ class Graph:
         return Posterior(total + tops.sum(), beliefs, found.colouring)
 
     def _first_colouring(self, potentials: np.ndarray) -> Colouring:
-        """Find a first proper colouring of the parts of the graph too dense to sum over.
+        """Colour the parts of the graph that are too dense to sum over, violating no edge.
 
         ``potentials`` is the (k, n) log score of each colour at their nodes. The result of the
         short backtracking search is used if there is one. Otherwise belief propagation is tried,
@@ -170,8 +172,7 @@ class Graph:
         colours, (senders, receivers) = colouring.colours, self._from_clamped
         clamped = colours[self._clamped], self._intractable[self._clamped]
         conditioned = core.copy()
-        conditioned[:, clamped[1]] = conditioned[
-            colours[senders], self._intractable[receivers]
-        ] = -np.inf
+        conditioned[:, clamped[1]] = -np.inf
+        conditioned[colours[senders], self._intractable[receivers]] = -np.inf
         conditioned[clamped] = core[clamped]
         return Posterior(*self._elimination.solve(conditioned, hard), colouring)

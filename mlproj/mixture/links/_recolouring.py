@@ -38,7 +38,7 @@ class Recolouring:
         self._inbox = sparse.csr_array(ends, (n_nodes, len(receivers)))
 
     def violated_edges(self, colours: np.ndarray) -> np.ndarray:
-        """Return the edges whose ends have one colour."""
+        """Return the (m, 2) edges whose two ends have the same colour."""
         return self._edges[colours[self._edges[:, 0]] == colours[self._edges[:, 1]]]
 
     def propose(self, potentials: np.ndarray, n_steps: int, data_weight: float = 1.0) -> np.ndarray:
@@ -69,9 +69,8 @@ class Recolouring:
         own += 0.01 * np.random.default_rng(0).random(own.shape)
         beliefs, messages = own, np.zeros((len(own), len(self._senders)))
         for step in range(1, n_steps + 1):
-            cavity = beliefs.take(self._senders, axis=1) - np.roll(
-                messages, len(self._other_edges), 1
-            )
+            returning = np.roll(messages, len(self._other_edges), axis=1)
+            cavity = beliefs.take(self._senders, axis=1) - returning
             cavity /= exponentiate(cavity)[0]
             messages += _MESSAGE_DAMPING * (np.log(1 + _MIN_PROBABILITY - cavity) - messages)
             memory = step / n_steps * (beliefs - beliefs.max(axis=0))
@@ -82,10 +81,11 @@ class Recolouring:
         return colours
 
     def fuse(self, potentials: np.ndarray, colours: np.ndarray, others: np.ndarray) -> np.ndarray:
-        """Improve the proper colouring ``colours`` with parts of the colouring ``others``.
+        """Improve ``colours``, which violate no edge, with parts of the colouring ``others``.
 
-        Nodes that must change together form a part. A part takes its colours from ``others`` if
-        that violates no edge and raises the sum of the log ``potentials``.
+        Nodes that must change together, so as not to clash with a neighbour's old colour, form a
+        part. A part takes its colours from ``others`` if that violates no edge and raises the sum
+        of the (k, n_nodes) log ``potentials``.
         """
         first, second = self._edges.T
         coupled = (others[first] == colours[second]) | (colours[first] == others[second])

@@ -35,9 +35,10 @@ class Conditionals:
     std: bool
 
     def of_matrix(self, X: np.ndarray) -> np.ndarray:
-        """Return a copy of the schema's matrix X with guesses in its NaN cells.
+        """Return a copy of X, a table encoded as numbers, with its NaN cells imputed.
 
-        With ``std`` those cells get their uncertainties, and the others zero.
+        A number gets its conditional mean given the rest of its row, and a level the likeliest one.
+        With ``self.std`` those cells get their uncertainties instead, and the others zero.
         """
         result = np.zeros_like(X) if self.std else X.copy()
         incomplete = np.flatnonzero(np.isnan(X).any(axis=1))
@@ -53,14 +54,15 @@ class Conditionals:
 
     @cached_property
     def _kernel(self) -> Kernel:
-        """The mixture's kernel for rows with missing cells."""
+        """The object that computes the mixture's log densities for rows with missing cells."""
         return self.parameters.kernel(MissingKernel)
 
     def _guess(self, given: np.ndarray) -> np.ndarray:
-        """Return the guess or uncertainty of each cell as if it were missing, as columns by rows.
+        """Return an (n_columns, n_rows) array with an imputation for each NaN cell of ``given``.
 
-        For a number they are its conditional mean, rounded if it is a count, and its standard
-        deviation. For a level they are the likeliest one and the probability that it is wrong.
+        A number gets its conditional mean, rounded if it is a count, and a level the likeliest one.
+        With ``self.std`` they get the standard deviation, and the probability that the level is
+        wrong. The entries for observed cells are not to be used.
         """
         given, kernel = given.copy(), self._kernel
         given[:, np.flatnonzero(self.ignored)] = np.nan
@@ -92,10 +94,10 @@ class Conditionals:
     def _mixed(
         self, responsibilities: np.ndarray, means: np.ndarray, variances: np.ndarray
     ) -> np.ndarray:
-        """Return the mean, or with ``std`` the standard deviation, over the components.
+        """Return each cell's mean or, with ``self.std``, standard deviation under the mixture.
 
-        ``means`` and ``variances`` are by component, column and row, and the result by the last
-        two.
+        ``responsibilities`` is (k, n_rows), and the components' ``means`` and ``variances`` are (k,
+        n_columns, n_rows). The result is (n_columns, n_rows).
         """
         found = np.einsum("kn,kin->in", responsibilities, means)
         if not self.std:
@@ -103,9 +105,10 @@ class Conditionals:
         return np.sqrt(np.einsum("kn,kin->in", responsibilities, variances + (means - found) ** 2))
 
     def of_table(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Return a raw table with its missing cells filled or, with ``std``, their uncertainty.
+        """Return a raw table with its missing cells imputed from the rest of their rows.
 
-        A level that training lacked stays as it is. The dtypes do not depend on the values.
+        A level that training lacked stays as it is. With ``self.std``, missing cells get their
+        uncertainties instead, and the others zero. The dtypes do not depend on the values.
         """
         schema = self.schema
         with underflow_allowed():

@@ -68,9 +68,11 @@ def choose_schema(
 
 
 def read_requests(columns: object, names: ColumnNames, size: int) -> dict[int, tuple[str, bool]]:
-    """Check the `columns` argument, and return what it asks of each position that it covers.
+    """Check the user's ``columns``, and return ``{position: (kind, is_by_pattern)}`` for X.
 
-    That is a kind, and whether it came from a pattern or was given for all the columns.
+    ``names`` (or None) and ``size`` are the names and number of X's columns. Those that ``columns``
+    does not cover are left out. ``is_by_pattern`` is False only for a column chosen by name or
+    index.
     """
     if columns is None:
         return {}
@@ -88,10 +90,12 @@ def read_requests(columns: object, names: ColumnNames, size: int) -> dict[int, t
 def _choose_kind(
     name: Hashable, tally: ColumnTally, wanted: str | None, is_by_pattern: bool
 ) -> str:
-    """Return the kind of the surveyed column ``name``, and refuse or warn of likely mistakes.
+    """Return "continuous", "count", "categorical" or "zero-inflated" for the column ``name``.
 
-    ``wanted`` is the kind asked for, or None. One asked for by name is final, but if it
-    ``is_by_pattern``, text that cannot be read as numbers is still categorical.
+    ``tally`` summarises it, and ``wanted`` is the user's choice or None. That is final, except that
+    if it ``is_by_pattern``, text that is not numbers is categorical. By default text is
+    categorical, and so are numbers with few values. Identifiers and the like are refused or warned
+    of.
     """
     if wanted is not None and not is_by_pattern:
         return wanted
@@ -109,7 +113,11 @@ def _choose_kind(
 
 
 def _is_often_zero(name: Hashable, tally: ColumnTally) -> bool:
-    """Tell whether the surveyed column ``name`` is an amount that is often exactly zero."""
+    """Tell whether the summarised column ``name`` is an amount that is often exactly zero.
+
+    That needs over 20 distinct values, and zero in 5% to 90% of the weighted rows, which must be
+    far more often than the values near it.
+    """
     zeros, total = tally.weights[tally.sample == 0].sum(), tally.weights.sum()
     if not _MIN_ZERO_SHARE * total <= zeros <= _MAX_ZERO_SHARE * total:
         return False
@@ -127,9 +135,10 @@ def _find_levels(name: Hashable, tally: ColumnTally) -> Levels:
 def _share_levels(
     levels: dict[int, Levels], constraints: object, names: ColumnNames, size: int
 ) -> None:
-    """Give all the columns that `EqualLevels` constraints join the levels of them all, in place.
+    """Give the columns that `EqualLevels` ``constraints`` tie together the union of their levels.
 
-    ``levels`` is by position among the ``size`` columns, which have these ``names`` or None.
+    ``levels`` maps positions to the levels of categorical columns, and is changed in place.
+    ``names`` (or None) and ``size`` are the names and number of X's columns.
     """
     groups = np.arange(size)
     for constraint in name_constraints(constraints).values():

@@ -38,7 +38,12 @@ def profile(schema: Schema, parameters: Parameters, standardize: bool) -> pd.Dat
 def _describe_columns(
     schema: Schema, parameters: Parameters
 ) -> Iterator[tuple[list[str], np.ndarray, np.ndarray]]:
-    """Yield each column's m labels, and the (k, m) means and variances of what they name."""
+    """Yield, for each column of X, m row labels and each component's (k, m) means and variances.
+
+    A number has one label. A categorical column has one for each level, as in "plan = pro", and
+    describes that level's 0/1 indicator. A zero-inflated column comes twice: as a number, and as
+    the indicator "name = 0".
+    """
     is_unnamed = schema.names == list(range(len(schema.names)))
     names, zeros = [f"x{name}" if is_unnamed else str(name) for name in schema.names], {}
     for part in parameters.parts:

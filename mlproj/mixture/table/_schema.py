@@ -81,13 +81,17 @@ class Schema:
 
     @cached_property
     def sources(self) -> np.ndarray:
-        """For each column of the matrix, the position in X of the column that it comes from."""
+        """For each column of the encoded matrix, the position in X of its source column.
+
+        The matrix has the continuous and zero-inflated columns, the counts, the categorical
+        columns, and last a flag of the zeros for each zero-inflated column.
+        """
         others = map(self.positions, (COUNT, CATEGORICAL, ZERO_INFLATED))
         return np.concatenate([self.continuous, *others])
 
     @property
     def is_numeric(self) -> bool:
-        """Whether every column is continuous, so that X itself is the matrix."""
+        """Whether every column is continuous, so that X needs no encoding."""
         return set(self.kinds) == {CONTINUOUS}
 
     def names_at(self, positions: np.ndarray) -> list[Hashable]:
@@ -95,7 +99,11 @@ class Schema:
         return [self.names[at] for at in positions]
 
     def parts(self) -> tuple[DiscretePart, ...]:
-        """Return the discrete parts of one component, with ones for their values."""
+        """Return the Poisson and categorical distributions that the columns need, as templates.
+
+        Each has one component, with ones for its parameters, and is left out if it has no columns.
+        A zero-inflated column adds two levels, for non-zero and zero.
+        """
         sizes = [len(own.values) for own in self.levels.values()]
         sizes += [2] * self.kinds.count(ZERO_INFLATED)
         counts = Poisson(np.ones((1, self.kinds.count(COUNT))))
@@ -103,9 +111,11 @@ class Schema:
         return tuple(part for part in (counts, levels) if part.n_columns)
 
     def encode(self, table: pd.DataFrame, warns: bool = True) -> np.ndarray:
-        """Return the matrix of a raw table. Levels that training lacked are NaN, and it ``warns``.
+        """Return a raw table as a float matrix, with its columns in the order of `sources`.
 
-        A cell that does not suit its column raises a ValueError.
+        Categorical cells become level numbers. A zero-inflated column's zeros become NaN, and ones
+        in its flag. Missing cells are NaN, and so are levels that training lacked, with a warning
+        if ``warns``. A cell that does not suit its column raises a ValueError.
         """
         is_matrix = self.is_numeric and set(table.dtypes) in ({np.dtype("f8")}, {np.dtype("f4")})
         if is_matrix and not np.isinf(shared := table.to_numpy()).any():
@@ -124,7 +134,7 @@ class Schema:
         return matrix
 
     def decode(self, matrix: np.ndarray) -> pd.DataFrame:
-        """Return the raw table of a matrix that has no missing cells, with X's names as columns."""
+        """Turn a matrix of numbers, with none missing, back into a raw table with X's names."""
         columns, flags = {}, iter(matrix.T[len(self.kinds) :])
         for at, cells in zip(self.sources[: len(self.kinds)].tolist(), matrix.T, strict=False):
             if self.kinds[at] == ZERO_INFLATED:
@@ -140,7 +150,10 @@ class Schema:
         return pd.Index(self.levels[position].values, tupleize_cols=False)
 
     def read(self, estimator: BaseEstimator, X: UserData) -> Partitions[np.ndarray]:
-        """Check X against the columns that ``estimator`` was fitted to, and return its matrices."""
+        """Check X against the columns that ``estimator`` was fitted to, and return it encoded.
+
+        The result has a float matrix for each partition, with NaN for missing cells.
+        """
         if self.is_numeric:
             return read_rows(estimator, X, reset=False, allow_nan=True)
         return read_table(estimator, X, reset=False).as_matrices(self.encode)
@@ -148,7 +161,10 @@ class Schema:
     def predict(
         self, estimator: BaseEstimator, X: UserData, predict: Callable[[np.ndarray], np.ndarray]
     ) -> np.ndarray:
-        """Check X as `read` does, and return ``predict(matrix)``, lazily for Dask data."""
+        """Check X against the fitted ``estimator``'s columns, and return ``predict(encoded X)``.
+
+        For Dask data the result is lazy.
+        """
         if self.is_numeric:
             return predict_rows(estimator, X, predict, allow_nan=True)
         with underflow_allowed():
@@ -158,7 +174,7 @@ class Schema:
     def _predict_table(
         self, predict: Callable[[np.ndarray], np.ndarray], table: pd.DataFrame
     ) -> np.ndarray:
-        """Return ``predict`` of the matrix of a raw table."""
+        """Encode a raw table as a float matrix, and return ``predict`` of that."""
         return predict(self.encode(table))
 
 

@@ -18,9 +18,11 @@ Values = TypeVar("Values", float, Array)
 def violates_convexity(
     old: Point, new: Point, scale: float, constraints: NonlinearInequalities
 ) -> bool:
-    """Whether the objective or one of the `constraints` is clearly not convex between two points.
+    """Whether the objective or one of the `constraints` is clearly not convex between two iterates.
 
-    `scale` is the size to which the objective's rounding error is relative.
+    That is so if its value at `old` or `new` lies below its tangent at the other, by far more than
+    rounding. `scale` is the size to which the objective's rounding error is relative. A step in the
+    last digits of x always gives False.
     """
     step = new.x - old.x
     # Over a move in the last digits, any curvature is smaller than the values' rounding.
@@ -73,7 +75,10 @@ def _falls_below_tangent(
 
 
 def is_indefinite(hessian: Array, region: FeasibleSet) -> bool:
-    """Whether `hessian` has negative curvature in the null space of `region`'s equalities."""
+    """Whether `hessian` has clearly negative curvature along a direction that `region` allows.
+
+    The directions are those that keep its equalities and fixed variables. Inequalities are ignored.
+    """
     basis = region.equality_basis(np.ones(region.size))
     least = np.linalg.eigvalsh(basis.T @ hessian @ basis).min(initial=0.0)
     return bool(least < -CONVEXITY_TOL * np.abs(hessian).max())

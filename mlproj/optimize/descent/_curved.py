@@ -62,7 +62,7 @@ class QuadraticModel:
         self._product = as_operator(self._hessian).product
 
     def gain(self, x: Array) -> float:
-        """Return the fall in the model from `point` to `x`."""
+        """Return the fall in the objective's quadratic model from the iterate to `x`."""
         return float((self.point.x - x) @ (self.point.gradient + self.gradient(x)) / 2)
 
     def gradient(self, x: Array) -> Array:
@@ -82,13 +82,20 @@ class QuadraticModel:
         return add_to_diagonal(matrix, 100 * LEAST_DAMPING * diagonal)
 
     def is_feasible(self, at: _Linearisation) -> bool:
-        """Whether the line search from `point` would accept `at` as feasible."""
+        """Whether ``at.x`` meets the nonlinear constraints exactly, and linear ones to rounding.
+
+        This is the line search's test, and uses the constraints' values that `at` holds.
+        """
         extent = min(1.0, np.abs(self.point.x).max())
         is_inside = np.all(at.values <= self.region.nonlinear.limits)
         return bool(is_inside and not self.region.excess(at.x, extent).any())
 
     def linearised(self, at: _Linearisation) -> Polyhedron:
-        """Return all the constraints, linearised, as limits on a move from `at`."""
+        """Return the set of moves d for which ``at.x + d`` meets all constraints to first order.
+
+        The nonlinear ones are linearised at ``at.x``, and follow the linear ones as rows of its
+        matrix.
+        """
         values = np.append(self.region.values(at.x), at.values)
         lower, upper = self.region.all_limits
         matrix = stack_matrices([self.region.matrix, at.normals])
@@ -96,10 +103,11 @@ class QuadraticModel:
 
 
 def project_onto_curved_set(model: QuadraticModel, step: Array) -> Projection:
-    """Return a feasible step from the model's point that nearly minimises the model.
+    """Minimise the objective's quadratic `model` subject to the true, nonlinear constraints.
 
-    `step` minimises it under the constraints' linearisation there, and sizes the first barrier.
-    Raise NoProjection or LinAlgError if the interior-point steps fail or do not converge.
+    Return the feasible step from the model's iterate, with its multipliers and active set. `step`
+    is the minimiser under the linearised constraints, and only sizes the first barrier. Raise
+    NoProjection or LinAlgError if the interior-point method fails or does not converge.
     """
     point, size = model.point, model.region.size
     lower, upper = model.region.all_limits
@@ -138,11 +146,12 @@ def _interior_step(
     sides: np.ndarray,
     gap: float,
 ) -> tuple[PrimalDual, Array]:
-    """Equilibrate a quadratic program over `moves`, and take one interior-point step from `now`.
+    """Take one interior-point step on ``min gradient @ d + d @ hessian @ d / 2`` for d in `moves`.
 
-    `sides` has each slack's constraint, and the step aims at a duality gap of at least `gap`.
-    Return the next iterate in the caller's units, and which slacks seem to be active. Raise
-    NoProjection if a factorisation would cost too much.
+    `now` is the primal-dual iterate, with a slack for each finite side of an inequality, and
+    `sides` has the index of each slack's constraint. The step aims at a duality gap of no less than
+    `gap`. Return the next iterate, and a mask of the slacks that seem to be tending to zero. Raise
+    NoProjection if a factorisation would cost too much, or the step is not finite.
     """
     x_scales, scales, unit, matrix = scaling = equilibrate(hessian.diagonal(), moves.matrix)
     hessian = scaling.scale_hessian(hessian)
@@ -159,10 +168,11 @@ def _interior_step(
 
 
 def _advance(region: FeasibleSet, at: _Linearisation, move: Array) -> tuple[_Linearisation, float]:
-    """Take a share of `move` from `at`. Return the linearisation where it ends, and that share.
+    """Move from the point `at` to ``at.x + t * move``, clipped to the bounds, for t = 1, 1/2, ...
 
-    The share is halved while a constraint is not finite, or is violated by an error that grows much
-    faster than a quadratic's. Raise NoProjection if the Jacobian is not finite or no share is left.
+    Return that point with the nonlinear constraints' values and Jacobian, and t. It may be
+    infeasible. t is halved while a constraint is not finite, or is violated by an error that grows
+    much faster than a quadratic's. Raise NoProjection if the Jacobian is not finite or t vanishes.
     """
     constraints, slopes = region.nonlinear, at.normals @ move
     noise = ROUNDING * (abs(at.normals) @ np.abs(at.x) + np.abs(at.values))

@@ -97,7 +97,12 @@ class Descent:
         self.divergence_limit = max(1.0, np.abs(self.start.x).max()) / EPSILON
 
     def guess_multipliers(self, multipliers: Array) -> None:
-        """Begin on the face of these signed multipliers, and with the curvature that they imply."""
+        """Warm-start the run from `multipliers`, one per constraint and positive at an upper limit.
+
+        The first QP begins with the constraints active whose multipliers are not zero, and an exact
+        Hessian weighs the nonlinear constraints by theirs. Negative ones of those are zeroed in
+        place.
+        """
         nonlinear = multipliers[len(self.region.lower) :] = np.maximum(
             multipliers[len(self.region.lower) :], 0
         )
@@ -125,7 +130,7 @@ class Descent:
         self.untried = {Action.TRY_IDENTITY_METRIC}
 
     def has_diverged(self) -> bool:
-        """Whether x has grown so large that the start is lost in its rounding."""
+        """Whether x has grown to ``max(1, |start|) / EPSILON``, which suggests no minimum."""
         return bool(np.abs(self.point.x).max() > self.divergence_limit)
 
     def evidence(self, steps_left: float) -> Evidence:
@@ -171,7 +176,11 @@ class Descent:
         return self
 
     def _take_step(self) -> None:
-        """Run the line search or step rule. Move to any point found, and update the metric."""
+        """Run the line search or step rule. Move to any point found, and update the Hessian model.
+
+        If none is found, the iterate stays and the run counts as blocked. A step that shows
+        negative curvature is recorded.
+        """
         model, self.search_model = self.search_model, None
         assert model is not None
         if self.step_rule:
@@ -216,7 +225,8 @@ class Descent:
     def _local_model(self, metric: Metric) -> LocalModel | None:
         """Build and minimise the quadratic model at the iterate, with the Hessian from `metric`.
 
-        Return None if that quadratic program cannot be solved.
+        A Hessian that is too ill-conditioned for the QP solver is damped, and the solve repeated.
+        Return None if the quadratic program cannot be solved.
         """
         try:
             factored = metric.factor(self.point)

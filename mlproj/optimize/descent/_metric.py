@@ -90,7 +90,11 @@ class Newton:
         self.unfactored_hessian: Array | None = None
 
     def factor(self, point: Point) -> Matrix | Operator:
-        """Return the Lagrangian's Hessian at `point`, damped if need be to be positive definite."""
+        """Return the Lagrangian's Hessian at `point`, damped if need be to be positive definite.
+
+        A dense one of up to MANY_VARIABLES comes with its Cholesky factor. A sparse or larger one
+        has none, and a matrix-free one stays an operator.
+        """
         self._objective_hessian, default = self._of_objective(point.x), default_curvature(point)
         matrix = self.add_curvature(self._objective_hessian, point.x, self.weights)
         self._undamped, self.unfactored_hessian = matrix, None
@@ -116,20 +120,21 @@ class Newton:
         return exact
 
     def damp(self) -> None:
-        """Give every variable some curvature in the next `factor`, as after an overshoot."""
+        """Make the next `factor` raise the Hessian's diagonal, as after a far too long step."""
         self.overshot, self.was_cut, self.damping = True, True, max(self.damping, 1e-3)
 
     def objective_hessian(self, factored: Matrix) -> Hessian:
-        """Return the objective's part of `factored`, the last result of `factor`.
+        """Return the objective's own Hessian at the iterate, without the constraints' curvature.
 
-        It has that matrix's damping only while steps overshoot.
+        `factored` is the last result of `factor`. If recent steps were far too long, the damping on
+        its diagonal is added here too.
         """
         assert not isinstance(self._objective_hessian, Operator)
         added = factored.values.diagonal() - as_operator(self._undamped).diagonal
         return add_to_diagonal(self._objective_hessian, self.overshot * np.maximum(added, 0))
 
     def add_curvature(self, base: Hessian, x: Array, weights: Array) -> Hessian:
-        """Return `base` plus the Hessian at `x` of the nonlinear constraints' weighted sum."""
+        """Return the Hessian `base` plus that of ``weights @ g`` at `x`, for the nonlinear g(x)."""
         if self._of_constraints is None or not weights.any():
             return base
         return add_hessians([base, self._of_constraints(x, weights)], len(x))

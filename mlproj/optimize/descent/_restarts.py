@@ -55,14 +55,19 @@ class DescentWithRestarts(Descent):
         self.fun_before_restart = np.inf
 
     def project_gradient(self) -> None:
-        """Solve the QP for the step at the iterate, and allow each kind of restart not used up."""
+        """Solve the QP for the step at the iterate, and mark the restarts that may be tried there.
+
+        Those are the kinds that the run has made fewer than MAX_RESTARTS times.
+        """
         super().project_gradient()
         self.untried.update(action for action, left in self.restarts_left.items() if left)
 
     def evidence(self, steps_left: float) -> Evidence:
-        """Return the stopping rule's inputs, adding the last restart's gain and tests of accuracy.
+        """Return the stopping rule's inputs: the iterate's KKT error and the run's recent progress.
 
-        `steps_left` is the number of steps that the iteration limit still allows.
+        This adds the KKT estimate before the last rescaling restart, the objective's fall since,
+        and the tests for noise and for trust in the result. `steps_left` is the number of steps
+        still allowed.
         """
         evidence = super().evidence(steps_left)
         evidence.before_restart = self.before_restart

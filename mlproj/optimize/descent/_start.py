@@ -131,15 +131,13 @@ def _reduce_violation(region: FeasibleSet, x: Array, watch: Watch) -> Array:
     """Lower the largest violation of the nonlinear constraints from `x`, and return the new point.
 
     It minimises t with ``(g(x) - limits) / gradient_norms <= t`` until all hold, for at most
-    STEPS_PER_ROUND steps. `watch`, unless None, is called with the violation at each. If the
-    minimum is clearly positive, raise NoProjection with the multipliers, which may prove
-    infeasibility.
+    STEPS_PER_ROUND steps, so the result may still be infeasible. `watch`, unless None, is called
+    with the violation at each step. If the minimum is clearly positive, raise NoProjection with the
+    multipliers, which may prove infeasibility.
     """
     constraints, size = region.nonlinear, region.size
-    excess, scales = (
-        constraints.values(x) - constraints.limits,
-        row_norms(constraints.jacobian(x)),
-    )
+    excess = constraints.values(x) - constraints.limits
+    scales = row_norms(constraints.jacobian(x))
     if not (np.isfinite(excess).all() and np.isfinite(scales).all()):
         raise ValueError(
             "A nonlinear constraint or its gradient is not finite at the start. "

@@ -197,10 +197,13 @@ class LocalModel:
         )
 
     def _arc(self, newton: Newton | None) -> tuple[Projection, Projection, Projection | None]:
-        """Return the steps d and d + c of the search's arc, and any projection onto the curved set.
+        """Return the steps that define the line search's arc ``x + t * d + t**2 * c``.
 
-        That replaces both, and is tried if the metric is `newton`, and several nonlinear
-        constraints are violated even a quarter of the way along the tilted step.
+        They are QP solutions: d, the model's step tilted into the feasible set, and d + c, its
+        second-order correction. The third result is then None. But if the Hessian is exact
+        (`newton` is not None) and several nonlinear constraints are violated even at ``x + d / 4``,
+        the model is minimised over the true feasible set instead. That step is then both d and d +
+        c, and the third result has it with its multipliers and active set.
         """
         x, region, limits = self.point.x, self.region, self.region.nonlinear.limits
         if not len(limits):

@@ -109,7 +109,10 @@ class Evidence:
 
     @property
     def meets_tolerance(self) -> bool:
-        """Whether the KKT residual is at most `tol`, and no trial step lowered the objective."""
+        """Whether the KKT residual is at most `tol`, unless a trial step has disproved that.
+
+        Such a step uses a multiple of the identity as the Hessian, and lowers the objective.
+        """
         return self.current.residual <= self.tol and not self.has_found_decrease
 
     @property
@@ -123,9 +126,11 @@ class Evidence:
 
     @property
     def is_progressing(self) -> bool:
-        """Whether a step is possible, and one is known to help or the last few have not stagnated.
+        """Whether more steps are worth taking.
 
-        False after MAX_IDLE_RUNS successive solver runs without progress.
+        They are not if no step can be found, or after MAX_IDLE_RUNS successive runs without
+        progress. Otherwise they are if a trial step has lowered the objective, or the last few have
+        not stagnated.
         """
         if self.is_blocked or self.idle_runs >= MAX_IDLE_RUNS:
             return False

@@ -144,7 +144,10 @@ class Zabotin:
     def _subspace_constraints(
         self, point: Point, inequalities: ReducedInequalities, span: Array, kept: Array
     ) -> FeasibleSet:
-        """Return the z for which ``point.x + span @ z`` meets the inequalities in mask `kept`."""
+        """Return the set of z for which ``point.x + span @ z`` meets some of the `inequalities`.
+
+        The mask `kept` chooses them, and has an entry for each linear and then each nonlinear one.
+        """
         linear, nonlinear = np.split(kept, [len(inequalities.limits)])
         original, free = self.region.nonlinear, np.full(span.shape[1], np.inf)
 

@@ -61,7 +61,8 @@ class FeasibleSet(Polyhedron):
     def violation(self, x: Array) -> float:
         """Return the largest violation of any constraint at `x`, which is zero if `x` is feasible.
 
-        The rounding error of a linear constraint does not count.
+        The rounding error of a linear constraint does not count. Nonlinear constraints are
+        evaluated with `x` clipped to the bounds.
         """
         excess = self.nonlinear.values(self.clip(x)) - self.nonlinear.limits
         return float(excess.max(initial=self.excess(x).max()))

@@ -59,7 +59,7 @@ def relax_duplicates(region: FeasibleSet, sides: Array, x_scale: float = 0.0) ->
     duplicate = (np.maximum(normal_error / size, limit_error) <= DUPLICATE_TOL * terms) & ~is_exact
     # Skip mismatches that the solvers tolerate anyway, and combinations with much cancellation.
     duplicate &= (mismatch > ROUNDING * terms) & (terms <= 1e3 * norms[rest] * x_scale)
-    # Any n + 1 constraints are dependent, rounded or not, so rounding must also explain the limit.
+    # n + 1 constraints are always dependent, so the limit too must differ only by rounding.
     limit_rounding = _rounding_of_limits(limits, norms * x_scale)
     explained = np.hypot(limit_rounding[rest], np.sqrt(combination**2 @ limit_rounding[basis] ** 2))
     duplicate &= limit_error <= 10 * normal_error + explained
@@ -98,10 +98,11 @@ def relax_duplicates_at(
 
 
 def relax_zero_rows(region: FeasibleSet) -> FeasibleSet:
-    """Widen to zero the limits of each row of zeros that they miss by at most ROUNDING.
+    """Return `region`, relaxed wherever a constraint ``lower <= 0 @ x <= upper`` fails by rounding.
 
-    Such a limit is what is left of a difference like ``0.3 - 0.1 - 0.2``. The row has no terms to
-    give it a scale, so they are taken to be of size one. Return `region` itself if there is none.
+    Limits that miss zero by at most ROUNDING, as ``0.3 - 0.1 - 0.2`` does, are widened to reach it.
+    The row has no terms to give it a scale, so they are taken to be of size one. If there is no
+    such row, the result is `region` itself.
     """
     lower, upper, size = region.lower, region.upper, region.size
     missed = np.maximum(lower, -upper)
@@ -115,7 +116,11 @@ def relax_zero_rows(region: FeasibleSet) -> FeasibleSet:
 
 
 def holds_to_duplicate_tol(region: FeasibleSet, x: Array) -> bool:
-    """Return whether `x` satisfies each linear constraint to the relative error DUPLICATE_TOL."""
+    """Return whether `x` satisfies each linear constraint of `region`, allowing for rounded data.
+
+    One with the coefficients a may be off by ``DUPLICATE_TOL * sum(|a|) * max(|x|)``. Bounds and
+    nonlinear constraints are not checked.
+    """
     return bool(np.all(region.excess(x)[region.size :] <= _duplication_error(region, x)))
 
 

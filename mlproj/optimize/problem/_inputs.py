@@ -80,9 +80,11 @@ class ConstraintOrigins(NamedTuple):
         }
 
     def canonical_multipliers(self, result: object) -> Array:
-        """Return an earlier `result`'s multipliers, one per scalar constraint. It undoes the above.
+        """Return the multipliers of an earlier `result` as one vector, in the engine's own order.
 
-        Raise ValueError unless it is the result of a problem with constraints of the same sizes.
+        That is the bounds, then the linear constraints, then the nonlinear ones, whose lower limits
+        are negated into upper ones. Raise ValueError unless `result` is from a problem with
+        constraints of the same sizes.
         """
         fields = result if isinstance(result, Mapping) else {}
         given = [fields.get("bound_multipliers", ()), *fields.get("multipliers", ())]
@@ -291,7 +293,11 @@ class _SplitConstraint:
         ]
 
     def values(self, x: Array) -> Array:
-        """Return the inequalities' values at `x`, negated where the user gave a lower limit."""
+        """Return the left sides at `x` of this constraint's inequalities, as ``values <= limits``.
+
+        There is one for each finite side of a component that is not an equality. It is negated
+        where the user gave a lower limit.
+        """
         return self.signs * self.call(x)[self.components]
 
     def jacobian(self, x: Array) -> DenseOrSparse:

@@ -39,7 +39,8 @@ Hessian: TypeAlias = DenseOrSparse | Operator
 def compact(matrix: DenseOrSparse) -> DenseOrSparse:
     """Return `matrix` as a dense array or in CSR format, whichever is faster to work with.
 
-    A matrix with few columns is dense. A wider one is CSR if it is sparse or nearly all zeros.
+    Up to FEW_VARIABLES columns it is dense. A wider one is CSR if it is stored sparsely or at most
+    5% of its entries are non-zero.
     """
     if matrix.shape[1] <= FEW_VARIABLES:
         return matrix if isinstance(matrix, np.ndarray) else dense(matrix)

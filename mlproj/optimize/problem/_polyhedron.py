@@ -82,7 +82,7 @@ class Polyhedron:
         return excess
 
     def bound_sides(self, x: Array) -> Array:
-        """Return +1 where `x` is on an upper bound, -1 on a lower bound and 0 elsewhere."""
+        """Return +1 where `x` is at or past an upper bound, -1 for a lower bound, and else 0."""
         return np.where(x >= self.upper[: self.size], 1.0, -1.0 * (x <= self.lower[: self.size]))
 
     def snap_to_bounds(self, x: Array, face: Array) -> Array:

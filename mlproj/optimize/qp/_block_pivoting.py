@@ -67,9 +67,12 @@ class _FaceSolution(NamedTuple):
 def _exchange(
     solve_face: Callable[[Array], _FaceSolution], lower: Array, upper: Array, face: Array
 ) -> _FaceSolution | None:
-    """Run the rounds of block principal pivoting from `face`, with `solve_face` for each.
+    """Find a QP's active set by block principal pivoting, from the guess `face`.
 
-    Return the solution once the face stops changing, or None if the rounds stop making progress.
+    A face is +1 for each constraint held at `upper`, -1 at `lower` and 0 if inactive, and
+    ``solve_face(face)`` minimises the QP on it. Each round activates all violated constraints, and
+    releases all whose multipliers have the wrong sign. Return the solution once the face stops
+    changing, or None if the rounds stop making progress.
     """
     equal, fewest, idle = lower == upper, np.inf, 0
     for _ in range(_MAX_BLOCK_PIVOTS):
@@ -90,10 +93,11 @@ def _exchange(
 def pivot_on_bounds(
     hessian: Array, gradient: Array, lower: Array, upper: Array, face: Array
 ) -> Projection | None:
-    """Solve the program for a dense positive definite H and bounds alone, starting from `face`.
+    """Minimise ``gradient @ d + d @ hessian @ d / 2`` subject to ``lower <= d <= upper``.
 
-    Each face then needs one Cholesky solve, with no scaling or refinement. Return d with its
-    multipliers and active bounds, or None if those do not settle or a factorisation fails.
+    The Hessian is dense and positive definite, so each round of block pivoting needs one Cholesky
+    solve. `face` guesses the active bounds: +1 for upper, -1 for lower and 0 for none. Return d
+    with its multipliers and active bounds, or None if those do not settle or a factorisation fails.
     """
 
     def solve_face(face: Array) -> _FaceSolution:
@@ -173,9 +177,11 @@ class BlockPivoting:
         return self._unscale(found) if found else None
 
     def solve_on_face(self, gradient: Array, limits: Array, face: Array) -> Projection:
-        """Solve the program with the constraints that are active in `face` held at `limits`.
+        """Minimise ``gradient @ d + d @ H @ d / 2``, for the stored H, under equalities alone.
 
-        The others are ignored. Raise LinAlgError if that cannot be done accurately.
+        The bounds and constraints that are non-zero in `face` are held at `limits`, and the others
+        are ignored. Return d with its multipliers, or raise LinAlgError if that cannot be done
+        accurately.
         """
         gradient, limits = gradient * self.x_scales / self.unit, limits * self.scales
         start = Projection(np.zeros(self.size), np.zeros(len(face)), face)
@@ -278,9 +284,11 @@ class BlockPivoting:
     def _solve_accurately(
         self, solve_face: Callable[[Array], _FaceSolution], face: Array
     ) -> _FaceSolution:
-        """Solve on `face` with less and less regularisation, until the solution is accurate.
+        """Return ``solve_face(face)``, a KKT solve, with less regularisation until it is accurate.
 
-        If it never is, the constraints are probably inconsistent, and the level stays as it was.
+        The regularisation that succeeds is kept. If none does, the active constraints are probably
+        inconsistent: the first, inaccurate solution is returned, and the regularisation stays as it
+        was.
         """
         first_level, first = self.level, solve_face(face)
         solution = first

@@ -56,11 +56,13 @@ def conjugate_directions(
     gradient: Array,
     is_small: Callable[[Array, float], bool],
 ) -> Iterator[tuple[Array, Array, float]]:
-    """Run conjugate gradients on a face, in the form of Gould, Hribar and Nocedal (2001).
+    """Yield the directions of conjugate gradients in the null space of the active constraints.
 
-    `precondition` maps a gradient to its projection z on the face, and to what is left, r, once
-    the active normals are subtracted. Until ``is_small(r, r @ z)``, yield each direction, its
-    `product` with the Hessian, and ``r @ z``. The caller steps to the line's minimum, or stops.
+    The form is that of Gould, Hribar and Nocedal (2001). `product` multiplies by the Hessian H, and
+    `gradient` is the objective's at the start. `precondition` maps a gradient to (z, r): its
+    preconditioned projection, and what is left once the active normals are subtracted. Each item is
+    ``(direction, H @ direction, r @ z)``, until ``is_small(r, r @ z)``. The caller must step to the
+    minimum along each direction, or stop.
     """
     projected, residual = precondition(gradient)
     direction, squared = -projected, float(residual @ projected)
@@ -159,7 +161,10 @@ class _SparseFace:
         return self.region.clip(x + self.euclidean.solve_on_face(0 * x, drift, self.face).step)
 
     def multipliers(self, gradient: Array) -> Array:
-        """Return least-squares multipliers that balance the objective's `gradient`."""
+        """Return the least-squares multipliers that balance the objective's `gradient`.
+
+        There is one per bound and then per linear constraint, and it is zero if that is inactive.
+        """
         return self.euclidean.solve_on_face(gradient, self.zeros, self.face).multipliers
 
 
@@ -187,12 +192,16 @@ class _PrimalActiveSet:
 
     @cached_property
     def _euclidean(self) -> BlockPivoting:
-        """The solver of orthogonal projections onto faces."""
+        """A KKT solver for these constraints and an identity Hessian, to project orthogonally."""
         identity, noise = diagonal_matrix(np.ones(len(self.x))), np.zeros(len(self.face))
         return BlockPivoting(identity, self.region.matrix, noise, is_definite=True)
 
     def _factor_face(self) -> _FaceBasis | _SparseFace:
-        """Factor the active constraints: sparsely if they are sparse and many, and else by QR."""
+        """Return a factorisation of the active constraints, which projects onto their null space.
+
+        It is sparse if they are sparse and many. Otherwise it is a QR factorisation, and
+        inequalities that depend on the others are made inactive and marked as implied.
+        """
         was_active = self.face != 0
         if sparse.issparse(self.region.matrix) and was_active[len(self.x) :].sum() > FEW_VARIABLES:
             return _SparseFace(self.region, self.face, self._euclidean)

@@ -52,7 +52,10 @@ class DualActiveSet:
 
     @cached_property
     def unconstrained_minimiser(self) -> Array:
-        """``L.T @ d`` for the d that minimises ``g @ d + d @ L @ L.T @ d / 2``: ``-inv(L) @ g``."""
+        """The QP's minimiser without constraints, in the whitened variables ``L.T @ d``.
+
+        For the gradient g and the Hessian ``L @ L.T``, it is ``-inv(L) @ g``.
+        """
         return -self.inverse_factor @ self.gradient
 
     @cached_property
@@ -89,7 +92,10 @@ class DualActiveSet:
         return np.fromiter(self.active, int), np.fromiter(self.active.values(), float)
 
     def _solve_r(self, vector: Array, transposed: bool = False) -> Array:
-        """Solve ``R @ y = vector``, or with R.T if `transposed`, for the active normals' QR."""
+        """Return y with ``R @ y = vector``, or ``R.T @ y = vector`` if `transposed`.
+
+        R is the triangular factor in the QR factorisation of the active constraints' normals.
+        """
         if not len(vector):
             return vector
         return dtrtrs(self.r[: len(vector)], vector, trans=transposed)[0]

@@ -104,9 +104,10 @@ class InteriorPoint:
                     break
 
     def seems_infeasible(self) -> bool:
-        """Whether the multipliers rule out feasible points up to a million times the size of x.
+        """Whether the iterate's multipliers nearly prove that no point meets the constraints.
 
-        Every feasible point satisfies the sum of the constraints with those weights (Farkas).
+        Every feasible point satisfies the sum of the constraints with those weights (Farkas). The
+        result is True if no point does, up to a million times the size of x.
         """
         size, multipliers = self.size, self._multipliers()
         normal = multipliers[:size] + self.transposed @ multipliers[size:]
@@ -135,8 +136,9 @@ class InteriorPoint:
             self.duals = duals + gap / (slacks.sum() or 1.0) + 1e-8 * (duals.mean() or 1.0)
 
     def _sum_sides(self, per_side: Array) -> Array:
-        """Add up `per_side`, an entry per finite side of an inequality, to an entry per constraint.
+        """Return, for each constraint, the sum of its entries in `per_side`.
 
+        That has an entry per finite lower or upper limit of an inequality, as the slacks do.
         Equalities and constraints with no finite limit get zero.
         """
         return np.bincount(self.indices, per_side, len(self.equal)).astype(float, copy=False)

@@ -94,7 +94,7 @@ class DenseSystem:
         return solve
 
     def _block(self, columns: Array, shifts: Array) -> Array:
-        """Return these rows and `columns` of ``H + diag(shifts)``, as a new dense array."""
+        """Return the dense block of ``Hessian + diag(shifts)`` for the variables `columns`."""
         whole = len(columns) == len(shifts)
         square = dense(self.hessian if whole else self.hessian[np.ix_(columns, columns)])
         square.flat[:: len(columns) + 1] += shifts[columns]
@@ -112,7 +112,10 @@ def _dense_cost(size: int) -> float:
 
 
 def _cholesky_solver(square: Array) -> Callable[[Array], Array]:
-    """Factor a symmetric matrix in place and return its solver, or raise LinAlgError."""
+    """Cholesky-factor `square` in place, and return the function ``b -> inv(square) @ b``.
+
+    Raise LinAlgError if it is not positive definite.
+    """
     if not square.size:
         return lambda right: right
     # The transpose of a symmetric matrix is the same matrix, in the order that LAPACK wants.
@@ -123,7 +126,11 @@ def _cholesky_solver(square: Array) -> Callable[[Array], Array]:
 
 
 def _schur_solver(inverse: Callable[[Array], Array], normals: Array, deltas: Array) -> KKTSolve:
-    """Eliminate x, given the product with H's `inverse`. This suits few constraints."""
+    """Return a solver of ``[[H, A.T], [A, -diag(deltas)]] @ (x, y) = (top, bottom)`` for few rows.
+
+    A is `normals`, and `inverse` multiplies by H's inverse. It eliminates x, and factors the Schur
+    complement ``A @ inv(H) @ A.T + diag(deltas)``. Raise LinAlgError if that is not definite.
+    """
     solved = inverse(normals.T) if len(normals) else normals.T
     schur = normals @ solved
     schur.flat[:: len(schur) + 1] += np.maximum(deltas, MIN_REGULARISATION * schur.diagonal())
@@ -138,7 +145,12 @@ def _schur_solver(inverse: Callable[[Array], Array], normals: Array, deltas: Arr
 
 
 def _condensed_solver(square: Array, normals: DenseOrSparse, deltas: Array) -> KKTSolve:
-    """Eliminate y, and factor ``H + A.T @ diag(1 / deltas) @ A``. This suits many constraints."""
+    """Return a solver of ``[[H, A.T], [A, -diag(deltas)]] @ (x, y) = (top, bottom)`` for many rows.
+
+    A is `normals`, and H is `square`, which is overwritten. It eliminates y, and factors
+    ``H + A.T @ diag(1 / deltas) @ A``, with `deltas` raised to _MIN_CONDENSED_DELTA. Raise
+    LinAlgError if that is not definite.
+    """
     deltas = np.maximum(deltas, _MIN_CONDENSED_DELTA)
     square += dense((normals.T * (1 / deltas)) @ normals)
     inverse = _cholesky_solver(square)
@@ -152,7 +164,11 @@ def _condensed_solver(square: Array, normals: DenseOrSparse, deltas: Array) -> K
 
 
 def _pivoted_solver(square: Array, normals: Array, deltas: Array) -> KKTSolve:
-    """Factor the whole system by Gaussian elimination with partial pivoting."""
+    """Return a solver of ``[[H, A.T], [A, -diag(deltas)]] @ (x, y) = (top, bottom)`` by dense LU.
+
+    H is `square` and A is `normals`. Partial pivoting keeps it accurate however small the `deltas`
+    are. Raise LinAlgError if the matrix is singular.
+    """
     top_rows = _HESSIAN_WEIGHT * np.hstack([square, normals.T])
     *factors, failed = dgetrf(np.block([[top_rows], [normals, -np.diag(deltas)]]), overwrite_a=1)
     if failed:
@@ -254,9 +270,10 @@ class SparseSystem:
         return solve
 
     def hessian_solver(self, free: Array, shifts: Array) -> Callable[[Array], Array]:
-        """Return the solver of ``H + diag(shifts)`` on the `free` variables, given no constraints.
+        """Return the map ``b -> inv(H + diag(shifts)) @ b``, on the variables in the mask `free`.
 
-        It takes a vector or a matrix, with a row per free variable.
+        The system must have no constraints, so that it is just the Hessian H. b is a vector or a
+        matrix, with a row per free variable.
         """
         if self.whole.nnz == self.size:
             return lambda right: (right.T / (self.diagonal + shifts)[free]).T
@@ -274,7 +291,12 @@ class SparseSystem:
     def _inverse(
         self, free: Array, active: Array, shifts: Array, deltas: Array, pivoting: bool
     ) -> Callable[[Array], Array]:
-        """Factor the permuted system, with the identity in its unused rows. Return its solver."""
+        """Factor ``[[H + diag(shifts), A.T], [A, -diag(deltas)]]`` in the fill-reducing order.
+
+        Variables outside the mask `free`, and constraints outside `active`, get rows of the
+        identity. `pivoting` allows row exchanges. Return the function that solves for one
+        right-hand side, with both in that order, or raise LinAlgError if the matrix is singular.
+        """
         order, pattern, columns, on_diagonal = self._ordered
         used = np.append(free, active)[order]
         values = pattern.data * (used[pattern.indices] & used[columns])
@@ -302,10 +324,11 @@ KKTSystem = DenseSystem | SparseSystem
 def factor_from_level(
     system: KKTSystem, free: Array, active: Array, shifts: Array, deltas: Array, least: int
 ) -> tuple[KKTSolve, int]:
-    """Factor `system` with ``DELTAS[level]`` added to `deltas`, and return the solver and level.
+    """Factor a KKT `system` with the first regularisation that works, from ``DELTAS[least]`` on.
 
-    The level is the first from `least` on at which the factorisation succeeds. Raise LinAlgError
-    if there is none.
+    The matrix is ``[[H + diag(shifts), A.T], [A, -diag(deltas + DELTAS[level])]]``, for the
+    variables in the mask `free` and the constraints in `active`. Later levels regularise less, and
+    exchange rows. Return the solver and the level, or raise LinAlgError if every level fails.
     """
     for level in range(least, len(DELTAS)):
         with suppress(LinAlgError):

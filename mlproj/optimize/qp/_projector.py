@@ -159,10 +159,13 @@ class Projector:
         return BlockPivoting(diagonal, self.matrix, self.noise, is_definite=True)
 
     def _restrict(self, limited: NDArray[np.intp]) -> tuple[Array, "Projector"]:
-        """Return an orthonormal basis of a subspace that holds the solution, and the QP within it.
+        """Restrict the QP to a subspace that holds its solution, if its Hessian is c I + low rank.
 
-        It is spanned by g, the terms of H and the gradients of the `limited` constraints, which
-        are the finite bounds and then all the linear ones.
+        The subspace is spanned by the objective's gradient, the low-rank terms and the normals of
+        the constraints with the indices `limited`: the finite bounds, and then all linear
+        constraints. Return an orthonormal basis as columns, and the QP in that basis, where those
+        bounds are linear constraints too. Raise NoProjection if its Hessian is not positive
+        definite.
         """
         assert isinstance(self.metric, LowRankUpdate)
         size = len(self.gradient)
@@ -182,7 +185,12 @@ class Projector:
     def _solve_in_subspace(
         self, lower: Array, upper: Array, limited: NDArray[np.intp]
     ) -> Projection:
-        """Solve the QP exactly, if H is a low-rank update and few constraints are `limited`."""
+        """Solve the QP with ``lower <= (d, A @ d) <= upper`` exactly, as a small dense one.
+
+        The Hessian must be a multiple of the identity plus a low-rank term. `limited` has the
+        indices of the finite bounds and all linear constraints, which must be few. Return d with
+        its multipliers and active set, or raise NoProjection.
+        """
         basis, inner = self._subspace = self._subspace or self._restrict(limited)
         far = np.full(rank := basis.shape[1], np.inf)
         found = inner.project(np.append(-far, lower[limited]), np.append(far, upper[limited]))

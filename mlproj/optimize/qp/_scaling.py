@@ -32,7 +32,7 @@ def _nearest_power_of_two(sizes: Array) -> Array:
 
 
 def equilibrate(diagonal: Array, matrix: DenseOrSparse) -> Scaling:
-    """Return powers of two that scale a QP's variables, limits and objective, and `matrix` scaled.
+    """Return powers of two that scale a QP's variables, limits and objective, and a scaled matrix.
 
     `diagonal` is the Hessian's, and `matrix` holds the constraints' rows. The positive diagonal
     entries get a geometric mean near one. Three alternating passes then give each row about unit
