@@ -35,7 +35,7 @@ def given(X):
     rng = np.random.default_rng(1)
     return {
         "y": X["b"] < rng.logistic(size=120),
-        "sample_weight": pd.Series(rng.random(120), X.index),
+        "sample_weight": pd.Series(rng.integers(1, 4, 120), X.index),
         "sensitive_features": (X["a"] > 3).map({True: "u", False: "v"}),
         "reference_proba": pd.Series(rng.uniform(0.3, 0.7, 120), X.index),
     }
