@@ -1,6 +1,16 @@
 """Maximum-likelihood classification and clustering under constraints."""
 
-from mlproj import additive, constraints, datasets, inspection, logistic, mixture, optimize, ordinal
+from mlproj import (
+    additive,
+    constraints,
+    datasets,
+    export,
+    inspection,
+    logistic,
+    mixture,
+    optimize,
+    ordinal,
+)
 from mlproj._core import InfeasibleConstraintsError, NoRoomError
 from mlproj._kernels import show_config
 from mlproj._version import __version__

@@ -18,7 +18,7 @@ LAYERS = [
     ["constraints"],
     ["_linear"],
     ["logistic", "additive", "ordinal", "mixture"],
-    ["inspection"],
+    ["inspection", "export"],
 ]
 LEVELS = {package: level for level, layer in enumerate(LAYERS) for package in layer}
 ENGINE_FOLDERS = ["problem", "qp", "descent", "methods"]

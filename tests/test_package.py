@@ -58,7 +58,16 @@ def test_a_built_package_has_its_data_and_subpackages(monkeypatch, tmp_path):
 
 @pytest.mark.parametrize(
     "module",
-    ["additive", "constraints", "inspection", "mixture", "optimize", "logistic", "ordinal"],
+    [
+        "additive",
+        "constraints",
+        "export",
+        "inspection",
+        "mixture",
+        "optimize",
+        "logistic",
+        "ordinal",
+    ],
 )
 def test_help_prints_short_types(module):
     for name in (package := getattr(mlproj, module)).__all__:

@@ -34,7 +34,16 @@ SECTIONS = {
     },
     "Project": {"Releases and code": "../CHANGELOG ../CONTRIBUTING architecture"},
 }
-MODULES = "", ".constraints", ".mixture", ".additive", ".inspection", ".datasets", ".optimize"
+MODULES = (
+    "",
+    ".constraints",
+    ".mixture",
+    ".additive",
+    ".inspection",
+    ".export",
+    ".datasets",
+    ".optimize",
+)
 
 
 def toctree(pages, *options):

@@ -23,6 +23,7 @@ from mlproj._kernels.linear._scores import (
     Subsets,
     curvatures,
     gram,
+    linear_scores,
     predict_matrix,
     row_margins,
     subset_weights,

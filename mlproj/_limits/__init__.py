@@ -27,6 +27,6 @@ from mlproj._limits._scores import (
     LossLimit,
     PointLimit,
 )
-from mlproj._limits._shapes import ShapeLimit
+from mlproj._limits._shapes import SHAPES, ShapeLimit, ShapeRows
 from mlproj._limits._statement import Statement
 from mlproj._limits._training import Selection, TrainingData, class_position

@@ -13,6 +13,7 @@ from scipy import sparse
 from mlproj._core import Axis, feature_axis, select_features
 from mlproj._kernels import Codes, column_moments
 from mlproj._limits._base import selection
+from mlproj._limits._shapes import ShapeRows
 from mlproj._rows import Floats, Partitions, RowSource, UserData, as_groups, encode_groups
 
 # A user's choice of columns or classes: one label, pattern or index, several, or None for all.
@@ -75,11 +76,11 @@ class TrainingData:
         """Return the indices of X's columns chosen by names, globs or indices. None means all."""
         return select_features(features, self.feature_names, self.n_features)
 
-    def differences(self, features: Selection, order: int) -> list[tuple[str, sparse.csr_array]]:
+    def shape_rows(self, features: Selection, shape: str, label: Hashable) -> list[ShapeRows]:
         """Raise TypeError, as only an additive model has effects whose shape can be limited.
 
-        That model returns each chosen feature's name, and the matrix from the parameters to the
-        first or second (``order``) differences of its effect.
+        That model returns the constraints that give each chosen feature's effect this ``shape``, on
+        the log-odds of the class ``label``.
         """
         raise TypeError(
             "Shape applies only to ConstrainedAdditiveClassifier. In a linear model, limit the "

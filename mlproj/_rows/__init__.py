@@ -57,6 +57,8 @@ from mlproj._rows.reading._levels import (
 )
 from mlproj._rows.reading._matching import (
     MISSING,
+    MISSING_WORDS,
+    SAME_FRACTION,
     UNSEEN,
     LevelIndex,
     distinct_levels,
@@ -71,5 +73,11 @@ from mlproj._rows.reading._rounding import (
     edge_between,
 )
 from mlproj._rows.reading._survey import ColumnTally, survey
-from mlproj._rows.reading._tables import as_table, holds_only_numbers, predict_table, read_table
+from mlproj._rows.reading._tables import (
+    as_table,
+    holds_only_numbers,
+    labelled_like,
+    predict_table,
+    read_table,
+)
 from mlproj._rows.reading._validation import check_X, column_names, copy_columns

@@ -1,9 +1,9 @@
 """The design matrix: the columns of all terms side by side, computed a block of rows at a time."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import fields
 from itertools import accumulate, pairwise
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,70 +13,113 @@ from scipy import sparse
 from mlproj._core import format_list, warn
 from mlproj._linear.problem._problem import MOST_STIFF_PARAMETERS
 from mlproj._rows import MISSING, UNSEEN, Floats, RowIndex, RowSource
-from mlproj.additive.terms import KINDS, Located, Term
+from mlproj.additive._special import match_special
+from mlproj.additive.terms import FIRST_SPECIAL, KINDS, LevelsTerm, Located, Margin, Pair, Term
 
 # A design of no more values than this is computed once and stored.
 _ONE_BLOCK = 2**20
-# A sparse design is faster above this many columns, and this many for each nonzero in a row.
-_WIDE, _COLUMNS_PER_ENTRY = 300, 12
+# A sparse design is faster with more than this many columns for each nonzero in a row.
+_COLUMNS_PER_ENTRY = 4
+# A sparse design is stored if it has at most this many entries, of 12 bytes each.
+_MOST_ENTRIES = 2**24
+# Above this many columns, and this many for each nonzero in a row, it is stored at any size.
+_WIDE, _COLUMNS_PER_ENTRY_IF_WIDE = 300, 12
+
+
+Unseen: TypeAlias = Literal["warn", "raise", "ignore"]
 
 
 class Basis:
-    """The terms of a model. ``spans`` are their columns in the design."""
+    """The terms of a model: one for each raw column, and then the pairs.
 
-    def __init__(self, terms: list[Term]) -> None:
-        self.terms = terms
-        edges = list(accumulate((term.width for term in terms), initial=0))
-        self.spans, self.width = [slice(*ends) for ends in pairwise(edges)], edges[-1]
+    ``blocks`` lists them all, and ``spans`` their columns in the design. The design ends with
+    ``n_auxiliary`` columns of zeros, whose coefficients serve only to state constraints.
+    """
 
-    def __iter__(self) -> Iterator[tuple[Term, slice]]:
-        """Yield each term with the slice of its columns in the design."""
-        return zip(self.terms, self.spans, strict=True)
+    def __init__(self, terms: list[Term], pairs: Sequence[Pair] = (), n_auxiliary: int = 0) -> None:
+        self.terms, self.pairs = terms, list(pairs)
+        self.blocks: list[Term | Pair] = [*terms, *pairs]
+        edges = list(accumulate((block.width for block in self.blocks), initial=0))
+        self.spans = [slice(*ends) for ends in pairwise(edges)]
+        self.n_coefficients, self.width = edges[-1], edges[-1] + n_auxiliary
 
-    def state(self) -> list[dict[str, Any]]:
-        """Return each term's kind and fields as a dict, so that a pickle names no class of term."""
+    def __iter__(self) -> Iterator[tuple[Term | Pair, slice]]:
+        """Yield each term or pair with the slice of its columns in the design."""
+        return zip(self.blocks, self.spans, strict=True)
+
+    def inputs(self, block: int) -> tuple[int, ...]:
+        """Return the positions of the raw columns that the term or pair at this position reads."""
+        return (block,) if block < len(self.terms) else self.pairs[block - len(self.terms)].columns
+
+    def state(self) -> tuple[list[dict[str, Any]], list[dict[int, Floats]]]:
+        """Return the terms and the pairs as plain data, so that a pickle names none of the classes.
+
+        A term is a dict of its kind and fields. A pair maps its two columns to their places.
+        """
         kinds = {kind: name for name, kind in KINDS.items()}
-        return [
+        terms = [
             {"kind": kinds[type(term)], **{x.name: getattr(term, x.name) for x in fields(term)}}
             for term in self.terms
         ]
+        return terms, [
+            {at: margin.places for at, margin in zip(pair.columns, pair.margins, strict=True)}
+            for pair in self.pairs
+        ]
 
     @classmethod
-    def from_state(cls, state: list[dict[str, Any]]) -> Self:
-        """Rebuild the terms from what `state` returned."""
-        return cls([KINDS[(own := dict(term)).pop("kind")](**own) for term in state])
+    def from_state(cls, stored: list[dict[str, Any]], pairs: list[dict[int, Floats]]) -> Self:
+        """Rebuild the terms and pairs from what `state` returned."""
+        terms = [KINDS[(own := dict(term)).pop("kind")](**own) for term in stored]
+        rebuilt = []
+        for places in pairs:
+            i, j = places
+            rebuilt.append(Pair((i, j), (Margin(terms[i], places[i]), Margin(terms[j], places[j]))))
+        return cls(terms, rebuilt)
 
     def column_names(self) -> list[Hashable]:
-        """Return a name for each design column, such as "age: [20, 30)" or "age: missing"."""
-        names: list[Hashable] = []
-        for term in self.terms:
-            labels = [line.label for line in term.scorecard_lines() or []] or range(term.size)
-            own = [f"{term.name}: {label}" for label in labels] if term.can_shift else [term.name]
-            names += [*own, f"{term.name}: missing"][: term.width]
-        return names
+        """Return a name for each coefficient, such as "age: [20, 30)" or "age: missing"."""
+        return [label for block in self.blocks for label in block.column_labels()]
 
-    def encode(
-        self, table: pd.DataFrame, unseen: Literal["warn", "raise", "ignore"] = "warn"
-    ) -> RowSource:
-        """Return the design matrix of a table whose raw columns match the terms, in order.
+    def locate(self, table: pd.DataFrame, unseen: Unseen = "warn") -> list[Located]:
+        """Return `locate_column` for each column of a table whose columns match the terms."""
+        columns = (column for _, column in table.items())
+        return [locate_column(*own, unseen) for own in zip(self.terms, columns, strict=True)]
+
+    def encode(self, table: pd.DataFrame, unseen: Unseen = "warn") -> RowSource:
+        """Return the design matrix of a table, whose cells are read as in `locate`.
 
         It is dense, sparse, or if large a `Design` that builds a block of rows when one is read.
-        ``unseen`` says what to do about categories or missing cells that training never saw. "warn"
-        also reports numbers far outside the training range or between numeric levels.
         """
-        located = []
-        for term, (_, column) in zip(self.terms, table.items(), strict=True):
-            index, position = term.locate(column)
-            if unseen != "ignore" and (message := _describe_unseen(term, column, index)):
-                if unseen == "raise":
-                    raise ValueError(
-                        f"{message} That cannot be limited, so give rows values seen in training."
-                    )
-                warn(message)
-            if unseen == "warn" and (unusual := term.describe_unusual(column)):
-                warn(f"Column {term.name!r} has {unusual}")
-            located.append(Located(index.astype(np.min_scalar_type(-term.size - 2)), position))
-        return Design(self, located, len(table)).in_best_form()
+        return Design(self, self.locate(table, unseen)).in_best_form()
+
+
+def locate_column(term: Term, column: pd.Series, unseen: Unseen = "warn") -> Located:
+    """Return each raw cell's interval, level or special value in ``term``.
+
+    ``unseen`` says what to do about categories, special values or missing cells that training never
+    saw. "warn" also reports numbers far outside the training range or between numeric levels.
+    """
+    special = match_special(column, term.name, list(term.special)) if term.special else None
+    if special is None or (is_ordinary := special < 0).all():
+        ordinary, (index, position) = column, term.locate(column)
+    else:
+        cells = term.locate(ordinary := column[is_ordinary])
+        is_seen = np.array(list(term.special.values()))[np.maximum(special, 0)] > 0
+        index, position = np.where(is_seen, FIRST_SPECIAL - special, UNSEEN), None
+        index[is_ordinary] = cells.code
+        if cells.position is not None:
+            position = np.zeros(len(column))
+            position[is_ordinary] = cells.position
+    if unseen != "ignore" and (message := _describe_unseen(term, column, index)):
+        if unseen == "raise":
+            raise ValueError(
+                f"{message} That cannot be limited, so give rows values seen in training."
+            )
+        warn(message)
+    if unseen == "warn" and (unusual := term.describe_unusual(ordinary)):
+        warn(f"Column {term.name!r} has {unusual}")
+    kind = np.min_scalar_type(FIRST_SPECIAL - term.size - len(term.special))
+    return Located(index.astype(kind), position)
 
 
 def _describe_unseen(term: Term, column: pd.Series, index: NDArray[np.integer]) -> str | None:
@@ -86,7 +129,8 @@ def _describe_unseen(term: Term, column: pd.Series, index: NDArray[np.integer]) 
     """
     found = []
     if (new := index == UNSEEN).any():
-        found.append(f"the levels {format_list(column[new].unique().tolist())}")
+        kind = "levels" if isinstance(term, LevelsTerm) else "special values"
+        found.append(f"the {kind} {format_list(column[new].unique().tolist())}")
     if not term.missing_share and (index == MISSING).any():
         found.append("missing cells")
     if not found:
@@ -97,36 +141,41 @@ def _describe_unseen(term: Term, column: pd.Series, index: NDArray[np.integer]) 
     )
 
 
+def take_cells(cells: Located, rows: RowIndex) -> Located:
+    """Return the located cells of only these rows."""
+    return Located(cells.code[rows], None if cells.position is None else cells.position[rows])
+
+
 class Design:
     """A `LazyMatrix` that stores only the located cells, and computes dense rows on demand."""
 
-    def __init__(self, basis: Basis, located: list[Located], n_rows: int) -> None:
-        """Store, for each term of ``basis``, the interval or level of each of its cells."""
+    def __init__(self, basis: Basis, located: list[Located]) -> None:
+        """Store the located cells of each raw column."""
         self._basis, self._located = basis, located
-        self.shape, self.size = (n_rows, basis.width), n_rows * basis.width
+        self.shape = len(located[0].code), basis.width
+        self.size = self.shape[0] * basis.width
 
     def in_best_form(self) -> RowSource:
-        """Return the design as a sparse matrix if wide, a dense one if small, or else unchanged."""
-        n_entries = sum(term.n_entries for term in self._basis.terms)
+        """Return the design as a sparse or dense matrix, or unchanged if too large to store."""
+        (n_rows, width), n_entries = self.shape, sum(x.n_entries for x in self._basis.blocks)
         # The widest fits use Hessian-vector products, each of which would rebuild the dense blocks.
-        if self._basis.width > min(
-            max(_WIDE, _COLUMNS_PER_ENTRY * n_entries), MOST_STIFF_PARAMETERS - 1
+        if width > min(
+            max(_WIDE, _COLUMNS_PER_ENTRY_IF_WIDE * n_entries), MOST_STIFF_PARAMETERS - 1
         ):
             return self.to_sparse()
-        return self[:] if self.size <= _ONE_BLOCK else self
-
-    def select(self, terms: list[int]) -> "Design":
-        """Return the design of only the terms at these positions."""
-        basis = Basis([self._basis.terms[term] for term in terms])
-        return Design(basis, [self._located[term] for term in terms], self.shape[0])
+        if self.size <= _ONE_BLOCK:
+            return self[:]
+        is_sparse = width > _COLUMNS_PER_ENTRY * n_entries and n_rows * n_entries <= _MOST_ENTRIES
+        return self.to_sparse() if is_sparse else self
 
     def _entries(self, rows: RowIndex) -> Iterator[tuple[NDArray[np.intp] | int, Floats | float]]:
         """Yield the nonzero entries of these rows of the design, as (columns, values) pairs.
 
         A pair gives one entry in every row. Each half is an array over the rows, or one number.
         """
-        for (term, span), (index, position) in zip(self._basis, self._located, strict=True):
-            own = term.entries(index[rows], None if position is None else position[rows])
+        cells = [take_cells(own, rows) for own in self._located]
+        for at, (block, span) in enumerate(self._basis):
+            own = block.entries(*(cells[column] for column in self._basis.inputs(at)))
             yield from ((span.start + columns, values) for columns, values in own)
 
     def __getitem__(self, rows: RowIndex) -> Floats:
@@ -139,8 +188,7 @@ class Design:
 
     def to_sparse(self) -> sparse.csr_array:
         """Compute the whole design as a CSR matrix."""
-        count = sum(term.n_entries + (term.missing_share > 0) for term in self._basis.terms)
-        n_rows = self.shape[0]
+        n_rows, count = self.shape[0], sum(1 for _ in self._entries(slice(0)))
         kind = np.int32 if n_rows * count < 2**31 else np.int64
         indices, data = np.zeros((n_rows, count), kind), np.zeros((n_rows, count))
         for place, (columns, values) in enumerate(self._entries(slice(None))):

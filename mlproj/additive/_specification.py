@@ -1,13 +1,16 @@
 """Choose each column's term, from what the user asked for and what the column holds."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Integral
-from typing import Any, NamedTuple, TypedDict
+from typing import NamedTuple, TypeAlias, TypedDict
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mlproj._core import ColumnNames, as_numbers, by_feature, check_integer
+from mlproj._limits import TrainingData
 from mlproj._rows import (
     FEW_VALUES,
     ColumnTally,
@@ -21,11 +24,20 @@ from mlproj._rows import (
     number_levels,
     parse_numbers,
     sampled_numbers,
+    survey,
     text_levels,
     warn_if_row_numbers,
 )
+from mlproj.additive._special import (
+    SpecialValues,
+    read_special_values,
+    special_weights,
+    warn_of_undeclared_code,
+    without_special,
+)
 from mlproj.additive.terms import (
     EVERYWHERE,
+    MARKED_SHARES,
     BinsTerm,
     JoinedTerm,
     LevelsTerm,
@@ -67,7 +79,7 @@ class Spline:
     2     20    -1.0
     """
 
-    knots: Any = 17
+    knots: int | ArrayLike = 17
     extrapolate: bool = False
 
 
@@ -98,8 +110,11 @@ class Bins:
     2   10.0    -0.8
     """
 
-    edges: Any = 10
+    edges: int | ArrayLike = 10
 
+
+# The argument ``terms``.
+Terms: TypeAlias = Spline | Bins | str | Mapping[Hashable, Spline | Bins | str] | None
 
 _NAMED: dict[str, Spline | Bins | str] = {
     "spline": Spline(),
@@ -119,7 +134,39 @@ class Request(NamedTuple):
     is_by_pattern: bool = False
 
 
-def read_requests(terms: object, names: ColumnNames, size: int) -> list[Request]:
+def choose_terms(
+    raw: TrainingData, terms: Terms, special_values: SpecialValues, shapes: list[set[str]]
+) -> tuple[list[Term], list[ColumnTally]]:
+    """Return the term of each column of the raw table, and the survey of its ordinary cells.
+
+    ``terms`` and ``special_values`` are the estimator's arguments, and ``shapes`` has those that
+    `Shape` constraints ask of each column.
+    """
+    size, table = raw.n_features, raw.X
+    names = list(range(size)) if raw.feature_names is None else raw.feature_names.tolist()
+    requests = _read_requests(terms, raw.feature_names, size)
+    codes = read_special_values(special_values, raw.feature_names, size)
+    if any(codes):
+        weights = special_weights(table, raw.sample_weight, names, codes)
+        table = table.as_matrices(partial(without_special, names=names, codes=codes))
+    tallies = survey(table, raw.sample_weight, names, [x.term == "levels" for x in requests])
+    chosen = []
+    for at, tally in enumerate(tallies):
+        term = _choose_term(names[at], tally, requests[at], shapes[at])
+        if not isinstance(term, LevelsTerm) or (term.is_numeric and term.is_ordered):
+            values, shares = sampled_numbers(names[at], tally)
+            warn_of_undeclared_code(names[at], values)
+            term = replace(term, percentiles=_percentiles(values, shares))
+        if codes[at]:
+            *special, missing = (weights[at] / (tally.present + tally.missing)).tolist()
+            term = replace(
+                term, missing_share=missing, special=dict(zip(codes[at], special, strict=True))
+            )
+        chosen.append(term)
+    return chosen, tallies
+
+
+def _read_requests(terms: object, names: ColumnNames, size: int) -> list[Request]:
     """Check the ``terms`` argument, and return the kind of term asked for in each column of X.
 
     ``names`` (or None) and ``size`` are the columns' names and number. A column that ``terms`` does
@@ -146,7 +193,7 @@ def _checked_term(term: object) -> Spline | Bins | str:
     )
 
 
-def choose_term(name: Hashable, tally: ColumnTally, request: Request, shapes: set[str]) -> Term:
+def _choose_term(name: Hashable, tally: ColumnTally, request: Request, shapes: set[str]) -> Term:
     """Build the term of the column ``name``, with its knots, edges or levels.
 
     ``tally`` summarises its training values, and ``request`` is the kind of term that the user
@@ -181,17 +228,16 @@ def choose_term(name: Hashable, tally: ColumnTally, request: Request, shapes: se
     if len(values) < 2:
         return BinsTerm(name, missing_share, values[:0], float(values.sum()))
     if isinstance(wanted, Spline):
-        check_integer(wanted.knots, f"The number of knots of {name!r}", 2)
+        n_knots = _checked_count(wanted.knots, f"The number of knots of {name!r}")
         # Even quantiles would leave each tail, where rows are far apart, a single long interval.
-        angles = np.linspace(0, 1, wanted.knots)[1:-1]
+        angles = np.linspace(0, 1, n_knots)[1:-1]
         inner = _quantiles(name, tally, values, np.sin(angles * np.pi / 2) ** 2)
         knots = np.union1d(inner, values[[0, -1]])
-        return SplineTerm(
-            name, missing_share, knots, **_curve_ends(values, shapes, wanted.extrapolate)
-        )
+        ends = _curve_ends(values, shapes, wanted.extrapolate)
+        return SplineTerm(name, missing_share, knots, is_discrete=len(values) < n_knots, **ends)
     if isinstance(wanted, Bins):
-        check_integer(wanted.edges, f"The number of bins of {name!r}", 2)
-        starts = _quantiles(name, tally, values, np.arange(1, wanted.edges) / wanted.edges)
+        n_bins = _checked_count(wanted.edges, f"The number of bins of {name!r}")
+        starts = _quantiles(name, tally, values, np.arange(1, n_bins) / n_bins)
         edges = _edges_below(name, tally, values, starts[starts > values[0]])
         return BinsTerm(name, missing_share, edges, float(values[0]))
     levels = number_levels(tally, values)
@@ -277,6 +323,25 @@ def _linear_term(name: Hashable, missing_share: float, tally: ColumnTally, value
     mean = float(total / tally.present)
     spread = np.sqrt(weights @ (distinct - mean) ** 2 / weights.sum()) if len(distinct) > 1 else 0
     return LinearTerm(name, missing_share, mean, float(spread or np.ptp(values)), values[[0, -1]])
+
+
+def _checked_count(given: object, what: str) -> int:
+    """Return a number of knots or bins, or raise a ValueError about ``what`` if it is below two."""
+    check_integer(given, what, 2)
+    assert isinstance(given, Integral)
+    return int(given)
+
+
+def _percentiles(values: Floats, weights: Floats) -> tuple[float, ...]:
+    """Return the quantiles at `MARKED_SHARES` of the sorted ``values`` under these weights.
+
+    They are rounded as finely as a plot shows, so that a stored model does not give away the cells.
+    """
+    if not len(values):
+        return ()
+    found = values[np.searchsorted(np.cumsum(weights) / weights.sum(), MARKED_SHARES)]
+    step = np.ptp(found) / 1024
+    return tuple((np.round(found / step) * step if step else found).tolist())
 
 
 def _checked_points(given: object, what: str, fewest: int) -> Floats:

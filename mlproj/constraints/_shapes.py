@@ -1,22 +1,21 @@
 """Limits on the shape of a feature's effect."""
 
+from collections.abc import Hashable
+
 import numpy as np
 from scipy import sparse
 
 from mlproj._core import check_choice
-from mlproj._limits import Limit, Selection, ShapeLimit, TrainingData
+from mlproj._limits import SHAPES, Limit, Selection, ShapeLimit, TrainingData
 from mlproj.constraints._base import ClassifierConstraint
-
-# The order of the differences that each shape limits, and their sign.
-_SHAPES = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
 
 
 class Shape(ClassifierConstraint):
     """Keep a feature's effect increasing, decreasing, convex or concave.
 
-    It applies to `ConstrainedAdditiveClassifier`. The effect is on the log-odds of the second
-    class. The shape holds for every value, beyond the training data too, and may be flat in
-    places. It says nothing of missing cells. Two shapes on one feature combine.
+    It applies to `ConstrainedAdditiveClassifier`. The shape holds for every value, beyond the
+    training data too, and whatever the other columns hold. It may be flat in places, and says
+    nothing of missing cells and special values. Two shapes on one feature combine.
 
     Parameters
     ----------
@@ -25,6 +24,10 @@ class Shape(ClassifierConstraint):
         or be an ordered categorical, whose categories count as evenly spaced.
     shape : {"increasing", "decreasing", "convex", "concave"}
         The shape of each of their effects.
+    label : class label, default=None
+        The class whose log-odds have this shape. None means the second of two classes in sorted
+        order, or the highest of ordered classes. Of ordered classes only the highest and the lowest
+        can be named.
 
     Examples
     --------
@@ -45,21 +48,27 @@ class Shape(ClassifierConstraint):
     [0.62, 0.05, 0.02, -0.27]
     """
 
-    def __init__(self, features: Selection, shape: str) -> None:
+    # Models that were stored without a label get this one.
+    label: Hashable = None
+
+    def __init__(self, features: Selection, shape: str, label: Hashable = None) -> None:
         self.features = features
         self.shape = shape
+        self.label = label
 
     def _limits(self, data: TrainingData) -> Limit:
         """Return sign constraints on the first or second differences of each feature's effect."""
-        check_choice(self.shape, "shape", list(_SHAPES))
-        order, sign = _SHAPES[self.shape]
-        names, blocks = zip(*data.differences(self.features, order), strict=True)
-        owners = np.repeat(np.arange(len(names)), [block.shape[0] for block in blocks])
+        check_choice(self.shape, "shape", list(SHAPES))
+        names, shown, hidden = zip(
+            *data.shape_rows(self.features, self.shape, self.label), strict=True
+        )
+        sizes = [matrix.shape[0] for matrix in shown + hidden]
+        owners = np.repeat([*range(len(names)), *[-1] * len(names)], sizes)
         return ShapeLimit(
             [""] * len(owners),
             np.zeros(len(owners)),
             np.full(len(owners), np.inf),
-            sign * sparse.csr_array(sparse.vstack(blocks)),
+            sparse.csr_array(sparse.vstack(shown + hidden)),
             [f"{name}: {self.shape}" for name in names],
             owners,
         )

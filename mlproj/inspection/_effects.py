@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -13,30 +13,36 @@ from sklearn.utils.validation import check_is_fitted
 from mlproj._core import select_features
 from mlproj._rows import UserData, as_table, column_names, read_numbers
 from mlproj.additive import ConstrainedAdditiveClassifier
-from mlproj.inspection._canvas import axes
+from mlproj.additive._design import Basis, locate_column
+from mlproj.additive.terms import MARKED_SHARES, LinearTerm, Term, pair_name
+from mlproj.inspection._effect_panels import Axis, draw_effect, draw_pair, new_panels, value_range
 from mlproj.inspection._models import feature_labels, final_model, rows_to_plot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_PANELS_IN_A_ROW = 3
-# Past this many levels, their names would overlap.
-_NAMED_LEVELS = 30
-_MARKED = [0.01, *np.arange(1, 10) / 10, 0.99]
+# A line is tabulated at this many values, as its band is curved.
+_LINE_POINTS = 41
 
 
 class EffectDisplay:
-    """Each feature's part of the log-odds, in a panel of its own.
+    """Each term's part of the log-odds, in a panel of its own and on one scale.
 
     Parameters
     ----------
     effects : dict
-        Maps a feature's name to its table from ``effect``. A missing value is drawn as a level
-        line.
+        Maps a term's name to its table from ``effect``. A missing value is drawn as a level line.
     kinds : dict
         Maps it to its kind of term, as ``terms_`` does.
     marks : dict, default=None
-        Maps a numeric feature's name to values that are marked along the foot of its panel.
+        Maps a numeric feature's name to values that are marked along the foot of its panel. The
+        panel leaves out values that lie far beyond them.
+    shares : dict, default=None
+        Maps the name of a feature that has levels to each level's share of the rows.
+    special : dict, default=None
+        Maps a feature's name to a dict from its special values to their effects.
+    pairs : dict, default=None
+        Maps a pair's name to those of its two features, which must be in ``kinds``.
 
     Attributes
     ----------
@@ -61,10 +67,16 @@ class EffectDisplay:
         effects: dict[str, pd.DataFrame],
         kinds: dict[str, str],
         marks: dict[str, np.ndarray] | None = None,
+        shares: dict[str, np.ndarray] | None = None,
+        special: dict[str, dict[Hashable, float]] | None = None,
+        pairs: dict[str, tuple[str, str]] | None = None,
     ) -> None:
         self.effects = effects
         self.kinds = kinds
         self.marks = marks
+        self.shares = shares
+        self.special = special
+        self.pairs = pairs
 
     @classmethod
     def from_estimator(
@@ -74,6 +86,8 @@ class EffectDisplay:
         *,
         ax: Axes | Sequence[Axes] | np.ndarray | None = None,
         X: UserData | None = None,
+        confidence: float | None = 0.95,
+        label: Hashable = None,
     ) -> Self:
         """Draw the effects of a fitted model.
 
@@ -82,12 +96,17 @@ class EffectDisplay:
         estimator : estimator
             A fitted ConstrainedAdditiveClassifier, or a Pipeline that ends in one.
         features : str, int, list of these, or None, default=None
-            Column names, glob patterns or indices. None means every column.
+            Column names, glob patterns, indices, or pairs as in ``terms_`` or ``interactions_``.
+            None means every term, with the most important first.
         ax : matplotlib axes or array of them, default=None
-            One for each feature. None makes a new figure, whose panels share one scale.
+            One for each term. None makes a new figure.
         X : array-like of shape (n_samples, n_features), default=None
             Rows in memory. Ticks mark their deciles and their 1st and 99th percentiles, which shows
-            where a curve rests on little data.
+            where a curve rests on little data. None means the training rows.
+        confidence : float or None, default=0.95
+            The coverage of the pointwise bands, or None for no bands.
+        label : class label, default=None
+            The class whose score is drawn. Only a multinomial model needs it.
 
         Returns
         -------
@@ -96,52 +115,104 @@ class EffectDisplay:
         """
         model = final_model(estimator, (ConstrainedAdditiveClassifier,))
         check_is_fitted(model)
-        labels, effects, kinds = feature_labels(model), {}, {}
-        marks, rows = {}, None if X is None else _read_rows(model, rows_to_plot(estimator, X))
-        for column in select_features(features, column_names(model), len(labels)):
-            term = model._terms[column]
-            tables = [model.effect(term["name"])]
-            if term["missing_share"]:
-                tables.append(model.effect(term["name"], [np.nan]))
-            effects[labels[column]] = pd.concat(tables, ignore_index=True)
-            kinds[labels[column]] = model.terms_[term["name"]]
-            if rows is not None and kinds[labels[column]] != "levels":
-                numbers = read_numbers(rows.iloc[:, column], term["name"])
-                marks[labels[column]] = pd.Series(numbers).quantile(_MARKED).to_numpy()
-        return cls(effects, kinds, marks).plot(ax)
+        basis, names = model._basis(), feature_labels(model)
+        sides = [(names[i], names[j]) for i, j in (pair.columns for pair in basis.pairs)]
+        pairs = {pair_name(*own): own for own in sides}
+        names, keys = [*names, *pairs], list(model.terms_)
+        rows = None if X is None else _read_rows(model, rows_to_plot(estimator, X))
+        marks, shares = {}, {}
+        for at, term in enumerate(basis.terms):
+            if model.terms_[term.name] == "levels":
+                shares[names[at]] = model._shares[basis.spans[at]][: term.size]
+            elif len(
+                own := term.percentiles if rows is None else _percentiles(term, rows.iloc[:, at])
+            ):
+                marks[names[at]] = np.array(own)
+        effects, special = {}, {}
+        for block in _chosen_terms(model, basis, features):
+            key, name = keys[block], names[block]
+            if block >= len(basis.terms):
+                effects[name] = model.effect(key, label=label)
+                continue
+            term, own_level = basis.terms[block], confidence if block in model._posteriors else None
+            effects[name] = model.effect(key, _values(term), own_level, label)
+            if codes := [code for code, share in term.special.items() if share]:
+                found = model.effect(key, pd.Series(codes, dtype=object), label=label)["effect"]
+                special[name] = dict(zip(codes, found, strict=True))
+        kinds = dict(zip(names, model.terms_.values(), strict=True))
+        return cls(effects, kinds, marks, shares, special, pairs).plot(ax)
 
     def plot(self, ax: Axes | Sequence[Axes] | np.ndarray | None = None) -> Self:
-        """Draw curves as lines, bins as steps and levels as bars.
+        """Draw curves as lines, bins as steps, levels as bars and pairs as heat maps.
 
         Parameters
         ----------
         ax : matplotlib axes or array of them, default=None
-            One for each feature. None makes a new figure.
+            One for each term. None makes a new figure.
 
         Returns
         -------
         self
             This display, with `ax_` and `figure_` set.
         """
-        count = len(self.effects)
-        width = min(count, _PANELS_IN_A_ROW)
-        height = -(-count // width)
-        size = 3.2 * width, 2.4 * height
-        panels = np.ravel(axes(ax, nrows=height, ncols=width, figsize=size, sharey=True))
+        pairs, special, count = self.pairs or {}, self.special or {}, len(self.effects)
+        axes_of = {
+            name: [
+                self._axis(own, table[column])
+                for own, column in zip(
+                    pairs.get(name, [name]), ["value", "other_value"], strict=False
+                )
+            ]
+            for name, table in self.effects.items()
+        }
+        panels = (
+            new_panels([own[0] for own in axes_of.values()])
+            if ax is None
+            else np.array(ax, object).ravel()
+        )
         if len(panels) < count:
             raise ValueError(f"ax must hold axes for {count} features; got {len(panels)}.")
-        for spare in panels[count:] if ax is None else ():
-            spare.remove()
         self.ax_, self.figure_ = panels[:count], panels[0].figure
+        codes = [effect for name in self.effects for effect in special.get(name, {}).values()]
+        scale = value_range([(self.effects[name], own) for name, own in axes_of.items()], codes)
         for panel, (name, table) in zip(self.ax_, self.effects.items(), strict=True):
-            _draw_effect(panel, table, self.kinds[name])
-            if self.marks and name in self.marks:
-                foot = panel.get_xaxis_transform()
-                panel.vlines(self.marks[name], 0, 0.05, color="k", lw=0.8, transform=foot)
-            panel.set_xlabel(name, parse_math=False)
-        for panel in self.ax_[::width]:
-            panel.set_ylabel("Effect on the log-odds")
+            if name in pairs:
+                draw_pair(panel, table, axes_of[name], scale)
+            else:
+                draw_effect(panel, table, axes_of[name][0], special.get(name, {}), scale)
         return self
+
+    def _axis(self, name: str, values: pd.Series) -> Axis:
+        """Return the axis of the feature ``name``, whose effect is tabulated at these values."""
+        marks, shares = (self.marks or {}).get(name), (self.shares or {}).get(name)
+        return Axis(name, self.kinds[name], values.dropna().drop_duplicates(), marks, shares)
+
+
+def _chosen_terms(
+    model: ConstrainedAdditiveClassifier, basis: Basis, features: object
+) -> list[int]:
+    """Return the positions of the terms in ``features``, or of all by falling importance."""
+    if features is None:
+        return np.argsort(-model.term_importances_.to_numpy(), kind="stable").tolist()
+    pairs: dict[object, int] = {}
+    for block, names in enumerate(model.interactions_, len(basis.terms)):
+        pairs |= dict.fromkeys([names, names[::-1], pair_name(*names)], block)
+    chosen = []
+    for own in features if isinstance(features, list) and features else [features]:
+        if isinstance(own, str | tuple) and own in pairs:
+            chosen.append(pairs[own])
+        else:
+            chosen += select_features(own, column_names(model), len(basis.terms)).tolist()
+    return chosen
+
+
+def _values(term: Term) -> pd.Series:
+    """Return the values at which to draw a term's effect, with NaN last if it has missing cells."""
+    values = pd.Series(term.grid())
+    if isinstance(term, LinearTerm) and len(values):
+        inner = np.linspace(term.ends[0], term.ends[-1], _LINE_POINTS)
+        values = pd.Series(np.union1d(inner, np.clip(term.percentiles, inner[0], inner[-1])))
+    return values.reindex(range(len(values) + 1)) if term.missing_share else values
 
 
 def _read_rows(model: ConstrainedAdditiveClassifier, X: UserData) -> pd.DataFrame:
@@ -150,26 +221,7 @@ def _read_rows(model: ConstrainedAdditiveClassifier, X: UserData) -> pd.DataFram
     return as_table(X)
 
 
-def _draw_effect(ax: Axes, table: pd.DataFrame, kind: str) -> None:
-    """Draw one feature's ``effect`` column against its ``value`` column on ``ax``.
-
-    The ``kind`` "levels" gives bars, "bins" steps, and any other a line. The effect of a missing
-    value is a dotted horizontal line.
-    """
-    missing = table["value"].isna()
-    values, effects = table.loc[~missing, "value"], table.loc[~missing, "effect"].to_numpy()
-    if kind == "levels":
-        ax.bar(places := np.arange(len(values)), effects)
-        if len(values) <= _NAMED_LEVELS:
-            names = [str(value) for value in values]
-            ax.set_xticks(places, names, rotation=30, ha="right", parse_math=False)
-    elif kind == "bins":
-        starts = values.to_numpy(float)
-        ax.stairs(effects, [*starts, starts[-1] + (np.ptp(starts) or 1) / 8], baseline=None)
-    else:
-        ax.plot(values.to_numpy(float), effects)
-    ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)
-    if missing.any():
-        ax.axhline(table.loc[missing, "effect"].iloc[0], color="C1", ls=":", label="missing")
-        # Inside the panel, the line could run through its own legend.
-        ax.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
+def _percentiles(term: Term, column: pd.Series) -> np.ndarray:
+    """Return the quantiles to mark of a numeric column's ordinary cells."""
+    numbers = read_numbers(column[locate_column(term, column, "ignore").code >= 0], term.name)
+    return np.quantile(numbers, MARKED_SHARES) if len(numbers) else numbers

@@ -27,6 +27,7 @@ def test_scikit_learn_checks(estimator, check):
     check(estimator)
 
 
+@pytest.mark.filterwarnings("ignore:.*flattens altogether")
 def test_tunes_and_follows_a_path(raw):
     model = Additive({"a": c.Shape("b", "decreasing"), "miss": c.ClassLoss(True, 1)})
     grid = {"constraints__a__shape": ["decreasing", "increasing"], "smoothing": [1]}
@@ -160,9 +161,11 @@ def test_the_display_draws_each_effect(raw):
     pyplot.switch_backend("Agg")
     model = Additive(terms={"b": "bins"}).fit(*raw)
     panels = EffectDisplay.from_estimator(model).ax_
-    assert [panel.get_xlabel() for panel in panels] == list(raw[0])
-    assert_allclose(panels[0].lines[0].get_xydata(), model.effect("a"))
-    assert_allclose([bar.get_height() for bar in panels[3].patches], model.effect("town")["effect"])
+    panels = {panel.get_xlabel(): panel for panel in panels}
+    assert list(panels) == list(raw[0].columns[np.argsort(-model.feature_importances_)])
+    assert_allclose(panels["a"].lines[0].get_xydata(), model.effect("a"))
+    heights = [bar.get_height() for bar in panels["town"].patches]
+    assert_allclose(heights, model.effect("town")["effect"])
     pyplot.close("all")
 
 
@@ -174,5 +177,6 @@ def test_the_advice_for_a_sign_on_text_works():
     with pytest.raises(ValueError, match="map each level to a number"):
         Additive(terms={"record": "linear"}).fit(X, y)
     X["record"] = pd.Categorical(X["record"], ["no", "yes"], ordered=True)
-    model = Additive(c.Shape("record", "increasing")).fit(X, y)
+    with pytest.warns(UserWarning, match="flattens altogether"):
+        model = Additive(c.Shape("record", "increasing")).fit(X, y)
     assert np.ptp(model.effect("record")["effect"]) < 1e-9

@@ -68,7 +68,7 @@ def test_linear_terms_are_logistic_regression_and_take_limits(raw):
 @pytest.mark.parametrize("slope", ["increasing", "decreasing"])
 @pytest.mark.parametrize("bend", ["convex", "concave"])
 def test_shapes_hold_at_every_value(raw, slope, bend):
-    warnings.filterwarnings("ignore", ".*far beyond those of training")
+    warnings.filterwarnings("ignore", ".*(far beyond those of training|flattens altogether)")
     features = ["a", "b", "count", "grade"]
     model = Additive([c.Shape(features, slope), c.Shape(features, bend)]).fit(*raw)
     for feature in features:
@@ -91,7 +91,9 @@ def test_automatic_smoothing_follows_each_curve():
 
 
 @pytest.mark.parametrize(
-    "form", [{"_ONE_BLOCK": 0}, {"_WIDE": 0, "_COLUMNS_PER_ENTRY": 0}], ids=str
+    "form",
+    [{"_ONE_BLOCK": 0, "_MOST_ENTRIES": 0}, {"_WIDE": 0, "_COLUMNS_PER_ENTRY_IF_WIDE": 0}],
+    ids=str,
 )
 def test_lazy_and_sparse_designs_equal_the_plain_one(raw, form, monkeypatch):
     X, y = pd.concat([raw[0]] * 50, ignore_index=True), np.tile(raw[1], 50)

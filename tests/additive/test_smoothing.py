@@ -8,7 +8,7 @@ from sklearn.metrics import log_loss, roc_auc_score
 from sklearn.utils.class_weight import compute_sample_weight
 
 from mlproj import ConstrainedAdditiveClassifier as Additive
-from mlproj.additive import _smoothing
+from mlproj.additive.smoothing import _search
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*not seen in training")
 
@@ -58,12 +58,13 @@ def test_a_wide_column_gets_the_precision_of_its_true_effects(deviation, columns
     assert abs(np.log(model.smoothing_["level"] * deviation**2)) < 0.5
 
 
-def test_splines_judged_alone_agree_with_the_joint_search(monkeypatch):
+@pytest.mark.parametrize("most_together", [10, 40], ids=["banded", "groups"])
+def test_splines_judged_apart_agree_with_the_joint_search(monkeypatch, most_together):
     rng = np.random.default_rng(0)
     X = rng.uniform(-2, 2, (4000, 4))
     y = np.sin(3 * X[:, 3]) + X[:, 0] + X[:, 2] ** 2 / 2 > rng.logistic(size=4000)
     joint = Additive().fit(X, y).decision_function(X)
-    monkeypatch.setattr(_smoothing, "MANY_VARIABLES", 20)
+    monkeypatch.setattr(_search, "MANY_VARIABLES", most_together)
     assert np.std(Additive().fit(X, y).decision_function(X) - joint) < 0.03
 
 
@@ -93,3 +94,17 @@ def test_outliers_that_the_sample_misses_do_not_spoil_the_start():
     y = np.sin(2 * X[:, 0]) + X[:, 1] > rng.logistic(size=len(X))
     X[:2, 1], y[:2] = 1e5, False
     assert Additive(terms={1: "linear"}).fit(X, y).n_iter_ < 15
+
+
+def test_a_step_in_a_code_is_not_carried_on_to_its_other_values(r_table):
+    frame = r_table("wooldridge", "loanapp")
+    X, y = frame[["typur"]], frame["reject"]
+    assert Additive().fit(X, y).decision_function(X).min() > -10
+
+
+def test_a_straight_effect_of_a_count_is_still_found():
+    rng = np.random.default_rng(0)
+    x = rng.integers(12, size=(3000, 1))
+    truth = 0.3 * x[:, 0] - 2
+    model = Additive().fit(x, truth > rng.logistic(size=3000))
+    assert np.std(model.decision_function(x) - truth) < 0.15

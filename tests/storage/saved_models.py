@@ -88,6 +88,20 @@ def fitted_to_the_table():
     return [mixture.fit(TABLE), classifier.fit(TABLE, ROWS % 2), MixtureImputer(mixture).fit(TABLE)]
 
 
+def fitted_additive():
+    X, shape = TABLE.iloc[:, :3], c.Shape("a", "decreasing", label=0)
+    settings = dict(interactions=[("a", "b"), ("a", "grade")], special_values={"a": [0]})
+    return [
+        ConstrainedAdditiveClassifier(shape, order=[0, 1, 2, 3], **settings).fit(X, GRADES),
+        ConstrainedAdditiveClassifier(**settings).fit(X, ROWS % 3),
+    ]
+
+
+def additive_answers(model):
+    band = model.effect("a", confidence=0.9, label=0).to_numpy()
+    return np.r_[model.predict_proba(TABLE.iloc[:, :3]).ravel(), band.ravel()].tolist()
+
+
 def table_answers(model):
     mixture = getattr(model, "mixture_", model)
     scores = getattr(model, "predict_proba", mixture.score_samples)(TABLE)
@@ -105,3 +119,5 @@ if __name__ == "__main__":
         pickle.dump([(model, answers(model)) for model in fitted()], file, protocol=4)
         # From format 5, a second pickle follows with the models of a raw table.
         pickle.dump([(x, table_answers(x)) for x in fitted_to_the_table()], file, protocol=4)
+        # From format 6, a third follows with additive models of pairs and several classes.
+        pickle.dump([(x, additive_answers(x)) for x in fitted_additive()], file, protocol=4)

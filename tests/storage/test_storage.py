@@ -13,6 +13,7 @@ from sklearn.base import clone
 
 from mlproj import ConstrainedAdditiveClassifier, ConstrainedOrdinalRegression
 from mlproj._core import _storage
+from mlproj.inspection import EffectDisplay
 
 HERE = Path(__file__).parent
 saved = SimpleNamespace(**runpy.run_path(str(HERE / "saved_models.py")))
@@ -81,3 +82,22 @@ def test_a_stored_spline_still_goes_on_beyond_its_data(version):
     steps = np.diff(model.effect("b", [10, 20, 30])["effect"])
     assert abs(steps[0]) > 1e-3 and steps[1] == pytest.approx(steps[0])
     assert model.feature_importances_.shape == (2,) and "success" in repr(model.result_)
+
+
+@pytest.mark.parametrize("version", range(6, _storage.FORMAT_VERSION + 1))
+def test_additive_models_with_pairs_open_and_still_work(version):
+    with (HERE / f"format-{version}.pickle").open("rb") as file:
+        stored = [pickle.load(file) for _ in range(3)][-1]
+    for model, numbers in stored:
+        assert_allclose(saved.additive_answers(model), numbers, atol=1e-8)
+
+
+@pytest.mark.parametrize("version", range(2, 6))
+def test_an_earlier_additive_model_explains_itself_but_has_no_bands(version):
+    model = pickle.loads((HERE / f"format-{version}.pickle").read_bytes())[2][0]
+    total = model.contributions(saved.X).sum(axis=1) + model.intercept_
+    assert_allclose(total, model.decision_function(saved.X), atol=1e-12)
+    assert len(EffectDisplay.from_estimator(model).ax_) == 2
+    for call in (lambda: model.effect("a", confidence=0.9), lambda: model.aic(saved.X, saved.Y)):
+        with pytest.raises(ValueError, match="Fit it again"):
+            call()

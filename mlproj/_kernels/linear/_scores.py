@@ -281,7 +281,9 @@ def sum_hessians(
         return (family.hessian(rows.curvature(family, scores, factors, span), chosen),)
 
     size = parameters.size if columns is None else len(parameters) * len(columns)
-    n_rows = max(block_rows(rows.X, size), min(2 * size, _MAX_HESSIAN_BLOCK_ROWS))
+    # A sparse block is copied once for each score, however many columns it has.
+    width = len(parameters) if is_sparse(rows.X) else size
+    n_rows = max(block_rows(rows.X, width), min(2 * size, _MAX_HESSIAN_BLOCK_ROWS))
     return sum_blocks(kernel, len(rows.labels), n_rows)
 
 

@@ -51,7 +51,7 @@ def in_fastest_order(X: Matrix) -> Matrix:
 
     Elementwise operations then run along its long axis.
     """
-    return X if is_sparse(X) or X.size > _BLOCK_VALUES else np.asfortranarray(X)
+    return np.asfortranarray(X) if isinstance(X, np.ndarray) and X.size <= _BLOCK_VALUES else X
 
 
 def take_block(X: RowSource, rows: slice, shift: Floats | None = None) -> Block:

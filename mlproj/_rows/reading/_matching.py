@@ -11,11 +11,11 @@ from mlproj._rows.reading._cells import is_number, parses_as_number
 # The codes of a missing cell, and of a cell that matches no level.
 MISSING, UNSEEN = -1, -2
 # Text that pandas.read_csv turns into a missing cell.
-_MISSING_WORDS = {"", "#N/A", "#NA", "<NA>", "N/A", "NA", "NULL", "NaN", "None"}
-_MISSING_WORDS |= {"n/a", "nan", "null"}
+MISSING_WORDS = {"", "#N/A", "#NA", "<NA>", "N/A", "NA", "NULL", "NaN", "None"}
+MISSING_WORDS |= {"n/a", "nan", "null"}
 _TRUTH_VALUES = {"false": 0.0, "true": 1.0}
 # Two non-integers with this relative difference may be one number, in float32 or as printed.
-_SAME_FRACTION = 1e-6
+SAME_FRACTION = 1e-6
 
 
 def _is_text(cell: Hashable) -> bool:
@@ -31,7 +31,7 @@ def _spelling(cell: Hashable) -> str:
 
 def reads_as_missing(cell: Hashable) -> bool:
     """Return whether a cell is text that ``pandas.read_csv`` reads as missing, such as "NA"."""
-    return _is_text(cell) and _spelling(cell) in _MISSING_WORDS
+    return _is_text(cell) and _spelling(cell) in MISSING_WORDS
 
 
 def number_in(cell: Hashable) -> float:
@@ -87,7 +87,7 @@ class LevelIndex:
     def _levels_near(self, number: float) -> list[int]:
         """Return the positions of levels equal to ``number``, to a relative 1e-6 if not whole."""
         numbers, places = self._by_number
-        reach = 0.0 if number.is_integer() else _SAME_FRACTION * abs(number)
+        reach = 0.0 if number.is_integer() else SAME_FRACTION * abs(number)
         first = np.searchsorted(numbers, number - reach)
         return places[first : np.searchsorted(numbers, number + reach, "right")].tolist()
 

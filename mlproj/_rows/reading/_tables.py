@@ -1,6 +1,6 @@
 """Read X as raw tables, whose cells may be text, categories or missing."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -91,3 +91,13 @@ def predict_table(
         return predict(_checked_table(estimator, X, reset=False))
     given = lazy_rows(estimator, X, reset=False, fixed_order=False)
     return given.map(as_table).map(predict).stack(example)
+
+
+def labelled_like(X: UserData, values: UserData, columns: list[Hashable]) -> pd.DataFrame:
+    """Return ``values``, a matrix from `predict_table` for X, as a DataFrame with X's index.
+
+    For Dask data it is a lazy Dask DataFrame.
+    """
+    if is_lazy(X):
+        return values.to_dask_dataframe(columns, getattr(X, "index", None))
+    return pd.DataFrame(values, X.index if isinstance(X, pd.DataFrame) else None, columns)

@@ -1,8 +1,16 @@
-"""The kinds of term. Each turns one raw column into a few columns of the design."""
+"""The kinds of term. Each turns one raw column, or two, into a few columns of the design."""
 
-from mlproj.additive.terms._base import Entries, Located, ScorecardLine, Term
-from mlproj.additive.terms._curves import EVERYWHERE, LinearTerm, Range, SplineTerm
-from mlproj.additive.terms._levels import BinsTerm, JoinedTerm, LevelsTerm, NearestTerm
+from mlproj.additive.terms._base import (
+    FIRST_SPECIAL,
+    MARKED_SHARES,
+    Entries,
+    Located,
+    ScorecardLine,
+    Term,
+)
+from mlproj.additive.terms._curves import EVERYWHERE, CurveTerm, LinearTerm, Range, SplineTerm
+from mlproj.additive.terms._levels import BinsTerm, JoinedTerm, LevelsTerm, NearestTerm, range_line
+from mlproj.additive.terms._pairs import Margin, Pair, pair_name
 
 # Stored models name their terms by these keys, and hold the terms' fields by name.
 KINDS: dict[str, type[Term]] = {

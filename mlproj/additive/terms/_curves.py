@@ -14,6 +14,9 @@ from mlproj.additive.terms._base import Entries, Located, Term
 # The weight of a spline's squared first differences in its penalty, beside that of one for the
 # second differences. It keeps slopes finite, and lets a useless feature be smoothed away.
 _SLOPE_PENALTY = 0.003
+# The few values of a count, a rating or a code often have one large step, as from none to some.
+# With this weight the curve does not carry that step's slope on to the other values.
+_DISCRETE_SLOPE_PENALTY = 1.0
 
 Range = tuple[float, float]
 EVERYWHERE: Range = (-np.inf, np.inf)
@@ -74,7 +77,7 @@ class CurveTerm(Term):
         return (
             f"the values {format_list(far.tolist())}, far beyond those of training. Its shape "
             "carries the effect on as a straight line. If they are codes for unknown values, "
-            "make them missing."
+            "list them in special_values."
         )
 
 
@@ -83,9 +86,11 @@ class SplineTerm(CurveTerm):
     """Quadratic B-splines.
 
     The slope is piecewise linear, so the coefficients have a shape just if the curve has it.
+    ``is_discrete`` says that the column has so few values that each is a knot.
     """
 
     knots: Floats
+    is_discrete: bool = field(default=False, kw_only=True)
 
     n_entries = 3
 
@@ -128,9 +133,10 @@ class SplineTerm(CurveTerm):
         return first_differences(self.size) if order == 1 else second_differences(self._gaps)
 
     def roughness(self) -> tuple[Matrix, int]:
-        """Return the penalty matrix of second and, weakly, first differences, and its rank."""
+        """Return the penalty matrix of second and first differences, and its rank."""
+        weight = _DISCRETE_SLOPE_PENALTY if self.is_discrete else _SLOPE_PENALTY
         steps, bends = self.differences(1), self.differences(2)
-        return bends.T @ bends + _SLOPE_PENALTY * steps.T @ steps, self.size - 1
+        return bends.T @ bends + weight * steps.T @ steps, self.size - 1
 
     def grid(self) -> Floats:
         """Return values at which to tabulate the effect: the knots, with ten steps between each."""
@@ -158,10 +164,21 @@ class LinearTerm(Term):
         missing = np.isnan(numbers := read_numbers(column, self.name))
         return Located(np.where(missing, MISSING, 0), np.where(missing, 0.0, numbers - self.mean))
 
-    def _value_entries(self, index: NDArray[np.intp], position: Floats | None) -> Entries:
-        """Return one (columns, values) pair: ``index``, all zero, and ``position``, or x - mean."""
+    def entries(self, cells: Located) -> Entries:
+        """Return ``x - mean`` for ordinary cells, and a centred indicator for each extra."""
+        assert cells.position is not None
+        extras = enumerate(self.extras, 1)
+        return [(0, cells.position), *((j, (cells.code == x.code) - x.share) for j, x in extras)]
+
+    def bounded_entries(self, index: NDArray[np.intp], position: Floats | None) -> Entries:
+        """Return two basis functions, which interpolate between the ends of the training range."""
         assert position is not None
-        return [(index, position)]
+        along = np.interp(position + self.mean, self.ends[[0, -1]], [0.0, 1.0])
+        return [(index, 1 - along), (index + 1, along)]
+
+    def bounded_differences(self, order: int) -> Matrix:
+        """Return `differences` for the line's values at the two ends of the training range."""
+        return self.differences(order) @ first_differences(2) / np.ptp(self.ends)
 
     def differences(self, order: int) -> Floats:
         """Return D with ``D @ coef >= 0`` if the line rises (order 1). For order 2, D is empty."""
@@ -172,19 +189,20 @@ class LinearTerm(Term):
         return np.zeros((1, 1)), 0
 
     def fixed_penalty(self, shares: Floats, total_weight: float) -> Matrix:
-        """Return a diagonal ridge matrix on the slope and any effect of missing cells.
+        """Return a diagonal ridge matrix on the slope and the effects of the extras.
 
         It keeps them finite where they separate the classes. The arguments are unused.
         """
-        return np.diag([0.01 * self.deviation**2, 1.0][: self.width])
+        return np.diag([0.01 * self.deviation**2, *[1.0] * len(self.extras)])
 
     def spread(self, coef: Floats, shares: Floats) -> float:
         """Return the effect's standard deviation on the training rows. ``shares`` is unused.
 
-        ``coef`` is the slope, followed by the effect of missing cells if there is one.
+        ``coef`` is the slope, followed by the effects of the extras.
         """
-        variances = (1 - self.missing_share) * np.array([self.deviation**2, self.missing_share])
-        return super().spread(coef, variances[: self.width])
+        own = np.array([extra.share for extra in self.extras])
+        squares = np.append((1 - own.sum()) * self.deviation**2, own) @ coef**2
+        return float(np.sqrt(max(squares - (own @ coef[1:]) ** 2, 0.0)))
 
     def grid(self) -> Floats:
         """Return the least and the greatest training value, at which to tabulate the effect."""

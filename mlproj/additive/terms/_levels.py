@@ -36,6 +36,11 @@ def _bin_numbers(numbers: Floats, edges: Floats) -> NDArray[np.intp]:
     return np.where(np.isnan(numbers), MISSING, count_edges_reached(numbers, edges))
 
 
+def range_line(low: float, high: float) -> ScorecardLine:
+    """Return the scorecard's line for the numbers from ``low`` up to but without ``high``."""
+    return ScorecardLine(f"[{_format_edge(low)}, {_format_edge(high)})", low, high)
+
+
 def _format_edge(value: float) -> str:
     """Return a number as text that reads back exactly, without a trailing ".0"."""
     return repr(float(value)).removesuffix(".0")
@@ -92,11 +97,7 @@ class BinsTerm(Term):
 
     def scorecard_lines(self) -> list[ScorecardLine] | None:
         """Return each bin's label, such as "[20, 30)", with its lower and upper edge."""
-        ends = pairwise([-np.inf, *self.edges, np.inf])
-        return [
-            ScorecardLine(f"[{_format_edge(low)}, {_format_edge(high)})", low, high)
-            for low, high in ends
-        ]
+        return [range_line(*ends) for ends in pairwise([-np.inf, *self.edges, np.inf])]
 
 
 @dataclass(frozen=True)
@@ -148,14 +149,14 @@ class LevelsTerm(Term):
     def fixed_penalty(self, shares: Floats, total_weight: float) -> Matrix:
         """Return the matrix of the quadratic penalty that does not depend on the smoothing.
 
-        Unordered levels get just a unit ridge on the effect of missing cells. Ordered ones get
+        Unordered levels get just a unit ridge on the effects of the extras. Ordered ones get
         `Term.fixed_penalty`, from the design's column means (``shares``) and the rows' total
         weight.
         """
         if self.is_ordered:
             return super().fixed_penalty(shares, total_weight)
         # The ridge on the levels already settles their shift.
-        return sparse.diags(1.0 * (np.arange(self.width) == self.size))
+        return sparse.diags(1.0 * (np.arange(self.width) >= self.size))
 
     def grid(self) -> Floats | list[Hashable]:
         """Return the levels, at which to tabulate the effect."""
