@@ -21,7 +21,7 @@ COPIED = "docs/*.md", "docs/*.png", "examples/*.ipynb", "datasets/*.md", "C*.md"
 SECTIONS = {
     "Guide": {
         "Start here": "tutorial choosing switching",
-        "Classifying": "logistic additive ordinal discriminant decisions inference",
+        "Classifying": "logistic additive serving ordinal discriminant decisions inference",
         "Clustering": "clustering mixture links imputation",
         "For every estimator": "constraints data inspection scale ../datasets/README",
     },

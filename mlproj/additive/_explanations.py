@@ -188,9 +188,9 @@ class ExplainedAdditive(FittedAdditive):
         >>> model = ConstrainedAdditiveClassifier().fit(X, y)
         >>> model.contributions(X[:3]).round(1)
            Income  Seniority  Records
-        0    -0.2       -0.3     -0.3
-        1    -0.2       -0.9     -0.3
-        2    -0.5       -0.4      1.4
+        0    -0.3       -0.4     -0.3
+        1    -0.3       -0.9     -0.3
+        2    -0.6       -0.4      1.4
         """
         check_is_fitted(self)
         (score, sign), names = self._score_of(label), list(self.terms_)

@@ -1,5 +1,7 @@
 """Choose each column's term, from what the user asked for and what the column holds."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
