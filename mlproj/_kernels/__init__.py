@@ -14,6 +14,7 @@ from mlproj._kernels.gaussian._kernels import (
 )
 from mlproj._kernels.gaussian._missing import MissingKernel
 from mlproj._kernels.gaussian._student import StudentKernel, log_peak_ratios
+from mlproj._kernels.linear._groups import grouped_sums
 from mlproj._kernels.linear._influence import cluster_gradients, sum_influence_products
 from mlproj._kernels.linear._moments import column_moments, far_shift
 from mlproj._kernels.linear._row_loss import Codes, RowLoss

@@ -14,7 +14,7 @@ from typing import Concatenate, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from mlproj._kernels import Codes
+from mlproj._kernels import Codes, grouped_sums
 from mlproj._limits._base import MAX_TIGHTENING, Limit, Sensitivity, TakesLimits, selection
 from mlproj._rows import (
     Block,
@@ -25,7 +25,6 @@ from mlproj._rows import (
     block_rows,
     sum_blocks,
     take_block,
-    weighted_sums,
 )
 from mlproj.optimize import dense
 
@@ -37,6 +36,8 @@ _RELATIVE_BANDWIDTH = 0.15
 _MIN_TYPICAL_SCORE = 1e-6
 # Rates along a segment are running sums, so one that is exactly on its limit can miss it by this.
 _RUNNING_SUM_SLACK = 1e-14
+# A kernel holds about this many numbers for each row of its block.
+_VALUES_PER_ROW = 8
 
 
 class RateCounts(NamedTuple):
@@ -78,8 +79,8 @@ class RateLimit(Limit):
     which is 0 or 1. ``membership`` is each row's group, or -1 for none. With a ``confidence``,
     the only group is the other class, and the limit must also hold for new rows.
 
-    The search sees the limit as linear in the rates: it keeps ``contrasts @ rates`` within
-    ``sides``. This kind limits the rates themselves, and its subclasses compare them.
+    The search sees the limit as linear in the rates: it bounds ``contrasts @ rates``.
+    This kind limits the rates themselves, and its subclasses compare them.
     """
 
     n_groups: int
@@ -100,21 +101,16 @@ class RateLimit(Limit):
         """The constraints' coefficients of the rates, with shape (n_contrasts, n_groups)."""
         return np.eye(self.n_groups)
 
-    @property
-    def sides(self) -> tuple[Floats, Floats]:
-        """The lower and upper limits on ``contrasts @ rates``."""
-        return self.lower, self.upper
-
     def linearised(self, rates: Floats) -> RateRows:
         """Return the linear constraints on the rates that stand for this limit near ``rates``."""
-        return RateRows(self.contrasts, *self.sides)
+        return RateRows(self.contrasts, self.lower, self.upper)
 
     def is_vacuous(self, rates: Floats) -> bool:
         """Whether these ``rates`` meet the limit only because it is undefined for them."""
         return False
 
     def room(self, rates: Floats) -> float:
-        """Return how far all `sides` can move inward before no rates like these can meet them."""
+        """Return how far the contrasts' limits can move inward before no such rates meet them."""
         return float((self.upper - self.lower).min()) / 2
 
     def shadow_prices(self, multipliers: Floats, rates: Floats) -> Floats:
@@ -127,9 +123,7 @@ class RateLimit(Limit):
 
     def _excess(self, least: Floats, most: Floats) -> Floats:
         """Return each contrast's largest violation for rates between ``least`` and ``most``."""
-        rising, falling = np.maximum(self.contrasts, 0), np.minimum(self.contrasts, 0)
-        high, low = rising @ most + falling @ least, rising @ least + falling @ most
-        return np.maximum(high - self.upper, self.lower - low)
+        return np.maximum(most - self.upper, self.lower - least)
 
     def from_cutoff(self, parameters: Floats) -> Floats:
         """Return the parameters whose scores are those of ``parameters`` less the cut-off."""
@@ -231,8 +225,12 @@ class RateLimit(Limit):
         ends = self.from_cutoff(start), self.from_cutoff(end)
         changes, totals = self._sum(_sign_changes, *ends, n_steps)
         rates = np.cumsum(changes, axis=1) / totals[:, np.newaxis]
-        values = (self.contrasts @ (rates if self.decision else 1 - rates)).T
-        lower, upper = self.sides[0] - _RUNNING_SUM_SLACK, self.sides[1] + _RUNNING_SUM_SLACK
+        return self._holds_at((rates if self.decision else 1 - rates).T)
+
+    def _holds_at(self, rates: Floats) -> NDArray[np.bool_]:
+        """Mark the rows of ``rates``, one for each model, that meet the limit but for rounding."""
+        values = rates @ self.contrasts.T
+        lower, upper = self.lower - _RUNNING_SUM_SLACK, self.upper + _RUNNING_SUM_SLACK
         return np.all((values >= lower) & (values <= upper), axis=1)
 
     def term_sizes(self, parameters: Floats) -> Floats:
@@ -255,7 +253,7 @@ class RateLimit(Limit):
 
 @dataclass(frozen=True, kw_only=True)
 class RateGapLimit(RateLimit):
-    """Constraints on the differences ``rates[first] - rates[second]``."""
+    """Limits ``abs(rates[first] - rates[second]) <= upper``, for all pairs of groups."""
 
     first: NDArray[np.intp]
     second: NDArray[np.intp]
@@ -265,6 +263,19 @@ class RateGapLimit(RateLimit):
         """The constraints' coefficients of the rates, with shape (n_contrasts, n_groups)."""
         units = np.eye(self.n_groups)
         return units[self.first] - units[self.second]
+
+    def _excess(self, least: Floats, most: Floats) -> Floats:
+        """Return each contrast's largest violation for rates between ``least`` and ``most``."""
+        high, low = most[self.first] - least[self.second], least[self.first] - most[self.second]
+        return super()._excess(low, high)
+
+    def _holds_at(self, rates: Floats) -> NDArray[np.bool_]:
+        """Mark the rows of ``rates`` that meet the limit. The widest gap settles nearly all."""
+        widest = np.ptp(rates, axis=1) - _RUNNING_SUM_SLACK
+        holds = widest <= self.upper.min()
+        is_open = ~holds & (widest <= self.upper.max())
+        holds[is_open] = super()._holds_at(rates[is_open])
+        return holds
 
 
 @dataclass(frozen=True)
@@ -286,12 +297,6 @@ class RateRatioLimit(RateLimit):
         units, (own, other) = np.eye(self.n_groups), self._pairs
         return units[own] - self.lower[own, np.newaxis] * units[other]
 
-    @property
-    def sides(self) -> tuple[Floats, Floats]:
-        """The lower and upper limits on ``contrasts @ rates``, which are zero and infinity."""
-        zeros = np.zeros(len(self._pairs[0]))
-        return zeros, zeros + np.inf
-
     def linearised(self, rates: Floats) -> RateRows:
         """Return the tangent of each ratio that is too low at ``rates``, and the other contrasts.
 
@@ -303,7 +308,7 @@ class RateRatioLimit(RateLimit):
         least, below = self.lower[own], rates[other]
         slopes = np.divide(rates[own], below, out=least.copy(), where=rates[own] < least * below)
         matrix = units[own] - slopes[:, np.newaxis] * units[other]
-        return RateRows(matrix, (least - slopes) * below, self.sides[1])
+        return RateRows(matrix, (least - slopes) * below, self.upper[own])
 
     def is_vacuous(self, rates: Floats) -> bool:
         """Whether no row gets the decision, so that the ratios are 0 / 0."""
@@ -328,6 +333,11 @@ class RateRatioLimit(RateLimit):
         own, other = self._pairs
         is_active = active[own] & (other == self.count(parameters).rates.argmax())
         return super().active_normals(parameters, is_active)
+
+    def _holds_at(self, rates: Floats) -> NDArray[np.bool_]:
+        """Mark the rows of ``rates``, one for each model, that meet the limit but for rounding."""
+        least = self.lower * rates.max(axis=1, keepdims=True)
+        return np.all(rates >= least - _RUNNING_SUM_SLACK, axis=1)
 
     def _values(self, rates: Floats) -> Floats:
         """Return the impact ratios, given the groups' rates."""
@@ -376,7 +386,7 @@ def _sum_part(
         block = _GroupedBlock(take_block(X, rows), np.maximum(groups, 0), counted, n_groups)
         return kernel(block, *arguments)
 
-    return sum_blocks(on_block, len(membership), block_rows(X, 2 * n_groups))
+    return sum_blocks(on_block, len(membership), block_rows(X, _VALUES_PER_ROW))
 
 
 def _count_signs(
@@ -431,13 +441,12 @@ def _kernel_sums(
     ``(1 + s / hypot(s, bandwidth)) / 2``. That has heavy tails, so a group whose scores are all far
     from zero still gets a gradient.
     """
-    scores, rows = block_scores(block.X, parameters), np.arange(len(block.groups))
+    scores = block_scores(block.X, parameters)
     squares = 1 + np.square(scores / bandwidth)
     kernel = block.weight / (2 * bandwidth * squares * np.sqrt(squares))
-    weights = np.zeros((2 * block.n_groups, len(rows)))
-    weights[block.groups, rows] = kernel
-    weights[block.n_groups + block.groups, rows] = kernel * scores
-    return weighted_sums(weights, block.X), block.totals(block.weight)
+    weights = np.array([kernel, kernel * scores])
+    sums = grouped_sums(weights, block.groups, block.n_groups, block.X)
+    return sums.swapaxes(0, 1).reshape(2 * block.n_groups, -1), block.totals(block.weight)
 
 
 def _sign_changes(

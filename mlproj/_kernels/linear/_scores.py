@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from mlproj._kernels.linear._groups import FEW_GROUPS, grouped_sums
 from mlproj._kernels.linear._row_loss import Codes, RowLoss
 from mlproj._kernels.native import _compiled as compiled
 from mlproj._rows import (
@@ -32,6 +33,8 @@ from mlproj._rows import (
 
 # Past this many parameters, BLAS forms a Hessian faster than the compiled loop.
 _MAX_COMPILED_HESSIAN = 64
+# The compiled loop visits every mean for each row. Past this many, sums by group are faster.
+_MAX_COMPILED_MEANS = 12
 # A block of a Hessian has twice as many rows as there are parameters, up to this many, so that
 # forming its square matrix costs more than adding that to the total.
 _MAX_HESSIAN_BLOCK_ROWS = 4096
@@ -217,7 +220,8 @@ def sum_losses(
         model = rows.X[span], shift, parameters, rows.labels[span], rows.weight[span]
         return compiled.logistic(*model, members, rows.sample_weight[span], rows.n_means)
 
-    if rows.is_compiled(family) and all(each.reference is None for each in rows.subsets):
+    has_divergences = any(each.reference is not None for each in rows.subsets)
+    if rows.is_compiled(family) and not has_divergences and rows.n_means <= _MAX_COMPILED_MEANS:
         # An estimate of the operations per row, of which an exponential takes about 50.
         work = (rows.n_means + 3) * parameters.size + 50 * len(parameters)
         return sum_blocks(compiled_kernel, len(rows.labels), compiled.block_rows(work))
@@ -227,21 +231,22 @@ def sum_losses(
         block = take_block(rows.X, span, shift)
         scores = rows.apply_shrink(linear_scores(block, parameters), span)
         loss, slopes = family.loss(scores, rows.labels[span])
-        values, weighted_slopes = (
-            [rows.weight[np.newaxis, span] @ loss],
-            [slopes * rows.weight[span]],
-        )
+        values = [rows.weight[np.newaxis, span] @ loss]
+        sums = [weighted_sums(rows.apply_shrink(slopes * rows.weight[span], span), block)]
         for subsets in rows.subsets:
-            weights, own, own_slopes = rows.member_weights(subsets, span), loss, slopes
+            members, own, own_slopes = subsets.membership[span], loss, slopes
             if subsets.reference is not None:
                 own, own_slopes = family.divergence(scores, subsets.reference[span].T)
-            values.append(weights @ own)
-            weighted_slopes.extend(of_mean * own_slopes for of_mean in weights)
-        return np.concatenate(values), weighted_sums(
-            rows.apply_shrink(np.concatenate(weighted_slopes), span), block
-        )
+            weight, groups = rows.sample_weight[span] * (members >= 0), np.maximum(members, 0)
+            values.append(subset_weights(members, weight * own, subsets.size))
+            weighted_slopes = rows.apply_shrink(weight * own_slopes, span)
+            by_group = grouped_sums(weighted_slopes, groups, subsets.size, block)
+            sums.append(by_group.reshape(-1, parameters.shape[1]))
+        return np.concatenate(values), np.concatenate(sums)
 
-    return sum_blocks(kernel, len(rows.labels), block_rows(rows.X, rows.n_means * len(parameters)))
+    # A sparse block must be large enough to pay for its dense sums, of which each mean has its own.
+    n_sums = rows.n_means if is_sparse(rows.X) else min(rows.n_means, FEW_GROUPS)
+    return sum_blocks(kernel, len(rows.labels), block_rows(rows.X, n_sums * len(parameters)))
 
 
 def sum_hessians(

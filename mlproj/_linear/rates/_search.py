@@ -17,9 +17,14 @@ The length of a step s is ``s @ (change in the gradient of f)``, about ``s @ Hes
 search has converged when the step is short and the incumbent is about as good as the multipliers
 predict that a feasible model can be. It is a local heuristic, but only counts decide feasibility,
 so a model that it returns meets every limit.
+
+With many small groups, the linearised limits can contradict each other, and the feasible models
+give nearly all rows one class. So the first subproblem without a solution prompts a search towards
+one class. If the rounds then become worse than what it found, they start again from that.
 """
 
 from dataclasses import replace
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +42,8 @@ _RELATIVE_TOL = 2e-4
 # incumbent an infeasible iterate must be for its round to count as progress all the same.
 _MIN_GAIN, _SHORT_STEP, _PROMISING_GAP = 0.25, 5, 50
 _MAX_ROUNDS, _MAX_ROUNDS_WITHOUT_PROGRESS = 80, 10
+# The rounds that improve an incumbent from the search towards one class. Later ones gain little.
+_ROUNDS_FROM_INCUMBENT = 10
 # Subproblems that end without an optimum are slow, so the search gives up after this many.
 _MAX_FAILED_SUBPROBLEMS = 12
 # The rounds have diverged if f passes this multiple of the relaxed optimum's, or of one.
@@ -62,11 +69,20 @@ _SCALE_LIMIT = "__scale"
 _ONE_CLASS_SHIFT = 4
 
 
+class _Ending(Enum):
+    """Why a sequence of linearisations ended."""
+
+    CONVERGED = auto()
+    STALLED = auto()
+    # A subproblem had no solution, and the iterate is both infeasible and worse than the incumbent.
+    OVERTAKEN = auto()
+
+
 class _Rounds(NamedTuple):
     """The outcome of one sequence of linearisations."""
 
     iterates: list[Candidate]
-    has_converged: bool
+    ending: _Ending
 
 
 class RateSearch:
@@ -78,6 +94,7 @@ class RateSearch:
         self._relaxed = Candidate.at(fit.problem, relaxed.x, relaxed, prices)
         self._incumbent: Candidate | None = None
         self._last_resort: Candidate | None = None
+        self._has_fallen_back = False
         self._n_failed_subproblems, self._limits_scale = 0, False
         self._work = {counter: relaxed[counter] for counter in ("nit", "nfev", "njev")}
 
@@ -86,17 +103,16 @@ class RateSearch:
         relaxed = self._relaxed
         if relaxed.excess <= 0:
             return relaxed
-        iterates, has_converged = self._run_rounds(_CAP_DECAY)
-        if not has_converged and self._incumbent_fun > _ACCEPTABLE_RATIO * relaxed.fun:
-            more, has_converged = self._run_rounds(cap_decay=1.0)
+        iterates, ending = self._run_rounds(self._first_iterates(), _CAP_DECAY)
+        if ending is _Ending.STALLED and self._incumbent_fun > _ACCEPTABLE_RATIO * relaxed.fun:
+            more, ending = self._run_rounds(self._first_iterates(), cap_decay=1.0)
             iterates += more
-        if not has_converged or self._incumbent_fun > self._neutral_loss():
-            if self._incumbent is not None:
-                self._keep_if_best(self._incumbent.rescaled(self._problem))
-            least_infeasible = min(iterates, key=lambda each: each.excess)
-            # The relaxed optimum has no prices for the rates, so it takes the last round's.
-            for origin in (least_infeasible, replace(relaxed, prices=iterates[-1].prices)):
-                self._search_towards_one_class(origin)
+        if ending is _Ending.OVERTAKEN:
+            assert self._incumbent is not None
+            self._n_failed_subproblems = 0
+            self._run_rounds([self._incumbent], _CAP_DECAY, _ROUNDS_FROM_INCUMBENT)
+        if ending is _Ending.STALLED or self._incumbent_fun > self._neutral_loss():
+            self._fall_back(iterates)
         if (best := self._incumbent or self._last_resort) is None:
             raise NoRoomError(
                 f"No model was found whose decisions satisfy {', '.join(self._problem.limits)}, "
@@ -105,6 +121,16 @@ class RateSearch:
             )
         best.run.update(self._work)
         return best
+
+    def _fall_back(self, iterates: list[Candidate]) -> None:
+        """Rescale the incumbent, and search towards one class from the best of the ``iterates``."""
+        self._has_fallen_back = True
+        if self._incumbent is not None:
+            self._keep_if_best(self._incumbent.rescaled(self._problem))
+        least_infeasible = min(iterates, key=lambda each: each.excess)
+        # The relaxed optimum has no prices for the rates, so it takes the last round's.
+        for origin in (least_infeasible, replace(self._relaxed, prices=iterates[-1].prices)):
+            self._search_towards_one_class(origin)
 
     @property
     def _incumbent_fun(self) -> float:
@@ -137,23 +163,26 @@ class RateSearch:
                 return [relaxed, smaller]
         return [relaxed]
 
-    def _run_rounds(self, cap_decay: float) -> _Rounds:
+    def _run_rounds(
+        self, iterates: list[Candidate], cap_decay: float, max_rounds: int = _MAX_ROUNDS
+    ) -> _Rounds:
         """Linearise the rates and solve, repeatedly, keeping the best feasible model.
 
-        Return the iterates, from the optimum that ignores the rates on, and whether they converged.
+        Go on from the last of ``iterates``, and return them with the new ones, and why they ended.
         Each step that reverses the last multiplies by ``cap_decay`` the cap on the weight with
         which a new linearisation is averaged in.
         """
         rates = self._problem.stated.rates
         models = [LinearisedRates(limit, name, self._relaxed) for name, limit in rates.items()]
-        iterates, damping, cap, n_without_progress = self._first_iterates(), 1.0, 1.0, 0
+        damping, cap, n_without_progress = 1.0, 1.0, 0
         last_gradient_change = np.zeros_like(self._relaxed.x)
-        for number in range(_MAX_ROUNDS):
+        for number in range(max_rounds):
             if self._n_failed_subproblems >= _MAX_FAILED_SUBPROBLEMS:
                 break
             current, fun_before = iterates[-1], self._incumbent_fun
             for model in models:
                 model.update(current, damping)
+            n_failed = self._n_failed_subproblems
             if (new := self._step(current, models)) is None:
                 break
             iterates.append(new)
@@ -166,12 +195,17 @@ class RateSearch:
             if best is not None and best is not current and best is not new:
                 self._search_segment(best, new)
 
+            if self._n_failed_subproblems > n_failed:
+                if not self._has_fallen_back:
+                    self._fall_back(iterates)
+                if new.excess > 0 and new.fun > self._incumbent_fun:
+                    return _Rounds(iterates, _Ending.OVERTAKEN)
             if new.fun > _DIVERGED_RATIO * max(self._relaxed.fun, 1.0):
                 break
             length, tol = _step_length(current, new), _RELATIVE_TOL * new.fun
             if (best := self._incumbent) is not None:
                 if length <= tol * damping and best.fun - new.predicted_feasible_fun() <= tol:
-                    return _Rounds(iterates, has_converged=True)
+                    return _Rounds(iterates, _Ending.CONVERGED)
                 has_gained = best.fun < fun_before - _MIN_GAIN * tol
                 is_promising = new.fun < best.fun - _PROMISING_GAP * tol
                 n_without_progress = 0 if has_gained or is_promising else n_without_progress + 1
@@ -185,7 +219,7 @@ class RateSearch:
             last_gradient_change = new.run.jac - current.run.jac
             for model in models:
                 model.adapt_backoff(new, is_short_step=length <= _SHORT_STEP * tol)
-        return _Rounds(iterates, has_converged=False)
+        return _Rounds(iterates, _Ending.STALLED)
 
     def _step(self, current: Candidate, models: list[LinearisedRates]) -> Candidate | None:
         """Return the iterate after ``current``, or None if no subproblem has a feasible point.

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit
 
 from mlproj import ConstrainedLogisticRegression as Logistic
 from mlproj import constraints as c
@@ -98,3 +99,14 @@ def test_a_tight_error_rate_costs_no_more_than_a_constant_score(r_table, name, s
     rows, columns = rng.permutation(len(y))[:600], rng.permutation(X.shape[1])[:2]
     model = Logistic(c.ErrorRate(True, 0.0), standardize=True).fit(X[rows][:, columns], y[rows])
     assert model.result_.fun <= 1.02 * np.log(2)
+
+
+def test_many_small_groups_are_met_from_nearly_one_class():
+    rng = np.random.default_rng(1)
+    group = rng.integers(50, size=10_000)
+    X = rng.normal(size=(10_000, 30)) + 0.3 * rng.normal(size=(50, 30))[group]
+    y = rng.random(10_000) < expit(X @ rng.normal(size=30) * 0.3)
+    model = Logistic(c.RateParity(0.1)).fit(X, y, None, group)
+    assert np.ptp(np.bincount(group, model.predict(X)) / np.bincount(group)) <= 0.1
+    # Rounds from the relaxed optimum alone reach 0.6537, in 105 evaluations.
+    assert model.result_.fun <= 1.005 * 0.64475 and model.result_.nfev < 80
