@@ -15,8 +15,8 @@ def grouped_sums(weights: Floats, groups: Codes, n_groups: int, block: Block) ->
 
     ``groups`` run from 0 to ``n_groups - 1``. The shape is (n_groups, len(weights), n_columns + 1).
     """
-    if n_groups == 1:
-        return weighted_sums(weights, block)[np.newaxis]
+    if n_groups <= 1:
+        return weighted_sums(weights, block)[np.newaxis][:n_groups]
     n_sums, n_rows = weights.shape
     places = n_sums * groups.astype(np.int32) + np.arange(n_sums, dtype=np.int32)[:, np.newaxis]
     if n_groups <= FEW_GROUPS:
