@@ -28,6 +28,7 @@ from mlproj._linear.diagnostics._separation import (
 )
 from mlproj._linear.families import Family
 from mlproj._linear.problem._coordinates import Coordinates
+from mlproj._linear.problem._corrected import corrected_start
 from mlproj._linear.problem._loss import MeanLosses, labelled_rows
 from mlproj._linear.problem._problem import Penalty, Problem
 from mlproj._linear.problem._products import ProductsFirst, may_prefer_products
@@ -423,9 +424,11 @@ class Fit:
             rough = on_sample.solve(start, _SAMPLE_TOL, _SAMPLE_STEPS)
             if rough.success:
                 start = rough.x if earlier is None else start
-                return start, self._sample_hessian(
-                    sample, start, on_sample.prices(rough.multipliers)
-                )
+                prices = on_sample.prices(rough.multipliers)
+                metric = self._sample_hessian(sample, start, prices)
+                if earlier is None and any(prices[name].any() for name in problem.stated.losses):
+                    start = corrected_start(problem, sample, start, metric)
+                return start, metric
         return start, None
 
     def _sample_hessian(

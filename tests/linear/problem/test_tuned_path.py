@@ -10,9 +10,10 @@ from threadpoolctl import threadpool_limits
 from mlproj import constraints as c
 from mlproj._kernels.linear._moments import column_moments, far_shift
 from mlproj._kernels.linear._scores import LabelledRows, Subsets
-from mlproj._linear.problem import _sample
+from mlproj._linear.problem import _loss, _sample
 from mlproj._linear.problem._coordinates import Coordinates
 from mlproj._linear.problem._loss import MeanLosses, TrainingRows
+from mlproj._linear.solve import _fitting
 from mlproj._rows import Partitions
 from mlproj.logistic import ConstrainedLogisticRegression
 
@@ -168,3 +169,30 @@ def test_a_copy_of_a_column_that_differs_only_outside_the_sample(large, seed):
         for last in (X[:, 0] + difference, difference)
     )
     assert copied == pytest.approx(plain, abs=1e-8)
+
+
+@pytest.mark.parametrize("has_rare_column", [False, True])
+def test_a_corrected_start_saves_passes_and_changes_no_answer(has_rare_column, monkeypatch):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(100_000, 10))
+    if has_rare_column:
+        X[:, -1] = rng.random(len(X)) < 3e-4
+    y = rng.random(len(X)) < expit(X @ rng.normal(size=10) / 2 - 1)
+    passes, sum_losses = [], _loss.sum_losses
+
+    def counted(rows, *arguments):
+        passes[-1] += len(rows.labels) == len(X)
+        return sum_losses(rows, *arguments)
+
+    def fit():
+        passes.append(0)
+        return ConstrainedLogisticRegression(c.ClassLoss(True, 0.4), C=np.inf).fit(X, y)
+
+    monkeypatch.setattr(_loss, "sum_losses", counted)
+    fast = fit()
+    monkeypatch.setattr(_fitting, "corrected_start", lambda problem, sample, x, metric: x)
+    plain = fit()
+    assert_allclose(fast.result_.fun, plain.result_.fun, rtol=1e-9)
+    assert fast.constraint_report().value[0] <= 0.4
+    # A correction that overshoots along a rare column wastes its one pass.
+    assert passes[0] <= passes[1] + 1 if has_rare_column else passes[0] < passes[1]
