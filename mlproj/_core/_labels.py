@@ -231,13 +231,13 @@ def label_key(label: object) -> Hashable:
     return np.nan if pd.isna(label) is True else label
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first caller outside this package, however deep the argument was read."""
     frame, level = inspect.currentframe(), 1
     inside = ("mlproj.", "functools")  # The second is for cached properties.
     while frame and frame.f_globals.get("__name__", "").startswith(inside):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def _object_index(labels: Iterable[Hashable]) -> pd.Index:

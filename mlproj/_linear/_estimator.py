@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import inspect
 import itertools
-import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from typing import Self
 
@@ -25,9 +24,10 @@ from mlproj._core import (
     check_integer,
     check_number,
     report_frame,
+    warn,
 )
 from mlproj._kernels import predict_matrix
-from mlproj._limits import TrainingData
+from mlproj._limits import Limit, TrainingData
 from mlproj._linear.diagnostics._separation import Separation
 from mlproj._linear.families import Family
 from mlproj._linear.problem._inputs import (
@@ -67,6 +67,9 @@ _MAX_SILENT_VIOLATION = 10 * SOLVE_ROUNDING
 _RATE_MARGIN = 1e-3
 # A message names at most this many columns.
 _MAX_NAMED_COLUMNS = 20
+
+# A fit, the engine's result, and the separation of the classes if no finite optimum exists.
+_Solution = tuple[Fit, OptimizeResult, Separation | None]
 
 
 class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, BaseEstimator):
@@ -130,11 +133,53 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
         NoRoomError
             If no feasible model was found, though none was ruled out.
         """
+        arguments = X, y, sample_weight, sensitive_features, reference_proba
+        return self._fit(partial(self._read, *arguments, reset=True), self._solve)
+
+    def _refitter(
+        self,
+        X: UserData,
+        y: UserData,
+        sample_weight: UserData = None,
+        sensitive_features: UserData = None,
+        reference_proba: UserData = None,
+    ) -> Callable[[], Self]:
+        """Return a function that does what `fit` does, but reads and scales the data only once.
+
+        Between its calls, only the penalty and the constraints may change.
+        """
+        arguments = X, y, sample_weight, sensitive_features, reference_proba
+        data: TrainingData | None = None
+        fit: Fit | None = None
+
+        def read() -> TrainingData:
+            """Return the data. It is kept once a fit has succeeded and recorded its columns."""
+            return data or self._read(*arguments, reset=True)
+
+        def solve(own: TrainingData, settings: EngineSettings) -> _Solution:
+            """Solve with the last fit's losses, which hold the derivatives at its optimum."""
+            nonlocal data, fit
+            if fit is None:
+                new = self._state(own)
+            else:
+                new = fit.restated(self._limits(own), partial(self._penalty, own))
+            solution = self._solve_stated(new, own, settings)
+            data, fit = own, new
+            return solution
+
+        return partial(self._fit, read, solve)
+
+    def _fit(
+        self,
+        read: Callable[[], TrainingData],
+        solve: Callable[[TrainingData, EngineSettings], _Solution],
+    ) -> Self:
+        """Check the settings, ``read`` the data, ``solve`` the problem and store the model."""
         self._check_settings()
         settings = self._engine_settings(progress := Progress(self.verbose))
         with atomic_fit(self), single_threaded_blas():
-            data = self._read(X, y, sample_weight, sensitive_features, reference_proba, reset=True)
-            fit, result, separation = self._solve(data, settings)
+            data = read()
+            fit, result, separation = solve(data, settings)
             self._store(fit.problem.parameters(result.x))
             self._report_rows = list(report_rows(fit.problem, result))
             self._coef_bounds = fit.problem.coef_bounds()[:, : data.n_coef_rows]
@@ -162,15 +207,12 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
             progress,
         )
 
-    def _solve(
-        self, data: TrainingData, settings: EngineSettings
-    ) -> tuple[Fit, OptimizeResult, Separation | None]:
-        """Build and solve the constrained problem on ``data``.
+    def _solve(self, data: TrainingData, settings: EngineSettings) -> _Solution:
+        """Build and solve the constrained problem on ``data``."""
+        return self._solve_stated(self._state(data), data, settings)
 
-        Return the `Fit`, the engine's result, and the `Separation` if the classes are separated so
-        that no finite optimum exists, or else None.
-        """
-        fit = self._state(data)
+    def _solve_stated(self, fit: Fit, data: TrainingData, settings: EngineSettings) -> _Solution:
+        """Solve ``fit``, which states the constrained problem on ``data``."""
         _warn_if_vacuous(data, fit.problem)
         earlier = self._earlier_parameters(data)
         if fit.problem.stated.rates:
@@ -265,11 +307,15 @@ class LinearClassifier(VersionedMixin, ConstraintParamsMixin, ClassifierMixin, B
     def _state(self, data: TrainingData) -> Fit:
         """Return the unsolved `Fit` of ``data`` under this estimator's constraints and penalty."""
         weight = objective_weights(data, self.class_weight)
-        limits = state_limits(
-            self.constraints, ClassifierConstraint, "a classifier", lambda each: each._limits(data)
-        )
+        limits = self._limits(data)
         return Fit(
             data, self._family(len(data.classes)), weight, limits, partial(self._penalty, data)
+        )
+
+    def _limits(self, data: TrainingData) -> Mapping[str, Limit]:
+        """Return, by name, the limits that the constraints put on a model of ``data``."""
+        return state_limits(
+            self.constraints, ClassifierConstraint, "a classifier", lambda each: each._limits(data)
         )
 
     def _penalty(self, data: TrainingData, total_weight: float) -> Penalty:
@@ -470,19 +516,13 @@ def _warn_if_vacuous(data: TrainingData, problem: Problem) -> None:
     """
     losses = problem.stated.losses
     for name in (x for x in losses if problem.select_means(x, problem.losses.is_empty).any()):
-        warnings.warn(
-            f"Constraint {name} limits nothing, as sample_weight is zero on all of its rows.",
-            UserWarning,
-            stacklevel=3,
-        )
+        warn(f"Constraint {name} limits nothing, as sample_weight is zero on all of its rows.")
     can_shift = data.is_multinomial and data.reference is None
     if can_shift and (vacuous := vacuous_constraints(problem.limits, data.shape)):
-        warnings.warn(
+        warn(
             f"Limits of {', '.join(vacuous)} restrict no prediction: adding one number to a "
             "column's coefficient in every class meets them and changes no probability. Set "
-            "reference_class, so that the coefficients are log-odds against that class.",
-            UserWarning,
-            stacklevel=3,
+            "reference_class, so that the coefficients are log-odds against that class."
         )
 
 
@@ -507,10 +547,9 @@ def _warn_unless_optimal(
     ``outlier_columns`` have extreme cells, and are named as a likely cause of slow convergence.
     """
     if result.violation > _MAX_SILENT_VIOLATION:
-        warnings.warn(
+        warn(
             f"Linear limits repeat each other but for rounding, so they hold only to within "
-            f"{result.violation:.0e}. Remove the repeats, or state them with all their digits.",
-            stacklevel=3,
+            f"{result.violation:.0e}. Remove the repeats, or state them with all their digits."
         )
     if result.status is Status.UNBOUNDED:
         message = result.message
@@ -529,4 +568,4 @@ def _warn_unless_optimal(
             )
     else:
         return
-    warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    warn(message, ConvergenceWarning)

@@ -92,3 +92,37 @@ def test_a_mixture(blobs):
 def test_mistakes_say_how_to_fix_them(loans, model, arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         constraint_path(model, *loans[:2], **{"param": GAP, "values": [1]} | arguments)
+
+
+@pytest.mark.parametrize(
+    ("limit", "param", "values"),
+    [
+        (c.NonNegative("b"), "C", [0.01, 0.1, 10]),
+        (c.NonNegative("b"), "l1_ratio", [0, 1]),
+        (c.NonNegative("b"), "class_weight", [None, "balanced"]),
+        (c.NonNegative("b"), "fit_intercept", [True, False]),
+        (c.ClassLoss(True, 0.3), "constraints__label", [True, False]),
+        (None, "constraints", [c.NormBall(0.5), c.ClassLoss(True, 0.3), None]),
+    ],
+)
+def test_data_that_is_read_once_gives_what_separate_fits_give(loans, limit, param, values):
+    X, y = loans[:2]
+    weight = np.random.default_rng(0).uniform(0, 2, len(y))
+    model = ConstrainedLogisticRegression(limit, l1_ratio=0.5, standardize=True)
+    path = constraint_path(model, X, y, param, values, sample_weight=weight)
+    cold = [clone(model).set_params(**{param: value}).fit(X, y, weight) for value in values]
+    assert_allclose(path["objective"], [fit.result_.fun for fit in cold], rtol=1e-8)
+
+
+def test_a_path_of_penalties_reads_each_fold_once(loans, monkeypatch):
+    reads, plain = [], ConstrainedLogisticRegression._read
+    monkeypatch.setattr(
+        ConstrainedLogisticRegression, "_read", lambda *a, **k: reads.append(1) or plain(*a, **k)
+    )
+    X, y = loans[0], np.resize(["c", "a", "b"], len(loans[1]))
+    model = ConstrainedLogisticRegression(tol=1e-8)
+    values, settings = [0.01, 0.1, 1], dict(cv=3, scoring="neg_log_loss")
+    path = constraint_path(model, X, y, "C", values, **settings)
+    assert len(reads) == 4
+    search = GridSearchCV(model, {"C": values}, **settings).fit(X, y)
+    assert_allclose(path["mean_test_score"], search.cv_results_["mean_test_score"], rtol=1e-7)

@@ -277,6 +277,19 @@ class Fit:
         other.problem = Problem(self.problem.losses, self.problem.penalty, limits)
         return other
 
+    def restated(self, limits: Mapping[str, Limit], penalty: Callable[[float], Penalty]) -> "Fit":
+        """Return the fit to the same data under other limits and another penalty.
+
+        It shares this one's scales and losses, unless limits on losses may be over other rows.
+        """
+        losses, stated = self.problem.losses, Statement(limits)
+        if stated.losses or self.problem.stated.losses:
+            return Fit(self._data, losses.family, self._weight, limits, penalty)
+        _require_memory(self._data, stated)
+        other = copy.copy(self)
+        other.problem = Problem(losses, penalty(losses.totals[0]), limits)
+        return other
+
     def resume(
         self,
         settings: EngineSettings,
