@@ -49,7 +49,8 @@ class Axis(NamedTuple):
             return np.append(places, len(places)) - 0.5
         if self.kind == "bins":
             low, high = np.clip(places[[0, -1]], *self.view)
-            return np.append(places, places[-1] + ((high - low) or 1) / 8)
+            end = places[-1] + ((high - low) or 1) / 8
+            return np.append(places, end if self.marks is None else max(end, self.marks[-1]))
         return np.concatenate([places[:1], (places[1:] + places[:-1]) / 2, places[-1:]])
 
     @property
@@ -89,7 +90,8 @@ def value_range(
 ) -> tuple[float, float]:
     """Return one range for the shown effects of all tables, and for the ``others``.
 
-    It covers their bands too, but no further than half as far again as the effects, or one unit.
+    It covers their bands too, but only up to a quarter of the effects' range beyond them, or one
+    unit.
     """
     effects, bands = [0.0, *others], [0.0]
     for table, own in tables:
@@ -97,7 +99,7 @@ def value_range(
             table = table[axis.is_shown(table[column])]
         effects += table["effect"].tolist()
         bands += table.filter(["lower", "upper"]).to_numpy().ravel().tolist()
-    reach = max(np.ptp(effects) / 2, 1.0)
+    reach = max(np.ptp(effects) / 4, 1.0)
     every = [*effects, *np.clip(bands, min(effects) - reach, max(effects) + reach)]
     margin = (np.ptp(every) or 1.0) / 12
     return min(every) - margin, max(every) + margin

@@ -1,6 +1,6 @@
 """The *evidence* for adding a pair to a fitted model: the logarithm of its Bayes factor.
 
-It is the Laplace approximation at the pair's best strength, from one Newton step of the fit.
+It is the Laplace approximation from one Newton step of the fit, averaged over a grid of strengths.
 """
 
 from collections.abc import Iterator
@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.special import logsumexp
 
 from mlproj._kernels import sum_losses
 from mlproj._rows import Floats
@@ -33,7 +34,7 @@ def log_bayes_factor(
 
 
 class Addition(NamedTuple):
-    """A candidate's evidence and number, and the strength and coefficients that give it."""
+    """A candidate's evidence and number, with its likeliest strength and coefficients."""
 
     evidence: float
     candidate: int
@@ -104,7 +105,7 @@ class Candidates:
             found = [self._addition(x.candidate) for x in found if x is not best]
 
     def _addition(self, candidate: int) -> Addition:
-        """Return a candidate's evidence under the quadratic, at the best strength of a grid."""
+        """Return a candidate's evidence under the quadratic, with its likeliest strength."""
         span, dispersion = self._spans[candidate], self._likelihood.dispersion
         curvatures, axes = np.linalg.eigh(self._hessian[span, span])
         slopes, curvatures = self._gradient[span] @ axes, np.maximum(curvatures, 0.0)
@@ -112,7 +113,10 @@ class Candidates:
         each = log_bayes_factor(slopes, curvatures, grid[:, np.newaxis], dispersion).sum(axis=1)
         strength = float(grid[each.argmax()])
         return Addition(
-            float(each.max()), candidate, strength, -axes @ (slopes / (curvatures + strength))
+            float(logsumexp(each, b=1 / len(each))),
+            candidate,
+            strength,
+            -axes @ (slopes / (curvatures + strength)),
         )
 
     def _confirmed_evidence(self, addition: Addition) -> float:

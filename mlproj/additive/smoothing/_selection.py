@@ -56,8 +56,8 @@ class PairSearch:
         likelihood, fit = self._fit(chosen, strengths, None)
         columns = self._leading_columns(fit)
         n_candidates = len(columns) * (len(columns) - 1) // 2
-        # Beforehand, about one of all the pairs is expected to matter.
-        least = np.log(max(n_candidates, 1)) if count is None else -np.inf
+        # These prior odds against a pair expect slightly less than one of them all to matter.
+        least = np.log1p(n_candidates) if count is None else -np.inf
         wanted = n_candidates if count is None else min(count, n_candidates)
         room = MANY_VARIABLES // likelihood.n_coef_rows if count is None else np.inf
         while len(chosen) < wanted:
