@@ -39,7 +39,7 @@ def test_a_multinomial_fit_agrees_with_cvxpy(graded):
     assert_allclose(model.predict_proba(X), softmax(scores.value, axis=1), atol=1e-4)
 
 
-@pytest.mark.parametrize("most_together", [1500, 60, 30], ids=["joint", "groups", "banded"])
+@pytest.mark.parametrize("most_together", [1500, 54, 30], ids=["joint", "groups", "banded"])
 def test_multinomial_curves_are_found(monkeypatch, most_together):
     monkeypatch.setattr(_search, "MANY_VARIABLES", most_together)
     rng = np.random.default_rng(0)

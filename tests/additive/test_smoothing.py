@@ -8,7 +8,7 @@ from sklearn.metrics import log_loss, roc_auc_score
 from sklearn.utils.class_weight import compute_sample_weight
 
 from mlproj import ConstrainedAdditiveClassifier as Additive
-from mlproj.additive.smoothing import _search
+from mlproj.additive.smoothing import _joint, _search
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*not seen in training")
 
@@ -58,7 +58,7 @@ def test_a_wide_column_gets_the_precision_of_its_true_effects(deviation, columns
     assert abs(np.log(model.smoothing_["level"] * deviation**2)) < 0.5
 
 
-@pytest.mark.parametrize("most_together", [10, 40], ids=["banded", "groups"])
+@pytest.mark.parametrize("most_together", [10, 20], ids=["banded", "groups"])
 def test_splines_judged_apart_agree_with_the_joint_search(monkeypatch, most_together):
     rng = np.random.default_rng(0)
     X = rng.uniform(-2, 2, (4000, 4))
@@ -94,6 +94,15 @@ def test_outliers_that_the_sample_misses_do_not_spoil_the_start():
     y = np.sin(2 * X[:, 0]) + X[:, 1] > rng.logistic(size=len(X))
     X[:2, 1], y[:2] = 1e5, False
     assert Additive(terms={1: "linear"}).fit(X, y).n_iter_ < 15
+
+
+def test_strengths_that_are_updated_in_parts_agree_with_those_updated_together(monkeypatch):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(4000, 6)) + rng.normal(size=(4000, 1))
+    y = np.sin(2 * X[:, 3]) + X[:, 0] - np.abs(X[:, 5]) > rng.logistic(size=4000)
+    together = Additive().fit(X, y).decision_function(X)
+    monkeypatch.setattr(_joint, "_MOST_INVERTED", 60)
+    assert np.std(Additive().fit(X, y).decision_function(X) - together) < 0.03
 
 
 def test_a_step_in_a_code_is_not_carried_on_to_its_other_values(r_table):

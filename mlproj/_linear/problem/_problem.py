@@ -119,7 +119,7 @@ class Problem:
         favours_products = losses.is_sparse or losses.n_rows < len(scales)
         max_size = _MAX_SPARSE_MATRIX_PARAMETERS if favours_products else MANY_VARIABLES
         if penalty.matrix is not None:
-            max_size = MANY_VARIABLES if losses.is_sparse else MOST_STIFF_PARAMETERS
+            max_size = MOST_STIFF_PARAMETERS
         self.is_wide = is_wide or len(scales) > max_size
 
         self.stated = stated = Statement(limits)

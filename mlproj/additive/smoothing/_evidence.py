@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import cho_solve
 from scipy.special import logsumexp
 
 from mlproj._kernels import sum_losses
 from mlproj._rows import Floats
-from mlproj.additive.smoothing._joint import TermGroup, inverse_of
+from mlproj.additive.smoothing._joint import TermGroup, cholesky_factor
 from mlproj.additive.smoothing._loss import Likelihood, dense_derivatives
 from mlproj.additive.smoothing._penalty import STRENGTH_GRID, SmoothingPenalty
 from mlproj.optimize import MANY_VARIABLES
@@ -69,16 +70,16 @@ class Candidates:
         self._loss, gradient, hessian = dense_derivatives(
             likelihood.family, self._entries, likelihood.rows.parts[0], parameters
         )
-        self._matrix, self._fitted = group.penalty_matrix(), parameters.flat[group.entries]
+        self._matrix, self._fitted = group.penalised(), parameters.flat[group.entries]
         old, new = slice(len(group.entries)), slice(len(group.entries), None)
-        inverse = inverse_of(hessian[old, old] + self._matrix)
+        factor = cholesky_factor(group.penalised(hessian[old, old]))
 
         pairs = zip(basis.pairs[-len(spans) :], spans, strict=True)
         own = [sparse.block_diag([x.contrasts(penalty.shares[span])] * n_rows) for x, span in pairs]
         self._contrasts = sparse.block_diag(own, "csr").toarray()
         across = hessian[old, new] @ self._contrasts
         # How the model's coefficients follow the candidates'. If that is not determined, they stay.
-        self._response = 0 * across if inverse is None else -inverse @ across
+        self._response = 0 * across if factor is None else -cho_solve((factor, True), across)
         slope = gradient[old] + self._matrix @ self._fitted
         self._gradient = gradient[new] @ self._contrasts + slope @ self._response
         self._hessian = self._contrasts.T @ hessian[new, new] @ self._contrasts

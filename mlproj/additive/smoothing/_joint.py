@@ -10,8 +10,7 @@ from itertools import accumulate
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import block_diag
-from scipy.linalg.lapack import dpotrf, dpotri
+from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
 from scipy.optimize import Bounds
 
 from mlproj._kernels import LabelledRows
@@ -31,6 +30,10 @@ from mlproj.optimize import dense, minimize
 COARSE_GAIN, FINE_GAIN = 1e-2, 1e-4
 # On separated classes the strengths can drift for long, so the search ends after this many passes.
 _MOST_PASSES = 15
+# The updates of the strengths between two fits, and the most variables that they treat together.
+_N_UPDATES, _MOST_INVERTED = 16, 500
+# Parts of more variables than that share those updates among this many turns each.
+_N_TURNS = 2
 
 
 class TermGroup:
@@ -50,35 +53,40 @@ class TermGroup:
         is_free: NDArray[np.bool_],
     ) -> None:
         self._likelihood, self._penalty, self._strengths = likelihood, penalty, strengths
+        self._blocks, self._is_free = blocks, is_free
         self._free = {x: dense(penalty.roughness[x]) for x in blocks if is_free[x]}
         columns = penalty.columns(blocks)
         self.entries = likelihood.entries(columns, penalty.basis.width)
         starts = accumulate((penalty.basis.blocks[x].width for x in blocks), initial=0)
         by_score = len(columns) * np.arange(likelihood.n_coef_rows)
         # Each block's first variable in each score.
-        self._starts = {x: start + by_score for x, start in zip(blocks, starts, strict=False)}
-        own = [penalty.dense_block(x, 0.0 if is_free[x] else strengths[x]) for x in blocks]
-        n_intercepts = len(self.entries) - len(columns) * len(by_score)
-        # Several intercepts are not always determined: those of a softmax can all shift together.
-        intercepts = np.eye(n_intercepts) * LEAST_RIDGE * (n_intercepts > 1)
-        self._fixed = block_diag(*own * len(by_score), intercepts)
+        self._starts = {
+            x: (start + by_score).tolist() for x, start in zip(blocks, starts, strict=False)
+        }
+        self._fixed = {
+            x: penalty.dense_block(x, 0.0 if is_free[x] else strengths[x]) for x in blocks
+        }
+        self._intercepts = np.arange(len(columns) * len(by_score), len(self.entries))
         floors = np.full((likelihood.family.n_scores, penalty.basis.width + 1), -np.inf)
         floors[:, -1] = likelihood.family.least_intercepts
         self._floors = floors.ravel()[self.entries]
-        # Each update inverts the Hessian. For many coefficients that costs more than a pass.
-        self._n_updates = 16 if len(self.entries) <= 500 else 6
-        self._inverse: Floats | None = None
+        self._factor: Floats | None = None
 
     def loss_on(self, rows: Partitions[LabelledRows]) -> CachedLoss:
         """Return the loss on these rows, with its derivatives in the group's variables."""
         return CachedLoss(rows, partial(dense_derivatives, self._likelihood.family, self.entries))
 
-    def penalty_matrix(self) -> Floats:
-        """Return the dense penalty matrix of the variables, at the current strengths."""
-        matrix = self._fixed.copy()
-        for block, roughness in self._free.items():
-            for span in self._spans(block, len(roughness)):
-                matrix[span, span] += self._strengths[block] * roughness
+    def penalised(self, hessian: Floats | None = None) -> Floats:
+        """Return ``hessian`` plus the variables' penalty matrix at the current strengths."""
+        matrix = np.zeros((len(self.entries),) * 2) if hessian is None else hessian.copy()
+        for block, fixed in self._fixed.items():
+            if (roughness := self._free.get(block)) is not None:
+                fixed = fixed.copy()
+                fixed[: len(roughness), : len(roughness)] += self._strengths[block] * roughness
+            for span in self._spans(block, len(fixed)):
+                matrix[span, span] += fixed
+        # Several intercepts are not always determined: those of a softmax can all shift together.
+        matrix[self._intercepts, self._intercepts] += LEAST_RIDGE * (len(self._intercepts) > 1)
         return matrix
 
     def _spans(self, block: int, size: int) -> list[slice]:
@@ -102,17 +110,26 @@ class TermGroup:
         # do not come back from it, so they start from weak smoothing and a nearly converged fit.
         first, free = FIRST_STRENGTH * self._likelihood.dispersion, list(self._free)
         self._strengths[free] = np.minimum(self._strengths[free], first)
+        fit = self._coarse_fit(loss, start)
         while True:
-            value, gradient, hessian = loss.at(fit := self._coarse_fit(loss, start))
-            variables = fit.flat[self.entries]
-            if (optimum := self._update_strengths(hessian, hessian @ variables - gradient)) is None:
+            (value, gradient, hessian), variables = loss.at(fit), fit.flat[self.entries]
+            target = hessian @ variables - gradient
+            self._update_strengths(hessian, target, variables)
+            self._factor = cholesky_factor(self.penalised(hessian))
+            if self._factor is None:
                 return fit
+            optimum = dpotrs(self._factor, target, lower=1)[0]
             # Only the engine's steps are sure to keep the thresholds of ordered classes in order.
-            start = self._moved(fit, optimum) if (optimum > self._floors).all() else fit
-            if not (step := optimum - variables) @ hessian @ step / 2 > tolerance * value:
-                return start
-            if loss.n_passes >= _MOST_PASSES or start is fit:
+            if not (optimum > self._floors).all():
                 return fit
+            start, step = self._moved(fit, optimum), optimum - variables
+            if not (change := step @ hessian @ step / 2) > tolerance * value:
+                return start
+            if loss.n_passes >= _MOST_PASSES:
+                return fit
+            # Where the quadratic model was right, its optimum needs no further step.
+            error = loss.at(start).loss - (value + gradient @ step + change)
+            fit = start if abs(error) < COARSE_GAIN * value else self._coarse_fit(loss, start)
 
     def _coarse_fit(self, loss: CachedLoss, start: Floats) -> Floats:
         """Minimise the penalised loss by the engine's Newton method, and return the parameters.
@@ -120,7 +137,7 @@ class TermGroup:
         From ``start``, it stops once a step would gain less than the share `COARSE_GAIN` of the
         objective, or after `_MOST_PASSES` iterations.
         """
-        penalty = self.penalty_matrix()
+        penalty = self.penalised()
 
         def objective(x: Floats) -> tuple[float, Floats]:
             """Return the penalised loss and its gradient at the group's variables x."""
@@ -139,25 +156,58 @@ class TermGroup:
         )
         return self._moved(start, result.x)
 
-    def _update_strengths(self, hessian: Floats, target: Floats) -> Floats | None:
+    def _update_strengths(self, hessian: Floats, target: Floats, start: Floats) -> None:
         """Update the smoothing parameters for the loss ``b @ hessian @ b / 2 - target @ b``.
+
+        Each update inverts a Hessian. So many variables are split into parts, which take turns from
+        the variables ``start`` with the others held, as in the block Gauss-Seidel method.
+        """
+        if not self._free:
+            return
+        # All parts together cost as much to invert as one matrix of the greatest size.
+        most = _MOST_INVERTED * min(_MOST_INVERTED / len(self.entries), 1) ** 0.5
+        sizes = {x: len(self._starts[x]) * len(self._fixed[x]) for x in self._blocks}
+        if len(split := in_groups(sizes, most)) == 1:
+            self._fellner_schall(hessian, target, _N_UPDATES)
+            return
+        settings = self._likelihood, self._penalty
+        parts = [TermGroup(*settings, own, self._strengths, self._is_free) for own in split]
+        order, variables = np.argsort(self.entries), start.copy()
+        places = [order[np.searchsorted(self.entries, x.entries, sorter=order)] for x in parts]
+        for _ in range(_N_TURNS):
+            for part, own in zip(parts, places, strict=True):
+                across = hessian[own]
+                given = (
+                    target[own] - across @ variables + (inner := across[:, own]) @ variables[own]
+                )
+                if (
+                    optimum := part._fellner_schall(inner, given, _N_UPDATES // _N_TURNS)
+                ) is not None:
+                    variables[own] = optimum
+
+    def _fellner_schall(self, hessian: Floats, target: Floats, n_updates: int) -> Floats | None:
+        """Make ``n_updates`` of the strengths for the loss ``b @ hessian @ b / 2 - target @ b``.
 
         Let V be the inverse of the penalised Hessian and ``b = V @ target`` the optimum. A term
         with penalty matrix S and smoothing parameter s gets
-        ``dispersion * (rank(S) - s * trace(V @ S)) / (b @ S @ b)``, within limits, a fixed number
-        of times. Each side is summed over the scores. Return the final b, or None if the penalised
-        Hessian is singular.
+        ``dispersion * (rank(S) - s * trace(V @ S)) / (b @ S @ b)``, within limits. Each side is
+        summed over the scores. Return the last b, or None if the penalised Hessian is singular.
         """
         strengths, dispersion = self._strengths, self._likelihood.dispersion
-        for remaining in range(self._n_updates if self._free else 0, -1, -1):
-            if (inverse := inverse_of(hessian + self.penalty_matrix())) is None:
+        for _ in range(n_updates):
+            if (factor := cholesky_factor(self.penalised(hessian))) is None:
                 return None
-            optimum, self._inverse = inverse @ target, inverse
-            for block, roughness in self._free.items() if remaining else ():
+            optimum = dpotrs(factor, target, lower=1)[0]
+            # V is root.T @ root. Only its diagonal blocks are needed, which saves a third of the
+            # work.
+            root = dtrtri(factor, lower=1, overwrite_c=1)[0]
+            for block, roughness in self._free.items():
                 freedom = squares = 0.0
                 for span in self._spans(block, len(roughness)):
-                    trace = np.vdot(inverse[span, span], roughness)
-                    freedom += self._penalty.ranks[block] - strengths[block] * trace
+                    own = root[span.start :, span]
+                    freedom += self._penalty.ranks[block] - strengths[block] * np.vdot(
+                        own.T @ own, roughness
+                    )
                     squares += float(optimum[span] @ roughness @ optimum[span])
                 # A term that is smoothed away has 0 / 0 here, which must give the upper limit.
                 strength = max(freedom, 1e-9) / max(squares, 1e-15)
@@ -165,35 +215,42 @@ class TermGroup:
         return optimum
 
     def inverse_blocks(self) -> dict[int, Floats]:
-        """Return each term's part of the inverse penalised Hessian, as (scores, width, width).
+        """Return each term's part of the last inverse penalised Hessian, as (scores, width, width).
 
         For several scores, it is that of each score's difference from their mean, which is all that
         the data determine. The dict is empty if the Hessian was singular.
         """
-        found = {}
-        for block, starts in self._starts.items():
-            if self._inverse is None:
-                break
-            width = self._penalty.basis.blocks[block].width
-            own = (starts[:, np.newaxis] + np.arange(width)).ravel()
-            whole = self._inverse[np.ix_(own, own)].reshape(len(starts), width, len(starts), width)
-            if len(starts) > 1:
-                whole = whole - whole.mean(axis=0, keepdims=True)
-                whole = whole - whole.mean(axis=2, keepdims=True)
-            found[block] = np.einsum("kikj->kij", whole).copy()
+        if self._factor is None:
+            return {}
+        root, found = dtrtri(self._factor, lower=1)[0], {}
+        for block, fixed in self._fixed.items():
+            own = np.array([root[:, span] for span in self._spans(block, len(fixed))])
+            if len(own) > 1:
+                own -= own.mean(axis=0)
+            found[block] = own.transpose(0, 2, 1) @ own
         return found
 
 
-def inverse_of(matrix: Floats) -> Floats | None:
-    """Invert a symmetric matrix by Cholesky after slight damping, or return None if that fails.
+def in_groups(sizes: dict[int, int], most: float) -> list[list[int]]:
+    """Split the keys of ``sizes`` into sorted groups whose sizes add up to at most ``most``.
+
+    The smallest come first, and one that is larger than ``most`` is a group of its own.
+    """
+    groups: list[list[int]] = []
+    total = np.inf
+    for key in sorted(sizes, key=sizes.__getitem__):
+        if (total := total + sizes[key]) > most:
+            groups.append([])
+            total = sizes[key]
+        groups[-1].append(key)
+    return [sorted(group) for group in groups]
+
+
+def cholesky_factor(matrix: Floats) -> Floats | None:
+    """Return a symmetric matrix's lower Cholesky factor after slight damping, or None if it fails.
 
     The matrix is overwritten.
     """
     matrix.flat[:: len(matrix) + 1] *= 1 + 1e-11
     factor, failed = dpotrf(matrix.T, lower=1, overwrite_a=1)
-    if failed:
-        return None
-    lower = dpotri(factor, lower=1, overwrite_c=1)[0]
-    whole = lower + lower.T
-    whole.flat[:: len(matrix) + 1] /= 2
-    return whole
+    return None if failed else factor

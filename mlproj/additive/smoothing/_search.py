@@ -13,8 +13,7 @@ from scipy.special import xlogy
 
 from mlproj._kernels import LabelledRows
 from mlproj._rows import ChosenRows, Floats, sample_all_rows
-from mlproj.additive._design import Basis
-from mlproj.additive.smoothing._joint import COARSE_GAIN, FINE_GAIN, TermGroup
+from mlproj.additive.smoothing._joint import COARSE_GAIN, FINE_GAIN, TermGroup, in_groups
 from mlproj.additive.smoothing._loss import Likelihood
 from mlproj.additive.smoothing._penalty import FIRST_STRENGTH, SmoothingPenalty
 from mlproj.additive.smoothing._wide import fit_wide_terms
@@ -56,7 +55,9 @@ def choose_strengths(
     is_free = np.isnan(given) & (penalty.ranks > 0)
     strengths = np.where(is_free, FIRST_STRENGTH * likelihood.dispersion, np.nan_to_num(given))
     parameters = likelihood.null_model(penalty.basis.width) if start is None else start.copy()
-    groups, wide = _split(penalty.basis, likelihood.n_coef_rows)
+    sizes = {at: likelihood.n_coef_rows * x.width for at, x in enumerate(penalty.basis.blocks)}
+    wide = [at for at in range(len(penalty.basis.terms)) if sizes[at] > MANY_VARIABLES]
+    groups = in_groups({at: sizes[at] for at in sizes if at not in wide}, 2 * MANY_VARIABLES)
     inverses: dict[int, Floats] = {}
     n_steps = 0
     # The first of several groups was fitted without the others, so all get a second turn.
@@ -70,25 +71,6 @@ def choose_strengths(
     return Smoothed(
         penalty, strengths, is_free, parameters, inverses, likelihood.dispersion, n_steps
     )
-
-
-def _split(basis: Basis, n_coef_rows: int) -> tuple[list[list[int]], list[int]]:
-    """Return the positions of the terms in groups of at most `MANY_VARIABLES` coefficients.
-
-    The narrowest terms come first. The terms of one column that exceed that number alone are
-    returned apart, as the wide terms.
-    """
-    sizes: NDArray[np.intp] = n_coef_rows * np.array([block.width for block in basis.blocks])
-    groups: list[list[int]] = []
-    wide = []
-    for block in np.argsort(sizes, kind="stable").tolist():
-        if sizes[block] > MANY_VARIABLES and block < len(basis.terms):
-            wide.append(block)
-        elif groups and sizes[[*groups[-1], block]].sum() <= MANY_VARIABLES:
-            groups[-1].append(block)
-        else:
-            groups.append([block])
-    return [sorted(blocks) for blocks in groups], wide
 
 
 def _fit_group(

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.linalg import LinAlgError
-from scipy.linalg.lapack import dposv
+from scipy.linalg.lapack import dposv, dpotrs
 
 from mlproj._tolerances import HALF_PRECISION, ROUNDING, TINY
 from mlproj.optimize._budget import LimitReached, count_step
@@ -91,20 +91,28 @@ def _exchange(
 
 
 def pivot_on_bounds(
-    hessian: Array, gradient: Array, lower: Array, upper: Array, face: Array
+    hessian: Array,
+    gradient: Array,
+    lower: Array,
+    upper: Array,
+    face: Array,
+    factor: Array | None = None,
 ) -> Projection | None:
     """Minimise ``gradient @ d + d @ hessian @ d / 2`` subject to ``lower <= d <= upper``.
 
     The Hessian is dense and positive definite, so each round of block pivoting needs one Cholesky
     solve. `face` guesses the active bounds: +1 for upper, -1 for lower and 0 for none. Return d
     with its multipliers and active bounds, or None if those do not settle or a factorisation fails.
+    `factor` is the Hessian's lower Cholesky factor, if that is known.
     """
 
     def solve_face(face: Array) -> _FaceSolution:
         """Fix the variables that are active in `face`, and solve for the others."""
         free, step = (face == 0).nonzero()[0], np.where(face > 0, upper, lower)
         step[free] = 0.0
-        if len(free):
+        if factor is not None and len(free) == len(face):
+            step = dpotrs(factor, -gradient, lower=1)[0]
+        elif len(free):
             right = -(gradient + hessian @ step)[free]
             _, step[free], failed = dposv(hessian.take(free, 0).take(free, 1), right)
             if failed:

@@ -121,7 +121,9 @@ class Projector:
             return self._solve_matrix_free(lower, upper)
         if not n_linear and isinstance(metric.values, np.ndarray):
             face = np.zeros(size) if self.last is None else self.last.face
-            if found := pivot_on_bounds(metric.values, self.gradient, lower, upper, face):
+            if found := pivot_on_bounds(
+                metric.values, self.gradient, lower, upper, face, self.factor
+            ):
                 return found
         if size >= MIN_PIVOTING_SIZE or self.factor is None:
             if sparse.issparse(metric.values) and self._pivoting.system.cost > MAX_FACTOR_COST:
