@@ -24,6 +24,7 @@ from mlproj._kernels.linear._scores import (
     Subsets,
     curvatures,
     gram,
+    is_narrow,
     linear_scores,
     predict_matrix,
     row_margins,
@@ -32,6 +33,7 @@ from mlproj._kernels.linear._scores import (
     sum_hessians,
     sum_losses,
     sum_products,
+    sum_second_order,
     sum_weights,
 )
 from mlproj._kernels.mixture._estep import (

@@ -272,8 +272,7 @@ def sum_hessians(
         )
         return (hessian,)
 
-    is_narrow = len(parameters) == 1 and parameters.size <= _MAX_COMPILED_HESSIAN
-    if rows.is_compiled(family) and is_narrow and columns is None:
+    if rows.is_compiled(family) and is_narrow(family, parameters.shape) and columns is None:
         return sum_blocks(
             compiled_kernel, len(rows.labels), compiled.block_rows(parameters.size**2)
         )
@@ -290,6 +289,31 @@ def sum_hessians(
     width = len(parameters) if is_sparse(rows.X) else size
     n_rows = max(block_rows(rows.X, width), min(2 * size, _MAX_HESSIAN_BLOCK_ROWS))
     return sum_blocks(kernel, len(rows.labels), n_rows)
+
+
+def is_narrow(family: RowLoss, shape: tuple[int, ...]) -> bool:
+    """Whether the compiled kernel is the faster way to the Hessian of parameters of this shape."""
+    return family.is_compiled and shape[0] == 1 and shape[1] <= _MAX_COMPILED_HESSIAN
+
+
+def sum_second_order(
+    rows: LabelledRows, family: RowLoss, parameters: Floats, shift: Floats | None
+) -> tuple[Floats, Floats, Floats]:
+    """Return the results of `sum_losses` and `sum_hessians` for the objective, in one pass.
+
+    The model must be narrow, and the rows must have no subsets.
+    """
+    if not rows.is_compiled(family):
+        (hessian,) = sum_hessians(rows, family, parameters, shift, np.ones(1), None)
+        return *sum_losses(rows, family, parameters, shift), hessian
+
+    def kernel(span: slice) -> tuple[Floats, Floats, Floats]:
+        """Return these rows' summed loss, its gradient and its Hessian, by the C extension."""
+        hessian = np.empty((parameters.size,) * 2)
+        model = rows.X[span], shift, parameters, rows.labels[span], rows.weight[span]
+        return *compiled.logistic(*model, hessian=hessian), hessian
+
+    return sum_blocks(kernel, len(rows.labels), compiled.block_rows(parameters.size**2))
 
 
 def curvatures(

@@ -201,10 +201,10 @@ def logistic(
     The scores are ``[X - shift, 1] @ parameters.T``, where None is no shift, and ``labels`` are
     class indices. Set 0 is all rows, under ``weights``. Each array in ``members`` puts each row in
     one further set, or in none for -1, under ``member_weights``. The gradients are (n_means *
-    n_scores, d + 1), or empty if an array ``hessian`` is given to be filled instead.
+    n_scores, d + 1). An array ``hessian`` is filled with that of set 0.
     """
     values = np.empty(n_means)
-    sums = np.empty((n_means * len(parameters) if hessian is None else 0, parameters.shape[1]))
+    sums = np.empty((n_means * len(parameters), parameters.shape[1]))
     model = (
         _doubles(shift),
         len(parameters),
@@ -213,9 +213,7 @@ def logistic(
         _doubles(weights),
     )
     subsets = len(members), _int32s(members if len(members) else None), _doubles(member_weights)
-    _extension().logistic(
-        _variant(), X, *model, *subsets, values, sums if hessian is None else None, hessian
-    )
+    _extension().logistic(_variant(), X, *model, *subsets, values, sums, hessian)
     return values, sums
 
 

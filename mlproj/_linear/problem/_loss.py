@@ -13,11 +13,13 @@ from mlproj._kernels import (
     LabelledRows,
     Subsets,
     curvatures,
+    is_narrow,
     row_margins,
     sum_diagonals,
     sum_hessians,
     sum_losses,
     sum_products,
+    sum_second_order,
     sum_weights,
 )
 from mlproj._limits import LossLimit, TrainingData
@@ -70,6 +72,11 @@ def _with_X(rows: LabelledRows, X: Matrix) -> LabelledRows:
     return rows._replace(X=in_fastest_order(X))
 
 
+def _cache_key(*arrays: np.ndarray | None) -> bytes:
+    """Return the contents of the arrays that are given, as one key."""
+    return b"".join(array.tobytes() for array in arrays if array is not None)
+
+
 class MeanLosses:
     """The weighted mean losses that ``source`` defines, as functions of a standardised position.
 
@@ -89,6 +96,11 @@ class MeanLosses:
         self.totals = np.where(self.is_empty, 1.0, totals)
         self._last: tuple[bytes, Floats, Floats] | None = None
         self._last_hessian: tuple[bytes, Floats] | None = None
+        # Newton's method asks for the Hessian at each point, so after one the next is expected.
+        # For a narrow model, one pass then gives it with the loss.
+        is_plain = len(totals) == 1 and not self.is_sparse
+        self._can_fuse = is_plain and is_narrow(family, coordinates.free.shape)
+        self._expects_hessian = False
 
     def on(self, rows: Partitions[LabelledRows]) -> "MeanLosses":
         """Return the same mean losses, in the same coordinates, on other rows such as a sample."""
@@ -107,10 +119,24 @@ class MeanLosses:
         """
         key, far = position.tobytes(), self.coordinates.far
         if self._last is None or self._last[0] != key:
+            expects_hessian, self._expects_hessian = self._expects_hessian, False
+            if expects_hessian:
+                return self._evaluate_with_hessian(position)
             parameters = self.coordinates.parameters(position, far)
             values, sums = self.rows.sum(sum_losses, self.family, parameters, far)
             gradients = self.coordinates.pull_back(sums.reshape(len(values), -1), far)
             self._last = key, values / self.totals, gradients / self.totals[:, np.newaxis]
+        return self._last[1:]
+
+    def _evaluate_with_hessian(self, position: Floats) -> tuple[Floats, Floats]:
+        """Return the only mean loss and its Jacobian, and cache its Hessian from the same pass."""
+        coordinates, center, key = self.coordinates, self.coordinates.center, position.tobytes()
+        parameters = coordinates.parameters(position, center)
+        value, gradient, hessian = self.rows.sum(sum_second_order, self.family, parameters, center)
+        units = coordinates.scales * self.totals
+        self._last = key, value / self.totals, gradient / units
+        hessian = hessian / units / coordinates.scales[:, np.newaxis]
+        self._last_hessian = _cache_key(position, np.ones(1)), hessian
         return self._last[1:]
 
     def hessian(
@@ -122,7 +148,8 @@ class MeanLosses:
         ``[X, 1]``, with the intercept last, restrict it to their parameters; None means all. The
         result is cached, and must not be written to.
         """
-        key = b"".join(a.tobytes() for a in (position, multipliers, columns) if a is not None)
+        key = _cache_key(position, multipliers, columns)
+        self._expects_hessian = self._can_fuse and columns is None
         if self._last_hessian is None or self._last_hessian[0] != key:
             coordinates, factors = self.coordinates, self._sum_factors(multipliers)
             # A dense block is copied to be weighted, so it is centred at no further cost.

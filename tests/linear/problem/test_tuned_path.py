@@ -70,6 +70,24 @@ def test_blocked_passes_equal_plain_formulas(has_intercept, n_classes, n_groups,
     assert_allclose(diagonal, np.diag(hessian), atol=1e-12)
 
 
+@pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, np.float32])
+@pytest.mark.parametrize("shrink", [None, np.full(500, 0.5)], ids=["compiled", "in NumPy"])
+def test_one_pass_for_the_loss_and_its_hessian_equals_two(form, shrink, monkeypatch):
+    rng, family = np.random.default_rng(0), ConstrainedLogisticRegression()._family(2)
+    X, weight = form(rng.normal(size=(500, 3)) * [3, 50, 9] + [0, 1e5, 4]), rng.random(500)
+    rows = Partitions([LabelledRows(X, rng.integers(2, size=500), weight, weight, (), shrink)])
+    mean, deviation = column_moments(Partitions([X]), Partitions([weight]))
+    coordinates = Coordinates(mean, deviation, far_shift(mean, deviation), np.ones((1, 4), bool))
+    source, x, one = TrainingRows(rows, rows, X.size, False), rng.normal(size=4), np.ones(1)
+    plain, fused = (MeanLosses(source, family, coordinates) for _ in range(2))
+    expected = *plain.evaluate(x), plain.hessian(x, one)
+    fused.hessian(0 * x, one)
+    monkeypatch.setattr(_loss, "sum_losses", None)
+    monkeypatch.setattr(_loss, "sum_hessians", None)
+    for found, own in zip((*fused.evaluate(x), fused.hessian(x, one)), expected, strict=True):
+        assert_allclose(found, own, atol=1e-12)
+
+
 @pytest.fixture(scope="module")
 def large():
     rng = np.random.default_rng(0)
