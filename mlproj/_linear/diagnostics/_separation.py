@@ -162,8 +162,8 @@ def _separation_along(problem: Problem, basis: ResidualBasis, step: Floats) -> S
 
     There is none unless the step raises some row's log-odds of its true class by 0.5. The
     candidates are the columns that it moves, judged in the well-conditioned ``basis``. If they are
-    few and Wolfe's method proves that they separate completely, those not needed are dropped.
-    Otherwise all are returned, provided that the step lowers no row's log-odds noticeably.
+    few and Wolfe's method proves that they separate completely, a small model drops those that it
+    does not need. Without that proof, the step must lower no row's log-odds noticeably.
     """
     # The last of ordinary convergence can be a long move in columns that nearly cancel.
     splitting = problem.splitting
@@ -176,7 +176,9 @@ def _separation_along(problem: Problem, basis: ResidualBasis, step: Floats) -> S
     if len(columns) <= _HULL_COLUMNS:
         hull = _Hull(problem, step, columns)
         if hull.separates(columns):
-            for column in columns[np.argsort(moves[columns])]:
+            # Each column that is tried costs a proof, in a dimension for each score and column.
+            is_small = problem.shape[0] * len(columns) <= _HULL_COLUMNS
+            for column in columns[np.argsort(moves[columns])] if is_small else ():
                 if len(columns) > 1 and hull.separates(columns[columns != column]):
                     columns = columns[columns != column]
             return Separation(columns, True)

@@ -13,6 +13,7 @@ from sklearn.model_selection import GroupKFold, cross_val_score
 
 from mlproj import ConstrainedLogisticRegression
 from mlproj import constraints as c
+from mlproj._linear.diagnostics import _separation
 from mlproj.inspection import constraint_path
 
 LINE = np.array([[-2.0], [-1], [1], [2]]), [0, 0, 1, 1]
@@ -188,3 +189,13 @@ def test_a_path_reports_separation_and_splits_by_groups(births):
     assert path["mean_test_score"][0] == pytest.approx(scores.mean())
     with pytest.raises(ValueError, match="GroupKFold"):
         constraint_path(model, X, y, "C", [1], cv=3, groups=groups)
+
+
+def test_many_separated_classes_are_proved_once(monkeypatch):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(60, 30)), np.arange(60) % 10
+    proofs, separates = [], _separation._Hull.separates
+    monkeypatch.setattr(
+        _separation._Hull, "separates", lambda *a: proofs.append(1) or separates(*a)
+    )
+    assert warning(X, y).startswith("The classes are separated") and len(proofs) == 1
