@@ -434,7 +434,9 @@ class Fit:
             uncapped[name] = replace(limit, upper=limit.upper + np.inf)
         for limits in (problem.limits, uncapped):
             on_sample = Problem(sample, prior, limits)
-            rough = on_sample.solve(start, _SAMPLE_TOL, _SAMPLE_STEPS)
+            # Under limits on losses, an exact step would take two Hessians of the rows.
+            first = on_sample.hessian(start) if problem.stated.losses else None
+            rough = on_sample.solve(start, _SAMPLE_TOL, _SAMPLE_STEPS, metric=first)
             if rough.success:
                 start = rough.x if earlier is None else start
                 prices = on_sample.prices(rough.multipliers)
