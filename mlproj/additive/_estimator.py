@@ -340,7 +340,7 @@ class ConstrainedAdditiveClassifier(ExplainedAdditive):
         assert isinstance(data, AdditiveData)
         without_auxiliary = replace(data, n_features=data.basis.n_coefficients)
         earlier = super()._earlier_parameters(without_auxiliary)
-        return data.smoothed.parameters if earlier is None else widened(earlier, data.n_features)
+        return data.start() if earlier is None else widened(earlier, data.n_features)
 
     def _rate_margin(self) -> float:
         """Return the change in any row's log-odds that a limit on decision rates should survive.

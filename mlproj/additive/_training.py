@@ -78,6 +78,19 @@ class AdditiveData(TrainingData):
         likelihood = bare._replace(rows=bare.rows.map(_with_design, self.X))
         return choose_strengths(likelihood, penalty, self.X.row_counts().parts, self.smoothing)
 
+    def start(self) -> Floats:
+        """Return the fit without constraints, but without any paired column that has a shape.
+
+        Zero has every shape. The nearest coefficients that have it would be a poor start, as they
+        would undo the centring of the pairs.
+        """
+        parameters = self.smoothed.parameters.copy()
+        shaped = {at for pair in self.basis.pairs for at in pair.columns if self.shapes[at]}
+        for block, span in enumerate(self.basis.spans):
+            if shaped.intersection(self.basis.inputs(block)):
+                parameters[:, span] = 0.0
+        return parameters
+
     def event_shares(self) -> Floats | None:
         """Return the means of the columns of ``[X, 1]`` times an indicator of the second class.
 
