@@ -264,11 +264,10 @@ def _shadow_price(model: BaseEstimator, param: str) -> float:
 
 def _named_parameters(model: BaseEstimator) -> dict[str, float]:
     """Return a fitted model's parameters by name, such as "coef[age]" or "mean[0: age]"."""
-    if isinstance(model, ConstrainedOrdinalRegression):
-        keys = [f"coef[{feature}]" for feature in feature_labels(model)]
-        keys += threshold_names(model.order_)
-        return dict(zip(keys, [*model.coef_, *model.thresholds_], strict=True))
     labels = getattr(model, "coef_names_", None) or feature_labels(model)
+    if hasattr(model, "thresholds_"):
+        keys = [*(f"coef[{label}]" for label in labels), *threshold_names(model.order_)]
+        return dict(zip(keys, [*model.coef_.ravel(), *model.thresholds_], strict=True))
     if is_classifier(model):
         names, matrix, vector = ("coef", "intercept"), model.coef_, model.intercept_
         owners = [""] if len(matrix) == 1 else [str(label) for label in model.classes_]

@@ -11,6 +11,7 @@ from mlproj import ConstrainedAdditiveClassifier as Additive
 from mlproj import ConstrainedOrdinalRegression
 from mlproj import constraints as c
 from mlproj.additive.smoothing import _search
+from mlproj.inspection import constraint_path
 
 pytestmark = pytest.mark.filterwarnings("error")
 ORDER = ["low", "mid", "high"]
@@ -94,6 +95,20 @@ def test_a_class_without_weight_changes_nothing(graded, order, absent):
     model = Additive(order=order, smoothing=10 if order else 20).fit(X, y, kept)
     expected = Additive(order=order, smoothing=10).fit(X[kept], y[kept]).predict_proba(X)
     assert_allclose(model.predict_proba(X)[:, model.classes_ != absent], expected, atol=1e-3)
+
+
+def test_the_path_of_an_ordered_model_has_its_thresholds(graded):
+    model = Additive({"mid": c.ClassLoss("mid", 2)}, order=ORDER, smoothing=10)
+    path = constraint_path(model, *graded[:2], "constraints__mid__max_loss", [2])
+    assert_allclose(path.filter(like="threshold").iloc[0], model.fit(*graded[:2]).thresholds_)
+
+
+def test_the_threshold_is_for_the_higher_of_two_ordered_classes(graded):
+    X, y = graded[0], np.where(graded[1] == "high", "bad", "good")
+    model = Additive(c.ErrorRate("bad", 0.05), order=["good", "bad"], threshold=0.2).fit(X, y)
+    is_bad = model.predict(X) == "bad"
+    assert np.array_equal(is_bad, model.predict_proba(X)[:, 0] > 0.2)
+    assert 0.95 <= is_bad[y == "bad"].mean() < 0.96
 
 
 def test_shapes_need_a_class_at_an_end(graded):

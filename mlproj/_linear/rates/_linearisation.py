@@ -22,8 +22,8 @@ from mlproj._rows import Floats
 # The trust region: a round asks no more of a rate than the model predicts for a change in the
 # intercept of this fraction of the typical score.
 _TRUSTED_SHIFT = 0.5
-# While the counts stay infeasible, the back-off b becomes min(growth * b + gain * excess, max).
-_BACKOFF_GROWTH, _BACKOFF_GAIN, _MAX_BACKOFF = 1.5, 0.25, 0.5
+# While the counts stay infeasible, the back-off b becomes growth * b + gain * excess.
+_BACKOFF_GROWTH, _BACKOFF_GAIN = 1.5, 0.25
 # The back-off takes at most this fraction of the room that a limit leaves, so that some is left.
 _MAX_BACKOFF_OF_ROOM = 0.9
 # A constraint joins the working set if the model violates it by more than this rate.
@@ -60,15 +60,14 @@ class LinearisedRates:
     def adapt_backoff(self, at: Candidate, is_short_step: bool) -> None:
         """Adjust how far inside the limits on rates the next linearised constraints are placed.
 
-        The distance halves if the model ``at`` meets the limits. It grows, up to _MAX_BACKOFF, if
-        it does not, the step to it ``is_short_step``, and that step did not halve the violation.
+        The distance halves if the model ``at`` meets the limits. It grows if it does not,
+        the step to it ``is_short_step``, and that step did not halve the violation.
         """
         excess = float(at.rate_counts[self.name].excess.max())
         if excess <= 0:
             self._backoff /= 2
         elif is_short_step and excess > self._last_excess / 2:
-            grown = _BACKOFF_GROWTH * self._backoff + _BACKOFF_GAIN * excess
-            self._backoff = min(grown, _MAX_BACKOFF)
+            self._backoff = _BACKOFF_GROWTH * self._backoff + _BACKOFF_GAIN * excess
         self._last_excess = excess if excess > 0 else np.inf
 
     def _predicted_excess(self, parameters: Floats) -> Floats:

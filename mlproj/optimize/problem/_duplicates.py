@@ -59,10 +59,14 @@ def relax_duplicates(region: FeasibleSet, sides: Array, x_scale: float = 0.0) ->
     duplicate = (np.maximum(normal_error / size, limit_error) <= DUPLICATE_TOL * terms) & ~is_exact
     # Skip mismatches that the solvers tolerate anyway, and combinations with much cancellation.
     duplicate &= (mismatch > ROUNDING * terms) & (terms <= 1e3 * norms[rest] * x_scale)
-    # n + 1 constraints are always dependent, so the limit too must differ only by rounding.
+    # n + 1 constraints are always dependent. So unless a constraint is a multiple of one other, its
+    # limit too must differ only by rounding.
+    is_multiple = (
+        np.sum(np.abs(combination) * norms[basis] > DUPLICATE_TOL * norms[rest, None], 1) == 1
+    )
     limit_rounding = _rounding_of_limits(limits, norms * x_scale)
     explained = np.hypot(limit_rounding[rest], np.sqrt(combination**2 @ limit_rounding[basis] ** 2))
-    duplicate &= limit_error <= 10 * normal_error + explained
+    duplicate &= is_multiple | (limit_error <= 10 * normal_error + explained)
     if not duplicate.any():
         return None
     margins = np.zeros(len(lower))
