@@ -12,7 +12,7 @@ from scipy import sparse
 
 from mlproj._core import format_list, warn
 from mlproj._linear.problem._problem import MOST_STIFF_PARAMETERS
-from mlproj._rows import MISSING, UNSEEN, Floats, RowIndex, RowSource
+from mlproj._rows import MISSING, UNSEEN, Floats, RowIndex, RowSource, UserData
 from mlproj.additive._special import match_special
 from mlproj.additive.terms import FIRST_SPECIAL, KINDS, LevelsTerm, Located, Margin, Pair, Term
 
@@ -93,13 +93,20 @@ class Basis:
         return Design(self, self.locate(table, unseen)).in_best_form()
 
 
+def as_cells(values: UserData) -> pd.Series:
+    """Return values as a column. Dates stay objects, as they can only be the levels of a term."""
+    column = pd.Series(values)
+    return column.astype(object) if column.dtype.kind in "mM" else column
+
+
 def locate_column(term: Term, column: pd.Series, unseen: Unseen = "warn") -> Located:
     """Return each raw cell's interval, level or special value in ``term``.
 
     ``unseen`` says what to do about categories, special values or missing cells that training never
     saw. "warn" also reports numbers far outside the training range or between numeric levels.
     """
-    special = match_special(column, term.name, list(term.special)) if term.special else None
+    codes = list(term.special)
+    special = match_special(column, term.name, codes, term.was_single) if codes else None
     if special is None or (is_ordinary := special < 0).all():
         ordinary, (index, position) = column, term.locate(column)
     else:

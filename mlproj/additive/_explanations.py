@@ -14,10 +14,16 @@ from sklearn.utils.validation import check_is_fitted
 from mlproj._core import check_integer, check_number, select_features
 from mlproj._limits import SHAPES
 from mlproj._rows import Floats, column_names, join_rows, labelled_like, predict_table
-from mlproj.additive._design import Basis, locate_column
+from mlproj.additive._design import Basis, as_cells, locate_column
 from mlproj.additive._fitted import FittedAdditive
 from mlproj.additive._posterior import monotone_band, standard_errors
-from mlproj.additive._scorecard import CardColumns, require_steps, tabulate, warn_of_rounding
+from mlproj.additive._scorecard import (
+    CardColumns,
+    require_steps,
+    tabulate,
+    warn_of_broken_shapes,
+    warn_of_rounding,
+)
 from mlproj.additive.terms import Located, Pair, SplineTerm, Term, pair_name
 
 # The default grid of a pair takes every fifth value of a spline's grid, so it is not too large.
@@ -86,7 +92,8 @@ class ExplainedAdditive(FittedAdditive):
         -------
         DataFrame
             A row for each value, with the columns ``value`` and ``effect``. A pair also has
-            ``other_value``, for its second column. A confidence adds ``lower`` and ``upper``.
+            ``other_value``, for its second column. A confidence adds ``lower`` and ``upper``,
+            which are NaN for a value that training never saw.
 
         See Also
         --------
@@ -134,7 +141,12 @@ class ExplainedAdditive(FittedAdditive):
         reach, shapes = ndtri((1 + float(confidence)) / 2), self._posteriors[block]["shapes"]
         covariance = self._posteriors[block]["covariance"][score]
         ends = _band(term, cells, coef, self._shares[span], reach**2 * covariance, shapes)
-        table["lower"], table["upper"] = (sign * end for end in ends[::sign])
+        # A value that training never saw gets the average effect, which is no estimate of its own.
+        sides = zip(basis.inputs(block), cells, strict=True)
+        is_seen = np.all([basis.terms[at].is_seen(own) for at, own in sides], axis=0)
+        table["lower"], table["upper"] = (
+            np.where(is_seen, sign * end, np.nan) for end in ends[::sign]
+        )
         return table
 
     def _find_term(self, basis: Basis, feature: object) -> tuple[int, list[int]]:
@@ -207,7 +219,8 @@ class ExplainedAdditive(FittedAdditive):
         n : int, default=4
             The number of reasons for each row.
         label : class label, default=None
-            The class to give reasons for, as in `contributions`.
+            The class to give reasons for, as in `contributions`. In a multinomial model, a reason
+            raises its score above the mean of all classes' scores, but may raise another's more.
 
         Returns
         -------
@@ -242,29 +255,33 @@ class ExplainedAdditive(FittedAdditive):
         odds: float = 50,
         doubling: float = 20,
         decimals: int | None = None,
+        label: Hashable = None,
     ) -> pd.DataFrame:
-        """Tabulate the points of every bin and level. More points mean the first class is likelier.
+        """Tabulate the points of every bin and level. More points make the event less likely.
 
         A row's score is the base points plus those of its bin or level in each term. That is
-        ``points - doubling * (decision_function(X) + log(odds)) / log(2)``.
+        ``points - doubling * (s + log(odds)) / log(2)``, where s is the log-odds of the event.
 
         Parameters
         ----------
         points : float, default=600
             The score at the given odds.
         odds : float, default=50
-            Those odds, of the first class to the second, such as good to bad.
+            Those odds, against the event, such as good to bad.
         doubling : float, default=20
             The points that double the odds.
         decimals : int, default=None
             The decimals to round the points to, such as 0 for whole points. None keeps them exact.
+        label : class label, default=None
+            The event, such as "bad", which costs points. None means the second class, or the higher
+            of an ``order``.
 
         Returns
         -------
         DataFrame
             The columns are ``feature``, ``bin``, ``lower``, ``upper``, ``effect``, ``points``,
             ``share`` and ``event_rate``. The last two are the line's share of the weighted training
-            rows, and the share of those that have the second class. The first row, "(base)", is for
+            rows, and the share of those that have the event. The first row, "(base)", is for
             everyone. A bin includes its lower end, and neighbours with equal points are merged. A
             level that is a number has ends too, if it stands for the numbers nearest to it.
             "(missing)" and "(-999)" are for missing cells and special values, and a cell that has
@@ -305,16 +322,22 @@ class ExplainedAdditive(FittedAdditive):
                 "terms with effect(feature) or contributions(X)."
             )
         require_steps(basis := self._basis())
-        effects = self._parameters()[0]
+        sign = self._score_of(label)[1]
+        effects = sign * self._parameters()[0]
         scores = 0.0 - factor * effects
         scores[-1] += base - factor * np.log(odds)
         if decimals is not None:
             check_integer(decimals, "decimals", 0)
             scores = scores.round(decimals) + 0.0
+            shapes = {at: own["shapes"] for at, own in self._posteriors.items()}
+            warn_of_broken_shapes(basis, shapes, -sign * scores)
         margin = self.result_.get("rate_margin", np.nan)
         warn_of_rounding(factor * margin / (len(basis.blocks) + 1), decimals)
         events = np.full(len(effects), np.nan) if self._event_shares is None else self._event_shares
-        return tabulate(basis, CardColumns(effects, scores, np.append(self._shares, 1.0), events))
+        shares = np.append(self._shares, 1.0)
+        return tabulate(
+            basis, CardColumns(effects, scores, shares, events if sign > 0 else shares - events)
+        )
 
 
 def _values_table(terms: list[Term], values: ArrayLike | None) -> pd.DataFrame:
@@ -323,10 +346,10 @@ def _values_table(terms: list[Term], values: ArrayLike | None) -> pd.DataFrame:
     None means each term's grid, and for two terms every combination.
     """
     if len(terms) == 1:
-        return pd.Series(terms[0].grid() if values is None else values).to_frame("value")
+        return as_cells(terms[0].grid() if values is None else values).to_frame("value")
     names = ["value", "other_value"]
     if values is None:
-        grids = [pd.Series(term.grid()) for term in terms]
+        grids = [as_cells(term.grid()) for term in terms]
         first, second = (
             own[:: _PAIR_STRIDE if isinstance(term, SplineTerm) else 1]
             for term, own in zip(terms, grids, strict=True)
@@ -364,7 +387,7 @@ def _band(
     if signs and isinstance(term, Term):
         # The whole grid takes part, so that a value's band does not depend on which others are
         # asked.
-        cells = [join_rows([cells[0], locate_column(term, pd.Series(term.grid()), "ignore")])]
+        cells = [join_rows([cells[0], locate_column(term, as_cells(term.grid()), "ignore")])]
     design = np.zeros((len(cells[0].code), term.width))
     for columns, values in term.entries(*cells):
         design[np.arange(len(design)), columns] = values

@@ -10,7 +10,7 @@ import pandas as pd
 from mlproj._core import ColumnNames, check_integer, is_auto, select_features, warn
 from mlproj._kernels import LabelledRows
 from mlproj._rows import ChosenRows, ColumnTally, Floats, Partitions, join_rows, sample_all_rows
-from mlproj.additive._design import Basis
+from mlproj.additive._design import Basis, as_cells
 from mlproj.additive._shapes import Shapes
 from mlproj.additive.smoothing._loss import Likelihood
 from mlproj.additive.smoothing._selection import PairSearch
@@ -139,7 +139,7 @@ class PairMaker:
         if not _is_unordered(term) or n_nodes == size:
             return Margin(term, (np.arange(size) * n_nodes // size).astype(float))
         tally = self._tallies[column]
-        codes = term.locate(pd.Series(tally.sample)).code
+        codes = term.locate(as_cells(tally.sample)).code
         weights = np.bincount(codes[codes >= 0], tally.weights[codes >= 0], size)
         places = np.full(size, n_nodes - 1.0)
         places[np.sort(np.argsort(-weights, kind="stable")[: n_nodes - 1])] = range(n_nodes - 1)

@@ -7,10 +7,19 @@ import numpy as np
 import pandas as pd
 
 from mlproj._core import warn
+from mlproj._limits import SHAPES
 from mlproj._rows import Floats
 from mlproj._tolerances import HALF_PRECISION
 from mlproj.additive._design import Basis
-from mlproj.additive.terms import BinsTerm, JoinedTerm, Pair, ScorecardLine, Term, range_line
+from mlproj.additive.terms import (
+    BinsTerm,
+    JoinedTerm,
+    NearestTerm,
+    Pair,
+    ScorecardLine,
+    Term,
+    range_line,
+)
 
 # The log-odds in 0.05 points, at the scorecard's default of 20 points to double the odds.
 PRINTED_ERROR = 0.05 * np.log(2) / 20
@@ -20,7 +29,7 @@ class CardColumns(NamedTuple):
     """A scorecard's numbers for each coefficient, followed by those for the base line.
 
     ``share`` is the training rows' share of the weight, and ``events`` that of the rows that also
-    have the second class.
+    have the class that the points count against.
     """
 
     effect: Floats
@@ -53,6 +62,13 @@ def tabulate(basis: Basis, numbers: CardColumns) -> pd.DataFrame:
             (block.name, *line, *_merged(numbers, own))
             for line, own in _lines(block, span, numbers.points)
         ]
+        # Without a line of its own, a code that training lacked would seem to belong to the bin
+        # that it lies in.
+        if isinstance(block, BinsTerm | NearestTerm):
+            unseen = (
+                ScorecardLine(f"({code})") for code, share in block.special.items() if not share
+            )
+            rows += [(block.name, *line, 0.0, 0.0, 0.0, np.nan) for line in unseen]
     columns = ["feature", "bin", "lower", "upper", "effect", "points", "share", "event_rate"]
     return pd.DataFrame(rows, columns=columns)
 
@@ -83,6 +99,25 @@ def _merged(numbers: CardColumns, own: slice) -> tuple[float, float, float, floa
     if not (share := shares.sum()) > 0:
         return effect[0], points[0], share, np.nan
     return effect[0] + (effect - effect[0]) @ shares / share, points[0], share, events.sum() / share
+
+
+def warn_of_broken_shapes(basis: Basis, shapes: dict[int, list[str]], coef: Floats) -> None:
+    """Warn if the rounded coefficients ``coef`` lack a shape that the exact ones have.
+
+    ``shapes`` has those of each raw column, by its position.
+    """
+    for column, own in shapes.items():
+        for order, sign in map(SHAPES.__getitem__, own):
+            term, pairs = (
+                basis.terms[column],
+                zip(basis.pairs, basis.spans[len(basis.terms) :], strict=True),
+            )
+            least = sign * term.differences(order) @ coef[basis.spans[column]][: term.size]
+            for pair, span in (x for x in pairs if column in x[0].columns):
+                cases = [sign * each @ coef[span] for each in pair.differences(column, order)]
+                least = least + np.min(cases, axis=0, initial=0.0)
+            if least.min(initial=0.0) < -HALF_PRECISION:
+                warn(f"The rounded points of {term.name!r} break its shape. Keep more decimals.")
 
 
 def warn_of_rounding(allowed_error: float, decimals: int | None) -> None:

@@ -24,12 +24,16 @@ def read_special_values(
 ) -> list[list[Hashable]]:
     """Check the argument ``special_values``, and return the codes of each of X's columns.
 
-    ``names`` (or None) and ``size`` are the columns' names and number.
+    ``names`` (or None) and ``size`` are the columns' names and number. A column that several keys
+    of a dict select gets the codes of them all.
     """
     if not isinstance(given, Mapping):
         return [_checked_codes(given)] * size
-    chosen = by_feature(given, "special_values", names, size)
-    return [_checked_codes(chosen[at].value) if at in chosen else [] for at in range(size)]
+    codes: list[list[Hashable]] = [[] for _ in range(size)]
+    for key, own in given.items():
+        for at in by_feature({key: own}, "special_values", names, size):
+            codes[at] = _checked_codes([*codes[at], *_checked_codes(own)])
+    return codes
 
 
 def _checked_codes(given: object) -> list[Hashable]:
@@ -46,12 +50,15 @@ def _checked_codes(given: object) -> list[Hashable]:
     return [code for code in dict.fromkeys(codes) if not pd.isna(code)]
 
 
-def match_special(column: pd.Series, name: Hashable, codes: Sequence[Hashable]) -> NDArray[np.intp]:
+def match_special(
+    column: pd.Series, name: Hashable, codes: Sequence[Hashable], was_single: bool = False
+) -> NDArray[np.intp]:
     """Return each cell's position among the ``codes``, or a negative number if it is none of them.
 
-    ``name`` names the column in errors.
+    ``name`` names the column in errors. ``was_single`` says that it was float32 in training.
     """
-    spellings = {own: place for place, code in enumerate(codes) for own in as_stored(code)}
+    is_single = was_single or is_float32(column.dtype)
+    spellings = {x: place for place, code in enumerate(codes) for x in as_stored(code, is_single)}
     spellings |= {code: place for place, code in enumerate(codes)}
     if not has_number_type(column):
         places, cells = factorize(column, name)
@@ -64,11 +71,23 @@ def match_special(column: pd.Series, name: Hashable, codes: Sequence[Hashable]) 
     return matches
 
 
-def as_stored(code: Hashable) -> list[Hashable]:
-    """Return a code, and also what float32 makes of it, such as 100000000 of 99999999."""
+def is_float32(dtype: object) -> bool:
+    """Whether a column's NumPy, nullable or Arrow type is float32."""
+    return getattr(dtype, "numpy_dtype", dtype) == np.dtype(np.float32)
+
+
+def as_stored(code: Hashable, is_single: bool) -> list[Hashable]:
+    """Return a code, and in a column that ``is_single`` precision also what that makes of it.
+
+    In float32, 99999999 becomes 100000000. In any other column that may be a real amount.
+    """
     with np.errstate(over="ignore"):
         single = float(np.float32(number_in(code)))
-    return [code, single] if np.isfinite(single) and single != number_in(code) else [code]
+    return (
+        [code, single]
+        if is_single and np.isfinite(single) and single != number_in(code)
+        else [code]
+    )
 
 
 def without_special(

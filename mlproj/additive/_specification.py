@@ -25,6 +25,7 @@ from mlproj._rows import (
     holds_text,
     number_levels,
     parse_numbers,
+    parses_as_number,
     sampled_numbers,
     survey,
     text_levels,
@@ -32,6 +33,7 @@ from mlproj._rows import (
 )
 from mlproj.additive._special import (
     SpecialValues,
+    is_float32,
     read_special_values,
     special_weights,
     warn_of_undeclared_code,
@@ -154,7 +156,10 @@ def choose_terms(
     tallies = survey(table, raw.sample_weight, names, [x.term == "levels" for x in requests])
     chosen = []
     for at, tally in enumerate(tallies):
-        term = _choose_term(names[at], tally, requests[at], shapes[at])
+        # A column of numbers is read as text if a word among them is a code.
+        has_codes = bool(codes[at]) and weights[at][:-1].any() and not tally.is_categorical
+        is_text = holds_text(tally) and not (has_codes and all(map(parses_as_number, tally.counts)))
+        term = _choose_term(names[at], tally, is_text, requests[at], shapes[at])
         if not isinstance(term, LevelsTerm) or (term.is_numeric and term.is_ordered):
             values, shares = sampled_numbers(names[at], tally)
             warn_of_undeclared_code(names[at], values)
@@ -162,7 +167,10 @@ def choose_terms(
         if codes[at]:
             *special, missing = (weights[at] / (tally.present + tally.missing)).tolist()
             term = replace(
-                term, missing_share=missing, special=dict(zip(codes[at], special, strict=True))
+                term,
+                missing_share=missing,
+                was_single=is_float32(tally.dtype),
+                special=dict(zip(codes[at], special, strict=True)),
             )
         chosen.append(term)
     return chosen, tallies
@@ -195,14 +203,17 @@ def _checked_term(term: object) -> Spline | Bins | str:
     )
 
 
-def _choose_term(name: Hashable, tally: ColumnTally, request: Request, shapes: set[str]) -> Term:
+def _choose_term(
+    name: Hashable, tally: ColumnTally, is_text: bool, request: Request, shapes: set[str]
+) -> Term:
     """Build the term of the column ``name``, with its knots, edges or levels.
 
-    ``tally`` summarises its training values, and ``request`` is the kind of term that the user
-    asked for. ``shapes`` are those that `Shape` constraints ask of it, such as "increasing".
+    ``tally`` summarises its training values, which are categories if ``is_text``, and ``request``
+    is the kind of term that the user asked for. ``shapes`` are those that `Shape` constraints ask
+    of it, such as "increasing".
     """
     missing_share, wanted = tally.missing / (tally.missing + tally.present), request.term
-    if holds_text(tally) and tally.counts and (wanted in (None, "levels") or request.is_by_pattern):
+    if is_text and tally.counts and (wanted in (None, "levels") or request.is_by_pattern):
         if wanted != "levels":
             override = f"To model it as levels, pass terms={{{name!r}: 'levels'}}."
             check_text_column(name, tally, override)

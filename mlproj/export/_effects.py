@@ -30,6 +30,9 @@ from mlproj.additive.terms import (
 )
 from mlproj.export._syntax import as_float, case, is_one_of, number, text, total
 
+# From this size on, neighbouring integers are equal as floats, so levels are compared uncast.
+_EXACT_INTEGERS = 2**53
+
 Branches = list[tuple[str, str]]
 
 
@@ -115,8 +118,10 @@ class _Effect:
         # Words come first, so that no database tries to read one as a number.
         as_text = f"CAST({self._column} AS VARCHAR)"
         branches = self._grouped(as_text, words, [text(str(word)) for word in words])
+        if levels is not None and any(abs(number_in(x)) >= _EXACT_INTEGERS for x in amounts):
+            return branches + self._grouped(self._column, amounts, [str(x) for x in amounts])
         if levels is None:
-            amounts = [own for code in amounts for own in as_stored(code)]
+            amounts = [own for code in amounts for own in as_stored(code, self._term.was_single)]
         branches += self._grouped(self._x, amounts, [number(number_in(x)) for x in amounts])
         # A level that is no whole number was rounded, and matches what differs only by rounding.
         for level in (x for x in map(number_in, amounts if levels else ()) if not x.is_integer()):

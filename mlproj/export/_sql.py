@@ -1,11 +1,12 @@
 """A classifier's score as one SQL expression."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from mlproj._core import format_list
 from mlproj._rows import column_names
 from mlproj.additive import ConstrainedAdditiveClassifier
 from mlproj.additive._fitted import choose_score
@@ -22,7 +23,7 @@ def to_sql(
     model: BaseEstimator,
     label: Hashable = None,
     *,
-    columns: Sequence[str] | None = None,
+    columns: Sequence[str] | Mapping[str, str] | None = None,
     table: str | None = None,
 ) -> str:
     """Write a fitted classifier's score as one expression in standard SQL.
@@ -39,9 +40,9 @@ def to_sql(
     label : class label, default=None
         The class whose score is meant. Only a multinomial model needs it. The first of two classes,
         or the lowest of ordered ones, reverses the sign.
-    columns : list of str, default=None
-        The name in the database of each column of X. None means the names seen in `fit`, or
-        "x0", "x1" and so on if X had none.
+    columns : list of str or dict, default=None
+        The name in the database of each column of X, or a dict that renames some. None means the
+        names seen in `fit`, or "x0", "x1" and so on if X had none.
     table : str, default=None
         A table's name or alias to put before each column. Without it, SQLite reads the name of a
         column that does not exist as text, and reports no error.
@@ -94,12 +95,18 @@ def to_sql(
 
 
 def _quoted_columns(
-    model: BaseEstimator, given: Sequence[str] | None, table: str | None
+    model: BaseEstimator, given: Sequence[str] | Mapping[str, str] | None, table: str | None
 ) -> list[str]:
     """Return the quoted name of each of the model's columns, after that of the ``table`` if any."""
     size, fitted = model.n_features_in_, column_names(model)
-    if given is None:
-        given = [f"x{at}" if fitted is None else str(fitted[at]) for at in range(size)]
+    if given is None or isinstance(given, Mapping):
+        own, renamed = (
+            [f"x{at}" if fitted is None else str(fitted[at]) for at in range(size)],
+            given or {},
+        )
+        if unknown := [name for name in renamed if name not in own]:
+            raise ValueError(f"columns renames {unknown}, but the model has {format_list(own)}.")
+        given = [renamed.get(name, name) for name in own]
     if (
         isinstance(given, str)
         or len(given) != size

@@ -98,7 +98,7 @@ def value_range(
         for axis, column in zip(own, ("value", "other_value"), strict=False):
             table = table[axis.is_shown(table[column])]
         effects += table["effect"].tolist()
-        bands += table.filter(["lower", "upper"]).to_numpy().ravel().tolist()
+        bands += table.filter(["lower", "upper"]).dropna().to_numpy().ravel().tolist()
     reach = max(np.ptp(effects) / 4, 1.0)
     every = [*effects, *np.clip(bands, min(effects) - reach, max(effects) + reach)]
     margin = (np.ptp(every) or 1.0) / 12
@@ -184,6 +184,7 @@ def _label(ax: Axes, side: MatplotlibAxis, axis: Axis) -> None:
             axis.places, names, parse_math=False, fontsize=size, **(slant if is_x else {})
         )
     elif count:
+        ax.locator_params("x" if is_x else "y", nbins=4)
         shown = np.clip(ends := axis.edges[[0, -1]], *axis.view)
         if np.array_equal(shown, ends) or shown[0] == shown[1]:
             return

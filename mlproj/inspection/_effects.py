@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from mlproj._core import select_features
 from mlproj._rows import UserData, as_table, column_names, read_numbers
 from mlproj.additive import ConstrainedAdditiveClassifier
-from mlproj.additive._design import Basis, locate_column
+from mlproj.additive._design import Basis, as_cells, locate_column
 from mlproj.additive.terms import MARKED_SHARES, LinearTerm, Term, pair_name
 from mlproj.inspection._effect_panels import Axis, draw_effect, draw_pair, new_panels, value_range
 from mlproj.inspection._models import feature_labels, final_model, rows_to_plot
@@ -140,7 +140,11 @@ class EffectDisplay:
                 found = model.effect(key, pd.Series(codes, dtype=object), label=label)["effect"]
                 special[name] = dict(zip(codes, found, strict=True))
         kinds = dict(zip(names, model.terms_.values(), strict=True))
-        return cls(effects, kinds, marks, shares, special, pairs).plot(ax)
+        display = cls(effects, kinds, marks, shares, special, pairs).plot(ax)
+        if ax is None:
+            favoured = model._scored_classes()[-1] if label is None else label
+            display.figure_.suptitle(f"Higher effects favour {favoured}", parse_math=False)
+        return display
 
     def plot(self, ax: Axes | Sequence[Axes] | np.ndarray | None = None) -> Self:
         """Draw curves as lines, bins as steps, levels as bars and pairs as heat maps.
@@ -208,7 +212,7 @@ def _chosen_terms(
 
 def _values(term: Term) -> pd.Series:
     """Return the values at which to draw a term's effect, with NaN last if it has missing cells."""
-    values = pd.Series(term.grid())
+    values = as_cells(term.grid())
     if isinstance(term, LinearTerm) and len(values):
         inner = np.linspace(term.ends[0], term.ends[-1], _LINE_POINTS)
         values = pd.Series(np.union1d(inner, np.clip(term.percentiles, inner[0], inner[-1])))

@@ -98,3 +98,25 @@ def test_class_weights_do_not_narrow_the_bands(raw):
 def test_a_confidence_must_be_a_share(raw):
     with pytest.raises(ValueError, match="between 0 and 1"):
         Additive().fit(*raw).effect("a", confidence=95)
+
+
+def test_a_label_names_the_event_of_the_scorecard(steps):
+    x, y = steps[0][:, None], steps[1]
+    named = Additive(terms="bins").fit(x, np.where(y, "bad", "good")).scorecard(label="bad")
+    pd.testing.assert_frame_equal(named, Additive(terms="bins").fit(x, y).scorecard(), atol=1e-6)
+
+
+def test_rounding_that_breaks_a_shape_under_a_pair_warns(r_table):
+    frame = r_table("AER", "HMDA")
+    model = Additive(
+        c.Shape("pirat", "increasing"), terms="bins", interactions=[("pirat", "phist")]
+    )
+    model.fit(frame[["pirat", "phist"]], frame["deny"]).scorecard(decimals=10)
+    with pytest.warns(UserWarning, match="'pirat' break its shape"):
+        model.scorecard(decimals=0)
+
+
+def test_levels_that_are_dates_have_effects(steps):
+    X = pd.DataFrame({"day": pd.Categorical(pd.to_datetime(steps[0] % 3, unit="D"))})
+    model = Additive(terms={"day": "levels"}).fit(X, steps[1])
+    assert_allclose(model.effect("day")["effect"], model.coef_[0])

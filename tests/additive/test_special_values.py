@@ -1,5 +1,7 @@
 """Codes such as -999, which have effects of their own."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -36,13 +38,14 @@ def test_each_code_and_missing_cells_get_their_own_rates(dtype):
     model = Additive(c.Shape("x", "increasing"), special_values={"x": [-999, -998, -997]}).fit(X, y)
     assert_allclose(model.predict_proba(X)[:, 1], y.groupby(x).transform("mean"), atol=0.02)
     card = model.scorecard()[1:].set_index("bin")
-    assert card.index.tolist() == [0, 1, 2, "(missing)", "(-999)", "(-998)"]
+    assert card.index.tolist() == [0, 1, 2, "(missing)", "(-999)", "(-998)", "(-997)"]
+    assert card.loc["(-997)", "points"] == 0
     assert_allclose(
         card.loc["(-998)", ["share", "event_rate"]].tolist(),
         [np.mean(x == -998), y[x == -998].mean()],
     )
     with pytest.warns(UserWarning, match="-997.*not seen in training"):
-        assert model.effect("x", [-997])["effect"].item() == 0
+        assert_allclose(model.effect("x", [-997], 0.9).iloc[0], [-997, 0, np.nan, np.nan])
 
 
 def test_a_level_can_be_taken_out_of_an_order():
@@ -72,3 +75,19 @@ def test_ordinary_extremes_do_not_warn(values):
 def test_wrong_codes_are_named(raw, given):
     with pytest.raises(ValueError, match="special_values"):
         Additive(special_values=given).fit(*raw)
+
+
+@pytest.mark.parametrize("terms", [None, "bins"])
+def test_a_word_among_the_numbers_of_a_csv_file(raw, terms):
+    X, y = raw[0][["a"]], raw[1]
+    text = pd.read_csv(io.StringIO(X.to_csv(na_rep="unk", index=False)))
+    model = Additive(c.Shape("a", "increasing"), terms=terms, special_values=["unk"]).fit(text, y)
+    expected = Additive(c.Shape("a", "increasing"), terms=terms).fit(X, y).decision_function(X)
+    assert_allclose(model.decision_function(text), expected, atol=1e-6)
+
+
+def test_a_round_amount_is_not_the_code_that_float32_would_round_to_it(raw):
+    X = raw[0][["a"]].fillna(99999999)
+    model = Additive(special_values={"a": [-1], "*": [99999999]}).fit(X, raw[1])
+    code, amount, end = model.effect("a", [99999999, 1e8, 50])["effect"]
+    assert amount == end != code and list(model._terms[0]["special"]) == [-1, 99999999]

@@ -155,3 +155,14 @@ def test_what_cannot_be_written_is_named():
     ]:
         with pytest.raises(ValueError, match=message):
             to_sql(model, columns=columns)
+
+
+def test_renamed_columns_huge_codes_and_a_code_in_float32():
+    k = np.arange(300) % 3
+    X = pd.DataFrame({"id": pd.Categorical(10**17 + k), "x": np.sin(np.arange(300), dtype="f4")})
+    X.loc[::7, "x"] = np.float32(99999999)
+    model = Additive(special_values={"x": 99999999}).fit(X, (k == 1) ^ (X.index % 7 == 0))
+    rows = X.astype({"id": int}).rename(columns={"x": "y"})
+    assert_same_in_databases(to_sql(model, columns={"x": "y"}), rows, model.decision_function(X))
+    with pytest.raises(ValueError, match="renames"):
+        to_sql(model, columns={"y": "x"})

@@ -425,8 +425,9 @@ class Problem:
     def parameters(self, x: Floats) -> Floats:
         """Convert the engine's variables to coefficients and intercepts in the units of X.
 
-        A parameter that is within rounding of a bound is put exactly on it. The shape is (n_scores,
-        n_features + 1).
+        Coefficients are clipped to their bounds, and an intercept within rounding of a bound is put
+        exactly on it. Intercepts that ``sums_to_zero`` marks are centred. The shape is (n_scores,
+        n_features + 1), with the intercepts last.
         """
         position = np.clip(self.splitting.position(x), self.lower, self.upper)
         parameters = self.coordinates.parameters(position)

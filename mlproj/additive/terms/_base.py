@@ -66,14 +66,16 @@ class Term:
 
     There are ``size`` columns for ordinary cells, and then one for each of the `extras`.
     ``missing_share`` is the missing cells' share of the training weight, and ``special`` maps each
-    special value to its share. A cell that training never saw gets zero in all columns, which is
-    the average effect. ``percentiles`` are those of a numeric column at `MARKED_SHARES`, for plots.
+    special value to its share. ``was_single`` says that training held those values in float32. A
+    cell that training never saw gets zero in all columns, which is the average effect.
+    ``percentiles`` are those of a numeric column at `MARKED_SHARES`, for plots.
     """
 
     name: Hashable
     missing_share: float
     percentiles: tuple[float, ...] = field(default=(), kw_only=True)
     special: dict[Hashable, float] = field(default_factory=dict, kw_only=True)
+    was_single: bool = field(default=False, kw_only=True)
 
     # The number of nonzero entries for an ordinary cell, and whether they add up to one. If they
     # do, adding a constant to the coefficients shifts the effect, which the intercept can undo.
@@ -95,6 +97,10 @@ class Term:
         """The missing cells and then the special values, as far as training had them."""
         special = (Extra(FIRST_SPECIAL - j, *own) for j, own in enumerate(self.special.items()))
         return [x for x in (Extra(MISSING, np.nan, self.missing_share), *special) if x.share > 0]
+
+    def is_seen(self, cells: Located) -> NDArray[np.bool_]:
+        """Return a mask of the cells that have a coefficient: ordinary ones and the `extras`."""
+        return (cells.code >= 0) | np.isin(cells.code, [extra.code for extra in self.extras])
 
     def column_labels(self) -> list[Hashable]:
         """Return a name for each design column, such as "age: [20, 30)" or "age: missing"."""
