@@ -1,5 +1,6 @@
-"""See what a constraint costs, and draw fitted models. The displays need ``mlproj[plot]``."""
+"""Bootstrap a fit, see what a constraint costs, and draw models, which needs ``mlproj[plot]``."""
 
+from mlproj.inspection._bootstrap._bootstrap import bootstrap
 from mlproj.inspection._coefficients import CoefficientDisplay
 from mlproj.inspection._convergence import ConvergenceDisplay
 from mlproj.inspection._effects import EffectDisplay
@@ -17,5 +18,6 @@ __all__ = [
     "ProfileDisplay",
     "SelectionDisplay",
     "TradeOffDisplay",
+    "bootstrap",
     "constraint_path",
 ]

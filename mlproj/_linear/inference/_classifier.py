@@ -28,7 +28,7 @@ from mlproj._linear.inference._weights import warn_unless_counts
 from mlproj._linear.rates._confidence import HoldOut, confident_limits
 from mlproj._linear.solve._fitting import Fit
 from mlproj._linear.solve._report import stored_state
-from mlproj._rows import UserData, single_threaded_blas
+from mlproj._rows import Partitions, UserData, single_threaded_blas
 from mlproj.optimize import Status
 
 
@@ -255,6 +255,10 @@ class InferentialClassifier(LikelihoodClassifier):
             )
             test = ratio_test_of_limits if null == "hold" else ratio_test_of_effect
             return test(fit, self._parameters(), active, kept, settings)
+
+    def _read_rows(self, X: UserData, *, reset: bool) -> Partitions:
+        """Check X and return it in partitions. The bootstrap passes rows that it read once."""
+        return X if isinstance(X, Partitions) else super()._read_rows(X, reset=reset)
 
     def _estimates(
         self, method: str, fit_arguments: tuple[UserData, ...], cov_type: str, clusters: UserData

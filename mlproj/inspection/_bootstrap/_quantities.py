@@ -1,0 +1,102 @@
+"""The named estimates of a fitted model, of which the bootstrap gives the errors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+
+from mlproj._linear.problem._ordered import threshold_names
+from mlproj._rows import Floats, UserData
+from mlproj.inspection._models import MIXTURES, feature_labels, final_model
+from mlproj.mixture import ConstrainedMixture
+from mlproj.ordinal import ConstrainedOrdinalRegression
+
+Statistic = Callable[[BaseEstimator], pd.Series]
+
+
+def choose_statistic(
+    fitted: BaseEstimator, given: Callable[[BaseEstimator], UserData] | None
+) -> Statistic:
+    """Return the function from a refit to its estimates: the user's, or the model's parameters."""
+    if given is not None:
+        if not callable(given):
+            raise TypeError(f"statistic must be a function of a fitted model; got {given!r}.")
+        return partial(_as_series, given)
+    model = final_model(fitted)
+    if isinstance(model, MIXTURES):
+        mixture = getattr(model, "mixture_", model)
+        tables = getattr(mixture, "probabilities_", {})
+        return partial(_mixture_parameters, {name: x.columns for name, x in tables.items()})
+    # Only a Pipeline can give a refit other columns.
+    return partial(_coefficients, _coefficient_index(model) if fitted is model else None)
+
+
+def _as_series(statistic: Callable[[BaseEstimator], UserData], refit: BaseEstimator) -> pd.Series:
+    """Return the user's statistic as a Series of floats. A table's cells get a two-level index."""
+    values = statistic(refit)
+    if isinstance(values, Mapping | pd.Series):
+        return pd.Series(values, dtype=float)
+    if np.ndim(values) == 2:
+        table = pd.DataFrame(values)
+        index = pd.MultiIndex.from_product([table.index, table.columns])
+        return pd.Series(table.to_numpy(float).ravel(), index)
+    return pd.Series(np.ravel(values), dtype=float)
+
+
+def _coefficient_index(model: BaseEstimator) -> pd.Index:
+    """Return the names of a logistic or ordinal model's parameters, as in its summary."""
+    names = feature_labels(model)
+    if isinstance(model, ConstrainedOrdinalRegression):
+        return pd.Index(names + threshold_names(model.order_), name="feature")
+    index = pd.Index(names + ["intercept"] * bool(model.fit_intercept), name="feature")
+    if len(model.coef_) == 1:
+        return index
+    return pd.MultiIndex.from_product([model.classes_, index], names=["class", "feature"])
+
+
+def _coefficients(index: pd.Index | None, refit: BaseEstimator) -> pd.Series:
+    """Return a logistic or ordinal model's parameters under ``index``, or else its own names."""
+    model = final_model(refit)
+    if isinstance(model, ConstrainedOrdinalRegression):
+        values = np.append(model.coef_, model.thresholds_)
+    else:
+        values = (model._parameters() if model.fit_intercept else model.coef_).ravel()
+    return pd.Series(values, _coefficient_index(model) if index is None else index)
+
+
+def _mixture_parameters(levels: Mapping[object, pd.Index], refit: BaseEstimator) -> pd.Series:
+    """Return a mixture's parameters, with the probabilities of the fitted model's ``levels``."""
+    model = final_model(refit)
+    mixture, labels = getattr(model, "mixture_", model), feature_labels(model)
+    names = [labels[at] for at in mixture._schema.continuous]
+    found = {f"weight[{component}]": x for component, x in enumerate(mixture.weights_)}
+    found |= _by_component("mean", names, mixture.means_)
+    if isinstance(mixture, ConstrainedMixture):
+        label_of = dict(zip(mixture.columns_, labels, strict=True))
+        for column, table in mixture.probabilities_.items():
+            # A level that a resample lacks has the probability zero.
+            table = table.reindex(columns=levels.get(column, table.columns), fill_value=0.0)
+            own = [f"{label_of[column]} = {level}" for level in table.columns]
+            found |= _by_component("probability", own, table.to_numpy())
+        for kind, table in ("rate", mixture.rates_), ("zero", mixture.zero_probabilities_):
+            found |= _by_component(kind, [label_of[x] for x in table.columns], table.to_numpy())
+    covariances = mixture._parameters().covariances
+    rows = columns = np.arange(len(names))
+    if covariances.ndim == 3:
+        rows, columns = np.triu_indices(len(names))
+        covariances = covariances[:, rows, columns]
+    pairs = [f"{names[row]}, {names[column]}" for row, column in zip(rows, columns, strict=True)]
+    return pd.Series(found | _by_component("covariance", pairs, covariances))
+
+
+def _by_component(kind: str, labels: Iterable[str], values: Floats) -> dict[str, float]:
+    """Name each entry of ``values``, which has a row for each component, as "kind[0, label]"."""
+    return {
+        f"{kind}[{component}, {label}]": value
+        for component, row in enumerate(values.tolist())
+        for label, value in zip(labels, row, strict=True)
+    }
