@@ -1,53 +1,164 @@
-"""Simulate the size of `test_constraints` and the coverage of `summary`'s intervals."""
+"""Simulate the size of the tests and the coverage of the intervals, and time the bootstrap.
+
+Usage: python benchmarks/inference.py [tests] [intervals] [mixtures] [time]
+"""
+
+import sys
+import warnings
+from functools import partial
 
 import numpy as np
 from scipy.special import expit, logit, ndtr
-from timing import publish
+from timing import publish, timed
 
-from mlproj import ConstrainedLogisticRegression
-from mlproj.constraints import NonNegative
+from mlproj import ConstrainedGaussianMixture, ConstrainedLogisticRegression
+from mlproj.constraints import NonNegative, Ordered
+from mlproj.inspection import bootstrap
 
-SAMPLES, ROWS, CLUSTERS = 700, 1000, 200
+PAGE, ROWS, CLUSTERS = "benchmarks-models.md", 1000, 200
 
 
-def rejections(rng):
+def fit(constraints, X, y, weight=None):
+    return ConstrainedLogisticRegression(constraints, C=np.inf).fit(X, y, weight)
+
+
+def correlated_pair(rng, correlation):
+    return rng.multivariate_normal([0, 0], [[1, correlation], [correlation, 1]], ROWS)
+
+
+def three_signs(rng):
     """Test three signs of correlated columns, whose true coefficients are all zero."""
     X = rng.normal(size=(ROWS, 4)) + rng.normal(size=(ROWS, 1))
     y = rng.random(ROWS) < expit(0.5 * X[:, 3])
-    model = ConstrainedLogisticRegression(NonNegative([0, 1, 2]), C=np.inf).fit(X, y)
-    return model.test_constraints(X, y).pvalue < np.array([0.05, 0.1])
+    test = fit(NonNegative([0, 1, 2]), X, y).test_constraints(X, y)
+    return {"That three signs hold": test.pvalue < 0.05}
 
 
-def covers(rng):
+def trend(rng):
+    """Test for a trend over five doses of unequal frequency, beside a column that has an effect."""
+    dose, other = rng.choice(5, ROWS, p=[0.3, 0.3, 0.2, 0.1, 0.1]), rng.normal(size=ROWS)
+    X, y = np.column_stack([np.eye(5)[dose, 1:], other]), rng.random(ROWS) < expit(0.5 * other)
+    test = fit([NonNegative(0), Ordered([0, 1, 2, 3])], X, y).test_constraints(X, y, null="equal")
+    return {"For a trend over five doses": test.pvalue < 0.05}
+
+
+def kept_sign(rng):
+    """Keep a sign that is on its bound, in the direction of correlation that harms the test."""
+    X, y = correlated_pair(rng, -0.9), rng.random(ROWS) < 0.5
+    model = fit({"tested": NonNegative(0), "kept": NonNegative(1)}, X, y)
+    test = model.test_constraints(X, y, null="equal", keep="kept")
+    return {"For an effect, with a kept sign at zero and a correlation of -0.9": test.pvalue < 0.05}
+
+
+def covers(row, truth):
+    return row["lower"] <= truth <= row["upper"]
+
+
+def clustered(rng):
     """Share half of the variance of the column and of the noise within each cluster."""
     cluster = np.arange(ROWS) % CLUSTERS
     x, noise = (rng.normal(size=(2, ROWS)) + rng.normal(size=(2, CLUSTERS))[:, cluster]) / 2**0.5
     # The noise is made logistic, so each row's model is right and the true slope is 0.5.
     X, y = x[:, np.newaxis], 0.5 * x + logit(ndtr(noise)) > 0
-    model = ConstrainedLogisticRegression(C=np.inf).fit(X, y)
-    slopes = [model.summary(X, y, clusters=given).iloc[0] for given in (cluster, None)]
-    return [slope["lower"] < 0.5 < slope["upper"] for slope in slopes]
+    summary = partial(fit(None, X, y).summary, X, y)
+    return {
+        "200 clusters of five dependent rows": covers(summary(clusters=cluster).iloc[0], 0.5),
+        "The same, without `clusters`": covers(summary().iloc[0], 0.5),
+    }
+
+
+def survey(rng):
+    """Give the rows lognormal sampling weights that average about 10,000."""
+    X, weight = rng.normal(size=(ROWS, 1)), rng.lognormal(9, 0.7, ROWS)
+    y = rng.random(ROWS) < expit(0.5 * X[:, 0])
+    row = fit(None, X, y, weight).summary(X, y, weight, cov_type="survey").iloc[0]
+    return {'Sampling weights, with `cov_type="survey"`': covers(row, 0.5)}
+
+
+def beside_signs(name, X, signed, rng):
+    """Limit the signs of all columns but the last, whose true coefficient is 0.5."""
+    y = rng.random(ROWS) < expit(X @ np.append(signed, 0.5))
+    row = fit(NonNegative(list(range(len(signed)))), X, y).summary(X, y).iloc[len(signed)]
+    plain = abs(row["coef"] - 0.5) <= 1.96 * row["std_error"]
+    return {name: covers(row, 0.5), f"{name}, as `coef` ± 1.96 `std_error`": plain}
+
+
+def beside_one_sign(rng):
+    """Put the limited coefficient one standard error inside its bound."""
+    return beside_signs("Beside one true sign", correlated_pair(rng, 0.95), [0.2], rng)
+
+
+def beside_ten_signs(rng):
+    """Put ten limited coefficients on their bounds."""
+    signed = rng.normal(size=(ROWS, 10))
+    X = np.column_stack([signed, signed.sum(axis=1) / 3 + 0.3 * rng.normal(size=ROWS)])
+    return beside_signs("Beside ten true signs", X, np.zeros(10), rng)
+
+
+def mixture(distance, rng):
+    """Draw 400 rows from two unit Gaussians in the plane, with weights of 0.35 and 0.65."""
+    means = np.array([[0, 0], [distance, 0]])
+    X = rng.normal(size=(400, 2)) + means[(rng.random(400) < 0.65).astype(int)]
+    model = ConstrainedGaussianMixture(2, random_state=0).fit(X)
+    table = bootstrap(model, X, random_state=rng.integers(2**31)).table
+    order = np.argsort(model.means_[:, 0])
+    found = [
+        covers(table.loc[f"mean[{order[component]}, x{column}]"], truth)
+        for (component, column), truth in np.ndenumerate(means)
+    ]
+    return {
+        f"Weights, {distance} apart": covers(table.loc[f"weight[{order[0]}]"], 0.35),
+        f"Means, {distance} apart": np.mean(found),
+    }
+
+
+def simulate(name, header, experiments, n_samples):
+    """Publish the mean of each outcome over seeded samples, with its standard error."""
+    rows = []
+    for experiment in experiments:
+        runs = [experiment(np.random.default_rng(seed)) for seed in range(n_samples)]
+        for case in runs[0]:
+            shares = np.array([run[case] for run in runs], dtype=float)
+            error = shares.std(ddof=1) / np.sqrt(n_samples)
+            rows.append([case, f"{shares.mean():.3f}", f"{error:.3f}"])
+    publish(PAGE, f"inference {name}", [*header, "Sampling error"], rows)
+
+
+def time_the_bootstrap():
+    """Time 200 resamples of a 5,000 x 20 logistic fit, and 200 fits of those rows from scratch."""
+    rng, rows = np.random.default_rng(0), []
+    X = rng.normal(size=(5000, 20))
+    y = rng.random(5000) < expit(0.3 * X @ rng.normal(size=20))
+    for name, constraints in ("None", None), ("`NonNegative()`", NonNegative()):
+        ours = partial(bootstrap, fit(constraints, X, y), X, y, random_state=0)
+        runs = ours, lambda limits=constraints: [fit(limits, X, y) for _ in range(200)]
+        rows.append([name, *(f"{timed(run)[0]:.2f} s" for run in runs)])
+    publish(PAGE, "inference time", ["Constraints", "200 resamples", "200 fits from scratch"], rows)
+
+
+SIMULATIONS = {
+    "tests": (["Test at 5%", "Size"], [three_signs, trend, kept_sign], 2000),
+    "intervals": (
+        ["95% interval of `summary`", "Coverage"],
+        [clustered, survey, beside_one_sign, beside_ten_signs],
+        1000,
+    ),
+    "mixtures": (
+        ["95% interval of `bootstrap`", "Coverage"],
+        [partial(mixture, 4), partial(mixture, 2.5)],
+        150,
+    ),
+}
 
 
 def main():
-    rng = np.random.default_rng(0)
-    runs = [[*rejections(rng), *covers(rng)] for _ in range(SAMPLES)]
-    cases = [
-        ("Size of the test", 0.05),
-        ("Size of the test", 0.1),
-        ("Coverage of clustered intervals", 0.95),
-        ("Coverage of classical intervals on the same rows", 0.95),
-    ]
-    rows = [
-        [name, f"{level:.2f}", f"{share:.3f}", f"{np.sqrt(level * (1 - level) / SAMPLES):.3f}"]
-        for (name, level), share in zip(cases, np.mean(runs, axis=0), strict=True)
-    ]
-    publish(
-        "benchmarks-models.md",
-        "inference",
-        ["Share", "Nominal", "Simulated", "Sampling error"],
-        rows,
-    )
+    # A sample counts whatever its fit warns of, as leaving some out would flatter the figures.
+    warnings.simplefilter("ignore")
+    for name in sys.argv[1:] or [*SIMULATIONS, "time"]:
+        if name == "time":
+            time_the_bootstrap()
+        else:
+            simulate(name, *SIMULATIONS[name])
 
 
 if __name__ == "__main__":

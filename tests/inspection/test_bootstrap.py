@@ -84,7 +84,9 @@ def test_it_equals_a_loop_of_fits_from_scratch(limits):
     model = ConstrainedLogisticRegression(limits, C=0.1, class_weight="balanced", standardize=True)
     group = X["a"] > 0
     model.set_params(tol=1e-9).fit(X, Y, WEIGHT, group)
-    result = run(model, X, Y, n_resamples=6, sample_weight=WEIGHT, sensitive_features=group)
+    result = run(
+        model, X, Y, n_resamples=6, confidence=3 / 7, sample_weight=WEIGHT, sensitive_features=group
+    )
     fits = []
     for seed in np.random.SeedSequence(np.random.RandomState(0).randint(2**31 - 1)).spawn(6):
         rows = np.random.default_rng(seed).choice(400, 400)
@@ -92,7 +94,7 @@ def test_it_equals_a_loop_of_fits_from_scratch(limits):
     expected = [np.append(fit.coef_, fit.intercept_) for fit in fits]
     assert_allclose(result.samples, expected, atol=1e-6)
     assert_allclose(result.table["std_error"], np.std(expected, axis=0, ddof=1), atol=1e-6)
-    assert_allclose(result.table["upper"], np.quantile(expected, 0.975, axis=0), atol=1e-6)
+    assert_allclose(result.table["upper"], np.sort(expected, axis=0)[4], atol=1e-6)
     reports = pd.concat(fit.constraint_report() for fit in fits)
     assert result.active.to_dict() == reports.groupby("constraint")["active"].mean().to_dict()
 

@@ -219,7 +219,10 @@ def _summarise(
         )
     values = np.array([_aligned(x.estimates, estimates.index) for x in outcomes])
     samples = pd.DataFrame(values, resamples, estimates.index)
-    lower, upper = samples.quantile([(1 - confidence) / 2, (1 + confidence) / 2]).to_numpy()
+    # The order statistics of rank (n + 1) p. NumPy's default would lose a point of coverage at 200.
+    tails = [(1 - confidence) / 2, (1 + confidence) / 2]
+    with warnings.catch_warnings(action="ignore"):  # An estimate that no refit has gets NaN.
+        lower, upper = np.nanquantile(values, tails, axis=0, method="weibull")
     columns = {"estimate": estimates.to_numpy(), "std_error": samples.std().to_numpy()}
     table = pd.DataFrame(columns | {"lower": lower, "upper": upper}, estimates.index)
     flags = pd.DataFrame([[x.active.get(name, np.nan) for name in limits] for x in outcomes])
