@@ -53,7 +53,15 @@ PUBLIC = {
     for name in module.__all__
 }
 ESTIMATORS = [name for name, public in PUBLIC.items() if hasattr(public, "fit")]
-ALGORITHMS = ["bootstrap", "constraint_path", "minimize", "nearest_point", "rosen", "select_mixture", "solve_qp"]
+ALGORITHMS = [
+    "bootstrap",
+    "constraint_path",
+    "minimize",
+    "nearest_point",
+    "rosen",
+    "select_mixture",
+    "solve_qp",
+]
 STATISTICS = ["aic", "bic", "constraint_report", "icl", "impute", "summary", "test_constraints"]
 
 

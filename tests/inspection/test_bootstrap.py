@@ -18,6 +18,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from mlproj import (
+    ConstrainedAdditiveClassifier,
     ConstrainedGaussianMixture,
     ConstrainedLogisticRegression,
     ConstrainedMixture,
@@ -164,6 +165,25 @@ def test_failures_are_counted_and_separated_refits_are_kept():
     with pytest.warns(UserWarning, match="0 gave no model.*separated"):
         result = run(free().fit(flagged, Y), flagged, Y, n_resamples=10)
     assert result.failures["kept"].all() and result.table.loc["flag", "upper"] > 8
+
+
+def test_additive_effects_keep_their_shape_in_every_resample():
+    table = X[["a", "b"]].assign(side=np.where(SIDE, "left", "right"))
+    model = ConstrainedAdditiveClassifier(c.Shape("b", "decreasing")).fit(table, Y)
+    result, median = run(model, table, Y), X["a"].quantile(0.5, interpolation="nearest")
+    assert_allclose(
+        result.table.loc[[f"effect[a = {median}]", "effect[side = left]"], "estimate"],
+        [model.effect("a", [median])["effect"][0], model.effect("side", ["left"])["effect"][0]],
+    )
+    curves = result.samples.filter(like="[b = ")
+    assert curves.shape == (4, 5) and np.diff(curves).max() <= 1e-9 < curves.std().min()
+
+
+def test_an_additive_line_varies_as_the_logistic_slope():
+    line = ConstrainedAdditiveClassifier(terms="linear", smoothing=0).fit(X, Y)
+    rise = np.diff(run(line, X, Y).samples.filter(like="[a = "))[:, 1]
+    width = np.diff(X["a"].quantile([0.25, 0.5], interpolation="nearest"))
+    assert_allclose(rise / width, run(free().fit(X, Y), X, Y).samples["a"], rtol=1e-3)
 
 
 def test_a_mixture_of_separate_clusters_has_the_errors_of_known_groups():

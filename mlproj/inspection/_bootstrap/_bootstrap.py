@@ -62,7 +62,8 @@ def bootstrap(
     """Estimate standard errors and intervals by refitting a model to resampled rows.
 
     Each refit has the model's constraints and starts from its parameters. A mixture's components
-    are matched to the fitted ones. Every step of a Pipeline is fitted again.
+    are matched to the fitted ones, and an additive model keeps its smoothing. Every step of a
+    Pipeline is fitted again.
 
     Parameters
     ----------
@@ -104,7 +105,8 @@ def bootstrap(
             A DataFrame with the columns ``estimate``, ``std_error``, ``lower`` and ``upper``. Its
             rows are named as in ``summary``. A mixture has "weight[0]", "mean[0, column]",
             "probability[0, column = level]", "rate[0, column]", "zero[0, column]" and
-            "covariance[0, column, column]" for component 0.
+            "covariance[0, column, column]" for component 0. An additive model has
+            "effect[column = value]" for each level, or for five quantiles of a number.
         ``active``
             A Series with the share of the refits in which each limit is active.
         ``samples``
@@ -140,9 +142,9 @@ def bootstrap(
     >>> result.table.round(2)
                estimate  std_error  lower  upper
     feature
-    Seniority     -0.10       0.01  -0.11  -0.09
+    Seniority     -0.10       0.01  -0.12  -0.08
     Age            0.00       0.00   0.00   0.00
-    intercept     -0.28       0.05  -0.37  -0.19
+    intercept     -0.28       0.05  -0.41  -0.18
     >>> result.active.to_dict()
     {'NonPositive[Age]': 1.0}
     """
@@ -158,7 +160,7 @@ def bootstrap(
 
     arguments, measure = (
         FitArguments.indexable(X, y, fit_params),
-        choose_statistic(fitted, statistic),
+        choose_statistic(fitted, X, statistic),
     )
     seed = int(check_random_state(random_state).randint(2**31 - 1))
     refitter, estimates = Refitter(fitted, measure, seed), measure(fitted)

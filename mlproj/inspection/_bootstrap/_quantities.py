@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import partial
 
 import numpy as np
@@ -10,18 +10,24 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from mlproj._linear.problem._ordered import threshold_names
-from mlproj._rows import Floats, UserData
-from mlproj.inspection._models import MIXTURES, feature_labels, final_model
+from mlproj._rows import Floats, UserData, read_table
+from mlproj.additive import ConstrainedAdditiveClassifier
+from mlproj.inspection._models import MIXTURES, feature_labels, final_model, model_input
 from mlproj.mixture import ConstrainedMixture
 from mlproj.ordinal import ConstrainedOrdinalRegression
 
 Statistic = Callable[[BaseEstimator], pd.Series]
+# The quantiles of a column of numbers at which its effect is reported.
+_EFFECT_QUANTILES = 0.05, 0.25, 0.5, 0.75, 0.95
 
 
 def choose_statistic(
-    fitted: BaseEstimator, given: Callable[[BaseEstimator], UserData] | None
+    fitted: BaseEstimator, X: UserData, given: Callable[[BaseEstimator], UserData] | None
 ) -> Statistic:
-    """Return the function from a refit to its estimates: the user's, or the model's parameters."""
+    """Return the function from a refit to its estimates: the user's, or the model's parameters.
+
+    An additive model has its effects instead, at values that are chosen from its training rows X.
+    """
     if given is not None:
         if not callable(given):
             raise TypeError(f"statistic must be a function of a fitted model; got {given!r}.")
@@ -31,6 +37,8 @@ def choose_statistic(
         mixture = getattr(model, "mixture_", model)
         tables = getattr(mixture, "probabilities_", {})
         return partial(_mixture_parameters, {name: x.columns for name, x in tables.items()})
+    if isinstance(model, ConstrainedAdditiveClassifier):
+        return partial(_effects, _effect_values(model, model_input(fitted, X)))
     # Only a Pipeline can give a refit other columns.
     return partial(_coefficients, _coefficient_index(model) if fitted is model else None)
 
@@ -66,6 +74,30 @@ def _coefficients(index: pd.Index | None, refit: BaseEstimator) -> pd.Series:
     else:
         values = (model._parameters() if model.fit_intercept else model.coef_).ravel()
     return pd.Series(values, _coefficient_index(model) if index is None else index)
+
+
+def _effect_values(model: BaseEstimator, X: UserData) -> dict[Hashable, list[object]]:
+    """Return each feature's levels or, for a curve or bins, some quantiles of its cells in X."""
+    (table,) = read_table(model, X, reset=False).parts
+    values: dict[Hashable, list[object]] = {}
+    for (name, kind), (_, column) in zip(model.terms_.items(), table.items(), strict=False):
+        if "levels" in kind:
+            values[name] = model.effect(name)["value"].tolist()
+        else:
+            numbers = pd.to_numeric(column, errors="coerce").dropna().astype(float)
+            quantiles = numbers.quantile(_EFFECT_QUANTILES, interpolation="nearest")
+            values[name] = quantiles.dropna().unique().tolist()
+    return values
+
+
+def _effects(values: Mapping[Hashable, list[object]], refit: BaseEstimator) -> pd.Series:
+    """Return an additive model's effects at these ``values`` of its features, and its intercept."""
+    model = final_model(refit)
+    found: dict[str, float] = {}
+    for label, (name, own) in zip(feature_labels(model), values.items(), strict=True):
+        effects = model.effect(name, own)["effect"]
+        found |= {f"effect[{label} = {x}]": y for x, y in zip(own, effects, strict=True)}
+    return pd.Series(found | {"intercept": model.intercept_[0]})
 
 
 def _mixture_parameters(levels: Mapping[object, pd.Index], refit: BaseEstimator) -> pd.Series:

@@ -16,6 +16,7 @@ from sklearn.pipeline import Pipeline
 from mlproj._core import format_list
 from mlproj._linear.inference._classifier import InferentialClassifier
 from mlproj._rows import column_names
+from mlproj.additive import ConstrainedAdditiveClassifier
 from mlproj.constraints._base import name_constraints
 from mlproj.inspection._bootstrap._resampling import FitArguments
 from mlproj.inspection._models import MIXTURES, final_model, model_input
@@ -155,6 +156,9 @@ def _fit(estimator: BaseEstimator, arguments: FitArguments) -> BaseEstimator:
 def _chosen_structure(model: BaseEstimator) -> dict[str, object]:
     """Return the settings that hold fixed what the fit chose, and that a warm start would not."""
     settings: dict[str, object] = {}
+    if isinstance(model, ConstrainedAdditiveClassifier):
+        # The repeated rows of a resample look like signal, and would be smoothed too little.
+        settings["smoothing"] = model.smoothing_
     if isinstance(model, ConstrainedMixtureClassifier):
         settings["n_components"] = model.n_components_
         if isinstance(model.mixture_, ConstrainedMixture):
