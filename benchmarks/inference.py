@@ -35,11 +35,11 @@ def three_signs(rng):
 
 
 def trend(rng):
-    """Test for a trend over five doses of unequal frequency, beside a column that has an effect."""
-    dose, other = rng.choice(5, ROWS, p=[0.3, 0.3, 0.2, 0.1, 0.1]), rng.normal(size=ROWS)
-    X, y = np.column_stack([np.eye(5)[dose, 1:], other]), rng.random(ROWS) < expit(0.5 * other)
-    test = fit([NonNegative(0), Ordered([0, 1, 2, 3])], X, y).test_constraints(X, y, null="equal")
-    return {"For a trend over five doses": test.pvalue < 0.05}
+    """Test for a trend over four doses of unequal frequency, beside a column that has an effect."""
+    dose, other = rng.choice(4, ROWS, p=[0.4, 0.3, 0.2, 0.1]), rng.normal(size=ROWS)
+    X, y = np.column_stack([np.eye(4)[dose, 1:], other]), rng.random(ROWS) < expit(0.5 * other)
+    test = fit([NonNegative(0), Ordered([0, 1, 2])], X, y).test_constraints(X, y, null="equal")
+    return {"For a trend over four doses": test.pvalue < 0.05}
 
 
 def kept_sign(rng):
