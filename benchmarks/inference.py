@@ -141,7 +141,7 @@ SIMULATIONS = {
     "intervals": (
         ["95% interval of `summary`", "Coverage"],
         [clustered, survey, beside_one_sign, beside_ten_signs],
-        1000,
+        4000,
     ),
     "mixtures": (
         ["95% interval of `bootstrap`", "Coverage"],
