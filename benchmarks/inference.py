@@ -1,6 +1,6 @@
 """Simulate the size of the tests and the coverage of the intervals, and time the bootstrap.
 
-Usage: python benchmarks/inference.py [tests] [intervals] [mixtures] [time]
+Usage: python benchmarks/inference.py [tests] [intervals] [bands] [mixtures] [time]
 """
 
 import sys
@@ -11,8 +11,12 @@ import numpy as np
 from scipy.special import expit, logit, ndtr
 from timing import publish, timed
 
-from mlproj import ConstrainedGaussianMixture, ConstrainedLogisticRegression
-from mlproj.constraints import NonNegative, Ordered
+from mlproj import (
+    ConstrainedAdditiveClassifier,
+    ConstrainedGaussianMixture,
+    ConstrainedLogisticRegression,
+)
+from mlproj.constraints import NonNegative, Ordered, Shape
 from mlproj.inspection import bootstrap
 
 PAGE, ROWS, CLUSTERS = "benchmarks-models.md", 1000, 200
@@ -95,6 +99,31 @@ def beside_ten_signs(rng):
     return beside_signs("Beside ten true signs", X, np.zeros(10), rng)
 
 
+def band(name, curve, constraints, rng):
+    """Return the share of 18 values at which the band holds the centred ``curve`` of a dose."""
+    X, at = (
+        np.column_stack([rng.uniform(0, 4, ROWS), rng.normal(size=ROWS)]),
+        np.linspace(0.3, 3.7, 18),
+    )
+    y = rng.random(ROWS) < expit(curve(X[:, 0]) + 0.5 * X[:, 1])
+    found = ConstrainedAdditiveClassifier(constraints).fit(X, y).effect(0, at, confidence=0.95)
+    truth = curve(at) - curve(X[:, 0]).mean()
+    return {name: np.mean((found["lower"] <= truth) & (truth <= found["upper"]))}
+
+
+def bands():
+    """Yield an experiment for each true curve, without a shape and with the one that it has."""
+    yield partial(band, "A wave", lambda x: np.sin(1.5 * x), None)
+    for name, curve, shape in (
+        ("An S-curve", lambda x: np.tanh(2 * (x - 2)), "increasing"),
+        ("Flat, then rising", lambda x: np.maximum(x - 2, 0), "increasing"),
+        ("A bowl", lambda x: 0.4 * (x - 2) ** 2 - 0.5, "convex"),
+        ("No effect", np.zeros_like, "increasing"),
+    ):
+        yield partial(band, name, curve, None)
+        yield partial(band, f'{name}, with the shape `"{shape}"`', curve, Shape(0, shape))
+
+
 def mixture(distance, rng):
     """Draw 400 rows from two unit Gaussians in the plane, with weights of 0.35 and 0.65."""
     means = np.array([[0, 0], [distance, 0]])
@@ -143,6 +172,7 @@ SIMULATIONS = {
         [clustered, survey, beside_one_sign, beside_ten_signs],
         4000,
     ),
+    "bands": (["95% band of `effect`", "Coverage"], list(bands()), 200),
     "mixtures": (
         ["95% interval of `bootstrap`", "Coverage"],
         [partial(mixture, 4), partial(mixture, 2.5)],

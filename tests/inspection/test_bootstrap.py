@@ -179,6 +179,20 @@ def test_additive_effects_keep_their_shape_in_every_resample():
     assert curves.shape == (4, 5) and np.diff(curves).max() <= 1e-9 < curves.std().min()
 
 
+@pytest.mark.parametrize(
+    ("order", "label", "owner", "constant"),
+    [(None, 2, "2: ", "intercept[2]"), ([2, 1, 0], None, "", "threshold[1|0]")],
+)
+def test_an_additive_model_keeps_its_chosen_pair(order, label, owner, constant):
+    table = pd.DataFrame({"a": X["a"] > 0, "b": X["b"] > 0, "side": SIDE == 1})
+    model = ConstrainedAdditiveClassifier(interactions=1, order=order).fit(table, THREE)
+    result, (pair,) = run(model, table, THREE), model.interactions_
+    row = result.table.loc[f"effect[{owner}{pair[0]} = True, {pair[1]} = False]"]
+    assert row["estimate"] == model.effect(pair, [(True, False)], label=label)["effect"][0]
+    last = model.intercept_[-1] if order is None else model.thresholds_[-1]
+    assert result.n_failed == 0 and result.table.loc[constant, "estimate"] == last
+
+
 def test_an_additive_line_varies_as_the_logistic_slope():
     line = ConstrainedAdditiveClassifier(terms="linear", smoothing=0).fit(X, Y)
     rise = np.diff(run(line, X, Y).samples.filter(like="[a = "))[:, 1]

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import partial
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +21,14 @@ from mlproj.ordinal import ConstrainedOrdinalRegression
 Statistic = Callable[[BaseEstimator], pd.Series]
 # The quantiles of a column of numbers at which its effect is reported.
 _EFFECT_QUANTILES = 0.05, 0.25, 0.5, 0.75, 0.95
+
+
+class _Points(NamedTuple):
+    """The ``values`` at which a feature's or a pair's effect is reported, and their names."""
+
+    term: Hashable
+    values: list[object]
+    labels: list[str]
 
 
 def choose_statistic(
@@ -38,7 +48,7 @@ def choose_statistic(
         tables = getattr(mixture, "probabilities_", {})
         return partial(_mixture_parameters, {name: x.columns for name, x in tables.items()})
     if isinstance(model, ConstrainedAdditiveClassifier):
-        return partial(_effects, _effect_values(model, model_input(fitted, X)))
+        return partial(_effects, _effect_points(model, model_input(fitted, X)))
     # Only a Pipeline can give a refit other columns.
     return partial(_coefficients, _coefficient_index(model) if fitted is model else None)
 
@@ -76,28 +86,49 @@ def _coefficients(index: pd.Index | None, refit: BaseEstimator) -> pd.Series:
     return pd.Series(values, _coefficient_index(model) if index is None else index)
 
 
-def _effect_values(model: BaseEstimator, X: UserData) -> dict[Hashable, list[object]]:
-    """Return each feature's levels or, for a curve or bins, some quantiles of its cells in X."""
+def _scored_labels(model: BaseEstimator) -> list[Hashable]:
+    """Return the ``label`` of each of an additive model's scores, which is None if it has one."""
+    return model.classes_.tolist() if len(model.coef_) > 1 else [None]
+
+
+def _effect_points(model: BaseEstimator, X: UserData) -> list[_Points]:
+    """Return where to report each term's effect: at levels, or at quantiles of the cells of X.
+
+    A pair gets every combination of its two features' values.
+    """
     (table,) = read_table(model, X, reset=False).parts
-    values: dict[Hashable, list[object]] = {}
-    for (name, kind), (_, column) in zip(model.terms_.items(), table.items(), strict=False):
-        if "levels" in kind:
-            values[name] = model.effect(name)["value"].tolist()
+    features: dict[Hashable, _Points] = {}
+    for at, (label, name) in enumerate(zip(feature_labels(model), model.terms_, strict=False)):
+        if "levels" in model.terms_[name]:
+            values = model.effect(name, label=_scored_labels(model)[0])["value"].tolist()
         else:
-            numbers = pd.to_numeric(column, errors="coerce").dropna().astype(float)
+            numbers = pd.to_numeric(table.iloc[:, at], errors="coerce").dropna().astype(float)
             quantiles = numbers.quantile(_EFFECT_QUANTILES, interpolation="nearest")
-            values[name] = quantiles.dropna().unique().tolist()
-    return values
+            values = quantiles.dropna().unique().tolist()
+        features[name] = _Points(name, values, [f"{label} = {value}" for value in values])
+    points = list(features.values())
+    for pair in model.interactions_:
+        first, second = (features[name] for name in pair)
+        labels = list(map(", ".join, product(first.labels, second.labels)))
+        points.append(_Points(pair, list(product(first.values, second.values)), labels))
+    return [own for own in points if own.values]
 
 
-def _effects(values: Mapping[Hashable, list[object]], refit: BaseEstimator) -> pd.Series:
-    """Return an additive model's effects at these ``values`` of its features, and its intercept."""
+def _effects(points: list[_Points], refit: BaseEstimator) -> pd.Series:
+    """Return an additive model's effects at these ``points``, and its intercepts or thresholds."""
     model = final_model(refit)
+    classes = _scored_labels(model)
     found: dict[str, float] = {}
-    for label, (name, own) in zip(feature_labels(model), values.items(), strict=True):
-        effects = model.effect(name, own)["effect"]
-        found |= {f"effect[{label} = {x}]": y for x, y in zip(own, effects, strict=True)}
-    return pd.Series(found | {"intercept": model.intercept_[0]})
+    for label, (term, values, names) in product(classes, points):
+        owner = "" if label is None else f"{label}: "
+        effects = model.effect(term, values, label=label)["effect"]
+        found |= {f"effect[{owner}{name}]": x for name, x in zip(names, effects, strict=True)}
+    if model.order is not None:
+        names, constants = threshold_names(model.order_), model.thresholds_
+    else:
+        names = ["intercept" if label is None else f"intercept[{label}]" for label in classes]
+        constants = model.intercept_
+    return pd.Series(found | dict(zip(names, constants, strict=True)))
 
 
 def _mixture_parameters(levels: Mapping[object, pd.Index], refit: BaseEstimator) -> pd.Series:

@@ -158,7 +158,7 @@ def _chosen_structure(model: BaseEstimator) -> dict[str, object]:
     settings: dict[str, object] = {}
     if isinstance(model, ConstrainedAdditiveClassifier):
         # The repeated rows of a resample look like signal, and would be smoothed too little.
-        settings["smoothing"] = model.smoothing_
+        settings = {"smoothing": model.smoothing_, "interactions": model.interactions_}
     if isinstance(model, ConstrainedMixtureClassifier):
         settings["n_components"] = model.n_components_
         if isinstance(model.mixture_, ConstrainedMixture):
