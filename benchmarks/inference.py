@@ -1,6 +1,6 @@
 """Simulate the size of the tests and the coverage of the intervals, and time the bootstrap.
 
-Usage: python benchmarks/inference.py [tests] [intervals] [bands] [mixtures] [time]
+Usage: python benchmarks/inference.py [tests] [intervals] [bands] [effects] [mixtures] [time]
 """
 
 import sys
@@ -20,6 +20,7 @@ from mlproj.constraints import NonNegative, Ordered, Shape
 from mlproj.inspection import bootstrap
 
 PAGE, ROWS, CLUSTERS = "benchmarks-models.md", 1000, 200
+DOSES = np.linspace(0.3, 3.7, 18)
 
 
 def fit(constraints, X, y, weight=None):
@@ -55,7 +56,7 @@ def kept_sign(rng):
 
 
 def covers(row, truth):
-    return row["lower"] <= truth <= row["upper"]
+    return np.mean((row["lower"] <= truth) & (truth <= row["upper"]))
 
 
 def clustered(rng):
@@ -99,23 +100,39 @@ def beside_ten_signs(rng):
     return beside_signs("Beside ten true signs", X, np.zeros(10), rng)
 
 
-def band(name, curve, constraints, rng):
-    """Return the share of 18 values at which the band holds the centred ``curve`` of a dose."""
-    X, at = (
-        np.column_stack([rng.uniform(0, 4, ROWS), rng.normal(size=ROWS)]),
-        np.linspace(0.3, 3.7, 18),
-    )
+def s_curve(dose):
+    return np.tanh(2 * (dose - 2))
+
+
+def dose_response(curve, rng):
+    """Draw rows whose log-odds are the ``curve`` of a dose, plus a line in another column."""
+    X = np.column_stack([rng.uniform(0, 4, ROWS), rng.normal(size=ROWS)])
     y = rng.random(ROWS) < expit(curve(X[:, 0]) + 0.5 * X[:, 1])
-    found = ConstrainedAdditiveClassifier(constraints).fit(X, y).effect(0, at, confidence=0.95)
-    truth = curve(at) - curve(X[:, 0]).mean()
-    return {name: np.mean((found["lower"] <= truth) & (truth <= found["upper"]))}
+    return X, y, curve(DOSES) - curve(X[:, 0]).mean()
+
+
+def band(name, curve, constraints, rng):
+    """Return the share of the doses at which the band holds the centred ``curve``."""
+    X, y, truth = dose_response(curve, rng)
+    model = ConstrainedAdditiveClassifier(constraints).fit(X, y)
+    return {name: covers(model.effect(0, DOSES, confidence=0.95), truth)}
+
+
+def resampled_effect(rng):
+    """Bootstrap the effect whose band covers least often."""
+    X, y, truth = dose_response(s_curve, rng)
+    model, seed = ConstrainedAdditiveClassifier().fit(X, y), rng.integers(2**31)
+    found = bootstrap(
+        model, X, y, statistic=lambda x: x.effect(0, DOSES)["effect"], random_state=seed
+    )
+    return {"An S-curve": covers(found.table, truth)}
 
 
 def bands():
     """Yield an experiment for each true curve, without a shape and with the one that it has."""
     yield partial(band, "A wave", lambda x: np.sin(1.5 * x), None)
     for name, curve, shape in (
-        ("An S-curve", lambda x: np.tanh(2 * (x - 2)), "increasing"),
+        ("An S-curve", s_curve, "increasing"),
         ("Flat, then rising", lambda x: np.maximum(x - 2, 0), "increasing"),
         ("A bowl", lambda x: 0.4 * (x - 2) ** 2 - 0.5, "convex"),
         ("No effect", np.zeros_like, "increasing"),
@@ -173,6 +190,7 @@ SIMULATIONS = {
         4000,
     ),
     "bands": (["95% band of `effect`", "Coverage"], list(bands()), 200),
+    "effects": (["95% interval of `bootstrap`", "Coverage"], [resampled_effect], 60),
     "mixtures": (
         ["95% interval of `bootstrap`", "Coverage"],
         [partial(mixture, 4), partial(mixture, 2.5)],

@@ -168,9 +168,9 @@ def test_failures_are_counted_and_separated_refits_are_kept():
 
 
 def test_additive_effects_keep_their_shape_in_every_resample():
-    table = X[["a", "b"]].assign(side=np.where(SIDE, "left", "right"))
+    table = X[["a", "b"]].round(2).assign(side=np.where(SIDE, "left", "right"))
     model = ConstrainedAdditiveClassifier(c.Shape("b", "decreasing")).fit(table, Y)
-    result, median = run(model, table, Y), X["a"].quantile(0.5, interpolation="nearest")
+    result, median = run(model, table, Y), table["a"].quantile(0.5, interpolation="nearest")
     assert_allclose(
         result.table.loc[[f"effect[a = {median}]", "effect[side = left]"], "estimate"],
         [model.effect("a", [median])["effect"][0], model.effect("side", ["left"])["effect"][0]],
@@ -191,6 +191,12 @@ def test_an_additive_model_keeps_its_chosen_pair(order, label, owner, constant):
     assert row["estimate"] == model.effect(pair, [(True, False)], label=label)["effect"][0]
     last = model.intercept_[-1] if order is None else model.thresholds_[-1]
     assert result.n_failed == 0 and result.table.loc[constant, "estimate"] == last
+
+
+def test_an_effect_that_smoothing_flattens_still_has_an_error():
+    table = pd.DataFrame({"kind": np.tile([*"pqrs"], 100)})
+    model = ConstrainedAdditiveClassifier().fit(table, y := np.arange(400) < 200)
+    assert run(model, table, y, n_resamples=12).table["std_error"].min() > 0.01
 
 
 def test_an_additive_line_varies_as_the_logistic_slope():

@@ -62,8 +62,8 @@ def bootstrap(
     """Estimate standard errors and intervals by refitting a model to resampled rows.
 
     Each refit has the model's constraints and starts from its parameters. A mixture's components
-    are matched to the fitted ones, and an additive model keeps its smoothing and pairs. Every step
-    of a Pipeline is fitted again.
+    are matched to the fitted ones, and an additive model keeps its pairs. Every step of a Pipeline
+    is fitted again.
 
     Parameters
     ----------

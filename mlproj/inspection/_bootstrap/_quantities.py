@@ -21,6 +21,8 @@ from mlproj.ordinal import ConstrainedOrdinalRegression
 Statistic = Callable[[BaseEstimator], pd.Series]
 # The quantiles of a column of numbers at which its effect is reported.
 _EFFECT_QUANTILES = 0.05, 0.25, 0.5, 0.75, 0.95
+# They are rounded to this many significant digits, so that their rows have short names.
+_VALUE_DIGITS = 7
 
 
 class _Points(NamedTuple):
@@ -104,7 +106,9 @@ def _effect_points(model: BaseEstimator, X: UserData) -> list[_Points]:
         else:
             numbers = pd.to_numeric(table.iloc[:, at], errors="coerce").dropna().astype(float)
             quantiles = numbers.quantile(_EFFECT_QUANTILES, interpolation="nearest")
-            values = quantiles.dropna().unique().tolist()
+            values = list(
+                dict.fromkeys(float(f"{x:.{_VALUE_DIGITS}g}") for x in quantiles.dropna())
+            )
         features[name] = _Points(name, values, [f"{label} = {value}" for value in values])
     points = list(features.values())
     for pair in model.interactions_:

@@ -157,8 +157,8 @@ def _chosen_structure(model: BaseEstimator) -> dict[str, object]:
     """Return the settings that hold fixed what the fit chose, and that a warm start would not."""
     settings: dict[str, object] = {}
     if isinstance(model, ConstrainedAdditiveClassifier):
-        # The repeated rows of a resample look like signal, and would be smoothed too little.
-        settings = {"smoothing": model.smoothing_, "interactions": model.interactions_}
+        # The smoothing is chosen anew. Held fixed, it leaves a flattened term no error at all.
+        settings["interactions"] = model.interactions_
     if isinstance(model, ConstrainedMixtureClassifier):
         settings["n_components"] = model.n_components_
         if isinstance(model.mixture_, ConstrainedMixture):
