@@ -196,7 +196,9 @@ def test_an_additive_model_keeps_its_chosen_pair(order, label, owner, constant):
 def test_an_effect_that_smoothing_flattens_still_has_an_error():
     table = pd.DataFrame({"kind": np.tile([*"pqrs"], 100)})
     model = ConstrainedAdditiveClassifier().fit(table, y := np.arange(400) < 200)
-    assert run(model, table, y, n_resamples=12).table["std_error"].min() > 0.01
+    fixed = clone(model).set_params(smoothing=model.smoothing_).fit(table, y)
+    ours, held = (run(x, table, y, n_resamples=12).table["std_error"][:4] for x in (model, fixed))
+    assert held.mean() < 0.001 and ours.mean() > 0.01
 
 
 def test_an_additive_line_varies_as_the_logistic_slope():
