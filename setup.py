@@ -30,7 +30,7 @@ class BuildWithData(build_py):
 native = Extension(
     "mlproj._kernels.native._native",
     [f"{FOLDER}/_native.c"],
-    depends=[f"{FOLDER}/_native_loops.h", f"{FOLDER}/_native_missing.h"],
+    depends=[f"{FOLDER}/_native_{part}.h" for part in ("loops", "matrices", "missing")],
     define_macros=[("Py_LIMITED_API", "0x030B0000")] if IS_LIMITED else [],
     extra_compile_args=[*EXACT_MATH, "-g0", "-fno-math-errno", "-ffp-contract=fast"],
     extra_link_args=EXACT_MATH,

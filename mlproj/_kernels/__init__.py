@@ -2,7 +2,7 @@
 
 from mlproj._kernels._config import show_config
 from mlproj._kernels.discrete._kernels import CountKernel, DiscreteKernel, LevelKernel
-from mlproj._kernels.gaussian import _covariance
+from mlproj._kernels.gaussian import _common_axes, _covariance
 from mlproj._kernels.gaussian._components import Components
 from mlproj._kernels.gaussian._covariance import SingularCovarianceError, as_matrices
 from mlproj._kernels.gaussian._kernels import (

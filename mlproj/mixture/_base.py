@@ -37,6 +37,7 @@ from mlproj.mixture.estep._labelling import label_rows
 from mlproj.mixture.model._parameters import Parameters
 from mlproj.mixture.mstep._freedom import count_free_parameters
 from mlproj.mixture.mstep._maximization import Estimate
+from mlproj.mixture.starts._search import Screening
 
 
 class BaseMixture(VersionedMixin, ConstraintParamsMixin, MixtureDensity):
@@ -44,6 +45,8 @@ class BaseMixture(VersionedMixin, ConstraintParamsMixin, MixtureDensity):
 
     # Whether `labels_` is set even where it equals `predict`.
     _always_labels: ClassVar[bool] = False
+    # `select_mixture` sets this for the length of one fit.
+    _screening: Screening | None = None
 
     n_components: int
     constraints: object
@@ -224,7 +227,7 @@ class BaseMixture(VersionedMixin, ConstraintParamsMixin, MixtureDensity):
         """
         setup = set_up(self, data)
         if start is None:
-            run = best_run(self, setup, data, guesses or {})
+            run = best_run(self, setup, data, guesses or {}, self._screening)
         else:
             run = run_from(setup, start)
         check_rows_are_possible(run)

@@ -14,7 +14,7 @@ from mlproj.mixture.estep._data import Data
 from mlproj.mixture.model._columns import AUTO_RIDGE
 from mlproj.mixture.model._parameters import Parameters
 from mlproj.mixture.starts._clusterings import DISCRETE_RECIPES, LINKED_RECIPES, RECIPES
-from mlproj.mixture.starts._search import Plan, run_to_the_end, search
+from mlproj.mixture.starts._search import Plan, Screening, run_to_the_end, search
 
 
 def best_run(
@@ -22,12 +22,14 @@ def best_run(
     setup: Setup,
     data: Data,
     guesses: Mapping[int, Parameters],
+    screening: Screening | None,
 ) -> EMRun:
     """Fit the estimator ``mixture`` to ``data``, and return the best run of EM.
 
     ``setup`` holds its E-step and M-step. There is a single run if the user gave all starting
     values, or if labels determine the start. Otherwise several starts are compared. ``guesses``
     maps classes to mixtures that were fitted to them alone, from which the first start is built.
+    A ``screening`` shortens the search.
     """
     given, row_totals = (
         given_start(mixture),
@@ -60,6 +62,7 @@ def best_run(
         runs_first_start_on_all_rows=is_named or (not repairs and n_starts == 1),
         finishes_every_record=not is_auto(mixture.n_init),
         guesses={x: own.marginal(setup.set_aside.kept) for x, own in guesses.items()},
+        screening=screening,
     )
     return search(setup.em, plan, check_random_state(mixture.random_state))
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.parallel import Parallel, delayed
 
-from mlproj._core import check_choice
+from mlproj._core import check_choice, is_auto
 from mlproj._rows import column_names
 from mlproj.mixture._arguments import check_settings
 from mlproj.mixture._base import BaseMixture
@@ -21,10 +21,23 @@ from mlproj.mixture._density import warn_unless_weights_are_counts
 from mlproj.mixture.em._diagnosis import fit_warnings
 from mlproj.mixture.estep._known import Known
 from mlproj.mixture.model._structure import MCLUST_MODELS
+from mlproj.mixture.starts._search import Screening
 
 Mixture = TypeVar("Mixture", bound=BaseMixture)
 _CRITERIA = ["bic", "aic", "icl"]
 _FIGURES = [*_CRITERIA, "log_likelihood", "n_parameters"]
+# A candidate is a contender if it trails the best by less than this share of BIC's penalty for one
+# of its components. What a longer search gains grows with the parameters, as that penalty does.
+_CONTENDER_MARGIN = 1 / 3
+
+
+class _Outcome(NamedTuple):
+    """A candidate's fitted model or the error that it raised, and its row of the table."""
+
+    model: BaseMixture | ValueError
+    record: dict[str, object]
+    # Whether its search left out a thorough repair that `fit` would have made.
+    was_cut_short: bool = False
 
 
 def select_mixture(
@@ -41,6 +54,10 @@ def select_mixture(
     cannot_link: ArrayLike | None = None,
 ) -> tuple[Mixture, pd.DataFrame]:
     """Fit a mixture for each size and covariance model, and return the best with the whole table.
+
+    On small data, most of a default fit is a long last round of split-and-merge moves. With
+    ``n_init="auto"`` only the candidates near the best get that round, so the others can score
+    worse than their own ``fit`` would. Give `n_init` a number to search all of them in full.
 
     Parameters
     ----------
@@ -119,14 +136,23 @@ def select_mixture(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         known = Known(labels, must_link, cannot_link)
-        jobs = (
-            delayed(_fit_candidate)(candidate, X, sample_weight, known) for candidate in candidates
-        )
-        outcomes, records = zip(*Parallel(n_jobs=n_jobs)(jobs), strict=True)
-    table = pd.DataFrame(records).sort_values(criterion, kind="stable")
-    best, first = outcomes[table.index[0]], table.iloc[0]
+        outcomes: dict[int, _Outcome] = {}
+        due, screens = list(range(len(candidates))), is_auto(estimator.n_init)
+        while due:
+            jobs = (
+                delayed(_fit_candidate)(candidates[at], X, sample_weight, known, screens)
+                for at in due
+            )
+            outcomes.update(zip(due, Parallel(n_jobs=n_jobs)(jobs), strict=True))
+            table = pd.DataFrame([outcome.record for outcome in outcomes.values()])
+            due = [at for at in _contenders(table, criterion) if outcomes[at].was_cut_short]
+            screens = False
+    table = table.sort_values(criterion, kind="stable")
+    best, first = cast(Mixture, outcomes[table.index[0]].model), table.iloc[0]
     if np.isnan(first[criterion]):
-        if all(isinstance(outcome, ValueError) for outcome in outcomes):
+        if isinstance(best, ValueError) and all(
+            isinstance(outcome.model, ValueError) for outcome in outcomes.values()
+        ):
             raise best
         raise ValueError(f"No candidate gave a sound fit. The first: {first['note']}")
     if sample_weight is not None:
@@ -153,24 +179,43 @@ def _as_list(values: object) -> list[object]:
     return [values]
 
 
-def _fit_candidate(
-    model: BaseMixture, X: ArrayLike, sample_weight: ArrayLike | None, known: Known
-) -> tuple[BaseMixture | ValueError, dict[str, object]]:
-    """Fit ``model`` to X with the ``known`` labels and links, for `select_mixture`.
+def _contenders(table: pd.DataFrame, criterion: str) -> list[int]:
+    """List the rows of the table that a longer search could well bring to first place.
 
-    Returns the model, or the ValueError that it raised, and a dict of its settings, criteria and
-    warnings. The criteria are NaN after an error, or if a component is collapsed or empty.
+    Those with no sound fit are included, as nothing is known of their criterion.
     """
+    penalties = (table["bic"] + 2 * table["log_likelihood"]) / table["n_components"]
+    deficits = table[criterion] - table[criterion].min()
+    return table.index[~(deficits > _CONTENDER_MARGIN * penalties.abs())].tolist()
+
+
+def _fit_candidate(
+    template: BaseMixture,
+    X: ArrayLike,
+    sample_weight: ArrayLike | None,
+    known: Known,
+    screens: bool,
+) -> _Outcome:
+    """Fit a clone of ``template`` to X with the ``known`` labels and links, for `select_mixture`.
+
+    If ``screens``, the search leaves out its thorough repair. The record has the settings, criteria
+    and warnings. The criteria are NaN after an error, or if a component is collapsed or empty.
+    """
+    model, screening = clone(template), Screening()
     record: dict[str, object] = {
         "n_components": model.n_components,
         "covariance_type": model.covariance_type,
     }
     figures = dict.fromkeys(_FIGURES, np.nan)
+    model._screening = screening if screens else None
     try:
         model.fit(X, sample_weight=sample_weight, **known._asdict())
     except ValueError as error:
-        return error, record | figures | {"converged": False, "note": str(error)}
+        record |= figures | {"converged": False, "note": str(error)}
+        return _Outcome(error, record, screening.was_cut_short)
+    del model._screening
     if not (model.result_.collapsed or model.result_.empty):
         figures |= model._criteria(model._expectation_on(model._read(X, sample_weight, known)))
     note = " ".join(fit_warnings(model.result_, column_names(model)))
-    return model, record | figures | {"converged": model.converged_, "note": note}
+    record |= figures | {"converged": model.converged_, "note": note}
+    return _Outcome(model, record, screening.was_cut_short)

@@ -9,8 +9,12 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import lapack
 
+from mlproj._kernels.native import _compiled as compiled
+
 # Past this ratio of eigenvalues, `eigh` leaves the small ones fewer than about ten digits.
 _MAX_PLAIN_CONDITION = 1e6
+# LAPACK factors larger matrices faster than the compiled loops do.
+_MAX_COMPILED_SIZE = 32
 
 
 class SingularCovarianceError(ValueError):
@@ -30,8 +34,8 @@ def is_diagonal(stack: np.ndarray) -> bool:
 
 
 def diagonals(stack: np.ndarray) -> np.ndarray:
-    """Return a writable (k, d) view of the covariances' diagonals."""
-    return stack if is_diagonal(stack) else np.einsum("kii->ki", stack)
+    """Return a (k, d) view of the covariances' diagonals, which is not for writing to."""
+    return stack if is_diagonal(stack) else stack.diagonal(0, 1, 2)
 
 
 def as_matrices(stack: np.ndarray) -> np.ndarray:
@@ -44,13 +48,23 @@ def select(stack: np.ndarray, features: np.ndarray) -> np.ndarray:
     return stack[:, features] if is_diagonal(stack) else stack[:, features][:, :, features]
 
 
-def is_positive_definite(stack: np.ndarray) -> bool:
-    """Tell whether every matrix of a (k, d, d) stack has a Cholesky factor."""
-    try:
-        np.linalg.cholesky(stack)
-    except np.linalg.LinAlgError:
-        return False
-    return True
+def exceed(stack: np.ndarray, bounds: np.ndarray | float) -> np.ndarray:
+    """Mark the k covariances C for which ``C - diag(bounds)`` is positive definite.
+
+    ``bounds`` is broadcast to (k, d). This is far cheaper than finding the least eigenvalues.
+    """
+    if is_diagonal(stack):
+        return np.asarray((stack > bounds).all(axis=1))
+    if _is_compiled(stack):
+        shifts = np.negative(bounds, out=np.empty(stack.shape[:2]))
+        return compiled.factorise(stack, shifts, inverts=False)[0]
+    roots = (lapack.dpotrf(x, lower=True) for x in add_to_diagonals(stack, -bounds))
+    return np.array([not status and root.trace() >= 0 for root, status in roots])
+
+
+def _is_compiled(stack: np.ndarray) -> bool:
+    """Tell whether the C extension is in use, and faster than LAPACK for these matrices."""
+    return stack.shape[1] <= _MAX_COMPILED_SIZE and compiled.takes(None)
 
 
 def average(stack: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -60,8 +74,10 @@ def average(stack: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def add_to_diagonals(stack: np.ndarray, amounts: np.ndarray | float) -> np.ndarray:
     """Return a copy of the covariances, with ``amounts``, broadcast to (k, d), on the diagonals."""
-    total = stack.copy()
-    diagonals(total)[...] += amounts
+    if is_diagonal(stack):
+        return stack + amounts
+    total, (k, d) = stack.copy(order="C"), stack.shape[:2]
+    total.reshape(k, d * d)[:, :: d + 1] += amounts
     return total
 
 
@@ -85,6 +101,11 @@ def precision_factors(covariances: np.ndarray) -> np.ndarray:
     Diagonal (k, d) covariances give ``1 / sqrt(covariances)``. One that is not positive definite
     raises SingularCovarianceError.
     """
+    if not is_diagonal(covariances) and _is_compiled(covariances):
+        are_definite, factors = compiled.factorise(covariances, None, inverts=True)
+        if not are_definite.all():
+            raise SingularCovarianceError
+        return factors
     if not np.all(diagonals(covariances) > 0):
         raise SingularCovarianceError
     if is_diagonal(covariances):

@@ -21,6 +21,9 @@ _MAX_CANCELLATION = 1e8
 # Building d²/2 features pays only when enough components share them.
 _MAX_FEATURES_PER_COMPONENT = 6
 _MAX_QUADRATIC_FEATURES, _MAX_COMPILED_QUADRATIC_FEATURES = 32, 14
+# Up to this many rows times components, the compiled centred kernel has finished before the
+# quadratic one's coefficients are found and checked.
+_MAX_DENSITIES_UNPREPARED = 4000
 # Past these sizes a tile leaves the cache, and BLAS does better than the compiled loops.
 _MAX_COMPILED_TERMS, MAX_COMPILED_FEATURES = 600, 200
 # A row this much less likely than a component's likeliest row is lost in the rounding of its sums.
@@ -185,10 +188,7 @@ class QuadraticKernel:
         It does not if one is too narrow for its distance from the kernel's centre.
         """
         second_moments = np.abs(covariance.diagonals(covariances)) + (means - self.centre) ** 2
-        if not np.all(second_moments > 0):
-            return False
-        spreads = covariance.relative_eigenvalues(covariances, np.sqrt(second_moments))
-        return bool(spreads.min(initial=1) * _MAX_CANCELLATION > 1)
+        return bool(covariance.exceed(covariances, second_moments / _MAX_CANCELLATION).all())
 
 
 class CentredKernel:
@@ -270,12 +270,16 @@ class CentredKernel:
         return True
 
 
-def choose_kernel(parameters: Components) -> Kernel:
+def choose_kernel(parameters: Components, n_rows: float = np.inf) -> Kernel:
     """Return the E-step's kernel for this mixture: quadratic if faster and accurate, else centred.
 
-    The quadratic one expands rows into second-order terms. The centred one subtracts each mean.
+    The quadratic one expands rows into second-order terms. The centred one subtracts each mean,
+    and needs no preparation, so it is the faster if there are few rows, ``n_rows``, to run it on.
     """
     n_components, n_features = parameters.means.shape
+    is_compiled = compiled.takes(None) and not covariance.is_diagonal(parameters.covariances)
+    if n_rows * n_components <= _MAX_DENSITIES_UNPREPARED and is_compiled:
+        return CentredKernel(parameters)
     most = _MAX_COMPILED_QUADRATIC_FEATURES if compiled.takes(None) else _MAX_QUADRATIC_FEATURES
     narrow = n_features <= min(_MAX_FEATURES_PER_COMPONENT * n_components, most)
     if narrow or covariance.is_diagonal(parameters.covariances):

@@ -84,7 +84,10 @@ class MissingKernel:
         return Moments(counts, sums * units, products * covariance.outer_products(units, products))
 
     def prepare(self, X: np.ndarray) -> Completed:
-        """Standardise an (n, d) block, and fill its NaN cells with each component's expectation."""
+        """Standardise an (n, d) block, and fill its NaN cells with each component's expectation.
+
+        Raises SingularCovarianceError if some row's missing cells have a singular precision matrix.
+        """
         residuals = np.subtract(np.ascontiguousarray(X.T), self.origins[:, :, None])
         residuals /= self._units[:, :, None]
         missing = np.isnan(residuals[0])

@@ -34,7 +34,7 @@ _CALL_WORK = 2**23
 
 def takes(X: object) -> bool:
     """Tell whether the compiled kernels are in use and X, which may be None, is not sparse."""
-    return ACTIVE != "numpy" and not sparse.issparse(X)
+    return ACTIVE != "numpy" and (X is None or not sparse.issparse(X))
 
 
 def block_rows(work_per_row: int) -> int:
@@ -161,6 +161,38 @@ def gaussian_model(n_components: int, diagonal: bool, **arrays: Floats) -> Gauss
     ``diagonal`` is whether the covariances are diagonal. ``arrays`` are `GaussianModel`'s fields.
     """
     return GaussianModel(n_components, diagonal, np.inf, **{x: _doubles(arrays[x]) for x in arrays})
+
+
+def lloyd(X: np.ndarray, weights: Floats, centres: Floats) -> tuple[Floats, Floats, float]:
+    """Give each weighted row of X to the nearest of the (k, d) centres. Tied ones share it.
+
+    Returns the clusters' (k, 1) weights and (k, d) sums, and the sum of squared distances.
+    """
+    coefficients = np.column_stack([np.square(centres).sum(axis=1), -2 * centres])
+    sums, inertia = np.empty(coefficients.shape), np.empty(1)
+    arrays = _doubles(coefficients), _doubles(weights), sums, inertia
+    _extension().lloyd(_variant(), X, len(centres), *arrays)
+    return sums[:, :1], sums[:, 1:], inertia[0]
+
+
+def factorise(stack: Floats, shifts: Floats | None, inverts: bool) -> tuple[np.ndarray, Floats]:
+    """Mark which (k, d, d) matrices are positive definite with (k, d) ``shifts`` on the diagonals.
+
+    If ``inverts``, the second result has for each of those an upper triangular U such that
+    ``U @ U.T`` is its inverse. Its other entries are undefined.
+    """
+    definite, factors = np.empty(len(stack), np.int32), np.empty(stack.shape)
+    _extension().factorise(
+        stack.shape[1], inverts, _doubles(stack), _doubles(shifts), factors, definite
+    )
+    return definite > 0, factors
+
+
+def jacobi_sweep(axes: Floats, scatters: Floats, costs: Floats, tie_tol: float) -> Floats:
+    """Return the axes after one sweep of plane rotations, as `_common_axes.jacobi_sweep` does."""
+    rotated, axes = _doubles(axes.T @ scatters @ axes), axes.copy(order="C")
+    _extension().jacobi_sweep(*costs.shape, tie_tol, _doubles(costs), rotated, axes)
+    return axes
 
 
 def add_level_entries(cells: np.ndarray, starts: np.ndarray, table: Floats, totals: Floats) -> None:

@@ -1,5 +1,5 @@
-/* The innermost row loops. This file checks the arguments and picks a variant; _native_loops.h
- * holds the arithmetic. The NumPy kernels in ../gaussian, ../discrete and ../linear are the reference. */
+/* The innermost row loops. This file checks the arguments and picks a variant; the headers
+ * hold the arithmetic. The NumPy kernels in ../gaussian, ../discrete and ../linear are the reference. */
 #if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
 #error "These loops rely on exact rounding, NaN and infinity, which fast math gives up."
 #endif
@@ -28,6 +28,14 @@ typedef struct {
     const int32_t *labels, *owners;
     double level, share, dof, *totals, *moments, *joint, *densities, *counts, *others;
 } Gaussians;
+
+/* `coefficients` and `sums` are k by one more than the columns of X. */
+typedef struct {
+    Matrix X;
+    Index k;
+    const double *coefficients, *weights;
+    double *sums, *inertia;
+} Lloyd;
 
 /* X holds level numbers. Column j's levels are rows starts[j] to starts[j + 1] of `table`, which
  * has k columns. `values` is k by the rows of X. */
@@ -62,7 +70,10 @@ typedef struct {
     int (*logistic)(const Logistic *);
     int (*scan)(const Scan *);
     int (*levels)(const Levels *);
+    int (*lloyd)(const Lloyd *);
 } Variant;
+
+#include "_native_matrices.h"
 
 #define LANES 2
 #define OWN(name) name##_portable
@@ -211,6 +222,22 @@ static PyObject *gaussians(PyObject *Py_UNUSED(self), PyObject *args) {
     RUN(chosen->gaussians(&g));
 }
 
+static PyObject *lloyd(PyObject *Py_UNUSED(self), PyObject *args) {
+    PyObject *X, *coefficients, *weights, *sums, *inertia;
+    Lloyd l = {0};
+    Held held = {0};
+    int number;
+    if (!PyArg_ParseTuple(args, "iOnOOOO", &number, &X, &l.k, &coefficients, &weights, &sums, &inertia)) return NULL;
+    const Variant *chosen = variant(&held, number);
+    l.X = matrix(&held, X);
+    if (l.k < 1 || l.k > 1 << 20) l.k = 1, refuse(&held, "The clustering", "has a size out of range");
+    l.coefficients = SIZED(coefficients, l.k * (1 + l.X.columns), 0);
+    l.weights = SIZED(weights, l.X.rows, 0);
+    l.sums = SIZED(sums, l.k * (1 + l.X.columns), WRITABLE);
+    l.inertia = SIZED(inertia, 1, WRITABLE);
+    RUN(chosen->lloyd(&l));
+}
+
 static PyObject *levels(PyObject *Py_UNUSED(self), PyObject *args) {
     PyObject *X, *starts, *table, *values;
     Levels l = {0};
@@ -356,14 +383,49 @@ static PyObject *sparse_gram(PyObject *Py_UNUSED(self), PyObject *args) {
     return finish(&held, 1);
 }
 
+/* Set `definite` to 1 for each matrix that is positive definite after its `shifts` are added to its
+ * diagonal, and else to 0. If `inverts`, such a matrix's part of `factors` gets the factor of its
+ * inverse. Otherwise `factors` is only working memory. */
+static PyObject *factorise(PyObject *Py_UNUSED(self), PyObject *args) {
+    PyObject *matrices, *shifts, *factors, *definite;
+    Held held = {0};
+    Index k = ANY, d;
+    int inverts;
+    if (!PyArg_ParseTuple(args, "npOOOO", &d, &inverts, &matrices, &shifts, &factors, &definite)) return NULL;
+    int32_t *flags = array(&held, definite, "definite", &k, WRITABLE | INTEGERS);
+    if (k > 1 << 20 || d < 0 || d > 1 << 15) k = d = 1, refuse(&held, "The stack", "has a size out of range");
+    const double *stack = SIZED(matrices, k * d * d, 0), *added = SIZED(shifts, k * d, OPTIONAL);
+    double *roots = SIZED(factors, k * d * d, WRITABLE);
+    for (Index j = 0; !held.failed && j < k; j++) {
+        flags[j] = cholesky(d, stack + j * d * d, added ? added + j * d : NULL, roots + j * d * d);
+        if (flags[j] && inverts) invert_root(d, roots + j * d * d);
+    }
+    return finish(&held, 1);
+}
+
+static PyObject *jacobi_sweep(PyObject *Py_UNUSED(self), PyObject *args) {
+    PyObject *costs, *rotated, *axes;
+    Held held = {0};
+    Index k, d;
+    double tie_tol;
+    if (!PyArg_ParseTuple(args, "nndOOO", &k, &d, &tie_tol, &costs, &rotated, &axes)) return NULL;
+    if (k < 1 || k > 1 << 20 || d < 0 || d > 1 << 15) k = d = 1, refuse(&held, "The stack", "has a size out of range");
+    const double *weights = SIZED(costs, k * d, 0);
+    double *scatters = SIZED(rotated, k * d * d, WRITABLE), *columns = SIZED(axes, d * d, WRITABLE);
+    RUN(sweep(k, d, tie_tol, weights, scatters, columns));
+}
+
 static PyObject *names(PyObject *Py_UNUSED(self), PyObject *Py_UNUSED(args)) {
     const char *format[] = {"(s)", "(ss)", "(sss)"};
     return Py_BuildValue(format[n_variants - 1], variants[0].name, variants[1].name, variants[2].name);
 }
 
 static PyMethodDef methods[] = {
+    {"factorise", factorise, METH_VARARGS, "Which matrices are positive definite, and their inverses' factors."},
     {"gaussians", gaussians, METH_VARARGS, "A mixture's log densities, and the E-step's sums."},
+    {"jacobi_sweep", jacobi_sweep, METH_VARARGS, "One plane rotation for each pair of common axes."},
     {"levels", levels, METH_VARARGS, "Log probabilities of rows of levels, or each level's total weight."},
+    {"lloyd", lloyd, METH_VARARGS, "The sums for one step of k-means."},
     {"logistic", logistic, METH_VARARGS, "Log losses with their gradients, or their Hessian."},
     {"scan", scan, METH_VARARGS, "Each column's weight, sum, sum of squares and missing cells."},
     {"sparse_gram", sparse_gram, METH_VARARGS, "Half of the Gram matrix of sparse rows."},
@@ -375,12 +437,12 @@ static struct PyModuleDef module = {.m_base = PyModuleDef_HEAD_INIT, .m_name = "
 
 PyMODINIT_FUNC PyInit__native(void) {
     n_variants = 0;
-    variants[n_variants++] = (Variant){"portable", gaussians_portable, logistic_portable, scan_portable, levels_portable};
+    variants[n_variants++] = (Variant){"portable", gaussians_portable, logistic_portable, scan_portable, levels_portable, lloyd_portable};
 #if defined(__x86_64__)
     if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-        variants[n_variants++] = (Variant){"avx2", gaussians_avx2, logistic_avx2, scan_avx2, levels_avx2};
+        variants[n_variants++] = (Variant){"avx2", gaussians_avx2, logistic_avx2, scan_avx2, levels_avx2, lloyd_avx2};
     if (n_variants == 2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq"))
-        variants[n_variants++] = (Variant){"avx512", gaussians_avx512, logistic_avx512, scan_avx512, levels_avx512};
+        variants[n_variants++] = (Variant){"avx512", gaussians_avx512, logistic_avx512, scan_avx512, levels_avx512, lloyd_avx512};
 #endif
     PyObject *created = PyModule_Create(&module);
 #ifdef Py_GIL_DISABLED

@@ -335,6 +335,38 @@ static TARGET int OWN(gaussians)(const Gaussians *g) {
     return gaps.is_singular ? SINGULAR : 1;
 }
 
+/* One step of Lloyd's k-means. A row's squared distance from a centre, less its own squared length,
+ * is `coefficients` times [1, x]. Tied centres share the row. */
+static TARGET int OWN(lloyd)(const Lloyd *l) {
+    const Index n = l->X.rows, d = l->X.columns, k = l->k;
+    void *block;
+    Line *terms = OWN(zeros)(&block, (1 + d + k) * (Index)sizeof(Line) + k * (1 + d) * (Index)sizeof(V)), weights;
+    if (!terms) return 0;
+    Line *x = terms + 1, *scores = x + d;
+    V *sums = (V *)(scores + k), inertia = {0};
+    UNROLLED(p, PARTS) terms->v[p] = ALL(1);
+    for (Index start = 0; start < n; start += TILE) {
+        Index count = n - start < TILE ? n - start : TILE;
+        OWN(load)(x, &l->X, start, count, NULL);
+        OWN(load_weights)(&weights, l->weights, start, count);
+        OWN(combine)(scores, k, l->coefficients, terms, 1 + d);
+        EACH(p, PARTS) {
+            V least = scores->v[p], ties = {0}, length = {0};
+            EACH(j, k) least = WHERE(scores[j].v[p] < least, scores[j].v[p], least);
+            EACH(j, k) ties += scores[j].v[p] = WHERE(scores[j].v[p] == least, ALL(1), ALL(0));
+            const V share = weights.v[p] / ties;
+            EACH(j, k) scores[j].v[p] *= share;
+            EACH(i, d) length += x[i].v[p] * x[i].v[p];
+            inertia += weights.v[p] * WHERE(least + length > 0, least + length, ALL(0));
+        }
+        OWN(gather)(sums, scores, k, terms, 1 + d, 0);
+    }
+    *l->inertia = OWN(total)(inertia);
+    EACH(i, k * (1 + d)) l->sums[i] = OWN(total)(sums[i]);
+    free(block);
+    return 1;
+}
+
 /* ---- Categorical columns ---- */
 
 /* Add each row's entries of the table to its values or, if `is_sum`, set the table to the sums of

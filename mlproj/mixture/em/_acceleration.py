@@ -121,4 +121,5 @@ def _are_semidefinite(scatters: np.ndarray) -> bool:
         return False
     # Constant and collinear columns leave eigenvalues of zero, give or take rounding.
     units = np.where(variances > 0, np.sqrt(variances), np.inf)
-    return bool(_covariance.relative_eigenvalues(scatters, units).min(initial=0) > -SOLVE_ROUNDING)
+    scaled = scatters / _covariance.outer_products(units, scatters)
+    return bool(_covariance.exceed(scaled, -SOLVE_ROUNDING).all())

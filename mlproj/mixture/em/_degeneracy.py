@@ -86,8 +86,10 @@ def collapsed_components(
 
     def count_singular(stack: np.ndarray, floors: np.ndarray = estimate.floors) -> np.ndarray:
         """Count each matrix's negligible eigenvalues, with ``floors`` added to its diagonal."""
-        units = np.sqrt(maximizer.columns.ridge(stack))
-        stack = _covariance.add_to_diagonals(stack, floors)
+        ridge = maximizer.columns.ridge(stack)
+        if _covariance.exceed(stack, SINGULAR_RIDGES * ridge - floors).all():
+            return np.zeros(len(stack), int)
+        stack, units = _covariance.add_to_diagonals(stack, floors), np.sqrt(ridge)
         return (_covariance.relative_eigenvalues(stack, units) < SINGULAR_RIDGES).sum(axis=1)
 
     flat = count_singular(structure.pool(scatters, shares))

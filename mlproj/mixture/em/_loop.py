@@ -92,7 +92,10 @@ class EMRun:
         return self.converged or self.n_iter == self.em.max_iter
 
     def degenerate(self) -> dict[str, list[int]]:
-        """Return the numbers of the "collapsed", "empty" and "duplicated" components, by kind."""
+        """Map "collapsed", "empty" and "duplicated" to lists of component numbers.
+
+        All three are empty before the first iteration.
+        """
         if self._degenerate is None:
             found: dict[str, list[int]] = {"collapsed": [], "empty": [], "duplicated": []}
             if (statistics := self.statistics) is not None:

@@ -120,7 +120,8 @@ class Expectation:
         if self.row_totals.n_missing_cells[: parameters.means.shape[1]].any():
             credits = self.missing_log_densities
             return parameters.kernel(partial(MissingKernel, missing_log_densities=credits))
-        return parameters.kernel(CentredKernel if centred else choose_kernel)
+        fastest = partial(choose_kernel, n_rows=self.n_rows)
+        return parameters.kernel(CentredKernel if centred else fastest)
 
     def score(self, parameters: Parameters, previous: Evaluation | None = None) -> Evaluation:
         """Run the E-step for its objective only, warm-started from the ``previous`` one, if any."""

@@ -64,7 +64,7 @@ class Floors:
         """
         columns = self.columns
         if not len(columns.heaps):
-            return np.broadcast_to(columns.grid_floors, means.shape)
+            return columns.grid_floors[None].repeat(len(means), axis=0)
         variances = _covariance.diagonals(scatters) + columns.ridge(scatters)
         reach = np.minimum(variances, columns.heap_floors)
         is_on = np.any((means - columns.heaps[:, None]) ** 2 <= reach, axis=0)
@@ -79,7 +79,7 @@ class Floors:
         shared = floors.min(axis=0, keepdims=True) if self.structure.tied else floors
         if self.structure.shape == "I":
             shared = shared.mean(axis=1, keepdims=True)
-        return np.broadcast_to(shared, floors.shape)
+        return floors if shared is floors else np.broadcast_to(shared, floors.shape)
 
     def _singular_columns(self, scatters: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """Mark the columns involved in a direction in which some component has no variance.
@@ -91,7 +91,7 @@ class Floors:
         scaled = pooled / _covariance.outer_products(np.sqrt(self.columns.ridge(pooled)), pooled)
         if _covariance.is_diagonal(scaled):
             return np.any(scaled < SINGULAR_RIDGES, axis=0)
-        if _covariance.is_positive_definite(_covariance.add_to_diagonals(scaled, -SINGULAR_RIDGES)):
+        if _covariance.exceed(scaled, SINGULAR_RIDGES).all():
             return np.zeros(len(self.fixed), dtype=bool)
         values, axes = np.linalg.eigh(scaled)
         return np.any(
@@ -103,23 +103,24 @@ class Floors:
 def raise_to_floor(scatters: np.ndarray, floors: np.ndarray) -> np.ndarray:
     """Return the maximum-likelihood covariances C subject to ``C - diag(floor)`` being PSD.
 
-    There is a scatter and a vector of floors for each component. In the basis that diagonalises
-    both, C takes the larger entry of the two. If no floor binds, ``scatters`` itself is returned.
+    ``scatters`` and the result are (k, d, d) or (k, d), and ``floors`` is (k, d). In the basis that
+    diagonalises both a scatter and its floors, C takes the larger entry of the two. If no floor
+    binds, ``scatters`` itself is returned.
     """
     if not floors.any():
         return scatters
     if _covariance.is_diagonal(scatters):
         return np.maximum(scatters, floors) if (scatters < floors).any() else scatters
-    if _covariance.is_positive_definite(_covariance.add_to_diagonals(scatters, -floors)):
+    (binding,) = (~_covariance.exceed(scatters, floors)).nonzero()
+    if not binding.size:
         return scatters
+    raised, scatters, floors = scatters.copy(), scatters[binding], floors[binding]
     # Relative to the sum of the two, the floor's eigenvalues are in [0, 1] even if either is
     # singular.
     factors = _covariance.precision_factors(_covariance.add_to_diagonals(scatters, floors))
-    floored = floors.any(axis=0)
-    deviations = np.sqrt(floors[:, floored, None])
-    whitened = factors[:, floored] * deviations
-    shares, axes = np.linalg.eigh(whitened @ whitened.transpose(0, 2, 1))
-    excess = np.maximum(2 - 1 / np.maximum(shares, 0.5), 0)
-    raised, roots = scatters.copy(), deviations * axes * np.sqrt(excess)[:, None, :]
-    raised[np.ix_(np.ones(len(raised), bool), floored, floored)] += _covariance.squares(roots)
+    (floored,) = floors.max(axis=0).nonzero()
+    deviations = np.sqrt(floors.take(floored, axis=1))[:, :, None]
+    shares, axes = np.linalg.eigh(_covariance.squares(factors.take(floored, axis=1) * deviations))
+    roots = deviations * axes * np.sqrt(2 - 1 / np.maximum(shares, 0.5))[:, None, :]
+    raised[binding[:, None, None], floored[:, None], floored] += _covariance.squares(roots)
     return raised

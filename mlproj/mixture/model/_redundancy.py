@@ -145,7 +145,9 @@ class Redundancy:
             mapping[redundant] = self.slopes[:, kept]
             covariances = mapping @ parameters.covariances @ mapping.T
             covariances = (covariances + covariances.transpose(0, 2, 1)) / 2
-        _covariance.diagonals(covariances)[:, redundant] += self.variances
+        own = np.zeros(len(self.centre))
+        own[redundant] = self.variances
+        covariances = _covariance.add_to_diagonals(covariances, own)
         return replace(parameters, means=means, covariances=covariances)
 
 

@@ -11,8 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlproj._kernels import _covariance
-from mlproj.mixture.model import _axes
+from mlproj._kernels import _common_axes, _covariance
 
 _MAX_SCALING_SWEEPS = 500
 # The objective is quadratic in the error of a log-volume, so this leaves only rounding.
@@ -88,11 +87,13 @@ class Structure:
             return values, axes
         if axes is None or logs is None:
             # Uneven weights keep the average from being spherical where the components are not.
-            axes = _axes.principal_axes(scatters, shares * np.geomspace(1, 1.1, len(shares)))
+            axes = _common_axes.principal_axes(scatters, shares * np.geomspace(1, 1.1, len(shares)))
         elif self.shape == "E":
-            axes = _axes.principal_axes(scatters, shares * np.exp(logs.mean() - logs.mean(axis=1)))
+            axes = _common_axes.principal_axes(
+                scatters, shares * np.exp(logs.mean() - logs.mean(axis=1))
+            )
         else:
-            axes = _axes.jacobi_sweep(axes, scatters, shares[:, None] * np.exp(-logs))
+            axes = _common_axes.improve(axes, scatters, shares[:, None] * np.exp(-logs))
         return ((scatters @ axes) * axes).sum(axis=1), axes
 
     def fit_log_eigenvalues(

@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
+from mlproj._kernels import _compiled as compiled
 from mlproj.mixture.em._loop import EM
 from mlproj.mixture.estep._linked import LinkedExpectation
 from mlproj.mixture.model._columns import AUTO_RIDGE, Columns
@@ -32,6 +33,13 @@ class _Clustering(NamedTuple):
     """Memberships, clusters by points, and the weighted sum of squared distances to the centres."""
 
     members: np.ndarray
+    inertia: float
+
+
+class _Centres(NamedTuple):
+    """The (k, d) centres of k-means, and the weighted sum of squared distances from them."""
+
+    centres: np.ndarray
     inertia: float
 
 
@@ -61,7 +69,10 @@ class Points:
             own = np.square(centres).sum(axis=1, keepdims=True)
         else:
             own = np.square(centres) @ self._observed.T
-        return np.maximum(own - 2 * centres @ self.values.T + self._norms, 0)
+        distances = -2 * centres @ self.values.T
+        distances += own
+        distances += self._norms
+        return np.maximum(distances, 0, out=distances)
 
     def centroids(self, members: np.ndarray) -> np.ndarray:
         """Return each cluster's weighted mean, given memberships as clusters by points.
@@ -94,16 +105,28 @@ class Points:
         distances = self.distances(centres)
         least = distances.min(axis=0)
         # Centres that coincide share their points, so none is left with nothing.
-        members = (distances == least) & self.inliers(least)
-        inertia = least * members.any(0) @ self.weights
-        return _Clustering(members / np.maximum(members.sum(axis=0), 1), inertia)
+        members, kept = np.equal(distances, least, out=distances), self.inliers(least)
+        members *= kept / np.maximum(members.sum(axis=0), 1)
+        return _Clustering(members, least * kept @ self.weights)
+
+    def lloyd_step(self, centres: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return the centroids of the points nearest to each of the (k, d) ``centres``.
+
+        The second result is the weighted sum of squared distances from the given centres.
+        """
+        if self._observed is None and not self.trim and compiled.takes(None):
+            totals, sums, inertia = compiled.lloyd(self.values, self.weights, centres)
+            return sums / np.where(totals > 0, totals, 1), inertia
+        members, inertia = self.nearest(centres)
+        return self.centroids(members), inertia
 
 
 @dataclass(frozen=True)
 class Sample:
     """Distinct rows in sorted order, with their labels, and with weights that average one.
 
-    This form makes a start the same whether rows are shuffled, repeated or weighted.
+    This form makes a start the same whether rows are shuffled, repeated or weighted. ``rows`` is
+    stored by columns, because NumPy is slow along a short axis.
     """
 
     rows: np.ndarray
@@ -133,7 +156,7 @@ class Sample:
             in_sample = np.empty(len(rows), np.intp)
             in_sample[order] = (np.cumsum(totals > 0) - 1)[np.cumsum(is_new) - 1]
             links = SampleLinks.of(expectation.chunklets, in_sample, expectation.links.k)
-        table, totals = table[is_new][totals > 0], totals[totals > 0]
+        table, totals = np.asfortranarray(table[is_new][totals > 0]), totals[totals > 0]
         table[np.isinf(table)] = np.nan
         may_whiten = (
             not maximizer.structure.diagonal or len(maximizer.units) <= _MAX_WHITENED_FEATURES
@@ -149,6 +172,10 @@ class Sample:
     def continuous(self) -> np.ndarray:
         """A view of the rows' continuous columns."""
         return self.rows[:, : len(self.columns.centre)]
+
+    def continuous_at(self, rows: np.ndarray) -> np.ndarray:
+        """Return a copy of the continuous cells of the rows at these positions, by columns."""
+        return self.continuous.T.take(rows, axis=1).T
 
     @cached_property
     def discrete(self) -> np.ndarray:
@@ -210,10 +237,12 @@ class Sample:
         """
         if not self.may_whiten:
             return self._scale()
-        scaled, weights = np.nan_to_num(self._scale(), copy=False), self._standardisation.weights
+        scaled, weights = self._scale(), self._standardisation.weights
+        scaled[np.isnan(scaled)] = 0
         variances, axes = np.linalg.eigh((scaled.T * weights) @ scaled / weights.sum())
         # Flat directions hold only rounding errors, which must not be magnified.
-        return scaled @ axes / np.sqrt(np.maximum(variances, np.sqrt(AUTO_RIDGE)))
+        axes /= np.sqrt(np.maximum(variances, np.sqrt(AUTO_RIDGE)))
+        return (axes.T @ scaled.T).T
 
 
 def _weighted_draw(chances: np.ndarray, size: int, rng: np.random.RandomState) -> np.ndarray:
@@ -237,29 +266,26 @@ def _kmeans_plus_plus(points: Points, k: int, rng: np.random.RandomState) -> np.
     return points.values[chosen]
 
 
-def _lloyd(points: Points, centres: np.ndarray) -> _Clustering:
-    """Run Lloyd's k-means from these (k, d) centres, for at most `_MAX_KMEANS_STEPS` steps.
-
-    Returns the (k, n) memberships and the weighted sum of squared distances to the centres.
-    """
-    members, inertia = points.nearest(centres)
+def _lloyd(points: Points, centres: np.ndarray) -> _Centres:
+    """Run Lloyd's k-means from these (k, d) centres, for at most `_MAX_KMEANS_STEPS` steps."""
+    following, inertia = points.lloyd_step(centres)
     for _ in range(_MAX_KMEANS_STEPS):
-        earlier = inertia
-        members, inertia = points.nearest(points.centroids(members))
+        centres, earlier = following, inertia
+        following, inertia = points.lloyd_step(centres)
         if inertia >= earlier * (1 - 1e-4):
             break
-    return _Clustering(members, inertia)
+    return _Centres(centres, inertia)
 
 
 def _kmeans(points: Points, k: int, rng: np.random.RandomState) -> np.ndarray:
     """Return the memberships, clusters by points, from one run of k-means."""
-    return _lloyd(points, _kmeans_plus_plus(points, k, rng)).members
+    return points.nearest(_lloyd(points, _kmeans_plus_plus(points, k, rng)).centres).members
 
 
 def _best_kmeans(points: Points, k: int, rng: np.random.RandomState) -> np.ndarray:
     """Return the memberships, clusters by points, from the best of several runs of k-means."""
     runs = (_lloyd(points, _kmeans_plus_plus(points, k, rng)) for _ in range(_KMEANS_RESTARTS))
-    return min(runs, key=lambda run: run.inertia).members
+    return points.nearest(min(runs, key=lambda run: run.inertia).centres).members
 
 
 def _nearest_seeds(points: Points, k: int, rng: np.random.RandomState) -> np.ndarray:

@@ -5,6 +5,7 @@ Gains and costs are rough estimates in nats, from the likelihood of hard assignm
 order the moves; EM decides whether one is kept.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import islice
@@ -93,8 +94,7 @@ class Moves:
         self._assigned = self._shares.argmax(axis=0)
         self._kept = np.ones(len(rows), bool) if cut is None else self._densities >= cut.level
         self._weights = sample.weights * (em.expectation.n_rows / sample.weights.sum())
-        self._rows, self._units = sample.continuous, em.maximizer.units
-        self._discrete = sample.discrete
+        self._sample, self._units, self._discrete = sample, em.maximizer.units, sample.discrete
         structure = em.maximizer.structure
         self._own_shapes = structure.shape == "V" and structure.orientation == "V"
         self._fewest = len(self._units) + 2 if self._own_shapes else 3
@@ -115,7 +115,7 @@ class Moves:
             moves.append(
                 Move(split.gain - removal.cost, name, partial(self._members, removal, split))
             )
-        has_few_rows = len(self._rows) < _FEW_ROWS_PER_MEAN * self._parameters.means.size
+        has_few_rows = len(self._weights) < _FEW_ROWS_PER_MEAN * self._parameters.means.size
         is_gaussian = self._parameters.dof == np.inf and not self._parameters.parts
         if is_gaussian and self._own_shapes and has_few_rows and not degenerate:
             moves = [*self._reassignments(), *moves]
@@ -184,15 +184,13 @@ class Moves:
         singular.
         """
         _, mean, merged = self._merge([removal.component, removal.partner])
-        present = [np.flatnonzero(self._assigned == each) for each in removal[1:]]
+        present = [self._assigned == each for each in removal[1:]]
         try:
             factor = _covariance.precision_factors(merged)[0]
         except SingularCovarianceError:
             return
-        for split in self._clusterings(
-            removal.partner, np.isin(self._assigned, removal[1:]), mean, factor
-        ):
-            if not any(_are_alike(split.rows, rows) for rows in present):
+        for split in self._clusterings(removal.partner, present[0] | present[1], mean, factor):
+            if not any(_are_alike(split.rows, mask) for mask in present):
                 # Only a run of EM can show that another split is better than EM's own.
                 yield split._replace(gain=min(split.gain, removal.cost - _RESPLIT_LOSS))
 
@@ -208,8 +206,10 @@ class Moves:
         rows = np.flatnonzero(belongs)
         if len(rows) < 2 * self._fewest:
             return []
-        offsets, weights = np.nan_to_num(self._rows[rows] - mean), self._weights[rows]
-        whitened = offsets * factor if factor.ndim == 1 else offsets @ factor
+        offsets, weights = self._sample.continuous_at(rows), self._weights[rows]
+        offsets -= mean
+        offsets[np.isnan(offsets)] = 0
+        whitened = offsets * factor if factor.ndim == 1 else (factor.T @ offsets.T).T
         scaled = np.divide(offsets, self._units, out=offsets)
         if self._discrete.size:
             discrete = self._discrete[rows] - weights @ self._discrete[rows] / weights.sum()
@@ -236,7 +236,7 @@ class Moves:
         EM never moves it. One move takes all rows that gain over a nat, and one the best quarter of
         them.
         """
-        parameters, d = self._parameters, self._rows.shape[1]
+        parameters, d = self._parameters, len(self._units)
         sizes = (self._shares @ (self._weights * self._kept))[:, None]
         distances = 2 * (parameters.log_peaks[:, None] - self._joint)
         owned = self._assigned == np.arange(len(sizes))[:, None]
@@ -271,10 +271,10 @@ class Moves:
         return _pruned(members)
 
 
-def _are_alike(rows: np.ndarray, others: np.ndarray) -> bool:
-    """Tell whether two sets of row positions share over `_ALIKE_SHARE` of the larger set."""
-    shared = len(np.intersect1d(rows, others, assume_unique=True))
-    return shared > _ALIKE_SHARE * max(len(rows), len(others))
+def _are_alike(rows: np.ndarray, mask: np.ndarray) -> bool:
+    """Tell whether these row positions and a mask of rows share `_ALIKE_SHARE` of the larger."""
+    larger = max(len(rows), int(np.count_nonzero(mask)))
+    return bool(np.count_nonzero(mask[rows]) > _ALIKE_SHARE * larger)
 
 
 def _pruned(members: np.ndarray) -> np.ndarray:
@@ -319,22 +319,22 @@ def _best_cut(scores: np.ndarray, weights: np.ndarray, fewest: int) -> _Subset |
     one and the smaller side's positions, or None if the scores are constant.
     """
     order = np.argsort(scores)
-    scores, weights = scores[order], weights[order]
-    sums = np.cumsum(weights * np.array([np.ones(len(scores)), scores, scores**2]), axis=1)
-    total, left = sums[:, -1:], sums[:, fewest - 1 : len(scores) - fewest]
-    whole = total[2] / total[0] - (total[1] / total[0]) ** 2
-    if not whole > 0:
+    total = weights.sum()
+    scores, shares = scores[order], weights[order] / total
+    scores -= shares.dot(scores)
+    if not (scores[0] < scores[-1] and (whole := shares.dot(scores**2)) > 0):
         return None
-    sides = np.array([left, total - left])
-    spreads = sides[:, 2] / sides[:, 0] - (sides[:, 1] / sides[:, 0]) ** 2
-    shares = np.maximum(sides[:, 0] / total[0], 1e-12)
+    cuts = slice(fewest - 1, len(scores) - fewest)
+    left = np.cumsum(shares)[cuts].clip(1e-12, 1 - 1e-12)
+    between = np.cumsum(shares * scores)[cuts] ** 2 / (left * (1 - left))
     # The sides share a variance here, or a few close rows at one end would always win.
-    within = np.maximum(np.sum(shares * spreads, axis=0) / whole, 1e-4)
+    within = np.maximum(1 - between / whole, 1e-4)
     best = int(within.argmin())
-    gain = total[0, 0] * (xlogy(shares, shares).sum(axis=0) - np.log(within) / 2)[best]
+    entropy = -left[best] * math.log(left[best]) - (1 - left[best]) * math.log1p(-left[best])
     # One Gaussian cut in half loses this much by a hard assignment, and nothing by a soft one.
-    gain += total[0, 0] * (np.log(2) + np.log(1 - 2 / np.pi) / 2)
-    first, second = np.split(order, [best + fewest])
+    allowance = math.log(2) + math.log(1 - 2 / math.pi) / 2
+    gain = total * (allowance - entropy - math.log(within[best]) / 2)
+    first, second = order[: best + fewest], order[best + fewest :]
     return _Subset(float(gain), first if len(first) < len(second) else second)
 
 
@@ -350,7 +350,7 @@ def _best_ball(whitened: np.ndarray, weights: np.ndarray, seed: int, fewest: int
     order = np.argsort(distances)[: len(distances) // 2]
     own, d = weights[order], whitened.shape[1]
     sizes = np.cumsum(own)
-    offsets = offsets[order]
+    offsets = offsets.T.take(order, axis=1).T
     offsets *= own[:, None]
     sums = np.cumsum(offsets, axis=0, out=offsets)
     squared_centres = np.einsum("ni,ni->n", sums, sums) / sizes**2

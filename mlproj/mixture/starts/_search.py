@@ -17,6 +17,7 @@ from mlproj._kernels import SingularCovarianceError
 from mlproj.mixture.em._diagnosis import degenerate_components, has_collapsed_on_repeated_rows
 from mlproj.mixture.em._loop import EM, EMRun
 from mlproj.mixture.estep._data import Data
+from mlproj.mixture.estep._expectation import Expectation
 from mlproj.mixture.estep._passes import Rows
 from mlproj.mixture.model._parameters import Parameters
 from mlproj.mixture.mstep._freedom import count_free_parameters
@@ -24,10 +25,13 @@ from mlproj.mixture.mstep._maximization import Estimate
 from mlproj.mixture.starts._clusterings import Recipe, Sample
 from mlproj.mixture.starts._moves import Moves
 from mlproj.mixture.starts._starts import make_starts, starts_from
-from mlproj.mixture.starts._subsamples import on_sample, with_worst_rows
+from mlproj.mixture.starts._subsamples import on_sample, takes_worst_rows, with_worst_rows
 
-# Larger data is represented by a sample of about this many rows while starts are compared.
+# Larger data is represented by a sample of about this many rows during the search.
 _SAMPLE_ROWS, _SAMPLE_ROWS_PER_MEAN = 20_000, 20
+# The starts need only find the large clusters if moves on the whole sample follow, to look for
+# small ones. They then run on this share of it.
+_STARTS_SHARE = 0.5
 # With only discrete columns a sample this many times smaller is tried first. It serves if EM on all
 # rows then meets this tolerance in this many iterations, as it does only for well-separated
 # classes.
@@ -69,14 +73,23 @@ class Rank(NamedTuple):
     objective: float
 
 
+@dataclass
+class Screening:
+    """A request to leave out the thorough repair. The search records whether one was due."""
+
+    was_cut_short: bool = False
+
+
 @dataclass(frozen=True)
 class Plan:
     """The settings of a search.
 
     ``given`` holds the fields of `Parameters` that the user chose, and ``guesses`` are mixtures
-    that were fitted to single classes. The two last flags apply when starts are compared on a
-    sample. One makes plain EM on all rows from the first start a candidate. The other continues on
-    all rows from every run that was the best so far, and not only from the last.
+    that were fitted to single classes. If ``repairs``, split-and-merge moves follow the starts.
+
+    The next two flags apply when starts are compared on a sample. One makes plain EM on all rows
+    from the first start a candidate. The other continues on all rows from every run that was the
+    best so far, and not only from the last.
     """
 
     recipes: list[Recipe]
@@ -86,6 +99,7 @@ class Plan:
     runs_first_start_on_all_rows: bool
     finishes_every_record: bool
     guesses: Mapping[int, Parameters]
+    screening: Screening | None
 
 
 def search(em: EM, plan: Plan, rng: np.random.RandomState) -> EMRun:
@@ -116,11 +130,16 @@ def _search_on(size: int, em: EM, final: EM, plan: Plan, rng: np.random.RandomSt
     """
     if is_small := em.expectation.data.n_rows <= size:
         # Small data needs no sample, and the starts are compared on all of it, in memory.
-        expectation = replace(em.expectation, data=Data.of(em.expectation.data.whole()))
+        sample = expectation = replace(em.expectation, data=Data.of(em.expectation.data.whole()))
     else:
-        expectation = on_sample(em.expectation, size, rng)
+        sample = expectation = on_sample(em.expectation, size, rng)
+        fewer = max(int(_STARTS_SHARE * size), _SAMPLE_ROWS_PER_MEAN * _count_means(em))
+        # Halving would break links, and change a first start that n_init=1 makes on the sample.
+        may_halve = em.expectation.data.links is None and not plan.runs_first_start_on_all_rows
+        if plan.repairs and may_halve and fewer < size and takes_worst_rows(em.expectation, sample):
+            expectation = on_sample(sample, fewer, rng)
     tol = em.tol if is_small else max(em.tol, _SAMPLE_TOL)
-    small = _Multistart(replace(em, expectation=expectation, tol=tol))
+    small = _Multistart(replace(em, expectation=expectation, tol=tol), plan.screening)
     starts = make_starts(
         small.em, small.sample, plan.recipes, plan.n_starts, plan.given, plan.guesses, rng
     )
@@ -134,7 +153,7 @@ def _search_on(size: int, em: EM, final: EM, plan: Plan, rng: np.random.RandomSt
         starts = iter([first, *starts] if plan.n_starts > 1 or len(first) > 1 else [])
     records: Iterable[EMRun] = small.records(starts, plan.repairs)
     for record in records if plan.finishes_every_record else list(records)[-1:]:
-        best = _repair_with_worst_rows(em, record) if plan.repairs else record
+        best = _repair_with_worst_rows(em, sample, record) if plan.repairs else record
         em.progress.say(f"Continuing on all {em.expectation.data.n_rows:,} rows")
         with suppress(SingularCovarianceError):
             finalists.append(run_to_the_end(final, best.step))
@@ -142,7 +161,7 @@ def _search_on(size: int, em: EM, final: EM, plan: Plan, rng: np.random.RandomSt
 
 
 def _count_means(em: EM) -> int:
-    """Return the number of components times the number of columns of every kind."""
+    """Return the number of components times the number of columns, continuous or discrete."""
     return em.maximizer.layout.n_components * len(em.expectation.row_totals.n_missing_cells)
 
 
@@ -153,14 +172,14 @@ def run_to_the_end(em: EM, start: Estimate) -> EMRun:
     return run
 
 
-def _repair_with_worst_rows(em: EM, run: EMRun) -> EMRun:
-    """Look for clusters that are too rare to appear in the sample that ``run`` was fitted to.
+def _repair_with_worst_rows(em: EM, sample: Expectation, run: EMRun) -> EMRun:
+    """Look for clusters too rare to appear in the rows of ``sample`` that ``run`` was fitted to.
 
     The rows of the full data (that of ``em``) with the lowest density are added to the sample, and
     split-and-merge moves are tried on it. Returns the run on that larger sample, or ``run`` itself
     if that sample cannot be built or a covariance becomes singular.
     """
-    expectation = with_worst_rows(em.expectation, run.em.expectation, run.step.parameters)
+    expectation = with_worst_rows(em.expectation, sample, run.step.parameters)
     if expectation is None:
         return run
     em.progress.say("Adding the worst-explained rows to the sample")
@@ -175,8 +194,8 @@ def _repair_with_worst_rows(em: EM, run: EMRun) -> EMRun:
 class _Multistart:
     """Multistart EM with split-and-merge moves, on rows that are few enough to sort."""
 
-    def __init__(self, em: EM) -> None:
-        self.em = em
+    def __init__(self, em: EM, screening: Screening | None = None) -> None:
+        self.em, self._screening = em, screening
         self.sample = Sample.merge(em)
         self._runs: list[EMRun] = []
         self._collapsed_on_repeats = False
@@ -193,9 +212,9 @@ class _Multistart:
     def _candidates(self, starts: Iterable[list[Estimate]], repairs: bool) -> Iterator[EMRun]:
         """Run EM from each start, and yield the finished runs that beat the best so far.
 
-        If ``repairs``, each is first improved by split-and-merge moves, and every
-        `_STARTS_PER_ROUND` lists of ``starts`` may be followed by the results of trying more moves,
-        better or not.
+        ``starts`` has a list of starting points for each partition of the rows. If ``repairs``, a
+        run is first improved by split-and-merge moves, and after every `_STARTS_PER_ROUND` lists
+        the runs of `_repair_thoroughly` are yielded too, whether or not they are better.
         """
         best = Rank(False, -np.inf)
         records: list[EMRun] = []
@@ -217,7 +236,7 @@ class _Multistart:
 
         The maxima come from ``records``, the runs that were each the best so far, and the last
         `_STARTS_PER_ROUND` starts. Nothing is done if most of those starts reached the ``best``
-        objective, or if iterations are expensive.
+        objective, if iterations are expensive, or if the search is only a `Screening`.
         """
         margin = _SAME_MAXIMUM_TOLS * self.em.tol
         recent = self._runs[-_STARTS_PER_ROUND:]
@@ -228,6 +247,9 @@ class _Multistart:
             n_rows += _ROWS_PER_FACTORED_COLUMN * maximizer.layout.n_features
         is_cheap = n_rows * _count_means(self.em) <= _MAX_THOROUGH_SIZE
         if n_elsewhere <= _MAX_MISSES or not is_cheap or self.em.expectation.is_costly:
+            return
+        if self._screening is not None:
+            self._screening.was_cut_short = True
             return
         chosen: list[EMRun] = []
         for run in sorted([*records, *recent], key=_rank, reverse=True):

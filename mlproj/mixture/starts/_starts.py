@@ -78,8 +78,9 @@ def starts_from(
         orders = [linear_sum_assignment(distances**2)[1]]
     else:
         # Entry (j, c): the share of the labelled weight that has label j but is not in cluster c.
-        labelled = known * sample.weights
-        disagreement = labelled @ (members == 0).T / (labelled.sum() or 1)
+        rows = np.flatnonzero(sample.labels >= 0)
+        labelled = known[:, rows] * sample.weights[rows]
+        disagreement = labelled @ (members[:, rows] == 0).T / (labelled.sum() or 1)
         orders = number_clusters(clusters, disagreement * (_CLASS_COST if owners else 1), em)
 
     def start_from(order: np.ndarray, rough: bool = False) -> Estimate:
@@ -129,29 +130,55 @@ def _cluster_statistics(sample: Sample, members: np.ndarray, diagonal: bool) -> 
     Each column's moments use only its observed cells. Only variances are computed if ``diagonal``.
     A cluster with no rows gets the moments of the whole ``sample``.
     """
-    columns, cells = sample.columns, sample.continuous
-    observed = ~np.isnan(cells)
-    # A cluster with no rows starts as the whole sample, with the weight of one row.
-    members = np.where(members.any(axis=1, keepdims=True), members, 1 / len(sample.rows))
     responsibilities = members * sample.weights
-    counts = responsibilities.sum(axis=1)
-    means, scatters = [], []
-    for fractions in responsibilities / counts[:, None]:
-        rows = np.flatnonzero(fractions)
-        present, fractions = observed[rows], fractions[rows]
-        origin = np.where(present[0], cells[rows[0]], columns.centre)
-        offsets, coverage = np.where(present, cells[rows] - origin, 0), fractions @ present
-        unseen = coverage == 0
-        coverage[unseen] = 1
-        shift = fractions @ offsets / coverage
-        weighted = (offsets - shift) * present * np.sqrt(fractions[:, None] / coverage)
-        scatter = np.square(weighted).sum(axis=0) if diagonal else weighted.T @ weighted
-        means.append(origin + shift)
-        scatters.append(_covariance.add_to_diagonals(scatter[None], unseen * columns.units**2)[0])
+    # A cluster with no rows starts as the whole sample, with the weight of one row.
+    responsibilities[~members.any(axis=1)] = sample.weights / len(sample.rows)
+    counts, has_gaps = responsibilities.sum(axis=1), np.isnan(sample.continuous).any()
+    means, scatters, unseen = [], [], np.zeros((len(members), len(sample.columns.centre)))
+    for cluster, own in enumerate(responsibilities):
+        (rows,) = (own > 0).nonzero()
+        cells, fractions = sample.continuous_at(rows), own[rows] / counts[cluster]
+        if has_gaps:
+            mean, unseen[cluster] = _centre_observed(cells, fractions, sample.columns.centre)
+        else:
+            mean = _centre(cells, fractions)
+        cells *= np.sqrt(fractions)[:, None]
+        means.append(mean)
+        scatters.append(np.einsum("ni,ni->i", cells, cells) if diagonal else cells.T.dot(cells))
+    filled = _covariance.add_to_diagonals(np.array(scatters), unseen * sample.columns.units**2)
     shares, discrete = counts / counts.sum(), None
     if sample.parts:
         kernels = DiscreteParts([part.kernel() for part in sample.parts], len(members))
         discrete = kernels.sums(sample.rows, responsibilities / counts.sum())
         whole = np.hstack([part.values for part in sample.parts])
         discrete += _WHOLE_TABLE_SHARE * shares[:, None] * [whole, np.ones_like(whole)]
-    return Statistics(shares, np.array(means), np.array(scatters), discrete=discrete)
+    return Statistics(shares, np.array(means), filled, discrete=discrete)
+
+
+def _centre(cells: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+    """Subtract from (n, d) ``cells`` their mean under weights that sum to one, and return it.
+
+    The first row is subtracted before, so that a constant column becomes exactly zero.
+    """
+    origin = cells[0].copy()
+    cells -= origin
+    cells -= (shift := fractions.dot(cells))
+    return origin + shift
+
+
+def _centre_observed(
+    cells: np.ndarray, fractions: np.ndarray, default: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Centre ``cells`` in place as `_centre` does, on the means of those that are not NaN.
+
+    NaN becomes zero, and the rest are scaled so that each column keeps its observed variance.
+    Returns the means, and a mask of the columns with no observed cell, whose mean is ``default``.
+    """
+    present = ~np.isnan(cells)
+    origin = np.where(present[0], cells[0], default)
+    offsets, coverage = np.where(present, cells - origin, 0), fractions @ present
+    unseen = coverage == 0
+    coverage[unseen] = 1
+    shift = fractions @ offsets / coverage
+    cells[:] = (offsets - shift) * present / np.sqrt(coverage)
+    return origin + shift, unseen

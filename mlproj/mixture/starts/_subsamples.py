@@ -54,20 +54,31 @@ def _draw_with_links(full: LinkedExpectation, size: int, rng: np.random.RandomSt
     return chosen
 
 
+def takes_worst_rows(full: Expectation, sample: Expectation) -> bool:
+    """Tell whether the lowest-density rows of the E-step ``full`` can be added to its ``sample``.
+
+    They cannot if they would all be trimmed, or if limits on cluster sizes need equal weights.
+    """
+    return full.sizes is None and full.trim * full.n_rows <= _count_worst_rows(sample)
+
+
+def _count_worst_rows(sample: Expectation) -> int:
+    """Return how many of the full data's lowest-density rows are added to this sample."""
+    return math.ceil(_WORST_ROWS_SHARE * sample.n_rows)
+
+
 def with_worst_rows(
     full: Expectation, sample: Expectation, parameters: Parameters
 ) -> Expectation | None:
     """Return the E-step on the uniform ``sample`` plus the lowest-density rows of ``full``.
 
     Densities are under ``parameters``, and take one pass over the data. The added rows keep their
-    weights, and the sampled ones are weighted up to represent all other rows. Returns None if the
-    added rows would all be trimmed, if no other rows remain, or if limits on cluster sizes need
-    rows of equal weight.
+    weights, and the sampled ones are weighted up to represent all other rows. Returns None unless
+    `takes_worst_rows` holds and other rows remain.
     """
-    count = math.ceil(_WORST_ROWS_SHARE * sample.n_rows)
-    if full.sizes is not None or full.trim * full.n_rows > count:
+    if not takes_worst_rows(full, sample):
         return None
-    kernel, rows = full.kernel(parameters), sample.data.whole()
+    kernel, rows, count = full.kernel(parameters), sample.data.whole(), _count_worst_rows(sample)
     own = rows.log_densities(kernel)
     level = np.sort(own)[min(int(2 * count * len(own) / full.n_rows) + 3, len(own) - 1)]
     parts, values = zip(

@@ -15,7 +15,7 @@ from scipy.stats import multivariate_normal
 from threadpoolctl import threadpool_limits
 
 import mlproj
-from mlproj._kernels import SingularCovarianceError
+from mlproj._kernels import SingularCovarianceError, _common_axes, _covariance
 from mlproj._kernels.gaussian._kernels import CentredKernel, QuadraticKernel
 from mlproj._kernels.gaussian._missing import MissingKernel
 from mlproj._kernels.linear import _scores
@@ -24,6 +24,7 @@ from mlproj._linear.families import Binary, Multinomial
 from mlproj.mixture.estep._passes import Cut, Rows
 from mlproj.mixture.model._parameters import Parameters
 from mlproj.mixture.model._parts import Categorical, Poisson
+from mlproj.mixture.starts._clusterings import Points
 
 each_variant = pytest.mark.parametrize("variant", _compiled.AVAILABLE[1:])
 FORMS = {
@@ -194,6 +195,47 @@ def test_missing_cells_with_a_singular_precision_raise(monkeypatch, variant):
     kernel._precisions[:] = 1
     with pytest.raises(SingularCovarianceError):
         Rows(np.array([[np.nan, np.nan, 0]])).log_densities(kernel)
+
+
+@pytest.mark.parametrize("variant", _compiled.AVAILABLE[:2])
+@pytest.mark.parametrize("d", [1, 2, 13, 32, 33])
+def test_factors_and_definiteness_agree_with_eigenvalues(monkeypatch, variant, d):
+    monkeypatch.setattr(_compiled, "ACTIVE", variant)
+    rng = np.random.default_rng(d)
+    stack, bounds = mixture(rng, 20, d, False).covariances, rng.uniform(0.5, 1, (20, d))
+    bounds *= np.linspace(0.5, 2, 20)[:, None]
+    factors = _covariance.precision_factors(stack)
+    assert_array_equal(factors, np.triu(factors))
+    assert_allclose(_covariance.squares(factors), np.linalg.inv(stack), atol=1e-12)
+    wanted = np.linalg.eigvalsh(stack - bounds[:, None] * np.eye(d))[:, 0] > 0
+    assert 0 < wanted.sum() < 20
+    assert_array_equal(_covariance.exceed(stack, bounds), wanted)
+    for bad in (0, -1, np.nan):
+        stack[3, -1, -1] = bad
+        assert np.flatnonzero(~_covariance.exceed(stack, 0)).tolist() == [3]
+        with pytest.raises(SingularCovarianceError):
+            _covariance.precision_factors(stack)
+
+
+@each_variant
+@pytest.mark.parametrize(("k", "d"), [(1, 1), (2, 2), (4, 7), (3, 12)])
+def test_a_sweep_of_the_common_axes(both, variant, k, d):
+    rng = np.random.default_rng(d)
+    roots, costs = rng.normal(size=(k, d, d)), rng.random((k, d))
+    costs[:, 2:4] = costs[:, :1]
+    axes = np.linalg.qr(rng.normal(size=(d, d)))[0]
+    both(variant, lambda: [_common_axes.jacobi_sweep(axes, _covariance.squares(roots), costs)])
+
+
+@each_variant
+@each_form
+@pytest.mark.parametrize(("n", "d", "k"), [(1, 1, 2), (63, 3, 5), (333, 17, 7)])
+def test_a_step_of_k_means(both, variant, form, n, d, k):
+    rng = np.random.default_rng(n)
+    X, centres = table(rng, form, n, d), rng.integers(-2, 3, (k, d)) / 2
+    centres[-1] = centres[0]
+    points = Points(X.astype(float) if "32" in form else X, rng.random(n), trim=0.0)
+    both(variant, lambda: points.lloyd_step(centres))
 
 
 @each_variant

@@ -3,15 +3,17 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import expm
 from scipy.optimize import minimize
-from sklearn.datasets import load_iris
+from sklearn.datasets import load_iris, load_wine
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.preprocessing import scale
 
 from mlproj import ConstrainedGaussianMixture as Mixture
 from mlproj import InfeasibleConstraintsError
 from mlproj import constraints as c
+from mlproj._kernels import _common_axes
 from mlproj.mixture import select_mixture
 from mlproj.mixture.model._structure import MCLUST_MODELS
 
@@ -97,6 +99,25 @@ def test_no_rotation_of_the_shared_axes_is_better(blobs, code, limits):
     assert loss(np.zeros(3)) == pytest.approx(minimize(loss, [0.1, -0.1, 0.1]).fun, abs=1e-8)
 
 
+def test_shared_axes_converge_where_components_are_nearly_flat():
+    X = scale(load_wine().data)
+    scatters = np.array([np.cov(x.T) + 1e-4 * np.eye(13) for x in np.split(X, [3, 6, 10, 60, 130])])
+    axes = np.linalg.eigh(scatters[0])[1]
+    costs = 1 / np.einsum("ia,kij,ja->ka", axes, scatters, axes)
+
+    def slope_after(n_steps, step):
+        """Return the largest derivative of the objective in any angle."""
+        turned = axes
+        for _ in range(n_steps):
+            turned = step(turned, scatters, costs)
+        assert_allclose(turned.T @ turned, np.eye(13), atol=1e-12)
+        slopes = np.einsum("kab,kb->ab", turned.T @ scatters @ turned, costs)
+        return np.abs(slopes - slopes.T).max()
+
+    assert slope_after(30, _common_axes.improve) < 1e-4
+    assert slope_after(30, _common_axes.jacobi_sweep) > 1e-2
+
+
 def test_shared_axes_leave_a_plane_in_which_the_limits_tie_them():
     # Each cluster is long only along a diagonal, so along the first axes both are at the floor.
     cross = np.array([[2.0, 2], [-2, -2], [0.1, -0.1], [-0.1, 0.1]])
@@ -161,6 +182,19 @@ def test_selection_finds_the_true_model(criterion, n_jobs):
         table.loc[0, ["bic", "aic", "icl"]].tolist(), [best.bic(X), best.aic(X), best.icl(X)]
     )
     assert not hasattr(template, "means_")
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_selection_searches_the_contenders_in_full_and_the_rest_less():
+    """Before the thorough repair, two components are ahead of three on these rows."""
+    X, sizes = scale(load_wine().data), [2, 3, 6]
+    alone = {k: Mixture(k, random_state=0).fit(X) for k in sizes}
+    best, table = select_mixture(Mixture(random_state=0), X, sizes)
+    assert_array_equal(best.means_, alone[3].means_)
+    assert vars(best).keys() == vars(alone[3]).keys()
+    assert table.n_components.tolist() == [3, 2, 6] and table.bic[2] > alone[6].bic(X) + 1
+    table = select_mixture(Mixture(n_init=10, random_state=0), X, [3, 6])[1]
+    assert_allclose(table.bic, [alone[k].bic(X) for k in (3, 6)])
 
 
 def test_selection_sets_aside_failed_and_collapsed_fits():
