@@ -6,8 +6,10 @@ Usage: python benchmarks/inference.py [tests] [intervals] [bands] [effects] [mix
 import sys
 import warnings
 from functools import partial
+from itertools import product
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit, logit, ndtr
 from timing import publish, timed
 
@@ -170,16 +172,24 @@ def simulate(name, header, experiments, n_samples):
     publish(PAGE, f"inference {name}", [*header, "Sampling error"], rows)
 
 
+def repeat(run, count):
+    return [run() for _ in range(count)]
+
+
 def time_the_bootstrap():
     """Time 200 resamples of a 5,000 x 20 logistic fit, and 200 fits of those rows from scratch."""
     rng, rows = np.random.default_rng(0), []
     X = rng.normal(size=(5000, 20))
     y = rng.random(5000) < expit(0.3 * X @ rng.normal(size=20))
-    for name, constraints in ("None", None), ("`NonNegative()`", NonNegative()):
-        ours = partial(bootstrap, fit(constraints, X, y), X, y, random_state=0)
-        runs = ours, lambda limits=constraints: [fit(limits, X, y) for _ in range(200)]
-        rows.append([name, *(f"{timed(run)[0]:.2f} s" for run in runs)])
-    publish(PAGE, "inference time", ["Constraints", "200 resamples", "200 fits from scratch"], rows)
+    forms = {"Array": X, "DataFrame": pd.DataFrame(X).add_prefix("x")}
+    for (form, table), limits in product(forms.items(), [None, NonNegative()]):
+        ours = partial(bootstrap, fit(limits, table, y), table, y, random_state=0)
+        theirs = partial(repeat, partial(fit, limits, table, y), 200)
+        # Taking turns keeps a change in the machine's load from favouring either.
+        times = np.min([[timed(run, 1)[0] for run in (ours, theirs)] for _ in range(5)], axis=0)
+        rows.append([form, "Signs" if limits else "None", *(f"{x:.2f} s" for x in times)])
+    header = ["X", "Constraints", "200 resamples", "200 fits from scratch"]
+    publish(PAGE, "inference time", header, rows)
 
 
 SIMULATIONS = {
