@@ -79,7 +79,9 @@ def test_the_classifier_gives_the_answer_in_memory(table):
     model, expected = clone(MODEL).fit(*lazy), clone(MODEL).fit(*plain)
     assert_allclose(model.coef_, expected.coef_, atol=1e-8)
     assert model.score(*lazy[:3]) == pytest.approx(expected.score(*plain[:3]))
-    pd.testing.assert_frame_equal(model.summary(*lazy), expected.summary(*plain))
+    pd.testing.assert_frame_equal(
+        model.summary(*lazy, cov_type="survey"), expected.summary(*plain, cov_type="survey")
+    )
 
 
 def test_the_mixture_gives_the_answer_in_memory(table):
