@@ -116,7 +116,7 @@ class ExplainedAdditive(FittedAdditive):
         >>> model.effect("Records", confidence=0.95).round(1)
           value  effect  lower  upper
         0    no    -0.3   -0.3   -0.2
-        1   yes     1.3    1.2    1.5
+        1   yes     1.3    1.2    1.4
         """
         check_is_fitted(self)
         (score, sign), basis = self._score_of(label), self._basis()

@@ -56,14 +56,14 @@ def _over_strengths(smoothed: Smoothed, block: int, means: Floats, covariances: 
 
     At the chosen strength the errors have these ``covariances``. Those alone are far too small
     where a curve was smoothed to a line, as the data allow weaker smoothing too. The prior is
-    uniform in ``strength**-0.5``, the standard deviation of the roughness (Gelman, 2006).
+    uniform in ``1 / strength``, the variance of the roughness, which errs towards wide bands.
     """
     penalty, n_scores = smoothed.penalty, len(means)
     # A score's difference from the mean of n scores has (n - 1) / n of its prior variance.
     n_free = max(n_scores - 1, 1)
     roughness = dense(penalty.roughness[block]) * n_scores / n_free
     changes = (STRENGTH_GRID - smoothed.strengths[block] / smoothed.dispersion)[:, np.newaxis]
-    logs, by_score = (penalty.ranks[block] * n_free - 1) * np.log(STRENGTH_GRID) / 2, []
+    logs, by_score = (penalty.ranks[block] * n_free - 2) * np.log(STRENGTH_GRID) / 2, []
     for mean, covariance in zip(means, covariances, strict=True):
         # In these axes the covariance is the identity, and the roughness is diagonal.
         variances, axes = np.linalg.eigh(covariance)

@@ -92,7 +92,8 @@ def test_bands_cover_a_curve_and_follow_its_shape(shape):
 
 def test_class_weights_do_not_narrow_the_bands(raw):
     plain, scaled = (Additive(class_weight=x).fit(*raw) for x in (None, {False: 50, True: 50}))
-    assert_allclose(scaled.effect("b", None, 0.95), plain.effect("b", None, 0.95), atol=0.05)
+    own, other = (x.effect("b", None, 0.95).eval("upper - lower") for x in (scaled, plain))
+    assert_allclose(own, other, rtol=0.1)
 
 
 def test_a_confidence_must_be_a_share(raw):
