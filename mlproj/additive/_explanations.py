@@ -12,11 +12,10 @@ from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
 from mlproj._core import check_integer, check_number, select_features
-from mlproj._limits import SHAPES
-from mlproj._rows import Floats, column_names, join_rows, labelled_like, predict_table
+from mlproj._rows import Floats, column_names, labelled_like, predict_table
 from mlproj.additive._design import Basis, as_cells, locate_column
 from mlproj.additive._fitted import FittedAdditive
-from mlproj.additive._posterior import monotone_band, standard_errors
+from mlproj.additive._posterior import band
 from mlproj.additive._scorecard import (
     CardColumns,
     require_steps,
@@ -140,7 +139,7 @@ class ExplainedAdditive(FittedAdditive):
             )
         reach, shapes = ndtri((1 + float(confidence)) / 2), self._posteriors[block]["shapes"]
         covariance = self._posteriors[block]["covariance"][score]
-        ends = _band(term, cells, coef, self._shares[span], reach**2 * covariance, shapes)
+        ends = band(term, cells, coef, self._shares[span], reach**2 * covariance, shapes)
         # A value that training never saw gets the average effect, which is no estimate of its own.
         sides = zip(basis.inputs(block), cells, strict=True)
         is_seen = np.all([basis.terms[at].is_seen(own) for at, own in sides], axis=0)
@@ -369,38 +368,6 @@ def _term_effect(term: Term | Pair, cells: list[Located], coef: Floats) -> Float
     for columns, values in term.entries(*cells):
         effect += coef[columns] * values
     return effect
-
-
-def _band(
-    term: Term | Pair,
-    cells: list[Located],
-    coef: Floats,
-    shares: Floats,
-    covariance: Floats,
-    shapes: list[str],
-) -> tuple[Floats, Floats]:
-    """Return one standard error below and above a term's centred effect on the located cells.
-
-    ``shares`` are the means of its design columns. Under monotone ``shapes`` the band is monotone.
-    """
-    n_values, signs = len(cells[0].code), [SHAPES[x][1] for x in shapes if SHAPES[x][0] == 1]
-    if signs and isinstance(term, Term):
-        # The whole grid takes part, so that a value's band does not depend on which others are
-        # asked.
-        cells = [join_rows([cells[0], locate_column(term, as_cells(term.grid()), "ignore")])]
-    design = np.zeros((len(cells[0].code), term.width))
-    for columns, values in term.entries(*cells):
-        design[np.arange(len(design)), columns] = values
-    effect = design @ coef
-    if term.can_shift:
-        design -= np.outer(design.sum(axis=1), shares)
-    errors = standard_errors(design, covariance)
-    if not signs:
-        return effect - errors, effect + errors
-    code, position = cells[0]
-    ranks = np.where(code < 0, np.nan, code + (0 if position is None else position))
-    lower, upper = monotone_band(signs[0] * ranks, effect, errors)
-    return lower[:n_values], upper[:n_values]
 
 
 def _contributions(basis: Basis, coef: Floats, table: pd.DataFrame) -> Floats:

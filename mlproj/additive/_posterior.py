@@ -13,12 +13,13 @@ from scipy.special import softmax
 
 from mlproj._core import warn
 from mlproj._limits import SHAPES
-from mlproj._rows import Floats
+from mlproj._rows import Floats, join_rows
 from mlproj._tolerances import EPSILON, HALF_PRECISION
+from mlproj.additive._design import as_cells, locate_column
 from mlproj.additive._shapes import Shapes
 from mlproj.additive.smoothing._penalty import STRENGTH_GRID
 from mlproj.additive.smoothing._search import Smoothed
-from mlproj.additive.terms import Pair, Term
+from mlproj.additive.terms import Located, Pair, Term
 from mlproj.optimize import dense
 
 # An effect is clear if its variance over the rows is this many times what noise would give it. It
@@ -92,7 +93,39 @@ def _shape_matrix(term: Term | Pair, shapes: list[str]) -> Floats:
     return np.pad(np.vstack(signed), [(0, 0), (0, term.width - term.size)])
 
 
-def standard_errors(design: Floats, covariance: Floats) -> Floats:
+def band(
+    term: Term | Pair,
+    cells: list[Located],
+    coef: Floats,
+    shares: Floats,
+    covariance: Floats,
+    shapes: list[str],
+) -> tuple[Floats, Floats]:
+    """Return one standard error below and above a term's centred effect on the located cells.
+
+    ``shares`` are the means of its design columns. Under monotone ``shapes`` the band is monotone.
+    """
+    n_values, signs = len(cells[0].code), [SHAPES[x][1] for x in shapes if SHAPES[x][0] == 1]
+    if signs and isinstance(term, Term):
+        # The whole grid takes part, so that a value's band does not depend on which others are
+        # asked.
+        cells = [join_rows([cells[0], locate_column(term, as_cells(term.grid()), "ignore")])]
+    design = np.zeros((len(cells[0].code), term.width))
+    for columns, values in term.entries(*cells):
+        design[np.arange(len(design)), columns] = values
+    effect = design @ coef
+    if term.can_shift:
+        design -= np.outer(design.sum(axis=1), shares)
+    errors = _standard_errors(design, covariance)
+    if not signs:
+        return effect - errors, effect + errors
+    code, position = cells[0]
+    ranks = np.where(code < 0, np.nan, code + (0 if position is None else position))
+    lower, upper = _monotone_band(signs[0] * ranks, effect, errors)
+    return lower[:n_values], upper[:n_values]
+
+
+def _standard_errors(design: Floats, covariance: Floats) -> Floats:
     """Return the standard error of each entry of ``design @ coef``.
 
     ``covariance`` is that of the coefficients, as a matrix or as only its diagonal.
@@ -101,7 +134,7 @@ def standard_errors(design: Floats, covariance: Floats) -> Floats:
     return np.sqrt(np.maximum(np.sum(spread * design, axis=1), 0.0))
 
 
-def monotone_band(ranks: Floats, effect: Floats, reach: Floats) -> tuple[Floats, Floats]:
+def _monotone_band(ranks: Floats, effect: Floats, reach: Floats) -> tuple[Floats, Floats]:
     """Return the band ``effect +- reach`` of an effect that rises with ``ranks``, made to rise too.
 
     A rising curve that is above a lower limit somewhere is above it from there on, so each limit

@@ -1,8 +1,8 @@
 """The interaction of two columns, as the tensor product of a coarse basis for each.
 
 Each coarse basis lies in the span of that column's own term, so a shape of the two together is a
-set of linear constraints. The interaction is centred over each column, like ``ti`` in mgcv (Wood,
-2017, "Generalized Additive Models", section 5.6.3), so it holds no part of a main effect.
+set of linear constraints. The interaction is centred over each column, like ``ti`` in R's mgcv,
+so it holds no part of a main effect.
 """
 
 from collections.abc import Hashable
