@@ -48,3 +48,4 @@ from mlproj._kernels.mixture._estep import (
 )
 from mlproj._kernels.mixture._product import DiscreteParts, ProductKernel
 from mlproj._kernels.native import _compiled
+from mlproj._kernels.native._compiled import spline_entries

@@ -11,19 +11,25 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from mlproj._core import format_list, warn
+from mlproj._kernels import spline_entries
 from mlproj._linear.problem._problem import MOST_STIFF_PARAMETERS
-from mlproj._rows import MISSING, UNSEEN, Floats, RowIndex, RowSource, UserData
+from mlproj._rows import MISSING, UNSEEN, Floats, LazyMatrix, RowIndex, RowSource, UserData
 from mlproj.additive._special import match_special
-from mlproj.additive.terms import FIRST_SPECIAL, KINDS, LevelsTerm, Located, Margin, Pair, Term
+from mlproj.additive.terms import (
+    FIRST_SPECIAL,
+    KINDS,
+    LevelsTerm,
+    Located,
+    Margin,
+    Pair,
+    SplineTerm,
+    Term,
+)
 
-# A design of no more values than this is computed once and stored.
-_ONE_BLOCK = 2**20
-# A sparse design is faster with more than this many columns for each nonzero in a row.
-_COLUMNS_PER_ENTRY = 4
+# A design is dense if it has no more values than the first, or than the second for each entry.
+_ONE_BLOCK, _COLUMNS_PER_ENTRY = 2**20, 2
 # A sparse design is stored if it has at most this many entries, of 12 bytes each.
-_MOST_ENTRIES = 2**24
-# Above this many columns, and this many for each nonzero in a row, it is stored at any size.
-_WIDE, _COLUMNS_PER_ENTRY_IF_WIDE = 300, 12
+_MOST_ENTRIES = 2**23
 
 
 Unseen: TypeAlias = Literal["warn", "raise", "ignore"]
@@ -153,54 +159,46 @@ def take_cells(cells: Located, rows: RowIndex) -> Located:
     return Located(cells.code[rows], None if cells.position is None else cells.position[rows])
 
 
-class Design:
-    """A `LazyMatrix` that stores only the located cells, and computes dense rows on demand."""
+class Design(LazyMatrix):
+    """A `LazyMatrix` that stores only the located cells. All rows have equally many entries."""
 
     def __init__(self, basis: Basis, located: list[Located]) -> None:
         """Store the located cells of each raw column."""
         self._basis, self._located = basis, located
         self.shape = len(located[0].code), basis.width
-        self.size = self.shape[0] * basis.width
+        # A line has an entry for each of its columns, as they are centred.
+        self._counts = [x.n_entries if x.can_shift else x.width for x in basis.blocks]
+        self.size = self.nnz = self.shape[0] * sum(self._counts)
 
     def in_best_form(self) -> RowSource:
-        """Return the design as a sparse or dense matrix, or unchanged if too large to store."""
-        (n_rows, width), n_entries = self.shape, sum(x.n_entries for x in self._basis.blocks)
-        # The widest fits use Hessian-vector products, each of which would rebuild the dense blocks.
-        if width > min(
-            max(_WIDE, _COLUMNS_PER_ENTRY_IF_WIDE * n_entries), MOST_STIFF_PARAMETERS - 1
-        ):
-            return self.to_sparse()
-        if self.size <= _ONE_BLOCK:
-            return self[:]
-        is_sparse = width > _COLUMNS_PER_ENTRY * n_entries and n_rows * n_entries <= _MOST_ENTRIES
-        return self.to_sparse() if is_sparse else self
-
-    def _entries(self, rows: RowIndex) -> Iterator[tuple[NDArray[np.intp] | int, Floats | float]]:
-        """Yield the nonzero entries of these rows of the design, as (columns, values) pairs.
-
-        A pair gives one entry in every row. Each half is an array over the rows, or one number.
-        """
-        cells = [take_cells(own, rows) for own in self._located]
-        for at, (block, span) in enumerate(self._basis):
-            own = block.entries(*(cells[column] for column in self._basis.inputs(at)))
-            yield from ((span.start + columns, values) for columns, values in own)
-
-    def __getitem__(self, rows: RowIndex) -> Floats:
-        """Compute these rows as a dense array in Fortran order."""
-        places = np.arange(n_rows := len(self._located[0].code[rows]))
-        flat = np.zeros(n_rows * self.shape[1])
-        for columns, values in self._entries(rows):
-            flat[columns * n_rows + places] = values
-        return flat.reshape(self.shape[1], n_rows).T
-
-    def to_sparse(self) -> sparse.csr_array:
-        """Compute the whole design as a CSR matrix."""
-        n_rows, count = self.shape[0], sum(1 for _ in self._entries(slice(0)))
-        kind = np.int32 if n_rows * count < 2**31 else np.int64
-        indices, data = np.zeros((n_rows, count), kind), np.zeros((n_rows, count))
-        for place, (columns, values) in enumerate(self._entries(slice(None))):
-            indices[:, place], data[:, place] = columns, values
-        starts = np.arange(n_rows + 1, dtype=kind) * count
-        matrix = sparse.csr_array((data.ravel(), indices.ravel(), starts), self.shape)
+        """Return the design as a dense or sparse matrix, or unchanged if too large to store."""
+        n_rows, width = self.shape
+        if n_rows * width <= max(_ONE_BLOCK, _COLUMNS_PER_ENTRY * self.nnz):
+            return self[:].toarray(order="F")
+        # The widest fits use Hessian-vector products, each of which would rebuild the blocks.
+        if self.nnz > _MOST_ENTRIES and width < MOST_STIFF_PARAMETERS:
+            return self
+        matrix = self[:]
         matrix.eliminate_zeros()
         return matrix
+
+    def __getitem__(self, rows: RowIndex) -> sparse.csr_array:
+        """Compute these rows. Some of their entries may be zeros."""
+        cells = [take_cells(own, rows) for own in self._located]
+        n_rows, slots = len(cells[0].code), list(accumulate(self._counts, initial=0))
+        kind = np.int32 if n_rows * slots[-1] < 2**31 else np.int64
+        indices, data = np.empty((n_rows, slots[-1]), kind), np.empty((n_rows, slots[-1]))
+        for at, ((block, span), first) in enumerate(zip(self._basis, slots, strict=False)):
+            own = [cells[column] for column in self._basis.inputs(at)]
+            left: RowIndex = slice(None)
+            if isinstance(block, SplineTerm) and (position := own[0].position) is not None:
+                located, outer = (own[0].code, position), np.array(block.outer_values)
+                if spline_entries(located, outer, span.start, first, (indices, data)):
+                    # The compiled kernel leaves only the cells that are not ordinary.
+                    if not len(left := np.flatnonzero(own[0].code < 0)):
+                        continue
+                    own = [take_cells(own[0], left)]
+            for slot, (columns, values) in enumerate(block.entries(*own), first):
+                indices[left, slot], data[left, slot] = span.start + columns, values
+        starts = np.arange(n_rows + 1, dtype=kind) * slots[-1]
+        return sparse.csr_array((data.ravel(), indices.ravel(), starts), (n_rows, self.shape[1]))

@@ -3,6 +3,7 @@
 import warnings
 
 import cvxpy as cp
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +16,7 @@ from sklearn.metrics import log_loss
 
 from mlproj import ConstrainedAdditiveClassifier as Additive
 from mlproj import constraints as c
+from mlproj._kernels.native import _compiled
 from mlproj.additive import Bins, Spline, _design
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -92,7 +94,7 @@ def test_automatic_smoothing_follows_each_curve():
 
 @pytest.mark.parametrize(
     "form",
-    [{"_ONE_BLOCK": 0, "_MOST_ENTRIES": 0}, {"_WIDE": 0, "_COLUMNS_PER_ENTRY_IF_WIDE": 0}],
+    [{"_ONE_BLOCK": 0, "_MOST_ENTRIES": 0}, {"_ONE_BLOCK": 0}],
     ids=str,
 )
 def test_lazy_and_sparse_designs_equal_the_plain_one(raw, form, monkeypatch):
@@ -137,3 +139,26 @@ def test_an_error_rate_with_confidence_is_stricter(raw):
     X, y = raw
     limits = [c.Shape("b", "increasing"), c.ErrorRate(True, 0.1, confidence=0.95)]
     assert 0.9 < Additive(limits).fit(X, y).predict(X)[y].mean() < 1
+
+
+def test_the_compiled_design_equals_numpys(raw, monkeypatch):
+    X, y = raw
+    terms = {"a": Spline(5, extrapolate=True), "count": "linear"}
+    model = Additive(terms=terms, special_values=[-9], interactions=[("a", "b")], smoothing=1)
+    basis = model.fit(X.assign(b=X["b"].mask(X.index % 7 == 0, -9)), y)._basis()
+    new = X.assign(a=10 * X["a"].mask(X.index % 5 == 0, -0.9), b=X["b"].mask(X.index % 4 == 0))
+    design = _design.Design(basis, basis.locate(new, "ignore"))
+    found = design[:].toarray()
+    monkeypatch.setattr(_compiled, "ACTIVE", "numpy")
+    assert_allclose(found, design[:].toarray(), atol=1e-12)
+
+
+def test_partitions_whose_designs_have_different_forms_give_one_model(monkeypatch):
+    monkeypatch.setattr(_design, "_MOST_ENTRIES", 300_000)
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(130_000, 3))
+    y = np.sin(X[:, 0]) + X[:, 1] > rng.logistic(size=len(X))
+    model, chunks = Additive(c.Shape(1, "increasing")), (1000, 29_000, 100_000)
+    expected = model.fit(X, y).decision_function(X[:500])
+    model.fit(da.from_array(X, (chunks, 3)), da.from_array(y, (chunks,)))
+    assert_allclose(model.decision_function(X[:500]), expected, atol=1e-3)

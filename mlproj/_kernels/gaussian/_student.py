@@ -99,10 +99,10 @@ class StudentKernel(Generic[Prepared]):
         return found._replace(counts=responsibilities.sum(axis=1), scaled_counts=found.counts)
 
     def conditionals(self, block: Measured[Completed]) -> tuple[np.ndarray, np.ndarray]:
-        """Return the missing cells' means and variances, as `MissingKernel.conditionals` does.
+        """Return each cell's mean and variance given its row's observed cells, both (k, d, n).
 
-        A variance is the Gaussian's times ``(dof + D) / (dof + p - 2)``, or infinite if that
-        denominator is not positive.
+        An observed cell's variance is zero. A missing cell's is the Gaussian's times ``(dof + D) /
+        (dof + p - 2)``, or infinite if that denominator is not positive.
         """
         means, variances = cast(MissingKernel, self.gaussian).conditionals(block.rows)
         room = np.maximum(self._dof + block.n_observed - 2, 0)

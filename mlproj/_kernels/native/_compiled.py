@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from mlproj._rows import Floats
+from mlproj._rows import Floats, is_sparse
 
 native: ModuleType | None
 try:
@@ -34,7 +34,7 @@ _CALL_WORK = 2**23
 
 def takes(X: object) -> bool:
     """Tell whether the compiled kernels are in use and X, which may be None, is not sparse."""
-    return ACTIVE != "numpy" and (X is None or not sparse.issparse(X))
+    return ACTIVE != "numpy" and (X is None or not is_sparse(X))
 
 
 def block_rows(work_per_row: int) -> int:
@@ -284,3 +284,26 @@ def sparse_gram(block: sparse.csr_array) -> Floats:
     half, rows = np.zeros((block.shape[1],) * 2), (_int32s(block.indices), _int32s(block.indptr))
     _extension().sparse_gram(*block.shape, _doubles(block.data), *rows, half)
     return half + half.T
+
+
+def spline_entries(
+    cells: tuple[np.ndarray, Floats],
+    outer: Floats,
+    offset: int,
+    slot: int,
+    rows: tuple[np.ndarray, Floats],
+) -> bool:
+    """Write each cell's three quadratic B-splines into the columns ``slot`` onwards of ``rows``.
+
+    ``cells`` are the knot intervals and the positions in them. ``outer`` is (2, n_intervals): the
+    first B-spline's value at each interval's start, and the last's at its end. ``rows`` are the
+    contiguous column indices, which count from ``offset``, and values of a sparse matrix, each with
+    a row for each cell. A cell with a negative interval gets zeros.
+
+    Return False, having done nothing, unless the C extension is in use and the indices are int32.
+    """
+    if ACTIVE == "numpy" or rows[0].dtype != np.int32:
+        return False
+    arrays = _int32s(cells[0]), _doubles(cells[1]), _doubles(outer)
+    _extension().spline_entries(*arrays, offset, slot, rows[0].shape[1], *rows)
+    return True

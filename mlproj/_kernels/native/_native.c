@@ -415,6 +415,40 @@ static PyObject *jacobi_sweep(PyObject *Py_UNUSED(self), PyObject *args) {
     RUN(sweep(k, d, tie_tol, weights, scatters, columns));
 }
 
+static PyObject *spline_entries(PyObject *Py_UNUSED(self), PyObject *args) {
+    PyObject *intervals, *positions, *outer, *columns, *entries;
+    Held held = {0};
+    Index n = ANY, n_outer = ANY, offset, slot, count;
+    if (!PyArg_ParseTuple(args, "OOOnnnOO", &intervals, &positions, &outer, &offset, &slot, &count, &columns, &entries))
+        return NULL;
+    const int32_t *codes = array(&held, intervals, "intervals", &n, INTEGERS);
+    const double *along = SIZED(positions, n, 0), *ends = array(&held, outer, "outer", &n_outer, 0);
+    if (count > 1 << 24 || slot < 0 || slot > count - 3 || offset < 0 || offset > INT32_MAX - 2 - n_outer)
+        count = 0, refuse(&held, "The design", "has a size out of range");
+    int32_t *places = SIZED(columns, n * count, INTEGERS | WRITABLE);
+    double *values = SIZED(entries, n * count, WRITABLE);
+    Index row = 0, n_intervals = n_outer / 2;
+    if (!held.failed) {
+        Py_BEGIN_ALLOW_THREADS
+        for (; row < n && codes[row] < n_intervals; row++) {
+            Index code = codes[row] < 0 ? 0 : codes[row], at = row * count + slot;
+            double first = 0, middle = 0, last = 0;
+            if (codes[row] >= 0) {
+                /* Outside the interval the squares give way to their tangents. */
+                double t = along[row], inside = t < 0 ? 0 : t > 1 ? 1 : t, mirrored = 2 * t - inside;
+                first = ends[code] * (1 - inside) * (1 - mirrored);
+                last = ends[n_intervals + code] * inside * mirrored;
+                middle = 1 - first - last;
+            }
+            values[at] = first, values[at + 1] = middle, values[at + 2] = last;
+            for (int k = 0; k < 3; k++) places[at + k] = (int32_t)(offset + code + k);
+        }
+        Py_END_ALLOW_THREADS
+        if (row < n) refuse(&held, "intervals", "has an index out of range");
+    }
+    return finish(&held, 1);
+}
+
 static PyObject *names(PyObject *Py_UNUSED(self), PyObject *Py_UNUSED(args)) {
     const char *format[] = {"(s)", "(ss)", "(sss)"};
     return Py_BuildValue(format[n_variants - 1], variants[0].name, variants[1].name, variants[2].name);
@@ -429,6 +463,7 @@ static PyMethodDef methods[] = {
     {"logistic", logistic, METH_VARARGS, "Log losses with their gradients, or their Hessian."},
     {"scan", scan, METH_VARARGS, "Each column's weight, sum, sum of squares and missing cells."},
     {"sparse_gram", sparse_gram, METH_VARARGS, "Half of the Gram matrix of sparse rows."},
+    {"spline_entries", spline_entries, METH_VARARGS, "The quadratic B-splines of located cells."},
     {"sparse_product", sparse_product, METH_VARARGS, "A Hessian-vector product on sparse rows."},
     {"variants", names, METH_NOARGS, "The variants that this processor can run, the fastest last."},
     {0}};

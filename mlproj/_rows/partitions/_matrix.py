@@ -1,7 +1,7 @@
 """The types of a matrix of rows, blocks of its rows, and their products."""
 
 from collections.abc import Callable
-from typing import Protocol, TypeAlias, TypeGuard
+from typing import TypeAlias, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,13 +15,19 @@ Block: TypeAlias = Floats | sparse.csr_array
 RowIndex: TypeAlias = slice | NDArray[np.integer] | NDArray[np.bool_]
 
 
-class LazyMatrix(Protocol):
-    """A matrix that is never stored whole. Indexing its rows computes them as a dense array."""
+class LazyMatrix:
+    """A sparse matrix that is never stored whole. Indexing its rows computes them in CSR form.
 
-    @property
-    def shape(self) -> tuple[int, int]: ...
+    ``size`` and ``nnz`` are both the number of entries that all its rows would have.
+    """
 
-    def __getitem__(self, rows: RowIndex, /) -> NDArray[np.floating]: ...
+    shape: tuple[int, int]
+    size: int
+    nnz: int
+
+    def __getitem__(self, rows: RowIndex, /) -> sparse.csr_array:
+        """Compute these rows."""
+        raise NotImplementedError
 
 
 # Whatever `take_block` can read.
@@ -32,8 +38,8 @@ _BLOCK_VALUES = 2**19
 
 
 def is_sparse(X: RowSource) -> TypeGuard[sparse.csr_array]:
-    """Return ``scipy.sparse.issparse(X)``, in a form from which mypy learns the type of X."""
-    return sparse.issparse(X)
+    """Whether X is sparse, or a `LazyMatrix` of sparse blocks. mypy learns X's type from it."""
+    return sparse.issparse(X) or isinstance(X, LazyMatrix)
 
 
 def block_rows(X: RowSource, width: int = 1) -> int:
@@ -59,6 +65,8 @@ def take_block(X: RowSource, rows: slice, shift: Floats | None = None) -> Block:
 
     None means no shift. A sparse block stays sparse, and fills only the columns that are shifted.
     """
+    if isinstance(X, LazyMatrix):
+        X, rows = X[rows], slice(0, rows.stop - rows.start)
     if not is_sparse(X):
         return np.asarray(X[rows], np.float64) if shift is None else X[rows] - shift
     # Slicing and the usual constructor would both copy the entries.
@@ -84,8 +92,8 @@ def with_ones(X: RowSource, rows: slice, shift: Floats | None) -> Block:
         return sparse.csr_array(
             (*entries, block.indptr + np.arange(n_rows + 1)), (n_rows, width + 1)
         )
-    by_rows = isinstance(X, np.ndarray) and not X.flags.f_contiguous
-    design = np.empty((n_rows, width + 1), order="C" if by_rows else "F")
+    assert isinstance(X, np.ndarray)
+    design = np.empty((n_rows, width + 1), order="F" if X.flags.f_contiguous else "C")
     np.subtract(X[rows], 0.0 if shift is None else shift, out=design[:, :-1])
     design[:, -1] = 1.0
     return design

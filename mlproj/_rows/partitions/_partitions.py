@@ -7,9 +7,9 @@ from typing import Any, Concatenate, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from mlproj._rows.partitions._blocks import Sums, add_up
+from mlproj._rows.partitions._matrix import is_sparse
 from mlproj._rows.reading._containers import UserData, keep_missing, unwrap
 from mlproj._rows.reading._order import Checksum, compare_indexes, index_of
 
@@ -75,7 +75,7 @@ class Partitions(Generic[Part]):
 
         The parts must be matrices. No pass over the rows is made.
         """
-        return sum(part.size for part in self.parts), any(map(sparse.issparse, self.parts))
+        return sum(part.size for part in self.parts), any(map(is_sparse, self.parts))
 
     def row_counts(self: Partitions[Any]) -> Partitions[int]:
         """Return the number of rows in each part, without a pass over the rows."""

@@ -179,4 +179,6 @@ def join_rows(parts: Sequence[Any]) -> Any:
         return type(parts[0])(*join_rows([tuple(vars(part).values()) for part in parts]))
     if isinstance(first, tuple):
         return getattr(first, "_make", tuple)(map(join_rows, zip(*parts, strict=True)))
-    return sparse.vstack(parts, "csr") if sparse.issparse(first) else np.concatenate(parts)
+    if any(map(sparse.issparse, parts)):  # A small partition of a sparse design can be dense.
+        return sparse.vstack(list(map(sparse.csr_array, parts)), "csr")
+    return np.concatenate(parts)

@@ -83,9 +83,9 @@ def _tally_part(
             numbers = read_numbers(column, name)
             known = counted & ~np.isnan(numbers)
             present, own = slice(None) if known.all() else known, chosen[known[chosen]]
-            distinct = np.unique(numbers[present])
-            if len(distinct) > _MOST_LISTED and not list_all:
-                distinct = np.append(distinct[:_MOST_LISTED], distinct[-1])
+            distinct = (
+                np.unique(numbers[present]) if list_all else _least_and_last(numbers[present])
+            )
             counts = dict.fromkeys(distinct.tolist(), 0)
             sample: tuple[np.ndarray, np.ndarray] = numbers[own], weight[own]
             total = float(weight[present] @ numbers[present])
@@ -102,6 +102,15 @@ def _tally_part(
             )
         )
     return tallies
+
+
+def _least_and_last(numbers: Floats) -> Floats:
+    """Return the `_MOST_LISTED` least distinct numbers in order, then the greatest if more."""
+    # The first cells usually show that most numbers are too large to be listed, or to need sorting.
+    if len(first := np.unique(numbers[: 20 * _MOST_LISTED])) > _MOST_LISTED:
+        numbers = np.append(numbers[numbers <= first[_MOST_LISTED]], numbers.max())
+    distinct = np.unique(numbers)
+    return np.append(distinct[:_MOST_LISTED], distinct[_MOST_LISTED:][-1:])
 
 
 def _merge_tallies(parts: tuple[ColumnTally, ...]) -> ColumnTally:

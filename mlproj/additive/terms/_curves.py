@@ -105,7 +105,7 @@ class SplineTerm(CurveTerm):
         return np.convolve(np.diff(self.knots), [0.5, 0.5])
 
     @cached_property
-    def _outer_values(self) -> tuple[Floats, Floats]:
+    def outer_values(self) -> tuple[Floats, Floats]:
         """For each interval, its first B-spline's value at its start, and its last's at its end."""
         halves = np.diff(self.knots) / 2
         return halves / self._gaps[:-1], halves / self._gaps[1:]
@@ -124,8 +124,8 @@ class SplineTerm(CurveTerm):
         inside = np.clip(position, 0.0, 1.0)
         # Inside, these are (1 - position)**2 and position**2. Outside they are the tangents.
         mirrored = 2 * position - inside
-        first = self._outer_values[0][index] * (1 - inside) * (1 - mirrored)
-        last = self._outer_values[1][index] * inside * mirrored
+        first = self.outer_values[0][index] * (1 - inside) * (1 - mirrored)
+        last = self.outer_values[1][index] * inside * mirrored
         return [(index, first), (index + 1, 1 - first - last), (index + 2, last)]
 
     def differences(self, order: int) -> Floats:

@@ -56,7 +56,7 @@ def _bin_widths(cells: np.ndarray, weights: np.ndarray) -> tuple[float, float, n
 
     ``cells`` are its observed values, with row ``weights``. A heap is a value far more frequent
     than its neighbours, and its bin is the interval that it stands for. A width is zero if the
-    values are not on a grid, or have no heap.
+    values are not on a grid, or have no heap. The grid is that of the values outside the heaps.
     """
     values, copies = np.unique(cells, return_inverse=True)
     if len(values) < 2:

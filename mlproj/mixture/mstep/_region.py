@@ -228,7 +228,11 @@ class Region:
         )
 
     def contains(self, point: np.ndarray) -> bool:
-        """Tell whether a point is feasible. The covariance model's equalities are not checked."""
+        """Tell whether a scaled point meets the bounds and curves exactly.
+
+        Linear constraints may be off by rounding. The covariance model's equalities are not
+        checked.
+        """
         return bool(
             np.all((self.lower <= point) & (point <= self.upper))
             and not self.linear_violations(point).any()

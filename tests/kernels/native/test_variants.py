@@ -379,6 +379,11 @@ def test_a_damaged_sparse_matrix_is_refused():
         _compiled.native.sparse_product(np.ones(2), *rows, np.ones(1), np.ones(3), np.zeros(3))
     with pytest.raises(ValueError, match="index out of range"):
         _compiled.native.sparse_gram(1, 2, np.ones(2), *rows, np.zeros((2, 2)))
+    out = np.zeros((2, 3), np.int32), np.zeros((2, 3))
+    with pytest.raises(ValueError, match="index out of range"):
+        _compiled.native.spline_entries(rows[0], np.ones(2), np.ones(4), 0, 0, 3, *out)
+    with pytest.raises(ValueError, match="size out of range"):
+        _compiled.native.spline_entries(rows[1], np.ones(2), np.ones(8), 0, 1, 3, *out)
 
 
 @pytest.mark.parametrize("variant", _compiled.AVAILABLE)
