@@ -350,7 +350,7 @@ static int gram_loop(Index n, Index d, Index n_entries, const double *restrict e
             if ((size_t)columns[at] >= (size_t)d) return 0;
     }
     /* Each strip scans all entries, which pays only while that is less work than the products. */
-    Index height = STRIP_VALUES / d + 1, most_strips = n_entries / (n + 1) / 8 + 1;
+    Index height = STRIP_VALUES / d + 1, most_strips = n_entries / (n + 1) / 24 + 1;
     if (height * most_strips < d) height = d / most_strips + 1;
     for (Index top = 0; top < d; top += height)
         for (Index row = 0; row < n; row++)
@@ -358,7 +358,21 @@ static int gram_loop(Index n, Index d, Index n_entries, const double *restrict e
                 if ((size_t)(columns[at] - top) >= (size_t)height) continue;
                 double *out = half + columns[at] * d, value = entries[at];
                 out[columns[at]] += value * value / 2;
-#pragma GCC unroll 4
+                if (at + 2 < last && (size_t)(columns[at + 1] - top) < (size_t)height &&
+                    (size_t)(columns[at + 2] - top) < (size_t)height) {
+                    /* Three entries of one strip, such as a spline's, share the loads of the rest. */
+                    double *second = half + columns[at + 1] * d, *third = half + columns[at + 2] * d;
+                    double b = entries[at + 1], c = entries[at + 2];
+                    out[columns[at + 1]] += value * b, second[columns[at + 1]] += b * b / 2;
+                    at += 2;
+                    out[columns[at]] += value * c, second[columns[at]] += b * c, third[columns[at]] += c * c / 2;
+                    for (Index next = at + 1; next < last; next++) {
+                        Index column = columns[next];
+                        double other = entries[next];
+                        out[column] += value * other, second[column] += b * other, third[column] += c * other;
+                    }
+                    continue;
+                }
                 for (Index next = at + 1; next < last; next++) out[columns[next]] += value * entries[next];
             }
     return 1;
