@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from mlproj._rows import Floats
+from mlproj._rows import Floats, Matrix
 from mlproj.additive._design import Basis
 from mlproj.optimize import dense
 
@@ -54,11 +54,21 @@ class SmoothingPenalty:
 
         A term's block is ``strength * roughness + fixed_penalty``. The ridge is not included.
         """
-        blocks = []
-        for strength, roughness, fixed in zip(strengths, self.roughness, self._fixed, strict=True):
-            block = sparse.coo_array(strength * roughness)
-            block.resize(fixed.shape)
-            blocks.append(sparse.csr_array(block) + sparse.csr_array(fixed))
-        matrix = sparse.csr_array(sparse.block_diag(blocks))
-        matrix.resize(self.basis.width, self.basis.width)
-        return matrix
+        cells = []
+        for block, span in enumerate(self.basis.spans):
+            for own in (strengths[block] * self.roughness[block], self._fixed[block]):
+                rows, columns, values = _nonzero(own)
+                cells.append((rows + span.start, columns + span.start, values))
+        rows, columns, values = map(np.concatenate, zip(*cells, strict=True))
+        return sparse.csr_array((values, (rows, columns)), (self.basis.width,) * 2)
+
+
+def _nonzero(matrix: Matrix) -> tuple[NDArray[np.intp], NDArray[np.intp], Floats]:
+    """Return the rows, columns and values of a matrix's nonzero entries, as ``sparse.find`` does.
+
+    That would make a sparse matrix of a dense one, which costs more than all the rest.
+    """
+    if not isinstance(matrix, np.ndarray):
+        return sparse.find(matrix)
+    rows, columns = matrix.nonzero()
+    return rows, columns, np.asarray(matrix[rows, columns], np.float64)
