@@ -58,6 +58,11 @@ class TrainingData:
         return self.n_scores
 
     @property
+    def n_parameters(self) -> int:
+        """The number of coefficients and intercepts, without the zeros that only fill ``shape``."""
+        return self.n_coef_rows * self.n_features + self.n_scores
+
+    @property
     def listed_classes(self) -> np.ndarray:
         """The classes in the order of the columns of ``predict_proba``."""
         return self.classes

@@ -28,17 +28,20 @@ def sum_influence_products(
 
     ``gradient`` is that of one row's loss in the flat ``parameters``, a model of ``X - shift``
     (None is no shift). ``influence`` maps it to the change in each estimate. A row with a sample
-    weight of w counts as w independent copies.
+    weight of w counts as w independent copies. A score without coefficients has one entry in the
+    gradient, for its intercept.
     """
-    by_score = influence.reshape(*parameters.shape, -1)
+    leading = family.n_coef_rows
+    of_leading, of_others = np.split(influence, [parameters[:leading].size])
+    by_score = of_leading.reshape(leading, parameters.shape[1], -1)
 
     def kernel(span: slice) -> tuple[Floats]:
         """Return one block's sum of the products of each row's effects on two estimates."""
         design, slopes = _gradient_factors(rows, family, parameters, shift, span)
         copies = rows.sample_weight[span]
         slopes /= np.sqrt(np.where(copies > 0, copies, 1.0))
-        effects = np.zeros((len(copies), influence.shape[1]))
-        for own, matrix in zip(slopes, by_score, strict=True):
+        effects = slopes[leading:].T @ of_others
+        for own, matrix in zip(slopes[:leading], by_score, strict=True):
             effects += own[:, np.newaxis] * (design @ matrix)
         return (effects.T @ effects,)
 
@@ -51,15 +54,19 @@ def cluster_gradients(
     """Return the gradient of each cluster's summed loss, with shape (n_clusters, n_parameters).
 
     ``codes`` gives each row's cluster, numbered from zero. ``parameters`` are a model of
-    ``X - shift``, where None is no shift.
+    ``X - shift``, where None is no shift. A score without coefficients has one column, for its
+    intercept.
     """
-    sums = np.zeros((codes.max(initial=-1) + 1, *parameters.shape))
-    step = block_rows(rows.X, parameters.size)
+    leading, width = family.n_coef_rows, parameters.shape[1]
+    size = leading * (width - 1) + len(parameters)
+    sums, step = np.zeros((codes.max(initial=-1) + 1, size)), block_rows(rows.X, size)
     for start in range(0, len(codes), step):
         span = slice(start, min(start + step, len(codes)))
         design, slopes = _gradient_factors(rows, family, parameters, shift, span)
         present, local = np.unique(codes[span], return_inverse=True)
-        for score, own in enumerate(slopes):
+        for score, own in enumerate(slopes[:leading]):
             part = sparse.csr_array((own, (local, np.arange(len(own))))) @ design
-            sums[present, score] += part.toarray() if sparse.issparse(part) else part
-    return sums.reshape(len(sums), parameters.size)
+            columns = slice(score * width, (score + 1) * width)
+            sums[present, columns] += part.toarray() if sparse.issparse(part) else part
+        np.add.at(sums[:, leading * width :], codes[span], slopes[leading:].T)
+    return sums

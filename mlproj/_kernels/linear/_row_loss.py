@@ -24,6 +24,10 @@ class RowLoss(Protocol):
     is_canonical: bool
 
     @property
+    def n_coef_rows(self) -> int:
+        """How many scores have coefficients. Any later scores have only an intercept."""
+
+    @property
     def is_compiled(self) -> bool:
         """Whether the compiled logistic kernel computes this loss."""
 
@@ -61,6 +65,7 @@ class RowLoss(Protocol):
     def hessian(self, curvature: Floats, design: Block) -> Floats:
         """Return the summed loss's Hessian in the coefficients of ``design``, score by score.
 
+        A score without coefficients has one entry, for its intercept.
         ``curvature`` holds each row's Hessian in its scores. ``design`` may be overwritten.
         """
 

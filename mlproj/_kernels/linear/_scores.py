@@ -261,7 +261,8 @@ def sum_hessians(
 
     ``S`` holds the weighted sums of losses: the objective's, then each constrained subset's.
     ``parameters`` are a model of ``X - shift``, where None is no shift. If ``columns`` of
-    ``[X, 1]`` are given, the Hessian is in their coefficients alone.
+    ``[X, 1]`` are given, the Hessian is in their coefficients alone. A score without
+    coefficients has one row and column, for its intercept.
     """
 
     def compiled_kernel(span: slice) -> tuple[Floats]:
@@ -284,7 +285,8 @@ def sum_hessians(
         chosen = design if columns is None else design[:, columns]
         return (family.hessian(rows.curvature(family, scores, factors, span), chosen),)
 
-    size = parameters.size if columns is None else len(parameters) * len(columns)
+    n_columns = parameters.shape[1] if columns is None else len(columns)
+    size = family.n_coef_rows * (n_columns - 1) + len(parameters)
     # A sparse block is copied once for each score, however many columns it has.
     width = len(parameters) if is_sparse(rows.X) else size
     n_rows = max(block_rows(rows.X, width), min(2 * size, _MAX_HESSIAN_BLOCK_ROWS))

@@ -107,7 +107,7 @@ class Curvature(NamedTuple):
 def sees_all_dependence(problem: Problem) -> bool:
     """Whether an examination factors the Hessian in every column that has almost no penalty."""
     n_weak = np.count_nonzero(_is_weakly_penalised(problem))
-    return not problem.is_wide or n_weak <= _MOST_ENTRIES // problem.shape[0]
+    return not problem.is_wide or n_weak <= _MOST_ENTRIES // problem.coordinates.n_coef_rows
 
 
 def _is_weakly_penalised(problem: Problem) -> NDArray[np.bool_]:
@@ -123,7 +123,8 @@ def _weakly_penalised_columns(problem: Problem) -> NDArray[np.intp]:
     """
     width, scale = problem.shape[1], problem.coordinates.scale
     weak = np.flatnonzero(_is_weakly_penalised(problem))
-    widest = weak[np.argsort(-scale[weak], kind="stable")[: _MOST_ENTRIES // problem.shape[0]]]
+    most = _MOST_ENTRIES // problem.coordinates.n_coef_rows
+    widest = weak[np.argsort(-scale[weak], kind="stable")[:most]]
     return np.append(np.sort(widest), width - 1)
 
 

@@ -75,6 +75,11 @@ class CumulativeLogit(Family):
         self.curvature_size = 2 * n_classes - 3
         self.least_intercepts = np.append(-np.inf, np.full(n_classes - 2, _MIN_WIDTH))
 
+    @property
+    def n_coef_rows(self) -> int:
+        """The number of scores with coefficients, which is one, as all classes share them."""
+        return 1
+
     def null_scores(self, proportions: Floats) -> Floats:
         """Return the scores of the intercept-only model that predicts these class proportions.
 
@@ -164,18 +169,12 @@ class CumulativeLogit(Family):
         return _to_score_derivatives(by_cut * _cuts(changes), by_width * changes[1:])
 
     def hessian(self, curvature: Floats, design: Block) -> Floats:
-        """Return the Hessian of the summed loss in the coefficients of ``design``, score by score.
+        """Return the summed loss's Hessian in the coefficients of ``design``, and then the widths.
 
-        ``curvature`` holds each row's second derivatives. Scores after the first, the steps between
-        thresholds, have only an intercept, so their other entries are zero. ``design`` may be
-        overwritten.
+        ``curvature`` holds each row's second derivatives. ``design`` may be overwritten.
         """
         by_cut, by_width = np.split(curvature, [self.n_scores])
-        tails, n_columns, inner = _suffix_sums(by_cut), design.shape[1], np.arange(1, self.n_scores)
-        blocks = np.zeros((self.n_scores, n_columns) * 2)
-        blocks[0, :, 1:, -1] = -(design.T @ tails[1:].T)
-        blocks[1:, -1, 0] = blocks[0, :, 1:, -1].T
-        shared = tails.sum(axis=1)[np.maximum.outer(inner, inner)]
-        blocks[1:, -1, 1:, -1] = shared + np.diag(by_width.sum(axis=1))
-        blocks[0, :, 0] = gram(design, np.sqrt(tails[:1]))
-        return blocks.reshape(self.n_scores * n_columns, -1)
+        tails, inner = _suffix_sums(by_cut), np.arange(1, self.n_scores)
+        mixed = -(design.T @ tails[1:].T)
+        widths = tails.sum(axis=1)[np.maximum.outer(inner, inner)] + np.diag(by_width.sum(axis=1))
+        return np.block([[gram(design, np.sqrt(tails[:1])), mixed], [mixed.T, widths]])

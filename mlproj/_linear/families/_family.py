@@ -26,6 +26,11 @@ class Family:
     least_intercepts: Floats | float = -np.inf
 
     @property
+    def n_coef_rows(self) -> int:
+        """How many scores have coefficients, by default all. Later ones have only an intercept."""
+        return self.n_scores
+
+    @property
     def is_compiled(self) -> bool:
         """Whether the C kernel can compute this family's loss. By default it cannot."""
         return False

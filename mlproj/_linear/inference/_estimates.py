@@ -22,10 +22,11 @@ _SEPARATED_ERROR_SPREAD = 10
 class Estimates:
     """The ``values`` of the coefficients and intercepts, which ``index`` names.
 
-    They are ``matrix @ parameters.ravel()``, and row i of ``gradients`` is the gradient of estimate
-    i in the position. The masks mark those that are ``held`` by the active limits, those that are
-    ``separated``, and those that are ``unbounded``: separated, or not determined by the data.
-    Without a ``sandwich``, covariances are the classical ones.
+    They are ``matrix`` times the parameters at the problem's ``entries``, and row i of
+    ``gradients`` is the gradient of estimate i in those of the position. The masks mark those that
+    are ``held`` by the active limits, those that are ``separated``, and those that are
+    ``unbounded``: separated, or not determined by the data. Without a ``sandwich``, covariances are
+    the classical ones.
     """
 
     def __init__(
@@ -41,9 +42,9 @@ class Estimates:
         self.problem, self.parameters = problem, parameters
         self.active_set, self.sandwich = active_set, sandwich
         self.face = face = Face(problem, parameters, active_set)
-        self.index, self.matrix = data.estimates()
-        self.values = self.matrix @ parameters.ravel()
-        self.gradients = gradients = problem.coordinates.pull_back(self.matrix.toarray())
+        self.index, matrix = data.estimates()
+        self.values, self.matrix = matrix @ parameters.ravel(), matrix[:, problem.entries]
+        self.gradients = gradients = problem.coordinates.pull_back_entries(self.matrix.toarray())
         self.held = face.is_fixed(gradients)
         self.separated = ~self.held & (is_separated and _are_separated(problem, face, gradients))
         self.unbounded = ~self.held & face.is_undetermined(gradients) | self.separated

@@ -29,16 +29,20 @@ class Face:
     covariance of the position is proportional to ``C = Z @ inv(Z.T @ H @ Z) @ Z.T``. ``active``
     lists the name and the normals of everything that restricts the steps. ``shifts`` are the
     directions that add one number to a coefficient in every class, and Z excludes them.
+
+    Steps, normals and gradients run over the problem's ``entries``, and ``position`` is whole.
     """
 
     def __init__(self, problem: Problem, parameters: Floats, active_set: ActiveSet) -> None:
-        size, coordinates = parameters.size, problem.coordinates
+        entries, coordinates = problem.entries, problem.coordinates
+        size = len(entries)
         require_memory(8 * 8 * size**2, f"A summary of {size:,} parameters", "Use fewer columns.")
         position = coordinates.position(parameters)
         prices = {name: own for name, (_, own) in active_set.items()}
         self.active = list(_active_normals(problem, parameters.ravel(), active_set))
-        self.shifts = np.tile(np.eye(problem.shape[1])[problem.sums_to_zero], problem.shape[0])
-        normals = coordinates.pull_back(
+        shifted = np.flatnonzero(problem.sums_to_zero)[:, np.newaxis]
+        self.shifts = (entries % problem.shape[1] == shifted).astype(float)
+        normals = coordinates.pull_back_entries(
             np.vstack([self.shifts, *(normals for _, normals in self.active)])
         )
         lengths = np.linalg.norm(normals, axis=1, keepdims=True)
@@ -48,11 +52,14 @@ class Face:
         self.hessian = hessian = problem.lagrangian_matrix(problem.losses, position, prices)
         self._losses, self.position = problem.losses, position
         products = problem.lagrangian_products(problem.losses, position, prices)
-        self._factored = factor_hessian(
-            basis.T @ hessian @ basis,
-            lambda step: products.product(basis @ step) @ basis,
-            np.sqrt(coordinates.sizes**2 @ basis**2),
-        )
+
+        def product(step: Floats) -> Floats:
+            """Return ``Z.T @ H @ Z @ step``, by a pass over the rows."""
+            whole = np.bincount(entries, basis @ step, len(position))
+            return products.product(whole)[entries] @ basis
+
+        sizes = np.sqrt(coordinates.sizes[entries] ** 2 @ basis**2)
+        self._factored = factor_hessian(basis.T @ hessian @ basis, product, sizes)
 
     def whiten(self, gradients: Floats) -> Floats:
         """Map gradients G in the standardised parameters, as rows, to W with ``W W' = G C G'``.
@@ -65,7 +72,7 @@ class Face:
     @cached_property
     def root(self) -> Floats:
         """The matrix R with ``R @ R.T == C``, which has a column for each free parameter."""
-        return self.whiten(np.eye(len(self.position)))
+        return self.whiten(np.eye(len(self.basis)))
 
     def degrees_of_freedom(self) -> float:
         """Return the effective number of parameters, ``trace(C @ L)`` for the loss's Hessian L.
@@ -119,19 +126,21 @@ def _null_space_basis(normals: Floats) -> Floats:
 def _active_normals(
     problem: Problem, parameters: Floats, active_set: ActiveSet
 ) -> Iterator[tuple[str, Floats]]:
-    """Yield the name of each active restriction, and its gradients in the flat ``parameters``.
+    """Yield the name of each active restriction, and its gradients at the flat ``parameters``.
 
+    The gradients are in the units of X, and run over the problem's ``entries``.
     The restrictions are the parameters fixed at zero (as "reference_class"), the zeros of the L1
     penalty, and the constraints that ``active_set`` marks by limit name.
     """
-    units = np.eye(len(parameters))
-    yield "reference_class", units[~problem.coordinates.free.ravel()]
-    yield "L1 penalty", units[(problem.lasso > 0) & (parameters == 0)]
+    entries = problem.entries
+    units = np.eye(len(entries))
+    yield "reference_class", units[~problem.coordinates.free.ravel()[entries]]
+    yield "L1 penalty", units[((problem.lasso > 0) & (parameters == 0))[entries]]
     for name, (active, _) in active_set.items():
         if active.any() and name in problem.stated.losses:
             position = problem.coordinates.position(parameters.reshape(problem.shape))
             normals = problem.select_means(name, problem.losses.evaluate(position)[1])[active]
-            images = [problem.coordinates.position(unit.reshape(problem.shape)) for unit in units]
-            yield name, normals @ np.transpose(images)
+            steps = (np.eye(1, len(parameters), entry).reshape(problem.shape) for entry in entries)
+            yield name, np.transpose([normals @ problem.coordinates.position(x) for x in steps])
         elif active.any():
-            yield name, dense(problem.limits[name].active_normals(parameters, active))
+            yield name, dense(problem.limits[name].active_normals(parameters, active))[:, entries]

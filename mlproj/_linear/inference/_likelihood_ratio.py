@@ -201,13 +201,14 @@ def _whitened_normals(
     face, whitened = Face(problem, parameters, active_set), []
     for name, limit in tested.items():
         finite = np.isfinite(limit.lower) | np.isfinite(limit.upper)
-        normals = dense(limit.normals(parameters.ravel())) * finite[:, np.newaxis]
+        normals = dense(limit.normals(parameters.ravel()))[:, problem.entries]
+        normals = normals * finite[:, np.newaxis]
         if np.any(np.abs(normals @ face.shifts.T) > SUM_ROUNDING * np.abs(normals) @ face.shifts.T):
             raise ValueError(
                 f"The data say nothing of what {name} limits, as a number can be added to a "
                 "coefficient in every class. Set reference_class to test it."
             )
-        gradients = problem.coordinates.pull_back(normals)
+        gradients = problem.coordinates.pull_back_entries(normals)
         if face.is_undetermined(gradients).any():
             raise ValueError(
                 f"The data do not determine what {name} limits, as its columns depend on others. "

@@ -24,7 +24,7 @@ def released_estimates(estimates: Estimates) -> tuple[Floats, Floats] | None:
     """
     problem, position = estimates.problem, estimates.face.position
     gradient = problem.losses.evaluate(position)[1][0] + problem.ridge * position
-    gradient += problem.lasso * np.sign(position)
+    gradient = (gradient + problem.lasso * np.sign(position))[problem.entries]
     if (binding := _clearly_binding(estimates, gradient)) is None:
         return None
     face = Face(problem, estimates.parameters, binding)

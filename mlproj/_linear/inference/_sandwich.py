@@ -48,12 +48,12 @@ class Sandwich:
         """Return the robust covariance of estimates from the model ``parameters``.
 
         ``influence`` has a column for each estimate: its derivative in the gradient of the mean
-        loss, which is taken in the standardised parameters. ``n_free`` is the number of free
+        loss, which is taken in the position's ``entries``. ``n_free`` is the number of free
         parameters, for the small-sample correction of clustered errors.
         """
         coordinates, far = losses.coordinates, losses.coordinates.far
         model = losses.family, coordinates.parameters(coordinates.position(parameters), far), far
-        influence = coordinates.pull_back(np.eye(parameters.size), far) @ influence
+        influence = coordinates.pull_back_entries(np.eye(len(influence)), far) @ influence
         influence /= losses.totals[0]
         if self.clusters is None and not self.is_survey:
             return losses.rows.sum(sum_influence_products, *model, influence)[0]
@@ -69,7 +69,7 @@ class Sandwich:
         codes, distinct = pd.factorize(np.concatenate(names))
         if (n_clusters := len(distinct)) < 2:
             raise ValueError("clusters must have two clusters or more that carry weight; got one.")
-        sums = np.zeros((n_clusters, parameters.size))
+        sums = np.zeros((n_clusters, len(influence)))
         np.add.at(sums, codes, np.concatenate(gradients))
         effects = sums @ influence
         products = n_clusters / (n_clusters - 1) * (effects.T @ effects)
@@ -111,9 +111,10 @@ def _cluster_sums(
     codes, names = pd.factorize(given if given.ndim == 1 else np.asarray(given)[:, 0])
     if (codes < 0).any():
         raise ValueError("clusters has missing values; give every row a cluster.")
+    size = parameters[: family.n_coef_rows, :-1].size + len(parameters)
     require_memory(
-        8 * 4 * len(names) * parameters.size,
-        f"A summary of {parameters.size:,} parameters in {len(names):,} clusters",
+        8 * 4 * len(names) * size,
+        f"A summary of {size:,} parameters in {len(names):,} clusters",
         "Use fewer columns or larger clusters.",
     )
     sums = cluster_gradients(rows, family, parameters, shift, codes)

@@ -68,8 +68,9 @@ def _is_biased(estimates: Estimates, errors: Floats) -> bool:
     whitened = face.whiten(estimates.gradients)
     # Column i is the derivative of estimate i in the gradient of the objective, up to its sign.
     influence = face.root @ whitened.T
-    shrinkage = np.abs((problem.ridge * face.position) @ influence)
-    is_supplied = problem.ridge @ influence**2 > _MAX_PENALTY_EFFECT * np.sum(whitened**2, axis=1)
+    ridge = problem.ridge[problem.entries]
+    shrinkage = np.abs((ridge * face.position[problem.entries]) @ influence)
+    is_supplied = ridge @ influence**2 > _MAX_PENALTY_EFFECT * np.sum(whitened**2, axis=1)
     return bool(
         np.any(np.isfinite(errors) & ((shrinkage > _MAX_PENALTY_EFFECT * errors) | is_supplied))
     )

@@ -1,6 +1,6 @@
 """The centred and scaled coordinates in which a linear model is fitted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -23,6 +23,9 @@ class Coordinates:
     and laid out as the parameters are. Entries that are not ``free`` stay at zero. Each scale is a
     power of two, so a bound that holds exactly on the position holds exactly on ``coef``.
 
+    Only the first ``n_coef_rows`` scores have coefficients. The zeros that stand in for those of
+    the others are not among the `entries`, so Hessian matrices have no rows for them.
+
     Where a method takes a ``shift``, its parameters are those of a model of ``X - shift``. ``far``
     is the shift that keeps sums over the rows accurate, from `far_shift`.
     """
@@ -31,6 +34,7 @@ class Coordinates:
     scale: Floats
     far: Floats | None
     free: NDArray[np.bool_]
+    n_coef_rows: int
 
     @classmethod
     def of(cls, data: TrainingData, mean: Floats, deviation: Floats) -> Self:
@@ -52,7 +56,7 @@ class Coordinates:
                 "Rescale them, for example with MaxAbsScaler."
             )
         scale = np.exp2(np.round(np.log2(np.where(deviation < _MIN_DEVIATION, 1.0, deviation))))
-        return cls(mean, scale, far_shift(mean, deviation), free)
+        return cls(mean, scale, far_shift(mean, deviation), free, data.n_coef_rows)
 
     @cached_property
     def scales(self) -> Floats:
@@ -70,15 +74,19 @@ class Coordinates:
         """
         return np.concatenate([1 + np.abs(self.center) / self.scale, [1.0]] * len(self.free))
 
-    def entries(self, columns: NDArray[np.intp] | None) -> NDArray[np.intp]:
-        """Return the flat parameter indices of ``columns`` of ``[X, 1]`` (None: all), by score."""
+    def entries(self, columns: NDArray[np.intp] | None = None) -> NDArray[np.intp]:
+        """Return the flat parameter indices of ``columns`` of ``[X, 1]`` (None: all), by score.
+
+        A score without coefficients gives only that of its intercept.
+        """
         every = np.arange(self.free.size).reshape(self.free.shape)
-        return (every if columns is None else every[:, columns]).ravel()
+        leading, others = every[: self.n_coef_rows], every[self.n_coef_rows :, -1]
+        return np.append(leading if columns is None else leading[:, columns], others)
 
     def restricted(self, columns: NDArray[np.intp]) -> Self:
         """Return the coordinates for only ``columns`` of ``[X, 1]``, which end in the intercept."""
-        own = columns[:-1]
-        return type(self)(self.center[own], self.scale[own], None, self.free[:, columns])
+        own, free = columns[:-1], self.free[:, columns]
+        return type(self)(self.center[own], self.scale[own], None, free, self.n_coef_rows)
 
     def parameters(self, position: Floats, shift: Floats | None = None) -> Floats:
         """Convert flat standardised parameters to those of a model of ``X - shift`` (None: X).
@@ -105,6 +113,14 @@ class Coordinates:
         by_score = derivatives.reshape(-1, self.free.shape[1]).copy()
         by_score[:, :-1] -= by_score[:, -1:] * self._center_after(shift)
         return by_score.reshape(derivatives.shape) / self.scales
+
+    def pull_back_entries(self, derivatives: Floats, shift: Floats | None = None) -> Floats:
+        """Apply `pull_back` to derivatives whose last axis runs over the `entries` alone."""
+        if self.n_coef_rows == len(self.free):
+            return self.pull_back(derivatives, shift)
+        leading = replace(self, free=self.free[: self.n_coef_rows])
+        own, intercepts = np.split(derivatives, [leading.free.size], axis=-1)
+        return np.concatenate([leading.pull_back(own, shift), intercepts], axis=-1)
 
     def _center_after(self, shift: Floats | None) -> Floats:
         """Return the centres of the columns of ``X - shift``, or of X if ``shift`` is None."""

@@ -142,7 +142,7 @@ class MeanLosses:
     def hessian(
         self, position: Floats, multipliers: Floats, columns: NDArray[np.intp] | None = None
     ) -> Floats:
-        """Return the Hessian of ``multipliers @ mean_losses`` in the standardised parameters.
+        """Return the Hessian of ``multipliers @ mean_losses`` in the coordinates' ``entries``.
 
         It is taken at ``position``, and negative multipliers count as zero. ``columns`` of
         ``[X, 1]``, with the intercept last, restrict it to their parameters; None means all. The
@@ -159,8 +159,8 @@ class MeanLosses:
             if columns is not None:
                 coordinates = coordinates.restricted(columns)
                 shift = None if shift is None else shift[columns[:-1]]
-            half = coordinates.pull_back(sums, shift)
-            self._last_hessian = key, coordinates.pull_back(half.T, shift)
+            half = coordinates.pull_back_entries(sums, shift)
+            self._last_hessian = key, coordinates.pull_back_entries(half.T, shift)
         return self._last_hessian[1]
 
     def hessian_products(self, position: Floats, multipliers: Floats) -> Operator:

@@ -58,12 +58,10 @@ class OrdinalData(TrainingData):
     def estimates(self) -> tuple[pd.Index, sparse.csr_array]:
         """Return coefficient and threshold names, and the matrix from flat parameters to them."""
         width, n_scores = self.shape[1], self.n_scores
-        thresholds = np.zeros((n_scores, n_scores * width))
-        thresholds[:, width - 1 :: width] = np.tri(n_scores)
-        thresholds[:, width - 1] = -1.0
-        matrix = sparse.vstack(
-            [sparse.eye(width - 1, n_scores * width), sparse.csr_array(thresholds)]
-        )
+        rows, scores = np.tril_indices(n_scores)
+        cells = np.where(scores > 0, 1.0, -1.0), (rows, (scores + 1) * width - 1)
+        thresholds = sparse.csr_array(cells, (n_scores, n_scores * width))
+        matrix = sparse.vstack([sparse.eye(width - 1, n_scores * width), thresholds])
         names = self.column_names(range(width - 1)) + threshold_names(self.classes)
         return pd.Index(names, name="feature"), sparse.csr_array(matrix)
 

@@ -90,7 +90,7 @@ class Problem:
     In a multinomial model, adding one number to a column's coefficient in every class can change
     nothing. ``sums_to_zero`` marks those columns, and a penalty on the square of their sum over the
     classes picks the solution where it is zero. A problem that ``is_wide`` gives its Hessians as
-    operators instead of matrices.
+    operators instead of matrices. A matrix in the position has rows only for ``entries``.
     """
 
     def __init__(
@@ -103,6 +103,7 @@ class Problem:
         self.losses, self.penalty, self.limits = losses, penalty, limits
         self.coordinates = coordinates = losses.coordinates
         self.shape, scales = coordinates.free.shape, coordinates.scales
+        self.entries = coordinates.entries()
         self.ridge = np.concatenate([penalty.ridge, [0.0]] * self.shape[0]) / scales**2
         self.lasso = np.concatenate([penalty.lasso, [0.0]] * self.shape[0]) / scales
         self._penalty_matrix: sparse.csr_array | None = None
@@ -116,11 +117,11 @@ class Problem:
         if losses.family.can_shift:
             self.sums_to_zero = unlimited_columns(limits, self.shape) & coordinates.free.all(axis=0)
             self.sums_to_zero[:-1] &= penalty.lasso == 0
-        favours_products = losses.is_sparse or losses.n_rows < len(scales)
+        favours_products = losses.is_sparse or losses.n_rows < len(self.entries)
         max_size = _MAX_SPARSE_MATRIX_PARAMETERS if favours_products else MANY_VARIABLES
         if penalty.matrix is not None:
             max_size = MOST_STIFF_PARAMETERS
-        self.is_wide = is_wide or len(scales) > max_size
+        self.is_wide = is_wide or len(self.entries) > max_size
 
         self.stated = stated = Statement(limits)
         self.bounds = intersect(stated.boxes.values(), len(scales))
@@ -131,7 +132,7 @@ class Problem:
         for weights, center in map(self.absolute_terms, stated.absolute.values()):
             kinks.append(np.where(weights > 0, center, np.nan))
         self.splitting = SplitVariables(
-            coordinates.free.ravel(), self.lower, self.upper, np.array(kinks)
+            coordinates.free.ravel(), self.lower, self.upper, np.array(kinks), self.entries
         )
         self._lasso = self.splitting.absolute_value(self.lasso, np.zeros(len(scales)))
 
@@ -224,9 +225,9 @@ class Problem:
         """Convert a Hessian in some coefficients to a dense one in the standardised parameters.
 
         ``entries`` are those coefficients' flat indices, and a vector stands for a diagonal
-        Hessian. The result is at the flat indices ``chosen`` (None: all), padded with zeros.
+        Hessian. The result is at the flat indices ``chosen`` (None: ``self.entries``).
         """
-        chosen = np.arange(len(self.ridge)) if chosen is None else chosen
+        chosen = self.entries if chosen is None else chosen
         shared, source, target = np.intersect1d(entries, chosen, return_indices=True)
         whole, scales = np.zeros((len(chosen),) * 2), self.coordinates.scales[shared]
         own = np.diag(hessian[source]) if hessian.ndim == 1 else dense(hessian[source][:, source])
@@ -339,7 +340,7 @@ class Problem:
         prices: Mapping[str, Floats],
         columns: NDArray[np.intp] | None = None,
     ) -> Floats:
-        """Return the Lagrangian's dense Hessian in the standardised parameters, at ``position``.
+        """Return the Lagrangian's dense Hessian in the position's ``entries``, at ``position``.
 
         ``prices`` are multipliers by limit name, and ``losses`` may be on a sample of the rows.
         ``columns`` of ``[X, 1]``, with the intercept last, restrict it to their parameters; None
@@ -350,11 +351,10 @@ class Problem:
         matrix = losses.hessian(position, weights, columns).copy()
         matrix.flat[:: len(chosen) + 1] += self.ridge[chosen]
         if self._penalty_matrix is not None:
-            own = (
-                self._penalty_matrix if columns is None else self._penalty_matrix[chosen][:, chosen]
-            )
+            is_whole = len(chosen) == len(position)
+            own = self._penalty_matrix if is_whole else self._penalty_matrix[chosen][:, chosen]
             matrix += own.toarray()
-        if self.shape[0] > 1:
+        if self.sums_to_zero.any():
             sums_to_zero = self.sums_to_zero if columns is None else self.sums_to_zero[columns]
             matrix += np.tile(
                 np.diag(_SUM_TO_ZERO_WEIGHT * sums_to_zero), (self.shape[0], self.shape[0])

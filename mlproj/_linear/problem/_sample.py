@@ -19,16 +19,15 @@ _MOST_VALUES = 2**22
 
 
 def draw_sample(
-    source: TrainingRows, shape: tuple[int, int], n_classes: int
+    source: TrainingRows, shape: tuple[int, int], n_variables: int, n_classes: int
 ) -> Partitions[LabelledRows] | None:
     """Draw up to the same number of rows from each class, as a cheap stand-in for ``source``.
 
-    ``shape`` is that of the parameters, (n_scores, n_columns + 1). The sample is a single
-    partition, weighted so that its sums estimate those over all rows. The same rows are drawn
-    however the data is partitioned. Return None if the data is too small, or the parameters too
-    many, for a sample to save time.
+    ``shape`` is that of the parameters, (n_scores, n_columns + 1), of which the model uses
+    ``n_variables``. The sample is a single partition, weighted so that its sums estimate those over
+    all rows. The same rows are drawn however the data is partitioned. Return None if the data is
+    too small, or the parameters too many, for a sample to save time.
     """
-    n_variables = shape[0] * shape[1]
     if source.n_values * shape[0] < _MIN_VALUES_TO_SAMPLE or n_variables > MANY_VARIABLES:
         return None
     strata = Strata.count(source.bare, partial(_class_members, n_classes=n_classes))

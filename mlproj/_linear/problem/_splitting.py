@@ -50,9 +50,19 @@ class SplitVariables:
     Each absolute value is linear in the variables. It is also convex, so an optimum fills the
     intervals nearest to the anchor first. An entry at a kink has its variables exactly on their
     bounds.
+
+    A Hessian matrix has rows for the rising indices ``hessian_entries``, which include all the free
+    entries.
     """
 
-    def __init__(self, free: NDArray[np.bool_], lower: Floats, upper: Floats, kinks: Floats):
+    def __init__(
+        self,
+        free: NDArray[np.bool_],
+        lower: Floats,
+        upper: Floats,
+        kinks: Floats,
+        hessian_entries: NDArray[np.intp],
+    ) -> None:
         self.size = len(free)
         cut = free & ~np.isnan(kinks).all(axis=0) & (lower < upper)
         whole = np.flatnonzero(free & ~cut)
@@ -65,6 +75,7 @@ class SplitVariables:
         self._left = self.lower
         if self.is_cut:
             self._add_intervals(np.flatnonzero(cut), lower[cut], upper[cut], kinks[:, cut])
+        self._hessian_rows = np.searchsorted(hessian_entries, self.entry)
 
     def _add_intervals(
         self, entries: NDArray[np.intp], lower: Floats, upper: Floats, kinks: Floats
@@ -129,7 +140,10 @@ class SplitVariables:
         """
         ridge = self.regularisation(variables) if variables is not None and self.is_cut else 0.0
         if not isinstance(hessian, Operator):
-            pulled = self.pull_back(self.pull_back(hessian).T)
+            rows, sign = self._hessian_rows, self.sign
+            if self._is_identity:
+                return hessian.T
+            pulled = (hessian[:, rows] * sign).T[:, rows] * sign
             return pulled + np.diag(ridge * pulled.diagonal()) if self.is_cut else pulled
         product, own = hessian.product, hessian.diagonal[self.entry]
         added = ridge * own

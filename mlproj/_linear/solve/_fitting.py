@@ -106,14 +106,15 @@ def _robust_scales(rows: Partitions, deviation: Floats) -> _RobustScales:
 def _require_memory(data: TrainingData, stated: Statement) -> None:
     """Raise an error if fitting ``data`` under the limits ``stated`` needs too much memory.
 
-    The estimate counts vectors of parameters and the constraints' matrices, and then either the
-    dense Hessians or, for a wide model, one value for each row and score.
+    The estimate counts vectors of parameters and the constraints' matrices, the dense Hessians if
+    there are any, and, for a large model, one value for each row and score.
     """
     n_scores, width = data.shape
     size, curved = n_scores * width, [*stated.losses.values(), *stated.convex.values()]
     n_values = size * (60 + 12 * sum(len(limit.labels) for limit in curved))
     n_values += sum(12 * x.matrix.size + 100 * len(x.labels) for x in stated.linear.values())
-    n_values += n_scores * max(data.X.row_counts().parts) if size > MANY_VARIABLES else 8 * size**2
+    n_values += n_scores * max(data.X.row_counts().parts) if size > MANY_VARIABLES else 0
+    n_values += 8 * data.n_parameters**2 if data.n_parameters <= MANY_VARIABLES else 0
     require_memory(
         8 * n_values,
         f"A model of {len(data.classes):,} classes and {width - 1:,} columns with its limits",
@@ -204,7 +205,7 @@ class Fit:
         self._data, self._weight = data, weight
         _require_memory(data, stated := Statement(limits))
         rows = labelled_rows(data, weight, stated.losses.values())
-        sample = draw_sample(rows, data.shape, family.n_classes)
+        sample = draw_sample(rows, data.shape, data.n_parameters, family.n_classes)
         mean, deviation = data.moments if sample is None else _moments(sample)
         # The sample says nothing of a column that is constant in it, such as a rare level.
         self._unseen = np.append(deviation == 0, False)
@@ -456,7 +457,9 @@ class Fit:
         """
         problem = self.problem
         metric = problem.lagrangian_matrix(sample, problem.splitting.position(x), prices)
-        metric += np.diag(_UNSEEN_CURVATURE * np.tile(self._unseen, problem.shape[0]))
+        metric += np.diag(
+            _UNSEEN_CURVATURE * np.tile(self._unseen, problem.shape[0])[problem.entries]
+        )
         return problem.splitting.hessian(metric, x)
 
     def _run(

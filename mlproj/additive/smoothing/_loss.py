@@ -87,7 +87,11 @@ def dense_derivatives(
     columns, places = np.unique(own, return_inverse=True)
     chosen = None if len(columns) == parameters.shape[1] else columns
     (hessian,) = sum_hessians(rows, family, parameters, None, np.ones(1), chosen)
-    places += scores * len(columns)
+    # The Hessian has a single row for each score that has only an intercept.
+    leading = family.n_coef_rows
+    places = np.where(
+        scores < leading, scores * len(columns) + places, leading * (len(columns) - 1) + scores
+    )
     if not np.array_equal(places, np.arange(len(hessian))):
         hessian = hessian[places][:, places]
     return Derivatives(values[0], gradient.ravel()[entries], hessian)

@@ -41,7 +41,7 @@ def test_blocked_passes_equal_plain_formulas(has_intercept, n_classes, n_groups,
     center = mean * has_intercept
     scale = np.hypot(deviation, mean - center)
     free = np.ones((n_scores, 4), dtype=bool)
-    coordinates = Coordinates(center, scale, far_shift(center, scale), free)
+    coordinates = Coordinates(center, scale, far_shift(center, scale), free, len(free))
     rows = LabelledRows(X, y, weight, member_weight, (Subsets(n_groups, membership, None),))
     source = TrainingRows(Partitions([rows]), Partitions([rows]), X.size, sparse.issparse(X))
     losses = MeanLosses(source, ConstrainedLogisticRegression()._family(n_classes), coordinates)
@@ -77,7 +77,7 @@ def test_one_pass_for_the_loss_and_its_hessian_equals_two(form, shrink, monkeypa
     X, weight = form(rng.normal(size=(500, 3)) * [3, 50, 9] + [0, 1e5, 4]), rng.random(500)
     rows = Partitions([LabelledRows(X, rng.integers(2, size=500), weight, weight, (), shrink)])
     mean, deviation = column_moments(Partitions([X]), Partitions([weight]))
-    coordinates = Coordinates(mean, deviation, far_shift(mean, deviation), np.ones((1, 4), bool))
+    coordinates = Coordinates(mean, deviation, far_shift(mean, deviation), np.ones((1, 4), bool), 1)
     source, x, one = TrainingRows(rows, rows, X.size, False), rng.normal(size=4), np.ones(1)
     plain, fused = (MeanLosses(source, family, coordinates) for _ in range(2))
     expected = *plain.evaluate(x), plain.hessian(x, one)
