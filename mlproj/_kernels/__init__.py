@@ -17,6 +17,7 @@ from mlproj._kernels.gaussian._student import StudentKernel, log_peak_ratios
 from mlproj._kernels.linear._groups import grouped_sums
 from mlproj._kernels.linear._influence import cluster_gradients, sum_influence_products
 from mlproj._kernels.linear._moments import column_moments, far_shift
+from mlproj._kernels.linear._ordered import sum_ordered_hessians, sum_ordered_losses
 from mlproj._kernels.linear._row_loss import Codes, RowLoss
 from mlproj._kernels.linear._scales import robust_moments, row_lengths
 from mlproj._kernels.linear._scores import (

@@ -118,6 +118,11 @@ class LabelledRows(NamedTuple):
         """The number of mean losses: the objective's, and one per constrained subset of rows."""
         return 1 + sum(subsets.size for subsets in self.subsets)
 
+    @property
+    def has_divergences(self) -> bool:
+        """Whether some mean is of the divergence from reference probabilities."""
+        return any(subsets.reference is not None for subsets in self.subsets)
+
     def is_compiled(self, family: RowLoss) -> bool:
         """Whether the compiled kernel can evaluate this loss on these rows."""
         return family.is_compiled and self.shrink is None and compiled.takes(self.X)
@@ -220,8 +225,8 @@ def sum_losses(
         model = rows.X[span], shift, parameters, rows.labels[span], rows.weight[span]
         return compiled.logistic(*model, members, rows.sample_weight[span], rows.n_means)
 
-    has_divergences = any(each.reference is not None for each in rows.subsets)
-    if rows.is_compiled(family) and not has_divergences and rows.n_means <= _MAX_COMPILED_MEANS:
+    is_plain = not rows.has_divergences and rows.n_means <= _MAX_COMPILED_MEANS
+    if rows.is_compiled(family) and is_plain:
         # An estimate of the operations per row, of which an exponential takes about 50.
         work = (rows.n_means + 3) * parameters.size + 50 * len(parameters)
         return sum_blocks(compiled_kernel, len(rows.labels), compiled.block_rows(work))
@@ -287,10 +292,14 @@ def sum_hessians(
 
     n_columns = parameters.shape[1] if columns is None else len(columns)
     size = family.n_coef_rows * (n_columns - 1) + len(parameters)
+    return sum_blocks(kernel, len(rows.labels), hessian_block_rows(rows.X, len(parameters), size))
+
+
+def hessian_block_rows(X: RowSource, n_scores: int, size: int) -> int:
+    """Return how many rows to take at a time for a Hessian in ``size`` parameters."""
     # A sparse block is copied once for each score, however many columns it has.
-    width = len(parameters) if is_sparse(rows.X) else size
-    n_rows = max(block_rows(rows.X, width), min(2 * size, _MAX_HESSIAN_BLOCK_ROWS))
-    return sum_blocks(kernel, len(rows.labels), n_rows)
+    width = n_scores if is_sparse(X) else size
+    return max(block_rows(X, width), min(2 * size, _MAX_HESSIAN_BLOCK_ROWS))
 
 
 def is_narrow(family: RowLoss, shape: tuple[int, ...]) -> bool:

@@ -106,7 +106,7 @@ class Curvature(NamedTuple):
 
 def sees_all_dependence(problem: Problem) -> bool:
     """Whether an examination factors the Hessian in every column that has almost no penalty."""
-    n_weak = np.count_nonzero(_is_weakly_penalised(problem))
+    n_weak = int(np.count_nonzero(_is_weakly_penalised(problem)))
     return not problem.is_wide or n_weak <= _MOST_ENTRIES // problem.coordinates.n_coef_rows
 
 

@@ -80,6 +80,11 @@ class CumulativeLogit(Family):
         """The number of scores with coefficients, which is one, as all classes share them."""
         return 1
 
+    @property
+    def local(self) -> "CumulativeLogit":
+        """The family of three classes, which gives a row's loss from its own two thresholds."""
+        return CumulativeLogit(3)
+
     def null_scores(self, proportions: Floats) -> Floats:
         """Return the scores of the intercept-only model that predicts these class proportions.
 

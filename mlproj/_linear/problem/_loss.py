@@ -18,12 +18,14 @@ from mlproj._kernels import (
     sum_diagonals,
     sum_hessians,
     sum_losses,
+    sum_ordered_hessians,
+    sum_ordered_losses,
     sum_products,
     sum_second_order,
     sum_weights,
 )
 from mlproj._limits import LossLimit, TrainingData
-from mlproj._linear.families import Family
+from mlproj._linear.families import CumulativeLogit, Family
 from mlproj._linear.problem._coordinates import Coordinates
 from mlproj._rows import Floats, Matrix, Partitions, in_fastest_order
 from mlproj.optimize import Operator
@@ -87,6 +89,8 @@ class MeanLosses:
     def __init__(self, source: TrainingRows, family: Family, coordinates: Coordinates) -> None:
         self.source, self.family, self.coordinates = source, family, coordinates
         self.rows, self.is_sparse = source.rows, source.is_sparse
+        # With three ordered classes, a row's own two thresholds are all that there are.
+        self._sums_by_class = isinstance(family, CumulativeLogit) and family.n_classes > 3
         sums = source.bare.sum(sum_weights, family.n_classes)
         self.class_weights, totals, self.n_rows = sums.by_class, sums.by_mean, sums.n_rows
         # A bound on how many standard deviations any cell can be from its column's mean.
@@ -123,7 +127,8 @@ class MeanLosses:
             if expects_hessian:
                 return self._evaluate_with_hessian(position)
             parameters = self.coordinates.parameters(position, far)
-            values, sums = self.rows.sum(sum_losses, self.family, parameters, far)
+            kernel = sum_ordered_losses if self._sums_by_class else sum_losses
+            values, sums = self.rows.sum(kernel, self.family, parameters, far)
             gradients = self.coordinates.pull_back(sums.reshape(len(values), -1), far)
             self._last = key, values / self.totals, gradients / self.totals[:, np.newaxis]
         return self._last[1:]
@@ -155,7 +160,8 @@ class MeanLosses:
             # A dense block is copied to be weighted, so it is centred at no further cost.
             shift = coordinates.far if self.is_sparse else coordinates.center
             parameters = coordinates.parameters(position, shift)
-            (sums,) = self.rows.sum(sum_hessians, self.family, parameters, shift, factors, columns)
+            kernel = sum_ordered_hessians if self._sums_by_class else sum_hessians
+            (sums,) = self.rows.sum(kernel, self.family, parameters, shift, factors, columns)
             if columns is not None:
                 coordinates = coordinates.restricted(columns)
                 shift = None if shift is None else shift[columns[:-1]]

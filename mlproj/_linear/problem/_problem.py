@@ -117,11 +117,14 @@ class Problem:
         if losses.family.can_shift:
             self.sums_to_zero = unlimited_columns(limits, self.shape) & coordinates.free.all(axis=0)
             self.sums_to_zero[:-1] &= penalty.lasso == 0
-        favours_products = losses.is_sparse or losses.n_rows < len(self.entries)
+        # Thresholds do not count: a product holds a value for each of them and each row of
+        # data, which is more than their part of the matrix.
+        size = coordinates.n_coef_rows * self.shape[1]
+        favours_products = losses.is_sparse or losses.n_rows < size
         max_size = _MAX_SPARSE_MATRIX_PARAMETERS if favours_products else MANY_VARIABLES
         if penalty.matrix is not None:
             max_size = MOST_STIFF_PARAMETERS
-        self.is_wide = is_wide or len(self.entries) > max_size
+        self.is_wide = is_wide or size > max_size
 
         self.stated = stated = Statement(limits)
         self.bounds = intersect(stated.boxes.values(), len(scales))

@@ -27,7 +27,8 @@ def products_per_matrix(problem: Problem) -> float:
     size, splitting = n_scores * width, problem.splitting
     factoring = len(splitting.entry) ** 3 * (_FACES_PER_STEP if splitting.is_cut else 1)
     product = _COST_PER_CELL * width + 4 * size + _COST_PER_SCORE * n_scores
-    return (n_rows * size**2 + factoring) / (n_rows * product)
+    forming = n_rows * (problem.coordinates.n_coef_rows * width) ** 2
+    return (forming + factoring) / (n_rows * product)
 
 
 def may_prefer_products(problem: Problem) -> bool:
@@ -39,7 +40,6 @@ def may_prefer_products(problem: Problem) -> bool:
     return (
         not problem.is_wide
         and problem.penalty.matrix is None
-        and losses.family.is_canonical
         and not losses.is_sparse
         and products_per_matrix(problem) > _FEWEST_PRODUCTS
     )

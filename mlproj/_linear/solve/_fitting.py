@@ -114,7 +114,7 @@ def _require_memory(data: TrainingData, stated: Statement) -> None:
     n_values = size * (60 + 12 * sum(len(limit.labels) for limit in curved))
     n_values += sum(12 * x.matrix.size + 100 * len(x.labels) for x in stated.linear.values())
     n_values += n_scores * max(data.X.row_counts().parts) if size > MANY_VARIABLES else 0
-    n_values += 8 * data.n_parameters**2 if data.n_parameters <= MANY_VARIABLES else 0
+    n_values += 8 * data.n_parameters**2 if data.n_coef_rows * width <= MANY_VARIABLES else 0
     require_memory(
         8 * n_values,
         f"A model of {len(data.classes):,} classes and {width - 1:,} columns with its limits",
