@@ -172,7 +172,9 @@ def test_forms_of_data(form):
     np.testing.assert_allclose(model.predict_proba(form(X)), expected[1], atol=1e-7)
 
 
-@pytest.mark.parametrize("shape", [(200, 400), (40_000, 8)], ids=["wide", "sampled"])
+@pytest.mark.parametrize(
+    "shape", [(200, 400), (1000, 900), (40_000, 8)], ids=["wide", "products first", "sampled"]
+)
 def test_large_fits_are_stationary(shape):
     X, y = ratings(shape[0], np.linspace(-1, 1, shape[1]) * 3 / shape[1] ** 0.5, [-2, -1, 0, 2])
     model = Ordinal(C=0.1, tol=1e-7).fit(X, y)
