@@ -30,6 +30,9 @@ from mlproj._linear.problem._coordinates import Coordinates
 from mlproj._rows import Floats, Matrix, Partitions, in_fastest_order
 from mlproj.optimize import Operator
 
+# Up to this many ordered classes, forming every score of a row is as fast as picking its own two.
+_FEW_ORDERED_CLASSES = 5
+
 
 class TrainingRows(NamedTuple):
     """The labelled ``rows``, and the same without X as ``bare``, for passes that need not read it.
@@ -89,8 +92,8 @@ class MeanLosses:
     def __init__(self, source: TrainingRows, family: Family, coordinates: Coordinates) -> None:
         self.source, self.family, self.coordinates = source, family, coordinates
         self.rows, self.is_sparse = source.rows, source.is_sparse
-        # With three ordered classes, a row's own two thresholds are all that there are.
-        self._sums_by_class = isinstance(family, CumulativeLogit) and family.n_classes > 3
+        is_ordered = isinstance(family, CumulativeLogit)
+        self._sums_by_class = is_ordered and family.n_classes > _FEW_ORDERED_CLASSES
         sums = source.bare.sum(sum_weights, family.n_classes)
         self.class_weights, totals, self.n_rows = sums.by_class, sums.by_mean, sums.n_rows
         # A bound on how many standard deviations any cell can be from its column's mean.
