@@ -14,7 +14,7 @@ from mlproj.optimize import Operator
 
 # Costs are in the multiplications of a matrix product. For each row, a Hessian-vector product waits
 # this long for a cell to come from memory, and spends this much on each score's curvature.
-_COST_PER_CELL, _COST_PER_SCORE = 36, 240
+_COST_PER_CELL, _COST_PER_SCORE = 72, 480
 # Where L1 terms split the variables, a step factors the matrix on about this many faces.
 _FACES_PER_STEP = 4
 # Conjugate gradients need about this many products for a step even on independent columns.
