@@ -23,7 +23,7 @@ from mlproj.additive._scorecard import (
     warn_of_broken_shapes,
     warn_of_rounding,
 )
-from mlproj.additive.terms import Located, Pair, SplineTerm, Term, pair_name
+from mlproj.additive.terms import SplineTerm, Term, pair_name, sum_entries
 
 # The default grid of a pair takes every fifth value of a spline's grid, so it is not too large.
 _PAIR_STRIDE = 5
@@ -125,7 +125,7 @@ class ExplainedAdditive(FittedAdditive):
         given = dict(zip(columns, (column for _, column in table.items()), strict=True))
         cells = [locate_column(basis.terms[at], given[at]) for at in basis.inputs(block)]
         coef = self.coef_[score, span]
-        table["effect"] = sign * _term_effect(term, cells, coef)
+        table["effect"] = sign * sum_entries(term.entries(*cells), coef)
         if confidence is None:
             return table
         if not 0 < check_number(confidence, "confidence") < 1:
@@ -362,20 +362,12 @@ def _values_table(terms: list[Term], values: ArrayLike | None) -> pd.DataFrame:
     return table.set_axis(names, axis=1)
 
 
-def _term_effect(term: Term | Pair, cells: list[Located], coef: Floats) -> Floats:
-    """Return one term's effect, with these coefficients, on its columns' located cells."""
-    effect = np.zeros(len(cells[0].code))
-    for columns, values in term.entries(*cells):
-        effect += coef[columns] * values
-    return effect
-
-
 def _contributions(basis: Basis, coef: Floats, table: pd.DataFrame) -> Floats:
     """Return each term's effect on each row of a raw table, as (n_rows, n_terms)."""
     cells = basis.locate(table)
     return np.column_stack(
         [
-            _term_effect(term, [cells[at] for at in basis.inputs(block)], coef[span])
+            sum_entries(term.entries(*(cells[at] for at in basis.inputs(block))), coef[span])
             for block, (term, span) in enumerate(basis)
         ]
     )

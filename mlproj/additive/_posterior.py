@@ -154,12 +154,12 @@ def effective_parameters(smoothed: Smoothed, shapes: Shapes, coef: Floats) -> fl
     coefficients less ``trace(V @ S)``. Where its shape is active, V is restricted to that face.
     """
     penalty, total = smoothed.penalty, 0.0
-    diagonal = penalty.matrix(smoothed.strengths).diagonal() + penalty.ridge
     for block, inverse in smoothed.inverses.items():
         term, span = penalty.basis.blocks[block], penalty.basis.spans[block]
         # The scores of a softmax are determined only up to their mean.
         n_free = max(len(inverse) - 1, 1)
         if inverse.ndim == 2:
+            diagonal = penalty.matrix(smoothed.strengths).diagonal() + penalty.ridge
             total += n_free * (term.width - inverse.mean(axis=0) @ diagonal[span])
             continue
         summed = inverse.sum(axis=0)

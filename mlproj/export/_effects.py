@@ -27,6 +27,7 @@ from mlproj.additive.terms import (
     Pair,
     SplineTerm,
     Term,
+    sum_entries,
 )
 from mlproj.export._syntax import as_float, case, is_one_of, number, text, total
 
@@ -89,14 +90,11 @@ class _Effect:
 
     def _of_located(self, cells: Located) -> Floats:
         """Return the function's values at located cells."""
-        values = np.zeros(len(cells.code))
-        for columns, weights in self._entries(cells):
-            values += self._coef[columns] * weights
-        return values
+        return sum_entries(self._entries(cells), self._coef)
 
-    def _of_cells(self, cells: list[Hashable] | Floats) -> Floats:
+    def _of_cells(self, cells: list[Hashable]) -> Floats:
         """Return the function's values at raw cells."""
-        column = pd.Series(cells, dtype=object if isinstance(cells, list) else float)
+        column = pd.Series(cells, dtype=object)
         return self._of_located(locate_column(self._term, column, "ignore"))
 
     def _matches(self, cells: list[Hashable], levels: LevelsTerm | None) -> Branches:

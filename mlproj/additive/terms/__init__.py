@@ -7,6 +7,7 @@ from mlproj.additive.terms._base import (
     Located,
     ScorecardLine,
     Term,
+    sum_entries,
 )
 from mlproj.additive.terms._curves import EVERYWHERE, CurveTerm, LinearTerm, Range, SplineTerm
 from mlproj.additive.terms._levels import BinsTerm, JoinedTerm, LevelsTerm, NearestTerm, range_line

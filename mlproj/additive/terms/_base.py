@@ -197,6 +197,11 @@ class Term:
         return float(np.sqrt(shares @ coef**2))
 
 
+def sum_entries(entries: Entries, coef: Floats) -> Floats:
+    """Return each row's effect: the sum of its ``entries``, each times its column's coefficient."""
+    return np.asarray(sum(coef[columns] * values for columns, values in entries))
+
+
 def with_extras(
     ordinary: Callable[[NDArray[np.intp], Floats | None], Entries],
     cells: Located,
